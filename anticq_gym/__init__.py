@@ -1,0 +1,31 @@
+"""Gymnasium tasks for quickest change detection from the decisions of anticipatory agents.
+
+Importing this package registers `anticq/<Task>-v0` and `anticq/<Task>Memory-v0`.
+"""
+
+from anticq_gym import _registry
+from anticq_gym._registry import register
+from anticq_gym._tasks import load_problem
+from anticq_gym._version import __version__
+from anticq_gym.model._agents import (
+    DepositAgent,
+    FunctionAgent,
+    InvestorAgent,
+    RewardMatrixAgent,
+    SignalAgent,
+)
+from anticq_gym.model._problem import Problem
+
+__all__ = [
+    "DepositAgent",
+    "FunctionAgent",
+    "InvestorAgent",
+    "Problem",
+    "RewardMatrixAgent",
+    "SignalAgent",
+    "__version__",
+    "load_problem",
+    "register",
+]
+
+_registry.register_tasks()

@@ -1,0 +1,40 @@
+"""A random stream for each lane, small enough to live in the lane's record.
+
+This is SplitMix64 (Steele, Lea and Flood 2014) with the stream's key mixed into every output, so two
+seeds never give shifted copies of one sequence. NumPy's generators cannot be held in an array, and
+passing one to a kernel costs more than a step.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from anticq_gym.model._jit import inline
+
+_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+
+
+@inline
+def scramble(bits: Any) -> Any:
+    bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return bits ^ (bits >> np.uint64(31))
+
+
+@inline
+def start_stream(lane: Any, seed: Any) -> None:
+    lane["key"] = scramble(seed + _GOLDEN)
+    lane["counter"] = scramble(lane["key"] + _GOLDEN)
+
+
+@inline
+def uniform(lane: Any) -> float:
+    """A draw from [0, 1)."""
+    lane["counter"] += _GOLDEN
+    return float(np.int64(scramble(lane["counter"] ^ lane["key"]) >> np.uint64(11))) * 2.0**-53
+
+
+@inline
+def normal(lane: Any) -> float:
+    return math.sqrt(-2.0 * math.log(1.0 - uniform(lane))) * math.cos(2.0 * math.pi * uniform(lane))

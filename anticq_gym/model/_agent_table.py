@@ -1,0 +1,95 @@
+"""What every agent is compiled to: a table of switch points."""
+
+import dataclasses
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from anticq_gym.model import _checks
+from anticq_gym.model._checks import Floats
+
+TIE = 1e-13
+"""Utilities this close, relative to their scale, are tied, so that rounding does not break a true tie."""
+
+
+class Agent(ABC):
+    """A deterministic rule from the private belief, and the physical state, to public actions."""
+
+    @abstractmethod
+    def _table(self, bin_matrices: Floats, signals: int) -> "AgentTable":
+        """Compile the rule for a physical state that moves by `bin_matrices`."""
+
+    def _parameters(self) -> list[str]:
+        """The keywords of `gym.make` that go to this agent."""
+        if not dataclasses.is_dataclass(self) or isinstance(self, AgentTable):
+            return []
+        return [item.name for item in dataclasses.fields(self) if item.init]
+
+    def _set(self, **values: Any) -> None:
+        for name, value in values.items():
+            object.__setattr__(self, name, _checks.frozen(value))
+
+
+@dataclass(frozen=True)
+class AgentTable(Agent):
+    """An agent as data. Problem files store users' agents in this form, so they hold no code.
+
+    A plan is a first-stage choice. Several plans may look the same in public.
+    """
+
+    switch_points: tuple[tuple[float, ...], ...]
+    """For each bin, or once for all bins: the private beliefs at which a new plan begins."""
+    plans: tuple[tuple[int, ...], ...]
+    """The plan on each interval between those points."""
+    actions: tuple[int, ...]
+    """The public first action of each plan."""
+    knots: tuple[float, ...] = ()
+    """Second stage only: the ends of the segments of the physical state. They include the bins' ends."""
+    rewards: tuple[Any, ...] = ()
+    """Second stage only: rewards[plan][segment][second action][hidden state] at the segment's two ends."""
+    kind: str = field(default="table", init=False)
+
+    def __post_init__(self) -> None:
+        actions = _indices("actions", self.actions, _checks.MAX_ACTIONS)
+        if not all(isinstance(rows, list | tuple) and rows for rows in (self.switch_points, self.plans)):
+            raise ValueError("switch_points and plans must each be a list with one list for each bin")
+        points = [_checks.array("switch_points", row, 1, "lists of numbers") for row in self.switch_points]
+        plans = [_indices("plans", row, len(actions)) for row in self.plans]
+        if [len(row) + 1 for row in points] != [len(row) for row in plans]:
+            raise ValueError("each list of plans must be one longer than its list of switch_points")
+        for row in points:
+            if len(row) > _checks.MAX_SWITCHES or (np.diff(row, prepend=0) <= 0).any() or (row > 1).any():
+                raise ValueError(f"switch_points must rise within (0, 1], {_checks.MAX_SWITCHES} at most")
+        self._set(switch_points=points, plans=plans, actions=actions)
+        self._check_second_stage()
+
+    def _check_second_stage(self) -> None:
+        knots = _checks.array("knots", self.knots, 1, "a list of numbers")
+        if not len(knots):
+            _checks.array("rewards", self.rewards, 1, "empty when there are no knots")
+            self._set(knots=(), rewards=())
+            return
+        if knots[0] != 0 or knots[-1] != 1 or (np.diff(knots) <= 0).any():
+            raise ValueError("knots must rise from 0 to 1")
+        shape = f"an array of plans × segments × second actions (1 to {_checks.MAX_SECOND_ACTIONS}) × 2 × 2"
+        rewards = _checks.array("rewards", self.rewards, 5, shape)
+        seconds = min(rewards.shape[2], _checks.MAX_SECOND_ACTIONS)
+        if rewards.shape != (len(self.actions), len(knots) - 1, seconds, 2, 2):
+            raise ValueError(f"rewards must be {shape}, got shape {rewards.shape}")
+        self._set(knots=knots, rewards=rewards)
+
+    def _table(self, bin_matrices: Floats, signals: int) -> "AgentTable":
+        bins = bin_matrices.shape[1]
+        if len(self.plans) not in (1, bins) or (
+            self.knots and not np.isin(np.arange(bins + 1) / bins, self.knots).all()
+        ):
+            raise ValueError(f"the agent's table was not made for a physical state with {bins} bins")
+        return self
+
+
+def _indices(name: str, values: Any, count: int) -> list[int]:
+    if not isinstance(values, list | tuple | np.ndarray) or not len(values):
+        raise ValueError(f"{name} must be a list of integers from 0 to {count - 1}, got {values!r}")
+    return [_checks.integer(f"each of {name}", value, 0, count - 1) for value in values]

@@ -1,0 +1,93 @@
+"""Checks on what users pass in. Each error names the parameter and what is allowed."""
+
+import difflib
+import math
+import numbers
+import reprlib
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Integers = NDArray[np.int64]
+
+MAX_SIGNALS = 64  # The solver holds a set of signals in one 64-bit mask.
+MAX_ACTIONS = 64
+MAX_SECOND_ACTIONS = 8
+MAX_BINS = 64
+MAX_SWITCHES = 256
+MAX_MAGNITUDE = 1e12
+
+
+def number(
+    name: str, value: Any, low: float = -MAX_MAGNITUDE, high: float = MAX_MAGNITUDE, *, above: bool = False
+) -> float:
+    """Return `value` as a float in [low, high], or in (low, high] with `above`."""
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
+    is_real = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not (is_real and low <= value <= high) or (above and value == low):
+        opening = "(" if above else "["
+        raise ValueError(f"{name} must be a number in {opening}{low:g}, {high:g}], got {reprlib.repr(value)}")
+    return float(value) + 0.0  # Adding zero turns -0.0 into 0.0.
+
+
+def integer(name: str, value: Any, low: int, high: float = math.inf) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or not low <= int(value) <= high:
+        allowed = f"of at least {low}" if high == math.inf else f"from {low} to {high}"
+        raise ValueError(f"{name} must be an integer {allowed}, got {reprlib.repr(value)}")
+    return int(value)
+
+
+def array(name: str, value: Any, ndim: int, shape: str) -> Floats:
+    """Return `value` as a finite float array of `ndim` dimensions; `shape` describes it in words."""
+    try:
+        result = np.asarray(value)
+    except ValueError:
+        result = np.asarray(None)
+    if result.dtype.kind not in "iuf" or result.ndim != ndim:
+        raise ValueError(f"{name} must be {shape}, got {reprlib.repr(value)}")
+    if not (np.abs(result) <= MAX_MAGNITUDE).all():
+        raise ValueError(
+            f"{name} must hold finite numbers in [{-MAX_MAGNITUDE:g}, {MAX_MAGNITUDE:g}], "
+            f"got {reprlib.repr(value)}"
+        )
+    return result.astype(np.float64)
+
+
+def state_matrix(name: str, value: Any, max_columns: int) -> Floats:
+    """Return a matrix with one row for each hidden state."""
+    shape = f"a matrix of numbers with 2 rows (before, after) and 1 to {max_columns} columns"
+    matrix = array(name, value, 2, shape)
+    if len(matrix) != 2 or not 1 <= matrix.shape[1] <= max_columns:
+        raise ValueError(f"{name} must be {shape}, got shape {matrix.shape}")
+    return matrix
+
+
+def probability_rows(name: str, rows: Floats) -> None:
+    for index in np.ndindex(rows.shape[:-1]):
+        row, where = rows[index], "".join(f"[{i}]" for i in index)
+        if (row < 0).any():
+            raise ValueError(f"{name}{where} must hold probabilities in [0, 1], got {row.min():g}")
+        if abs(row.sum() - 1) > 1e-6:
+            raise ValueError(f"each row of {name} must sum to 1, but {name}{where} sums to {row.sum():.9g}")
+
+
+def choice(kind: str, value: Any, options: Iterable[str]) -> str:
+    """Return `value` if it is one of `options`, and otherwise name the nearest one."""
+    names = list(options)
+    if isinstance(value, str) and value in names:
+        return value
+    by_lower = {name.lower(): name for name in names}
+    close = difflib.get_close_matches(str(value).lower(), by_lower, n=1)
+    hint = f" Did you mean {by_lower[close[0]]!r}?" if close else ""
+    raise ValueError(f"unknown {kind} {value!r}.{hint} Choose from: {', '.join(names)}")
+
+
+def frozen(values: Any) -> Any:
+    """Turn nested lists or an array into nested tuples of Python numbers."""
+    if isinstance(values, np.ndarray):
+        values = values.tolist()
+    return tuple(frozen(item) for item in values) if isinstance(values, list | tuple) else values

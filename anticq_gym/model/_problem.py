@@ -1,0 +1,230 @@
+"""The detection problem: immutable, validated, and convertible to plain data."""
+
+import dataclasses
+import functools
+import json
+import tomllib
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import tomli_w
+
+from anticq_gym.model import _checks
+from anticq_gym.model._agent_table import Agent, AgentTable
+from anticq_gym.model._agents import KINDS, SignalAgent
+from anticq_gym.model._checks import MAX_BINS, MAX_SIGNALS, Floats
+from anticq_gym.model._signals import gaussian_levels
+
+FORMAT = 1
+MAX_TABLE_ENTRIES = 4_000_000
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Problem:
+    """Everything that fixes the optimal detector. Every matrix has the state before the change first.
+
+    Attributes:
+        agent: How the agents turn a private belief into public actions.
+        change_rate: The chance of the change in each step.
+        delay_cost: Paid for each step that continues after the change.
+        false_alarm_cost: Paid for stopping before the change.
+        initial_belief: The chance that the change has happened at the start, or "uniform" to draw
+            that chance anew for each episode.
+        signal_matrix: The chance of each private signal, as 2 rows.
+        signal_shift: In place of the matrix, signals are N(0, 1) before and N(shift, 1) after.
+        signal_levels: How many levels Gaussian signals are cut into when there is a physical state.
+        bin_matrices: The transition matrices of the physical state's bin, before and after.
+        initial_bin: The bin at the start.
+    """
+
+    agent: Agent
+    change_rate: float
+    delay_cost: float
+    false_alarm_cost: float
+    initial_belief: float | str = 0.0
+    signal_matrix: Any = None
+    signal_shift: float | None = None
+    signal_levels: int = 16
+    bin_matrices: Any = None
+    initial_bin: int = 0
+
+    def __post_init__(self) -> None:
+        checked = {
+            "agent": _agent(self.agent),
+            "change_rate": _checks.number("change_rate", self.change_rate, 1e-9, 1),
+            "delay_cost": _checks.number("delay_cost", self.delay_cost, 1e-12),
+            "false_alarm_cost": _checks.number("false_alarm_cost", self.false_alarm_cost, 0),
+            "initial_belief": _initial_belief(self.initial_belief),
+            "signal_levels": _checks.integer("signal_levels", self.signal_levels, 2, MAX_SIGNALS),
+            "bin_matrices": _bin_matrices(self.bin_matrices),
+            **_signals(self.signal_matrix, self.signal_shift),
+        }
+        for name, value in checked.items():
+            object.__setattr__(self, name, value)
+        initial_bin = _checks.integer("initial_bin", self.initial_bin, 0, self.bins - 1)
+        object.__setattr__(self, "initial_bin", initial_bin)
+        self._check_size()
+
+    @property
+    def bins(self) -> int:
+        """The number of bins of the physical state; 1 where there is none."""
+        return 1 if self.bin_matrices is None else len(self.bin_matrices[0])
+
+    def replace(self, **changes: Any) -> "Problem":
+        """Return a copy with other values for the problem's fields or for its agent's parameters."""
+        agent = _agent(changes.pop("agent", self.agent))
+        for name in changes:
+            _checks.choice("parameter", name, [*_FIELDS, *agent._parameters()])
+        if for_agent := {name: changes.pop(name) for name in agent._parameters() if name in changes}:
+            agent = dataclasses.replace(agent, **for_agent)  # type: ignore[type-var]
+        for given, other in (("signal_matrix", "signal_shift"), ("signal_shift", "signal_matrix")):
+            if changes.get(given) is not None:
+                changes.setdefault(other, None)
+        if "bin_matrices" in changes and changes["bin_matrices"] is None:
+            changes.setdefault("initial_bin", 0)
+        return dataclasses.replace(self, agent=agent, **changes)
+
+    def to_toml(self) -> str:
+        """Return the text of a problem file. An agent written in Python is stored as its table."""
+        return tomli_w.dumps({"format": FORMAT, **self._to_dict()})
+
+    @classmethod
+    def from_toml(cls, text: str) -> "Problem":
+        """Read what `to_toml` wrote. `anticq_gym.load_problem` reads files that people write."""
+        return from_dict(parse_toml(text))
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Problem) and self._json == other._json
+
+    def __hash__(self) -> int:
+        return hash(self._json)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Problem":
+        return self
+
+    def _to_dict(self) -> dict[str, Any]:
+        return dict(json.loads(self._json))
+
+    @functools.cached_property
+    def _json(self) -> str:
+        data = {name: getattr(self, name) for name in _FIELDS if getattr(self, name) is not None}
+        agent: Any = self.agent if dataclasses.is_dataclass(self.agent) else self._agent_table
+        parameters = {item.name: getattr(agent, item.name) for item in dataclasses.fields(agent)}
+        return json.dumps({**data, "agent": {"kind": agent.kind, **parameters}})
+
+    @property
+    def _moves(self) -> Floats:
+        return np.ones((2, 1, 1)) if self.bin_matrices is None else _normalised(self.bin_matrices)
+
+    @functools.cached_property
+    def _agent_table(self) -> AgentTable:
+        if self.signal_matrix is not None:
+            signals = len(self.signal_matrix[0])
+        else:
+            signals = 1 if self.bin_matrices is None else self.signal_levels
+        return self.agent._table(self._moves, signals)
+
+    @property
+    def _physical(self) -> bool:
+        return self.bin_matrices is not None or bool(self._agent_table.knots)
+
+    @property
+    def _reveals_signal(self) -> bool:
+        return isinstance(self.agent, SignalAgent)
+
+    @property
+    def _finite_signals(self) -> Floats | None:
+        """The signal matrix that the simulator and the solver use; None for uncut Gaussian signals."""
+        if self.signal_shift is None:
+            return _normalised(self.signal_matrix)
+        if self._physical:
+            return gaussian_levels(self.signal_shift, self.signal_levels)
+        return np.ones((2, 1)) if self.signal_shift == 0 else None
+
+    def _check_size(self) -> None:
+        switches = max(len(points) for points in self._agent_table.switch_points)
+        matrix = self._finite_signals
+        entries = 0 if matrix is None else self.bins * switches * matrix.shape[1] ** 2
+        if entries > MAX_TABLE_ENTRIES:
+            raise ValueError(
+                f"the problem is too large: bins × the agent's switch points × signals² is {entries:,}, "
+                f"and the limit is {MAX_TABLE_ENTRIES:,}"
+            )
+
+
+_FIELDS = [item.name for item in dataclasses.fields(Problem)]
+
+
+def parse_toml(text: str) -> dict[str, Any]:
+    """Return the keys of a problem file, once its format is known to be readable."""
+    data = tomllib.loads(text.removeprefix("\ufeff"))
+    if _checks.integer("format", data.pop("format", FORMAT), 1) > FORMAT:
+        raise ValueError(f"the file's format is newer than format {FORMAT}; upgrade anticq-gym to read it")
+    return data
+
+
+def from_dict(data: Mapping[str, Any]) -> Problem:
+    return _build(Problem, data, "key")
+
+
+def _build(cls: Any, data: Mapping[str, Any], noun: str) -> Any:
+    fields = [item for item in dataclasses.fields(cls) if item.init]
+    for key in data:
+        _checks.choice(noun, key, [item.name for item in fields] or ["kind"])
+    for item in fields:
+        if item.default is dataclasses.MISSING and item.name not in data:
+            raise ValueError(f"the {noun} {item.name!r} is missing")
+    return cls(**data)
+
+
+def _agent(agent: Any) -> Agent:
+    if isinstance(agent, Agent):
+        return agent
+    if not isinstance(agent, Mapping):
+        hint = "; wrap a function in anticq_gym.FunctionAgent" if callable(agent) else ""
+        raise ValueError(f"agent must be an agent or a table with its kind, got {agent!r}{hint}")
+    parameters = dict(agent)
+    if "kind" not in parameters:
+        raise ValueError(f"agent has the keys {list(agent)} and needs a 'kind': one of {', '.join(KINDS)}")
+    kind = _checks.choice("agent kind", parameters.pop("kind"), KINDS)
+    return _build(KINDS[kind], parameters, "agent key")
+
+
+def _initial_belief(value: Any) -> float | str:
+    if not isinstance(value, str):
+        return _checks.number("initial_belief", value, 0, 1)
+    if value != "uniform":
+        raise ValueError(f"initial_belief must be a number in [0, 1] or 'uniform', got {value!r}")
+    return value
+
+
+def _signals(matrix: Any, shift: Any) -> dict[str, Any]:
+    if (matrix is None) == (shift is None):
+        raise ValueError("give exactly one of signal_matrix and signal_shift")
+    if matrix is None:
+        shift = _checks.number("signal_shift", shift, -30, 30)
+        if 0 < abs(shift) < 1e-6:
+            raise ValueError(f"signal_shift must be 0 or at least 1e-6 in size, got {shift!r}")
+        return {"signal_shift": shift}
+    matrix = _checks.state_matrix("signal_matrix", matrix, MAX_SIGNALS)
+    _checks.probability_rows("signal_matrix", matrix)
+    return {"signal_matrix": _checks.frozen(matrix)}
+
+
+def _bin_matrices(value: Any) -> Any:
+    if value is None:
+        return None
+    shape = f"two square matrices (before, after) of 1 to {MAX_BINS} bins"
+    matrices = _checks.array("bin_matrices", value, 3, shape)
+    bins = matrices.shape[1]
+    if matrices.shape != (2, bins, bins) or not 1 <= bins <= MAX_BINS:
+        raise ValueError(f"bin_matrices must be {shape}, got shape {matrices.shape}")
+    _checks.probability_rows("bin_matrices", matrices)
+    return _checks.frozen(matrices)
+
+
+def _normalised(rows: Any) -> Floats:
+    array = np.array(rows)
+    return array / array.sum(axis=-1, keepdims=True)
