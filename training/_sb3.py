@@ -1,0 +1,84 @@
+"""The reference learners: Stable-Baselines3's algorithms, undiscounted."""
+
+import zipfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import sb3_contrib
+import stable_baselines3
+import torch
+from stable_baselines3.common.base_class import BaseAlgorithm
+from stable_baselines3.common.callbacks import BaseCallback
+from stable_baselines3.common.logger import Logger
+from stable_baselines3.common.save_util import load_from_zip_file
+from stable_baselines3.common.utils import LinearSchedule
+from stable_baselines3.common.vec_env import VecFrameStack, VecNormalize
+
+from anticq_gym.training._features import FourierFeatures
+
+ALGORITHMS: dict[str, Any] = {
+    "PPO": stable_baselines3.PPO,
+    "A2C": stable_baselines3.A2C,
+    "DQN": stable_baselines3.DQN,
+    "QRDQN": sb3_contrib.QRDQN,
+    "RecurrentPPO": sb3_contrib.RecurrentPPO,
+}
+OWN_SETTINGS = ["algorithm", "steps", "num_envs", "exploring_starts", "frames", "frequencies", "activation", "final_learning_rate", "normalize_reward"]
+_ACTIVATIONS = {"tanh": torch.nn.Tanh, "relu": torch.nn.ReLU}
+
+
+class _Report(BaseCallback):
+    def __init__(self, report: Callable[[int, Any], None]) -> None:
+        super().__init__()
+        self._report = report
+
+    def _on_step(self) -> bool:
+        self._report(self.num_timesteps, self.model)
+        return True
+
+
+def build(settings: dict[str, Any], make_env: Callable[..., Any], seed: int) -> BaseAlgorithm:
+    """Settings other than `OWN_SETTINGS` go to the algorithm as they are."""
+    arguments = {name: value for name, value in settings.items() if name not in OWN_SETTINGS}
+    env = make_env(settings["num_envs"], sb3=True, exploring_starts=settings["exploring_starts"])
+    if settings["frames"] > 1:
+        env = VecFrameStack(env, settings["frames"])
+    if settings["normalize_reward"]:
+        env = VecNormalize(env, norm_obs=False, gamma=1.0)
+    network = {"activation_fn": _ACTIVATIONS[settings["activation"]], **arguments.pop("policy_kwargs", {})}
+    if settings["frequencies"]:
+        network["features_extractor_class"] = FourierFeatures
+        network["features_extractor_kwargs"] = {"frequencies": settings["frequencies"]}
+    arguments["learning_rate"] = LinearSchedule(settings["learning_rate"], settings["final_learning_rate"], 1.0)
+    policy = "MlpLstmPolicy" if settings["algorithm"] == "RecurrentPPO" else "MlpPolicy"
+    model = ALGORITHMS[settings["algorithm"]](
+        policy, env, **{"gamma": 1.0, "device": "cpu", **arguments}, policy_kwargs=network, seed=seed
+    )
+    model.set_logger(Logger(None, []))  # The default logger makes a folder for every run.
+    return model
+
+
+def learn(
+    settings: dict[str, Any], make_env: Callable[..., Any], seed: int, steps: int, report: Callable[[int, Any], None]
+) -> BaseAlgorithm:
+    return build(settings, make_env, seed).learn(steps, callback=_Report(report))
+
+
+def load_model(path: str | Path) -> Any:
+    """Load the policy network of a saved SB3 or SB3-Contrib model, whichever algorithm trained it."""
+    path = Path(path)
+    if not path.is_file():
+        raise ValueError(f"there is no saved model at {path}")
+    try:
+        if not zipfile.is_zipfile(path):
+            raise ValueError("it is not a zip file")
+        data, parameters, _ = load_from_zip_file(path, device="cpu")
+        if not data or "policy_class" not in data:
+            raise ValueError("it names no policy")
+        spaces = data["observation_space"], data["action_space"]
+        policy = data["policy_class"](*spaces, lambda _: 0.0, **data["policy_kwargs"])
+        policy.load_state_dict(parameters["policy"])
+    except Exception as error:
+        raise ValueError(f"{path} cannot be read as a Stable-Baselines3 model: {error}") from error
+    return policy

@@ -1,0 +1,92 @@
+"""The native vector env as a Stable-Baselines3 `VecEnv`."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from stable_baselines3.common.vec_env import VecEnv
+from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn
+
+from anticq_gym.envs import DetectionVectorEnv
+from anticq_gym.envs._setup import Setup, check_options
+
+
+class SB3VecEnv(VecEnv):
+    """Equal to a `DummyVecEnv` of `gym.make(env_id, **kwargs)`, step for step, but in one compiled loop.
+
+    Its envs share their attributes and methods.
+    """
+
+    def __init__(self, env_id: str, num_envs: int = 1, **kwargs: Any) -> None:
+        self._attach(gym.make_vec(env_id, num_envs, "vector_entry_point", autoreset_mode="Disabled", **kwargs))
+
+    @classmethod
+    def _from_setup(cls, setup: Setup, num_envs: int) -> "SB3VecEnv":
+        adapter = cls.__new__(cls)
+        adapter._attach(DetectionVectorEnv(num_envs=num_envs, autoreset_mode="Disabled", **setup.keywords()))
+        return adapter
+
+    def _attach(self, env: Any) -> None:
+        self._vector_env: DetectionVectorEnv = env
+        super().__init__(env.num_envs, env.single_observation_space, env.single_action_space)
+        self.metadata = {key: env.metadata[key] for key in ("render_modes", "render_fps")}
+
+    def reset(self) -> np.ndarray:
+        for options in self._options:
+            check_options(options)
+        observations, _ = self._vector_env.reset(seed=self._seeds)
+        self._reset_seeds()
+        self._reset_options()
+        return observations
+
+    def step_async(self, actions: np.ndarray) -> None:
+        self._actions = actions
+
+    def step_wait(self) -> VecEnvStepReturn:
+        observations, rewards, terminated, truncated, info = self._vector_env.step(self._actions)
+        infos: list[dict[str, Any]] = [{"TimeLimit.truncated": False} for _ in range(self.num_envs)]
+        dones = terminated | truncated
+        if info:
+            columns = np.flatnonzero(dones), info["delay"][dones], info["false_alarm"][dones], truncated[dones]
+            rows = zip(*(column.tolist() for column in columns), observations[dones], strict=True)
+            for index, delay, false_alarm, cut, last in rows:
+                infos[index] = {
+                    "delay": delay,
+                    "false_alarm": false_alarm,
+                    "TimeLimit.truncated": cut,
+                    "terminal_observation": last,
+                }
+            observations = self._vector_env._restart(dones)
+        return observations, rewards.astype(np.float32), dones, infos
+
+    def close(self) -> None:
+        self._vector_env.close()
+
+    def get_images(self) -> Sequence[np.ndarray | None]:
+        return self._vector_env.render() if self.render_mode == "rgb_array" else [None] * self.num_envs
+
+    def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
+        if attr_name in ("observation_space", "action_space"):
+            attr_name = f"single_{attr_name}"
+        return [getattr(self._vector_env, attr_name) for _ in self._get_indices(indices)]
+
+    def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
+        self._require_all(indices)
+        setattr(self._vector_env, attr_name, value)
+
+    def env_method(self, method_name: str, *method_args: Any, indices: VecEnvIndices = None, **method_kwargs: Any) -> list[Any]:
+        if method_name == "render":
+            frames = self._vector_env.render() or (None,)
+            return [frames[index % len(frames)] for index in self._get_indices(indices)]
+        if method_name in ("reset", "step"):
+            raise ValueError(f"call {method_name}() on the VecEnv itself: its envs move together")
+        self._require_all(indices)
+        return [getattr(self._vector_env, method_name)(*method_args, **method_kwargs)] * self.num_envs
+
+    def env_is_wrapped(self, wrapper_class: type[gym.Wrapper], indices: VecEnvIndices = None) -> list[bool]:
+        return [False for _ in self._get_indices(indices)]
+
+    def _require_all(self, indices: VecEnvIndices) -> None:
+        if set(self._get_indices(indices)) != set(range(self.num_envs)):
+            raise ValueError("the envs share their attributes and methods, so indices must cover all of them")
