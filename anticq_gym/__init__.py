@@ -14,16 +14,22 @@ from anticq_gym.model._agents import (
     RewardMatrixAgent,
     SignalAgent,
 )
+from anticq_gym.model._outlook import Outlook
+from anticq_gym.model._physical import bin_kernel
 from anticq_gym.model._problem import Problem
+from anticq_gym.model._two_stage import TwoStageAgent
 
 __all__ = [
     "DepositAgent",
     "FunctionAgent",
     "InvestorAgent",
+    "Outlook",
     "Problem",
     "RewardMatrixAgent",
     "SignalAgent",
+    "TwoStageAgent",
     "__version__",
+    "bin_kernel",
     "load_problem",
     "register",
 ]

@@ -1,0 +1,56 @@
+"""The record of an episode, and its words."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from anticq_gym.envs._setup import Setup
+
+_FIRST_ACTIONS = {"investor": ["safe", "risky"], "deposit": ["no deposit", "deposit"]}
+
+
+class Step(NamedTuple):
+    belief: float
+    bin: int
+    action: int
+    second_action: int
+    reading: float
+    herding: bool
+
+
+@dataclass
+class Episode:
+    """`steps[0]` is the start, when no agent has acted. The change time is known only at the end."""
+
+    setup: Setup
+    steps: list[Step] = field(default_factory=list)
+    ended: bool = False
+    alarm: bool = False
+    change_time: int | None = None
+
+    def action_name(self, action: int) -> str:
+        kind = getattr(self.setup.problem.agent, "kind", "")
+        if kind == "signal":
+            return "signal" if self.setup.tables.shift else f"signal {action}"
+        return _FIRST_ACTIONS[kind][action] if kind in _FIRST_ACTIONS else f"action {action}"
+
+    def event(self, step: Step) -> str:
+        tables, words = self.setup.tables, self.action_name(step.action)
+        if tables.shift and tables.reveals_signal:
+            return f"{words} {self.setup.options.signal_sign * step.reading:+.2f}"
+        if len(tables.knots):
+            words += f", then option {step.second_action}"
+        return f"{words} (state {step.reading:.2f})" if tables.physical else words
+
+    def verdict(self) -> str:
+        now = len(self.steps) - 1
+        ending = f"Alarm at step {now}." if self.alarm else f"Truncated at step {now}."
+        if self.change_time is None:
+            return f"{ending} The change had not come{': a false alarm' if self.alarm else ''}."
+        return f"{ending} The change came at step {self.change_time}: a delay of {now - self.change_time}."
+
+    def lines(self) -> list[str]:
+        lines = [f"step  {'belief in a change':<28}  what the agent did"]
+        for time, step in enumerate(self.steps):
+            event = self.event(step) + "  [herding]" * step.herding if time else "(start)"
+            lines.append(f"{time:4}  {step.belief:.3f} |{'#' * round(20 * step.belief):<20}|  {event}")
+        return lines + [self.verdict()] * self.ended

@@ -1,0 +1,73 @@
+"""The classical detector, and policies with a single threshold on the public belief."""
+
+import numpy as np
+
+from anticq_gym._tasks import as_problem
+from anticq_gym.model._agents import SignalAgent
+from anticq_gym.model._checks import Floats
+from anticq_gym.model._problem import Problem
+from anticq_gym.solvers import Solution
+from anticq_gym.solvers._evaluate import fair_step_limit
+from anticq_gym.solvers._exact import evaluate_sets
+from anticq_gym.solvers._partition import first_cells, split_every_bin
+from anticq_gym.solvers._pieces import Stage
+from anticq_gym.solvers._policy import IntervalPolicy
+from anticq_gym.solvers._solve import optimum
+
+
+def classical_detector(problem: Problem | str) -> Solution:
+    """The optimum for one who sees the private signals and the physical state.
+
+    Its cost is a lower bound on any policy's. It cannot play the task.
+    """
+    problem = as_problem(problem)
+    if problem.signal_shift is not None and problem._physical:
+        return optimum(problem.replace(agent=SignalAgent(), signal_matrix=problem._finite_signals))
+    return optimum(problem.replace(agent=SignalAgent()))
+
+
+def change_blind(problem: Problem | str) -> IntervalPolicy:
+    """The classical detector's threshold in each bin, applied to the public belief."""
+    return classical_detector(problem).policy
+
+
+def best_threshold(problem: Problem | str) -> IntervalPolicy:
+    """The best single threshold on the public belief that a search finds, the same in every bin."""
+    problem = as_problem(problem)
+    solution = optimum(problem)
+    sets = solution.policy.intervals
+    if len(sets[0]) == 1 and all(intervals == sets[0] for intervals in sets):
+        return solution.policy
+
+    def rule(threshold: float) -> list[list[tuple[float, float]]]:
+        return [[(threshold, 1.0)]] * problem.bins
+
+    def cost(threshold: float) -> float:
+        return evaluate_sets(problem, rule(threshold), fair_step_limit(problem), 2e-3 * solution.cost).cost
+
+    edges = np.array([edge for intervals in sets for interval in intervals for edge in interval])
+    return IntervalPolicy(rule(min(_shortlist(problem, edges), key=cost)))
+
+
+def _shortlist(problem: Problem, hints: Floats) -> list[float]:
+    """Rank thresholds on one fixed grid: every 16th first, then all those around the best."""
+    cells = first_cells(problem, 1000)
+    links_per_point = Stage(problem, cells).size / len(cells.low) * problem.bins
+    # Above this belief one more step costs more than stopping.
+    highest = problem.false_alarm_cost / (problem.false_alarm_cost + problem.delay_cost)
+    grid = np.linspace(0, highest, int(np.clip(2e5 / links_per_point, 64, 2048)))
+    grid = np.union1d(grid, hints[:: 1 + len(hints) // 64])
+    stage = Stage(problem, split_every_bin(cells, grid))
+    values, costs = stage.stopping.copy(), {}
+
+    def try_out(indices: Floats) -> None:
+        for index in indices.tolist():
+            stops = (stage.cells.low >= grid[index])[:, None]
+            floor, ceiling = np.where(stops, stage.stopping, 0.0), np.where(stops, stage.stopping, np.inf)
+            stage.converge(floor, ceiling, values, 1e-4 * problem.false_alarm_cost, work=2e7)
+            costs[index] = float((stage.start * values).sum())
+
+    try_out(np.union1d(np.arange(0, len(grid), 16), np.flatnonzero(np.isin(grid, hints))))
+    near = np.add.outer(sorted(costs, key=costs.__getitem__)[:3], np.arange(-15, 16))
+    try_out(np.setdiff1d(np.clip(near, 0, len(grid) - 1), list(costs)))
+    return grid[sorted(costs, key=costs.__getitem__)[:3]].tolist()

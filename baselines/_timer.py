@@ -1,0 +1,43 @@
+"""The best fixed stopping time."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from anticq_gym._tasks import as_problem
+from anticq_gym.model._checks import Integers
+from anticq_gym.model._problem import Problem
+
+
+@dataclass(frozen=True)
+class Timer:
+    """Stops after `steps` steps, whatever it sees. The other fields are its exact results."""
+
+    steps: int
+    cost: float
+    delay: float
+    false_alarm_rate: float
+
+    def predict(self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = True) -> tuple[Integers, Integers]:
+        elapsed = np.zeros(np.shape(observation)[:-1], np.int64) if state is None else state
+        if episode_start is not None:
+            elapsed = np.where(np.reshape(episode_start, elapsed.shape), 0, elapsed)
+        return (elapsed >= self.steps).astype(np.int64), elapsed + 1
+
+
+def timer(problem: Problem | str) -> Timer:
+    """The best policy that ignores the agents. It plays belief and Memory tasks alike."""
+    problem = as_problem(problem)
+    rate, delay_cost, alarm_cost = problem.change_rate, problem.delay_cost, problem.false_alarm_cost
+    unchanged = 0.5 if isinstance(problem.initial_belief, str) else 1 - problem.initial_belief
+    # One more step pays while the chance of no change yet is above this.
+    break_even = delay_cost / (delay_cost + rate * alarm_cost)
+    if unchanged <= break_even:
+        steps = 0
+    else:
+        steps = 1 if rate == 1 else math.ceil(math.log(break_even / unchanged) / math.log1p(-rate))
+    alarms = unchanged * (1 - rate) ** steps
+    delay = max(steps - (unchanged - alarms) / rate, 0.0)
+    return Timer(steps, delay_cost * delay + alarm_cost * alarms, delay, alarms)
