@@ -1,1 +1,22 @@
+"""Reference learners, and the benchmark that compares any learner with them. Needs the `train` extra."""
 
+from typing import TYPE_CHECKING, Any
+
+from anticq_gym._extras import require as _require
+
+_require("train")
+
+from anticq_gym.training._compare import Comparison, compare  # noqa: E402
+
+if TYPE_CHECKING:
+    from anticq_gym.training._sb3_env import SB3VecEnv
+
+__all__ = ["Comparison", "SB3VecEnv", "compare"]
+
+
+def __getattr__(name: str) -> Any:
+    if name == "SB3VecEnv":  # Imported late, so that only the processes that train load torch.
+        from anticq_gym.training._sb3_env import SB3VecEnv
+
+        return SB3VecEnv
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,5 +1,6 @@
 """The reference learners: Stable-Baselines3's algorithms, undiscounted."""
 
+import inspect
 import zipfile
 from collections.abc import Callable
 from pathlib import Path
@@ -15,7 +16,9 @@ from stable_baselines3.common.save_util import load_from_zip_file
 from stable_baselines3.common.utils import LinearSchedule
 from stable_baselines3.common.vec_env import VecFrameStack, VecNormalize
 
+from anticq_gym.model import _checks
 from anticq_gym.training._features import FourierFeatures
+from anticq_gym.training._learners import DEFAULTS
 
 ALGORITHMS: dict[str, Any] = {
     "PPO": stable_baselines3.PPO,
@@ -24,7 +27,6 @@ ALGORITHMS: dict[str, Any] = {
     "QRDQN": sb3_contrib.QRDQN,
     "RecurrentPPO": sb3_contrib.RecurrentPPO,
 }
-OWN_SETTINGS = ["algorithm", "steps", "num_envs", "exploring_starts", "frames", "frequencies", "activation", "final_learning_rate", "normalize_reward"]
 _ACTIVATIONS = {"tanh": torch.nn.Tanh, "relu": torch.nn.ReLU}
 
 
@@ -38,9 +40,25 @@ class _Report(BaseCallback):
         return True
 
 
-def build(settings: dict[str, Any], make_env: Callable[..., Any], seed: int) -> BaseAlgorithm:
-    """Settings other than `OWN_SETTINGS` go to the algorithm as they are."""
-    arguments = {name: value for name, value in settings.items() if name not in OWN_SETTINGS}
+def check_settings(learner: str, settings: dict[str, Any]) -> None:
+    """Settings beyond those in `DEFAULTS` go to the algorithm as they are, so it must know them."""
+    algorithm = ALGORITHMS[_checks.choice("algorithm", settings["algorithm"], ALGORITHMS)]
+    passed = inspect.signature(algorithm).parameters.keys() - {"policy", "env", "seed", "_init_setup_model"}
+    for name in settings:
+        _checks.choice(f"setting of {learner}", name, sorted({*DEFAULTS, *passed}))
+    _checks.choice("activation", settings["activation"], _ACTIVATIONS)
+    _checks.array("frequencies", settings["frequencies"], 1, "a list of numbers")
+    for name in ("num_envs", "frames"):
+        _checks.integer(name, settings[name], 1)
+    for name in ("learning_rate", "final_learning_rate"):
+        _checks.number(name, settings[name], 0)
+    for name in ("exploring_starts", "normalize_reward"):
+        if not isinstance(settings[name], bool):
+            raise ValueError(f"{name} must be true or false, got {settings[name]!r}")
+
+
+def _build(settings: dict[str, Any], make_env: Callable[..., Any], seed: int) -> BaseAlgorithm:
+    arguments = {name: value for name, value in settings.items() if name not in DEFAULTS}
     env = make_env(settings["num_envs"], sb3=True, exploring_starts=settings["exploring_starts"])
     if settings["frames"] > 1:
         env = VecFrameStack(env, settings["frames"])
@@ -62,7 +80,7 @@ def build(settings: dict[str, Any], make_env: Callable[..., Any], seed: int) -> 
 def learn(
     settings: dict[str, Any], make_env: Callable[..., Any], seed: int, steps: int, report: Callable[[int, Any], None]
 ) -> BaseAlgorithm:
-    return build(settings, make_env, seed).learn(steps, callback=_Report(report))
+    return _build(settings, make_env, seed).learn(steps, callback=_Report(report))
 
 
 def load_model(path: str | Path) -> Any:

@@ -1,0 +1,17 @@
+"""Say what to install when an optional dependency is missing."""
+
+import importlib.util
+
+_MODULES = {
+    "train": ["torch", "stable_baselines3", "sb3_contrib", "matplotlib", "jinja2", "tqdm", "filelock"],
+    "plot": ["matplotlib"],
+    "dask": ["distributed"],
+}
+
+
+def require(extra: str) -> None:
+    if missing := [name for name in _MODULES[extra] if importlib.util.find_spec(name) is None]:
+        raise ImportError(
+            f"this needs {', '.join(missing)}, from the extra anticq-gym[{extra}]. "
+            f'In a clone of anticq-gym, run: pip install ".[{extra}]"'
+        )

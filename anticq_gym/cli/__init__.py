@@ -1,0 +1,33 @@
+"""The `anticq` command."""
+
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+
+from anticq_gym.cli._parser import make_parser
+
+__all__ = ["main"]
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Return 0 on success, 1 if a run failed, 2 for a user's mistake, and 130 after Ctrl-C."""
+    arguments = make_parser().parse_args(argv)
+    try:
+        from anticq_gym.cli import _commands
+
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_: print(f"anticq: warning: {message}", file=sys.stderr)
+            status = getattr(_commands, f"run_{arguments.command}")(arguments) or 0
+        sys.stdout.flush()
+        return status
+    except BrokenPipeError:  # As after `| head`. Python would complain again when it flushes at exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    except (ValueError, OSError, ImportError) as error:
+        print(f"anticq: error: {error}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        resumes = "; the same command resumes" if arguments.command in ("train", "compare") else ""
+        print(f"anticq: interrupted{resumes}", file=sys.stderr)
+        return 130

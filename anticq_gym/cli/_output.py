@@ -1,0 +1,42 @@
+"""Tables and JSON on standard output."""
+
+import json
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+
+def print_json(data: Any) -> None:
+    print(json.dumps(_finite(data), indent=2))
+
+
+def _finite(data: Any) -> Any:
+    """JSON has no NaN or infinity."""
+    if isinstance(data, Mapping):
+        return {key: _finite(value) for key, value in data.items()}
+    if isinstance(data, list | tuple):
+        return [_finite(item) for item in data]
+    return None if isinstance(data, float) and not math.isfinite(data) else data
+
+
+def print_table(rows: Sequence[Mapping[str, Any]], formats: Mapping[str, str]) -> None:
+    """Print the columns named in `formats`. Those with a format are numbers, set flush right."""
+    lines = [[name.replace("_", " ") for name in formats]]
+    lines += [["" if row[name] is None else _printable(format(row[name], form)) for name, form in formats.items()] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    for line in lines:
+        cells = zip(line, widths, formats.values(), strict=True)
+        print("  ".join(text.rjust(width) if form else text.ljust(width) for text, width, form in cells).rstrip())
+
+
+def _printable(text: str) -> str:
+    return text if text.isprintable() else repr(text)
+
+
+def intervals_text(intervals: Sequence[Sequence[float]]) -> str:
+    return " ".join(f"[{low:.6g}, {high:.6g}]" for low, high in intervals) or "nowhere"
+
+
+def print_stopping_sets(sets: Sequence[Sequence[Sequence[float]]]) -> None:
+    for bin, intervals in enumerate(sets):
+        print(f"{f'stops in bin {bin}' if len(sets) > 1 else 'stops on':<18}{intervals_text(intervals)}")

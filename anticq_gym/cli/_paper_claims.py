@@ -1,0 +1,115 @@
+"""Each numerical claim that the paper prints, beside what we compute."""
+
+import csv
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from anticq_gym._tasks import as_problem
+from anticq_gym.cli._output import intervals_text
+from anticq_gym.cli._paper_figures import ACCURACIES, NO_CHANGE, betting, cost_surfaces
+from anticq_gym.model._checks import Floats
+from anticq_gym.solvers import Solution, solve
+
+Claim = tuple[str, str, Any]
+"""The paper's claim, our result, and whether they agree."""
+
+
+def _stops(solution: Solution) -> list[tuple[float, float]]:
+    return [(round(1 - high, 4), round(1 - low, 4)) for low, high in reversed(solution.stopping_set())]
+
+
+def _jumps(solution: Solution) -> Floats:
+    """Where in π(2) the value jumps, the largest jump first."""
+    sizes = np.abs(solution._values[1:, 0] - solution._values[:-1, 1])
+    order = np.argsort(-sizes)
+    return 1 - solution._cells.low[1:][order[sizes[order] > 1e-6]]
+
+
+def _shape(claim: str, solution: Solution, concave: bool) -> Claim:
+    found = bool((np.diff(solution.value(1 - NO_CHANGE), 2) <= 1e-8).all())
+    return claim, f"{'concave' if found else 'not concave'}; jumps: {len(_jumps(solution))}", found == concave
+
+
+def _classical() -> list[Claim]:
+    exact = solve("Classical")
+    stops, on_grid = _stops(exact), _stops(solve("Classical", method="grid"))
+    last_point = np.floor(on_grid[0][1] * 999) / 999
+    return [
+        _shape("The classical value function is concave", exact, True),
+        ("The classical policy is a threshold", f"stops on {intervals_text(stops)}", len(stops) == 1),
+        (
+            "The classical threshold is π(2) = 0.466",
+            f"{stops[0][1]:.4f}, or {last_point:.4f} on the paper's 1,000-point grid",
+            abs(stops[0][1] - 0.466) < 1e-3,
+        ),
+    ]
+
+
+def _change_blindness() -> list[Claim]:
+    solution = solve("ChangeBlindness")
+    stops = _stops(solution)
+    return [
+        _shape("With change blindness the value function is not concave", solution, False),
+        ("Its stopping set is disconnected", f"stops on {intervals_text(stops)}", len(stops) > 1),
+    ]
+
+
+def _betting() -> list[Claim]:
+    solution, jump = betting(1.3), _jumps(betting(1.0))[0]
+    fall = -np.diff(solution.value(1 - NO_CHANGE)).min()
+    stops = {alpha: _stops(betting(alpha)) for alpha in (0.5, 1.0, 1.3)}
+    return [
+        _shape("Betting with α = 0.5 has a concave value function", betting(0.5), True),
+        _shape("Betting with α = 1.3 has a value function that is not concave", solution, False),
+        ("It has several jumps", f"at π(2) = {', '.join(f'{at:.4f}' for at in _jumps(solution))}", len(_jumps(solution)) > 1),
+        ("It is not increasing in π(2)", f"its largest fall is {fall:.3f}", fall > 0),
+        (
+            "The betting policy is still a threshold",
+            "; ".join(f"α = {alpha:g} stops on {intervals_text(each)}" for alpha, each in stops.items()),
+            all(len(each) == 1 for each in stops.values()),
+        ),
+        ("With α = 1 the value jumps just after π(2) = 0.8", f"at {jump:.4f}", 0.8 < jump < 0.82),
+    ]
+
+
+def _costs() -> list[Claim]:
+    agents, classical = cost_surfaces()
+    flat_until = ACCURACIES[np.argmax(np.abs(agents - agents[0]).max(axis=1) > 1e-5) - 1]
+    excess = agents - classical
+    return [
+        ("With agents, the cost is the same for all accuracies up to 0.92", f"up to {flat_until:g}, in steps of 0.01", flat_until == 0.92),
+        (
+            "The cost with agents is never below the classical detector's",
+            f"it is higher by {excess.min():z.4f} to {excess.max():.4f}",
+            excess.min() > -1e-5,
+        ),
+    ]
+
+
+def _deposit() -> list[Claim]:
+    problem = as_problem("Accommodation")
+    beta = problem._to_dict()["agent"]["beta"]
+    found, printed = 1 - problem._agent_table.switch_points[0][0], (1 + beta**0.5) * 2 / 3
+    return [
+        (
+            "The agent deposits when β > 1 − 3η + 9η²/4",
+            f"with β = {beta:g} it deposits for η up to {found:.4f}; the formula gives {printed:.4f}",
+            abs(found - printed) < 1e-3,
+        )
+    ]
+
+
+def check_claims() -> list[dict[str, Any]]:
+    claims = [*_classical(), *_change_blindness(), *_betting(), *_costs(), *_deposit()]
+    return [{"claim": claim, "result": result, "agrees": bool(agrees)} for claim, result, agrees in claims]
+
+
+def write_claims(claims: list[dict[str, Any]], out: Path) -> Path:
+    path = out / "claims.csv"
+    with path.open("w", encoding="utf-8-sig", newline="") as file:  # The mark lets spreadsheets read the Greek.
+        writer = csv.DictWriter(file, list(claims[0]))
+        writer.writeheader()
+        writer.writerows(claims)
+    return path
