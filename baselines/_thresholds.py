@@ -1,5 +1,7 @@
 """The classical detector, and policies with a single threshold on the public belief."""
 
+import functools
+
 import numpy as np
 
 from anticq_gym._tasks import as_problem
@@ -10,9 +12,10 @@ from anticq_gym.solvers import Solution
 from anticq_gym.solvers._evaluate import fair_step_limit
 from anticq_gym.solvers._exact import evaluate_sets
 from anticq_gym.solvers._partition import first_cells, split_every_bin
-from anticq_gym.solvers._pieces import Stage
+from anticq_gym.solvers._pieces import MAX_PIECES, solve_pieces
 from anticq_gym.solvers._policy import IntervalPolicy
-from anticq_gym.solvers._solve import optimum
+from anticq_gym.solvers._solve import default_tolerance, optimum
+from anticq_gym.solvers._stage import Stage
 
 
 def classical_detector(problem: Problem | str) -> Solution:
@@ -20,10 +23,15 @@ def classical_detector(problem: Problem | str) -> Solution:
 
     Its cost is a lower bound on any policy's. It cannot play the task.
     """
-    problem = as_problem(problem)
-    if problem.signal_shift is not None and problem._physical:
-        return optimum(problem.replace(agent=SignalAgent(), signal_matrix=problem._finite_signals))
-    return optimum(problem.replace(agent=SignalAgent()))
+    return _classical(as_problem(problem))
+
+
+@functools.lru_cache(maxsize=8)
+def _classical(problem: Problem) -> Solution:
+    if problem._finite_signals is None:
+        return optimum(problem.replace(agent=SignalAgent()))
+    seen = problem.replace(agent=SignalAgent(), signal_matrix=problem._finite_signals)
+    return solve_pieces(seen, min(default_tolerance(seen), 1e-5), MAX_PIECES)
 
 
 def change_blind(problem: Problem | str) -> IntervalPolicy:
@@ -63,9 +71,9 @@ def _shortlist(problem: Problem, hints: Floats) -> list[float]:
     def try_out(indices: Floats) -> None:
         for index in indices.tolist():
             stops = (stage.cells.low >= grid[index])[:, None]
-            floor, ceiling = np.where(stops, stage.stopping, 0.0), np.where(stops, stage.stopping, np.inf)
-            stage.converge(floor, ceiling, values, 1e-4 * problem.false_alarm_cost, work=2e7)
-            costs[index] = float((stage.start * values).sum())
+            running, stopping = np.where(stops, np.inf, stage.running), np.where(stops, stage.stopping, np.inf)
+            stage.converge(running, stopping, values, 1e-4 * problem.false_alarm_cost, work=2e7)
+            costs[index] = stage.at_start(values)
 
     try_out(np.union1d(np.arange(0, len(grid), 16), np.flatnonzero(np.isin(grid, hints))))
     near = np.add.outer(sorted(costs, key=costs.__getitem__)[:3], np.arange(-15, 16))

@@ -137,20 +137,13 @@ def _error_of_minimum(
     return low, high
 
 
-@kernel
-def residuals(values: Floats, running: Floats, stopping: Floats, going: Floats, slack: Floats, out: Floats) -> None:
-    """Bound the Bellman residual over each whole cell."""
-    for cell in range(len(values)):
-        out[cell, BELOW], out[cell, ABOVE] = _error_of_minimum(
-            values, running, stopping, going, cell, slack[cell, BELOW], slack[cell, ABOVE]
-        )
+def uniform_errors(problem: Problem, values: Floats, residual: Floats, most: float) -> Floats:
+    """The largest residual times a bound on the mean number of steps: 1 + 1/change_rate + cost/delay_cost.
 
-
-def uniform_errors(problem: Problem, values: Floats, residual: Floats) -> Floats:
-    """The largest residual times a bound on the mean number of steps: 1 + 1/change_rate + cost/delay_cost."""
+    No value, and so no error, exceeds `most`.
+    """
     below, above = residual.max(axis=0)
-    wait, most = 1 + 1 / problem.change_rate, problem.false_alarm_cost
-    value = values.max(axis=1)
+    wait, value = 1 + 1 / problem.change_rate, values.max(axis=1)
     errors = np.full_like(values, most)
     if above < problem.delay_cost:
         errors[:, ABOVE] = np.minimum(above * (wait + value / problem.delay_cost) / (1 - above / problem.delay_cost), most)
@@ -159,7 +152,7 @@ def uniform_errors(problem: Problem, values: Floats, residual: Floats) -> Floats
 
 
 @kernel
-def tighten(
+def propagate(
     chain: Chain,
     order: Integers,
     values: Floats,
@@ -167,17 +160,20 @@ def tighten(
     stopping: Floats,
     going: Floats,
     slack: Floats,
-    sweeps: int,
     errors: Floats,
+    out: Floats,
 ) -> None:
-    """Push valid errors through the Bellman equation. They stay valid, and shrink to what episodes meet."""
-    for _ in range(sweeps):
-        largest = largest_of(errors)
-        for cell in order:
-            if errors[cell, BELOW] + errors[cell, ABOVE] > 0.0:
-                below, above = inherited(chain, errors, largest, cell)
-                below, above = _error_of_minimum(
-                    values, running, stopping, going, cell, below + slack[cell, BELOW], above + slack[cell, ABOVE]
-                )
-                errors[cell, BELOW] = min(errors[cell, BELOW], below)
-                errors[cell, ABOVE] = min(errors[cell, ABOVE], above)
+    """Push `errors` through the Bellman equation into `out`, which may be the same array.
+
+    Valid errors stay valid. With zeros, this bounds the residual over each whole cell.
+    """
+    largest = largest_of(errors)
+    for cell in order:
+        below = above = 0.0
+        if largest > 0.0:
+            below, above = inherited(chain, errors, largest, cell)
+        out[cell, BELOW], out[cell, ABOVE] = _error_of_minimum(
+            values, running, stopping, going, cell, below + slack[cell, BELOW], above + slack[cell, ABOVE]
+        )
+        if largest > 0.0:
+            largest = max(largest, out[cell, BELOW], out[cell, ABOVE])

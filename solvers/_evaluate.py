@@ -43,7 +43,7 @@ class Evaluation:
         relative_regret: The regret over the optimal cost.
         delay: The mean number of steps continued after the change.
         false_alarm_rate: The chance of stopping before the change.
-        truncation_rate: The chance of reaching the step limit.
+        truncation_rate: The chance of reaching the step limit, or a bound on it where it is tiny.
         error: For `cost` and `regret`: a bound if `exact`, and else half a 95% confidence interval.
         exact: Whether the result was computed without sampling.
         stopping_sets: If so, the intervals of the belief on which the policy stops, for each bin.

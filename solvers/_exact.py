@@ -1,156 +1,65 @@
-"""The cost of a given stopping set up to the step limit, without sampling.
+"""The cost of a given stopping set, without sampling."""
 
-A forward pass carries the distribution of the belief. A backward pass carries the value, and with it
-the error bounds of `_bounds`. Cells are split as in the solver until the bound meets the tolerance.
-"""
-
+import math
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
-from anticq_gym.envs._loops import Flags
 from anticq_gym.model._checks import Floats
-from anticq_gym.model._jit import allocating
 from anticq_gym.model._problem import Problem
-from anticq_gym.solvers._bounds import ABOVE, BELOW, back_up, back_up_all, inherited, largest_of
-from anticq_gym.solvers._chain import Chain, expected
-from anticq_gym.solvers._iterate import push
-from anticq_gym.solvers._partition import Cells, ends, first_cells, split
-from anticq_gym.solvers._pieces import LINKS_PER_PIECE, MAX_ROUNDS, Stage
+from anticq_gym.solvers._bounds import ABOVE
+from anticq_gym.solvers._horizon import Performance, evaluate_to_limit
+from anticq_gym.solvers._partition import Cells, continuing, cut_at, first_cells
+from anticq_gym.solvers._pieces import MAX_PIECES, WORK_PER_PIECE, approximate
 from anticq_gym.solvers._policy import Intervals
-from anticq_gym.solvers._refine import refine, weights_of
+from anticq_gym.solvers._stage import Stage
 
-MAX_WORK = 2e8
-"""Links times steps in one pass."""
-MAX_STEPS = 2_000_000
-
-
-class Performance(NamedTuple):
-    cost: float
-    delay: float
-    false_alarm_rate: float
-    truncation_rate: float
-    error: float
-
-
-@allocating
-def _forward(
-    chain: Chain, goes_on: Flags, start: Floats, steps: int, negligible: float, visits: Floats, stops: Floats
-) -> tuple[Floats, int]:
-    """Add up where episodes continue and where they stop. Return those still running, and when."""
-    now, then = start.copy(), np.zeros_like(start)
-    for step in range(steps):
-        running = 0.0
-        for cell in range(len(now)):
-            for end in range(2):
-                mass = now[cell, end]
-                now[cell, end] = 0.0
-                if not goes_on[cell]:
-                    stops[cell, end] += mass
-                elif mass > 1e-100:
-                    running += mass
-                    visits[cell, end] += mass
-                    for link in range(chain.first[cell], chain.first[cell + 1]):
-                        push(chain, link, end, mass, then)
-        now, then = then, now
-        if running <= negligible:
-            return now, step + 1
-    return now, steps
-
-
-@allocating
-def _backward(chain: Chain, goes_on: Flags, running: Floats, stopping: Floats, steps: int) -> Floats:
-    later, values = stopping.copy(), stopping.copy()
-    for _ in range(steps):
-        later, values = values, later
-        for cell in range(len(values)):
-            if goes_on[cell]:
-                for end in range(2):
-                    values[cell, end] = running[cell, end] + expected(chain, later, cell, end)
-    return values
-
-
-@allocating
-def _backward_with_errors(
-    cells: Cells, chain: Chain, goes_on: Flags, running: Floats, stopping: Floats, steps: int, worst: float, errors: Floats
-) -> tuple[Floats, Floats]:
-    """`errors` holds for the last step; no error can exceed `worst`."""
-    later, values, later_errors = stopping.copy(), stopping.copy(), errors.copy()
-    for _ in range(steps):
-        later, values, later_errors, errors = values, later, errors, later_errors
-        top, largest = largest_of(later), largest_of(later_errors)
-        for cell in range(len(values)):
-            if goes_on[cell]:
-                low, high, below, above = back_up(cells, chain, later, top, cell)
-                carried = inherited(chain, later_errors, largest, cell)
-                values[cell, 0], values[cell, 1] = running[cell, 0] + low, running[cell, 1] + high
-                errors[cell, BELOW] = min(below + carried[BELOW], worst)
-                errors[cell, ABOVE] = min(above + carried[ABOVE], worst)
-    return values, errors
-
-
-def continuing(cells: Cells, sets: Sequence[Intervals]) -> Flags:
-    goes_on = np.ones(len(cells.low), bool)
-    for bin, intervals in enumerate(sets):
-        own = slice(cells.first[bin], cells.first[bin + 1])
-        for low, high in intervals:
-            goes_on[own][np.searchsorted(cells.low[own], low) : np.searchsorted(cells.low[own], high, "right")] = False
-    return goes_on
-
-
-def cut_at(cells: Cells, sets: Sequence[Intervals]) -> Cells:
-    """Split cells so that each lies wholly inside or outside the stopping set."""
-    edges = [np.array([[low, np.nextafter(high, 1)] for low, high in intervals]).ravel() for intervals in sets]
-    return split(cells, np.concatenate(edges), np.repeat(np.arange(len(sets)), [len(row) for row in edges]))
-
-
-def flow(stage: Stage, goes_on: Flags, step_limit: int, negligible: float) -> tuple[Performance, Floats, int]:
-    """Return the performance, with no bound yet; the visits to each end of a cell; and the steps that matter."""
-    visits, stops, beliefs = np.zeros_like(stage.start), np.zeros_like(stage.start), ends(stage.cells)
-    left, steps = _forward(stage.chain, goes_on, stage.start, step_limit, negligible, visits, stops)
-    delay, alarms = float((visits * beliefs).sum()), float(((stops + left) * (1 - beliefs)).sum())
-    cost = stage.problem.delay_cost * delay + stage.problem.false_alarm_cost * alarms
-    truncated = float(left.sum()) if steps == step_limit else 0.0
-    return Performance(cost, delay, alarms, truncated, np.inf), visits, steps
+LONG_LIMIT = 5000
 
 
 def evaluate_sets(problem: Problem, sets: Sequence[Intervals], step_limit: int, tolerance: float) -> Performance:
-    horizon = min(step_limit, MAX_STEPS)
-    worst = problem.delay_cost * step_limit + problem.false_alarm_cost
-    negligible = 1e-3 * tolerance / (problem.delay_cost * horizon + problem.false_alarm_cost)
-    cells, goal, spent = cut_at(first_cells(problem, 1000), sets), tolerance, 0.0
-    for round in range(MAX_ROUNDS):
-        stage, goes_on = Stage(problem, cells), continuing(cells, sets)
-        affordable = min(horizon, max(int(10 * MAX_WORK / stage.size), 1000))
-        performance, visits, steps = flow(stage, goes_on, affordable, negligible)
-        values = _backward(stage.chain, goes_on, stage.running, stage.stopping, steps)
-        going, slack = np.empty_like(values), np.empty_like(values)
-        back_up_all(cells, stage.chain, stage.running, values, values.max(), going, slack)
-        weights = weights_of(stage.chain, visits, stage.start) * goes_on
-        scores = weights * slack.max(axis=1)
-        room, spent = stage.room(int(MAX_WORK / max(steps, 200) / LINKS_PER_PIECE)), spent + steps * stage.size
-        last = room <= len(values) // 10 or spent > 4 * MAX_WORK or round == MAX_ROUNDS - 1
-        if not last and scores.sum() <= goal:
-            bounded = _with_bound(stage, goes_on, performance, min(2 * steps + 100, affordable), step_limit, worst)
-            if bounded.error <= tolerance:
-                return bounded
-            goal, spent = scores.sum() * min(max(0.7 * tolerance / bounded.error, 0.05), 0.5), spent + 2 * steps * stage.size
-        finer = cells if last else refine(stage.tables, cells, stage.chain, values, np.ones_like(values), weights, scores, goal, room)
-        if len(finer.low) == len(values):
-            break
-        cells = finer
-    return _with_bound(stage, goes_on, performance, min(2 * steps + 100, affordable), step_limit, worst)
+    """Ignore the step limit where it provably does not matter, which is far quicker than stepping up to it."""
+    ends_surely = all(intervals and intervals[-1][1] == 1 for intervals in sets)
+    at_best = problem.false_alarm_cost * _outlasts(step_limit, 1 + 1 / problem.change_rate)
+    results = []
+    if ends_surely and (at_best < 0.1 * tolerance or step_limit > LONG_LIMIT):
+        results.append(_without_limit(problem, sets, step_limit, tolerance))
+        if results[0].error <= tolerance or results[0].truncation_rate < 1e-6:
+            return results[0]
+    results.append(evaluate_to_limit(problem, sets, step_limit, tolerance))
+    return min(results, key=lambda result: result.error)
 
 
-def _with_bound(
-    stage: Stage, goes_on: Flags, performance: Performance, steps: int, step_limit: int, worst: float
-) -> Performance:
-    # Where the passes end before the episodes must, what follows can cost anything from 0 to `worst`.
-    errors = np.outer(goes_on, [stage.problem.false_alarm_cost, worst]) * (steps < step_limit)
-    values, errors = _backward_with_errors(
-        stage.cells, stage.chain, goes_on, stage.running, stage.stopping, steps, worst, errors
-    )
-    below, above = stage.start.sum(axis=1) @ errors
-    offset = float((stage.start * values).sum()) - performance.cost
-    return performance._replace(error=float(max(below - offset, above + offset)))
+def _outlasts(steps: int, mean: float) -> float:
+    """A bound on the chance of lasting `steps`, if from any state the mean remaining time is at most `mean`.
+
+    Then E[T^k] <= k! mean^k (Khasminskii's lemma), and Chernoff's bound does the rest.
+    """
+    return steps / mean * math.exp(1 - steps / mean) if steps > mean else 1.0
+
+
+def delay_and_alarms(stage: Stage, sets: Sequence[Intervals]) -> tuple[float, float]:
+    """The mean delay and the false-alarm rate of a policy that surely ends, with no step limit."""
+    goes_on = continuing(stage.cells, sets)[:, None]
+
+    def mean(running: Floats, stopping: Floats) -> float:
+        running, values = np.where(goes_on, running, np.inf), np.where(goes_on, 1.0, stopping)
+        stage.converge(running, np.where(goes_on, np.inf, stopping), values, 1e-9, WORK_PER_PIECE * MAX_PIECES / 4)
+        return stage.at_start(values)
+
+    nothing = np.zeros_like(stage.beliefs)
+    return mean(stage.beliefs, nothing), mean(nothing, 1 - stage.beliefs)
+
+
+def _without_limit(problem: Problem, sets: Sequence[Intervals], step_limit: int, tolerance: float) -> Performance:
+    # A value near this penalty means episodes as long as the limit, and then the bound below is wide anyway.
+    penalty = problem.delay_cost * step_limit + problem.false_alarm_cost
+
+    def make_stage(problem: Problem, cells: Cells) -> Stage:
+        return Stage(problem, cells).impose(sets, penalty)
+
+    result = approximate(problem, cut_at(first_cells(problem, 1000), sets), make_stage, 0.9 * tolerance, MAX_PIECES // 4)
+    most = max(float((result.values.max(axis=1) + result.errors[:, ABOVE]).max()), problem.false_alarm_cost)
+    truncated = _outlasts(step_limit, 1 + 1 / problem.change_rate + most / problem.delay_cost)
+    error = float(result.start_errors().max()) + truncated * most
+    return Performance(result.stage.at_start(result.values), *delay_and_alarms(result.stage, sets), truncated, error)

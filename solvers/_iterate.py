@@ -22,7 +22,6 @@ def _stays(chain: Chain, link: int, cell: int, end: int) -> float:
 
 @kernel
 def _sweep(chain: Chain, order: Integers, running: Floats, floor: Floats, ceiling: Floats, values: Floats) -> None:
-    # Beliefs drift upwards in a herd, so going from the top down settles a whole herd in one sweep.
     for cell in order:
         for end in (1, 0):
             if floor[cell, end] >= ceiling[cell, end]:
@@ -66,13 +65,16 @@ def converge(
     Plain sweeps shrink the error by only 1 - change_rate each. Anderson acceleration removes that
     slow mode: it mixes recent sweeps so that their changes cancel.
     """
-    flat, size = values.reshape(-1), values.size
+    flat, size, upwards = values.reshape(-1), values.size, order[::-1].copy()
     changes, results = np.empty((HISTORY + 1, size)), np.empty((HISTORY + 1, size))
     change, best = np.empty(size), np.empty(size)
     stored, least, setbacks = -1, math.inf, 0
     for sweep in range(max_sweeps):
         for index in range(size):
             change[index] = flat[index]
+        # Beliefs drift upwards in a herd, so going from the top down settles a whole herd in one sweep.
+        # Going up first does the same for a long run of reassuring actions.
+        _sweep(chain, upwards, running, floor, ceiling, values)
         _sweep(chain, order, running, floor, ceiling, values)
         largest = 0.0
         for index in range(size):

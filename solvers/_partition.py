@@ -1,14 +1,17 @@
 """The belief axis of each bin, cut into cells on which a value is linear."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from anticq_gym.envs._loops import Flags
 from anticq_gym.model._checks import Floats, Integers
 from anticq_gym.model._filter import advantage, interval_of, predict
 from anticq_gym.model._jit import inline, kernel
 from anticq_gym.model._problem import Problem
-from anticq_gym.model._tables import Tables, private_belief, tables_of
+from anticq_gym.model._tables import Tables, private_belief, region_of, tables_of
+from anticq_gym.solvers._policy import Intervals
 
 
 class Cells(NamedTuple):
@@ -47,6 +50,21 @@ def split_every_bin(cells: Cells, starts: Floats) -> Cells:
     return split(cells, np.tile(starts, bins), np.repeat(np.arange(bins), len(starts)))
 
 
+def continuing(cells: Cells, sets: Sequence[Intervals]) -> Flags:
+    goes_on = np.ones(len(cells.low), bool)
+    for bin, intervals in enumerate(sets):
+        own = slice(cells.first[bin], cells.first[bin + 1])
+        for low, high in intervals:
+            goes_on[own][np.searchsorted(cells.low[own], low) : np.searchsorted(cells.low[own], high, "right")] = False
+    return goes_on
+
+
+def cut_at(cells: Cells, sets: Sequence[Intervals]) -> Cells:
+    """Split cells so that each lies wholly inside or outside the stopping set."""
+    edges = [np.array([[low, np.nextafter(high, 1)] for low, high in intervals]).ravel() for intervals in sets]
+    return split(cells, np.concatenate(edges), np.repeat(np.arange(len(sets)), [len(row) for row in edges]))
+
+
 def first_cells(problem: Problem, max_corners: int) -> Cells:
     """The coarsest cells within which each signal has one first action."""
     tables, bins = tables_of(problem), np.arange(problem.bins)
@@ -78,7 +96,7 @@ def _find_corners(tables: Tables, cells: Cells, corners: Floats, bins: Integers)
     segments, actions = tables.rewards.shape[1], tables.rewards.shape[2]
     for cell in range(len(cells.low)):
         bin, low, high = cells.bin[cell], cells.low[cell], cells.high[cell]
-        responses = tables.responses[interval_of(tables.starts, tables.index[bin], tables.index[bin + 1], low)]
+        responses = tables.responses[region_of(tables, bin, low)]
         for signal in range(len(responses)):
             for edge in range(2 * segments):
                 for action in range(1, actions):

@@ -7,128 +7,118 @@ the cells where it matters. It stops when the bounds on the cost are within the 
 on work. The bounds hold either way.
 """
 
-from dataclasses import dataclass
+from collections.abc import Callable
 
 import numpy as np
 
 from anticq_gym.model._checks import Floats
 from anticq_gym.model._problem import Problem
-from anticq_gym.model._tables import Tables, tables_of
-from anticq_gym.solvers._bounds import ABOVE, BELOW, EPSILON, back_up_all, residuals, tighten, uniform_errors
-from anticq_gym.solvers._chain import Chain, build_chain
-from anticq_gym.solvers._iterate import converge, count_visits
-from anticq_gym.solvers._partition import Cells, carry_over, ends, first_cells, start_weights
+from anticq_gym.solvers._bounds import ABOVE, BELOW, EPSILON, back_up_all, propagate, uniform_errors
+from anticq_gym.solvers._iterate import count_visits
+from anticq_gym.solvers._partition import Cells, carry_over, ends, first_cells
 from anticq_gym.solvers._refine import refine, weights_of
 from anticq_gym.solvers._solution import Solution
+from anticq_gym.solvers._stage import Stage
 
 MAX_PIECES = 200_000
-LINKS_PER_PIECE = 12
 WORK_PER_PIECE = 5000
-"""Work is counted in links visited, not in seconds, so that a result does not depend on the machine."""
 MAX_ROUNDS = 80
 
 
-@dataclass
-class Stage:
-    """A partition with its chain and its one-step costs."""
+class Approximation:
+    """A value on one partition, with errors that bound its distance from the true value in every cell."""
 
-    problem: Problem
-    cells: Cells
+    def __init__(self, stage: Stage, values: Floats) -> None:
+        self.stage, self.values = stage, values
+        self.going, self.slack, self.residual = (np.empty_like(values) for _ in range(3))
+        back_up_all(stage.cells, stage.chain, stage.running, values, values.max(), self.going, self.slack)
+        self._propagate(np.zeros_like(values), self.residual)
+        self.errors = self._uniform(values, self.residual)
 
-    def __post_init__(self) -> None:
-        self.tables: Tables = tables_of(self.problem)
-        self.chain: Chain = build_chain(self.tables, self.cells, self.cells)
-        beliefs = ends(self.cells)
-        self.running = self.problem.delay_cost * beliefs
-        self.stopping = self.problem.false_alarm_cost * (1 - beliefs)
-        self.order = np.argsort(-self.cells.low, kind="stable")
-        self.start = start_weights(self.problem, self.cells)
-        self.size = int(self.chain.first[-1]) + 4 * len(beliefs)
-        """The work of one sweep."""
+    def start_errors(self) -> Floats:
+        return self.stage.start.sum(axis=1) @ self.errors
 
-    def room(self, max_pieces: int) -> int:
-        """How many cells may be added."""
-        count, tables = len(self.order), self.tables
-        growth = LINKS_PER_PIECE * max_pieces / self.size
-        if tables.shift and tables.reveals_signal:  # Every cell links to every other.
-            growth **= 0.5
-        _, segments, seconds, *_ = tables.rewards.shape
-        contests = segments * seconds**2 * tables.signal_matrix.shape[1]
-        return int(min(max_pieces, count * growth, 200 * max_pieces / (contests + 1))) - count
+    def priorities(self) -> tuple[Floats, Floats]:
+        """Each cell's weight, and its score: the weight times the residual that splitting could remove."""
+        stage, visits = self.stage, np.zeros_like(self.values)
+        goes_on = (self.going < stage.stopping).astype(float)
+        count_visits(stage.chain, stage.order, goes_on, stage.start.copy(), 15, visits)
+        may_go_on = (self.going - self.slack[:, :1] < stage.stopping).any(axis=1)
+        weights = weights_of(stage.chain, visits * goes_on, stage.start) * may_go_on
+        rounding = 3 * EPSILON * self.values.max() * (6 + np.diff(stage.chain.first))
+        return weights, weights * np.maximum(self.residual.sum(axis=1) - rounding, 0)
 
-    def converge(self, floor: Floats, ceiling: Floats, values: Floats, accuracy: float, work: float) -> int:
-        """Solve for `values` in place, so that the cost is good to about `accuracy`. Return the work done."""
-        problem = self.problem
-        steps = 1 + 1 / problem.change_rate + values.max() / problem.delay_cost
-        tolerance = max(0.02 * accuracy / steps, 4 * EPSILON * problem.false_alarm_cost)
-        sweeps = int(np.clip(work / self.size, 20, 5000))
-        sweeps = converge(self.chain, self.order, self.running, floor, ceiling, values, tolerance, sweeps)
-        np.clip(values, floor, ceiling, out=values)
-        return sweeps * self.size
+    def tighten(self, tolerance: float, work: float) -> int:
+        """Shrink the errors to what episodes meet, until that is within the tolerance. Return the work done."""
+        stage, done, sweeps = self.stage, 0, 8
+        # Errors built up from the residual are not yet valid, but fall short by little and nearly alike
+        # in all cells. Treating that shortfall as a new residual makes them valid.
+        rising, shortfall = self.residual.copy(), np.empty_like(self.residual)
+        while done < work and (last := self.start_errors().sum()) > tolerance:
+            for _ in range(sweeps):
+                self._propagate(rising, rising)
+            self._propagate(rising, shortfall)
+            valid = rising + self._uniform(self.values + rising[:, ABOVE, None], np.maximum(shortfall - rising, 0))
+            np.minimum(self.errors, valid, out=self.errors)
+            for _ in range(sweeps // 2):
+                self._propagate(self.errors, self.errors)
+            np.minimum(self.errors, valid, out=self.errors)
+            done += 3 * sweeps * stage.size
+            width, least = self.start_errors().sum(), (stage.start.sum(axis=1) @ rising).sum()
+            if (least > tolerance and width < 1.5 * least) or (sweeps > 30 and width > 0.98 * last):
+                break
+            sweeps += sweeps // 2
+        return done
+
+    def _propagate(self, errors: Floats, out: Floats) -> None:
+        stage = self.stage
+        propagate(stage.chain, stage.order, self.values, stage.running, stage.stopping, self.going, self.slack, errors, out)
+
+    def _uniform(self, values: Floats, residual: Floats) -> Floats:
+        return uniform_errors(self.stage.problem, values, residual, self.stage.stopping.max())
+
+
+def approximate(
+    problem: Problem, cells: Cells, make_stage: Callable[[Problem, Cells], Stage], tolerance: float, max_pieces: int
+) -> Approximation:
+    values = problem.false_alarm_cost * (1 - ends(cells))
+    budget = WORK_PER_PIECE * max_pieces
+    work, goal, estimate = float(budget), tolerance, 1e-3 * problem.false_alarm_cost
+    for rounds_left in reversed(range(MAX_ROUNDS)):
+        stage = make_stage(problem, cells)
+        accuracy = max(goal, 1e-3 * estimate)
+        work -= 40 * stage.size + stage.converge(stage.running, stage.stopping, values, accuracy, work / 4)
+        current = Approximation(stage, values)
+        if current.errors.sum(axis=1).max() <= tolerance:
+            return current
+        weights, scores = current.priorities()
+        estimate, room = scores.sum(), stage.room(max_pieces)
+        if work <= 0 or room <= len(values) // 10 or not rounds_left:
+            break
+        if estimate <= goal:
+            work -= current.tighten(tolerance, work / 2)
+            if (width := current.start_errors().sum()) <= tolerance:
+                return current
+            goal = estimate * min(max(0.8 * tolerance / width, 0.05), 0.5)
+        gains = stage.stopping - current.going
+        finer = refine(stage.tables, cells, stage.chain, values, gains, weights, scores, goal, room)
+        if len(finer.low) == len(values):
+            break
+        cells, values = finer, carry_over(cells, values, finer)
+        del stage, current  # The next chain is larger, and the two need not be held at once.
+    # No more splitting: what is left to gain is in the iteration and in the bounds.
+    stage.converge(stage.running, stage.stopping, values, min(tolerance, estimate), budget / 4)
+    current = Approximation(stage, values)
+    current.tighten(tolerance, max(work, budget / 3))
+    return current
 
 
 def solve_pieces(problem: Problem, tolerance: float, max_pieces: int) -> Solution:
-    cells = first_cells(problem, max_pieces // (10 * problem.bins))
-    values = problem.false_alarm_cost * (1 - ends(cells))
-    work, goal, estimate = float(WORK_PER_PIECE * max_pieces), tolerance, 1e-3 * problem.false_alarm_cost
-    for round in range(MAX_ROUNDS):
-        stage = Stage(problem, cells)
-        chain, running, stopping = stage.chain, stage.running, stage.stopping
-        floor = np.minimum(running, stopping)
-        work -= 40 * stage.size + stage.converge(floor, stopping, values, max(goal, 1e-3 * estimate), work / 4)
-        going, slack, residual = np.empty_like(values), np.empty_like(values), np.empty_like(values)
-        back_up_all(cells, chain, running, values, values.max(), going, slack)
-        residuals(values, running, stopping, going, slack, residual)
-        errors = uniform_errors(problem, values, residual)
-        if errors.sum(axis=1).max() <= tolerance:
-            break
-        gains, visits = stopping - going, np.zeros_like(values)
-        goes_on = (gains > 0).astype(float)
-        count_visits(chain, stage.order, goes_on, stage.start.copy(), 15, visits)
-        weights = weights_of(chain, visits * goes_on, stage.start) * (gains + slack[:, :1] > 0).any(axis=1)
-        scores = weights * residual.sum(axis=1)
-        estimate, room = scores.sum(), stage.room(max_pieces)
-        finer = cells
-        if work > 0 and room > len(values) // 10 and round < MAX_ROUNDS - 1:
-            if estimate <= goal:
-                work -= _tighten(stage, values, going, slack, errors, tolerance, work / 2)
-                width = _width(stage, errors)
-                if width <= tolerance:
-                    break
-                goal = estimate * min(max(0.8 * tolerance / width, 0.05), 0.5)
-            finer = refine(stage.tables, cells, chain, values, gains, weights, scores, goal, room)
-        if len(finer.low) == len(values):
-            _tighten(stage, values, going, slack, errors, tolerance, max(work, WORK_PER_PIECE * max_pieces / 3))
-            break
-        cells, values = finer, carry_over(cells, values, finer)
-        del stage, chain  # The next chain is larger, and the two need not be held at once.
-    return _solution(stage, values, going, errors, tolerance)
-
-
-def _width(stage: Stage, errors: Floats) -> float:
-    return float(stage.start.sum(axis=1) @ errors.sum(axis=1))
-
-
-def _tighten(
-    stage: Stage, values: Floats, going: Floats, slack: Floats, errors: Floats, tolerance: float, work: float
-) -> int:
-    """Shrink `errors` until they meet the tolerance or stop shrinking. Return the work done."""
-    done, sweeps, width = 0, 10, _width(stage, errors)
-    while width > tolerance and done < work:
-        tighten(stage.chain, stage.order, values, stage.running, stage.stopping, going, slack, sweeps, errors)
-        done += 2 * sweeps * stage.size
-        last, width = width, _width(stage, errors)
-        if sweeps > 20 and width >= last * (1 - min(0.02 * sweeps * stage.problem.change_rate, 0.01)):
-            break
-        sweeps = int(min(sweeps * 1.2, 1000))
-    return done
-
-
-def _solution(stage: Stage, values: Floats, going: Floats, errors: Floats, tolerance: float) -> Solution:
-    weights = stage.start.sum(axis=1)
-    cost, most = float((stage.start * values).sum()), float((stage.start * stage.stopping).sum())
+    result = approximate(problem, first_cells(problem, max_pieces // 10), Stage, tolerance, max_pieces)
+    stage, errors = result.stage, result.start_errors()
+    cost = stage.at_start(result.values)
     rounding = 4 * EPSILON * cost
-    lower = max(cost - float(weights @ errors[:, BELOW]) - rounding, 0.0)
-    upper = min(cost + float(weights @ errors[:, ABOVE]), most) + rounding
+    lower = max(cost - float(errors[BELOW]) - rounding, 0.0)
+    upper = min(cost + float(errors[ABOVE]), stage.at_start(stage.stopping)) + rounding
     converged = upper - lower <= tolerance + 2 * rounding
-    return Solution(stage.problem, cost, (lower, upper), True, converged, stage.cells, values, going)
+    return Solution(problem, cost, (lower, upper), True, converged, stage.cells, result.values, result.going)

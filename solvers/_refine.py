@@ -142,7 +142,7 @@ def _seed(
         low, width = cells.low[cell], cells.high[cell] - cells.low[cell]
         if width == 0.0:
             continue
-        unexplained = scores[cell]
+        unexplained, seeded = scores[cell], found
         if (gains[cell, 0] > 0.0) != (gains[cell, 1] > 0.0):
             drop = gains[cell, 0] - gains[cell, 1]
             found = _record(breaks, found, low + width * gains[cell, 0] / drop, cell, 0.0, abs(drop) / width)
@@ -158,6 +158,8 @@ def _seed(
                 before, original = found, (cells.low[worst], jump, kink)
                 found = _copy_break(tables, cells, chain, cell, link, original, scratch, breaks, found)
                 unexplained -= score * (found - before)
+        if found > seeded and min(breaks[seeded]["belief"] - low, low + width - breaks[seeded]["belief"]) < 0.01 * width:
+            unexplained = scores[cell]  # In a slow herd, breaks at the rim would only nibble at the cell.
         if unexplained > 0.5 * scores[cell]:  # Curvature, whose error falls with the square of the width.
             parts = int(min(math.sqrt(unexplained / threshold) + 1.5, MOST_PARTS))
             for part in range(1, parts):

@@ -16,7 +16,7 @@ from anticq_gym.envs._loops import Flags, Lanes
 from anticq_gym.envs._setup import Setup
 from anticq_gym.model._checks import Floats, Integers
 from anticq_gym.solvers._actor import Actor
-from anticq_gym.solvers._exact import Performance
+from anticq_gym.solvers._horizon import Performance
 from anticq_gym.solvers._solution import Solution
 
 MAX_LANES = 1000

@@ -6,10 +6,11 @@ from anticq_gym._tasks import as_problem
 from anticq_gym.model import _checks
 from anticq_gym.model._checks import Floats
 from anticq_gym.model._problem import Problem
-from anticq_gym.solvers._evaluate import fair_step_limit
-from anticq_gym.solvers._exact import MAX_STEPS, continuing, cut_at, flow
-from anticq_gym.solvers._pieces import Stage, solve_pieces
+from anticq_gym.solvers._exact import delay_and_alarms
+from anticq_gym.solvers._partition import cut_at
+from anticq_gym.solvers._pieces import solve_pieces
 from anticq_gym.solvers._solve import default_tolerance
+from anticq_gym.solvers._stage import Stage
 
 
 def tradeoff_curve(problem: Problem | str, points: int = 25) -> tuple[Floats, Floats]:
@@ -44,7 +45,5 @@ def _point(problem: Problem, false_alarm_cost: float) -> tuple[float, float]:
     problem = problem.replace(false_alarm_cost=false_alarm_cost)
     solution = solve_pieces(problem, 50 * default_tolerance(problem), max_pieces=6000)
     sets = solution.policy.intervals
-    cells = cut_at(solution._cells, sets)
-    steps = min(fair_step_limit(problem), MAX_STEPS)
-    performance, _, _ = flow(Stage(problem, cells), continuing(cells, sets), steps, 1e-9)
-    return performance.false_alarm_rate, performance.delay
+    delay, alarms = delay_and_alarms(Stage(problem, cut_at(solution._cells, sets)), sets)
+    return alarms, delay

@@ -1,0 +1,132 @@
+import gymnasium as gym
+import numpy as np
+import pytest
+from support import TASKS, problem_of
+from support.brackets import tree_bracket
+from support.random_problems import random_problem
+
+from anticq_gym import baselines
+from anticq_gym.solvers import AccuracyWarning, evaluate, solve
+
+
+def above(threshold):
+    return lambda observations: observations[:, 0] >= threshold
+
+
+def never(observations):
+    return np.zeros(len(observations), int)
+
+
+def timer_cost(problem, steps):
+    unchanged = [(1 - problem.change_rate) ** step for step in range(steps + 1)]
+    return problem.delay_cost * sum(1 - each for each in unchanged[:-1]) + problem.false_alarm_cost * unchanged[-1]
+
+
+@pytest.mark.parametrize("task", TASKS)
+def test_the_optimal_policy_has_no_regret(task):
+    problem = problem_of(task)
+    result = evaluate(solve(problem).policy, gym.make(f"anticq/{task}-v0"))
+    assert result.exact and result.error < 3e-3
+    assert abs(result.regret) <= result.error + result.truncation_rate * problem.false_alarm_cost
+    assert result.cost == pytest.approx(problem.delay_cost * result.delay + problem.false_alarm_cost * result.false_alarm_rate, abs=result.error)
+
+
+def test_the_bound_holds_on_random_problems_and_policies():
+    widths = []
+    for seed in range(60):
+        problem = random_problem(seed)
+        low, high, top = np.sort(np.random.default_rng(seed).uniform(0.1, 0.9, 3)).astype(np.float32)
+
+        def stops(belief, bin=0, low=low, high=high, top=top):
+            return ((low <= belief) & (belief <= high)) | (belief >= top)
+
+        least, most = tree_bracket(problem, lambda belief, bin: stops(np.float32(belief)))
+        for tolerance in (1e-5, 0.1):
+            result = evaluate(lambda observations: stops(observations[:, 0]), problem, tolerance=tolerance)
+            assert least - 1e-10 <= result.cost + result.error and result.cost - result.error <= most + 1e-10, seed
+        widths.append(most - least)
+    assert np.median(widths) < 1e-6
+
+
+@pytest.mark.parametrize("task", TASKS)
+def test_sampling_agrees_with_the_computation(task):
+    exact, sampled = (evaluate(above(0.6), f"anticq/{task}-v0", tolerance=5e-3, simulate=flag) for flag in (False, True))
+    assert exact.exact and not sampled.exact
+    assert sampled.cost == pytest.approx(exact.cost, abs=2 * sampled.error + exact.error)
+    assert sampled.delay == pytest.approx(exact.delay, rel=0.03)
+    assert sampled.false_alarm_rate == pytest.approx(exact.false_alarm_rate, rel=0.02)
+
+
+def test_confidence_intervals_cover_the_truth():
+    truth = evaluate(above(0.95), "anticq/Ratings-v0").cost
+    results = [evaluate(above(0.95), "anticq/Ratings-v0", simulate=True, episodes=300, seed=seed) for seed in range(60)]
+    assert 52 <= sum(abs(result.cost - truth) <= result.error for result in results)
+    assert np.mean([result.error for result in results]) < 3.5 * np.std([result.cost for result in results])
+
+
+def test_a_policy_is_judged_on_the_float32_that_it_would_see():
+    def only_there(observations):
+        return (observations[:, 0] == np.float32(0.0975)) | (observations[:, 0] > 0.9)
+
+    problem = problem_of("ChangeBlindness")  # Its agents herd at first, so step 2 has belief 0.0975.
+    assert evaluate(only_there, problem).cost == pytest.approx(timer_cost(problem, 2))
+
+
+@pytest.mark.parametrize("simulate", [False, True])
+def test_truncation_counts_as_a_stop_and_is_reported(simulate):
+    env = gym.make("anticq/Betting-v0", max_episode_steps=7)
+    with pytest.warns(AccuracyWarning, match="step limit of 7"):
+        result = evaluate(never, env, simulate=simulate)
+    assert result.truncation_rate == pytest.approx(1)
+    assert result.cost == pytest.approx(timer_cost(env.unwrapped.problem, 7), abs=2 * result.error + 1e-12)
+
+
+def test_a_rare_change_warns_or_gets_a_longer_limit():
+    env = gym.make("anticq/Classical-v0", change_rate=1e-4, false_alarm_cost=100)
+    policy = solve(env.unwrapped.problem, tolerance=1e-4).policy
+    with pytest.warns(AccuracyWarning, match="max_episode_steps=200000"):
+        assert evaluate(policy, env, tolerance=1e-3).regret > 10
+    assert abs(evaluate(policy, env.unwrapped.problem, tolerance=1e-2).regret) < 1e-2
+
+
+def test_a_random_policy_is_sampled_and_short_episodes_are_not_favoured():
+    random, problem = np.random.default_rng(0), problem_of("Betting")
+    result = evaluate(lambda observations: random.random(len(observations)) < 0.05, problem, episodes=4000)
+    truth = sum(0.05 * 0.95**steps * timer_cost(problem, steps) for steps in range(600))
+    assert not result.exact
+    assert result.cost == pytest.approx(truth, abs=2 * result.error)
+
+
+@pytest.mark.parametrize("env_id", ["anticq/Ratings-v0", "anticq/RatingsMemory-v0"])
+def test_memory_is_carried_within_an_episode_and_cleared_between(env_id):
+    timer = baselines.timer("Ratings")
+    result = evaluate(timer, env_id, episodes=5000)
+    assert not result.exact
+    assert result.cost == pytest.approx(timer.cost, abs=2 * result.error)
+
+
+def test_a_policy_sees_what_the_wrappers_make():
+    env = gym.wrappers.FrameStackObservation(gym.make("anticq/Betting-v0"), 3)
+    result = evaluate(lambda stacks: stacks[:, -1, 0] > 0.449, env, episodes=200)
+    assert result.regret == pytest.approx(0, abs=1e-9)
+    with pytest.raises(ValueError, match="skips steps"):
+        evaluate(never, gym.wrappers.MaxAndSkipObservation(gym.make("anticq/Betting-v0"), 2), episodes=10)
+
+
+@pytest.mark.parametrize(
+    ("policy", "env", "message"),
+    [
+        (lambda observations: 1, "anticq/Betting-v0", "batch of actions"),
+        (lambda observations: observations[:, 0], "anticq/Betting-v0", r"0 \(continue\) or 1"),
+        ("optimal", "anticq/Betting-v0", "a policy must be"),
+        (never, "CartPole-v1", "must be an anticq env"),
+    ],
+)
+def test_mistakes_are_named(policy, env, message):
+    with pytest.raises(ValueError, match=message):
+        evaluate(policy, env)
+
+
+def test_a_belief_policy_cannot_play_a_memory_task():
+    with pytest.raises(ValueError, match="Memory task"):
+        evaluate(solve("Betting").policy, "anticq/BettingMemory-v0")

@@ -1,0 +1,37 @@
+"""Helpers for the tests."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import gymnasium as gym
+
+import anticq_gym  # noqa: F401
+
+ROOT = Path(__file__).parents[2]
+TASKS = ["Classical", "ChangeBlindness", "Betting", "Ratings", "Accommodation", "TeamAwareness", "MarketShock"]
+IDS = [f"anticq/{task}{suffix}-v0" for suffix in ("", "Memory") for task in TASKS]
+
+
+def problem_of(task, **changes):
+    return gym.make(f"anticq/{task}-v0", **changes).unwrapped.problem
+
+
+def python(*arguments, cwd=None, check=True, **variables):
+    """Run a new interpreter."""
+    command = [sys.executable, *map(str, arguments)]
+    done = subprocess.run(command, cwd=cwd, env={**os.environ, **variables}, capture_output=True, text=True, timeout=600)
+    assert not check or done.returncode == 0, done.stderr
+    return done
+
+
+def play(env, steps, seed=None):
+    """A record of `steps` steps under a fixed pattern of actions, with resets where episodes end."""
+    record = [] if seed is None else [env.reset(seed=seed)[0].tolist()]
+    for step in range(steps):
+        observation, *rest = env.step(int(step % 23 == 22))
+        record.append([observation.tolist(), *rest])
+        if rest[1] or rest[2]:
+            record.append(env.reset()[0].tolist())
+    return record

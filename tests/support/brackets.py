@@ -1,0 +1,67 @@
+"""Two solvers that share nothing with the package's: a pruned tree, and policy iteration on a grid."""
+
+import numpy as np
+import scipy.sparse
+import scipy.sparse.linalg
+
+from support.protocol import World
+
+
+def tree_bracket(problem, stops=None, depth=150, breadth=25):
+    """Bounds on the optimal cost, or on that of `stops(belief, bin)`, from the likeliest histories.
+
+    A history that is left out costs between 0 and an alarm; under a given policy, up to 1,000 delays more.
+    """
+    world, alarm, delay = World(problem), problem.false_alarm_cost, problem.delay_cost
+    start = problem.initial_belief, problem.initial_bin
+    must_stop = stops or (lambda belief, bin: delay * belief >= alarm * (1 - belief))
+    layer, layers = {start: 1.0}, []
+    for _ in range(depth):
+        going = [node for node in layer if layer[node] > 1e-13 and not must_stop(*node)]
+        layers.append({node: world.outcomes(*node) for node in sorted(going, key=layer.get)[-breadth:]})
+        masses, layer = layer, {}
+        for node, outcomes in layers[-1].items():
+            for child, chance in outcomes.items():
+                layer[child] = layer.get(child, 0.0) + masses[node] * chance
+
+    def leaf(belief, bin):
+        stopping = alarm * (1 - belief)
+        return (stopping, stopping) if must_stop(belief, bin) else (0.0, alarm + 1000 * delay if stops else stopping)
+
+    known = {}
+    for expanded in reversed(layers):
+        later, known = known, {}
+        for node, outcomes in expanded.items():
+            ahead = [(chance, later.get(child) or leaf(*child)) for child, chance in outcomes.items()]
+            costs = [delay * node[0] + sum(chance * pair[side] for chance, pair in ahead) for side in (0, 1)]
+            known[node] = tuple(costs if stops else (min(cost, alarm * (1 - node[0])) for cost in costs))
+    return known.get(start) or leaf(*start)
+
+
+def grid_cost(problem, points):
+    """The optimal cost on a grid that is uniform in the log-odds."""
+    world, bins = World(problem), problem.bins
+    inner = 1 / (1 + np.exp(-np.linspace(np.log(problem.change_rate) - 5, 8, points)))
+    grid = np.union1d(inner, [0, problem.initial_belief, 1])
+    steps = [
+        (bin * len(grid) + index, new_bin, new_belief, chance)
+        for bin in range(bins)
+        for index, belief in enumerate(grid.tolist())
+        for (new_belief, new_bin), chance in world.outcomes(belief, bin).items()
+    ]
+    rows, new_bins, new_beliefs, chances = map(np.array, zip(*steps, strict=True))
+    left = np.minimum(np.searchsorted(grid, new_beliefs, "right") - 1, len(grid) - 2)
+    upper, columns = (new_beliefs - grid[left]) / np.diff(grid)[left], new_bins * len(grid) + left
+    entries = np.r_[chances * (1 - upper), chances * upper], (np.r_[rows, rows], np.r_[columns, columns + 1])
+    matrix = scipy.sparse.csr_array(entries, shape=(bins * len(grid),) * 2)
+    beliefs = np.tile(grid, bins)
+    running, stopping = problem.delay_cost * beliefs, problem.false_alarm_cost * (1 - beliefs)
+    going = running < stopping
+    for _ in range(2000):
+        system = scipy.sparse.identity(len(beliefs)) - scipy.sparse.diags(1.0 * going) @ matrix
+        values = scipy.sparse.linalg.spsolve(system.tocsc(), np.where(going, running, stopping))
+        better = running + matrix @ values < stopping - 1e-11
+        if (better == going).all():
+            return values[problem.initial_bin * len(grid) + np.searchsorted(grid, problem.initial_belief)]
+        going = better
+    raise AssertionError("policy iteration did not settle")

@@ -1,0 +1,42 @@
+"""Seeded random problems."""
+
+import numpy as np
+
+from anticq_gym import DepositAgent, InvestorAgent, Problem, RewardMatrixAgent, SignalAgent
+
+
+def stochastic(random, *shape, zeros=False):
+    rows = random.dirichlet(np.full(shape[-1], 0.7), shape[:-1])
+    if zeros:
+        rows[(random.random(shape) < 0.3) & (rows < rows.max(axis=-1, keepdims=True))] = 0
+    return rows / rows.sum(axis=-1, keepdims=True)
+
+
+def forecaster(random, actions):
+    """Rewards under which every action is best somewhere, in a shuffled order."""
+    guesses = random.random(actions)
+    return RewardMatrixAgent([-(guesses**2), -((1 - guesses) ** 2)])
+
+
+def random_problem(seed, change_rate=None):
+    random = np.random.default_rng(seed)
+    agent = [
+        forecaster(random, random.integers(2, 5)),
+        forecaster(random, 2),
+        InvestorAgent(alpha=random.uniform(0.8, 1.4)),
+        DepositAgent(random.uniform(0, 0.3)),
+        SignalAgent(),
+    ][seed % 5]
+    fields = {"signal_matrix": stochastic(random, 2, random.integers(2, 4), zeros=seed % 7 == 0)}
+    if seed % 5 < 3 and seed % 4 == 0:
+        fields = {"signal_shift": random.uniform(0.5, 3) * random.choice([-1, 1])}
+    elif seed % 6 == 3:
+        fields.update(bin_matrices=stochastic(random, 2, 2, 2, zeros=seed % 4 == 1), initial_bin=seed % 2)
+    return Problem(
+        agent=agent,
+        change_rate=change_rate or 10 ** random.uniform(-1.1, 0),
+        delay_cost=random.uniform(0.5, 2),
+        false_alarm_cost=random.uniform(2, 12),
+        initial_belief=random.choice([0, 0.3 * random.random()]),
+        **fields,
+    )
