@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from anticq_gym.envs import DetectionVectorEnv
-from anticq_gym.envs._dynamics import SIGNAL_MARGIN, Observations
-from anticq_gym.envs._loops import Lanes
+from anticq_gym.envs._dynamics import Lanes
+from anticq_gym.envs._observe import SIGNAL_MARGIN, Observations
 from anticq_gym.model._checks import Floats, Integers
 from anticq_gym.model._problem import Problem
 from anticq_gym.model._tables import tables_of
@@ -47,7 +47,9 @@ class Evidence:
                 if lanes["delay"].min() >= AFTER_CHANGE:
                     break
                 seen = lanes[(lanes["steps"] > 0) & (lanes["delay"] < AFTER_CHANGE)]
-                np.add.at(chances, (seen["changed"], seen["bin"], seen["first_action"], seen["second_action"]), 1)
+                np.add.at(
+                    chances, (seen["changed"], seen["bin"], seen["first_action"], seen["second_action"]), 1
+                )
         elif not tables.shift:
             chances *= tables.signal_matrix[:, None, :, None]
         return cls(problem, _log_ratio(chances / chances.sum(axis=(2, 3), keepdims=True)))
@@ -56,7 +58,10 @@ class Evidence:
         """Return the log-likelihood ratio and the new bin."""
         tables, (bins, firsts, seconds) = tables_of(self.problem), self.by_event.shape
         if tables.shift and tables.reveals_signal:
-            shift, signal = self.problem.signal_shift or 0.0, observations[..., 1] * (tables.shift + SIGNAL_MARGIN)
+            shift, signal = (
+                self.problem.signal_shift or 0.0,
+                observations[..., 1] * (tables.shift + SIGNAL_MARGIN),
+            )
             return shift * (signal - shift / 2), last_bin
         first = observations[..., :firsts].argmax(axis=-1)
         second = observations[..., firsts : firsts + seconds].argmax(axis=-1) if seconds > 1 else 0

@@ -29,13 +29,21 @@ class StreamDetector:
     threshold: float
     _evidence: Evidence
 
-    def predict(self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = True) -> tuple[Integers, tuple[Floats, Integers]]:
+    def predict(
+        self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = True
+    ) -> tuple[Integers, tuple[Floats, Integers]]:
         observation = np.asarray(observation, float)
         problem, fresh = self._evidence.problem, ~observation.any(axis=-1)  # Only a reset shows all zeros.
-        statistic, bin = state or (np.full(fresh.shape, self._start()), np.full(fresh.shape, problem.initial_bin))
+        statistic, bin = state or (
+            np.full(fresh.shape, self._start()),
+            np.full(fresh.shape, problem.initial_bin),
+        )
         evidence, bin = self._evidence(observation, bin)
         statistic = np.where(fresh, self._start(), self._carry(statistic) + evidence)
-        return (statistic >= self.threshold).astype(np.int64), (statistic, np.where(fresh, problem.initial_bin, bin))
+        return (statistic >= self.threshold).astype(np.int64), (
+            statistic,
+            np.where(fresh, problem.initial_bin, bin),
+        )
 
     def _start(self) -> float:
         if self.name == "shiryaev":
@@ -72,7 +80,10 @@ _evidence_of = functools.lru_cache(maxsize=8)(Evidence.of)
 
 def _detector(name: str, problem: Problem, threshold: float | None) -> StreamDetector:
     detector = StreamDetector(name, math.inf, _evidence_of(problem))
-    return replace(detector, threshold=_tune(detector, problem) if threshold is None else _checks.number("threshold", threshold))
+    return replace(
+        detector,
+        threshold=_tune(detector, problem) if threshold is None else _checks.number("threshold", threshold),
+    )
 
 
 def _tune(detector: StreamDetector, problem: Problem) -> float:

@@ -71,7 +71,10 @@ def _shortlist(problem: Problem, hints: Floats) -> list[float]:
     def try_out(indices: Floats) -> None:
         for index in indices.tolist():
             stops = (stage.cells.low >= grid[index])[:, None]
-            running, stopping = np.where(stops, np.inf, stage.running), np.where(stops, stage.stopping, np.inf)
+            running, stopping = (
+                np.where(stops, np.inf, stage.running),
+                np.where(stops, stage.stopping, np.inf),
+            )
             stage.converge(running, stopping, values, 1e-4 * problem.false_alarm_cost, work=2e7)
             costs[index] = stage.at_start(values)
 

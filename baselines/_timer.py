@@ -20,7 +20,9 @@ class Timer:
     delay: float
     false_alarm_rate: float
 
-    def predict(self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = True) -> tuple[Integers, Integers]:
+    def predict(
+        self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = True
+    ) -> tuple[Integers, Integers]:
         elapsed = np.zeros(np.shape(observation)[:-1], np.int64) if state is None else state
         if episode_start is not None:
             elapsed = np.where(np.reshape(episode_start, elapsed.shape), 0, elapsed)

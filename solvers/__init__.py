@@ -6,4 +6,12 @@ from anticq_gym.solvers._solution import AccuracyWarning, Solution
 from anticq_gym.solvers._solve import solve
 from anticq_gym.solvers._tradeoff import tradeoff_curve
 
-__all__ = ["AccuracyWarning", "Evaluation", "Solution", "evaluate", "solve", "subgame_equilibrium", "tradeoff_curve"]
+__all__ = [
+    "AccuracyWarning",
+    "Evaluation",
+    "Solution",
+    "evaluate",
+    "solve",
+    "subgame_equilibrium",
+    "tradeoff_curve",
+]

@@ -6,9 +6,8 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from anticq_gym.envs._loops import Flags
 from anticq_gym.envs._setup import as_actions
-from anticq_gym.model._checks import Integers
+from anticq_gym.model._checks import Flags, Integers
 
 
 class Actor:

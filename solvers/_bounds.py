@@ -71,7 +71,10 @@ def back_up(
     slack = top * (chain.loose[cell] + EPSILON * (4 + chain.first[cell + 1] - chain.first[cell]))
     for link in range(chain.first[cell], chain.first[cell + 1]):
         one, two = chain.target[link, 0], chain.target[link, 1]
-        at_low, at_high = along(values, one, chain.position[link, 0]), along(values, two, chain.position[link, 1])
+        at_low, at_high = (
+            along(values, one, chain.position[link, 0]),
+            along(values, two, chain.position[link, 1]),
+        )
         mean_low += chain.chance[link, 0] * at_low
         mean_high += chain.chance[link, 1] * at_high
         if one != two:
@@ -146,7 +149,9 @@ def uniform_errors(problem: Problem, values: Floats, residual: Floats, most: flo
     wait, value = 1 + 1 / problem.change_rate, values.max(axis=1)
     errors = np.full_like(values, most)
     if above < problem.delay_cost:
-        errors[:, ABOVE] = np.minimum(above * (wait + value / problem.delay_cost) / (1 - above / problem.delay_cost), most)
+        errors[:, ABOVE] = np.minimum(
+            above * (wait + value / problem.delay_cost) / (1 - above / problem.delay_cost), most
+        )
     errors[:, BELOW] = np.minimum(below * (wait + (value + errors[:, ABOVE]) / problem.delay_cost), most)
     return errors
 

@@ -70,7 +70,13 @@ def build_chain(tables: Tables, sources: Cells, targets: Cells) -> Chain:
 
 @kernel
 def _fill(
-    tables: Tables, switches: Floats, actions: Integers, sources: Cells, targets: Cells, work: Workspace, chain: Chain
+    tables: Tables,
+    switches: Floats,
+    actions: Integers,
+    sources: Cells,
+    targets: Cells,
+    work: Workspace,
+    chain: Chain,
 ) -> bool:
     link = 0
     for cell in range(len(sources.low)):
@@ -111,7 +117,13 @@ def _weigh_link(outcome: Any, predicted: tuple[float, float], chain: Chain, link
 
 @inline
 def _aim_link(
-    tables: Tables, outcome: Any, index: int, predicted: tuple[float, float], targets: Cells, chain: Chain, link: int
+    tables: Tables,
+    outcome: Any,
+    index: int,
+    predicted: tuple[float, float],
+    targets: Cells,
+    chain: Chain,
+    link: int,
 ) -> None:
     chain.cause[link] = index if tables.shift > 0.0 else outcome["ratio"]
     belief = 0.0

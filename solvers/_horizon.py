@@ -9,8 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from anticq_gym.envs._loops import Flags
-from anticq_gym.model._checks import Floats
+from anticq_gym.model._checks import Flags, Floats
 from anticq_gym.model._jit import allocating
 from anticq_gym.model._problem import Problem
 from anticq_gym.solvers._bounds import ABOVE, BELOW, back_up, back_up_all, inherited, largest_of
@@ -74,7 +73,14 @@ def _backward(chain: Chain, goes_on: Flags, running: Floats, stopping: Floats, s
 
 @allocating
 def _backward_with_errors(
-    cells: Cells, chain: Chain, goes_on: Flags, running: Floats, stopping: Floats, steps: int, worst: float, errors: Floats
+    cells: Cells,
+    chain: Chain,
+    goes_on: Flags,
+    running: Floats,
+    stopping: Floats,
+    steps: int,
+    worst: float,
+    errors: Floats,
 ) -> tuple[Floats, Floats]:
     """`errors` holds for the last step; no error can exceed `worst`."""
     later, values, later_errors = stopping.copy(), stopping.copy(), errors.copy()
@@ -91,7 +97,9 @@ def _backward_with_errors(
     return values, errors
 
 
-def _flow(stage: Stage, goes_on: Flags, step_limit: int, negligible: float) -> tuple[Performance, Floats, int]:
+def _flow(
+    stage: Stage, goes_on: Flags, step_limit: int, negligible: float
+) -> tuple[Performance, Floats, int]:
     """Return the performance, with no bound yet; the visits to each end of a cell; and the steps that matter."""
     visits, stops, beliefs = np.zeros_like(stage.start), np.zeros_like(stage.start), stage.beliefs
     left, steps = _forward(stage.chain, goes_on, stage.start, step_limit, negligible, visits, stops)
@@ -101,7 +109,9 @@ def _flow(stage: Stage, goes_on: Flags, step_limit: int, negligible: float) -> t
     return Performance(cost, delay, alarms, truncated, np.inf), visits, steps
 
 
-def evaluate_to_limit(problem: Problem, sets: Sequence[Intervals], step_limit: int, tolerance: float) -> Performance:
+def evaluate_to_limit(
+    problem: Problem, sets: Sequence[Intervals], step_limit: int, tolerance: float
+) -> Performance:
     horizon = min(step_limit, MAX_STEPS)
     worst = problem.delay_cost * step_limit + problem.false_alarm_cost
     negligible = 1e-3 * tolerance / (problem.delay_cost * horizon + problem.false_alarm_cost)
@@ -115,14 +125,28 @@ def evaluate_to_limit(problem: Problem, sets: Sequence[Intervals], step_limit: i
         back_up_all(cells, stage.chain, stage.running, values, values.max(), going, slack)
         weights = weights_of(stage.chain, visits, stage.start) * goes_on
         scores = weights * slack.max(axis=1)
-        room, spent = stage.room(int(MAX_WORK / max(steps, 200) / LINKS_PER_PIECE)), spent + steps * stage.size
+        room, spent = (
+            stage.room(int(MAX_WORK / max(steps, 200) / LINKS_PER_PIECE)),
+            spent + steps * stage.size,
+        )
         last = room <= len(values) // 10 or spent > 4 * MAX_WORK or round == MAX_ROUNDS - 1
         if not last and scores.sum() <= goal:
-            bounded = _with_bound(stage, goes_on, performance, min(2 * steps + 100, affordable), step_limit, worst)
+            bounded = _with_bound(
+                stage, goes_on, performance, min(2 * steps + 100, affordable), step_limit, worst
+            )
             if bounded.error <= tolerance:
                 return bounded
-            goal, spent = scores.sum() * min(max(0.7 * tolerance / bounded.error, 0.05), 0.5), spent + 2 * steps * stage.size
-        finer = cells if last else refine(stage.tables, cells, stage.chain, values, np.ones_like(values), weights, scores, goal, room)
+            goal, spent = (
+                scores.sum() * min(max(0.7 * tolerance / bounded.error, 0.05), 0.5),
+                spent + 2 * steps * stage.size,
+            )
+        finer = (
+            cells
+            if last
+            else refine(
+                stage.tables, cells, stage.chain, values, np.ones_like(values), weights, scores, goal, room
+            )
+        )
         if len(finer.low) == len(values):
             break
         cells = finer

@@ -149,7 +149,12 @@ def _winning_part(at_start: float, at_end: float) -> tuple[float, float]:
 
 @kernel
 def _thresholds(
-    tables: Tables, responses: Any, first_action: int, segment: int, predicted: tuple[float, float], work: Workspace
+    tables: Tables,
+    responses: Any,
+    first_action: int,
+    segment: int,
+    predicted: tuple[float, float],
+    work: Workspace,
 ) -> tuple[int, float]:
     """List, in order, where on a segment two second actions tie, for each signal with this first action.
 

@@ -5,8 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from anticq_gym.envs._loops import Flags
-from anticq_gym.model._checks import Floats, Integers
+from anticq_gym.model._checks import Flags, Floats, Integers
 from anticq_gym.model._filter import advantage, interval_of, predict
 from anticq_gym.model._jit import inline, kernel
 from anticq_gym.model._problem import Problem
@@ -55,13 +54,17 @@ def continuing(cells: Cells, sets: Sequence[Intervals]) -> Flags:
     for bin, intervals in enumerate(sets):
         own = slice(cells.first[bin], cells.first[bin + 1])
         for low, high in intervals:
-            goes_on[own][np.searchsorted(cells.low[own], low) : np.searchsorted(cells.low[own], high, "right")] = False
+            goes_on[own][
+                np.searchsorted(cells.low[own], low) : np.searchsorted(cells.low[own], high, "right")
+            ] = False
     return goes_on
 
 
 def cut_at(cells: Cells, sets: Sequence[Intervals]) -> Cells:
     """Split cells so that each lies wholly inside or outside the stopping set."""
-    edges = [np.array([[low, np.nextafter(high, 1)] for low, high in intervals]).ravel() for intervals in sets]
+    edges = [
+        np.array([[low, np.nextafter(high, 1)] for low, high in intervals]).ravel() for intervals in sets
+    ]
     return split(cells, np.concatenate(edges), np.repeat(np.arange(len(sets)), [len(row) for row in edges]))
 
 

@@ -58,7 +58,9 @@ class Approximation:
             for _ in range(sweeps):
                 self._propagate(rising, rising)
             self._propagate(rising, shortfall)
-            valid = rising + self._uniform(self.values + rising[:, ABOVE, None], np.maximum(shortfall - rising, 0))
+            valid = rising + self._uniform(
+                self.values + rising[:, ABOVE, None], np.maximum(shortfall - rising, 0)
+            )
             np.minimum(self.errors, valid, out=self.errors)
             for _ in range(sweeps // 2):
                 self._propagate(self.errors, self.errors)
@@ -72,14 +74,28 @@ class Approximation:
 
     def _propagate(self, errors: Floats, out: Floats) -> None:
         stage = self.stage
-        propagate(stage.chain, stage.order, self.values, stage.running, stage.stopping, self.going, self.slack, errors, out)
+        propagate(
+            stage.chain,
+            stage.order,
+            self.values,
+            stage.running,
+            stage.stopping,
+            self.going,
+            self.slack,
+            errors,
+            out,
+        )
 
     def _uniform(self, values: Floats, residual: Floats) -> Floats:
         return uniform_errors(self.stage.problem, values, residual, self.stage.stopping.max())
 
 
 def approximate(
-    problem: Problem, cells: Cells, make_stage: Callable[[Problem, Cells], Stage], tolerance: float, max_pieces: int
+    problem: Problem,
+    cells: Cells,
+    make_stage: Callable[[Problem, Cells], Stage],
+    tolerance: float,
+    max_pieces: int,
 ) -> Approximation:
     values = problem.false_alarm_cost * (1 - ends(cells))
     budget = WORK_PER_PIECE * max_pieces

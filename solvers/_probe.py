@@ -32,7 +32,11 @@ def likely_beliefs(problem: Problem) -> Floats:
         chain = point_chain(tables, beliefs, bins, whole)
         chances = np.repeat(chances, np.diff(chain.first)) * chain.chance[: chain.first[-1], 0]
         kept = np.argsort(-chances, kind="stable")[:100]
-        beliefs, bins, chances = chain.position[kept, 0], chain.target[kept, 0].astype(np.int64), chances[kept]
+        beliefs, bins, chances = (
+            chain.position[kept, 0],
+            chain.target[kept, 0].astype(np.int64),
+            chances[kept],
+        )
         found.append(beliefs)
     return np.unique(np.concatenate(found))
 

@@ -158,7 +158,10 @@ def _seed(
                 before, original = found, (cells.low[worst], jump, kink)
                 found = _copy_break(tables, cells, chain, cell, link, original, scratch, breaks, found)
                 unexplained -= score * (found - before)
-        if found > seeded and min(breaks[seeded]["belief"] - low, low + width - breaks[seeded]["belief"]) < 0.01 * width:
+        if (
+            found > seeded
+            and min(breaks[seeded]["belief"] - low, low + width - breaks[seeded]["belief"]) < 0.01 * width
+        ):
             unexplained = scores[cell]  # In a slow herd, breaks at the rim would only nibble at the cell.
         if unexplained > 0.5 * scores[cell]:  # Curvature, whose error falls with the square of the width.
             parts = int(min(math.sqrt(unexplained / threshold) + 1.5, MOST_PARTS))
@@ -214,5 +217,7 @@ def _spread(
             if left > 0.0 and right >= 0.0:
                 effect = peak_chance(chain, link) * (jump + kink * left * right / (left + right))
                 if weights[cell] * effect > 2.0 * threshold:
-                    found = _copy_break(tables, cells, chain, cell, link, (belief, jump, kink), scratch, breaks, found)
+                    found = _copy_break(
+                        tables, cells, chain, cell, link, (belief, jump, kink), scratch, breaks, found
+                    )
     return found

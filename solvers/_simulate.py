@@ -12,9 +12,9 @@ import gymnasium as gym
 import numpy as np
 
 from anticq_gym.envs import DetectionVectorEnv
-from anticq_gym.envs._loops import Flags, Lanes
+from anticq_gym.envs._dynamics import Lanes
 from anticq_gym.envs._setup import Setup
-from anticq_gym.model._checks import Floats, Integers
+from anticq_gym.model._checks import Flags, Floats, Integers
 from anticq_gym.solvers._actor import Actor
 from anticq_gym.solvers._horizon import Performance
 from anticq_gym.solvers._solution import Solution
@@ -41,7 +41,9 @@ class _Wrapped:
     """Copies of a user's wrapped env, so that the policy sees what the wrappers make."""
 
     def __init__(self, env: gym.Env[Any, Any], lanes: int) -> None:
-        self.env: Any = gym.vector.SyncVectorEnv([lambda: copy.deepcopy(env)] * lanes, autoreset_mode="Disabled")
+        self.env: Any = gym.vector.SyncVectorEnv(
+            [lambda: copy.deepcopy(env)] * lanes, autoreset_mode="Disabled"
+        )
 
     def lanes(self) -> Lanes:
         return np.concatenate([env.unwrapped._lanes for env in self.env.envs])
@@ -58,7 +60,12 @@ def _gaps(solution: Solution, beliefs: Floats, bins: Integers, stop: Flags) -> F
 
 
 def sample_episodes(
-    actor: Actor, setup: Setup, wrapped: gym.Env[Any, Any] | None, solution: Solution, episodes: int, seed: int
+    actor: Actor,
+    setup: Setup,
+    wrapped: gym.Env[Any, Any] | None,
+    solution: Solution,
+    episodes: int,
+    seed: int,
 ) -> Performance:
     """Every lane plays the same number of whole episodes, so short ones are not favoured."""
     count = min(episodes, MAX_LANES if wrapped is None else MAX_WRAPPED_LANES)
@@ -79,7 +86,9 @@ def sample_episodes(
         delay += before["belief"][~stop].sum()
         alarms += (1 - after["belief"][stop | cut]).sum()
         if cut.any():  # Truncation counts as a stop.
-            regrets[live[cut], played[live[cut]]] += _gaps(solution, after["belief"][cut], after["bin"][cut], cut[cut])
+            regrets[live[cut], played[live[cut]]] += _gaps(
+                solution, after["belief"][cut], after["bin"][cut], cut[cut]
+            )
             truncations += cut.sum()
         starts = terminated | truncated
         played += starts
@@ -89,7 +98,11 @@ def sample_episodes(
     # A mistake too rare to have been drawn escapes the variance, hence the rule of three beside it.
     error = 1.96 * regrets.std(ddof=1) / math.sqrt(total) + 3 * solution.cost / total
     return Performance(
-        solution.cost + float(regrets.mean()), float(delay / total), float(alarms / total), float(truncations / total), float(error)
+        solution.cost + float(regrets.mean()),
+        float(delay / total),
+        float(alarms / total),
+        float(truncations / total),
+        float(error),
     )
 
 

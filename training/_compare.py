@@ -85,7 +85,10 @@ def compare(
 def _listed(items: Any) -> list[tuple[str | None, Any]]:
     if isinstance(items, Mapping):
         return [(str(name), item) for name, item in items.items()]
-    return [(None, item) for item in (items if isinstance(items, Iterable) and not isinstance(items, str) else [items])]
+    return [
+        (None, item)
+        for item in (items if isinstance(items, Iterable) and not isinstance(items, str) else [items])
+    ]
 
 
 def _add(kind: str, named: dict[str, Any], name: str, item: Any) -> None:
@@ -133,7 +136,11 @@ def _plan(
     for task, setup in tasks.items():
         sources: dict[str, Any] = {}
         for name, source in learners.items():
-            for pair in [(each, each) for each in reference_names(setup)] if source == "reference" else [(name, source)]:
+            for pair in (
+                [(each, each) for each in reference_names(setup)]
+                if source == "reference"
+                else [(name, source)]
+            ):
                 _add("learner", sources, *pair)
         for name, source in sources.items():
             learner = make_learner(name, source, setup, {**budget, **settings.get(name, {})})
@@ -150,7 +157,14 @@ def _run(jobs: list[Job], folder: RunFolder, workers: int, scheduler: str | None
         return failures
     done, lock, finished = [0] * len(jobs), threading.Lock(), 0
     # With disable=None, tqdm draws only on a terminal.
-    bar = tqdm(total=sum(job.steps for job in jobs), desc="training", unit="step", unit_scale=True, disable=None, smoothing=0.02)
+    bar = tqdm(
+        total=sum(job.steps for job in jobs),
+        desc="training",
+        unit="step",
+        unit_scale=True,
+        disable=None,
+        smoothing=0.02,
+    )
 
     def progress(index: int, steps: int) -> None:
         with lock:
@@ -166,7 +180,10 @@ def _run(jobs: list[Job], folder: RunFolder, workers: int, scheduler: str | None
             folder.save(outcome.record, outcome.model)
         else:
             failures.append({"task": job.task, "method": method, "seed": job.seed, "error": outcome.error})
-            bar.write(f"{method} failed on {job.task}, seed {job.seed}: {_last_line(outcome.error)}", file=sys.stderr)
+            bar.write(
+                f"{method} failed on {job.task}, seed {job.seed}: {_last_line(outcome.error)}",
+                file=sys.stderr,
+            )
         progress(index, job.steps)
         with lock:
             finished += 1

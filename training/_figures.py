@@ -35,7 +35,11 @@ Colours = dict[str, str]
 
 def colours_of(tasks: Sequence[TaskResults]) -> Colours:
     learners = dict.fromkeys(method for task in tasks for method in task.runs)
-    return {**dict.fromkeys(BASELINES, "#777777"), "optimal": "black", **dict(zip(learners, itertools.cycle(_PALETTE)))}
+    return {
+        **dict.fromkeys(BASELINES, "#777777"),
+        "optimal": "black",
+        **dict(zip(learners, itertools.cycle(_PALETTE))),
+    }
 
 
 def as_data_uri(figure: Figure) -> str:
@@ -80,7 +84,9 @@ def stopping_figure(task: TaskResults, colours: Colours) -> Figure:
     bins = np.unique(np.linspace(0, len(curves) - 1, 4).round().astype(int)).tolist()
     rows = 1 + sum(any(run["result"]["stopping_sets"] for run in runs) for runs in task.runs.values())
     figure = Figure((10, 2.8 + 0.42 * rows), layout="constrained")
-    grid = figure.subplots(2, len(bins), sharex=True, sharey="row", squeeze=False, height_ratios=[1.9, 0.42 * rows])
+    grid = figure.subplots(
+        2, len(bins), sharex=True, sharey="row", squeeze=False, height_ratios=[1.9, 0.42 * rows]
+    )
     for (top, bottom), bin in zip(grid.T, bins, strict=True):
         top.plot(*curves[bin], color="black", linewidth=1.2)
         top.set_title("Value function" + f", bin {bin}" * (len(curves) > 1))
@@ -106,15 +112,29 @@ def _draw_curves(axes: Axes, task: TaskResults, colours: Colours) -> None:
         curves = [np.array(run["curve"]).T for run in runs]
         steps = max(curves, key=lambda curve: curve.shape[1])[0]
         regrets = np.array([np.interp(steps, curve[0], regret(curve[1])) for curve in curves])
-        axes.plot(steps, np.median(regrets, axis=0), "o-", markersize=3, color=colours[method], label=_label(method))
-        axes.fill_between(steps, regrets.min(axis=0), regrets.max(axis=0), color=colours[method], alpha=0.13, linewidth=0)
+        axes.plot(
+            steps, np.median(regrets, axis=0), "o-", markersize=3, color=colours[method], label=_label(method)
+        )
+        axes.fill_between(
+            steps, regrets.min(axis=0), regrets.max(axis=0), color=colours[method], alpha=0.13, linewidth=0
+        )
     for method, dashes in (("best-threshold", "--"), ("shiryaev", "--"), ("timer", ":")):
         if result := task.reference["results"].get(method):
-            axes.axhline(regret(result["cost"]), color=colours[method], linestyle=dashes, linewidth=1, label=method)
-    axes.set(yscale="log", xlim=(0, None), ylim=(LEAST_REGRET / 2, None), xlabel="training steps", ylabel="relative regret")
+            axes.axhline(
+                regret(result["cost"]), color=colours[method], linestyle=dashes, linewidth=1, label=method
+            )
+    axes.set(
+        yscale="log",
+        xlim=(0, None),
+        ylim=(LEAST_REGRET / 2, None),
+        xlabel="training steps",
+        ylabel="relative regret",
+    )
     axes.set_title("Learning: median and range over seeds")
     axes.xaxis.set_major_formatter(FuncFormatter(lambda steps, _: f"{steps / 1000:,g}k"))
-    axes.yaxis.set_major_formatter(FuncFormatter(lambda share, _: f"{'≤' * int(share <= 1.01 * LEAST_REGRET)}{100 * share:g}%"))
+    axes.yaxis.set_major_formatter(
+        FuncFormatter(lambda share, _: f"{'≤' * int(share <= 1.01 * LEAST_REGRET)}{100 * share:g}%")
+    )
     axes.yaxis.set_minor_formatter("")
     _legend(axes)
 
@@ -128,9 +148,27 @@ def _draw_tradeoff(axes: Axes, task: TaskResults, colours: Colours) -> None:
     for point in points:
         method = point["method"]
         colour, off_scale = colours[method], point["delay"] > top
-        look: Any = {"marker": _MARKERS.get(method, "o"), "markersize": 12 if method == "optimal" else 6, "markerfacecolor": "none" if method in BASELINES else colour}
-        axes.plot(point["false_alarm_rate"], min(point["delay"], top), linestyle="", color=colour, clip_on=False, label=_label(method) + " (off scale)" * off_scale, **look)
-    axes.set(xlim=(0, 1), ylim=(0, top), xlabel="false-alarm rate", ylabel="mean delay", title="Delay against false alarms")
+        look: Any = {
+            "marker": _MARKERS.get(method, "o"),
+            "markersize": 12 if method == "optimal" else 6,
+            "markerfacecolor": "none" if method in BASELINES else colour,
+        }
+        axes.plot(
+            point["false_alarm_rate"],
+            min(point["delay"], top),
+            linestyle="",
+            color=colour,
+            clip_on=False,
+            label=_label(method) + " (off scale)" * off_scale,
+            **look,
+        )
+    axes.set(
+        xlim=(0, 1),
+        ylim=(0, top),
+        xlabel="false-alarm rate",
+        ylabel="mean delay",
+        title="Delay against false alarms",
+    )
     _legend(axes)
 
 
@@ -140,7 +178,9 @@ def profile_figure(rows: Sequence[Row], observation: str, colours: Colours) -> F
     nines = np.linspace(-np.log10(2), 3, 200)  # The scores of good runs crowd under 1.
     for method, tasks in scores(rows, observation).items():
         share, low, high = profile(tasks, 1 - 10**-nines)
-        axes.plot(nines, share, color=colours[method], linestyle=_DASHES.get(method, "-"), label=_label(method))
+        axes.plot(
+            nines, share, color=colours[method], linestyle=_DASHES.get(method, "-"), label=_label(method)
+        )
         axes.fill_between(nines, low, high, color=colours[method], alpha=0.13, linewidth=0)
     axes.set_xticks([nines[0], 0, 1, 2, 3], ["−1", "0 (timer)", "0.9", "0.99", "0.999"])
     axes.set(xlim=(nines[0], 3), ylim=(-0.02, 1.02), xlabel="score", ylabel="share of runs above it")

@@ -48,7 +48,13 @@ class Job:
         if self.learner is None:
             return {"task": self.task, "setup": setup, "method": None, "seed": None, "settings": None}
         learner = self.learner
-        return {"task": self.task, "setup": setup, "method": learner.name, "seed": self.seed, "settings": learner.settings}
+        return {
+            "task": self.task,
+            "setup": setup,
+            "method": learner.name,
+            "seed": self.seed,
+            "settings": learner.settings,
+        }
 
     def run(self, progress: Progress) -> tuple[Record, bytes | None]:
         """Return the record, and the saved model if there is one."""
@@ -89,11 +95,11 @@ def _train(setup: Setup, learner: Learner, seed: int, progress: Progress) -> tup
         if done - told >= steps / 100:
             progress(told := int(done))
         if done < steps and done * CHECKPOINTS // steps > checked:
-            checked, began = done * CHECKPOINTS // steps, time.perf_counter()
+            checked, began = done * CHECKPOINTS // steps, time.process_time()
             curve.append([int(done), _score(policy, setup, episodes=500, seed=seed, tolerance=rough)["cost"]])
-            scoring += time.perf_counter() - began
+            scoring += time.process_time() - began
 
-    make_env, began = EnvFactory(setup, own_seed), time.perf_counter()
+    make_env, began = EnvFactory(setup, own_seed), time.process_time()
     if learner.function is None:
         policy = _sb3.learn(learner.settings, make_env, own_seed, steps, report)
     else:
@@ -101,23 +107,33 @@ def _train(setup: Setup, learner: Learner, seed: int, progress: Progress) -> tup
         if "report" in inspect.signature(learner.function).parameters:
             extras["report"] = report
         policy = learner.function(make_env, own_seed, steps, **extras)
-    seconds = time.perf_counter() - began - scoring
+    seconds = time.process_time() - began - scoring
     result, model = _score(policy, setup, seed=seed), io.BytesIO()
     if isinstance(policy, _sb3.BaseAlgorithm):
         policy.save(model)
-    return {"result": result, "curve": [*curve, [steps, result["cost"]]], "seconds": seconds}, model.getvalue() or None
+    return {
+        "result": result,
+        "curve": [*curve, [steps, result["cost"]]],
+        "seconds": seconds,
+    }, model.getvalue() or None
 
 
 def _reference(setup: Setup) -> Record:
     problem = setup.problem
-    solution, classical, timer = optimum(problem), baselines.classical_detector(problem), baselines.timer(problem)
+    solution, classical, timer = (
+        optimum(problem),
+        baselines.classical_detector(problem),
+        baselines.timer(problem),
+    )
     on_beliefs = dataclasses.replace(setup, observation="belief")
     results = {
         "optimal": _solved(solution, on_beliefs),
         "classical": _solved(classical, dataclasses.replace(on_beliefs, problem=classical.problem)),
     }
     for name, make in playing(setup.memory).items():
-        results[name] = _score(make(problem), setup) if name != "timer" else {**dataclasses.asdict(timer), "error": 0.0}
+        results[name] = (
+            _score(make(problem), setup) if name != "timer" else {**dataclasses.asdict(timer), "error": 0.0}
+        )
     return {
         "results": results,
         "value": [_value_curve(solution, bin) for bin in range(problem.bins)],

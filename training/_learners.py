@@ -41,12 +41,17 @@ def make_learner(name: str, source: Any, setup: Setup, overrides: Mapping[str, A
     if name in BASELINES:
         raise ValueError(f"the name {name!r} belongs to a baseline; give the learner another")
     if isinstance(source, str) and ":" not in source:
-        learner = Learner(name, _reference_settings(_checks.choice("learner", source, [*TUNED, "reference"]), setup, overrides))
+        learner = Learner(
+            name,
+            _reference_settings(_checks.choice("learner", source, [*TUNED, "reference"]), setup, overrides),
+        )
     else:
         function = find_object(source) if isinstance(source, str) else source
         extras = {key: value for key, value in overrides.items() if key != "steps"}
         _check_signature(name, function, extras)
-        learner = Learner(name, {"steps": DEFAULTS["steps"], **overrides, "code": _fingerprint(function)}, function)
+        learner = Learner(
+            name, {"steps": DEFAULTS["steps"], **overrides, "code": _fingerprint(function)}, function
+        )
     _checks.integer("steps", learner.settings["steps"], 1)
     try:
         return Learner(name, json.loads(json.dumps(learner.settings)), learner.function)
@@ -74,7 +79,9 @@ def _check_signature(name: str, function: Any, extras: Mapping[str, Any]) -> Non
         inspect.signature(function).bind("make_env", "seed", "steps", **extras)
     except TypeError as error:
         call = ", ".join(["make_env", "seed", "steps", *(f"{key}=..." for key in extras)])
-        raise ValueError(f"the learner {name} must be a function that can be called as train({call}): {error}") from None
+        raise ValueError(
+            f"the learner {name} must be a function that can be called as train({call}): {error}"
+        ) from None
 
 
 def _fingerprint(function: Any) -> str:
@@ -90,7 +97,9 @@ def _fingerprint(function: Any) -> str:
         with contextlib.suppress(ValueError):
             parts.append(cell.cell_contents)
     file = getattr(sys.modules.get(function.__module__), "__file__", None)
-    if file and function.__module__ != "__main__":  # A script also holds the call to compare, which may change.
+    if (
+        file and function.__module__ != "__main__"
+    ):  # A script also holds the call to compare, which may change.
         code = Path(file).read_bytes().replace(b"\r\n", b"\n")
     else:
         code = _bytecode(function.__code__)
@@ -100,7 +109,9 @@ def _fingerprint(function: Any) -> str:
 
 def _bytecode(code: Any) -> bytes:
     constants = (
-        _bytecode(item) if inspect.iscode(item) else repr(sorted(item, key=repr) if isinstance(item, frozenset) else item).encode()
+        _bytecode(item)
+        if inspect.iscode(item)
+        else repr(sorted(item, key=repr) if isinstance(item, frozenset) else item).encode()
         for item in code.co_consts
     )
     return b"".join([code.co_code, repr(code.co_names).encode(), *constants])

@@ -26,7 +26,10 @@ def pickled(job: Job) -> bytes:
 
 
 def run_locally(
-    jobs: Sequence[Job], workers: int, progress: Callable[[int, int], None], finish: Callable[[int, Outcome], None]
+    jobs: Sequence[Job],
+    workers: int,
+    progress: Callable[[int, int], None],
+    finish: Callable[[int, Outcome], None],
 ) -> None:
     """Both callbacks take the job's index first, and are called from threads."""
     payloads = [pickled(job) for job in jobs]

@@ -46,19 +46,31 @@ def render(tasks: Sequence[TaskResults], rows: Sequence[Row], failures: Sequence
                     {
                         "title": title,
                         "tasks": members,
-                        "methods": list(dict.fromkeys(name for task in members for name in task["methods"] if name != "optimal")),
+                        "methods": list(
+                            dict.fromkeys(
+                                name for task in members for name in task["methods"] if name != "optimal"
+                            )
+                        ),
                         "board": [row for row in board if row["observation"] == observation],
                         "profile": _figures.as_data_uri(_figures.profile_figure(rows, observation, colours)),
                     }
                 )
-    records = [record for task in tasks for record in (task.reference, *(run for runs in task.runs.values() for run in runs))]
+    records = [
+        record
+        for task in tasks
+        for record in (task.reference, *(run for runs in task.runs.values() for run in runs))
+    ]
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
     environment.filters.update(figure=_figure, percent=_percent)
-    page = environment.from_string(resources.files(__package__).joinpath("report.html").read_text("utf-8")).render(
+    page = environment.from_string(
+        resources.files(__package__).joinpath("report.html").read_text("utf-8")
+    ).render(
         groups=groups,
         sections=sections,
         failures=failures,
-        versions=sorted({f"{name} {version}" for record in records for name, version in record["versions"].items()}),
+        versions=sorted(
+            {f"{name} {version}" for record in records for name, version in record["versions"].items()}
+        ),
         data=base64.b64encode(to_csv(rows)).decode(),
     )
     return page.encode("utf-8", "replace")

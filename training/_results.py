@@ -41,9 +41,17 @@ class TaskResults:
         """A baseline has no seed of its own, so its one result stands beside each of the learners' seeds."""
         runs = [run for method in self.runs.values() for run in method]
         seeds = sorted({run["seed"] for run in runs}) or [0]
-        rows = [self._row(name, seed, result) for name, result in self.reference["results"].items() for seed in seeds]
+        rows = [
+            self._row(name, seed, result)
+            for name, result in self.reference["results"].items()
+            for seed in seeds
+        ]
         for run in runs:
-            details = {"steps": run["settings"]["steps"], "seconds": round(run["seconds"], 1), "model": run.get("model")}
+            details = {
+                "steps": run["settings"]["steps"],
+                "seconds": round(run["seconds"], 1),
+                "model": run.get("model"),
+            }
             rows.append({**self._row(run["method"], run["seed"], run["result"]), **details})
         return rows
 
@@ -107,7 +115,16 @@ def leaderboard(rows: Sequence[Row]) -> list[Row]:
     for observation in ("belief", "memory"):
         for method, tasks in scores(rows, observation).items():
             iqm, low, high = interquartile_interval(tasks)
-            board.append({"observation": observation, "method": method, "tasks": len(tasks), "iqm": iqm, "low": low, "high": high})
+            board.append(
+                {
+                    "observation": observation,
+                    "method": method,
+                    "tasks": len(tasks),
+                    "iqm": iqm,
+                    "low": low,
+                    "high": high,
+                }
+            )
     return sorted(board, key=lambda row: (row["observation"], -row["iqm"]))
 
 
@@ -121,6 +138,8 @@ def to_csv(rows: Sequence[Row]) -> bytes:
 
 def _inert(value: Any) -> Any:
     """An apostrophe stops a spreadsheet from running a name as a formula."""
-    if isinstance(value, str) and (value.lstrip().startswith(("=", "+", "-", "@")) or value.startswith(("\t", "\r"))):
+    if isinstance(value, str) and (
+        value.lstrip().startswith(("=", "+", "-", "@")) or value.startswith(("\t", "\r"))
+    ):
         return f"'{value}"
     return value

@@ -68,7 +68,9 @@ def _build(settings: dict[str, Any], make_env: Callable[..., Any], seed: int) ->
     if settings["frequencies"]:
         network["features_extractor_class"] = FourierFeatures
         network["features_extractor_kwargs"] = {"frequencies": settings["frequencies"]}
-    arguments["learning_rate"] = LinearSchedule(settings["learning_rate"], settings["final_learning_rate"], 1.0)
+    arguments["learning_rate"] = LinearSchedule(
+        settings["learning_rate"], settings["final_learning_rate"], 1.0
+    )
     policy = "MlpLstmPolicy" if settings["algorithm"] == "RecurrentPPO" else "MlpPolicy"
     model = ALGORITHMS[settings["algorithm"]](
         policy, env, **{"gamma": 1.0, "device": "cpu", **arguments}, policy_kwargs=network, seed=seed
@@ -78,7 +80,11 @@ def _build(settings: dict[str, Any], make_env: Callable[..., Any], seed: int) ->
 
 
 def learn(
-    settings: dict[str, Any], make_env: Callable[..., Any], seed: int, steps: int, report: Callable[[int, Any], None]
+    settings: dict[str, Any],
+    make_env: Callable[..., Any],
+    seed: int,
+    steps: int,
+    report: Callable[[int, Any], None],
 ) -> BaseAlgorithm:
     return _build(settings, make_env, seed).learn(steps, callback=_Report(report))
 

@@ -19,7 +19,9 @@ class SB3VecEnv(VecEnv):
     """
 
     def __init__(self, env_id: str, num_envs: int = 1, **kwargs: Any) -> None:
-        self._attach(gym.make_vec(env_id, num_envs, "vector_entry_point", autoreset_mode="Disabled", **kwargs))
+        self._attach(
+            gym.make_vec(env_id, num_envs, "vector_entry_point", autoreset_mode="Disabled", **kwargs)
+        )
 
     @classmethod
     def _from_setup(cls, setup: Setup, num_envs: int) -> "SB3VecEnv":
@@ -48,7 +50,12 @@ class SB3VecEnv(VecEnv):
         infos: list[dict[str, Any]] = [{"TimeLimit.truncated": False} for _ in range(self.num_envs)]
         dones = terminated | truncated
         if info:
-            columns = np.flatnonzero(dones), info["delay"][dones], info["false_alarm"][dones], truncated[dones]
+            columns = (
+                np.flatnonzero(dones),
+                info["delay"][dones],
+                info["false_alarm"][dones],
+                truncated[dones],
+            )
             rows = zip(*(column.tolist() for column in columns), observations[dones], strict=True)
             for index, delay, false_alarm, cut, last in rows:
                 infos[index] = {
@@ -75,7 +82,9 @@ class SB3VecEnv(VecEnv):
         self._require_all(indices)
         setattr(self._vector_env, attr_name, value)
 
-    def env_method(self, method_name: str, *method_args: Any, indices: VecEnvIndices = None, **method_kwargs: Any) -> list[Any]:
+    def env_method(
+        self, method_name: str, *method_args: Any, indices: VecEnvIndices = None, **method_kwargs: Any
+    ) -> list[Any]:
         if method_name == "render":
             frames = self._vector_env.render() or (None,)
             return [frames[index % len(frames)] for index in self._get_indices(indices)]

@@ -39,8 +39,13 @@ def run_list(arguments: Namespace) -> None:
                 "id": f"anticq/{name}-v0",
                 "observation": setup.observation,
                 "agent": problem._to_dict()["agent"]["kind"],
-                "signals": "Gaussian" if problem.signal_matrix is None else str(len(problem.signal_matrix[0])),
-                **{key: getattr(problem, key) for key in ("bins", "change_rate", "delay_cost", "false_alarm_cost")},
+                "signals": "Gaussian"
+                if problem.signal_matrix is None
+                else str(len(problem.signal_matrix[0])),
+                **{
+                    key: getattr(problem, key)
+                    for key in ("bins", "change_rate", "delay_cost", "false_alarm_cost")
+                },
             }
         )
     if arguments.json:
@@ -51,11 +56,18 @@ def run_list(arguments: Namespace) -> None:
 
 def run_solve(arguments: Namespace) -> None:
     name, setup = find_task(arguments.task, dict(arguments.param))
-    solution = solve(setup.problem, tolerance=arguments.tolerance, method=arguments.method, grid_points=arguments.grid_points)
+    solution = solve(
+        setup.problem,
+        tolerance=arguments.tolerance,
+        method=arguments.method,
+        grid_points=arguments.grid_points,
+    )
     sets = solution.policy.intervals
     if arguments.json:
         fields = ("cost", "bounds", "certified", "converged", "pieces")
-        return print_json({"task": name, **{key: getattr(solution, key) for key in fields}, "stopping_sets": sets})
+        return print_json(
+            {"task": name, **{key: getattr(solution, key) for key in fields}, "stopping_sets": sets}
+        )
     lower, upper = solution.bounds
     print(f"task              {name}")
     print(f"optimal cost      {solution.cost:.10g}")
@@ -72,7 +84,9 @@ def _policy(reference: str, setup: Setup) -> Any:
         return load_model(f"{reference}.zip" if Path(f"{reference}.zip").is_file() else reference)
     if ":" in reference:
         return find_object(reference)
-    makers = playing(setup.memory) | ({} if setup.memory else {"optimal": lambda problem: solve(problem).policy})
+    makers = playing(setup.memory) | (
+        {} if setup.memory else {"optimal": lambda problem: solve(problem).policy}
+    )
     return makers[_checks.choice("policy for this task", reference, makers)](setup.problem)
 
 
@@ -80,7 +94,13 @@ def run_evaluate(arguments: Namespace) -> None:
     name, setup = find_task(arguments.task, dict(arguments.param))
     policy, env = _policy(arguments.policy, setup), DetectionEnv(**setup.keywords())
     try:
-        result = evaluate(policy, env, episodes=arguments.episodes, seed=arguments.seed, deterministic=not arguments.stochastic)
+        result = evaluate(
+            policy,
+            env,
+            episodes=arguments.episodes,
+            seed=arguments.seed,
+            deterministic=not arguments.stochastic,
+        )
     except Exception as error:
         if isinstance(error, ValueError) or ":" not in arguments.policy:
             raise
@@ -88,7 +108,9 @@ def run_evaluate(arguments: Namespace) -> None:
     if arguments.json:
         return print_json({"task": name, "policy": arguments.policy, **dataclasses.asdict(result)})
     print(f"task              {name}")
-    print(f"cost              {result.cost:.6f} ± {result.error:.1e} ({'a bound' if result.exact else '95% confidence'})")
+    print(
+        f"cost              {result.cost:.6f} ± {result.error:.1e} ({'a bound' if result.exact else '95% confidence'})"
+    )
     print(f"regret            {result.regret:z.6f} ({result.relative_regret:z.3%} of the optimum)")
     print(f"mean delay        {result.delay:.4f}")
     print(f"false-alarm rate  {result.false_alarm_rate:.2%}")
@@ -135,7 +157,9 @@ def run_compare(arguments: Namespace) -> int:
         arguments.learners,
         out=arguments.out or "runs/compare",
         seeds=seeds("--seeds", arguments.seeds),
-        memory_seeds=None if arguments.memory_seeds is None else seeds("--memory-seeds", arguments.memory_seeds),
+        memory_seeds=None
+        if arguments.memory_seeds is None
+        else seeds("--memory-seeds", arguments.memory_seeds),
         steps=arguments.steps,
         settings=settings,
         workers=arguments.workers,
@@ -169,5 +193,7 @@ def run_paper(arguments: Namespace) -> None:
     if arguments.json:
         return print_json({"claims": claims, "files": [str(path) for path in files]})
     for claim in claims:
-        print(f"{'agrees ' if claim['agrees'] else 'DIFFERS'}  paper: {claim['claim']}\n         here:  {claim['result']}")
+        print(
+            f"{'agrees ' if claim['agrees'] else 'DIFFERS'}  paper: {claim['claim']}\n         here:  {claim['result']}"
+        )
     print("\n" + "\n".join(map(str, files)))

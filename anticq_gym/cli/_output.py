@@ -22,11 +22,18 @@ def _finite(data: Any) -> Any:
 def print_table(rows: Sequence[Mapping[str, Any]], formats: Mapping[str, str]) -> None:
     """Print the columns named in `formats`. Those with a format are numbers, set flush right."""
     lines = [[name.replace("_", " ") for name in formats]]
-    lines += [["" if row[name] is None else _printable(format(row[name], form)) for name, form in formats.items()] for row in rows]
+    lines += [
+        ["" if row[name] is None else _printable(format(row[name], form)) for name, form in formats.items()]
+        for row in rows
+    ]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     for line in lines:
         cells = zip(line, widths, formats.values(), strict=True)
-        print("  ".join(text.rjust(width) if form else text.ljust(width) for text, width, form in cells).rstrip())
+        print(
+            "  ".join(
+                text.rjust(width) if form else text.ljust(width) for text, width, form in cells
+            ).rstrip()
+        )
 
 
 def _printable(text: str) -> str:

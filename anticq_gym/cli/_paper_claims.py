@@ -63,7 +63,11 @@ def _betting() -> list[Claim]:
     return [
         _shape("Betting with α = 0.5 has a concave value function", betting(0.5), True),
         _shape("Betting with α = 1.3 has a value function that is not concave", solution, False),
-        ("It has several jumps", f"at π(2) = {', '.join(f'{at:.4f}' for at in _jumps(solution))}", len(_jumps(solution)) > 1),
+        (
+            "It has several jumps",
+            f"at π(2) = {', '.join(f'{at:.4f}' for at in _jumps(solution))}",
+            len(_jumps(solution)) > 1,
+        ),
         ("It is not increasing in π(2)", f"its largest fall is {fall:.3f}", fall > 0),
         (
             "The betting policy is still a threshold",
@@ -79,7 +83,11 @@ def _costs() -> list[Claim]:
     flat_until = ACCURACIES[np.argmax(np.abs(agents - agents[0]).max(axis=1) > 1e-5) - 1]
     excess = agents - classical
     return [
-        ("With agents, the cost is the same for all accuracies up to 0.92", f"up to {flat_until:g}, in steps of 0.01", flat_until == 0.92),
+        (
+            "With agents, the cost is the same for all accuracies up to 0.92",
+            f"up to {flat_until:g}, in steps of 0.01",
+            flat_until == 0.92,
+        ),
         (
             "The cost with agents is never below the classical detector's",
             f"it is higher by {excess.min():z.4f} to {excess.max():.4f}",
@@ -108,7 +116,9 @@ def check_claims() -> list[dict[str, Any]]:
 
 def write_claims(claims: list[dict[str, Any]], out: Path) -> Path:
     path = out / "claims.csv"
-    with path.open("w", encoding="utf-8-sig", newline="") as file:  # The mark lets spreadsheets read the Greek.
+    with path.open(
+        "w", encoding="utf-8-sig", newline=""
+    ) as file:  # The mark lets spreadsheets read the Greek.
         writer = csv.DictWriter(file, list(claims[0]))
         writer.writeheader()
         writer.writerows(claims)

@@ -28,8 +28,18 @@ def cost_surfaces() -> tuple[Floats, Floats]:
     base = as_problem("Betting").replace(alpha=1.0, initial_belief=0.2)
 
     def surface(problem: Problem) -> Floats:
-        problems = [problem.replace(signal_matrix=[[1 - right, right], [right, 1 - right]]) for right in ACCURACIES]
-        return np.array([[solve(each.replace(false_alarm_cost=cost), tolerance=1e-6).cost for cost in FALSE_ALARM_COSTS] for each in problems])
+        problems = [
+            problem.replace(signal_matrix=[[1 - right, right], [right, 1 - right]]) for right in ACCURACIES
+        ]
+        return np.array(
+            [
+                [
+                    solve(each.replace(false_alarm_cost=cost), tolerance=1e-6).cost
+                    for cost in FALSE_ALARM_COSTS
+                ]
+                for each in problems
+            ]
+        )
 
     return surface(base), surface(base.replace(agent=SignalAgent()))
 
@@ -52,7 +62,9 @@ def _betting_values() -> Figure:
     axes = figure.subplots()
     for alpha, width in ((0.5, 4), (1.0, 2.5), (1.3, 1.3)):
         axes.plot(NO_CHANGE, betting(alpha).value(1 - NO_CHANGE), linewidth=width, label=f"α = {alpha:g}")
-    axes.set(xlabel=_AXIS, xlim=(0, 1), ylim=(0, None), ylabel="V(π)", title="Betting: the value function by α")
+    axes.set(
+        xlabel=_AXIS, xlim=(0, 1), ylim=(0, None), ylabel="V(π)", title="Betting: the value function by α"
+    )
     axes.legend()
     return figure
 
@@ -64,7 +76,13 @@ def _costs() -> Figure:
     for index, (title, surface) in enumerate(zip(("With agents", "Classical"), cost_surfaces(), strict=True)):
         axes = figure.add_subplot(1, 2, index + 1, projection="3d")
         axes.plot_surface(accuracies, costs, surface, cmap="viridis", vmin=0, vmax=top)
-        axes.set(xlabel="signal accuracy", ylabel="false-alarm cost f", zlabel="optimal cost", zlim=(0, top), title=title)
+        axes.set(
+            xlabel="signal accuracy",
+            ylabel="false-alarm cost f",
+            zlabel="optimal cost",
+            zlim=(0, top),
+            title=title,
+        )
         axes.view_init(25, -50)
     figure.suptitle("Betting with α = 1, from π(2) = 0.8")
     figure.subplots_adjust(0, 0.08, 0.95, 0.88)

@@ -31,7 +31,13 @@ def make_parser() -> argparse.ArgumentParser:
 
     def command(name: str, summary: str, example: str, *, task: bool = False) -> argparse.ArgumentParser:
         description = f"{summary[0].upper()}{summary[1:]}."
-        sub = commands.add_parser(name, help=summary, description=description, epilog=f"example: anticq {name} {example}", allow_abbrev=False)
+        sub = commands.add_parser(
+            name,
+            help=summary,
+            description=description,
+            epilog=f"example: anticq {name} {example}",
+            allow_abbrev=False,
+        )
         sub.add_argument("--json", action="store_true", help="print the results as JSON")
         if task:
             sub.add_argument("task", help=_TASK)
@@ -39,42 +45,92 @@ def make_parser() -> argparse.ArgumentParser:
         return sub
 
     def assignments(sub: argparse.ArgumentParser, flag: str, form: str, purpose: str) -> None:
-        sub.add_argument(flag, type=_assignment, action="append", default=[], metavar=form, help=f"{purpose}; may be repeated")
+        sub.add_argument(
+            flag,
+            type=_assignment,
+            action="append",
+            default=[],
+            metavar=form,
+            help=f"{purpose}; may be repeated",
+        )
 
     def training(sub: argparse.ArgumentParser, form: str) -> None:
         sub.add_argument("--steps", type=int, help="the training budget (default: each learner's own)")
         assignments(sub, "--set", form, "override a learner's setting")
-        sub.add_argument("--out", metavar="DIR", help=f"the run folder; the same command resumes it (default: runs/{sub.prog.split()[-1]})")
+        sub.add_argument(
+            "--out",
+            metavar="DIR",
+            help=f"the run folder; the same command resumes it (default: runs/{sub.prog.split()[-1]})",
+        )
 
     command("list", "list the tasks", "--json")
 
     solve = command("solve", "find the optimal detector", "Betting --param alpha=1", task=True)
     solve.add_argument("--tolerance", type=float, help="the widest that the bounds on the cost should be")
-    solve.add_argument("--method", default="exact", help="exact (the default), or grid for the paper's method")
-    solve.add_argument("--grid-points", type=int, default=1000, metavar="N", help="for the grid (default: 1000)")
+    solve.add_argument(
+        "--method", default="exact", help="exact (the default), or grid for the paper's method"
+    )
+    solve.add_argument(
+        "--grid-points", type=int, default=1000, metavar="N", help="for the grid (default: 1000)"
+    )
 
-    train = command("train", "train one learner, score it and save it", "Ratings --learner dqn --out runs/dqn", task=True)
+    train = command(
+        "train", "train one learner, score it and save it", "Ratings --learner dqn --out runs/dqn", task=True
+    )
     train.add_argument("--learner", help=f"{_LEARNERS} (default: ppo, or stacked_ppo on a Memory task)")
     train.add_argument("--seed", type=int, default=0, help="(default: 0)")
     training(train, "KEY=VALUE")
 
     evaluate = command("evaluate", "score a policy against the optimum", "Betting model.zip", task=True)
-    evaluate.add_argument("policy", help="a saved SB3 model (.zip; load only what you trust), module:name, optimal, or a baseline such as timer")
-    evaluate.add_argument("--episodes", type=int, default=20_000, help="where it must simulate (default: 20000)")
+    evaluate.add_argument(
+        "policy",
+        help="a saved SB3 model (.zip; load only what you trust), module:name, optimal, or a baseline such as timer",
+    )
+    evaluate.add_argument(
+        "--episodes", type=int, default=20_000, help="where it must simulate (default: 20000)"
+    )
     evaluate.add_argument("--seed", type=int, default=0, help="picks those episodes (default: 0)")
     evaluate.add_argument("--stochastic", action="store_true", help="sample the model's actions")
 
-    compare = command("compare", "compare learners with the optimum and the baselines, and write a report", "--tasks Betting Ratings --learners ppo dqn --seeds 3 --out runs/mine")
-    compare.add_argument("--tasks", nargs="+", default=["Betting", "Ratings"], metavar="TASK", help=f"all, or each {_TASK} (default: Betting Ratings)")
-    compare.add_argument("--learners", nargs="+", default=["reference"], metavar="LEARNER", help=f"{_LEARNERS}; reference (the default) is all the built-in ones that suit a task")
+    compare = command(
+        "compare",
+        "compare learners with the optimum and the baselines, and write a report",
+        "--tasks Betting Ratings --learners ppo dqn --seeds 3 --out runs/mine",
+    )
+    compare.add_argument(
+        "--tasks",
+        nargs="+",
+        default=["Betting", "Ratings"],
+        metavar="TASK",
+        help=f"all, or each {_TASK} (default: Betting Ratings)",
+    )
+    compare.add_argument(
+        "--learners",
+        nargs="+",
+        default=["reference"],
+        metavar="LEARNER",
+        help=f"{_LEARNERS}; reference (the default) is all the built-in ones that suit a task",
+    )
     compare.add_argument("--seeds", type=int, default=3, metavar="N", help="how many seeds (default: 3)")
-    compare.add_argument("--memory-seeds", type=int, metavar="N", help="how many on Memory tasks, if that differs")
-    compare.add_argument("--first-seed", type=int, default=0, metavar="N", help="tune on other seeds than you publish (default: 0)")
+    compare.add_argument(
+        "--memory-seeds", type=int, metavar="N", help="how many on Memory tasks, if that differs"
+    )
+    compare.add_argument(
+        "--first-seed",
+        type=int,
+        default=0,
+        metavar="N",
+        help="tune on other seeds than you publish (default: 0)",
+    )
     training(compare, "LEARNER.KEY=VALUE")
     where = compare.add_mutually_exclusive_group()
-    where.add_argument("--workers", type=int, metavar="N", help="local processes (default: one for each core)")
+    where.add_argument(
+        "--workers", type=int, metavar="N", help="local processes (default: one for each core)"
+    )
     where.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
 
     paper = command("paper", "compute the paper's figures and check its claims", "--out runs/paper")
-    paper.add_argument("--out", default="runs/paper", metavar="DIR", help="where to write them (default: runs/paper)")
+    paper.add_argument(
+        "--out", default="runs/paper", metavar="DIR", help="where to write them (default: runs/paper)"
+    )
     return parser

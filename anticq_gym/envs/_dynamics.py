@@ -12,15 +12,14 @@ from anticq_gym.model._filter import (
     gaussian_likelihoods,
     interval_of,
     likelihood_ratio,
-    log_odds,
     posterior,
     predict,
     second_action,
 )
-from anticq_gym.model._jit import inline
+from anticq_gym.model._jit import inline, unsigned
 from anticq_gym.model._tables import Tables, private_belief, region_of
 
-Observations = NDArray[np.float32]
+Lanes = NDArray[Any]
 
 LANE = np.dtype(
     [
@@ -28,19 +27,21 @@ LANE = np.dtype(
         ("counter", "u8"),
         ("belief", "f8"),
         ("reading", "f8"),  # The physical state, or a Gaussian signal that is public.
+        ("before", "f8"),  # The likelihood of the agent's actions in each hidden state.
+        ("after", "f8"),
         ("steps", "i8"),
         ("delay", "i8"),
-        ("bin", "i4"),
-        ("first_action", "i2"),
-        ("second_action", "i2"),
-        ("changed", "i1"),
+        ("region", "u4"),
+        ("signal", "u1"),
+        ("bin", "u1"),
+        ("last_bin", "u1"),
+        ("first_action", "u1"),
+        ("second_action", "u1"),
+        ("changed", "u1"),
         ("ended", "?"),
     ],
     align=True,
 )
-LOG_ODDS_RANGE = 10.0
-SIGNAL_MARGIN = 6.0
-"""A public Gaussian signal is clipped this many standard deviations beyond the shift."""
 
 
 class Options(NamedTuple):
@@ -67,113 +68,124 @@ def begin(options: Options, lane: Any) -> None:
 
 
 @inline
-def act(tables: Tables, options: Options, lane: Any, stop: bool, scratch: Floats) -> float:
-    """Take the detector's action and return its reward."""
-    changed = float(lane["changed"]) if options.realized else lane["belief"]
-    if stop:
-        lane["ended"] = True
-        return tables.false_alarm_cost * (changed - 1.0)
+def _paid_on(options: Options, lane: Any) -> float:
+    return float(lane["changed"]) if options.realized else lane["belief"]
+
+
+@inline
+def raise_alarm(tables: Tables, options: Options, lane: Any) -> float:
+    """Stop, and return the reward."""
+    lane["ended"] = True
+    return tables.false_alarm_cost * (_paid_on(options, lane) - 1.0)
+
+
+@inline
+def wait(tables: Tables, options: Options, lane: Any) -> float:
+    """Continue: return the reward, and let the change happen. `agents_act` completes the step."""
+    reward = 0.0 - tables.delay_cost * _paid_on(options, lane)
     lane["delay"] += lane["changed"]
     lane["steps"] += 1
     lane["ended"] = lane["steps"] >= options.step_limit
     lane["changed"] |= uniform(lane) < tables.change_rate
-    predicted = predict(lane["belief"], tables.change_rate)
+    return reward
+
+
+@inline
+def agents_act(tables: Tables, lanes: Lanes, chosen: Any, scratch: Floats) -> None:
+    """In each chosen lane one agent acts, and the belief takes in all that becomes public."""
     if tables.shift == 0.0:
-        ratio = _finite_agent(tables, lane, predicted)
+        for index in chosen:
+            _first_stage(tables, lanes[index])
+        if tables.physical:
+            for index in chosen:
+                _move(tables, lanes[index])
+        if len(tables.knots):
+            for index in chosen:
+                _second_stage(tables, lanes[index], scratch)
     elif tables.reveals_signal:
-        lane["reading"] = normal(lane) + tables.shift * lane["changed"]
-        ratio = math.exp(min(tables.shift * (0.5 * tables.shift - lane["reading"]), 700.0))
+        for index in chosen:
+            _public_gaussian(tables, lanes[index])
     else:
-        ratio = _gaussian_agent(tables, lane, predicted, scratch)
-    lane["belief"] = posterior(predicted, ratio)
-    return 0.0 - tables.delay_cost * changed
+        for index in chosen:
+            _private_gaussian(tables, lanes[index], scratch)
+    if tables.moves.shape[1] > 1:
+        for index in chosen:
+            lane = lanes[index]
+            lane["before"] *= tables.moves[0, lane["last_bin"], lane["bin"]]
+            lane["after"] *= tables.moves[1, lane["last_bin"], lane["bin"]]
+    for index in chosen:
+        lane = lanes[index]
+        ratio = likelihood_ratio(lane["before"], lane["after"])
+        lane["belief"] = posterior(predict(lane["belief"], tables.change_rate), ratio)
 
 
 @inline
 def _draw(lane: Any, chances: Floats) -> int:
     """Draw an index. Scaling by the total keeps rounding from ever picking an impossible one."""
+    if len(chances) == 2:
+        return int(chances[0] <= uniform(lane) * (chances[0] + chances[1]))
     total = 0.0
-    for index in range(len(chances)):
-        total += chances[index]
+    for chance in chances:
+        total += chance
     point, drawn, total = uniform(lane) * total, 0, 0.0
-    for index in range(len(chances) - 1):
-        total += chances[index]
+    for chance in chances:
+        total += chance
         drawn += int(total <= point)
     return drawn
 
 
 @inline
-def _gaussian_agent(tables: Tables, lane: Any, predicted: float, likelihoods: Floats) -> float:
+def _public_gaussian(tables: Tables, lane: Any) -> None:
+    lane["reading"] = normal(lane) + tables.shift * lane["changed"]
+    lane["before"] = math.exp(min(tables.shift * (0.5 * tables.shift - lane["reading"]), 700.0))
+    lane["after"] = 1.0
+
+
+@inline
+def _private_gaussian(tables: Tables, lane: Any, likelihoods: Floats) -> None:
+    predicted = predict(lane["belief"], tables.change_rate)
     gaussian_likelihoods(tables.starts, tables.index, tables.shift, predicted, likelihoods)
-    action = _draw(lane, likelihoods[:, lane["changed"]])
-    lane["first_action"] = action
-    return likelihood_ratio(likelihoods[action, 0], likelihoods[action, 1])
+    lane["first_action"] = _draw(lane, likelihoods[:, lane["changed"]])
+    lane["before"], lane["after"] = likelihoods[lane["first_action"], 0], likelihoods[lane["first_action"], 1]
 
 
 @inline
-def _finite_agent(tables: Tables, lane: Any, predicted: float) -> float:
-    """Let one agent act, and return the likelihood ratio of all that becomes public."""
-    bin = lane["bin"]
-    region = region_of(tables, bin, lane["belief"])
-    signal = _draw(lane, tables.signal_matrix[lane["changed"]])
+def _first_stage(tables: Tables, lane: Any) -> None:
+    region = unsigned(region_of(tables, lane["bin"], lane["belief"]))
+    signal = unsigned(_draw(lane, tables.signal_matrix[lane["changed"]]))
     response = tables.responses[region, signal]
-    lane["first_action"] = response["action"]
-    before, after = response["before"], response["after"]
-    if not tables.physical:
-        return likelihood_ratio(before, after)
-    bins = tables.moves.shape[1]
-    new_bin = _draw(lane, tables.moves[lane["changed"], bin]) if bins > 1 else 0
-    lane["bin"] = new_bin
-    lane["reading"] = (new_bin + uniform(lane) * (1.0 - 1e-13)) / bins
-    if len(tables.knots):
-        before, after = _second_stage(tables, lane, predicted, region, signal)
-    return likelihood_ratio(before * tables.moves[0, bin, new_bin], after * tables.moves[1, bin, new_bin])
+    lane["region"], lane["signal"] = region, signal
+    lane["first_action"], lane["before"], lane["after"] = (
+        response["action"],
+        response["before"],
+        response["after"],
+    )
 
 
 @inline
-def _second_stage(tables: Tables, lane: Any, predicted: float, region: int, signal: int) -> tuple[float, float]:
-    """Take the second action. Return the chance, in each state, of the signals that would act the same."""
+def _move(tables: Tables, lane: Any) -> None:
+    bins, lane["last_bin"] = tables.moves.shape[1], lane["bin"]
+    if bins > 1:
+        lane["bin"] = _draw(lane, tables.moves[lane["changed"], lane["bin"]])
+    # The factor keeps rounding from carrying the state into the next bin.
+    lane["reading"] = (lane["bin"] + uniform(lane) * (1.0 - 1e-13)) / bins
+
+
+@inline
+def _second_stage(tables: Tables, lane: Any, likelihoods: Floats) -> None:
+    """Take the second action, and narrow the likelihoods to the signals that would act the same."""
+    predicted = predict(lane["belief"], tables.change_rate)
     knots, matrix = tables.knots, tables.signal_matrix
-    segment = interval_of(knots, 0, len(knots) - 1, lane["reading"])
-    position = (lane["reading"] - knots[segment]) / (knots[segment + 1] - knots[segment])
-    plan, belief = tables.responses[region, signal]["plan"], private_belief(matrix, predicted, signal)
-    action = second_action(tables.rewards, plan, segment, position, belief)
-    lane["second_action"] = action
-    before = after = 0.0
-    for other in range(matrix.shape[1]):
-        response = tables.responses[region, other]
+    segment = unsigned(interval_of(knots, 0, len(knots) - 1, lane["reading"]))
+    position = (lane["reading"] - knots[segment]) / (knots[unsigned(segment + 1)] - knots[segment])
+    for action in range(tables.rewards.shape[2]):
+        likelihoods[action, 0] = likelihoods[action, 1] = 0.0
+    taken = 0
+    for signal, response in enumerate(tables.responses[lane["region"]]):
         if response["action"] == lane["first_action"]:
-            belief = private_belief(matrix, predicted, other)
-            alike = second_action(tables.rewards, response["plan"], segment, position, belief) == action
-            before += alike * matrix[0, other]
-            after += alike * matrix[1, other]
-    return before, after
-
-
-@inline
-def observe_belief(belief: float, bin: int, observation: Observations) -> None:
-    """Write into an observation that holds zeros."""
-    observation[0] = belief
-    observation[1] = -1.0 if belief <= 0.0 else min(max(log_odds(belief) * (1 / LOG_ODDS_RANGE), -1.0), 1.0)
-    if len(observation) > 2:
-        observation[2 + bin] = 1.0
-
-
-@inline
-def observe(tables: Tables, options: Options, lane: Any, observation: Observations) -> None:
-    """Write into an observation that holds zeros."""
-    if not options.memory:
-        observe_belief(lane["belief"], lane["bin"], observation)
-    elif lane["steps"] > 0:
-        observation[lane["first_action"]] = 1.0
-        column = tables.actions
-        if len(tables.knots):
-            observation[column + lane["second_action"]] = 1.0
-            column += tables.rewards.shape[2]
-        if tables.physical:
-            observation[column] = lane["reading"]
-            if tables.moves.shape[1] > 1:
-                observation[column + 1 + lane["bin"]] = 1.0
-        elif tables.reveals_signal and tables.shift > 0.0:
-            scaled = options.signal_sign * lane["reading"] / (tables.shift + SIGNAL_MARGIN)
-            observation[column] = min(max(scaled, -1.0), 1.0)
+            belief = private_belief(matrix, predicted, signal)
+            action = second_action(tables.rewards, response["plan"], segment, position, belief)
+            likelihoods[unsigned(action), 0] += matrix[0, signal]
+            likelihoods[unsigned(action), 1] += matrix[1, signal]
+            taken += action * int(signal == lane["signal"])
+    lane["second_action"], lane["before"], lane["after"] = taken, likelihoods[taken, 0], likelihoods[taken, 1]

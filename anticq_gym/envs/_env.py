@@ -7,8 +7,9 @@ import gymnasium as gym
 import numpy as np
 
 from anticq_gym._tasks import STEP_LIMIT
-from anticq_gym.envs._dynamics import LANE, Observations
-from anticq_gym.envs._loops import reset_one, step_one
+from anticq_gym.envs._dynamics import LANE
+from anticq_gym.envs._loops import make_scratch, reset_one, step_one
+from anticq_gym.envs._observe import Observations
 from anticq_gym.envs._setup import (
     RENDER_MODES,
     Setup,
@@ -137,7 +138,7 @@ class DetectionEnv(gym.Env[Observations, Any]):
 
     def _bind(self) -> None:
         self._tables, self._options = self._setup.tables, self._setup.options
-        self._scratch = np.zeros((self._tables.actions, 2))
+        self._scratch = make_scratch(self._tables, 1).likelihoods
         observation = np.zeros(self._size, _FLOAT32)
         self._reset = specialise(reset_one, self._options, self._lanes, observation)
         self._step = specialise(
@@ -145,7 +146,9 @@ class DetectionEnv(gym.Env[Observations, Any]):
         )
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name not in ("_reset", "_step", "_tables")}
+        return {
+            name: value for name, value in vars(self).items() if name not in ("_reset", "_step", "_tables")
+        }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         for name, value in state.items():

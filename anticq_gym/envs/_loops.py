@@ -1,21 +1,32 @@
 """The kernels that the envs call: the dynamics over one lane or many."""
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from anticq_gym.envs._dynamics import Observations, Options, act, begin, observe, observe_belief
+from anticq_gym.envs._dynamics import Lanes, Options, agents_act, begin, raise_alarm, wait
+from anticq_gym.envs._observe import Observations, observe_all, observe_belief, observe_event
 from anticq_gym.envs._random import start_stream
-from anticq_gym.model._checks import Floats, Integers
-from anticq_gym.model._jit import kernel
+from anticq_gym.model._checks import Flags, Floats, Integers
+from anticq_gym.model._jit import inline, kernel, unsigned
 from anticq_gym.model._tables import Tables
-
-Flags = NDArray[np.bool_]
-Lanes = NDArray[Any]
 
 BAD_ACTION = -1
 AFTER_THE_END = -2
+
+
+class Scratch(NamedTuple):
+    likelihoods: Floats
+    beliefs: Floats
+    going: NDArray[np.uint32]
+    stopping: NDArray[np.uint32]
+    starting: NDArray[np.uint32]
+
+
+def make_scratch(tables: Tables, lanes: int) -> Scratch:
+    queues = (np.zeros(lanes, np.uint32) for _ in range(3))
+    return Scratch(np.zeros((max(tables.actions, tables.rewards.shape[2]), 2)), np.zeros(lanes), *queues)
 
 
 @kernel
@@ -34,23 +45,48 @@ def reset_one(options: Options, lanes: Lanes, observation: Observations) -> None
 
 @kernel
 def step_one(
-    tables: Tables, options: Options, lanes: Lanes, scratch: Floats, stop: bool, observation: Observations
+    tables: Tables, options: Options, lanes: Lanes, likelihoods: Floats, stop: bool, observation: Observations
 ) -> tuple[float, int, bool]:
     """Return the reward, the delay (-1 until the episode ends), and whether an alarm now is false."""
     lane = lanes[0]
-    reward = act(tables, options, lane, stop, scratch)
-    observe(tables, options, lane, observation)
+    if stop:
+        reward = raise_alarm(tables, options, lane)
+    else:
+        reward = wait(tables, options, lane)
+        agents_act(tables, lanes, (0,), likelihoods)
+    if options.memory:
+        observe_event(tables, options, lane, observation)
+    else:
+        observe_belief(lane["belief"], lane["bin"], observation)
     return float(reward), int(lane["delay"]) if lane["ended"] else -1, bool(lane["changed"] == 0)
 
 
 @kernel
 def reset_many(
-    tables: Tables, options: Options, lanes: Lanes, chosen: Flags, observations: Observations
+    tables: Tables,
+    options: Options,
+    lanes: Lanes,
+    scratch: Scratch,
+    chosen: Flags,
+    observations: Observations,
 ) -> None:
     for index in range(len(lanes)):
         if chosen[index]:
             begin(options, lanes[index])
-        observe(tables, options, lanes[index], observations[index])
+    observe_all(tables, options, lanes, scratch.beliefs, observations)
+
+
+@inline
+def _sort(lanes: Lanes, actions: Integers, scratch: Scratch) -> tuple[int, int, int]:
+    """Queue the lanes by what they do next, without a branch. Return the queues' lengths."""
+    going = stopping = starting = 0
+    for index in range(len(lanes)):
+        over, stop = int(lanes[index]["ended"]), actions[index]
+        scratch.going[unsigned(going)] = index
+        scratch.stopping[unsigned(stopping)] = index
+        scratch.starting[unsigned(starting)] = index
+        going, stopping, starting = going + 1 - (over | stop), stopping + (stop & ~over), starting + over
+    return going, stopping, starting
 
 
 @kernel
@@ -58,7 +94,7 @@ def step_many(
     tables: Tables,
     options: Options,
     lanes: Lanes,
-    scratch: Floats,
+    scratch: Scratch,
     restart: bool,
     actions: Integers,
     observations: Observations,
@@ -72,6 +108,9 @@ def step_many(
     """Step every lane, into outputs that hold zeros; with `restart`, reset those that had ended.
 
     Returns how many episodes ended, or an error code before anything has changed.
+
+    Each stage runs over all of its lanes before the next begins, because short loops without
+    unpredictable branches let the processor work on several lanes at once.
     """
     bits = 0
     for index in range(len(lanes)):
@@ -82,19 +121,23 @@ def step_many(
         for index in range(len(lanes)):
             if lanes[index]["ended"]:
                 return AFTER_THE_END
-    count = 0
-    for index in range(len(lanes)):
+    going, stopping, starting = _sort(lanes, actions, scratch)
+    for index in scratch.starting[:starting]:
+        begin(options, lanes[index])
+    for index in scratch.stopping[:stopping]:
         lane = lanes[index]
+        rewards[index], terminated[index], ended[index] = raise_alarm(tables, options, lane), True, True
+        delays[index], false_alarms[index] = lane["delay"], lane["changed"] == 0
+    count = stopping
+    for index in scratch.going[:going]:
+        lane = lanes[index]
+        rewards[index] = wait(tables, options, lane)
         if lane["ended"]:
-            begin(options, lane)
-        else:
-            stop = actions[index] == 1
-            rewards[index] = act(tables, options, lane, stop, scratch)
-            if lane["ended"]:
-                terminated[index], truncated[index], ended[index] = stop, not stop, True
-                delays[index], false_alarms[index] = lane["delay"], lane["changed"] == 0
-                count += 1
-        observe(tables, options, lane, observations[index])
+            truncated[index], ended[index] = True, True
+            delays[index], false_alarms[index] = lane["delay"], lane["changed"] == 0
+            count += 1
+    agents_act(tables, lanes, scratch.going[:going], scratch.likelihoods)
+    observe_all(tables, options, lanes, scratch.beliefs, observations)
     return count
 
 

@@ -10,8 +10,9 @@ import gymnasium as gym
 import numpy as np
 
 from anticq_gym._tasks import STEP_LIMIT, as_problem
-from anticq_gym.envs._dynamics import Observations, Options
-from anticq_gym.envs._loops import Lanes, observe_beliefs, seed_lanes
+from anticq_gym.envs._dynamics import Lanes, Options
+from anticq_gym.envs._loops import observe_beliefs, seed_lanes
+from anticq_gym.envs._observe import Observations
 from anticq_gym.model import _checks
 from anticq_gym.model._checks import Floats, Integers
 from anticq_gym.model._problem import Problem
@@ -32,7 +33,12 @@ class Setup:
 
     @classmethod
     def parse(
-        cls, problem: Any, observation: str, reward: str, max_episode_steps: int | None, changes: dict[str, Any]
+        cls,
+        problem: Any,
+        observation: str,
+        reward: str,
+        max_episode_steps: int | None,
+        changes: dict[str, Any],
     ) -> "Setup":
         base = as_problem(problem)
         keywords = [*Problem.__dataclass_fields__, "problem", "observation", "reward", "render_mode"]

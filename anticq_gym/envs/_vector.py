@@ -10,8 +10,9 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
 from anticq_gym._tasks import STEP_LIMIT
-from anticq_gym.envs._dynamics import LANE, Observations
-from anticq_gym.envs._loops import BAD_ACTION, Flags, reset_many, step_many
+from anticq_gym.envs._dynamics import LANE
+from anticq_gym.envs._loops import BAD_ACTION, make_scratch, reset_many, step_many
+from anticq_gym.envs._observe import Observations
 from anticq_gym.envs._setup import (
     RENDER_MODES,
     Setup,
@@ -21,7 +22,7 @@ from anticq_gym.envs._setup import (
     seed_streams,
 )
 from anticq_gym.model import _checks
-from anticq_gym.model._checks import Floats
+from anticq_gym.model._checks import Flags, Floats
 from anticq_gym.model._jit import specialise
 from anticq_gym.model._problem import Problem
 
@@ -127,7 +128,12 @@ class DetectionVectorEnv(VectorEnv[Observations, Any, Any]):
             final = np.full(count, None, object)
             for index in np.flatnonzero(ended).tolist():
                 final[index] = observations[index]
-            info = {"final_obs": final, "_final_obs": ended.copy(), "final_info": info, "_final_info": ended.copy()}  # type: ignore[dict-item]
+            info = {
+                "final_obs": final,
+                "_final_obs": ended.copy(),
+                "final_info": info,
+                "_final_info": ended.copy(),
+            }  # type: ignore[dict-item]
             observations = self._restart(ended)
         return observations, rewards, terminated, truncated, info
 
@@ -158,7 +164,7 @@ class DetectionVectorEnv(VectorEnv[Observations, Any, Any]):
 
     def _restart(self, chosen: Flags) -> Observations:
         observations = np.zeros(self._shape, _FLOAT32)
-        self._reset(self._tables, self._options, self._lanes, chosen, observations)
+        self._reset(self._tables, self._options, self._lanes, self._scratch, chosen, observations)
         for viewer, lane, restarted in zip(self._viewers, self._lanes, chosen, strict=False):
             if restarted:
                 viewer.begin(lane)
@@ -166,15 +172,17 @@ class DetectionVectorEnv(VectorEnv[Observations, Any, Any]):
 
     def _bind(self) -> None:
         self._tables, self._options = self._setup.tables, self._setup.options
-        self._scratch = np.zeros((self._tables.actions, 2))
-        common = (self._tables, self._options, self._lanes)
+        self._scratch = make_scratch(self._tables, self.num_envs)
+        common = (self._tables, self._options, self._lanes, self._scratch)
         flags, integers, rows = np.zeros(2, _BOOL), np.zeros(2, _INT64), np.zeros((2, 2), _FLOAT32)
         self._reset = specialise(reset_many, *common, flags, rows)
         outputs = (rows, np.zeros(2), flags, flags, integers, flags, flags)
-        self._step = specialise(step_many, *common, self._scratch, True, integers, *outputs)
+        self._step = specialise(step_many, *common, True, integers, *outputs)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name not in ("_reset", "_step", "_tables")}
+        return {
+            name: value for name, value in vars(self).items() if name not in ("_reset", "_step", "_tables")
+        }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         for name, value in state.items():

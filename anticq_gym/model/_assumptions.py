@@ -28,7 +28,16 @@ def check_assumptions(
     spans = all(isinstance(first, numbers.Real) for first in firsts) and (min(firsts), max(firsts)) == (0, 1)
     grid, mix = _GRID.tolist(), np.array([1 - belief, belief])
     rewards = np.array(
-        [[[[call("reward", reward, first, second, point, state) for state in (0, 1)] for second in range(seconds)] for point in grid] for first in (grid if spans else firsts)]
+        [
+            [
+                [
+                    [call("reward", reward, first, second, point, state) for state in (0, 1)]
+                    for second in range(seconds)
+                ]
+                for point in grid
+            ]
+            for first in (grid if spans else firsts)
+        ]
     )
     slack, mixed = 1e-9 * max(np.abs(rewards).max(), 1e-300), rewards @ mix
     gain = mixed[..., -1] - mixed[..., 0]  # The paper's delta, by first action and physical state.
@@ -40,7 +49,9 @@ def check_assumptions(
         "A4": spans and binary and _has_smooth_root(gain),
         "A5": spans and binary and _curvature_condition(gain, slack),
         "A6": psi is not None,
-        "A7": psi is not None and binary and _monotone_anticipation(psi, np.tensordot(mix, problem._moves, 1)),
+        "A7": psi is not None
+        and binary
+        and _monotone_anticipation(psi, np.tensordot(mix, problem._moves, 1)),
         "A8": _ordered_signals(problem),
         "A9": (np.diff(rewards[..., 0] - rewards[..., 1], axis=2) >= -slack).all(),
     }

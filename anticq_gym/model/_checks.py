@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]
+Flags = NDArray[np.bool_]
 
 MAX_SIGNALS = 64  # The solver holds a set of signals in one 64-bit mask.
 MAX_ACTIONS = 64

@@ -7,7 +7,7 @@ the solver find the exact float at which the env's behaviour changes, so the two
 import math
 
 from anticq_gym.model._checks import Floats, Integers
-from anticq_gym.model._jit import inline, kernel
+from anticq_gym.model._jit import inline, kernel, unsigned
 
 
 @inline
@@ -23,9 +23,7 @@ def likelihood_ratio(before: float, after: float) -> float:
 
 @inline
 def posterior(predicted: float, ratio: float) -> float:
-    if predicted >= 1.0:
-        return 1.0
-    return 1.0 / (1.0 + ratio * ((1.0 - predicted) / predicted))
+    return 1.0 if predicted >= 1.0 else 1.0 / (1.0 + ratio * ((1.0 - predicted) / predicted))
 
 
 @inline
@@ -38,9 +36,9 @@ def log_odds(belief: float) -> float:
 def interval_of(starts: Floats, first: int, end: int, value: float) -> int:
     """The last index in [first, end) whose start is at most `value`."""
     size = end - first
-    while size > 1:
+    while size > 1:  # Arithmetic in place of a branch, which the processor could not predict.
         half = size >> 1
-        first += half * int(starts[first + half] <= value)
+        first += half * int(starts[unsigned(first + half)] <= value)
         size -= half
     return first
 
@@ -112,6 +110,9 @@ def second_action(rewards: Floats, plan: int, segment: int, position: float, bel
     """The best second action; the first on a tie."""
     best = 0
     for action in range(1, rewards.shape[2]):
-        if advantage(rewards, plan, segment, action, best, position, belief) > 0.0:
-            best = action
+        wins = (
+            advantage(rewards, unsigned(plan), segment, unsigned(action), unsigned(best), position, belief)
+            > 0.0
+        )
+        best += int(wins) * (action - best)
     return best

@@ -10,6 +10,9 @@ import numpy as np
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+unsigned: Any = int if numba.config.DISABLE_JIT else np.uint32
+"""An index of this type spares a kernel the check for negative ones."""
+
 
 def _source_digest() -> str:
     package = Path(__file__).parent.parent

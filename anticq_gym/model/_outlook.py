@@ -65,7 +65,9 @@ class Outlook:
 
     def probability(self, second: int) -> float:
         """The chance that the agent will take this second action."""
-        return float(self._forecast.chances[self.bin, self._plan] @ (self._forecast.second[self._plan] == second))
+        return float(
+            self._forecast.chances[self.bin, self._plan] @ (self._forecast.second[self._plan] == second)
+        )
 
     def expect(self, function: Callable[[int, float], float]) -> float:
         """The mean of `function(second, physical)`."""
@@ -73,4 +75,6 @@ class Outlook:
         return float(self._forecast.chances[self.bin, self._plan] @ values)
 
     def __repr__(self) -> str:
-        return f"Outlook(belief={self.belief:g}, bin={self.bin}, mean={self.mean:g}, variance={self.variance:g})"
+        return (
+            f"Outlook(belief={self.belief:g}, bin={self.bin}, mean={self.mean:g}, variance={self.variance:g})"
+        )

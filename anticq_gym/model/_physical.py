@@ -42,7 +42,12 @@ def bin_kernel(density: Callable[[float, float, int], float], bins: int) -> Floa
     """
     bins = _checks.integer("bins", bins, 1, MAX_BINS)
     points = ((np.arange(bins)[:, None] + GAUSS_NODES) / bins).ravel().tolist()
-    values = np.array([[[call("density", density, new, old, state) for new in points] for old in points] for state in (0, 1)])
+    values = np.array(
+        [
+            [[call("density", density, new, old, state) for new in points] for old in points]
+            for state in (0, 1)
+        ]
+    )
     if (values < 0).any():
         raise ValueError(f"density must not be negative, got {values.min():g}")
     rows = values.reshape(2, bins, 5, bins, 5) @ GAUSS_WEIGHTS
@@ -64,7 +69,13 @@ def tabulate_rewards(
     def fit(start: float, end: float) -> tuple[float, float, float, Floats]:
         points = (start + (end - start) * np.append(_FITTED, _CHECKED)).tolist()
         values = np.array(
-            [call("reward", reward, first, second, point, state) for first in firsts for second in range(seconds) for state in (0, 1) for point in points]
+            [
+                call("reward", reward, first, second, point, state)
+                for first in firsts
+                for second in range(seconds)
+                for state in (0, 1)
+                for point in points
+            ]
         ).reshape(len(firsts), seconds, 2, -1)
         slope = (values[..., 1:2] - values[..., :1]) / (_FITTED[1] - _FITTED[0])
         line = values[..., :1] + slope * (np.array([0, 1, *_CHECKED]) - _FITTED[0])
@@ -85,4 +96,6 @@ def tabulate_rewards(
         heapq.heappush(heap, fit(start, (start + end) / 2))
         heapq.heappush(heap, fit((start + end) / 2, end))
     heap.sort(key=lambda segment: segment[1])
-    return np.array([*(segment[1] for segment in heap), 1.0]), np.stack([segment[3] for segment in heap], axis=1)
+    return np.array([*(segment[1] for segment in heap), 1.0]), np.stack(
+        [segment[3] for segment in heap], axis=1
+    )

@@ -50,7 +50,12 @@ class TwoStageAgent(Agent):
         second_actions: int = 2,
         public: Callable[[Any], Hashable] | None = None,
     ) -> None:
-        for name, function in {"reward": reward, "anticipation": anticipation, "psi": psi, "public": public}.items():
+        for name, function in {
+            "reward": reward,
+            "anticipation": anticipation,
+            "psi": psi,
+            "public": public,
+        }.items():
             if not callable(function) and (function is not None or name == "reward"):
                 raise ValueError(f"{name} must be a function, got {function!r}")
         if anticipation is not None and psi is not None:
@@ -81,7 +86,10 @@ class TwoStageAgent(Agent):
     def second_action(self, belief: float, first: Any, physical: float) -> int:
         """The equilibrium's second action."""
         belief, physical = _checks.number("belief", belief, 0, 1), _checks.number("physical", physical, 0, 1)
-        rewards = [[call("reward", self._reward, first, second, physical, state) for state in (0, 1)] for second in range(self._seconds)]
+        rewards = [
+            [call("reward", self._reward, first, second, physical, state) for state in (0, 1)]
+            for second in range(self._seconds)
+        ]
         return int(np.argmax(np.array(rewards) @ [1 - belief, belief]))
 
     def assumptions(self, problem: Problem, belief: float = 0.0) -> dict[str, bool]:
@@ -106,7 +114,9 @@ class TwoStageAgent(Agent):
                 feelings[:, plan] = self._beta * by_second.max(axis=1)
             elif self._anticipation is not None:
                 for bin in range(len(feelings)):
-                    feelings[bin, plan] = call("anticipation", self._anticipation, first, Outlook(forecast, bin, plan))
+                    feelings[bin, plan] = call(
+                        "anticipation", self._anticipation, first, Outlook(forecast, bin, plan)
+                    )
         return forecast.mean + feelings
 
     def _table(self, bin_matrices: Floats, signals: int) -> AgentTable:
@@ -129,11 +139,15 @@ class TwoStageAgent(Agent):
             return np.array([best(belief)[bin] for belief in beliefs.tolist()])
 
         probes = probe_beliefs(PROBE_STEPS)
-        found = [find_switches(functools.partial(rule, bin), probes, MAX_SWITCHES) for bin in range(moves.shape[1])]
+        found = [
+            find_switches(functools.partial(rule, bin), probes, MAX_SWITCHES) for bin in range(moves.shape[1])
+        ]
         used = np.unique(np.concatenate([plans for _, plans in found]))
         looks, actions = np.unique(self._looks[used], return_inverse=True)
         if len(looks) > MAX_ACTIONS:
-            raise ValueError(f"the agent takes {len(looks)} different public first actions; the limit is {MAX_ACTIONS}")
+            raise ValueError(
+                f"the agent takes {len(looks)} different public first actions; the limit is {MAX_ACTIONS}"
+            )
         knots, rewards = self._rewards(moves.shape[1])
         return AgentTable(
             _checks.frozen([points for points, _ in found]),

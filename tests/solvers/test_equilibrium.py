@@ -11,7 +11,10 @@ def utility(moves, reward, policy, now, here):
     """What the self at (now, here) gets from a policy, by carrying the distribution forward."""
     chances, total = np.eye(moves.shape[1])[here], 0.0
     for later in range(now, len(policy)):
-        total += sum(chances[state] * reward(now, here, later, state, action) for state, action in enumerate(policy[later]))
+        total += sum(
+            chances[state] * reward(now, here, later, state, action)
+            for state, action in enumerate(policy[later])
+        )
         chances = chances @ moves[policy[later], range(len(chances))]
     return total
 
@@ -20,7 +23,9 @@ def utility(moves, reward, policy, now, here):
 def test_a_consistent_problem_reduces_to_dynamic_programming(seed):
     random, horizon = np.random.default_rng(seed), 1 + seed
     moves, rewards = stochastic(random, 3, 4, 4), random.normal(size=(horizon, 3, 4))
-    policy, utilities = subgame_equilibrium(moves, lambda now, here, later, state, action: rewards[later, action, state], horizon)
+    policy, utilities = subgame_equilibrium(
+        moves, lambda now, here, later, state, action: rewards[later, action, state], horizon
+    )
     values = np.zeros(4)
     for time in reversed(range(horizon)):
         options = rewards[time] + moves @ values

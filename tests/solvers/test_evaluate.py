@@ -19,7 +19,10 @@ def never(observations):
 
 def timer_cost(problem, steps):
     unchanged = [(1 - problem.change_rate) ** step for step in range(steps + 1)]
-    return problem.delay_cost * sum(1 - each for each in unchanged[:-1]) + problem.false_alarm_cost * unchanged[-1]
+    return (
+        problem.delay_cost * sum(1 - each for each in unchanged[:-1])
+        + problem.false_alarm_cost * unchanged[-1]
+    )
 
 
 @pytest.mark.parametrize("task", TASKS)
@@ -28,7 +31,10 @@ def test_the_optimal_policy_has_no_regret(task):
     result = evaluate(solve(problem).policy, gym.make(f"anticq/{task}-v0"))
     assert result.exact and result.error < 3e-3
     assert abs(result.regret) <= result.error + result.truncation_rate * problem.false_alarm_cost
-    assert result.cost == pytest.approx(problem.delay_cost * result.delay + problem.false_alarm_cost * result.false_alarm_rate, abs=result.error)
+    assert result.cost == pytest.approx(
+        problem.delay_cost * result.delay + problem.false_alarm_cost * result.false_alarm_rate,
+        abs=result.error,
+    )
 
 
 def test_the_bound_holds_on_random_problems_and_policies():
@@ -43,14 +49,18 @@ def test_the_bound_holds_on_random_problems_and_policies():
         least, most = tree_bracket(problem, lambda belief, bin: stops(np.float32(belief)))
         for tolerance in (1e-5, 0.1):
             result = evaluate(lambda observations: stops(observations[:, 0]), problem, tolerance=tolerance)
-            assert least - 1e-10 <= result.cost + result.error and result.cost - result.error <= most + 1e-10, seed
+            assert (
+                least - 1e-10 <= result.cost + result.error and result.cost - result.error <= most + 1e-10
+            ), seed
         widths.append(most - least)
     assert np.median(widths) < 1e-6
 
 
 @pytest.mark.parametrize("task", TASKS)
 def test_sampling_agrees_with_the_computation(task):
-    exact, sampled = (evaluate(above(0.6), f"anticq/{task}-v0", tolerance=5e-3, simulate=flag) for flag in (False, True))
+    exact, sampled = (
+        evaluate(above(0.6), f"anticq/{task}-v0", tolerance=5e-3, simulate=flag) for flag in (False, True)
+    )
     assert exact.exact and not sampled.exact
     assert sampled.cost == pytest.approx(exact.cost, abs=2 * sampled.error + exact.error)
     assert sampled.delay == pytest.approx(exact.delay, rel=0.03)
@@ -59,7 +69,10 @@ def test_sampling_agrees_with_the_computation(task):
 
 def test_confidence_intervals_cover_the_truth():
     truth = evaluate(above(0.95), "anticq/Ratings-v0").cost
-    results = [evaluate(above(0.95), "anticq/Ratings-v0", simulate=True, episodes=300, seed=seed) for seed in range(60)]
+    results = [
+        evaluate(above(0.95), "anticq/Ratings-v0", simulate=True, episodes=300, seed=seed)
+        for seed in range(60)
+    ]
     assert 52 <= sum(abs(result.cost - truth) <= result.error for result in results)
     assert np.mean([result.error for result in results]) < 3.5 * np.std([result.cost for result in results])
 

@@ -45,7 +45,12 @@ def test_a_jump_is_located_to_the_float_at_which_the_env_changes():
 )
 def test_the_env_and_the_solver_break_an_agents_tie_alike(agent):
     # From belief 0, the first signal gives a private belief of exactly one half.
-    tied = {"change_rate": 0.25, "signal_matrix": [[0.25, 0.75], [0.75, 0.25]], "false_alarm_cost": 8, **agent}
+    tied = {
+        "change_rate": 0.25,
+        "signal_matrix": [[0.25, 0.75], [0.75, 0.25]],
+        "false_alarm_cost": 8,
+        **agent,
+    }
     env = gym.make_vec("anticq/Ratings-v0", 4000, **tied)
     solution = solve(env.problem)
     env.reset(seed=0)

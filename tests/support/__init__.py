@@ -10,7 +10,15 @@ import gymnasium as gym
 import anticq_gym  # noqa: F401
 
 ROOT = Path(__file__).parents[2]
-TASKS = ["Classical", "ChangeBlindness", "Betting", "Ratings", "Accommodation", "TeamAwareness", "MarketShock"]
+TASKS = [
+    "Classical",
+    "ChangeBlindness",
+    "Betting",
+    "Ratings",
+    "Accommodation",
+    "TeamAwareness",
+    "MarketShock",
+]
 IDS = [f"anticq/{task}{suffix}-v0" for suffix in ("", "Memory") for task in TASKS]
 
 
@@ -21,7 +29,9 @@ def problem_of(task, **changes):
 def python(*arguments, cwd=None, check=True, **variables):
     """Run a new interpreter."""
     command = [sys.executable, *map(str, arguments)]
-    done = subprocess.run(command, cwd=cwd, env={**os.environ, **variables}, capture_output=True, text=True, timeout=600)
+    done = subprocess.run(
+        command, cwd=cwd, env={**os.environ, **variables}, capture_output=True, text=True, timeout=600
+    )
     assert not check or done.returncode == 0, done.stderr
     return done
 

@@ -35,7 +35,9 @@ class World:
     def first_action(self, belief, bin):
         agent = self.agent
         if agent.kind == "reward_matrix":
-            rewards = [(1 - belief) * one + belief * two for one, two in zip(*agent.reward_matrix, strict=True)]
+            rewards = [
+                (1 - belief) * one + belief * two for one, two in zip(*agent.reward_matrix, strict=True)
+            ]
             return rewards.index(max(rewards))
         if agent.kind == "investor":
             return int(investor_takes_risk(agent, belief))
@@ -52,7 +54,11 @@ class World:
         chance = predicted * after + (1 - predicted) * before
         belief = predicted * after / chance if chance else 1.0
         first = self.first_action(belief, bin)
-        return (first, int(3 * (1 - belief) * physical > 2 + first)) if self.agent.kind == "deposit" else (first,)
+        return (
+            (first, int(3 * (1 - belief) * physical > 2 + first))
+            if self.agent.kind == "deposit"
+            else (first,)
+        )
 
     @functools.cached_property
     def intervals(self):
@@ -66,7 +72,11 @@ class World:
             if act(low) != act(high):
                 actions.append(act(low))
                 for _ in range(50):
-                    low, high = ((low + high) / 2, high) if act((low + high) / 2) == actions[-1] else (low, (low + high) / 2)
+                    low, high = (
+                        ((low + high) / 2, high)
+                        if act((low + high) / 2) == actions[-1]
+                        else (low, (low + high) / 2)
+                    )
                 edges.append(high)
         return list(zip(edges, [*edges[1:], math.inf], [*actions, act(20)], strict=True))
 
@@ -74,12 +84,23 @@ class World:
         if self.problem.signal_matrix is None:
             shift, prior = abs(self.problem.signal_shift), math.log(predicted / (1 - predicted))
             return [
-                sum(cdf((high - mean) / shift) - cdf((low - mean) / shift) for low, high, action in self.intervals if (action,) == actions)
+                sum(
+                    cdf((high - mean) / shift) - cdf((low - mean) / shift)
+                    for low, high, action in self.intervals
+                    if (action,) == actions
+                )
                 for mean in (prior - shift**2 / 2, prior + shift**2 / 2)
             ]
         matrix = self.problem.signal_matrix
-        alike = [signal for signal in range(len(matrix[0])) if self.actions(predicted, bin, physical, signal) == actions]
-        return [self.moves[state][bin][new_bin] * sum(matrix[state][signal] for signal in alike) for state in (0, 1)]
+        alike = [
+            signal
+            for signal in range(len(matrix[0]))
+            if self.actions(predicted, bin, physical, signal) == actions
+        ]
+        return [
+            self.moves[state][bin][new_bin] * sum(matrix[state][signal] for signal in alike)
+            for state in (0, 1)
+        ]
 
     def predict(self, belief):
         return belief + (1 - belief) * self.problem.change_rate
@@ -112,7 +133,11 @@ class World:
             if problem.signal_matrix is None:
                 signal = random.gauss(problem.signal_shift * state, 1)
                 before, after = (math.exp(-((signal - mean) ** 2) / 2) for mean in (0, problem.signal_shift))
-                actions = (self.first_action(predicted * after / (predicted * after + (1 - predicted) * before), bin),)
+                actions = (
+                    self.first_action(
+                        predicted * after / (predicted * after + (1 - predicted) * before), bin
+                    ),
+                )
             else:
                 row = problem.signal_matrix[state]
                 actions = self.actions(predicted, bin, physical, random.choices(range(len(row)), row)[0])
@@ -124,20 +149,45 @@ class World:
         predicted, bins, found = self.predict(belief), len(self.moves[0]), {}
         matrix = self.problem.signal_matrix
         if matrix is None:
-            events = [(0, 1.0, self.likelihoods(min(predicted, 1 - 1e-16), 0, 0, 0, (action,))) for action in {each[2] for each in self.intervals}]
+            events = [
+                (0, 1.0, self.likelihoods(min(predicted, 1 - 1e-16), 0, 0, 0, (action,)))
+                for action in {each[2] for each in self.intervals}
+            ]
         else:
             events, cuts = [], set()
             if self.agent.kind == "deposit":
-                etas = [(1 - predicted) * one / ((1 - predicted) * one + predicted * two) for one, two in zip(*matrix, strict=True) if one * (1 - predicted)]
+                etas = [
+                    (1 - predicted) * one / ((1 - predicted) * one + predicted * two)
+                    for one, two in zip(*matrix, strict=True)
+                    if one * (1 - predicted)
+                ]
                 cuts = {2 / (3 * eta) for eta in etas}
             for new_bin in range(bins):
                 low, high = new_bin / bins, (new_bin + 1) / bins
                 edges = [low, *sorted(cut for cut in cuts if low < cut < high), high]
                 for start, end in zip(edges, edges[1:], strict=False):
                     if new_bin == 0 or cuts:
-                        taken = [self.actions(predicted, bin, (start + end) / 2, signal) for signal in range(len(matrix[0]))]
-                        sums = [[sum(chance for chance, each in zip(row, taken, strict=True) if each == actions) for row in matrix] for actions in set(taken)]
-                    events += [(new_bin, (end - start) * bins, [self.moves[state][bin][new_bin] * pair[state] for state in (0, 1)]) for pair in sums]
+                        taken = [
+                            self.actions(predicted, bin, (start + end) / 2, signal)
+                            for signal in range(len(matrix[0]))
+                        ]
+                        sums = [
+                            [
+                                sum(
+                                    chance for chance, each in zip(row, taken, strict=True) if each == actions
+                                )
+                                for row in matrix
+                            ]
+                            for actions in set(taken)
+                        ]
+                    events += [
+                        (
+                            new_bin,
+                            (end - start) * bins,
+                            [self.moves[state][bin][new_bin] * pair[state] for state in (0, 1)],
+                        )
+                        for pair in sums
+                    ]
         for new_bin, share, (before, after) in events:
             if chance := (1 - predicted) * before + predicted * after:
                 key = predicted * after / chance, new_bin
