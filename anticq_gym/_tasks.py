@@ -80,11 +80,15 @@ def load_problem(path: str | os.PathLike[str]) -> Problem:
 
 
 def _from_keys(data: dict[str, Any]) -> Problem:
-    if "task" not in data:
-        for key in data:
-            _checks.choice("key", key, ["task", *Problem.__dataclass_fields__])
+    base = _task_problem(_checks.choice("task", data.pop("task"), TASKS)) if "task" in data else None
+    for key in data:
+        _checks.choice(
+            "key",
+            key,
+            ["format", "task", *Problem.__dataclass_fields__, *(base.agent._parameters() if base else [])],
+        )
+    if base is None:
         return from_dict(data)
-    base = _task_problem(_checks.choice("task", data.pop("task"), TASKS))
     if isinstance(data.get("agent"), Mapping):
         agent = base._to_dict()["agent"]
         if data["agent"].get("kind", agent["kind"]) == agent["kind"]:

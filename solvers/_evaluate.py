@@ -11,7 +11,7 @@ import numpy as np
 
 from anticq_gym._tasks import STEP_LIMIT
 from anticq_gym.envs import DetectionEnv, DetectionVectorEnv
-from anticq_gym.envs._setup import Setup
+from anticq_gym.envs._setup import NO_LIMIT, Setup
 from anticq_gym.model import _checks
 from anticq_gym.model._problem import Problem
 from anticq_gym.solvers._actor import Actor
@@ -26,6 +26,7 @@ _TRANSPARENT_WRAPPERS = {
     "Monitor",
     "OrderEnforcing",
     "PassiveEnvChecker",
+    "PatchedTimeLimit",  # RL Zoo puts this in the place of Gymnasium's.
     "RecordEpisodeStatistics",
     "RecordVideo",
     "RenderCollection",
@@ -151,7 +152,7 @@ def _unwrap(env: Any) -> tuple[Setup, gym.Env[Any, Any] | None]:
     inner, opaque, limits = getattr(env, "_vector_env", env), False, []
     while isinstance(inner, gym.Wrapper | gym.vector.VectorWrapper):
         opaque |= type(inner).__name__ not in _TRANSPARENT_WRAPPERS
-        limits += [inner._max_episode_steps] if isinstance(inner, gym.wrappers.TimeLimit) else []
+        limits.append(vars(inner).get("_max_episode_steps", NO_LIMIT))
         inner = inner.env
     if not isinstance(inner, DetectionEnv if opaque else DetectionEnv | DetectionVectorEnv):
         raise ValueError(

@@ -125,7 +125,7 @@ def _draw_curves(axes: Axes, task: TaskResults, colours: Colours) -> None:
             )
     axes.set(
         yscale="log",
-        xlim=(0, None),
+        xscale="log",
         ylim=(LEAST_REGRET / 2, None),
         xlabel="training steps",
         ylabel="relative regret",
@@ -135,7 +135,7 @@ def _draw_curves(axes: Axes, task: TaskResults, colours: Colours) -> None:
     axes.yaxis.set_major_formatter(
         FuncFormatter(lambda share, _: f"{'≤' * int(share <= 1.01 * LEAST_REGRET)}{100 * share:g}%")
     )
-    axes.yaxis.set_minor_formatter("")
+    axes.minorticks_off()
     _legend(axes)
 
 
@@ -143,8 +143,7 @@ def _draw_tradeoff(axes: Axes, task: TaskResults, colours: Colours) -> None:
     rates, delays = task.reference["tradeoff"]
     axes.plot(rates, delays, color="black", linewidth=1, label="least possible")
     points = medians(task.rows())
-    top = 1.15 * max(point["delay"] for point in points if point["method"] in BASELINES)
-    top = max(top, float(np.interp(0.03, rates, delays)), 0.1)
+    top = 1.5 * max(0.1, *(point["delay"] for point in points if point["method"] in BASELINES))
     for point in points:
         method = point["method"]
         colour, off_scale = colours[method], point["delay"] > top

@@ -1,5 +1,6 @@
 """The work that is sent to a worker: one learner's run, or the optimum and baselines of one task."""
 
+import bisect
 import dataclasses
 import importlib.metadata
 import inspect
@@ -24,7 +25,8 @@ from anticq_gym.solvers._solve import default_tolerance, optimum
 from anticq_gym.training._factory import EnvFactory, learner_seed
 from anticq_gym.training._learners import Learner
 
-CHECKPOINTS = 8
+CHECKPOINTS = [1 / 128, 1 / 64, 1 / 32, 1 / 16, 1 / 8, 1 / 4, 1 / 2, 3 / 4]
+"""The shares of the budget at which a learning curve has points. Most learning happens early."""
 Progress = Callable[[int], None]
 Record = dict[str, Any]
 
@@ -94,8 +96,8 @@ def _train(setup: Setup, learner: Learner, seed: int, progress: Progress) -> tup
         nonlocal scoring, told, checked
         if done - told >= steps / 100:
             progress(told := int(done))
-        if done < steps and done * CHECKPOINTS // steps > checked:
-            checked, began = done * CHECKPOINTS // steps, time.process_time()
+        if (passed := bisect.bisect(CHECKPOINTS, done / steps)) > checked and done < steps:
+            checked, began = passed, time.process_time()
             curve.append([int(done), _score(policy, setup, episodes=500, seed=seed, tolerance=rough)["cost"]])
             scoring += time.process_time() - began
 

@@ -31,8 +31,10 @@ class Forecast:
 
         bins, lengths = moves.shape[1], np.diff(knots)[:, None]
         shares = (widths * GAUSS_WEIGHTS).reshape(positions.shape) * lengths * bins
-        arrival = moves[:, :, ((knots[:-1] + knots[1:]) / 2 * bins).astype(int)]
-        joint = np.einsum("x,xbg,pgn->bpgxn", [1 - belief, belief], arrival, shares)
+        # As in the paper, the agent mixes the kernel and the reward by its belief each on its own.
+        mix = np.array([1 - belief, belief])
+        arrival = np.tensordot(mix, moves, 1)[:, ((knots[:-1] + knots[1:]) / 2 * bins).astype(int)]
+        joint = np.einsum("x,bg,pgn->bpgxn", mix, arrival, shares)
         self.belief = belief
         self.mean = (joint * chosen).sum(axis=(2, 3, 4))
         self.variance = (joint * (chosen - self.mean[..., None, None, None]) ** 2).sum(axis=(2, 3, 4))
@@ -55,7 +57,7 @@ class Outlook:
         belief: The agent's private belief that the change has happened.
         bin: The bin of the physical state now.
         mean: The mean of the second-stage reward.
-        variance: Its variance, over both the physical and the hidden state.
+        variance: Its variance, over the physical and the hidden state, which it takes as independent.
     """
 
     def __init__(self, _forecast: Forecast, _bin: int, _plan: int) -> None:

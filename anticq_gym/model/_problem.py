@@ -170,9 +170,9 @@ def from_dict(data: Mapping[str, Any]) -> Problem:
 
 
 def _build(cls: Any, data: Mapping[str, Any], noun: str) -> Any:
-    fields = [item for item in dataclasses.fields(cls) if item.init]
+    fields = dataclasses.fields(cls)
     for key in data:
-        _checks.choice(noun, key, [item.name for item in fields] or ["kind"])
+        _checks.choice(noun, key, [item.name for item in fields])
     for item in fields:
         if item.default is dataclasses.MISSING and item.name not in data:
             raise ValueError(f"the {noun} {item.name!r} is missing")

@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import gymnasium as gym
@@ -45,3 +46,15 @@ def play(env, steps, seed=None):
         if rest[1] or rest[2]:
             record.append(env.reset()[0].tolist())
     return record
+
+
+def wait_for(condition, seconds=120):
+    deadline = time.monotonic() + seconds
+    while not (value := condition()):
+        assert time.monotonic() < deadline, "waited in vain"
+        time.sleep(0.05)
+    return value
+
+
+def outcomes(rows):
+    return {(row["task"], row["method"], row["seed"]): row["cost"] for row in rows}

@@ -1,0 +1,45 @@
+"""A plug-in learner with NumPy alone: tabular Q-learning on the belief.
+
+anticq compare --tasks Betting Ratings --learners ppo examples/q_learning.py:train
+"""
+
+import numpy as np
+
+CELLS, ENVS = 100, 500
+
+
+def cell_of(observations):
+    """A row of the table for each stretch of the belief, in each bin."""
+    stretch = np.minimum((observations[:, 0] * CELLS).astype(int), CELLS - 1)
+    return stretch + CELLS * (observations[:, 2:] @ np.arange(observations.shape[1] - 2)).astype(int)
+
+
+def train(make_env, seed, steps):
+    env = make_env(num_envs=ENVS, exploring_starts=True)
+    random = np.random.default_rng(seed)
+    observations, _ = env.reset(seed=seed)
+    q = np.zeros((CELLS * observations.shape[1], 2))
+    visits = np.zeros_like(q)
+    restarting = np.zeros(ENVS, bool)
+
+    for _ in range(steps // ENVS):
+        cells = cell_of(observations)
+        actions = np.where(random.random(ENVS) < 0.2, random.integers(2, size=ENVS), q[cells].argmax(axis=1))
+        observations, rewards, terminated, truncated, _ = env.step(actions)
+        targets = rewards + ~terminated * q[cell_of(observations)].max(axis=1)
+
+        # The step after an episode's end only resets that env, so it teaches nothing.
+        seen = cells[~restarting], actions[~restarting]
+        visits *= 0.98  # Old targets came from old estimates, so their weight fades.
+        np.add.at(visits, seen, 1)
+        np.add.at(q, seen, (targets[~restarting] - q[seen]) / visits[seen])
+        restarting = terminated | truncated
+
+    return lambda observations: q[cell_of(observations)].argmax(axis=1)
+
+
+if __name__ == "__main__":
+    from anticq_gym.training import compare
+
+    for row in compare(["Ratings"], {"q-learning": train}, seeds=1, out="runs/q_learning").rows:
+        print(f"{row['method']:15} relative regret {row['relative_regret']:z8.2%}")

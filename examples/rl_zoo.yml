@@ -1,0 +1,32 @@
+# PPO settings for RL Zoo: pass this file as --conf-file, with --gym-packages anticq_gym.
+# The Zoo steps its envs one by one, so these use fewer envs than the reference learners.
+
+anticq/Classical-v0: &belief
+  policy: MlpPolicy
+  n_timesteps: 300000
+  n_envs: 16
+  n_steps: 256
+  batch_size: 1024
+  n_epochs: 4
+  gamma: 1.0
+  gae_lambda: 0.7
+  ent_coef: 0.03
+  learning_rate: lin_0.003
+anticq/ChangeBlindness-v0: *belief
+anticq/Betting-v0: *belief
+anticq/Ratings-v0: *belief
+anticq/Accommodation-v0: *belief
+anticq/TeamAwareness-v0: *belief
+anticq/MarketShock-v0: *belief
+
+anticq/ClassicalMemory-v0: &memory
+  <<: *belief
+  frame_stack: 8
+  gae_lambda: 0.8
+  ent_coef: 0.01
+anticq/ChangeBlindnessMemory-v0: *memory
+anticq/BettingMemory-v0: *memory
+anticq/RatingsMemory-v0: *memory
+anticq/AccommodationMemory-v0: *memory
+anticq/TeamAwarenessMemory-v0: *memory
+anticq/MarketShockMemory-v0: *memory

@@ -1,0 +1,108 @@
+import gymnasium as gym
+import numpy as np
+import pytest
+from scipy.stats import norm
+from support import TASKS, problem_of
+from support.random_problems import random_problem
+
+from anticq_gym import baselines
+from anticq_gym.solvers import evaluate, solve
+
+DETECTORS = [baselines.shiryaev, baselines.cusum, baselines.shiryaev_roberts]
+
+
+def mean_run_length(detector, shift, mean, start):
+    """Solve the run length's integral equation, by Gauss–Legendre panels, with the detector's own recursion."""
+    nodes, weights = np.polynomial.legendre.leggauss(60)
+    panels = [(-8, 0), (0, detector.threshold)]
+    points = np.concatenate([low + (high - low) * (nodes + 1) / 2 for low, high in panels])
+    weights = np.concatenate([(high - low) * weights / 2 for low, high in panels])
+
+    def density(statistics):
+        return (
+            norm.pdf(points, detector._carry(statistics)[:, None] + shift * (mean - shift / 2), shift)
+            * weights
+        )
+
+    lengths = np.linalg.solve(np.eye(len(points)) - density(points), np.ones(len(points)))
+    return 1 + (density(np.array([start])) @ lengths).item()
+
+
+@pytest.mark.parametrize(
+    ("make", "shift", "threshold", "mean", "start", "published"),
+    [
+        # Moustakides, Polunchenko and Tartakovsky 2009, as the R package spc quotes them. The first two
+        # are the run lengths from R = 1, not 0. Its older versions quote the next two, which are from R = 0.
+        (baselines.shiryaev_roberts, 0.5, np.log(74.76), 0, np.log(1), 99.45),
+        (baselines.shiryaev_roberts, 0.5, np.log(74.76), 0.5, np.log(1), 16.60),
+        (baselines.shiryaev_roberts, 1, np.log(56.04), 0, None, 100.79),
+        (baselines.shiryaev_roberts, 1, np.log(56.04), 1, None, 6.71),
+        # Brook and Evans 1972.
+        (baselines.cusum, 1, 3, 0, None, 117.59),
+        (baselines.cusum, 1, 3, 1.5, None, 3.75),
+    ],
+)
+def test_published_run_lengths(make, shift, threshold, mean, start, published):
+    detector = make(problem_of("Classical", signal_shift=shift), threshold)
+    computed = mean_run_length(detector, shift, mean, detector._start())
+    assert mean_run_length(
+        detector, shift, mean, detector._start() if start is None else start
+    ) == pytest.approx(published, abs=0.01)
+
+    random, lengths, running = np.random.default_rng(0), np.zeros(20_000), np.ones(20_000, bool)
+    _, state = detector.predict(np.zeros((20_000, 2)))
+    while running.any():
+        signals = random.normal(mean, 1, 20_000) / (6 + shift)
+        stops, state = detector.predict(np.column_stack([np.ones(20_000), signals]), state)
+        lengths, running = lengths + running, running & (stops == 0)
+    assert lengths.mean() == pytest.approx(computed, abs=3.5 * lengths.std() / 20_000**0.5)
+
+
+@pytest.mark.parametrize(
+    "changes", [{}, {"signal_shift": -1}, {"bin_matrices": problem_of("TeamAwareness").bin_matrices}]
+)
+def test_without_herding_shiryaevs_statistic_is_the_belief(changes):
+    seeing, remembering = (gym.make(f"anticq/Classical{kind}-v0", **changes) for kind in ("", "Memory"))
+    detector = baselines.shiryaev(seeing.unwrapped.problem, threshold=0)
+    seeing.reset(seed=3)
+    _, state = detector.predict(remembering.reset(seed=3)[0])
+    for _ in range(60):
+        _, state = detector.predict(remembering.step(0)[0], state)
+        assert 1 / (1 + np.exp(-state[0])) == pytest.approx(seeing.step(0)[0][0], abs=1e-5)
+
+
+@pytest.mark.parametrize("make", DETECTORS)
+@pytest.mark.parametrize("task", TASKS)
+def test_a_tuned_threshold_beats_its_neighbours(task, make):
+    def score(detector):
+        return evaluate(detector, f"anticq/{task}Memory-v0", episodes=2000)
+
+    tuned = make(task)
+    result = score(tuned)
+    assert 0 <= result.regret < baselines.timer(task).cost
+    for offset in (-1, 1):
+        other = score(make(task, tuned.threshold + offset))
+        assert result.cost <= other.cost + result.error + other.error
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_the_timer_is_the_best_fixed_time(seed):
+    problem = random_problem(seed)
+    unchanged = (1 - problem.initial_belief) * (1 - problem.change_rate) ** np.arange(200)
+    costs = (
+        problem.delay_cost * np.append(0, np.cumsum(1 - unchanged)[:-1])
+        + problem.false_alarm_cost * unchanged
+    )
+    timer = baselines.timer(problem)
+    assert (timer.steps, timer.cost) == (costs.argmin(), pytest.approx(costs.min()))
+
+
+@pytest.mark.parametrize("task", ["ChangeBlindness", "Ratings"])
+def test_no_threshold_on_a_scan_beats_the_best(task):
+    problem = problem_of(task)
+    best = evaluate(baselines.best_threshold(problem), problem).cost
+    scan = [
+        evaluate(lambda seen, at=at: seen[:, 0] >= at, problem, tolerance=1e-5).cost
+        for at in np.linspace(0, 0.97, 60)
+    ]
+    assert solve(problem).cost * 1.005 < best <= min(scan) + 1e-4

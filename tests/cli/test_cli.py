@@ -1,0 +1,151 @@
+import csv
+import importlib.util
+import json
+
+import pytest
+from support import IDS, ROOT, python
+
+import anticq_gym
+from anticq_gym.cli import main
+
+HAS_TRAIN = bool(importlib.util.find_spec("stable_baselines3"))
+
+
+@pytest.fixture
+def run(capsys):
+    def run(*arguments, status=0):
+        assert main(list(map(str, arguments))) == status
+        out, errors = capsys.readouterr()
+        return errors if status else json.loads(out) if "--json" in arguments else out
+
+    return run
+
+
+def test_version():
+    assert python("-m", "anticq_gym", "--version").stdout == f"anticq-gym {anticq_gym.__version__}\n"
+
+
+@pytest.mark.parametrize("command", ["list", "solve", "train", "evaluate", "compare", "paper"])
+def test_each_command_has_help_with_an_example(command, capsys):
+    with pytest.raises(SystemExit, match="0"):
+        main([command, "--help"])
+    assert f"example: anticq {command}" in capsys.readouterr().out
+
+
+def test_list(run):
+    assert [row["id"] for row in run("list", "--json")] == IDS
+    assert len(run("list").splitlines()) == 15
+
+
+def test_solve(run):
+    assert run("solve", "Betting", "--param", "alpha=1", "--json")["cost"] == pytest.approx(
+        6.587538, abs=1e-6
+    )
+    assert "[0.490" in run("solve", "anticq/RatingsMemory-v0")
+    assert "only an estimate" in run("solve", "Ratings", "--method", "grid")
+    assert run("solve", ROOT / "examples/cautious.toml", "--json")["certified"]
+
+
+@pytest.mark.filterwarnings("default")
+def test_a_warning_is_one_plain_line(capsys):
+    assert main(["solve", "Betting", "--tolerance", "1e-30"]) == 0
+    assert capsys.readouterr().err.startswith("anticq: warning: the solver reached its limit")
+
+
+def test_evaluate(run, tmp_path):
+    assert run("evaluate", "Betting", "change-blind", "--json")["cost"] == pytest.approx(6.56, abs=0.01)
+    assert "95% confidence" in run("evaluate", "BettingMemory", "cusum", "--episodes", 100)
+    (tmp_path / "my_rule.py").write_text(
+        "def rule(seen):\n    return seen[:, 0] > 0.449\ndef broken(seen):\n    return 1 / 0\n"
+    )
+    assert run("evaluate", "Betting", f"{tmp_path}/my_rule.py:rule", "--json")["regret"] < 1e-6
+    assert "ZeroDivisionError" in run("evaluate", "Betting", f"{tmp_path}/my_rule.py:broken", status=2)
+
+
+def test_a_rare_change_gets_a_longer_step_limit(run):
+    result = run(
+        "evaluate",
+        "Classical",
+        "optimal",
+        "--param",
+        "change_rate=1e-3",
+        "--param",
+        "false_alarm_cost=100",
+        "--json",
+    )
+    assert abs(result["regret"]) < 1e-4
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("solve Beting", "Did you mean 'Betting'"),
+        ("solve anticq/Beting-v0", "Did you mean 'anticq/Betting-v0'"),
+        ("solve CartPole-v1", "unknown env ID"),
+        ("solve missing.toml", "missing.toml"),
+        ("solve Betting --param alpa=1", "Did you mean 'alpha'"),
+        ("solve Betting --param change_rate=2", "change_rate must be"),
+        ("solve Betting --tolerance nan", "tolerance must be"),
+        ("evaluate Betting cusum", "Choose from: best-threshold"),
+        ("evaluate Betting missing.zip", "no saved model" if HAS_TRAIN else "[train]"),
+        (f"evaluate Betting {__file__}", "not a zip" if HAS_TRAIN else "[train]"),
+        ("compare --tasks Ratngs", "Did you mean 'Ratings'" if HAS_TRAIN else "[train]"),
+        ("compare --set steps=3", "LEARNER.KEY=VALUE" if HAS_TRAIN else "[train]"),
+        (f"train Betting --out {__file__}", "not a folder" if HAS_TRAIN else "[train]"),
+    ],
+)
+def test_a_mistake_is_one_line_and_a_failure(run, arguments, message):
+    errors = run(*arguments.split(), status=2)
+    assert message in errors and errors.count("\n") == 1
+
+
+def test_the_missing_extra_is_named():
+    script = (
+        "import sys; sys.modules['torch'] = None; from anticq_gym.cli import main; exit(main(['compare']))"
+    )
+    done = python("-c", script, check=False)
+    assert done.returncode == 2 and 'pip install ".[train]"' in done.stderr and "Traceback" not in done.stderr
+
+
+@pytest.mark.skipif(not HAS_TRAIN, reason="needs the train extra")
+def test_train_in_a_pipe_and_evaluate_the_model(run, tmp_path):
+    done = python(
+        "-m",
+        "anticq_gym",
+        "train",
+        "Betting",
+        "--steps",
+        20_000,
+        "--set",
+        "num_envs=32",
+        "--json",
+        cwd=tmp_path,
+    )
+    assert done.stderr == ""
+    (row,) = [row for row in json.loads(done.stdout)["rows"] if row["method"] == "ppo"]
+    assert run("evaluate", "Betting", tmp_path / "runs/train" / row["model"], "--json")[
+        "cost"
+    ] == pytest.approx(row["cost"])
+    assert "failed" in run(
+        "compare",
+        "--tasks",
+        "Betting",
+        "--learners",
+        "support.learners:dies",
+        "--seeds",
+        1,
+        "--out",
+        tmp_path / "runs/train",
+        status=1,
+    )
+
+
+def test_paper(run, tmp_path):
+    pytest.importorskip("matplotlib")
+    claims = run("paper", "--out", tmp_path, "--json")["claims"]
+    differing = " ".join(claim["result"] for claim in claims if not claim["agrees"])
+    assert sum(claim["agrees"] for claim in claims) == 11
+    assert all(figure in differing for figure in ("0.4703", "0.4695", "0.8553", "0.9333"))
+    assert len(list(tmp_path.glob("*.png"))) == 4
+    with (tmp_path / "claims.csv").open(encoding="utf-8-sig") as file:
+        assert [row["claim"] for row in csv.DictReader(file)] == [claim["claim"] for claim in claims]

@@ -1,0 +1,125 @@
+"""What every ID promises to code that we did not write."""
+
+import copy
+import math
+import pickle
+import warnings
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from gymnasium.envs.registration import EnvSpec
+from gymnasium.utils.env_checker import check_env
+from support import IDS, play, problem_of
+
+pytestmark = pytest.mark.parametrize("env_id", IDS)
+
+
+def test_gymnasiums_checker_has_no_warning(env_id):
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        check_env(gym.make(env_id).unwrapped)
+
+
+def test_equal_seeds_give_equal_episodes_when_interleaved(env_id):
+    one, two, other = (gym.make(env_id) for _ in range(3))
+    alone = play(gym.make(env_id), 138, seed=5)
+    records = [
+        [env.reset(seed=seed)[0].tolist()] for env, seed in ((one, 5), (two, np.int64(5)), (other, 2**70))
+    ]
+    for _ in range(6):
+        for env, record in zip((one, two, other), records, strict=True):
+            record += play(env, 23)
+    assert records[0] == records[1] == alone != records[2]
+
+
+def test_an_unseeded_reset_continues_the_stream(env_id):
+    env = gym.make(env_id)
+    env.reset(seed=3)
+    assert play(env, 230) != play(env, 230)
+    assert play(gym.make(env_id), 230, seed=3)[1:] != play(env, 230)
+
+
+def test_a_generator_that_is_assigned_takes_over(env_id):
+    records = []
+    for seed in (1, 2):
+        env = gym.make(env_id)
+        env.reset(seed=seed)
+        env.unwrapped.np_random = np.random.default_rng(9)
+        env.reset()
+        records.append(play(env, 100))
+    assert records[0] == records[1]
+
+
+@pytest.mark.parametrize("clone", [copy.deepcopy, lambda env: pickle.loads(pickle.dumps(env))])
+def test_a_copy_goes_on_identically_and_independently(env_id, clone):
+    env = gym.make(env_id, render_mode="ansi")
+    play(env, 10, seed=0)
+    twin = clone(env)
+    assert play(twin, 100) == play(env, 100)
+    assert twin.render() == env.render()
+
+
+@pytest.mark.parametrize(
+    "changes", [{}, {"change_rate": 0.2, "reward": "realized"}, {"problem": problem_of("TeamAwareness")}]
+)
+def test_the_spec_survives_json(env_id, changes):
+    env = gym.make(env_id, max_episode_steps=9, **changes)
+    assert play(gym.make(EnvSpec.from_json(env.spec.to_json())), 60, seed=1) == play(env, 60, seed=1)
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {},
+        {"change_rate": 1, "initial_belief": 1},
+        {"change_rate": 1e-9, "signal_matrix": [[1, 0, 0], [0, 1, 0]]},
+        {"signal_shift": 30, "initial_belief": "uniform"},
+        {"signal_shift": -1e-6},
+        {"signal_matrix": [[1e-300, 1], [1, 1e-300]], "false_alarm_cost": 1e12},
+    ],
+)
+def test_what_is_handed_out_lies_in_the_space_and_never_changes(env_id, changes):
+    env = gym.make(env_id, max_episode_steps=80, **changes)
+    handed = [env.reset(seed=0)]
+    snapshots = [copy.deepcopy(handed[0])]
+    for step in range(200):
+        observation, reward, terminated, truncated, info = env.step(int(step == 100))
+        assert math.isfinite(reward) and reward <= 0
+        assert set(info) == ({"delay", "false_alarm"} if terminated or truncated else set())
+        fresh = [(observation, info), env.reset()] if info else [(observation, info)]
+        handed, snapshots = handed + fresh, snapshots + copy.deepcopy(fresh)
+    for (observation, info), (then, info_then) in zip(handed, snapshots, strict=True):
+        assert observation in env.observation_space and (observation == then).all() and info == info_then
+
+
+def test_actions_of_every_kind(env_id):
+    env = gym.make(env_id)
+    for kind in (int, bool, np.int8, np.uint64, np.array, np.float32):
+        env.reset(seed=0)
+        assert env.step(kind(0))[2] is False and env.step(kind(1))[2] is True
+
+
+def test_a_bad_step_raises_and_changes_nothing(env_id):
+    env = gym.make(env_id)
+    with pytest.raises(gym.error.ResetNeeded):
+        env.step(0)
+    env.reset(seed=0)
+    for action in (2, -1, 0.5, math.nan, np.int64(2), [0], np.zeros(1, int), "0", None, 2**64):
+        with pytest.raises(ValueError, match="action"):
+            env.step(action)
+    assert play(env, 50) == play(gym.make(env_id), 50, seed=0)[1:]
+    env.step(1)
+    with pytest.raises(gym.error.ResetNeeded):
+        env.step(0)
+
+
+@pytest.mark.parametrize("limit", [None, 3, 1500])
+def test_the_env_ends_where_the_time_limit_does(env_id, limit):
+    env = gym.make(env_id, max_episode_steps=limit)
+    env.reset(seed=0)
+    steps = [env.step(0) for _ in range(limit or 1000)]
+    assert [step[3] for step in steps].index(True) == len(steps) - 1 == env.spec.max_episode_steps - 1
+    assert "delay" in steps[-1][4] and not steps[-1][2]
+    with pytest.raises(gym.error.ResetNeeded):
+        env.step(0)

@@ -1,0 +1,105 @@
+"""The envs in other processes, and the compiled code in awkward places."""
+
+import multiprocessing
+import shutil
+from pathlib import Path
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from support import IDS, python
+
+import anticq_gym
+from anticq_gym.solvers import solve
+
+EPISODES = f"""
+import gymnasium as gym, numpy as np
+for env_id in {IDS}:
+    for changes in ({{}}, {{"signal_shift": 1.5, "signal_levels": 4, "initial_belief": "uniform"}}):
+        env, many = gym.make("anticq_gym:" + env_id, **changes), gym.make_vec(env_id, 3, **changes)
+        print(env.reset(seed=1)[0].tolist(), many.reset(seed=1)[0].tolist())
+        for step in range(40):
+            observation, *rest = env.step(int(step == 39))
+            print(observation.tolist(), rest, [part.tolist() for part in many.step([0, step % 9 == 8, 0])[:4]])
+"""
+SOLUTIONS = """
+from anticq_gym.solvers import evaluate, solve
+for task in ("Betting", "Ratings", "Accommodation", "MarketShock"):
+    solution = solve(task, tolerance=1e-2)
+    print(solution.cost, solution.bounds, solution.stopping_set())
+print(evaluate(lambda seen: seen[:, 0] > 0.6, "anticq/Betting-v0").cost)
+"""
+FIRST_BELIEF = """
+import gymnasium as gym
+env = gym.make("anticq_gym:anticq/ChangeBlindness-v0")
+env.reset(seed=0)
+print(round(float(env.step(0)[0][0]), 4))
+"""
+
+
+def test_results_are_the_same_in_any_process_and_without_the_compiler():
+    expected = python("-c", EPISODES + SOLUTIONS, NUMBA_NUM_THREADS="1", PYTHONHASHSEED="1").stdout
+    assert python("-c", EPISODES + SOLUTIONS, NUMBA_NUM_THREADS="4", OMP_NUM_THREADS="4").stdout == expected
+    assert python("-W", "error", "-c", EPISODES + SOLUTIONS, NUMBA_DISABLE_JIT="1").stdout == expected
+
+
+def test_importing_and_solving_load_neither_torch_nor_matplotlib():
+    check = "import sys; print({'torch', 'matplotlib', 'stable_baselines3'} & set(sys.modules))"
+    assert python("-c", f"import anticq_gym.baselines\n{SOLUTIONS}\n{check}").stdout.endswith("set()\n")
+
+
+@pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
+@pytest.mark.parametrize("method", multiprocessing.get_all_start_methods())
+def test_async_vector_env_after_the_solver_has_run(method):
+    solve("Betting")
+
+    def every_id():
+        import gymnasium
+
+        class Every(gymnasium.Wrapper):
+            def sample(self, env_ids):
+                envs = [gymnasium.make(f"anticq_gym:{env_id}") for env_id in env_ids]
+                return [(env.reset(seed=4), [env.step(0)[0].tolist() for _ in range(30)])[1] for env in envs]
+
+        return Every(gymnasium.make("anticq_gym:anticq/Betting-v0"))
+
+    remote, native = (
+        gym.vector.AsyncVectorEnv([every_id] * 2, context=method),
+        gym.make_vec("anticq/Betting-v0", 2),
+    )
+    try:
+        remote.reset(seed=0), native.reset(seed=0)
+        for step in range(50):
+            actions = np.array([0, step % 7 == 6], np.int64)
+            assert (remote.step(actions)[0] == native.step(actions)[0]).all()
+        assert remote.call("sample", IDS)[1] == every_id().sample(IDS)
+    finally:
+        remote.close()
+
+
+@pytest.fixture
+def install(tmp_path):
+    shutil.copytree(
+        Path(anticq_gym.__file__).parent,
+        tmp_path / "anticq_gym",
+        ignore=shutil.ignore_patterns("__pycache__"),
+    )
+    return tmp_path
+
+
+def test_an_edit_to_a_callee_leaves_no_stale_kernel(install):
+    assert python("-c", FIRST_BELIEF, cwd=install).stdout == "0.05\n"
+    assert list(install.rglob("*step_one*.nbi"))
+    callee = install / "anticq_gym/model/_filter.py"
+    callee.write_text(callee.read_text().replace("min(change_rate + belief", "min(2 * change_rate + belief"))
+    assert python("-c", FIRST_BELIEF, cwd=install).stdout == "0.1\n"
+
+
+def test_it_runs_where_no_cache_can_be_written(install):
+    # Permissions do not bind root, so files stand where the cache folders would go.
+    for folder in [path for path in install.rglob("*") if path.is_dir()]:
+        (folder / "__pycache__").touch()
+    blocked = str(install / "anticq_gym/__pycache__/home")
+    done = python("-c", FIRST_BELIEF, cwd=install, HOME=blocked, XDG_CACHE_HOME=blocked, NUMBA_CACHE_DIR="")
+    assert (done.stdout, done.stderr) == ("0.05\n", "")
+    assert not list(install.rglob("*.nbi"))

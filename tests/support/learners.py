@@ -1,0 +1,39 @@
+"""Plug-in learners that finish at once, for testing the machinery around them."""
+
+import os
+import time
+from pathlib import Path
+
+import numpy as np
+
+
+def guess(make_env, seed, steps):
+    """Depends on every random stream that a learner might use."""
+    import torch
+
+    env = make_env(num_envs=50)
+    drawn = np.mean([env.step(np.zeros(50, int))[0][:, 0] for _ in range(10)])
+    threshold = (drawn + np.random.random() + torch.rand(1).item() + np.random.default_rng(seed).random()) / 4
+    return lambda observations: observations[:, 0] > threshold
+
+
+def gated(make_env, seed, steps, folder):
+    """Notes that it began. All but seed 0 then wait, for a minute at most, until a file `go` appears."""
+    (Path(folder) / f"began-{seed // 2**16 - 1}-{os.getpid()}-{os.getppid()}").touch()
+    deadline = time.monotonic() + 60
+    while seed > 2**16 and not (Path(folder) / "go").exists() and time.monotonic() < deadline:
+        time.sleep(0.05)
+    return guess(make_env, seed, steps)
+
+
+def raises(make_env, seed, steps):
+    print("noise on standard output")
+    raise RuntimeError("<b>diverged</b>")
+
+
+def dies(make_env, seed, steps):
+    os._exit(3)
+
+
+def returns_nothing(make_env, seed, steps):
+    return None

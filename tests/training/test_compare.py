@@ -1,0 +1,164 @@
+import base64
+import csv
+import json
+import re
+import xml.etree.ElementTree
+
+import numpy as np
+import pytest
+from support import learners, outcomes, problem_of
+
+from anticq_gym._lookup import find_task
+from anticq_gym.solvers import evaluate
+from anticq_gym.solvers._simulate import scoring_seeds
+from anticq_gym.training import compare
+from anticq_gym.training._factory import MAX_SEED, SEED_BLOCK, EnvFactory, learner_seed
+from anticq_gym.training._sb3 import load_model
+
+
+def read_rows(folder):
+    with (folder / "results.csv").open(encoding="utf-8", newline="") as file:
+        return list(csv.DictReader(file))
+
+
+def test_learners_really_learn(tmp_path):
+    comparison = compare(["Betting"], ["ppo", "dqn"], seeds=1, steps=100_000, out=tmp_path)
+    rows = {row["method"]: row for row in read_rows(tmp_path)}
+    assert (float(rows["timer"]["score"]), float(rows["optimal"]["score"])) == (0, 1)
+    assert float(rows["classical"]["regret"]) < 0 and not comparison.failures
+    for method in ("ppo", "dqn"):
+        assert float(rows[method]["relative_regret"]) < 0.01
+        saved = evaluate(load_model(tmp_path / rows[method]["model"]), "anticq/Betting-v0")
+        assert saved.cost == pytest.approx(float(rows[method]["cost"]))
+
+
+def test_every_reference_learner_runs_and_workers_do_not_matter(tmp_path):
+    quick = problem_of("Betting", change_rate=0.3)
+    (tmp_path / "quick.toml").write_text(quick.to_toml())
+    tasks = [tmp_path / "quick.toml", f"{tmp_path / 'quick.toml'}:Memory"]
+    one, two = (
+        compare(
+            tasks,
+            ["reference", learners.guess],
+            seeds=1,
+            steps=8000,
+            workers=count,
+            out=tmp_path / str(count),
+        )
+        for count in (1, 2)
+    )
+    assert not one.failures and outcomes(one.rows) == outcomes(two.rows)
+    trained = {(row["task"], row["method"]) for row in one.rows if row["model"]}
+    assert trained == {("quick", name) for name in ("ppo", "a2c", "dqn", "qrdqn")} | {
+        ("quickMemory", "recurrent_ppo"),
+        ("quickMemory", "stacked_ppo"),
+    }
+    for row in one.rows:
+        if row["model"]:
+            weights = [load_model(each.folder / row["model"]).parameters_to_vector() for each in (one, two)]
+            assert (weights[0] == weights[1]).all()
+
+
+def test_a_crash_is_reported_and_the_rest_go_on(tmp_path):
+    broken = [learners.raises, learners.dies, learners.returns_nothing]
+    comparison = compare(["Betting"], [*broken, learners.guess], seeds=1, workers=1, out=tmp_path)
+    errors = {failure["method"]: failure["error"] for failure in comparison.failures}
+    assert (
+        "diverged" in errors["raises"]
+        and "exit code 3" in errors["dies"]
+        and "a policy must be" in errors["returns_nothing"]
+    )
+    assert [row["method"] for row in comparison.rows if row["steps"]] == ["guess"]
+    assert "&lt;b&gt;diverged" in (tmp_path / "report.html").read_text()
+    mended = compare(["Betting"], {"raises": learners.guess}, seeds=1, workers=1, out=tmp_path)
+    assert not mended.failures and {row["method"] for row in mended.rows if row["steps"]} == {
+        "guess",
+        "raises",
+    }
+
+
+def test_names_stay_text_and_inside_the_folder(tmp_path):
+    names = ["../../<script>alert(1)</script>", "=1+1", r"$\bad{$ 日本 {{7*7}}", "/a", "\\a"]
+    compare(
+        {names[0]: "Betting"},
+        dict.fromkeys(names[1:], learners.guess),
+        seeds=1,
+        workers=1,
+        out=tmp_path / "a" / "out",
+    )
+    assert all(path.is_relative_to(tmp_path / "a/out") for path in tmp_path.rglob("*") if path.is_file())
+    rows, page = read_rows(tmp_path / "a/out"), (tmp_path / "a/out/report.html").read_text("utf-8")
+    assert {row["method"] for row in rows if row["steps"]} == {"'=1+1", *names[2:]}
+    assert "<script" not in page and "{{7*7}}" in page
+    assert not re.search(r'(src|href)="(?!data:|#)', page)
+    images = [base64.b64decode(data) for data in re.findall(r'svg\+xml;base64,([^"]+)', page)]
+    assert len(images) == 3
+    assert all(names[2] in "".join(xml.etree.ElementTree.fromstring(image).itertext()) for image in images)
+    assert (
+        base64.b64decode(re.search(r'text/csv;base64,([^"]+)', page)[1])
+        == (tmp_path / "a/out/results.csv").read_bytes()
+    )
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"learners": ["pppo"]}, "Did you mean 'ppo'"),
+        ({"learners": ["no_such_module:train"]}, "cannot import"),
+        ({"learners": ["support.learners:gues"]}, "Did you mean 'guess'"),
+        ({"learners": [lambda env: None]}, r"train\(make_env, seed, steps\)"),
+        ({"learners": {"timer": "ppo"}}, "belongs to a baseline"),
+        ({"learners": [lambda a, b, c: 0, lambda a, b, c: 1]}, "both called"),
+        ({"settings": {"ppo": {"learning_rat": 1}}}, "Did you mean 'learning_rate'"),
+        ({"settings": {"pop": {"steps": 1}}}, "learner in the settings 'pop'"),
+        ({"seeds": 0}, "seeds must be"),
+        ({"steps": -5}, "steps must be"),
+        ({"workers": 0}, "workers must be"),
+    ],
+)
+def test_a_mistake_is_refused_before_anything_is_written(tmp_path, arguments, message):
+    with pytest.raises(ValueError, match=message):
+        compare(["Betting"], **arguments, out=tmp_path / "out")
+    assert not (tmp_path / "out").exists()
+
+
+def test_settings_are_overridden_and_recorded(tmp_path):
+    settings = {"a2c": {"num_envs": 4, "exploring_starts": False, "policy_kwargs": {"net_arch": [3]}}}
+    (row,) = [
+        row
+        for row in compare("Betting", "a2c", seeds=[4], steps=50, settings=settings, out=tmp_path).rows
+        if row["model"]
+    ]
+    assert load_model(tmp_path / row["model"]).net_arch == [3]
+    summary = json.loads((tmp_path / "run.json").read_text())
+    task = summary["tasks"]["Betting"]
+    assert (
+        summary["format"] == 1 and "torch" in summary["versions"] and task["problem"]["initial_belief"] == 0
+    )
+    assert (
+        task["learners"]["a2c"]["seeds"] == [4]
+        and settings["a2c"].items() <= task["learners"]["a2c"]["settings"].items()
+    )
+
+
+def test_no_two_streams_are_shared():
+    keys = []
+    for seed in (0, 1):
+        make_env = EnvFactory(find_task("Betting")[1], learner_seed(seed))
+        for env in (make_env(64), make_env(64)):
+            keys += env._lanes["key"].tolist()
+        for seeds in (learner_seed(seed), scoring_seeds(seed, 64)):
+            env.reset(seed=seeds)
+            keys += env._lanes["key"].tolist()
+    assert len(set(keys)) == len(keys)
+    assert learner_seed(MAX_SEED) + SEED_BLOCK <= 2**32 < min(scoring_seeds(0, 1))
+
+
+def test_the_factory_offers_exploring_starts_and_hides_the_belief_on_memory_tasks():
+    make_env = EnvFactory(find_task("Ratings")[1], 0)
+    assert (
+        make_env().reset()[0][0] == 0
+        and np.ptp(make_env(50, sb3=True, exploring_starts=True).reset()[:, 0]) > 0.5
+    )
+    env = EnvFactory(find_task("RatingsMemory")[1], 0)(50, exploring_starts=True)
+    assert set(np.unique([env.reset()[0], env.step(np.zeros(50, int))[0]])) == {0, 1}

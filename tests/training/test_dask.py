@@ -1,0 +1,84 @@
+"""A real scheduler and two workers on the loopback address."""
+
+import contextlib
+import json
+import os
+import signal
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+from support import learners, outcomes, wait_for
+
+from anticq_gym.training import compare
+
+distributed = pytest.importorskip("distributed")
+
+
+@contextlib.contextmanager
+def daemon(folder, *arguments):
+    folder.mkdir()
+    command = [
+        sys.executable,
+        "-m",
+        "dask",
+        *arguments,
+        "--host",
+        "127.0.0.1",
+        "--no-dashboard",
+        "--dashboard-address",
+        "127.0.0.1:0",
+    ]
+    with subprocess.Popen(
+        command, cwd=folder, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
+    ) as process:
+        try:
+            yield process
+        finally:
+            process.kill()
+
+
+def test_a_worker_is_killed_in_mid_run(tmp_path):
+    file = tmp_path / "scheduler.json"
+    # The workers start in empty folders, where they cannot import the learners.
+    run = {
+        "tasks": ["Betting"],
+        "learners": [learners.gated, "a2c", learners.dies],
+        "seeds": 2,
+        "steps": 2000,
+    }
+    run["settings"] = {"gated": {"folder": str(tmp_path)}}
+    with contextlib.ExitStack() as stack:
+        threads = stack.enter_context(ThreadPoolExecutor())
+        stack.enter_context(
+            daemon(tmp_path / "scheduler", "scheduler", "--port", "0", "--scheduler-file", str(file))
+        )
+        address = json.loads(
+            wait_for(lambda: file.exists() and file.read_text().strip().endswith("}") and file.read_text())
+        )["address"]
+        assert address.startswith("tcp://127.0.0.1:")
+        workers = [
+            stack.enter_context(daemon(tmp_path / name, "worker", address, "--nthreads", "1", "--no-nanny"))
+            for name in "ab"
+        ]
+        future = threads.submit(compare, **run, scheduler=address, out=tmp_path / "remote")
+        victim = int(
+            wait_for(
+                lambda: future.done() and future.result() or next(tmp_path.glob("began-1-*"), None)
+            ).name.split("-")[3]
+        )
+        assert victim in [worker.pid for worker in workers]
+        os.kill(victim, signal.SIGKILL)
+        wait_for(lambda: len(list(tmp_path.glob("began-1-*"))) == 2)
+        (tmp_path / "go").touch()
+        remote = future.result(timeout=300)
+    local = compare(**run, out=tmp_path / "local")
+    assert outcomes(remote.rows) == outcomes(local.rows)
+    assert [failure["method"] for failure in remote.failures] == ["dies", "dies"]
+    assert len(list(tmp_path.glob("remote/models/*.zip"))) == 2
+
+
+def test_a_bad_address_is_named(tmp_path):
+    with pytest.raises(ValueError, match="cannot reach a Dask scheduler at nonsense://127.0.0.1"):
+        compare(["Betting"], ["ppo"], scheduler="nonsense://127.0.0.1", out=tmp_path)

@@ -1,0 +1,140 @@
+import multiprocessing
+import warnings
+
+import gymnasium as gym
+import numpy as np
+import pytest
+import sb3_contrib
+import stable_baselines3 as sb3
+import torch
+from gymnasium.utils.env_checker import data_equivalence
+from stable_baselines3.common.env_checker import check_env
+from stable_baselines3.common.evaluation import evaluate_policy
+from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecFrameStack, VecMonitor
+from support import IDS, python
+
+from anticq_gym.solvers import evaluate, solve
+from anticq_gym.solvers._actor import Actor
+from anticq_gym.training import SB3VecEnv
+from anticq_gym.training._sb3 import load_model
+
+ACTIONS = (np.random.default_rng(0).random((80, 4)) < [0, 0.1, 0.5, 1]).astype(np.int64)
+
+
+def run(env):
+    env.seed(11)
+    return (
+        env.reset(),
+        *(tuple(step[:3]) + tuple(step[3]) for step in map(env.step, ACTIONS[:, : env.num_envs])),
+        env.reset(),
+    )
+
+
+@pytest.mark.parametrize("env_id", IDS)
+def test_sb3s_checker_has_no_warning(env_id):
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        check_env(gym.make(env_id), skip_render_check=False)
+
+
+@pytest.mark.parametrize("env_id", IDS)
+def test_the_adapter_matches_dummy_vec_env(env_id):
+    keywords = {"max_episode_steps": 9, "initial_belief": "uniform", "render_mode": "rgb_array"}
+    ours, theirs = SB3VecEnv(env_id, 4, **keywords), DummyVecEnv([lambda: gym.make(env_id, **keywords)] * 4)
+    record = run(ours)
+    assert data_equivalence(record, run(theirs), exact=True)
+    assert record[9][3]["TimeLimit.truncated"] and "terminal_observation" in record[9][3]
+    assert ours.get_attr("problem", 1) == theirs.get_attr("problem", 1)
+    assert (ours.render() == theirs.render()).all()
+
+
+@pytest.mark.parametrize("env_id", IDS)
+def test_tensors_are_actions(env_id):
+    env, many = gym.make(env_id), gym.make_vec(env_id, 2)
+    env.reset(), many.reset()
+    with pytest.raises(ValueError, match="action"):
+        env.step(torch.tensor(0.5))
+    assert not env.step(torch.tensor(0))[2] and env.step(torch.tensor(1))[2]
+    assert many.step(torch.tensor([0, 1]))[2].tolist() == [False, True]
+
+
+@pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
+@pytest.mark.parametrize("method", multiprocessing.get_all_start_methods())
+def test_subproc_vec_env_after_the_solver_has_run(method):
+    solve("Betting")
+
+    def make():
+        import gymnasium
+
+        return gymnasium.make("anticq_gym:anticq/TeamAwarenessMemory-v0")
+
+    remote = SubprocVecEnv([make], start_method=method)
+    try:
+        assert data_equivalence(
+            run(remote)[-2][:1], run(SB3VecEnv("anticq/TeamAwarenessMemory-v0"))[-2][:1], exact=True
+        )
+    finally:
+        remote.close()
+
+
+def test_torchs_thread_count_is_left_alone(tmp_path):
+    script = """
+import torch
+torch.set_num_threads(3)
+from anticq_gym.solvers import evaluate, solve
+from anticq_gym.training import SB3VecEnv, compare
+evaluate(solve("Ratings").policy, SB3VecEnv("anticq/Ratings-v0"))
+compare(["Betting"], ["a2c"], seeds=1, steps=1, workers=1, out="out")
+print(torch.get_num_threads())
+"""
+    assert python("-c", script, cwd=tmp_path).stdout == "3\n"
+
+
+def test_sb3s_own_evaluation_agrees_with_ours():
+    solution, env = solve("Betting"), VecMonitor(SB3VecEnv("anticq/Betting-v0", 100))
+    env.seed(0)
+    mean, spread = evaluate_policy(solution.policy, env, 4000)
+    assert -mean == pytest.approx(solution.cost, abs=4 * spread / 4000**0.5)
+
+
+@pytest.mark.parametrize(
+    ("algorithm", "policy"),
+    [
+        (sb3.PPO, "MlpPolicy"),
+        (sb3.A2C, "MlpPolicy"),
+        (sb3.DQN, "MlpPolicy"),
+        (sb3_contrib.QRDQN, "MlpPolicy"),
+        (sb3_contrib.RecurrentPPO, "MlpLstmPolicy"),
+    ],
+)
+def test_a_model_saved_elsewhere_scores_as_it_did_in_memory(algorithm, policy, tmp_path):
+    env = gym.make("anticq/Betting-v0", change_rate=0.5, max_episode_steps=40)
+    model = algorithm(policy, env, seed=0)
+    model.save(tmp_path / "model.zip")
+    result = evaluate(model, env, episodes=50)
+    assert result == evaluate(load_model(tmp_path / "model.zip"), env, episodes=50)
+    assert result.exact == (policy == "MlpPolicy")
+    assert not evaluate(model, env, episodes=50, deterministic=False).exact
+    with pytest.raises(ValueError, match="made for observations"):
+        evaluate(model, "anticq/BettingMemory-v0")
+
+
+def test_frames_are_stacked_as_in_training():
+    plain, stacked = (
+        SB3VecEnv("anticq/TeamAwarenessMemory-v0", 4),
+        VecFrameStack(SB3VecEnv("anticq/TeamAwarenessMemory-v0", 4), 3),
+    )
+    seen = []
+
+    def policy(observations):
+        seen.append(observations)
+        return ACTIONS[len(seen) - 1]
+
+    policy.observation_space = stacked.observation_space
+    actor = Actor(policy, plain.observation_space, True)
+    plain.seed(0), stacked.seed(0)
+    observations, expected, starts = plain.reset(), stacked.reset(), np.ones(4, bool)
+    for _ in ACTIONS:
+        actions = actor(observations, starts)
+        assert (seen[-1] == expected).all()
+        (observations, _, starts, _), expected = plain.step(actions), stacked.step(actions)[0]
