@@ -34,9 +34,7 @@ def _find(task: Any) -> tuple[str, Setup]:
     if isinstance(env := getattr(task, "unwrapped", None), DetectionEnv):
         return (env.spec.name if env.spec else "Problem"), env._setup
     if not isinstance(task, str):
-        raise ValueError(
-            f"a task must be a name, an ID, a problem file, a Problem or an anticq env; got {task!r}"
-        )
+        raise ValueError(f"a task must be a name, an ID, a problem file, a Problem or an anticq env; got {task!r}")
     if (path := task.removesuffix(":Memory")).lower().endswith(".toml"):
         suffix = "Memory" if path != task else ""
         return Path(path).stem + suffix, Setup(as_problem(path), "memory" if suffix else "belief")

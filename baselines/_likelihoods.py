@@ -47,9 +47,7 @@ class Evidence:
                 if lanes["delay"].min() >= AFTER_CHANGE:
                     break
                 seen = lanes[(lanes["steps"] > 0) & (lanes["delay"] < AFTER_CHANGE)]
-                np.add.at(
-                    chances, (seen["changed"], seen["bin"], seen["first_action"], seen["second_action"]), 1
-                )
+                np.add.at(chances, (seen["changed"], seen["bin"], seen["first_action"], seen["second_action"]), 1)
         elif not tables.shift:
             chances *= tables.signal_matrix[:, None, :, None]
         return cls(problem, _log_ratio(chances / chances.sum(axis=(2, 3), keepdims=True)))

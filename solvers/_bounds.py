@@ -60,9 +60,7 @@ def off_chord(
 
 
 @inline
-def back_up(
-    cells: Cells, chain: Chain, values: Floats, top: float, cell: int
-) -> tuple[float, float, float, float]:
+def back_up(cells: Cells, chain: Chain, values: Floats, top: float, cell: int) -> tuple[float, float, float, float]:
     """The mean next value from each end of a cell, and how far below and above their chord it goes between.
 
     `top` is at least the largest value.

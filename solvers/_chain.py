@@ -43,7 +43,7 @@ class Chain(NamedTuple):
 
 
 def build_chain(tables: Tables, sources: Cells, targets: Cells) -> Chain:
-    switches, actions, count = tables.starts, tables.index, tables.actions
+    switches, actions, count = tables.starts, tables.lookup, tables.actions
     if tables.shift and tables.reveals_signal:
         # The value is linear on a cell, so knowing the cell of the new belief is as good as knowing it.
         edges = targets.low[1:]

@@ -95,9 +95,7 @@ def evaluate(
     known = getattr(policy, "__self__", policy)
     if isinstance(known, IntervalPolicy) and setup.memory:
         raise ValueError("this policy reads the belief, which a Memory task does not show")
-    actor = Actor(
-        policy, setup.observation_space() if wrapped is None else wrapped.observation_space, deterministic
-    )
+    actor = Actor(policy, setup.observation_space() if wrapped is None else wrapped.observation_space, deterministic)
     solution, sets = optimum(problem), None
     if deterministic and not (simulate or setup.memory or wrapped):
         intervals = known.intervals if isinstance(known, IntervalPolicy) else []

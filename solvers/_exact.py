@@ -17,9 +17,7 @@ from anticq_gym.solvers._stage import Stage
 LONG_LIMIT = 5000
 
 
-def evaluate_sets(
-    problem: Problem, sets: Sequence[Intervals], step_limit: int, tolerance: float
-) -> Performance:
+def evaluate_sets(problem: Problem, sets: Sequence[Intervals], step_limit: int, tolerance: float) -> Performance:
     """Ignore the step limit where it provably does not matter, which is far quicker than stepping up to it."""
     ends_surely = all(intervals and intervals[-1][1] == 1 for intervals in sets)
     at_best = problem.false_alarm_cost * _outlasts(step_limit, 1 + 1 / problem.change_rate)
@@ -46,18 +44,14 @@ def delay_and_alarms(stage: Stage, sets: Sequence[Intervals]) -> tuple[float, fl
 
     def mean(running: Floats, stopping: Floats) -> float:
         running, values = np.where(goes_on, running, np.inf), np.where(goes_on, 1.0, stopping)
-        stage.converge(
-            running, np.where(goes_on, np.inf, stopping), values, 1e-9, WORK_PER_PIECE * MAX_PIECES / 4
-        )
+        stage.converge(running, np.where(goes_on, np.inf, stopping), values, 1e-9, WORK_PER_PIECE * MAX_PIECES / 4)
         return stage.at_start(values)
 
     nothing = np.zeros_like(stage.beliefs)
     return mean(stage.beliefs, nothing), mean(nothing, 1 - stage.beliefs)
 
 
-def _without_limit(
-    problem: Problem, sets: Sequence[Intervals], step_limit: int, tolerance: float
-) -> Performance:
+def _without_limit(problem: Problem, sets: Sequence[Intervals], step_limit: int, tolerance: float) -> Performance:
     # A value near this penalty means episodes as long as the limit, and then the bound below is wide anyway.
     penalty = problem.delay_cost * step_limit + problem.false_alarm_cost
 
@@ -70,6 +64,4 @@ def _without_limit(
     most = max(float((result.values.max(axis=1) + result.errors[:, ABOVE]).max()), problem.false_alarm_cost)
     truncated = _outlasts(step_limit, 1 + 1 / problem.change_rate + most / problem.delay_cost)
     error = float(result.start_errors().max()) + truncated * most
-    return Performance(
-        result.stage.at_start(result.values), *delay_and_alarms(result.stage, sets), truncated, error
-    )
+    return Performance(result.stage.at_start(result.values), *delay_and_alarms(result.stage, sets), truncated, error)

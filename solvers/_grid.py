@@ -19,9 +19,7 @@ MAX_WORK = 5e9
 
 
 @allocating
-def _iterate(
-    chain: Chain, running: Floats, stopping: Floats, tolerance: float, max_sweeps: int
-) -> tuple[Floats, bool]:
+def _iterate(chain: Chain, running: Floats, stopping: Floats, tolerance: float, max_sweeps: int) -> tuple[Floats, bool]:
     """Return the cost of continuing from each grid point, and whether it settled."""
     count = len(running)
     going, values = np.zeros(count), np.zeros((count, 2))

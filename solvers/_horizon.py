@@ -97,9 +97,7 @@ def _backward_with_errors(
     return values, errors
 
 
-def _flow(
-    stage: Stage, goes_on: Flags, step_limit: int, negligible: float
-) -> tuple[Performance, Floats, int]:
+def _flow(stage: Stage, goes_on: Flags, step_limit: int, negligible: float) -> tuple[Performance, Floats, int]:
     """Return the performance, with no bound yet; the visits to each end of a cell; and the steps that matter."""
     visits, stops, beliefs = np.zeros_like(stage.start), np.zeros_like(stage.start), stage.beliefs
     left, steps = _forward(stage.chain, goes_on, stage.start, step_limit, negligible, visits, stops)
@@ -109,9 +107,7 @@ def _flow(
     return Performance(cost, delay, alarms, truncated, np.inf), visits, steps
 
 
-def evaluate_to_limit(
-    problem: Problem, sets: Sequence[Intervals], step_limit: int, tolerance: float
-) -> Performance:
+def evaluate_to_limit(problem: Problem, sets: Sequence[Intervals], step_limit: int, tolerance: float) -> Performance:
     horizon = min(step_limit, MAX_STEPS)
     worst = problem.delay_cost * step_limit + problem.false_alarm_cost
     negligible = 1e-3 * tolerance / (problem.delay_cost * horizon + problem.false_alarm_cost)
@@ -131,9 +127,7 @@ def evaluate_to_limit(
         )
         last = room <= len(values) // 10 or spent > 4 * MAX_WORK or round == MAX_ROUNDS - 1
         if not last and scores.sum() <= goal:
-            bounded = _with_bound(
-                stage, goes_on, performance, min(2 * steps + 100, affordable), step_limit, worst
-            )
+            bounded = _with_bound(stage, goes_on, performance, min(2 * steps + 100, affordable), step_limit, worst)
             if bounded.error <= tolerance:
                 return bounded
             goal, spent = (
@@ -143,9 +137,7 @@ def evaluate_to_limit(
         finer = (
             cells
             if last
-            else refine(
-                stage.tables, cells, stage.chain, values, np.ones_like(values), weights, scores, goal, room
-            )
+            else refine(stage.tables, cells, stage.chain, values, np.ones_like(values), weights, scores, goal, room)
         )
         if len(finer.low) == len(values):
             break

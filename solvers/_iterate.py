@@ -21,9 +21,7 @@ def _stays(chain: Chain, link: int, cell: int, end: int) -> float:
 
 
 @kernel
-def _sweep(
-    chain: Chain, order: Integers, running: Floats, floor: Floats, ceiling: Floats, values: Floats
-) -> None:
+def _sweep(chain: Chain, order: Integers, running: Floats, floor: Floats, ceiling: Floats, values: Floats) -> None:
     for cell in order:
         for end in (1, 0):
             if floor[cell, end] >= ceiling[cell, end]:
@@ -31,9 +29,7 @@ def _sweep(
                 continue
             total, stays = running[cell, end], 0.0
             for link in range(chain.first[cell], chain.first[cell + 1]):
-                total += chain.chance[link, end] * along(
-                    values, chain.target[link, end], chain.position[link, end]
-                )
+                total += chain.chance[link, end] * along(values, chain.target[link, end], chain.position[link, end])
                 stays += _stays(chain, link, cell, end)
             value = values[cell, end] + (total - values[cell, end]) / max(1.0 - stays, 1e-12)
             values[cell, end] = min(max(value, floor[cell, end]), ceiling[cell, end])
@@ -139,9 +135,7 @@ def push(chain: Chain, link: int, end: int, mass: float, into: Floats) -> None:
 
 
 @kernel
-def count_visits(
-    chain: Chain, order: Integers, goes_on: Floats, waiting: Floats, passes: int, visits: Floats
-) -> None:
+def count_visits(chain: Chain, order: Integers, goes_on: Floats, waiting: Floats, passes: int, visits: Floats) -> None:
     """Add roughly how often an episode visits each end of a cell, using up the starting mass `waiting`."""
     for _ in range(passes):
         for cell in order[::-1]:

@@ -54,17 +54,13 @@ def continuing(cells: Cells, sets: Sequence[Intervals]) -> Flags:
     for bin, intervals in enumerate(sets):
         own = slice(cells.first[bin], cells.first[bin + 1])
         for low, high in intervals:
-            goes_on[own][
-                np.searchsorted(cells.low[own], low) : np.searchsorted(cells.low[own], high, "right")
-            ] = False
+            goes_on[own][np.searchsorted(cells.low[own], low) : np.searchsorted(cells.low[own], high, "right")] = False
     return goes_on
 
 
 def cut_at(cells: Cells, sets: Sequence[Intervals]) -> Cells:
     """Split cells so that each lies wholly inside or outside the stopping set."""
-    edges = [
-        np.array([[low, np.nextafter(high, 1)] for low, high in intervals]).ravel() for intervals in sets
-    ]
+    edges = [np.array([[low, np.nextafter(high, 1)] for low, high in intervals]).ravel() for intervals in sets]
     return split(cells, np.concatenate(edges), np.repeat(np.arange(len(sets)), [len(row) for row in edges]))
 
 
@@ -80,7 +76,7 @@ def first_cells(problem: Problem, max_corners: int) -> Cells:
         start_bins.append(np.zeros(34, np.int64))
     else:
         starts.append(tables.starts)
-        start_bins.append(np.repeat(bins, np.diff(tables.index)))
+        start_bins.append(np.repeat(bins, np.diff(tables.lookup)))
     cells = make_cells(np.concatenate(starts), np.concatenate(start_bins))
     if len(tables.knots):
         corners, corner_bins = np.empty(max_corners), np.empty(max_corners, np.int64)
@@ -120,9 +116,7 @@ def _wins(tables: Tables, signal: int, contest: tuple[int, int, int, int, float]
 
 
 @inline
-def _corner(
-    tables: Tables, signal: int, contest: tuple[int, int, int, int, float], low: float, high: float
-) -> float:
+def _corner(tables: Tables, signal: int, contest: tuple[int, int, int, int, float], low: float, high: float) -> float:
     at_low = _wins(tables, signal, contest, low)
     if at_low == _wins(tables, signal, contest, high):
         return low

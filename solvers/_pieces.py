@@ -58,9 +58,7 @@ class Approximation:
             for _ in range(sweeps):
                 self._propagate(rising, rising)
             self._propagate(rising, shortfall)
-            valid = rising + self._uniform(
-                self.values + rising[:, ABOVE, None], np.maximum(shortfall - rising, 0)
-            )
+            valid = rising + self._uniform(self.values + rising[:, ABOVE, None], np.maximum(shortfall - rising, 0))
             np.minimum(self.errors, valid, out=self.errors)
             for _ in range(sweeps // 2):
                 self._propagate(self.errors, self.errors)
@@ -121,7 +119,7 @@ def approximate(
         if len(finer.low) == len(values):
             break
         cells, values = finer, carry_over(cells, values, finer)
-        del stage, current  # The next chain is larger, and the two need not be held at once.
+        del stage.chain  # The next chain is larger, and the two need not be held at once.
     # No more splitting: what is left to gain is in the iteration and in the bounds.
     stage.converge(stage.running, stage.stopping, values, min(tolerance, estimate), budget / 4)
     current = Approximation(stage, values)

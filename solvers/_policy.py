@@ -25,17 +25,13 @@ class IntervalPolicy:
         bins = len(self._edges)
         columns = 2 + (bins if bins > 1 else 0)
         if observations.shape[-1:] != (columns,):
-            raise ValueError(
-                f"expected belief observations of length {columns}, got shape {observations.shape}"
-            )
+            raise ValueError(f"expected belief observations of length {columns}, got shape {observations.shape}")
         beliefs = observations[..., 0]
         actions = np.zeros(beliefs.shape, np.int64)
         for bin, edges in enumerate(self._edges):
             if len(edges):
                 # A belief is inside if more intervals have begun by it than have ended before it.
-                inside = np.searchsorted(edges[:, 0], beliefs, "right") > np.searchsorted(
-                    edges[:, 1], beliefs
-                )
+                inside = np.searchsorted(edges[:, 0], beliefs, "right") > np.searchsorted(edges[:, 1], beliefs)
                 actions |= inside & (bins == 1 or observations[..., 2 + bin] > 0)
         return actions
 

@@ -80,7 +80,7 @@ def _record(breaks: Any, found: int, belief: float, cell: int, jump: float, kink
 def _new_belief(tables: Tables, cause: float, belief: float, scratch: Floats) -> float:
     predicted = predict(belief, tables.change_rate)
     if tables.shift > 0.0:
-        gaussian_likelihoods(tables.starts, tables.index, tables.shift, predicted, scratch)
+        gaussian_likelihoods(tables.starts, tables.lookup, tables.shift, predicted, scratch)
         cause = likelihood_ratio(scratch[int(cause), 0], scratch[int(cause), 1])
     return posterior(predicted, cause)
 
@@ -217,7 +217,5 @@ def _spread(
             if left > 0.0 and right >= 0.0:
                 effect = peak_chance(chain, link) * (jump + kink * left * right / (left + right))
                 if weights[cell] * effect > 2.0 * threshold:
-                    found = _copy_break(
-                        tables, cells, chain, cell, link, (belief, jump, kink), scratch, breaks, found
-                    )
+                    found = _copy_break(tables, cells, chain, cell, link, (belief, jump, kink), scratch, breaks, found)
     return found

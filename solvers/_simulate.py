@@ -41,9 +41,7 @@ class _Wrapped:
     """Copies of a user's wrapped env, so that the policy sees what the wrappers make."""
 
     def __init__(self, env: gym.Env[Any, Any], lanes: int) -> None:
-        self.env: Any = gym.vector.SyncVectorEnv(
-            [lambda: copy.deepcopy(env)] * lanes, autoreset_mode="Disabled"
-        )
+        self.env: Any = gym.vector.SyncVectorEnv([lambda: copy.deepcopy(env)] * lanes, autoreset_mode="Disabled")
 
     def lanes(self) -> Lanes:
         return np.concatenate([env.unwrapped._lanes for env in self.env.envs])
@@ -86,9 +84,7 @@ def sample_episodes(
         delay += before["belief"][~stop].sum()
         alarms += (1 - after["belief"][stop | cut]).sum()
         if cut.any():  # Truncation counts as a stop.
-            regrets[live[cut], played[live[cut]]] += _gaps(
-                solution, after["belief"][cut], after["bin"][cut], cut[cut]
-            )
+            regrets[live[cut], played[live[cut]]] += _gaps(solution, after["belief"][cut], after["bin"][cut], cut[cut])
             truncations += cut.sum()
         starts = terminated | truncated
         played += starts

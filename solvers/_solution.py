@@ -62,18 +62,14 @@ class Solution:
 
     def stopping_set(self, bin: int | None = None) -> Intervals:
         """The closed intervals of the belief on which to stop, in rising order. A tie stops."""
-        bin = (
-            self.problem.initial_bin if bin is None else _checks.integer("bin", bin, 0, self.problem.bins - 1)
-        )
+        bin = self.problem.initial_bin if bin is None else _checks.integer("bin", bin, 0, self.problem.bins - 1)
         own = slice(self._cells.first[bin], self._cells.first[bin + 1])
         beliefs = ends(self._cells)[own].ravel()
         gains = self.problem.false_alarm_cost * (1 - beliefs) - self._going[own].ravel()
         stops = gains <= 0
         left = np.flatnonzero(stops[1:] != stops[:-1])
         right = left + 1
-        crossings = beliefs[left] + (beliefs[right] - beliefs[left]) * gains[left] / (
-            gains[left] - gains[right]
-        )
+        crossings = beliefs[left] + (beliefs[right] - beliefs[left]) * gains[left] / (gains[left] - gains[right])
         # Between two cells the value jumps, and the end is the float on the stopping side.
         edges = np.where(left % 2, beliefs[np.where(stops[left], left, right)], crossings).tolist()
         edges = [0.0] * int(stops[0]) + edges + [1.0] * int(stops[-1])

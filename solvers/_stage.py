@@ -49,9 +49,7 @@ class Stage:
         contests = segments * seconds**2 * tables.signal_matrix.shape[1]
         return int(min(max_pieces, count * growth, 200 * max_pieces / (contests + 1))) - count
 
-    def converge(
-        self, running: Floats, stopping: Floats, values: Floats, accuracy: float, work: float
-    ) -> int:
+    def converge(self, running: Floats, stopping: Floats, values: Floats, accuracy: float, work: float) -> int:
         """Solve for `values` in place, so that the cost is good to about `accuracy`. Return the work done."""
         floor, top = np.minimum(running, stopping), values.max()
         steps = 1 + 1 / self.problem.change_rate + top / self.problem.delay_cost

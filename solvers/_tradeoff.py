@@ -1,5 +1,7 @@
 """The least delay for each false-alarm rate."""
 
+import itertools
+
 import numpy as np
 
 from anticq_gym._tasks import as_problem
@@ -26,15 +28,11 @@ def tradeoff_curve(problem: Problem | str, points: int = 25) -> tuple[Floats, Fl
     settled = set()
     for _ in range(points - 3):
         ordered = sorted(curve)
-        open_lines = [line for line in zip(ordered, ordered[1:], strict=False) if line not in settled]
-        open_lines = [
-            (left, right) for left, right in open_lines if left[0] < right[0] and left[1] > right[1]
-        ]
+        open_lines = [line for line in itertools.pairwise(ordered) if line not in settled]
+        open_lines = [(left, right) for left, right in open_lines if left[0] < right[0] and left[1] > right[1]]
         if not open_lines:
             break
-        left, right = max(
-            open_lines, key=lambda line: (line[0][1] - line[1][1]) * (line[1][0] - line[0][0]) ** 0.3
-        )
+        left, right = max(open_lines, key=lambda line: (line[0][1] - line[1][1]) * (line[1][0] - line[0][0]) ** 0.3)
         slope = (left[1] - right[1]) / (right[0] - left[0])
         rate, delay = _point(problem, min(slope * problem.delay_cost, _checks.MAX_MAGNITUDE))
         if delay + slope * rate < (left[1] + slope * left[0]) * (1 - 1e-5):

@@ -85,10 +85,7 @@ def compare(
 def _listed(items: Any) -> list[tuple[str | None, Any]]:
     if isinstance(items, Mapping):
         return [(str(name), item) for name, item in items.items()]
-    return [
-        (None, item)
-        for item in (items if isinstance(items, Iterable) and not isinstance(items, str) else [items])
-    ]
+    return [(None, item) for item in (items if isinstance(items, Iterable) and not isinstance(items, str) else [items])]
 
 
 def _add(kind: str, named: dict[str, Any], name: str, item: Any) -> None:
@@ -137,9 +134,7 @@ def _plan(
         sources: dict[str, Any] = {}
         for name, source in learners.items():
             for pair in (
-                [(each, each) for each in reference_names(setup)]
-                if source == "reference"
-                else [(name, source)]
+                [(each, each) for each in reference_names(setup)] if source == "reference" else [(name, source)]
             ):
                 _add("learner", sources, *pair)
         for name, source in sources.items():

@@ -23,9 +23,7 @@ class EnvFactory:
     def __init__(self, setup: Setup, seed: int) -> None:
         self._setup, self._seed, self._made = setup, seed, 0
 
-    def __call__(
-        self, num_envs: int | None = None, *, sb3: bool = False, exploring_starts: bool = False
-    ) -> Any:
+    def __call__(self, num_envs: int | None = None, *, sb3: bool = False, exploring_starts: bool = False) -> Any:
         """Return a Gymnasium env; with `num_envs`, a vector env; with `sb3`, an SB3 `VecEnv`.
 
         With `exploring_starts`, each episode starts from a uniformly drawn belief.

@@ -84,9 +84,7 @@ def stopping_figure(task: TaskResults, colours: Colours) -> Figure:
     bins = np.unique(np.linspace(0, len(curves) - 1, 4).round().astype(int)).tolist()
     rows = 1 + sum(any(run["result"]["stopping_sets"] for run in runs) for runs in task.runs.values())
     figure = Figure((10, 2.8 + 0.42 * rows), layout="constrained")
-    grid = figure.subplots(
-        2, len(bins), sharex=True, sharey="row", squeeze=False, height_ratios=[1.9, 0.42 * rows]
-    )
+    grid = figure.subplots(2, len(bins), sharex=True, sharey="row", squeeze=False, height_ratios=[1.9, 0.42 * rows])
     for (top, bottom), bin in zip(grid.T, bins, strict=True):
         top.plot(*curves[bin], color="black", linewidth=1.2)
         top.set_title("Value function" + f", bin {bin}" * (len(curves) > 1))
@@ -112,17 +110,13 @@ def _draw_curves(axes: Axes, task: TaskResults, colours: Colours) -> None:
         curves = [np.array(run["curve"]).T for run in runs]
         steps = max(curves, key=lambda curve: curve.shape[1])[0]
         regrets = np.array([np.interp(steps, curve[0], regret(curve[1])) for curve in curves])
-        axes.plot(
-            steps, np.median(regrets, axis=0), "o-", markersize=3, color=colours[method], label=_label(method)
-        )
+        axes.plot(steps, np.median(regrets, axis=0), "o-", markersize=3, color=colours[method], label=_label(method))
         axes.fill_between(
             steps, regrets.min(axis=0), regrets.max(axis=0), color=colours[method], alpha=0.13, linewidth=0
         )
     for method, dashes in (("best-threshold", "--"), ("shiryaev", "--"), ("timer", ":")):
         if result := task.reference["results"].get(method):
-            axes.axhline(
-                regret(result["cost"]), color=colours[method], linestyle=dashes, linewidth=1, label=method
-            )
+            axes.axhline(regret(result["cost"]), color=colours[method], linestyle=dashes, linewidth=1, label=method)
     axes.set(
         yscale="log",
         xscale="log",
@@ -177,9 +171,7 @@ def profile_figure(rows: Sequence[Row], observation: str, colours: Colours) -> F
     nines = np.linspace(-np.log10(2), 3, 200)  # The scores of good runs crowd under 1.
     for method, tasks in scores(rows, observation).items():
         share, low, high = profile(tasks, 1 - 10**-nines)
-        axes.plot(
-            nines, share, color=colours[method], linestyle=_DASHES.get(method, "-"), label=_label(method)
-        )
+        axes.plot(nines, share, color=colours[method], linestyle=_DASHES.get(method, "-"), label=_label(method))
         axes.fill_between(nines, low, high, color=colours[method], alpha=0.13, linewidth=0)
     axes.set_xticks([nines[0], 0, 1, 2, 3], ["−1", "0 (timer)", "0.9", "0.99", "0.999"])
     axes.set(xlim=(nines[0], 3), ylim=(-0.02, 1.02), xlabel="score", ylabel="share of runs above it")

@@ -133,9 +133,7 @@ def _reference(setup: Setup) -> Record:
         "classical": _solved(classical, dataclasses.replace(on_beliefs, problem=classical.problem)),
     }
     for name, make in playing(setup.memory).items():
-        results[name] = (
-            _score(make(problem), setup) if name != "timer" else {**dataclasses.asdict(timer), "error": 0.0}
-        )
+        results[name] = _score(make(problem), setup) if name != "timer" else {**dataclasses.asdict(timer), "error": 0.0}
     return {
         "results": results,
         "value": [_value_curve(solution, bin) for bin in range(problem.bins)],

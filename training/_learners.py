@@ -49,9 +49,7 @@ def make_learner(name: str, source: Any, setup: Setup, overrides: Mapping[str, A
         function = find_object(source) if isinstance(source, str) else source
         extras = {key: value for key, value in overrides.items() if key != "steps"}
         _check_signature(name, function, extras)
-        learner = Learner(
-            name, {"steps": DEFAULTS["steps"], **overrides, "code": _fingerprint(function)}, function
-        )
+        learner = Learner(name, {"steps": DEFAULTS["steps"], **overrides, "code": _fingerprint(function)}, function)
     _checks.integer("steps", learner.settings["steps"], 1)
     try:
         return Learner(name, json.loads(json.dumps(learner.settings)), learner.function)
@@ -62,7 +60,7 @@ def make_learner(name: str, source: Any, setup: Setup, overrides: Mapping[str, A
 def _reference_settings(name: str, setup: Setup, overrides: Mapping[str, Any]) -> dict[str, Any]:
     table = dict(TUNED[name])
     by_task = table.pop("tasks", {})
-    tuned = next((by_task.get(task, {}) for task in TASKS if as_problem(task) == setup.problem), {})
+    tuned: dict[str, Any] = next((by_task.get(task, {}) for task in TASKS if as_problem(task) == setup.problem), {})
     settings = {**DEFAULTS, **table, **tuned}
     del settings["observation"]
     if setup.memory:  # Both of these work on the belief.
@@ -97,9 +95,7 @@ def _fingerprint(function: Any) -> str:
         with contextlib.suppress(ValueError):
             parts.append(cell.cell_contents)
     file = getattr(sys.modules.get(function.__module__), "__file__", None)
-    if (
-        file and function.__module__ != "__main__"
-    ):  # A script also holds the call to compare, which may change.
+    if file and function.__module__ != "__main__":  # A script also holds the call to compare, which may change.
         code = Path(file).read_bytes().replace(b"\r\n", b"\n")
     else:
         code = _bytecode(function.__code__)

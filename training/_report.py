@@ -4,7 +4,6 @@ import base64
 import math
 from collections.abc import Sequence
 from importlib import resources
-from typing import Any
 
 import jinja2
 import matplotlib
@@ -25,7 +24,8 @@ def _percent(share: float) -> str:
 
 def render(tasks: Sequence[TaskResults], rows: Sequence[Row], failures: Sequence[Row]) -> bytes:
     colours, board, summary = _figures.colours_of(tasks), leaderboard(rows), medians(rows)
-    groups, sections = [], []
+    groups: list[Row] = []
+    sections: list[Row] = []
     with matplotlib.rc_context(_figures.STYLE):
         for task in tasks:
             figures = _figures.stopping_figure(task, colours), _figures.training_figure(task, colours)
@@ -40,37 +40,29 @@ def render(tasks: Sequence[TaskResults], rows: Sequence[Row], failures: Sequence
                 }
             )
         for observation, title in _GROUPS.items():
-            members: list[Any] = [section for section in sections if section["observation"] == observation]
+            members = [section for section in sections if section["observation"] == observation]
             if members:
                 groups.append(
                     {
                         "title": title,
                         "tasks": members,
                         "methods": list(
-                            dict.fromkeys(
-                                name for task in members for name in task["methods"] if name != "optimal"
-                            )
+                            dict.fromkeys(name for task in members for name in task["methods"] if name != "optimal")
                         ),
                         "board": [row for row in board if row["observation"] == observation],
                         "profile": _figures.as_data_uri(_figures.profile_figure(rows, observation, colours)),
                     }
                 )
     records = [
-        record
-        for task in tasks
-        for record in (task.reference, *(run for runs in task.runs.values() for run in runs))
+        record for task in tasks for record in (task.reference, *(run for runs in task.runs.values() for run in runs))
     ]
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
     environment.filters.update(figure=_figure, percent=_percent)
-    page = environment.from_string(
-        resources.files(__package__).joinpath("report.html").read_text("utf-8")
-    ).render(
+    page = environment.from_string(resources.files(__package__).joinpath("report.html").read_text("utf-8")).render(
         groups=groups,
         sections=sections,
         failures=failures,
-        versions=sorted(
-            {f"{name} {version}" for record in records for name, version in record["versions"].items()}
-        ),
+        versions=sorted({f"{name} {version}" for record in records for name, version in record["versions"].items()}),
         data=base64.b64encode(to_csv(rows)).decode(),
     )
     return page.encode("utf-8", "replace")

@@ -41,11 +41,7 @@ class TaskResults:
         """A baseline has no seed of its own, so its one result stands beside each of the learners' seeds."""
         runs = [run for method in self.runs.values() for run in method]
         seeds = sorted({run["seed"] for run in runs}) or [0]
-        rows = [
-            self._row(name, seed, result)
-            for name, result in self.reference["results"].items()
-            for seed in seeds
-        ]
+        rows = [self._row(name, seed, result) for name, result in self.reference["results"].items() for seed in seeds]
         for run in runs:
             details = {
                 "steps": run["settings"]["steps"],
@@ -138,8 +134,6 @@ def to_csv(rows: Sequence[Row]) -> bytes:
 
 def _inert(value: Any) -> Any:
     """An apostrophe stops a spreadsheet from running a name as a formula."""
-    if isinstance(value, str) and (
-        value.lstrip().startswith(("=", "+", "-", "@")) or value.startswith(("\t", "\r"))
-    ):
+    if isinstance(value, str) and (value.lstrip().startswith(("=", "+", "-", "@")) or value.startswith(("\t", "\r"))):
         return f"'{value}"
     return value

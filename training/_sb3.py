@@ -68,9 +68,7 @@ def _build(settings: dict[str, Any], make_env: Callable[..., Any], seed: int) ->
     if settings["frequencies"]:
         network["features_extractor_class"] = FourierFeatures
         network["features_extractor_kwargs"] = {"frequencies": settings["frequencies"]}
-    arguments["learning_rate"] = LinearSchedule(
-        settings["learning_rate"], settings["final_learning_rate"], 1.0
-    )
+    arguments["learning_rate"] = LinearSchedule(settings["learning_rate"], settings["final_learning_rate"], 1.0)
     policy = "MlpLstmPolicy" if settings["algorithm"] == "RecurrentPPO" else "MlpPolicy"
     model = ALGORITHMS[settings["algorithm"]](
         policy, env, **{"gamma": 1.0, "device": "cpu", **arguments}, policy_kwargs=network, seed=seed

@@ -19,9 +19,7 @@ class SB3VecEnv(VecEnv):
     """
 
     def __init__(self, env_id: str, num_envs: int = 1, **kwargs: Any) -> None:
-        self._attach(
-            gym.make_vec(env_id, num_envs, "vector_entry_point", autoreset_mode="Disabled", **kwargs)
-        )
+        self._attach(gym.make_vec(env_id, num_envs, "vector_entry_point", autoreset_mode="Disabled", **kwargs))
 
     @classmethod
     def _from_setup(cls, setup: Setup, num_envs: int) -> "SB3VecEnv":

@@ -19,8 +19,7 @@ from typing import IO, Any, NamedTuple
 from anticq_gym.training._jobs import Progress, Record
 
 _START = (
-    "import json, sys; sys.path[:] = json.loads(sys.argv.pop()); "
-    "from anticq_gym.training._worker import serve; serve()"
+    "import json, sys; sys.path[:] = json.loads(sys.argv.pop()); from anticq_gym.training._worker import serve; serve()"
 )
 _ONE_THREAD = dict.fromkeys(["OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"], "1")
 
@@ -43,13 +42,14 @@ class Worker:
         with self._lock:
             if self._closed:
                 return Outcome(error="cancelled")
-            process = self._process = self._process or subprocess.Popen(
+            self._process = self._process or subprocess.Popen(
                 [sys.executable, "-P", "-c", _START, json.dumps(list(map(str, sys.path)))],
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
                 env={**os.environ, **_ONE_THREAD},
                 start_new_session=True,  # Ctrl-C is for the parent to handle.
             )
+            process: Any = self._process
         try:
             _send(process.stdin, job)
             while not isinstance(message := pickle.load(process.stdout), Outcome):

@@ -39,13 +39,8 @@ def run_list(arguments: Namespace) -> None:
                 "id": f"anticq/{name}-v0",
                 "observation": setup.observation,
                 "agent": problem._to_dict()["agent"]["kind"],
-                "signals": "Gaussian"
-                if problem.signal_matrix is None
-                else str(len(problem.signal_matrix[0])),
-                **{
-                    key: getattr(problem, key)
-                    for key in ("bins", "change_rate", "delay_cost", "false_alarm_cost")
-                },
+                "signals": "Gaussian" if problem.signal_matrix is None else str(len(problem.signal_matrix[0])),
+                **{key: getattr(problem, key) for key in ("bins", "change_rate", "delay_cost", "false_alarm_cost")},
             }
         )
     if arguments.json:
@@ -65,9 +60,7 @@ def run_solve(arguments: Namespace) -> None:
     sets = solution.policy.intervals
     if arguments.json:
         fields = ("cost", "bounds", "certified", "converged", "pieces")
-        return print_json(
-            {"task": name, **{key: getattr(solution, key) for key in fields}, "stopping_sets": sets}
-        )
+        return print_json({"task": name, **{key: getattr(solution, key) for key in fields}, "stopping_sets": sets})
     lower, upper = solution.bounds
     print(f"task              {name}")
     print(f"optimal cost      {solution.cost:.10g}")
@@ -84,9 +77,7 @@ def _policy(reference: str, setup: Setup) -> Any:
         return load_model(f"{reference}.zip" if Path(f"{reference}.zip").is_file() else reference)
     if ":" in reference:
         return find_object(reference)
-    makers = playing(setup.memory) | (
-        {} if setup.memory else {"optimal": lambda problem: solve(problem).policy}
-    )
+    makers = playing(setup.memory) | ({} if setup.memory else {"optimal": lambda problem: solve(problem).policy})
     return makers[_checks.choice("policy for this task", reference, makers)](setup.problem)
 
 
@@ -157,9 +148,7 @@ def run_compare(arguments: Namespace) -> int:
         arguments.learners,
         out=arguments.out or "runs/compare",
         seeds=seeds("--seeds", arguments.seeds),
-        memory_seeds=None
-        if arguments.memory_seeds is None
-        else seeds("--memory-seeds", arguments.memory_seeds),
+        memory_seeds=None if arguments.memory_seeds is None else seeds("--memory-seeds", arguments.memory_seeds),
         steps=arguments.steps,
         settings=settings,
         workers=arguments.workers,

@@ -29,11 +29,7 @@ def print_table(rows: Sequence[Mapping[str, Any]], formats: Mapping[str, str]) -
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     for line in lines:
         cells = zip(line, widths, formats.values(), strict=True)
-        print(
-            "  ".join(
-                text.rjust(width) if form else text.ljust(width) for text, width, form in cells
-            ).rstrip()
-        )
+        print("  ".join(text.rjust(width) if form else text.ljust(width) for text, width, form in cells).rstrip())
 
 
 def _printable(text: str) -> str:

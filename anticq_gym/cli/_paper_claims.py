@@ -116,9 +116,7 @@ def check_claims() -> list[dict[str, Any]]:
 
 def write_claims(claims: list[dict[str, Any]], out: Path) -> Path:
     path = out / "claims.csv"
-    with path.open(
-        "w", encoding="utf-8-sig", newline=""
-    ) as file:  # The mark lets spreadsheets read the Greek.
+    with path.open("w", encoding="utf-8-sig", newline="") as file:  # The mark lets spreadsheets read the Greek.
         writer = csv.DictWriter(file, list(claims[0]))
         writer.writeheader()
         writer.writerows(claims)

@@ -28,15 +28,10 @@ def cost_surfaces() -> tuple[Floats, Floats]:
     base = as_problem("Betting").replace(alpha=1.0, initial_belief=0.2)
 
     def surface(problem: Problem) -> Floats:
-        problems = [
-            problem.replace(signal_matrix=[[1 - right, right], [right, 1 - right]]) for right in ACCURACIES
-        ]
+        problems = [problem.replace(signal_matrix=[[1 - right, right], [right, 1 - right]]) for right in ACCURACIES]
         return np.array(
             [
-                [
-                    solve(each.replace(false_alarm_cost=cost), tolerance=1e-6).cost
-                    for cost in FALSE_ALARM_COSTS
-                ]
+                [solve(each.replace(false_alarm_cost=cost), tolerance=1e-6).cost for cost in FALSE_ALARM_COSTS]
                 for each in problems
             ]
         )
@@ -62,9 +57,7 @@ def _betting_values() -> Figure:
     axes = figure.subplots()
     for alpha, width in ((0.5, 4), (1.0, 2.5), (1.3, 1.3)):
         axes.plot(NO_CHANGE, betting(alpha).value(1 - NO_CHANGE), linewidth=width, label=f"α = {alpha:g}")
-    axes.set(
-        xlabel=_AXIS, xlim=(0, 1), ylim=(0, None), ylabel="V(π)", title="Betting: the value function by α"
-    )
+    axes.set(xlabel=_AXIS, xlim=(0, 1), ylim=(0, None), ylabel="V(π)", title="Betting: the value function by α")
     axes.legend()
     return figure
 

@@ -67,12 +67,8 @@ def make_parser() -> argparse.ArgumentParser:
 
     solve = command("solve", "find the optimal detector", "Betting --param alpha=1", task=True)
     solve.add_argument("--tolerance", type=float, help="the widest that the bounds on the cost should be")
-    solve.add_argument(
-        "--method", default="exact", help="exact (the default), or grid for the paper's method"
-    )
-    solve.add_argument(
-        "--grid-points", type=int, default=1000, metavar="N", help="for the grid (default: 1000)"
-    )
+    solve.add_argument("--method", default="exact", help="exact (the default), or grid for the paper's method")
+    solve.add_argument("--grid-points", type=int, default=1000, metavar="N", help="for the grid (default: 1000)")
 
     train = command(
         "train", "train one learner, score it and save it", "Ratings --learner dqn --out runs/dqn", task=True
@@ -86,9 +82,7 @@ def make_parser() -> argparse.ArgumentParser:
         "policy",
         help="a saved SB3 model (.zip; load only what you trust), module:name, optimal, or a baseline such as timer",
     )
-    evaluate.add_argument(
-        "--episodes", type=int, default=20_000, help="where it must simulate (default: 20000)"
-    )
+    evaluate.add_argument("--episodes", type=int, default=20_000, help="where it must simulate (default: 20000)")
     evaluate.add_argument("--seed", type=int, default=0, help="picks those episodes (default: 0)")
     evaluate.add_argument("--stochastic", action="store_true", help="sample the model's actions")
 
@@ -112,9 +106,7 @@ def make_parser() -> argparse.ArgumentParser:
         help=f"{_LEARNERS}; reference (the default) is all the built-in ones that suit a task",
     )
     compare.add_argument("--seeds", type=int, default=3, metavar="N", help="how many seeds (default: 3)")
-    compare.add_argument(
-        "--memory-seeds", type=int, metavar="N", help="how many on Memory tasks, if that differs"
-    )
+    compare.add_argument("--memory-seeds", type=int, metavar="N", help="how many on Memory tasks, if that differs")
     compare.add_argument(
         "--first-seed",
         type=int,
@@ -124,13 +116,9 @@ def make_parser() -> argparse.ArgumentParser:
     )
     training(compare, "LEARNER.KEY=VALUE")
     where = compare.add_mutually_exclusive_group()
-    where.add_argument(
-        "--workers", type=int, metavar="N", help="local processes (default: one for each core)"
-    )
+    where.add_argument("--workers", type=int, metavar="N", help="local processes (default: one for each core)")
     where.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
 
     paper = command("paper", "compute the paper's figures and check its claims", "--out runs/paper")
-    paper.add_argument(
-        "--out", default="runs/paper", metavar="DIR", help="where to write them (default: runs/paper)"
-    )
+    paper.add_argument("--out", default="runs/paper", metavar="DIR", help="where to write them (default: runs/paper)")
     return parser

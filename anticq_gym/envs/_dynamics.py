@@ -144,7 +144,7 @@ def _public_gaussian(tables: Tables, lane: Any) -> None:
 @inline
 def _private_gaussian(tables: Tables, lane: Any, likelihoods: Floats) -> None:
     predicted = predict(lane["belief"], tables.change_rate)
-    gaussian_likelihoods(tables.starts, tables.index, tables.shift, predicted, likelihoods)
+    gaussian_likelihoods(tables.starts, tables.lookup, tables.shift, predicted, likelihoods)
     lane["first_action"] = _draw(lane, likelihoods[:, lane["changed"]])
     lane["before"], lane["after"] = likelihoods[lane["first_action"], 0], likelihoods[lane["first_action"], 1]
 

@@ -7,6 +7,7 @@ import gymnasium as gym
 import numpy as np
 
 from anticq_gym._tasks import STEP_LIMIT
+from anticq_gym.envs._base import CompiledEnv
 from anticq_gym.envs._dynamics import LANE
 from anticq_gym.envs._loops import make_scratch, reset_one, step_one
 from anticq_gym.envs._observe import Observations
@@ -20,7 +21,6 @@ from anticq_gym.envs._setup import (
 )
 from anticq_gym.model import _checks
 from anticq_gym.model._jit import specialise
-from anticq_gym.model._problem import Problem
 
 if TYPE_CHECKING:
     from anticq_gym.envs._render import Viewer
@@ -29,7 +29,7 @@ _PLAIN_ACTIONS = frozenset({int, np.int64, np.int32, bool})
 _FLOAT32 = np.dtype(np.float32)
 
 
-class DetectionEnv(gym.Env[Observations, Any]):
+class DetectionEnv(CompiledEnv, gym.Env[Any, Any]):
     """Watch agents act, and raise the alarm soon after a hidden change, but not before it.
 
     ## Actions
@@ -69,7 +69,7 @@ class DetectionEnv(gym.Env[Observations, Any]):
         **changes: Any,
     ) -> None:
         self._setup = Setup.parse(problem, observation, reward, _limit_of_make(max_episode_steps), changes)
-        self.observation_space = self._setup.observation_space()
+        self.observation_space = space = self._setup.observation_space()
         self.action_space = gym.spaces.Discrete(2)
         self.render_mode = check_render_mode(render_mode)
         self._viewer: Viewer | None = None
@@ -77,16 +77,11 @@ class DetectionEnv(gym.Env[Observations, Any]):
             from anticq_gym.envs import _render
 
             self._viewer = _render.Viewer(self._setup, render_mode, self.metadata["render_fps"])
-        self._size = self.observation_space.shape[0]
+        self._size = space.shape[0]
         self._lanes = np.zeros(1, LANE)
         self._stream_source: np.random.Generator | None = None
         self._running = False
         self._bind()
-
-    @property
-    def problem(self) -> Problem:
-        """The problem that this env simulates."""
-        return self._setup.problem
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -112,9 +107,7 @@ class DetectionEnv(gym.Env[Observations, Any]):
             raise gym.error.ResetNeeded("call reset() before the first step and after an episode ends")
         stop = action == 1
         observation = np.zeros(self._size, _FLOAT32)
-        reward, delay, early = self._step(
-            self._tables, self._options, self._lanes, self._scratch, stop, observation
-        )
+        reward, delay, early = self._step(self._tables, self._options, self._lanes, self._scratch, stop, observation)
         self._running = delay < 0
         if self._viewer is not None:
             self._viewer.record(self._lanes[0], stop)
@@ -141,20 +134,7 @@ class DetectionEnv(gym.Env[Observations, Any]):
         self._scratch = make_scratch(self._tables, 1).likelihoods
         observation = np.zeros(self._size, _FLOAT32)
         self._reset = specialise(reset_one, self._options, self._lanes, observation)
-        self._step = specialise(
-            step_one, self._tables, self._options, self._lanes, self._scratch, False, observation
-        )
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {
-            name: value for name, value in vars(self).items() if name not in ("_reset", "_step", "_tables")
-        }
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        for name, value in state.items():
-            setattr(self, name, value)
-        self._lanes = self._lanes.astype(LANE)
-        self._bind()
+        self._step = specialise(step_one, self._tables, self._options, self._lanes, self._scratch, False, observation)
 
 
 def _limit_of_make(default: int | None) -> int | None:

@@ -28,9 +28,7 @@ def _scaled_log_odds(belief: float) -> float:
     two = np.int64(bottom & _FRACTION_BITS | _BITS_OF_ONE).view(np.float64)
     z = (one - two) / (one + two)  # At most 1/3 in size, and log(one / two) is 2 artanh(z).
     w = z * z
-    series = 1 + w * (
-        1 / 3 + w * (1 / 5 + w * (1 / 7 + w * (1 / 9 + w * (1 / 11 + w * (1 / 13 + w * (1 / 15))))))
-    )
+    series = 1 + w * (1 / 3 + w * (1 / 5 + w * (1 / 7 + w * (1 / 9 + w * (1 / 11 + w * (1 / 13 + w * (1 / 15)))))))
     return min(max((2 * z * series + exponent * math.log(2.0)) * (1 / LOG_ODDS_RANGE), -1.0), 1.0)
 
 
@@ -64,9 +62,7 @@ def observe_event(tables: Tables, options: Options, lane: Any, observation: Obse
 
 
 @inline
-def observe_all(
-    tables: Tables, options: Options, lanes: Lanes, scratch: Floats, observations: Observations
-) -> None:
+def observe_all(tables: Tables, options: Options, lanes: Lanes, scratch: Floats, observations: Observations) -> None:
     if options.memory:
         for index in range(len(lanes)):
             observe_event(tables, options, lanes[index], observations[index])

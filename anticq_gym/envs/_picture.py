@@ -33,9 +33,7 @@ def draw(episode: Episode) -> NDArray[np.uint8]:
 
     for time, step in enumerate(steps):
         if step.herding:
-            pen.rectangle(
-                (LEFT + (time - 0.5) * unit, TOP, LEFT + (time + 0.5) * unit, STRIP_BOTTOM), fill=HERD
-            )
+            pen.rectangle((LEFT + (time - 0.5) * unit, TOP, LEFT + (time + 0.5) * unit, STRIP_BOTTOM), fill=HERD)
     for level in (0, 0.5, 1):
         y = BOTTOM - level * (BOTTOM - TOP)
         pen.line((LEFT, y, RIGHT, y), fill=FAINT)
@@ -51,27 +49,21 @@ def draw(episode: Episode) -> NDArray[np.uint8]:
     radius = min(max(unit / 3, 1), 5)
     for time, step in enumerate(steps[1:], 1):
         x, y = LEFT + time * unit, heights[step.action]
-        pen.ellipse(
-            (x - radius, y - radius, x + radius, y + radius), "white" if step.second_action else INK, INK
-        )
+        pen.ellipse((x - radius, y - radius, x + radius, y + radius), "white" if step.second_action else INK, INK)
 
     for moment, colour, width in (
         (episode.change_time, CHANGE, 7),
         (now if episode.alarm else None, ALARM, 3),
     ):
         if moment is not None:
-            pen.line(
-                (LEFT + moment * unit, TOP - 6, LEFT + moment * unit, BOTTOM + 6), fill=colour, width=width
-            )
+            pen.line((LEFT + moment * unit, TOP - 6, LEFT + moment * unit, BOTTOM + 6), fill=colour, width=width)
     line = [(LEFT + time * unit, BOTTOM - step.belief * (BOTTOM - TOP)) for time, step in enumerate(steps)]
     pen.line(line, fill=BELIEF, width=3, joint="curve")
     x, y = line[-1]
     pen.ellipse((x - 4, y - 4, x + 4, y + 4), BELIEF)
 
     event = f"Step {now}: {episode.event(steps[-1])}." if now else "Start."
-    title = (
-        episode.verdict() if episode.ended else f"{event} The belief in a change is {steps[-1].belief:.3f}."
-    )
+    title = episode.verdict() if episode.ended else f"{event} The belief in a change is {steps[-1].belief:.3f}."
     write(SIZE[0] / 2, 28, title, "mm", size=16)
     for x, colour, label in (
         (LEFT, HERD, "agents herd"),

@@ -34,9 +34,7 @@ class Viewer:
         if not stop:
             belief, bin = float(lane["belief"]), int(lane["bin"])
             actions = int(lane["first_action"]), int(lane["second_action"])
-            episode.steps.append(
-                Step(belief, bin, *actions, float(lane["reading"]), self._herds(belief, bin))
-            )
+            episode.steps.append(Step(belief, bin, *actions, float(lane["reading"]), self._herds(belief, bin)))
         if lane["ended"]:
             episode.ended, episode.alarm = True, bool(stop)
             episode.change_time = int(lane["steps"] - lane["delay"]) if lane["changed"] else None
@@ -44,9 +42,7 @@ class Viewer:
 
     def _herds(self, belief: float, bin: int) -> bool:
         tables, last = self._episode.setup.tables, self._episode.steps[-1]
-        unmoved = posterior(
-            predict(last.belief, tables.change_rate), likelihood_ratio(*tables.moves[:, last.bin, bin])
-        )
+        unmoved = posterior(predict(last.belief, tables.change_rate), likelihood_ratio(*tables.moves[:, last.bin, bin]))
         return not tables.reveals_signal and abs(log_odds(belief) - log_odds(unmoved)) < HERDING
 
     def render(self) -> Any:

@@ -10,6 +10,7 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
 from anticq_gym._tasks import STEP_LIMIT
+from anticq_gym.envs._base import CompiledEnv
 from anticq_gym.envs._dynamics import LANE
 from anticq_gym.envs._loops import BAD_ACTION, make_scratch, reset_many, step_many
 from anticq_gym.envs._observe import Observations
@@ -24,7 +25,6 @@ from anticq_gym.envs._setup import (
 from anticq_gym.model import _checks
 from anticq_gym.model._checks import Flags, Floats
 from anticq_gym.model._jit import specialise
-from anticq_gym.model._problem import Problem
 
 if TYPE_CHECKING:
     from anticq_gym.envs._render import Viewer
@@ -32,7 +32,7 @@ if TYPE_CHECKING:
 _FLOAT32, _INT64, _BOOL = np.dtype(np.float32), np.dtype(np.int64), np.dtype(np.bool_)
 
 
-class DetectionVectorEnv(VectorEnv[Observations, Any, Any]):
+class DetectionVectorEnv(CompiledEnv, VectorEnv[Observations, Any, Any]):
     """Many `DetectionEnv`s in one compiled loop, equal to a `SyncVectorEnv` of them step for step.
 
     It takes the arguments of `DetectionEnv`, and `autoreset_mode`: any of Gymnasium's three.
@@ -79,11 +79,6 @@ class DetectionVectorEnv(VectorEnv[Observations, Any, Any]):
         self._started = False
         self._bind()
 
-    @property
-    def problem(self) -> Problem:
-        """The problem that this env simulates."""
-        return self._setup.problem
-
     def reset(
         self, *, seed: int | Sequence[int | None] | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Observations, dict[str, Any]]:
@@ -120,22 +115,17 @@ class DetectionVectorEnv(VectorEnv[Observations, Any, Any]):
             raise gym.error.ResetNeeded("an episode has ended and autoreset is disabled: reset it first")
         if self._viewers:
             for viewer, lane, stopped in zip(self._viewers, self._lanes, terminated, strict=False):
-                viewer.record(lane, stopped)
+                viewer.record(lane, bool(stopped))
         if not endings:
             return observations, rewards, terminated, truncated, {}
         info = {"delay": delays, "_delay": ended, "false_alarm": false_alarms, "_false_alarm": ended.copy()}
-        if self._same_step:
-            final = np.full(count, None, object)
-            for index in np.flatnonzero(ended).tolist():
-                final[index] = observations[index]
-            info = {
-                "final_obs": final,
-                "_final_obs": ended.copy(),
-                "final_info": info,
-                "_final_info": ended.copy(),
-            }  # type: ignore[dict-item]
-            observations = self._restart(ended)
-        return observations, rewards, terminated, truncated, info
+        if not self._same_step:
+            return observations, rewards, terminated, truncated, info
+        last = np.full(count, None, object)
+        for index in np.flatnonzero(ended).tolist():
+            last[index] = observations[index]
+        final = {"final_obs": last, "_final_obs": ended.copy(), "final_info": info, "_final_info": ended.copy()}
+        return self._restart(ended), rewards, terminated, truncated, final
 
     def render(self) -> Any:
         if not self._viewers:
@@ -178,14 +168,3 @@ class DetectionVectorEnv(VectorEnv[Observations, Any, Any]):
         self._reset = specialise(reset_many, *common, flags, rows)
         outputs = (rows, np.zeros(2), flags, flags, integers, flags, flags)
         self._step = specialise(step_many, *common, True, integers, *outputs)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {
-            name: value for name, value in vars(self).items() if name not in ("_reset", "_step", "_tables")
-        }
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        for name, value in state.items():
-            setattr(self, name, value)
-        self._lanes = self._lanes.astype(LANE)
-        self._bind()

@@ -30,10 +30,7 @@ def check_assumptions(
     rewards = np.array(
         [
             [
-                [
-                    [call("reward", reward, first, second, point, state) for state in (0, 1)]
-                    for second in range(seconds)
-                ]
+                [[call("reward", reward, first, second, point, state) for state in (0, 1)] for second in range(seconds)]
                 for point in grid
             ]
             for first in (grid if spans else firsts)
@@ -49,9 +46,7 @@ def check_assumptions(
         "A4": spans and binary and _has_smooth_root(gain),
         "A5": spans and binary and _curvature_condition(gain, slack),
         "A6": psi is not None,
-        "A7": psi is not None
-        and binary
-        and _monotone_anticipation(psi, np.tensordot(mix, problem._moves, 1)),
+        "A7": psi is not None and binary and _monotone_anticipation(psi, np.tensordot(mix, problem._moves, 1)),
         "A8": _ordered_signals(problem),
         "A9": (np.diff(rewards[..., 0] - rewards[..., 1], axis=2) >= -slack).all(),
     }

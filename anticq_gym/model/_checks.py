@@ -52,8 +52,7 @@ def array(name: str, value: Any, ndim: int, shape: str) -> Floats:
         raise ValueError(f"{name} must be {shape}, got {reprlib.repr(value)}")
     if not (np.abs(result) <= MAX_MAGNITUDE).all():
         raise ValueError(
-            f"{name} must hold finite numbers in [{-MAX_MAGNITUDE:g}, {MAX_MAGNITUDE:g}], "
-            f"got {reprlib.repr(value)}"
+            f"{name} must hold finite numbers in [{-MAX_MAGNITUDE:g}, {MAX_MAGNITUDE:g}], got {reprlib.repr(value)}"
         )
     return result.astype(np.float64)
 

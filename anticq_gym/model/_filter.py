@@ -110,9 +110,6 @@ def second_action(rewards: Floats, plan: int, segment: int, position: float, bel
     """The best second action; the first on a tie."""
     best = 0
     for action in range(1, rewards.shape[2]):
-        wins = (
-            advantage(rewards, unsigned(plan), segment, unsigned(action), unsigned(best), position, belief)
-            > 0.0
-        )
+        wins = advantage(rewards, unsigned(plan), segment, unsigned(action), unsigned(best), position, belief) > 0.0
         best += int(wins) * (action - best)
     return best

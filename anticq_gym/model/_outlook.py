@@ -67,9 +67,7 @@ class Outlook:
 
     def probability(self, second: int) -> float:
         """The chance that the agent will take this second action."""
-        return float(
-            self._forecast.chances[self.bin, self._plan] @ (self._forecast.second[self._plan] == second)
-        )
+        return float(self._forecast.chances[self.bin, self._plan] @ (self._forecast.second[self._plan] == second))
 
     def expect(self, function: Callable[[int, float], float]) -> float:
         """The mean of `function(second, physical)`."""
@@ -77,6 +75,4 @@ class Outlook:
         return float(self._forecast.chances[self.bin, self._plan] @ values)
 
     def __repr__(self) -> str:
-        return (
-            f"Outlook(belief={self.belief:g}, bin={self.bin}, mean={self.mean:g}, variance={self.variance:g})"
-        )
+        return f"Outlook(belief={self.belief:g}, bin={self.bin}, mean={self.mean:g}, variance={self.variance:g})"

@@ -43,10 +43,7 @@ def bin_kernel(density: Callable[[float, float, int], float], bins: int) -> Floa
     bins = _checks.integer("bins", bins, 1, MAX_BINS)
     points = ((np.arange(bins)[:, None] + GAUSS_NODES) / bins).ravel().tolist()
     values = np.array(
-        [
-            [[call("density", density, new, old, state) for new in points] for old in points]
-            for state in (0, 1)
-        ]
+        [[[call("density", density, new, old, state) for new in points] for old in points] for state in (0, 1)]
     )
     if (values < 0).any():
         raise ValueError(f"density must not be negative, got {values.min():g}")
@@ -96,6 +93,4 @@ def tabulate_rewards(
         heapq.heappush(heap, fit(start, (start + end) / 2))
         heapq.heappush(heap, fit((start + end) / 2, end))
     heap.sort(key=lambda segment: segment[1])
-    return np.array([*(segment[1] for segment in heap), 1.0]), np.stack(
-        [segment[3] for segment in heap], axis=1
-    )
+    return np.array([*(segment[1] for segment in heap), 1.0]), np.stack([segment[3] for segment in heap], axis=1)

@@ -32,7 +32,7 @@ class Tables(NamedTuple):
     starts: Floats
     """Finite signals: the first public belief of each region, bin after bin.
     Gaussian signals: the log-odds of the agent's switch points."""
-    index: Integers
+    lookup: Integers
     """Finite signals: where each bin's regions begin. Gaussian signals: each interval's action."""
     responses: NDArray[Any]
     """By region and signal."""
@@ -43,7 +43,7 @@ class Tables(NamedTuple):
 
 @inline
 def region_of(tables: Tables, bin: int, belief: float) -> int:
-    return interval_of(tables.starts, tables.index[bin], tables.index[bin + 1], belief)
+    return interval_of(tables.starts, tables.lookup[bin], tables.lookup[bin + 1], belief)
 
 
 @inline
@@ -90,13 +90,13 @@ def tables_of(problem: Problem) -> Tables:
     table, matrix = problem._agent_table, problem._finite_signals
     if matrix is None:
         starts = np.array([log_odds(point) for point in table.switch_points[0]], float)
-        index = np.array(table.actions, np.int64)[list(table.plans[0])]
+        lookup = np.array(table.actions, np.int64)[list(table.plans[0])]
         responses = np.zeros((0, 0), RESPONSE)
     else:
         by_bin = [_finite_responses(problem, matrix, row) for row in range(len(table.plans))]
         by_bin *= problem.bins // len(by_bin)
         starts = np.concatenate([starts for starts, _ in by_bin])
-        index = np.cumsum([0] + [len(starts) for starts, _ in by_bin], dtype=np.int64)
+        lookup = np.cumsum([0] + [len(starts) for starts, _ in by_bin], dtype=np.int64)
         responses = np.concatenate([responses for _, responses in by_bin])
     return Tables(
         change_rate=problem.change_rate,
@@ -109,7 +109,7 @@ def tables_of(problem: Problem) -> Tables:
         signal_matrix=np.zeros((2, 0)) if matrix is None else matrix,
         moves=problem._moves,
         starts=starts,
-        index=index,
+        lookup=lookup,
         responses=responses,
         knots=np.array(table.knots, float),
         rewards=np.array(table.rewards, float) if table.knots else np.zeros((0, 0, 0, 2, 2)),

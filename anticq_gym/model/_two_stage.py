@@ -114,9 +114,7 @@ class TwoStageAgent(Agent):
                 feelings[:, plan] = self._beta * by_second.max(axis=1)
             elif self._anticipation is not None:
                 for bin in range(len(feelings)):
-                    feelings[bin, plan] = call(
-                        "anticipation", self._anticipation, first, Outlook(forecast, bin, plan)
-                    )
+                    feelings[bin, plan] = call("anticipation", self._anticipation, first, Outlook(forecast, bin, plan))
         return forecast.mean + feelings
 
     def _table(self, bin_matrices: Floats, signals: int) -> AgentTable:
@@ -139,15 +137,11 @@ class TwoStageAgent(Agent):
             return np.array([best(belief)[bin] for belief in beliefs.tolist()])
 
         probes = probe_beliefs(PROBE_STEPS)
-        found = [
-            find_switches(functools.partial(rule, bin), probes, MAX_SWITCHES) for bin in range(moves.shape[1])
-        ]
+        found = [find_switches(functools.partial(rule, bin), probes, MAX_SWITCHES) for bin in range(moves.shape[1])]
         used = np.unique(np.concatenate([plans for _, plans in found]))
         looks, actions = np.unique(self._looks[used], return_inverse=True)
         if len(looks) > MAX_ACTIONS:
-            raise ValueError(
-                f"the agent takes {len(looks)} different public first actions; the limit is {MAX_ACTIONS}"
-            )
+            raise ValueError(f"the agent takes {len(looks)} different public first actions; the limit is {MAX_ACTIONS}")
         knots, rewards = self._rewards(moves.shape[1])
         return AgentTable(
             _checks.frozen([points for points, _ in found]),

@@ -19,10 +19,7 @@ def mean_run_length(detector, shift, mean, start):
     weights = np.concatenate([(high - low) * weights / 2 for low, high in panels])
 
     def density(statistics):
-        return (
-            norm.pdf(points, detector._carry(statistics)[:, None] + shift * (mean - shift / 2), shift)
-            * weights
-        )
+        return norm.pdf(points, detector._carry(statistics)[:, None] + shift * (mean - shift / 2), shift) * weights
 
     lengths = np.linalg.solve(np.eye(len(points)) - density(points), np.ones(len(points)))
     return 1 + (density(np.array([start])) @ lengths).item()
@@ -45,9 +42,9 @@ def mean_run_length(detector, shift, mean, start):
 def test_published_run_lengths(make, shift, threshold, mean, start, published):
     detector = make(problem_of("Classical", signal_shift=shift), threshold)
     computed = mean_run_length(detector, shift, mean, detector._start())
-    assert mean_run_length(
-        detector, shift, mean, detector._start() if start is None else start
-    ) == pytest.approx(published, abs=0.01)
+    assert mean_run_length(detector, shift, mean, detector._start() if start is None else start) == pytest.approx(
+        published, abs=0.01
+    )
 
     random, lengths, running = np.random.default_rng(0), np.zeros(20_000), np.ones(20_000, bool)
     _, state = detector.predict(np.zeros((20_000, 2)))
@@ -89,10 +86,7 @@ def test_a_tuned_threshold_beats_its_neighbours(task, make):
 def test_the_timer_is_the_best_fixed_time(seed):
     problem = random_problem(seed)
     unchanged = (1 - problem.initial_belief) * (1 - problem.change_rate) ** np.arange(200)
-    costs = (
-        problem.delay_cost * np.append(0, np.cumsum(1 - unchanged)[:-1])
-        + problem.false_alarm_cost * unchanged
-    )
+    costs = problem.delay_cost * np.append(0, np.cumsum(1 - unchanged)[:-1]) + problem.false_alarm_cost * unchanged
     timer = baselines.timer(problem)
     assert (timer.steps, timer.cost) == (costs.argmin(), pytest.approx(costs.min()))
 
@@ -102,7 +96,6 @@ def test_no_threshold_on_a_scan_beats_the_best(task):
     problem = problem_of(task)
     best = evaluate(baselines.best_threshold(problem), problem).cost
     scan = [
-        evaluate(lambda seen, at=at: seen[:, 0] >= at, problem, tolerance=1e-5).cost
-        for at in np.linspace(0, 0.97, 60)
+        evaluate(lambda seen, at=at: seen[:, 0] >= at, problem, tolerance=1e-5).cost for at in np.linspace(0, 0.97, 60)
     ]
     assert solve(problem).cost * 1.005 < best <= min(scan) + 1e-4

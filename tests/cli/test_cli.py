@@ -38,9 +38,7 @@ def test_list(run):
 
 
 def test_solve(run):
-    assert run("solve", "Betting", "--param", "alpha=1", "--json")["cost"] == pytest.approx(
-        6.587538, abs=1e-6
-    )
+    assert run("solve", "Betting", "--param", "alpha=1", "--json")["cost"] == pytest.approx(6.587538, abs=1e-6)
     assert "[0.490" in run("solve", "anticq/RatingsMemory-v0")
     assert "only an estimate" in run("solve", "Ratings", "--method", "grid")
     assert run("solve", ROOT / "examples/cautious.toml", "--json")["certified"]
@@ -100,9 +98,7 @@ def test_a_mistake_is_one_line_and_a_failure(run, arguments, message):
 
 
 def test_the_missing_extra_is_named():
-    script = (
-        "import sys; sys.modules['torch'] = None; from anticq_gym.cli import main; exit(main(['compare']))"
-    )
+    script = "import sys; sys.modules['torch'] = None; from anticq_gym.cli import main; exit(main(['compare']))"
     done = python("-c", script, check=False)
     assert done.returncode == 2 and 'pip install ".[train]"' in done.stderr and "Traceback" not in done.stderr
 
@@ -123,9 +119,9 @@ def test_train_in_a_pipe_and_evaluate_the_model(run, tmp_path):
     )
     assert done.stderr == ""
     (row,) = [row for row in json.loads(done.stdout)["rows"] if row["method"] == "ppo"]
-    assert run("evaluate", "Betting", tmp_path / "runs/train" / row["model"], "--json")[
-        "cost"
-    ] == pytest.approx(row["cost"])
+    assert run("evaluate", "Betting", tmp_path / "runs/train" / row["model"], "--json")["cost"] == pytest.approx(
+        row["cost"]
+    )
     assert "failed" in run(
         "compare",
         "--tasks",

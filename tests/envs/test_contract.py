@@ -24,9 +24,7 @@ def test_gymnasiums_checker_has_no_warning(env_id):
 def test_equal_seeds_give_equal_episodes_when_interleaved(env_id):
     one, two, other = (gym.make(env_id) for _ in range(3))
     alone = play(gym.make(env_id), 138, seed=5)
-    records = [
-        [env.reset(seed=seed)[0].tolist()] for env, seed in ((one, 5), (two, np.int64(5)), (other, 2**70))
-    ]
+    records = [[env.reset(seed=seed)[0].tolist()] for env, seed in ((one, 5), (two, np.int64(5)), (other, 2**70))]
     for _ in range(6):
         for env, record in zip((one, two, other), records, strict=True):
             record += play(env, 23)

@@ -49,9 +49,7 @@ def test_the_env_costs_what_the_solver_says(task, changes, reward):
         observations, rewards, terminated, _, info = env.step(solution.policy(observations))
         costs -= rewards * running
         if info:
-            reported += running * (
-                problem.delay_cost * info["delay"] + problem.false_alarm_cost * info["false_alarm"]
-            )
+            reported += running * (problem.delay_cost * info["delay"] + problem.false_alarm_cost * info["false_alarm"])
         running &= ~terminated
     assert costs.mean() == pytest.approx(solution.cost, abs=3.5 * costs.std() / 200)
     assert np.allclose(costs, reported) == (reward == "realized")

@@ -25,9 +25,7 @@ def test_the_text_shows_herding_and_only_at_the_end_the_change():
     assert not all("[herding]" in line for line in lines[2:])
     assert "came" not in env.render()
     delay = env.step(1)[4]["delay"]
-    assert env.render().endswith(
-        f"Alarm at step 60. The change came at step {60 - delay}: a delay of {delay}.\n"
-    )
+    assert env.render().endswith(f"Alarm at step 60. The change came at step {60 - delay}: a delay of {delay}.\n")
 
 
 def test_the_picture_shows_the_change_only_at_the_end():

@@ -31,18 +31,12 @@ def test_built_in_agents_follow_the_papers_formulas(task):
         ]
 
 
-@pytest.mark.parametrize(
-    ("task", "beta"), [("Accommodation", 0.2), ("Accommodation", 0), ("TeamAwareness", 0.05)]
-)
+@pytest.mark.parametrize(("task", "beta"), [("Accommodation", 0.2), ("Accommodation", 0), ("TeamAwareness", 0.05)])
 def test_the_general_solver_finds_the_deposit_agent(task, beta):
     general = paper_agents.deposit(beta)
     built_in, problem = problem_of(task, beta=beta), problem_of(task, agent=general)
-    for ours, theirs in zip(
-        problem._agent_table.switch_points, built_in._agent_table.switch_points, strict=True
-    ):
-        assert ours == pytest.approx(
-            theirs, abs=1e-9 if beta else 1e-6
-        )  # At beta 0 the utilities only touch.
+    for ours, theirs in zip(problem._agent_table.switch_points, built_in._agent_table.switch_points, strict=True):
+        assert ours == pytest.approx(theirs, abs=1e-9 if beta else 1e-6)  # At beta 0 the utilities only touch.
     for belief, physical in np.random.default_rng(0).random((50, 2)) ** [3, 0.3]:
         paid = general.first_action(belief, problem)
         assert paid == first_actions(built_in, belief)
@@ -59,21 +53,15 @@ def test_the_general_solver_finds_the_investor(task):
     parameters = {name: getattr(built_in.agent, name) for name in ("alpha", "u_A", "g", "interest", "wealth")}
     problem = built_in.replace(agent=paper_agents.investor(**parameters))
     # The stakes are a grid, whose best is a little below the true best.
-    assert problem._agent_table.switch_points[0] == pytest.approx(
-        built_in._agent_table.switch_points[0], rel=1e-3
-    )
+    assert problem._agent_table.switch_points[0] == pytest.approx(built_in._agent_table.switch_points[0], rel=1e-3)
     assert problem._agent_table.plans == built_in._agent_table.plans
     assert solve(problem).cost == pytest.approx(solve(built_in).cost, rel=1e-3)
 
 
 def test_an_interior_first_action_is_found():
-    agent = TwoStageAgent(
-        lambda guess, second, physical, changed: -((guess - changed) ** 2), second_actions=1
-    )
+    agent = TwoStageAgent(lambda guess, second, physical, changed: -((guess - changed) ** 2), second_actions=1)
     assert [agent.first_action(belief) for belief in (0.02, 0.31, 0.68)] == [0, 0.3, 0.7]
-    assert problem_of("Betting", agent=agent)._agent_table.switch_points[0] == pytest.approx(
-        np.arange(0.05, 1, 0.1)
-    )
+    assert problem_of("Betting", agent=agent)._agent_table.switch_points[0] == pytest.approx(np.arange(0.05, 1, 0.1))
 
 
 def test_the_outlook_against_sampling():
@@ -86,8 +74,7 @@ def test_the_outlook_against_sampling():
     draw = random.Random(0)
     states = [int(draw.random() < 0.3) for _ in range(40_000)]
     physical = [
-        (draw.choices(range(4), problem.bin_matrices[draw.random() < 0.3][2])[0] + draw.random()) / 4
-        for _ in states
+        (draw.choices(range(4), problem.bin_matrices[draw.random() < 0.3][2])[0] + draw.random()) / 4 for _ in states
     ]
     seconds = [math.sin(5 * point) - 0.3 > 0.2 for point in physical]
     rewards = list(map(reward, itertools.repeat(1), seconds, physical, states))
@@ -131,16 +118,12 @@ def test_a_function_agent_equals_the_built_in_that_it_copies():
     assert solve(copy).cost == pytest.approx(solve(problem).cost, abs=1e-8)
 
 
-@pytest.mark.parametrize(
-    "signals", [{"signal_matrix": [[0.6, 0.3, 0.1], [0.1, 0.3, 0.6]]}, {"signal_shift": 2}]
-)
+@pytest.mark.parametrize("signals", [{"signal_matrix": [[0.6, 0.3, 0.1], [0.1, 0.3, 0.6]]}, {"signal_shift": 2}])
 def test_an_action_that_is_not_monotone(signals, monkeypatch):
     def decide(belief):
         return int(0.15 < belief < 0.55)
 
-    problem = problem_of(
-        "Betting", agent=FunctionAgent(decide), change_rate=0.3, false_alarm_cost=4, **signals
-    )
+    problem = problem_of("Betting", agent=FunctionAgent(decide), change_rate=0.3, false_alarm_cost=4, **signals)
     monkeypatch.setattr(World, "first_action", lambda self, belief, bin: decide(belief))
     low, high = tree_bracket(problem, breadth=300)
     assert high - low < 1e-3
@@ -195,24 +178,18 @@ def test_a_bad_two_stage_agent_is_refused_with_the_cause(arguments, message):
 
 
 def test_a_density_is_binned():
-    matrices = bin_kernel(
-        lambda new, previous, changed: 2 * new if changed else 1 + previous * (2 * new - 1), 2
-    )
+    matrices = bin_kernel(lambda new, previous, changed: 2 * new if changed else 1 + previous * (2 * new - 1), 2)
     np.testing.assert_allclose(matrices, [[[0.4375, 0.5625], [0.3125, 0.6875]], [[0.25, 0.75]] * 2])
     with pytest.raises(ValueError, match="negative"):
         bin_kernel(lambda *_: -1, 2)
 
 
 def test_a_user_can_register_an_id():
-    anticq_gym.register(
-        "lab/Contrarian-v1", "Ratings", agent=FunctionAgent(lambda belief: 0.2 < belief < 0.7)
-    )
+    anticq_gym.register("lab/Contrarian-v1", "Ratings", agent=FunctionAgent(lambda belief: 0.2 < belief < 0.7))
     try:
         for env_id in ("lab/Contrarian-v1", "lab/ContrarianMemory-v1"):
             spec = gym.envs.registration.EnvSpec.from_json(gym.spec(env_id).to_json())
             assert play(gym.make(spec), 50, seed=0) == play(gym.make(env_id), 50, seed=0)
-            assert (
-                gym.make_vec(env_id, 3).problem == gym.make(env_id).unwrapped.problem != problem_of("Ratings")
-            )
+            assert gym.make_vec(env_id, 3).problem == gym.make(env_id).unwrapped.problem != problem_of("Ratings")
     finally:
         del gym.registry["lab/Contrarian-v1"], gym.registry["lab/ContrarianMemory-v1"]

@@ -63,9 +63,7 @@ def test_toml_round_trip(task):
     assert Problem.from_toml(problem.to_toml()) == problem != problem_of(task)
 
 
-@pytest.mark.parametrize(
-    "agent", [FunctionAgent(lambda belief: 0.3 < belief < 0.6), paper_agents.deposit(0.2)]
-)
+@pytest.mark.parametrize("agent", [FunctionAgent(lambda belief: 0.3 < belief < 0.6), paper_agents.deposit(0.2)])
 def test_users_agents_survive_toml_and_pickle(agent):
     problem = problem_of("Accommodation", agent=agent)
     for copy in (Problem.from_toml(problem.to_toml()), pickle.loads(pickle.dumps(problem))):

@@ -57,9 +57,7 @@ def test_theorem_1_threshold_convexity_and_bang_bang(seed):
 
 
 def test_theorem_1_fails_for_an_advantage_that_is_convex_in_the_state():
-    agent = TwoStageAgent(
-        lambda first, second, physical, changed: physical**2 if second else 0.1 + 0.8 * first
-    )
+    agent = TwoStageAgent(lambda first, second, physical, changed: physical**2 if second else 0.1 + 0.8 * first)
     assert not failing(agent) & {"A4", "A5"}
     assert (np.diff([threshold(agent, first) for first in FIRSTS], 2) < 0).all()
 
@@ -105,9 +103,7 @@ def test_theorem_3_there_are_at_most_y_plus_one_likelihoods(seed):
     responses = tables_of(PROBLEM.replace(agent=agent, signal_matrix=matrix, change_rate=1e-6)).responses
     assert 2 <= len(responses) <= count + 1
     # As the belief in a change rises, the lowest signals turn first. In the paper's π(2), the thresholds fall.
-    assert (np.diff(responses["action"], axis=0) <= 0).all() and (
-        np.diff(responses["action"], axis=1) >= 0
-    ).all()
+    assert (np.diff(responses["action"], axis=0) <= 0).all() and (np.diff(responses["action"], axis=1) >= 0).all()
     for region in responses:
         turned = (region["action"] == 0).sum() or count
         assert (region[0]["before"], region[0]["after"]) == pytest.approx(matrix[:, :turned].sum(axis=1))

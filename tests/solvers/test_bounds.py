@@ -90,17 +90,14 @@ def test_large_problems(signals, actions, bins):
     for belief, bin in zip(random.random(8), random.integers(bins, size=8), strict=True):
         ahead = sum(chance * solution.value(*node) for node, chance in world.outcomes(belief, bin).items())
         assert solution.q(belief, bin)[0] == pytest.approx(belief + ahead, abs=1e-3)
-        assert solution.value(belief, bin) == pytest.approx(
-            min(belief + ahead, 22.5 * (1 - belief)), abs=0.02
-        )
+        assert solution.value(belief, bin) == pytest.approx(min(belief + ahead, 22.5 * (1 - belief)), abs=0.02)
 
 
 def test_a_public_gaussian_signal_lies_under_its_levels():
     problem = problem_of("Classical", signal_shift=1.5)
     exact = solve(problem)
     coarse, fine = (
-        solve(problem.replace(bin_matrices=[[[1]], [[1]]], signal_levels=levels), tolerance=1e-5)
-        for levels in (32, 64)
+        solve(problem.replace(bin_matrices=[[[1]], [[1]]], signal_levels=levels), tolerance=1e-5) for levels in (32, 64)
     )
     assert exact.bounds[0] < fine.cost < coarse.cost
     # Cutting into levels costs in proportion to their squared width.

@@ -12,8 +12,7 @@ def utility(moves, reward, policy, now, here):
     chances, total = np.eye(moves.shape[1])[here], 0.0
     for later in range(now, len(policy)):
         total += sum(
-            chances[state] * reward(now, here, later, state, action)
-            for state, action in enumerate(policy[later])
+            chances[state] * reward(now, here, later, state, action) for state, action in enumerate(policy[later])
         )
         chances = chances @ moves[policy[later], range(len(chances))]
     return total

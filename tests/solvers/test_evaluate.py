@@ -19,10 +19,7 @@ def never(observations):
 
 def timer_cost(problem, steps):
     unchanged = [(1 - problem.change_rate) ** step for step in range(steps + 1)]
-    return (
-        problem.delay_cost * sum(1 - each for each in unchanged[:-1])
-        + problem.false_alarm_cost * unchanged[-1]
-    )
+    return problem.delay_cost * sum(1 - each for each in unchanged[:-1]) + problem.false_alarm_cost * unchanged[-1]
 
 
 @pytest.mark.parametrize("task", TASKS)
@@ -49,9 +46,7 @@ def test_the_bound_holds_on_random_problems_and_policies():
         least, most = tree_bracket(problem, lambda belief, bin: stops(np.float32(belief)))
         for tolerance in (1e-5, 0.1):
             result = evaluate(lambda observations: stops(observations[:, 0]), problem, tolerance=tolerance)
-            assert (
-                least - 1e-10 <= result.cost + result.error and result.cost - result.error <= most + 1e-10
-            ), seed
+            assert least - 1e-10 <= result.cost + result.error and result.cost - result.error <= most + 1e-10, seed
         widths.append(most - least)
     assert np.median(widths) < 1e-6
 
@@ -69,11 +64,8 @@ def test_sampling_agrees_with_the_computation(task):
 
 def test_confidence_intervals_cover_the_truth():
     truth = evaluate(above(0.95), "anticq/Ratings-v0").cost
-    results = [
-        evaluate(above(0.95), "anticq/Ratings-v0", simulate=True, episodes=300, seed=seed)
-        for seed in range(60)
-    ]
-    assert 52 <= sum(abs(result.cost - truth) <= result.error for result in results)
+    results = [evaluate(above(0.95), "anticq/Ratings-v0", simulate=True, episodes=300, seed=seed) for seed in range(60)]
+    assert sum(abs(result.cost - truth) <= result.error for result in results) >= 52
     assert np.mean([result.error for result in results]) < 3.5 * np.std([result.cost for result in results])
 
 

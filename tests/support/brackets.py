@@ -26,11 +26,7 @@ def tree_bracket(problem, stops=None, depth=150, breadth=25):
 
     def leaf(belief, bin):
         stopping = alarm * (1 - belief)
-        return (
-            (stopping, stopping)
-            if must_stop(belief, bin)
-            else (0.0, alarm + 1000 * delay if stops else stopping)
-        )
+        return (stopping, stopping) if must_stop(belief, bin) else (0.0, alarm + 1000 * delay if stops else stopping)
 
     known = {}
     for expanded in reversed(layers):

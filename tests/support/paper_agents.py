@@ -25,6 +25,4 @@ def investor(alpha, u_A, g, interest, wealth):
         return g if stake is None else alpha * (u_A + stake - outlook.belief * stake**2)
 
     stakes = [None, *np.geomspace(0.1, wealth, 200).tolist()]
-    return TwoStageAgent(
-        reward, suspense, first_actions=stakes, second_actions=1, public=lambda stake: stake is None
-    )
+    return TwoStageAgent(reward, suspense, first_actions=stakes, second_actions=1, public=lambda stake: stake is None)

@@ -1,6 +1,7 @@
 """Protocol 1 in plain Python, from the paper's formulas. It reads a problem's fields and shares no code with it."""
 
 import functools
+import itertools
 import math
 from statistics import NormalDist
 
@@ -35,9 +36,7 @@ class World:
     def first_action(self, belief, bin):
         agent = self.agent
         if agent.kind == "reward_matrix":
-            rewards = [
-                (1 - belief) * one + belief * two for one, two in zip(*agent.reward_matrix, strict=True)
-            ]
+            rewards = [(1 - belief) * one + belief * two for one, two in zip(*agent.reward_matrix, strict=True)]
             return rewards.index(max(rewards))
         if agent.kind == "investor":
             return int(investor_takes_risk(agent, belief))
@@ -54,11 +53,7 @@ class World:
         chance = predicted * after + (1 - predicted) * before
         belief = predicted * after / chance if chance else 1.0
         first = self.first_action(belief, bin)
-        return (
-            (first, int(3 * (1 - belief) * physical > 2 + first))
-            if self.agent.kind == "deposit"
-            else (first,)
-        )
+        return (first, int(3 * (1 - belief) * physical > 2 + first)) if self.agent.kind == "deposit" else (first,)
 
     @functools.cached_property
     def intervals(self):
@@ -68,14 +63,12 @@ class World:
         def act(log_odds):
             return self.first_action(1 / (1 + math.exp(-log_odds)), 0)
 
-        for low, high in zip(grid, grid[1:], strict=False):
+        for low, high in itertools.pairwise(grid):
             if act(low) != act(high):
                 actions.append(act(low))
                 for _ in range(50):
                     low, high = (
-                        ((low + high) / 2, high)
-                        if act((low + high) / 2) == actions[-1]
-                        else (low, (low + high) / 2)
+                        ((low + high) / 2, high) if act((low + high) / 2) == actions[-1] else (low, (low + high) / 2)
                     )
                 edges.append(high)
         return list(zip(edges, [*edges[1:], math.inf], [*actions, act(20)], strict=True))
@@ -93,14 +86,9 @@ class World:
             ]
         matrix = self.problem.signal_matrix
         alike = [
-            signal
-            for signal in range(len(matrix[0]))
-            if self.actions(predicted, bin, physical, signal) == actions
+            signal for signal in range(len(matrix[0])) if self.actions(predicted, bin, physical, signal) == actions
         ]
-        return [
-            self.moves[state][bin][new_bin] * sum(matrix[state][signal] for signal in alike)
-            for state in (0, 1)
-        ]
+        return [self.moves[state][bin][new_bin] * sum(matrix[state][signal] for signal in alike) for state in (0, 1)]
 
     def predict(self, belief):
         return belief + (1 - belief) * self.problem.change_rate
@@ -133,11 +121,7 @@ class World:
             if problem.signal_matrix is None:
                 signal = random.gauss(problem.signal_shift * state, 1)
                 before, after = (math.exp(-((signal - mean) ** 2) / 2) for mean in (0, problem.signal_shift))
-                actions = (
-                    self.first_action(
-                        predicted * after / (predicted * after + (1 - predicted) * before), bin
-                    ),
-                )
+                actions = (self.first_action(predicted * after / (predicted * after + (1 - predicted) * before), bin),)
             else:
                 row = problem.signal_matrix[state]
                 actions = self.actions(predicted, bin, physical, random.choices(range(len(row)), row)[0])
@@ -165,17 +149,14 @@ class World:
             for new_bin in range(bins):
                 low, high = new_bin / bins, (new_bin + 1) / bins
                 edges = [low, *sorted(cut for cut in cuts if low < cut < high), high]
-                for start, end in zip(edges, edges[1:], strict=False):
+                for start, end in itertools.pairwise(edges):
                     if new_bin == 0 or cuts:
                         taken = [
-                            self.actions(predicted, bin, (start + end) / 2, signal)
-                            for signal in range(len(matrix[0]))
+                            self.actions(predicted, bin, (start + end) / 2, signal) for signal in range(len(matrix[0]))
                         ]
                         sums = [
                             [
-                                sum(
-                                    chance for chance, each in zip(row, taken, strict=True) if each == actions
-                                )
+                                sum(chance for chance, each in zip(row, taken, strict=True) if each == actions)
                                 for row in matrix
                             ]
                             for actions in set(taken)

@@ -132,9 +132,7 @@ def test_settings_are_overridden_and_recorded(tmp_path):
     assert load_model(tmp_path / row["model"]).net_arch == [3]
     summary = json.loads((tmp_path / "run.json").read_text())
     task = summary["tasks"]["Betting"]
-    assert (
-        summary["format"] == 1 and "torch" in summary["versions"] and task["problem"]["initial_belief"] == 0
-    )
+    assert summary["format"] == 1 and "torch" in summary["versions"] and task["problem"]["initial_belief"] == 0
     assert (
         task["learners"]["a2c"]["seeds"] == [4]
         and settings["a2c"].items() <= task["learners"]["a2c"]["settings"].items()
@@ -156,9 +154,6 @@ def test_no_two_streams_are_shared():
 
 def test_the_factory_offers_exploring_starts_and_hides_the_belief_on_memory_tasks():
     make_env = EnvFactory(find_task("Ratings")[1], 0)
-    assert (
-        make_env().reset()[0][0] == 0
-        and np.ptp(make_env(50, sb3=True, exploring_starts=True).reset()[:, 0]) > 0.5
-    )
+    assert make_env().reset()[0][0] == 0 and np.ptp(make_env(50, sb3=True, exploring_starts=True).reset()[:, 0]) > 0.5
     env = EnvFactory(find_task("RatingsMemory")[1], 0)(50, exploring_starts=True)
     assert set(np.unique([env.reset()[0], env.step(np.zeros(50, int))[0]])) == {0, 1}

@@ -30,9 +30,7 @@ def daemon(folder, *arguments):
         "--dashboard-address",
         "127.0.0.1:0",
     ]
-    with subprocess.Popen(
-        command, cwd=folder, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
-    ) as process:
+    with subprocess.Popen(command, cwd=folder, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as process:
         try:
             yield process
         finally:
@@ -51,9 +49,7 @@ def test_a_worker_is_killed_in_mid_run(tmp_path):
     run["settings"] = {"gated": {"folder": str(tmp_path)}}
     with contextlib.ExitStack() as stack:
         threads = stack.enter_context(ThreadPoolExecutor())
-        stack.enter_context(
-            daemon(tmp_path / "scheduler", "scheduler", "--port", "0", "--scheduler-file", str(file))
-        )
+        stack.enter_context(daemon(tmp_path / "scheduler", "scheduler", "--port", "0", "--scheduler-file", str(file)))
         address = json.loads(
             wait_for(lambda: file.exists() and file.read_text().strip().endswith("}") and file.read_text())
         )["address"]
@@ -64,9 +60,9 @@ def test_a_worker_is_killed_in_mid_run(tmp_path):
         ]
         future = threads.submit(compare, **run, scheduler=address, out=tmp_path / "remote")
         victim = int(
-            wait_for(
-                lambda: future.done() and future.result() or next(tmp_path.glob("began-1-*"), None)
-            ).name.split("-")[3]
+            wait_for(lambda: (future.done() and future.result()) or next(tmp_path.glob("began-1-*"), None)).name.split(
+                "-"
+            )[3]
         )
         assert victim in [worker.pid for worker in workers]
         os.kill(victim, signal.SIGKILL)
@@ -80,5 +76,5 @@ def test_a_worker_is_killed_in_mid_run(tmp_path):
 
 
 def test_a_bad_address_is_named(tmp_path):
-    with pytest.raises(ValueError, match="cannot reach a Dask scheduler at nonsense://127.0.0.1"):
+    with pytest.raises(ValueError, match="cannot reach a Dask scheduler at nonsense"):
         compare(["Betting"], ["ppo"], scheduler="nonsense://127.0.0.1", out=tmp_path)

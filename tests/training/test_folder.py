@@ -56,7 +56,8 @@ def test_the_same_command_resumes(tmp_path, finished, stop):
     ]
     arguments += ["--workers", "1", "--out", str(tmp_path / "out")]
     # A shell that starts the tests in the background has them ignore Ctrl-C, and children inherit that.
-    start = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler); from anticq_gym.cli import main; exit(main())"
+    start = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler); "
+    start += "from anticq_gym.cli import main; exit(main())"
     with subprocess.Popen(
         [sys.executable, "-c", start, *arguments], cwd=ROOT / "tests", stderr=subprocess.PIPE, text=True
     ) as process:
@@ -130,6 +131,4 @@ def test_a_stored_folder_of_format_1_opens_whole(tmp_path):
     stored = shutil.copytree(Path(__file__).parent / "format_1", tmp_path / "out")
     (row,) = [row for row in compare(["Betting"], [], out=stored).rows if row["model"]]
     assert (row["method"], row["seed"]) == ("ppo", 0)
-    assert evaluate(load_model(stored / row["model"]), "anticq/Betting-v0").cost == pytest.approx(
-        row["cost"], abs=1e-4
-    )
+    assert evaluate(load_model(stored / row["model"]), "anticq/Betting-v0").cost == pytest.approx(row["cost"], abs=1e-4)

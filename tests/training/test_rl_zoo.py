@@ -47,10 +47,7 @@ def test_the_zoo_trains_on_every_id(tmp_path):
         "long",
         cwd=tmp_path,
     )
-    assert (
-        evaluate(load_model(next(tmp_path.glob("long/ppo/*/*.zip"))), "anticq/Betting-v0").relative_regret
-        < 0.01
-    )
+    assert evaluate(load_model(next(tmp_path.glob("long/ppo/*/*.zip"))), "anticq/Betting-v0").relative_regret < 0.01
 
     python("-c", TRAIN_EACH.format(ids=IDS), *arguments, "-n", "100", "-f", "short", cwd=tmp_path)
     assert len(list(tmp_path.glob("short/ppo/*/*.zip"))) == len(IDS)

@@ -14,11 +14,7 @@ def test_the_interquartile_mean_is_scipys_trimmed_mean(count):
 def test_the_interval_is_seeded_and_agrees_with_scipys_stratified_bootstrap():
     tasks = list(np.random.default_rng(0).normal(np.arange(7)[:, None] / 10, 0.2, (7, 5)))
     _, low, high = interquartile_interval(tasks)
-    assert (
-        interquartile_interval(tasks)
-        == interquartile_interval(tasks)
-        != interquartile_interval(tasks, seed=1)
-    )
+    assert interquartile_interval(tasks) == interquartile_interval(tasks) != interquartile_interval(tasks, seed=1)
     theirs = scipy.stats.bootstrap(
         tasks,
         lambda *each, axis: scipy.stats.trim_mean(np.concatenate(each, axis), 0.25, axis),
