@@ -21,13 +21,12 @@ def evaluate_sets(problem: Problem, sets: Sequence[Intervals], step_limit: int, 
     """Ignore the step limit where it provably does not matter, which is far quicker than stepping up to it."""
     ends_surely = all(intervals and intervals[-1][1] == 1 for intervals in sets)
     at_best = problem.false_alarm_cost * _outlasts(step_limit, 1 + 1 / problem.change_rate)
-    results = []
-    if ends_surely and (at_best < 0.1 * tolerance or step_limit > LONG_LIMIT):
-        results.append(_without_limit(problem, sets, step_limit, tolerance))
-        if results[0].error <= tolerance or results[0].truncation_rate < 1e-6:
-            return results[0]
-    results.append(evaluate_to_limit(problem, sets, step_limit, tolerance))
-    return min(results, key=lambda result: result.error)
+    if not ends_surely or (at_best > 0.1 * tolerance and step_limit <= LONG_LIMIT):
+        return evaluate_to_limit(problem, sets, step_limit, tolerance)
+    quick, owed_to_limit = _without_limit(problem, sets, step_limit, tolerance)
+    if quick.error <= tolerance or owed_to_limit < 0.5 * quick.error:
+        return quick
+    return min(quick, evaluate_to_limit(problem, sets, step_limit, tolerance), key=lambda result: result.error)
 
 
 def _outlasts(steps: int, mean: float) -> float:
@@ -51,17 +50,19 @@ def delay_and_alarms(stage: Stage, sets: Sequence[Intervals]) -> tuple[float, fl
     return mean(stage.beliefs, nothing), mean(nothing, 1 - stage.beliefs)
 
 
-def _without_limit(problem: Problem, sets: Sequence[Intervals], step_limit: int, tolerance: float) -> Performance:
+def _without_limit(
+    problem: Problem, sets: Sequence[Intervals], step_limit: int, tolerance: float
+) -> tuple[Performance, float]:
+    """Also return the part of the error that is owed to ignoring the limit."""
     # A value near this penalty means episodes as long as the limit, and then the bound below is wide anyway.
     penalty = problem.delay_cost * step_limit + problem.false_alarm_cost
 
     def make_stage(problem: Problem, cells: Cells) -> Stage:
         return Stage(problem, cells).impose(sets, penalty)
 
-    result = approximate(
-        problem, cut_at(first_cells(problem, 1000), sets), make_stage, 0.9 * tolerance, MAX_PIECES // 4
-    )
+    result = approximate(problem, cut_at(first_cells(problem, 1000), sets), make_stage, 0.9 * tolerance, MAX_PIECES)
     most = max(float((result.values.max(axis=1) + result.errors[:, ABOVE]).max()), problem.false_alarm_cost)
     truncated = _outlasts(step_limit, 1 + 1 / problem.change_rate + most / problem.delay_cost)
     error = float(result.start_errors().max()) + truncated * most
-    return Performance(result.stage.at_start(result.values), *delay_and_alarms(result.stage, sets), truncated, error)
+    cost = result.stage.at_start(result.values)
+    return Performance(cost, *delay_and_alarms(result.stage, sets), truncated, error), truncated * most

@@ -22,7 +22,7 @@ from anticq_gym.envs._setup import Setup
 from anticq_gym.solvers import Solution, evaluate, tradeoff_curve
 from anticq_gym.solvers._partition import ends
 from anticq_gym.solvers._solve import default_tolerance, optimum
-from anticq_gym.training._factory import EnvFactory, learner_seed
+from anticq_gym.training._factory import MAX_SEED, EnvFactory, learner_seed
 from anticq_gym.training._learners import Learner
 
 CHECKPOINTS = [1 / 128, 1 / 64, 1 / 32, 1 / 16, 1 / 8, 1 / 4, 1 / 2, 3 / 4]
@@ -110,7 +110,10 @@ def _train(setup: Setup, learner: Learner, seed: int, progress: Progress) -> tup
             extras["report"] = report
         policy = learner.function(make_env, own_seed, steps, **extras)
     seconds = time.process_time() - began - scoring
-    result, model = _score(policy, setup, seed=seed), io.BytesIO()
+    # A policy that hardly stops makes long episodes, and its large regret needs few of them. The trial
+    # that decides this has episodes of its own, so the choice cannot bias the score.
+    dawdles = _score(policy, setup, episodes=100, seed=MAX_SEED + 1, tolerance=rough)["delay"] > 100
+    result, model = _score(policy, setup, episodes=1000 if dawdles else 20_000, seed=seed), io.BytesIO()
     if isinstance(policy, _sb3.BaseAlgorithm):
         policy.save(model)
     return {

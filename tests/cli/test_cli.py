@@ -113,7 +113,7 @@ def test_train_in_a_pipe_and_evaluate_the_model(run, tmp_path):
         "--steps",
         20_000,
         "--set",
-        "num_envs=32",
+        "num_envs=64",
         "--json",
         cwd=tmp_path,
     )

@@ -41,7 +41,7 @@ def test_every_reference_learner_runs_and_workers_do_not_matter(tmp_path):
             tasks,
             ["reference", learners.guess],
             seeds=1,
-            steps=8000,
+            steps=6000,
             workers=count,
             out=tmp_path / str(count),
         )

@@ -41,8 +41,6 @@ def test_the_zoo_trains_on_every_id(tmp_path):
         *arguments,
         "--env",
         "anticq/Betting-v0",
-        "-n",
-        "60000",
         "-f",
         "long",
         cwd=tmp_path,

@@ -94,7 +94,7 @@ def test_sb3s_own_evaluation_agrees_with_ours():
     solution, env = solve("Betting"), VecMonitor(SB3VecEnv("anticq/Betting-v0", 100))
     env.seed(0)
     mean, spread = evaluate_policy(solution.policy, env, 4000)
-    assert -mean == pytest.approx(solution.cost, abs=4 * spread / 4000**0.5)
+    assert -mean == pytest.approx(solution.cost, abs=4 * float(spread) / 4000**0.5)
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,83 @@
+"""The code in the README, the docs and the examples runs, and the figures that they quote are the data's."""
+
+import csv
+import importlib.util
+import re
+import shlex
+import statistics
+
+import pytest
+from support import ROOT, TASKS, python
+
+from anticq_gym import load_problem
+from anticq_gym.cli._parser import make_parser
+from anticq_gym.solvers import solve
+
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"(?s)```{language}\n(.*?)```", page.read_text("utf-8"))
+
+
+def run(code, folder):
+    if re.search("training|stable_baselines3", code) and not importlib.util.find_spec("stable_baselines3"):
+        pytest.skip("needs the train extra")
+    (folder / "script.py").write_text(code, "utf-8")
+    return python("script.py", cwd=folder).stdout
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
+def test_the_python_on_a_page_runs(page, tmp_path):
+    assert run("\n".join(blocks(page, "python")), tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("name", "expected"),
+    [("asset_anxiety", r"herding adds [1-9]"), ("q_learning", r"q-learning +relative regret +0\.")],
+)
+def test_an_example_runs(name, expected, tmp_path):
+    assert re.search(expected, run((ROOT / f"examples/{name}.py").read_text("utf-8"), tmp_path))
+
+
+def test_commands_parse_and_problem_files_load(tmp_path):
+    commands = [line for page in PAGES for block in blocks(page, "bash") for line in block.splitlines()]
+    parsed = [
+        make_parser().parse_args(shlex.split(line, comments=True)[1:])
+        for line in commands
+        if line.startswith("anticq ")
+    ]
+    assert {"compare", "train", "evaluate"} <= {arguments.command for arguments in parsed}
+    (text,) = [block for page in PAGES for block in blocks(page, "toml")]
+    (tmp_path / "my.toml").write_text(text)
+    assert load_problem(tmp_path / "my.toml").false_alarm_cost == 4
+
+
+def test_links_lead_somewhere():
+    links = [(page, link) for page in PAGES for link in re.findall(r"\]\(([^)#]+)", page.read_text("utf-8"))]
+    assert links and not [link for page, link in links if not (page.parent / link).exists()]
+
+
+@pytest.mark.parametrize("task", TASKS)
+def test_the_optimal_costs_in_the_docs(task):
+    quoted = re.search(rf"\| {task} \|.*\| (\d\.\d+) \|", (ROOT / "docs/tasks.md").read_text("utf-8"))[1]
+    assert f"{solve(task).cost:.{len(quoted) - 2}f}" == quoted
+
+
+def test_the_leaderboard_is_its_data():
+    with (ROOT / "docs/leaderboard/results.csv").open() as file:
+        rows = list(csv.DictReader(file))
+    checked = 0
+    for line in (ROOT / "docs/benchmark.md").read_text("utf-8").splitlines():
+        task, *cells = [cell.strip() for cell in line[1:-1].split("|")]
+        if not task and cells:
+            methods = cells
+        elif task.removesuffix("Memory") in TASKS:
+            for method, cell in zip(methods, cells, strict=True):
+                regrets = [
+                    float(row["relative_regret"]) for row in rows if (row["task"], row["method"]) == (task, method)
+                ]
+                assert len(regrets) == (3 if task.endswith("Memory") else 5)
+                assert cell == f"{statistics.median(regrets):z.2%}"
+            checked += 1
+    assert checked == 14
