@@ -1,10 +1,15 @@
 """What the single and the vector env have in common."""
 
+import dataclasses
+import json
 from typing import Any
 
 from anticq_gym.envs._dynamics import LANE, Lanes
 from anticq_gym.envs._setup import Setup
 from anticq_gym.model._problem import Problem
+
+_BESIDE_THE_PROBLEM = {"observation", "reward", "render_mode", "max_episode_steps"}
+_OF_VECTOR_ENVS = {"num_envs", "autoreset_mode", "vectorization_mode"}
 
 
 class CompiledEnv:
@@ -12,11 +17,27 @@ class CompiledEnv:
 
     _setup: Setup
     _lanes: Lanes
+    _spec: Any = None
 
     @property
     def problem(self) -> Problem:
         """The problem that this env simulates."""
         return self._setup.problem
+
+    @property
+    def spec(self) -> Any:
+        return self._spec
+
+    @spec.setter
+    def spec(self, spec: Any) -> None:
+        """Arguments that JSON cannot hold, such as arrays and agents, give way to the problem as data."""
+        try:
+            json.dumps(spec and spec.kwargs)
+        except TypeError:
+            names = spec.kwargs.keys() & (_BESIDE_THE_PROBLEM | _OF_VECTOR_ENVS)
+            kept = {name: getattr(spec.kwargs[name], "value", spec.kwargs[name]) for name in names}
+            spec = dataclasses.replace(spec, kwargs={**kept, "problem": self.problem._to_dict()})
+        self._spec = spec
 
     def _bind(self) -> None:
         """Set `_tables`, and `_reset` and `_step` as kernels specialised for them."""

@@ -1,5 +1,6 @@
 """The one way in which this package compiles a function."""
 
+import functools
 import hashlib
 from collections.abc import Callable
 from pathlib import Path
@@ -14,18 +15,15 @@ unsigned: Any = int if numba.config.DISABLE_JIT else np.uint32
 """An index of this type spares a kernel the check for negative ones."""
 
 
-def _source_digest() -> str:
-    package = Path(__file__).parent.parent
-    digest = hashlib.sha256()
-    for folder in ("model", "envs", "solvers"):
-        for path in sorted((package / folder).glob("*.py")):
-            source = path.read_bytes()
-            if b"_jit import" in source or path.name == "_jit.py":
-                digest.update(source)
+@functools.cache
+def _source_digest(folder: Path) -> str:
+    """Of the files with kernels in `folder` and in the model, which is all that a kernel there may call."""
+    digest = hashlib.sha256(Path(__file__).read_bytes())
+    for path in (*sorted(Path(__file__).parent.glob("*.py")), *sorted(folder.glob("*.py"))):
+        source = path.read_bytes()
+        if b"_jit import" in source:
+            digest.update(source)
     return digest.hexdigest()[:12]
-
-
-_DIGEST = _source_digest()
 
 
 def _compile(function: Function, **options: Any) -> Function:
@@ -33,8 +31,8 @@ def _compile(function: Function, **options: Any) -> Function:
         # Compiled integers wrap around in silence, and the random generator relies on that.
         return np.errstate(all="ignore")(function)
     # numba checks only the kernel's own file for edits, but names its cache after the function.
-    # A name that depends on every file with kernels or their types can never load a stale one.
-    function.__qualname__ += f"_{_DIGEST}"
+    # A name that depends on its callees' files too can never load a stale one.
+    function.__qualname__ += f"_{_source_digest(Path(function.__code__.co_filename).parent)}"
     try:
         return cast(Function, numba.njit(function, cache=True, error_model="numpy", **options))
     except RuntimeError:  # No folder can hold the cache, as in a read-only install without a home.

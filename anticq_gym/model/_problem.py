@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import json
+import re
 import tomllib
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -159,7 +160,12 @@ _FIELDS = [item.name for item in dataclasses.fields(Problem)]
 
 def parse_toml(text: str) -> dict[str, Any]:
     """Return the keys of a problem file, once its format is known to be readable."""
-    data = tomllib.loads(text.removeprefix("\ufeff"))
+    try:
+        data = tomllib.loads(text.removeprefix("\ufeff"))
+    except tomllib.TOMLDecodeError as error:
+        where = re.search(r"at line (\d+)", str(error))
+        line = f": {text.split(chr(10))[int(where[1]) - 1][:100]!r}" if where else ""
+        raise ValueError(f"not valid TOML. {error}{line}") from None
     if _checks.integer("format", data.pop("format", FORMAT), 1) > FORMAT:
         raise ValueError(f"the file's format is newer than format {FORMAT}; upgrade anticq-gym to read it")
     return data

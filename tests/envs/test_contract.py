@@ -10,9 +10,10 @@ import numpy as np
 import pytest
 from gymnasium.envs.registration import EnvSpec
 from gymnasium.utils.env_checker import check_env
-from support import IDS, play, problem_of
+from support import IDS, paper_agents, play, problem_of
 
 pytestmark = pytest.mark.parametrize("env_id", IDS)
+TWO_STAGE = paper_agents.deposit(0.1, first_actions=[0, 1])
 
 
 def test_gymnasiums_checker_has_no_warning(env_id):
@@ -59,11 +60,20 @@ def test_a_copy_goes_on_identically_and_independently(env_id, clone):
 
 
 @pytest.mark.parametrize(
-    "changes", [{}, {"change_rate": 0.2, "reward": "realized"}, {"problem": problem_of("TeamAwareness")}]
+    "changes",
+    [
+        {},
+        {"change_rate": 0.2, "reward": "realized"},
+        {"problem": problem_of("TeamAwareness")},
+        {"agent": TWO_STAGE, "signal_matrix": np.eye(2)[::-1] * 0.6 + 0.2},
+    ],
 )
 def test_the_spec_survives_json(env_id, changes):
     env = gym.make(env_id, max_episode_steps=9, **changes)
     assert play(gym.make(EnvSpec.from_json(env.spec.to_json())), 60, seed=1) == play(env, 60, seed=1)
+    many = gym.make_vec(env_id, 2, autoreset_mode=gym.vector.AutoresetMode.SAME_STEP, **changes)
+    remade = gym.make_vec(EnvSpec.from_json(many.spec.to_json()))
+    assert (remade.num_envs, remade.metadata, remade.problem) == (2, many.metadata, many.problem)
 
 
 @pytest.mark.parametrize(
