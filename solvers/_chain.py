@@ -11,12 +11,12 @@ from anticq_gym.model._jit import inline, kernel
 from anticq_gym.model._tables import Tables, region_of
 from anticq_gym.solvers._outcomes import (
     Workspace,
-    gaussian_outcomes,
     make_workspace,
     most_outcomes,
     one_stage_outcomes,
-    two_stage_outcomes,
 )
+from anticq_gym.solvers._outcomes_gaussian import gaussian_outcomes
+from anticq_gym.solvers._outcomes_two_stage import two_stage_outcomes
 from anticq_gym.solvers._partition import Cells, along, locate, position_in
 
 MAX_LINKS = 6_000_000

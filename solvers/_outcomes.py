@@ -5,24 +5,17 @@ can stray from that is reported too: as `bend`, for each outcome and state, or a
 that the agent acts otherwise than the linear account says.
 """
 
-import math
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from anticq_gym.model._checks import Floats, Integers
+from anticq_gym.model._checks import Floats
 from anticq_gym.model._filter import (
-    advantage,
-    gaussian_likelihoods,
-    interval_of,
     likelihood_ratio,
-    log_odds,
-    second_action,
-    standard_score,
 )
 from anticq_gym.model._jit import inline, kernel
-from anticq_gym.model._tables import Tables, private_belief
+from anticq_gym.model._tables import Tables
 
 OUTCOME = np.dtype(
     [
@@ -67,7 +60,7 @@ def make_workspace(tables: Tables, gaussian_actions: int) -> Workspace:
 
 
 @inline
-def _add(tables: Tables, outcome: Any, bin: int, new_bin: int, before: float, after: float) -> None:
+def set_outcome(tables: Tables, outcome: Any, bin: int, new_bin: int, before: float, after: float) -> None:
     before, after = before * tables.moves[0, bin, new_bin], after * tables.moves[1, bin, new_bin]
     outcome["bin"], outcome["ratio"] = new_bin, likelihood_ratio(before, after)
     for end in range(2):
@@ -75,7 +68,7 @@ def _add(tables: Tables, outcome: Any, bin: int, new_bin: int, before: float, af
 
 
 @inline
-def _bit(index: int) -> Any:
+def bit(index: int) -> Any:
     return np.uint64(1) << np.uint64(index)
 
 
@@ -83,217 +76,9 @@ def _bit(index: int) -> Any:
 def one_stage_outcomes(tables: Tables, region: int, bin: int, work: Workspace) -> int:
     count, seen = 0, np.uint64(0)
     for response in tables.responses[region]:
-        if not seen & _bit(response["action"]):
-            seen |= _bit(response["action"])
+        if not seen & bit(response["action"]):
+            seen |= bit(response["action"])
             for new_bin in range(tables.moves.shape[1]):
-                _add(tables, work.outcomes[count], bin, new_bin, response["before"], response["after"])
+                set_outcome(tables, work.outcomes[count], bin, new_bin, response["before"], response["after"])
                 count += 1
     return count
-
-
-@kernel
-def two_stage_outcomes(
-    tables: Tables, region: int, bin: int, predicted: tuple[float, float], work: Workspace
-) -> tuple[int, float]:
-    """Integrate over the physical state, which is a finite sum between the agent's thresholds."""
-    responses, knots, bins = tables.responses[region], tables.knots, tables.moves.shape[1]
-    for signal in range(len(responses)):
-        for end in range(2):
-            work.private[end, signal] = private_belief(tables.signal_matrix, predicted[end], signal)
-    count, loose = 0, 0.0
-    for new_bin in range(bins):
-        move = max(tables.moves[0, bin, new_bin], tables.moves[1, bin, new_bin])
-        if move == 0.0:
-            continue
-        first, seen = count, np.uint64(0)
-        for response in responses:
-            action = response["action"]
-            if seen & _bit(action):
-                continue
-            seen |= _bit(action)
-            segment = interval_of(knots, 0, len(knots) - 1, new_bin / bins)
-            while knots[segment] < (new_bin + 1) / bins:
-                share = (knots[segment + 1] - knots[segment]) * bins
-                found, stray = _thresholds(tables, responses, action, segment, predicted, work)
-                count = _stretches(tables, responses, action, segment, share, found, first, count, work)
-                loose += stray * share * move * max(response["before"], response["after"])
-                segment += 1
-        for outcome in work.outcomes[first:count]:
-            _weigh(tables, outcome, bin, new_bin)
-    return count, loose
-
-
-@inline
-def _weigh(tables: Tables, outcome: Any, bin: int, new_bin: int) -> None:
-    """Turn an outcome's shares of the bin, which `_stretches` left in it, into likelihoods."""
-    shares = outcome["likelihood"][0, 0], outcome["likelihood"][1, 0]
-    before = after = 0.0
-    for signal in range(tables.signal_matrix.shape[1]):
-        if outcome["signals"] & _bit(signal):
-            before += tables.signal_matrix[0, signal]
-            after += tables.signal_matrix[1, signal]
-    _add(tables, outcome, bin, new_bin, before, after)
-    for end in range(2):
-        for state in range(2):
-            outcome["likelihood"][end, state] *= shares[end]
-
-
-@inline
-def _winning_part(at_start: float, at_end: float) -> tuple[float, float]:
-    """Where on a segment a linear advantage is positive."""
-    if (at_start > 0.0) == (at_end > 0.0):
-        return 0.0, 1.0 if at_start > 0.0 else 0.0
-    root = at_start / (at_start - at_end)
-    return (0.0, root) if at_start > 0.0 else (root, 1.0)
-
-
-@kernel
-def _thresholds(
-    tables: Tables,
-    responses: Any,
-    first_action: int,
-    segment: int,
-    predicted: tuple[float, float],
-    work: Workspace,
-) -> tuple[int, float]:
-    """List, in order, where on a segment two second actions tie, for each signal with this first action.
-
-    Returns their number, and the share of the segment on which they may stray from a linear course.
-    If one enters, leaves or may cross another within the cell, all are held at the cell's low end.
-    """
-    rewards, matrix, thresholds = tables.rewards, tables.signal_matrix, work.thresholds
-    seconds = rewards.shape[2]
-    count, bends, swept, regular = 0, 0.0, 0.0, True
-    for signal in range(len(responses)):
-        if responses[signal]["action"] != first_action:
-            continue
-        plan, low, high = responses[signal]["plan"], work.private[0, signal], work.private[1, signal]
-        for action in range(1, seconds):
-            for rival in range(action):
-                low_start = advantage(rewards, plan, segment, action, rival, 0.0, low)
-                low_end = advantage(rewards, plan, segment, action, rival, 1.0, low)
-                high_start = advantage(rewards, plan, segment, action, rival, 0.0, high)
-                high_end = advantage(rewards, plan, segment, action, rival, 1.0, high)
-                one, two = _winning_part(low_start, low_end), _winning_part(high_start, high_end)
-                overlap = max(min(one[1], two[1]) - max(one[0], two[0]), 0.0)
-                swept += (one[1] - one[0] - overlap) + (two[1] - two[0] - overlap)
-                regular &= (low_start > 0.0) == (high_start > 0.0) and (low_end > 0.0) == (high_end > 0.0)
-                if (low_start > 0.0) == (low_end > 0.0):
-                    continue
-                at_low = at_high = low_start / (low_start - low_end)
-                bend = 0.0
-                if regular:
-                    # The threshold is a ratio of two linear functions of the belief; these are its denominators.
-                    at_high = high_start / (high_start - high_end)
-                    change = matrix[1, signal] - matrix[0, signal]
-                    near = abs(low_start - low_end) * (matrix[0, signal] + predicted[0] * change)
-                    far = abs(high_start - high_end) * (matrix[0, signal] + predicted[1] * change)
-                    bend = abs(at_high - at_low) * abs(near - far) / (near + far + 1e-300)
-                _insert(thresholds, count, at_low, at_high, bend, (plan * seconds + action) * seconds + rival)
-                count, bends = count + 1, bends + bend
-    for index in range(1, count):
-        left, right = thresholds[index - 1], thresholds[index]
-        # One contest's threshold is monotone in the private belief, so its copies never cross.
-        if left["contest"] != right["contest"]:
-            gap = min(right["position"][0] - left["position"][0], right["position"][1] - left["position"][1])
-            regular &= gap >= left["bend"] + right["bend"]
-    if not regular:
-        for index in range(count):
-            thresholds[index]["position"][1] = thresholds[index]["position"][0]
-    thresholds[count]["position"][0] = thresholds[count]["position"][1] = 1.0
-    return count + 1, bends if regular else swept
-
-
-@inline
-def _insert(thresholds: Any, count: int, at_low: float, at_high: float, bend: float, contest: int) -> None:
-    while count > 0 and (thresholds[count - 1]["position"][0], thresholds[count - 1]["position"][1]) > (
-        at_low,
-        at_high,
-    ):
-        thresholds[count] = thresholds[count - 1]
-        count -= 1
-    threshold = thresholds[count]
-    threshold["position"][0], threshold["position"][1] = at_low, at_high
-    threshold["bend"], threshold["contest"] = bend, contest
-
-
-@kernel
-def _stretches(
-    tables: Tables,
-    responses: Any,
-    first_action: int,
-    segment: int,
-    share: float,
-    thresholds: int,
-    first: int,
-    count: int,
-    work: Workspace,
-) -> int:
-    """Credit each stretch between thresholds to the sets of signals that act alike on it."""
-    start = (0.0, 0.0)
-    for index in range(thresholds):
-        position = work.thresholds[index]["position"]
-        widths = max(position[0] - start[0], 0.0), max(position[1] - start[1], 0.0)
-        end = int(widths[0] < 1e-9 < widths[1])  # Look where the stretch has room.
-        middle = start[end] + 0.5 * widths[end]
-        start = position[0], position[1]
-        for action in range(len(work.groups)):
-            work.groups[action] = 0
-        for signal in range(len(responses)):
-            if responses[signal]["action"] == first_action:
-                plan, belief = responses[signal]["plan"], work.private[end, signal]
-                work.groups[second_action(tables.rewards, plan, segment, middle, belief)] |= _bit(signal)
-        for signals in work.groups:
-            if signals and widths[0] + widths[1] > 0.0:
-                slot = first
-                while slot < count and work.outcomes[slot]["signals"] != signals:
-                    slot += 1
-                shares = work.outcomes[slot]["likelihood"]
-                if slot == count:
-                    work.outcomes[slot]["signals"], shares[0, 0], shares[1, 0] = signals, 0.0, 0.0
-                    count += 1
-                shares[0, 0] += share * widths[0]
-                shares[1, 0] += share * widths[1]
-    return count
-
-
-@inline
-def _scores(low: float, high: float) -> tuple[float, float]:
-    """The highest normal density, and the largest size, among standard scores from `low` to `high`."""
-    nearest = max(low, -high, 0.0)
-    return math.exp(-0.5 * nearest * nearest) / math.sqrt(2.0 * math.pi), max(-low, high)
-
-
-@kernel
-def gaussian_outcomes(
-    switches: Floats, actions: Integers, shift: float, predicted: tuple[float, float], work: Workspace
-) -> int:
-    """One outcome for each action. The bends come from bounds on the likelihoods' second derivatives."""
-    for end in range(2):
-        gaussian_likelihoods(switches, actions, shift, predicted[end], work.likelihoods[end])
-    for action, outcome in enumerate(work.outcomes):
-        for state in range(2):
-            outcome["bend"][state] = 0.0
-            for end in range(2):
-                outcome["likelihood"][end, state] = work.likelihoods[end, action, state]
-    low, high = predicted
-    if low == high:
-        return len(work.outcomes)
-    steepest = 1.0 / max(min(low * (1.0 - low), high * (1.0 - high)), 1e-100)  # Of the log-odds.
-    scale = ((high - low) * steepest / shift) ** 2 / 8.0
-    low, high = log_odds(low), log_odds(high)
-    for state in range(2):
-        last_bend, last_least = 0.0, 0.0
-        for index in range(len(switches)):
-            least = standard_score(switches[index], high, shift, state)
-            most = standard_score(switches[index], low, shift, state)
-            density, size = _scores(least, most)
-            edge_bend = min(density * min(scale * (size + shift), most - least), 1.0)
-            bend = last_bend + edge_bend
-            if index > 0:  # The two edges of a narrow interval bend together.
-                density, size = _scores(last_least, most)
-                bend = min(bend, scale * (least - last_least) * density * (size * (size + shift) + 1.0))
-            work.outcomes[actions[index]]["bend"][state] += bend
-            last_bend, last_least = edge_bend, least
-        work.outcomes[actions[len(switches)]]["bend"][state] += last_bend
-    return len(work.outcomes)

@@ -2,11 +2,15 @@
 
 import dataclasses
 import json
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from anticq_gym.envs._dynamics import LANE, Lanes
-from anticq_gym.envs._setup import Setup
+from anticq_gym.envs._setup import RENDER_MODES, Setup
+from anticq_gym.model import _checks
 from anticq_gym.model._problem import Problem
+
+if TYPE_CHECKING:
+    from anticq_gym.envs._render import Viewer
 
 _BESIDE_THE_PROBLEM = {"observation", "reward", "render_mode", "max_episode_steps"}
 _OF_VECTOR_ENVS = {"num_envs", "autoreset_mode", "vectorization_mode"}
@@ -15,6 +19,7 @@ _OF_VECTOR_ENVS = {"num_envs", "autoreset_mode", "vectorization_mode"}
 class CompiledEnv:
     """Holds lanes and the kernels that step them, and can be copied and pickled."""
 
+    metadata: dict[str, Any]
     _setup: Setup
     _lanes: Lanes
     _spec: Any = None
@@ -38,6 +43,15 @@ class CompiledEnv:
             kept = {name: getattr(spec.kwargs[name], "value", spec.kwargs[name]) for name in names}
             spec = dataclasses.replace(spec, kwargs={**kept, "problem": self.problem._to_dict()})
         self._spec = spec
+
+    def _make_viewers(self, render_mode: str | None, count: int) -> list["Viewer"]:
+        if render_mode is None:
+            return []
+        from anticq_gym.envs._render import Viewer  # Imported late, because it loads Pillow.
+
+        mode = _checks.choice("render_mode", render_mode, RENDER_MODES)
+        # There is one window, so a person watches the first env.
+        return [Viewer(self._setup, mode, self.metadata["render_fps"]) for _ in range(1 if mode == "human" else count)]
 
     def _bind(self) -> None:
         """Set `_tables`, and `_reset` and `_step` as kernels specialised for them."""

@@ -1,7 +1,7 @@
 """The single env."""
 
 import inspect
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import gymnasium as gym
 import numpy as np
@@ -16,14 +16,10 @@ from anticq_gym.envs._setup import (
     Setup,
     as_actions,
     check_options,
-    check_render_mode,
     seed_streams,
 )
 from anticq_gym.model import _checks
 from anticq_gym.model._jit import specialise
-
-if TYPE_CHECKING:
-    from anticq_gym.envs._render import Viewer
 
 _PLAIN_ACTIONS = frozenset({int, np.int64, np.int32, bool})
 _FLOAT32 = np.dtype(np.float32)
@@ -71,12 +67,8 @@ class DetectionEnv(CompiledEnv, gym.Env[Any, Any]):
         self._setup = Setup.parse(problem, observation, reward, _limit_of_make(max_episode_steps), changes)
         self.observation_space = space = self._setup.observation_space()
         self.action_space = gym.spaces.Discrete(2)
-        self.render_mode = check_render_mode(render_mode)
-        self._viewer: Viewer | None = None
-        if render_mode is not None:
-            from anticq_gym.envs import _render
-
-            self._viewer = _render.Viewer(self._setup, render_mode, self.metadata["render_fps"])
+        self.render_mode = render_mode
+        self._viewer = next(iter(self._make_viewers(render_mode, 1)), None)
         self._size = space.shape[0]
         self._lanes = np.zeros(1, LANE)
         self._stream_source: np.random.Generator | None = None

@@ -101,10 +101,6 @@ def belief_observations(problem: Problem, beliefs: Floats, bin: int) -> Observat
     return observations
 
 
-def check_render_mode(render_mode: str | None) -> str | None:
-    return None if render_mode is None else _checks.choice("render_mode", render_mode, RENDER_MODES)
-
-
 def check_options(options: dict[str, Any] | None) -> None:
     if options:
         raise ValueError(f"reset takes no option {next(iter(options))!r}; give parameters to gym.make")

@@ -2,7 +2,7 @@
 
 import reprlib
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import gymnasium as gym
 import numpy as np
@@ -19,15 +19,11 @@ from anticq_gym.envs._setup import (
     Setup,
     as_actions,
     check_options,
-    check_render_mode,
     seed_streams,
 )
 from anticq_gym.model import _checks
 from anticq_gym.model._checks import Flags, Floats
 from anticq_gym.model._jit import specialise
-
-if TYPE_CHECKING:
-    from anticq_gym.envs._render import Viewer
 
 _FLOAT32, _INT64, _BOOL = np.dtype(np.float32), np.dtype(np.int64), np.dtype(np.bool_)
 
@@ -58,19 +54,12 @@ class DetectionVectorEnv(CompiledEnv, VectorEnv[Observations, Any, Any]):
             modes = [mode.value for mode in AutoresetMode]
             autoreset_mode = AutoresetMode(_checks.choice("autoreset_mode", autoreset_mode, modes))
         self.metadata = {**self.metadata, "autoreset_mode": autoreset_mode}
-        self.render_mode = check_render_mode(render_mode)
+        self.render_mode = render_mode
         self.single_observation_space = self._setup.observation_space()
         self.single_action_space = gym.spaces.Discrete(2)
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
-        self._viewers: list[Viewer] = []
-        if render_mode is not None:
-            from anticq_gym.envs import _render
-
-            # There is one window, so a person watches the first env.
-            count = 1 if render_mode == "human" else self.num_envs
-            fps = self.metadata["render_fps"]
-            self._viewers = [_render.Viewer(self._setup, render_mode, fps) for _ in range(count)]
+        self._viewers = self._make_viewers(render_mode, self.num_envs)
         self._next_step = autoreset_mode is AutoresetMode.NEXT_STEP
         self._same_step = autoreset_mode is AutoresetMode.SAME_STEP
         self._batch = (self.num_envs,)
