@@ -93,30 +93,36 @@ def wait(tables: Tables, options: Options, lane: Any) -> float:
 @inline
 def agents_act(tables: Tables, lanes: Lanes, chosen: Any, scratch: Floats) -> None:
     """In each chosen lane one agent acts, and the belief takes in all that becomes public."""
-    if tables.shift == 0.0:
+    if tables.shift == 0.0 and not tables.physical:
         for index in chosen:
             _first_stage(tables, lanes[index])
-        if tables.physical:
-            for index in chosen:
-                _move(tables, lanes[index])
+            _update(tables, lanes[index])
+        return
+    if tables.physical:
+        for index in chosen:
+            _first_stage(tables, lanes[index])
+            _move(tables, lanes[index])
         if len(tables.knots):
             for index in chosen:
                 _second_stage(tables, lanes[index], scratch)
+        for index in chosen:
+            lane = lanes[index]
+            lane["before"] *= tables.moves[0, lane["last_bin"], lane["bin"]]
+            lane["after"] *= tables.moves[1, lane["last_bin"], lane["bin"]]
     elif tables.reveals_signal:
         for index in chosen:
             _public_gaussian(tables, lanes[index])
     else:
         for index in chosen:
             _private_gaussian(tables, lanes[index], scratch)
-    if tables.moves.shape[1] > 1:
-        for index in chosen:
-            lane = lanes[index]
-            lane["before"] *= tables.moves[0, lane["last_bin"], lane["bin"]]
-            lane["after"] *= tables.moves[1, lane["last_bin"], lane["bin"]]
     for index in chosen:
-        lane = lanes[index]
-        ratio = likelihood_ratio(lane["before"], lane["after"])
-        lane["belief"] = posterior(predict(lane["belief"], tables.change_rate), ratio)
+        _update(tables, lanes[index])
+
+
+@inline
+def _update(tables: Tables, lane: Any) -> None:
+    ratio = likelihood_ratio(lane["before"], lane["after"])
+    lane["belief"] = posterior(predict(lane["belief"], tables.change_rate), ratio)
 
 
 @inline
