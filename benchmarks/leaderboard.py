@@ -30,6 +30,8 @@ def table(rows: list[Row], observation: str) -> str:
     )
     for task in dict.fromkeys(row["task"] for row in rows):
         lines.append([task, *(f"{summary[task, method]['relative_regret']:z.2%}" for method in methods)])
+    worst = [max(row["relative_regret"] for row in rows if row["method"] == method) for method in methods]
+    lines.append(["worst single run", *(f"{share:,.2%}" for share in worst)])
     longest = [max(row["seconds"] or 0 for row in rows if row["method"] == method) for method in methods]
     lines.append(["longest run", *(f"{seconds:.0f} s" if seconds else "" for seconds in longest)])
     return "\n".join("| " + " | ".join(line) + " |" for line in lines)

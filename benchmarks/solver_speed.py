@@ -85,7 +85,7 @@ def measure_alone(problem: Problem) -> list[str]:
     # Unlike getrusage, Linux's own figure does not inherit the parent's peak.
     peak = int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 1e3
     return [
-        f"{seconds:.2f} s",
+        f"{seconds:.2f} s" if seconds >= 0.005 else "under 0.01 s",
         f"{peak:.0f} MB",
         f"{solution.pieces:,}",
         f"{solution.bounds[1] - solution.bounds[0]:.0e}",

@@ -28,7 +28,7 @@ STYLE: Any = {
 }
 _PALETTE = ["#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#882255", "#999933"]
 _MARKERS = dict(zip(BASELINES, "*Dsv^PXd", strict=True))
-_DASHES = dict(zip(BASELINES, itertools.cycle(["--", ":", "-."])))
+_DASHES = dict(zip(BASELINES, itertools.cycle(["--", "-.", (0, (8, 2)), ":"])))
 LEAST_REGRET = 1e-5
 Colours = dict[str, str]
 
