@@ -89,7 +89,7 @@ def stopping_figure(task: TaskResults, colours: Colours) -> Figure:
         top.plot(*curves[bin], color="black", linewidth=1.2)
         top.set_title("Value function" + f", bin {bin}" * (len(curves) > 1))
         draw_stopping_sets(bottom, task, colours, bin)
-        bottom.set_title("Where each stops" + " (a stripe a seed)" * (rows > 1))
+        bottom.set_title("Stopping sets, by seed" if rows > 1 else "Stopping set")
     grid[0, 0].set(ylabel="optimal cost", ylim=(0, None))
     return figure
 
