@@ -10,6 +10,7 @@ from anticq_gym.model import _checks
 from anticq_gym.model._checks import Floats, Integers
 from anticq_gym.model._problem import Problem
 from anticq_gym.model._tables import tables_of
+from anticq_gym.solvers._bounds import EPSILON
 from anticq_gym.solvers._chain import continue_costs
 from anticq_gym.solvers._partition import Cells, ends, interpolate
 from anticq_gym.solvers._policy import IntervalPolicy, Intervals
@@ -66,6 +67,7 @@ class Solution:
         own = slice(self._cells.first[bin], self._cells.first[bin + 1])
         beliefs = ends(self._cells)[own].ravel()
         gains = self.problem.false_alarm_cost * (1 - beliefs) - self._going[own].ravel()
+        gains -= 16 * EPSILON * self.problem.false_alarm_cost  # Rounding must not open a gap at a tie.
         stops = gains <= 0
         left = np.flatnonzero(stops[1:] != stops[:-1])
         right = left + 1

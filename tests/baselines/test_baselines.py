@@ -11,40 +11,44 @@ from anticq_gym.solvers import evaluate, solve
 DETECTORS = [baselines.shiryaev, baselines.cusum, baselines.shiryaev_roberts]
 
 
-def mean_run_length(detector, shift, mean, start):
-    """Solve the run length's integral equation, by Gauss–Legendre panels, with the detector's own recursion."""
+def mean_run_length(detector, shift, mean, primed):
+    """Solve the run length's integral equation, by Gauss–Legendre panels, with the detector's own recursion.
+
+    A primed detector first takes one sample from before the change, which is not counted.
+    """
     nodes, weights = np.polynomial.legendre.leggauss(60)
     panels = [(-8, 0), (0, detector.threshold)]
     points = np.concatenate([low + (high - low) * (nodes + 1) / 2 for low, high in panels])
     weights = np.concatenate([(high - low) * weights / 2 for low, high in panels])
 
-    def density(statistics):
+    def density(statistics, mean):
         return norm.pdf(points, detector._carry(statistics)[:, None] + shift * (mean - shift / 2), shift) * weights
 
-    lengths = np.linalg.solve(np.eye(len(points)) - density(points), np.ones(len(points)))
-    return 1 + (density(np.array([start])) @ lengths).item()
+    lengths = np.linalg.solve(np.eye(len(points)) - density(points, mean), np.ones(len(points)))
+    start = np.array([detector._start()])
+    if not primed:
+        return 1 + (density(start, mean) @ lengths).item()
+    return (density(start, 0) @ lengths).item()
 
 
 @pytest.mark.parametrize(
-    ("make", "shift", "threshold", "mean", "start", "published"),
+    ("make", "shift", "threshold", "mean", "primed", "published"),
     [
         # Moustakides, Polunchenko and Tartakovsky 2009, as the R package spc quotes them. The first two
-        # are the run lengths from R = 1, not 0. Its older versions quote the next two, which are from R = 0.
-        (baselines.shiryaev_roberts, 0.5, np.log(74.76), 0, np.log(1), 99.45),
-        (baselines.shiryaev_roberts, 0.5, np.log(74.76), 0.5, np.log(1), 16.60),
-        (baselines.shiryaev_roberts, 1, np.log(56.04), 0, None, 100.79),
-        (baselines.shiryaev_roberts, 1, np.log(56.04), 1, None, 6.71),
+        # are primed. An older version of spc quotes the next two, which are not.
+        (baselines.shiryaev_roberts, 0.5, np.log(74.76), 0, True, 99.45),
+        (baselines.shiryaev_roberts, 0.5, np.log(74.76), 0.5, True, 16.60),
+        (baselines.shiryaev_roberts, 1, np.log(56.04), 0, False, 100.79),
+        (baselines.shiryaev_roberts, 1, np.log(56.04), 1, False, 6.71),
         # Brook and Evans 1972.
-        (baselines.cusum, 1, 3, 0, None, 117.59),
-        (baselines.cusum, 1, 3, 1.5, None, 3.75),
+        (baselines.cusum, 1, 3, 0, False, 117.59),
+        (baselines.cusum, 1, 3, 1.5, False, 3.75),
     ],
 )
-def test_published_run_lengths(make, shift, threshold, mean, start, published):
+def test_published_run_lengths(make, shift, threshold, mean, primed, published):
     detector = make(problem_of("Classical", signal_shift=shift), threshold)
-    computed = mean_run_length(detector, shift, mean, detector._start())
-    assert mean_run_length(detector, shift, mean, detector._start() if start is None else start) == pytest.approx(
-        published, abs=0.01
-    )
+    assert mean_run_length(detector, shift, mean, primed) == pytest.approx(published, abs=0.01)
+    computed = mean_run_length(detector, shift, mean, primed=False)
 
     random, lengths, running = np.random.default_rng(0), np.zeros(20_000), np.ones(20_000, bool)
     _, state = detector.predict(np.zeros((20_000, 2)))

@@ -7,7 +7,7 @@ from pathlib import Path
 import gymnasium as gym
 import numpy as np
 import pytest
-from support import IDS, python
+from support import IDS, python, sampler
 
 import anticq_gym
 from anticq_gym.solvers import solve
@@ -53,16 +53,7 @@ def test_importing_and_solving_load_neither_torch_nor_matplotlib():
 def test_async_vector_env_after_the_solver_has_run(method):
     solve("Betting")
 
-    def every_id():
-        import gymnasium
-
-        class Every(gymnasium.Wrapper):
-            def sample(self, env_ids):
-                envs = [gymnasium.make(f"anticq_gym:{env_id}") for env_id in env_ids]
-                return [(env.reset(seed=4), [env.step(0)[0].tolist() for _ in range(30)])[1] for env in envs]
-
-        return Every(gymnasium.make("anticq_gym:anticq/Betting-v0"))
-
+    every_id = sampler()
     remote, native = (
         gym.vector.AsyncVectorEnv([every_id] * 2, context=method),
         gym.make_vec("anticq/Betting-v0", 2),

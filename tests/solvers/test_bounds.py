@@ -44,7 +44,7 @@ def test_change_rates_against_a_grid(task, rate):
     solution = solve(problem, tolerance=1e-4, max_pieces=30_000)
     lower, upper = solution.bounds
     assert upper - lower < 0.01 * solution.cost + 1e-9
-    assert solution.cost == pytest.approx(grid_cost(problem, 4000), rel=5e-3, abs=1e-9)
+    assert solution.cost == pytest.approx(grid_cost(problem, 30_000 if rate < 1e-3 else 4000), rel=5e-3, abs=1e-9)
 
 
 @pytest.mark.parametrize("rate", [1e-4, 0.03, 1.0])

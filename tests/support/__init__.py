@@ -58,3 +58,19 @@ def wait_for(condition, seconds=120):
 
 def outcomes(rows):
     return {(row["task"], row["method"], row["seed"]): row["cost"] for row in rows}
+
+
+def sampler():
+    """A factory for a Betting env whose `sample` plays any IDs. Being local, it travels without importing us."""
+
+    def every_id():
+        import gymnasium
+
+        class Every(gymnasium.Wrapper):
+            def sample(self, env_ids):
+                envs = [gymnasium.make(f"anticq_gym:{env_id}") for env_id in env_ids]
+                return [(env.reset(seed=4), [env.step(0)[0].tolist() for _ in range(30)])[1] for env in envs]
+
+        return Every(gymnasium.make("anticq_gym:anticq/Betting-v0"))
+
+    return every_id

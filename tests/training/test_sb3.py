@@ -11,7 +11,7 @@ from gymnasium.utils.env_checker import data_equivalence
 from stable_baselines3.common.env_checker import check_env
 from stable_baselines3.common.evaluation import evaluate_policy
 from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecFrameStack, VecMonitor
-from support import IDS, python
+from support import IDS, python, sampler
 
 from anticq_gym.solvers import evaluate, solve
 from anticq_gym.solvers._actor import Actor
@@ -63,16 +63,10 @@ def test_tensors_are_actions(env_id):
 def test_subproc_vec_env_after_the_solver_has_run(method):
     solve("Betting")
 
-    def make():
-        import gymnasium
-
-        return gymnasium.make("anticq_gym:anticq/TeamAwarenessMemory-v0")
-
-    remote = SubprocVecEnv([make], start_method=method)
+    remote = SubprocVecEnv([sampler()], start_method=method)
     try:
-        assert data_equivalence(
-            run(remote)[-2][:1], run(SB3VecEnv("anticq/TeamAwarenessMemory-v0"))[-2][:1], exact=True
-        )
+        assert data_equivalence(run(remote)[-2][:1], run(SB3VecEnv("anticq/Betting-v0"))[-2][:1], exact=True)
+        assert remote.env_method("sample", IDS) == [sampler()().sample(IDS)]
     finally:
         remote.close()
 
