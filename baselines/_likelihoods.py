@@ -55,7 +55,7 @@ class Evidence:
     def __call__(self, observations: Any, last_bin: Integers) -> tuple[Floats, Integers]:
         """Return the log-likelihood ratio and the new bin."""
         tables, (bins, firsts, seconds) = tables_of(self.problem), self.by_event.shape
-        if tables.shift and tables.reveals_signal:
+        if tables.public_gaussian:
             shift, signal = (
                 self.problem.signal_shift or 0.0,
                 observations[..., 1] * (tables.shift + SIGNAL_MARGIN),

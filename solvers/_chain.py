@@ -44,7 +44,7 @@ class Chain(NamedTuple):
 
 def build_chain(tables: Tables, sources: Cells, targets: Cells) -> Chain:
     switches, actions, count = tables.starts, tables.lookup, tables.actions
-    if tables.shift and tables.reveals_signal:
+    if tables.public_gaussian:
         # The value is linear on a cell, so knowing the cell of the new belief is as good as knowing it.
         edges = targets.low[1:]
         switches = np.log(np.maximum(edges, 1e-300) / np.maximum(1 - edges, 1e-300))

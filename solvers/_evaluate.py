@@ -106,10 +106,8 @@ def evaluate(
         performance = evaluate_sets(problem, sets, setup.step_limit, tolerance)
     _warn_of_step_limit(setup, performance.truncation_rate, solution.cost)
     regret = performance.cost - solution.cost
-    lower, upper = solution.bounds
-    error = performance.error + max(upper - solution.cost, solution.cost - lower)
     return Evaluation(
-        **performance._replace(error=error)._asdict(),
+        **performance._replace(error=performance.error + solution._error)._asdict(),
         regret=regret,
         relative_regret=relative(regret, solution.cost),
         exact=sets is not None,

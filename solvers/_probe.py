@@ -28,7 +28,7 @@ def likely_beliefs(problem: Problem) -> Floats:
     found = [beliefs]
     # With one cell to a bin, a position in the cell is the belief itself.
     whole = make_cells(np.zeros(problem.bins), np.arange(problem.bins))
-    for _ in range(0 if tables.shift and tables.reveals_signal else 100):
+    for _ in range(0 if tables.public_gaussian else 100):
         chain = point_chain(tables, beliefs, bins, whole)
         chances = np.repeat(chances, np.diff(chain.first)) * chain.chance[: chain.first[-1], 0]
         kept = np.argsort(-chances, kind="stable")[:100]

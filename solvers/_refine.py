@@ -45,7 +45,7 @@ def refine(
     breaks = np.zeros(room, _BREAK)
     scratch = np.zeros((tables.actions, 2))
     found = _seed(tables, cells, chain, values, gains, weights, scores, chosen, threshold, scratch, breaks)
-    if not (tables.shift and tables.reveals_signal):  # A continuous signal smooths every break away.
+    if not tables.public_gaussian:  # A continuous signal smooths every break away.
         found = _spread(tables, cells, chain, weights, threshold, scratch, breaks, found)
     return split(cells, breaks["belief"][:found], cells.bin[breaks["cell"][:found]])
 

@@ -48,6 +48,12 @@ class Solution:
         """How many linear pieces the value is stored in."""
         return len(self._values)
 
+    @property
+    def _error(self) -> float:
+        """How far `cost` can be from the truth, by `bounds`."""
+        lower, upper = self.bounds
+        return max(upper - self.cost, self.cost - lower)
+
     def value(self, belief: Any, bin: Any = None) -> Any:
         """The optimal cost from a belief, or from each of an array of them."""
         beliefs, bins, shape = self._points(belief, bin)

@@ -54,7 +54,7 @@ def solve(
 
 def default_tolerance(problem: Problem) -> float:
     tables = tables_of(problem)
-    if tables.shift and tables.reveals_signal:
+    if tables.public_gaussian:
         return 1e-3
     if problem.bins > 1:
         return 2e-4

@@ -43,7 +43,7 @@ class Stage:
         """How many cells may be added."""
         count, tables = len(self.order), self.tables
         growth = LINKS_PER_PIECE * max_pieces / self.size
-        if tables.shift and tables.reveals_signal:  # Every cell links to every other.
+        if tables.public_gaussian:  # Every cell links to every other.
             growth **= 0.5
         _, segments, seconds, *_ = tables.rewards.shape
         contests = segments * seconds**2 * tables.signal_matrix.shape[1]

@@ -133,10 +133,11 @@ def _plan(
     for task, setup in tasks.items():
         sources: dict[str, Any] = {}
         for name, source in learners.items():
-            for pair in (
-                [(each, each) for each in reference_names(setup)] if source == "reference" else [(name, source)]
-            ):
-                _add("learner", sources, *pair)
+            if source == "reference":
+                for each in reference_names(setup):
+                    _add("learner", sources, each, each)
+            else:
+                _add("learner", sources, name, source)
         for name, source in sources.items():
             learner = make_learner(name, source, setup, {**budget, **settings.get(name, {})})
             runs += [Job(task, setup, learner, seed) for seed in (memory_seeds if setup.memory else seeds)]

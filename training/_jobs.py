@@ -146,8 +146,7 @@ def _reference(setup: Setup) -> Record:
 
 def _solved(solution: Solution, setup: Setup) -> Record:
     result = _score(solution.policy, setup, tolerance=100 * default_tolerance(setup.problem))
-    error = max(solution.bounds[1] - solution.cost, solution.cost - solution.bounds[0])
-    return {**result, "cost": solution.cost, "error": error, "stopping_sets": solution.policy.intervals}
+    return {**result, "cost": solution.cost, "error": solution._error, "stopping_sets": solution.policy.intervals}
 
 
 def _value_curve(solution: Solution, bin: int) -> list[list[float]]:

@@ -12,8 +12,15 @@ from anticq_gym.model._problem import Problem
 if TYPE_CHECKING:
     from anticq_gym.envs._render import Viewer
 
-_BESIDE_THE_PROBLEM = {"observation", "reward", "render_mode", "max_episode_steps"}
-_OF_VECTOR_ENVS = {"num_envs", "autoreset_mode", "vectorization_mode"}
+_BESIDE_THE_PROBLEM = {
+    "autoreset_mode",
+    "max_episode_steps",
+    "num_envs",
+    "observation",
+    "render_mode",
+    "reward",
+    "vectorization_mode",
+}
 
 
 class CompiledEnv:
@@ -39,7 +46,7 @@ class CompiledEnv:
         try:
             json.dumps(spec and spec.kwargs)
         except TypeError:
-            names = spec.kwargs.keys() & (_BESIDE_THE_PROBLEM | _OF_VECTOR_ENVS)
+            names = spec.kwargs.keys() & _BESIDE_THE_PROBLEM
             kept = {name: getattr(spec.kwargs[name], "value", spec.kwargs[name]) for name in names}
             spec = dataclasses.replace(spec, kwargs={**kept, "problem": self.problem._to_dict()})
         self._spec = spec

@@ -35,7 +35,7 @@ class Episode:
 
     def event(self, step: Step) -> str:
         tables, words = self.setup.tables, self.action_name(step.action)
-        if tables.shift and tables.reveals_signal:
+        if tables.public_gaussian:
             return f"{words} {self.setup.options.signal_sign * step.reading:+.2f}"
         if len(tables.knots):
             words += f", then option {step.second_action}"

@@ -83,7 +83,7 @@ class Setup:
         bins = [0.0] * _bin_columns(self.problem)
         if not self.memory:
             low = [0.0, -1.0, *bins]
-        elif tables.shift and tables.reveals_signal:
+        elif tables.public_gaussian:
             low = [0.0, -1.0]
         else:
             low = [0.0] * (tables.actions + tables.rewards.shape[2] + tables.physical) + bins

@@ -40,6 +40,11 @@ class Tables(NamedTuple):
     rewards: Floats
     """As in `AgentTable`; empty without a second stage."""
 
+    @property
+    def public_gaussian(self) -> bool:
+        """Whether the detector sees an uncut Gaussian signal. Kernels cannot read a property."""
+        return self.shift > 0 and self.reveals_signal
+
 
 @inline
 def region_of(tables: Tables, bin: int, belief: float) -> int:
