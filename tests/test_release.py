@@ -1,0 +1,178 @@
+"""What was released keeps working. `release/` holds what commit e8ea62a offered and stored.
+
+To record a later release beside it, run this file there: python tests/test_release.py tests/release/COMMIT.json
+"""
+
+import argparse
+import dataclasses
+import importlib
+import importlib.util
+import inspect
+import json
+import pickle
+import sys
+from pathlib import Path
+
+import gymnasium as gym
+import numpy as np
+import pytest
+
+import anticq_gym
+from anticq_gym.cli._parser import make_parser
+from anticq_gym.solvers import evaluate, solve
+
+HERE = Path(__file__).parent
+RELEASES = {path.stem: json.loads(path.read_text()) for path in sorted(HERE.glob("release/*.json"))}
+PACKAGES = ["", ".envs", ".solvers", ".baselines", ".training", ".cli", ".logs"]
+TRAINS = importlib.util.find_spec("stable_baselines3") is not None
+
+
+def each(section):
+    return [
+        pytest.param(name, recorded, id=f"{commit}-{name}")
+        for commit, release in RELEASES.items()
+        for name, recorded in release[section].items()
+    ]
+
+
+def arguments(function):
+    """Each argument's name, kind and default."""
+    return [
+        [item.name, item.kind.name, None if item.default is item.empty else repr(item.default)]
+        for item in inspect.signature(function).parameters.values()
+    ]
+
+
+def members(item):
+    """The arguments of a function, or of a class and its own methods. Other members have None."""
+    if not inspect.isclass(item):
+        return {"": arguments(item) if callable(item) else None}
+    found = {"": None if issubclass(item, Warning) else arguments(item)}
+    if dataclasses.is_dataclass(item):
+        found |= {field.name: None for field in dataclasses.fields(item) if not field.name.startswith("_")}
+    for name in dir(item):
+        owner = next(base for base in item.__mro__ if name in vars(base))
+        if owner.__module__.startswith("anticq_gym") and (name == "__call__" or not name.startswith("_")):
+            found[name] = arguments(member) if callable(member := getattr(item, name)) else None
+    return found
+
+
+def returned_classes():
+    """Public functions hand these out, so programs use their members."""
+    from anticq_gym import baselines
+
+    made = {"policy": solve("Betting").policy, "timer": baselines.timer("Betting")}
+    return {name: type(item) for name, item in {**made, "cusum": baselines.cusum("Classical", 1)}.items()}
+
+
+def flags(command):
+    (commands,) = [action for action in make_parser()._actions if isinstance(action, argparse._SubParsersAction)]
+    actions = commands.choices[command]._actions if command else []
+    return {
+        name: {"takes": action.nargs, "default": action.default, "required": action.required}
+        for action in actions
+        for name in action.option_strings or [action.dest]
+    } or list(commands.choices)
+
+
+def episode(env_id):
+    env = gym.make(env_id)
+    steps = [[*env.reset(seed=2026)[0].tolist()]]
+    for step in range(50):
+        observation, reward, terminated, truncated, info = env.step(int(step == 49))
+        steps.append([*observation.tolist(), reward, terminated, truncated, *info.values()])
+    return {"limit": env.spec.max_episode_steps, "info": list(info), "steps": steps}
+
+
+def assert_still_callable(then, now):
+    by_name = {name: (place, kind, default) for place, (name, kind, default) in enumerate(now)}
+    for place, (name, kind, default) in enumerate(then):
+        if kind.startswith("VAR_"):
+            assert kind in [kind for _, kind, _ in now]
+        elif not name.startswith("_"):
+            assert name in by_name, f"{name} is gone"
+            assert kind == "KEYWORD_ONLY" or by_name[name][:2] == (place, kind), f"{name} has moved"
+            assert default is None or by_name[name][2] == default, f"{name} has another default"
+    old = {name for name, _, _ in then}
+    assert not [name for name, kind, default in now if name not in old and default is None and "VAR_" not in kind]
+
+
+@pytest.mark.parametrize(("name", "recorded"), each("names"))
+def test_a_public_name_takes_the_same_calls(name, recorded):
+    package, _, last = name.rpartition(".")
+    if package.endswith("training") and not TRAINS:
+        pytest.skip("needs the train extra")
+    if package:
+        module = importlib.import_module(package)
+        assert last in module.__all__
+    now = members(getattr(module, last) if package else returned_classes()[last])
+    assert recorded.keys() <= now.keys()
+    for member, then in recorded.items():
+        if then is not None:
+            assert_still_callable(then, now[member])
+
+
+@pytest.mark.parametrize(
+    "broken", [lambda b, a=1: 0, lambda a, b=2: 0, lambda a: 0, lambda a, *, b=1: 0, lambda a, b=1, *, c: 0]
+)
+def test_a_break_would_be_noticed(broken):
+    with pytest.raises(AssertionError):
+        assert_still_callable(arguments(lambda a, b=1: 0), arguments(broken))
+
+
+@pytest.mark.parametrize(("command", "recorded"), each("commands"))
+def test_a_command_takes_the_same_flags(command, recorded):
+    now = flags(command)
+    assert {name: now.get(name) for name in recorded} == recorded
+    assert not [name for name in now.keys() - recorded.keys() if now[name]["required"]]
+
+
+@pytest.mark.parametrize(("env_id", "recorded"), each("episodes"))
+def test_a_seeded_episode_is_the_same(env_id, recorded):
+    now = episode(env_id)
+    assert (now["limit"], now["info"]) == (recorded["limit"], recorded["info"])
+    for step, then in zip(now["steps"], recorded["steps"], strict=True):
+        assert step == pytest.approx(then, rel=1e-12)  # Another machine's erfc may round otherwise.
+
+
+def test_pickled_policies_and_problems_still_open():
+    stored = pickle.loads((HERE / "release/e8ea62a.pickle").read_bytes())
+    assert evaluate(stored["policy"], "anticq/Ratings-v0").cost == pytest.approx(5.7044123, abs=1e-6)
+    assert stored["solution"].value(0) == pytest.approx(3.0518354, abs=1e-6)
+    assert stored["solution"].q(0).min() == pytest.approx(3.0518354, abs=1e-6)
+    assert stored["timer"].cost == pytest.approx(7.902613, abs=1e-6)
+    assert evaluate(stored["shiryaev"], "anticq/BettingMemory-v0", episodes=500).relative_regret < 0.01
+    for problem in stored["problems"]:
+        assert anticq_gym.Problem.from_toml(problem.to_toml()) == problem
+        assert gym.make("anticq/Betting-v0", problem=problem).reset(seed=0)[0][0] == 0
+
+
+@pytest.mark.skipif(not TRAINS, reason="needs the train extra")
+def test_a_saved_model_loads_with_plain_sb3():
+    from stable_baselines3 import PPO
+
+    (path,) = HERE.glob("training/format_1/models/*.zip")
+    model = PPO.load(path)
+    assert type(model.policy.features_extractor).__module__ == "anticq_gym.training._features"
+    record = json.loads((path.parents[1] / f"runs/{path.stem}.json").read_text())
+    assert evaluate(model, "anticq/Betting-v0").cost == pytest.approx(record["result"]["cost"], abs=1e-4)
+    assert model.predict(np.zeros(2, np.float32))[0] in (0, 1)
+
+
+if __name__ == "__main__":
+    modules = [f"anticq_gym{name}" for name in PACKAGES if importlib.util.find_spec(f"anticq_gym{name}")]
+    names = {
+        f"{module.__name__}.{name}": getattr(module, name)
+        for module in map(importlib.import_module, modules)
+        for name in module.__all__
+    }
+    sections = {
+        "names": {name: members(item) for name, item in (names | returned_classes()).items()},
+        "commands": {command: flags(command) for command in flags(None)},
+        "episodes": {env_id: episode(env_id) for env_id in gym.registry if env_id.startswith("anticq/")},
+    }
+    text = ",\n".join(
+        f'"{title}": {{\n' + ",\n".join(f'"{name}": {json.dumps(item)}' for name, item in section.items()) + "\n}"
+        for title, section in sections.items()
+    )
+    Path(sys.argv[1]).write_text(f"{{\n{text}\n}}\n")
