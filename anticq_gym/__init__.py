@@ -3,7 +3,7 @@
 Importing this package registers `anticq/<Task>-v0` and `anticq/<Task>Memory-v0`.
 """
 
-from anticq_gym import _registry
+from anticq_gym import _moved, _registry
 from anticq_gym._registry import register
 from anticq_gym._tasks import load_problem
 from anticq_gym._version import __version__
@@ -14,12 +14,14 @@ from anticq_gym.model._agents import (
     RewardMatrixAgent,
     SignalAgent,
 )
-from anticq_gym.model._outlook import Outlook
+from anticq_gym.model._agents._outlook import Outlook
+from anticq_gym.model._agents._table import Agent
+from anticq_gym.model._agents._two_stage import TwoStageAgent
 from anticq_gym.model._physical import bin_kernel
 from anticq_gym.model._problem import Problem
-from anticq_gym.model._two_stage import TwoStageAgent
 
 __all__ = [
+    "Agent",
     "DepositAgent",
     "FunctionAgent",
     "InvestorAgent",
@@ -35,3 +37,4 @@ __all__ = [
 ]
 
 _registry.register_tasks()
+_moved.install()

@@ -11,12 +11,11 @@ from typing import Any
 
 import gymnasium as gym
 
-from anticq_gym._tasks import TASKS, as_problem
+from anticq_gym._tasks import TASKS, as_problem, fair_step_limit
 from anticq_gym.envs import DetectionEnv
 from anticq_gym.envs._setup import Setup
 from anticq_gym.model import _checks
 from anticq_gym.model._problem import Problem
-from anticq_gym.solvers._evaluate import fair_step_limit
 
 TASK_NAMES = [name + suffix for suffix in ("", "Memory") for name in TASKS]
 

@@ -2,6 +2,7 @@
 
 import codecs
 import functools
+import math
 import os
 from collections.abc import Mapping
 from pathlib import Path
@@ -110,3 +111,8 @@ def _decode(raw: bytes) -> str:
     except UnicodeDecodeError as error:
         line = raw[: error.start].count(b"\n") + 1
         raise ValueError(f"line {line} is not {encoding.upper()} text; save the file as UTF-8") from None
+
+
+def fair_step_limit(problem: Problem) -> int:
+    """A limit that the change all but surely precedes: it comes later with a chance of about 2e-9."""
+    return max(STEP_LIMIT, math.ceil(20 / problem.change_rate))

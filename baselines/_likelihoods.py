@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from anticq_gym._tasks import fair_step_limit
 from anticq_gym.envs import DetectionVectorEnv
 from anticq_gym.envs._dynamics import Lanes
 from anticq_gym.envs._observe import SIGNAL_MARGIN, Observations
 from anticq_gym.model._checks import Floats, Integers
 from anticq_gym.model._problem import Problem
 from anticq_gym.model._tables import tables_of
-from anticq_gym.solvers._evaluate import fair_step_limit
 
 EPISODES = 4000
 MAX_STEPS = 50_000

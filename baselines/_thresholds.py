@@ -4,18 +4,17 @@ import functools
 
 import numpy as np
 
-from anticq_gym._tasks import as_problem
+from anticq_gym._tasks import as_problem, fair_step_limit
 from anticq_gym.model._agents import SignalAgent
 from anticq_gym.model._checks import Floats
 from anticq_gym.model._problem import Problem
 from anticq_gym.solvers import Solution
-from anticq_gym.solvers._evaluate import fair_step_limit
-from anticq_gym.solvers._exact import evaluate_sets
-from anticq_gym.solvers._partition import first_cells, split_every_bin
-from anticq_gym.solvers._pieces import MAX_PIECES, solve_pieces
+from anticq_gym.solvers._pieces._approximation import MAX_PIECES
+from anticq_gym.solvers._pieces._bellman import Stage
+from anticq_gym.solvers._pieces._cells import first_cells, split_every_bin
 from anticq_gym.solvers._policy import IntervalPolicy
-from anticq_gym.solvers._solve import default_tolerance, optimum
-from anticq_gym.solvers._stage import Stage
+from anticq_gym.solvers._scoring._cost_stopping_set import evaluate_sets
+from anticq_gym.solvers._solve import default_tolerance, optimum, solve_pieces
 
 
 def classical_detector(problem: Problem | str) -> Solution:

@@ -9,9 +9,9 @@ import matplotlib
 from matplotlib.figure import Figure
 
 from anticq_gym.baselines._names import BASELINES
-from anticq_gym.training import _figures
-from anticq_gym.training._folder import RunFolder
-from anticq_gym.training._results import Row, TaskResults, by_task, leaderboard, medians
+from anticq_gym.training._report import _figures
+from anticq_gym.training._report._rows import Row, TaskResults, by_task, leaderboard, medians
+from anticq_gym.training._runs._folder import RunFolder
 
 DOCS = Path(__file__).parents[1] / "docs"
 

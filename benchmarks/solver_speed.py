@@ -14,8 +14,8 @@ from anticq_gym import Problem
 from anticq_gym._tasks import TASKS, as_problem
 from anticq_gym.model._tables import tables_of
 from anticq_gym.solvers import solve
-from anticq_gym.solvers._chain import point_chain
-from anticq_gym.solvers._partition import make_cells
+from anticq_gym.solvers._pieces._cells import make_cells
+from anticq_gym.solvers._pieces._transitions import point_chain
 
 GRID = np.linspace(0, 1, 100_001)
 Table = list[list[str]]

@@ -10,9 +10,9 @@ from anticq_gym.model import _checks
 from anticq_gym.model._checks import Floats, Integers
 from anticq_gym.model._problem import Problem
 from anticq_gym.model._tables import tables_of
-from anticq_gym.solvers._bounds import EPSILON
-from anticq_gym.solvers._chain import continue_costs
-from anticq_gym.solvers._partition import Cells, ends, interpolate
+from anticq_gym.solvers._pieces._bounds import EPSILON
+from anticq_gym.solvers._pieces._cells import Cells, ends, interpolate
+from anticq_gym.solvers._pieces._transitions import continue_costs
 from anticq_gym.solvers._policy import IntervalPolicy, Intervals
 
 

@@ -8,7 +8,10 @@ from anticq_gym.model import _checks
 from anticq_gym.model._problem import Problem
 from anticq_gym.model._tables import tables_of
 from anticq_gym.solvers._grid import solve_grid
-from anticq_gym.solvers._pieces import MAX_PIECES, solve_pieces
+from anticq_gym.solvers._pieces._approximation import MAX_PIECES, approximate
+from anticq_gym.solvers._pieces._bellman import Stage
+from anticq_gym.solvers._pieces._bounds import ABOVE, BELOW, EPSILON
+from anticq_gym.solvers._pieces._cells import first_cells
 from anticq_gym.solvers._solution import AccuracyWarning, Solution
 
 
@@ -65,3 +68,14 @@ def default_tolerance(problem: Problem) -> float:
 def optimum(problem: Problem) -> Solution:
     """The default solution, shared, for callers that report its bounds themselves."""
     return solve_pieces(problem, default_tolerance(problem), MAX_PIECES)
+
+
+def solve_pieces(problem: Problem, tolerance: float, max_pieces: int) -> Solution:
+    result = approximate(problem, first_cells(problem, max_pieces // 10), Stage, tolerance, max_pieces)
+    stage, errors = result.stage, result.start_errors()
+    cost = stage.at_start(result.values)
+    rounding = 4 * EPSILON * cost
+    lower = max(cost - float(errors[BELOW]) - rounding, 0.0)
+    upper = min(cost + float(errors[ABOVE]), stage.at_start(stage.stopping)) + rounding
+    converged = upper - lower <= tolerance + 2 * rounding
+    return Solution(problem, cost, (lower, upper), True, converged, stage.cells, result.values, result.going)

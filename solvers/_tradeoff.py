@@ -8,11 +8,10 @@ from anticq_gym._tasks import as_problem
 from anticq_gym.model import _checks
 from anticq_gym.model._checks import Floats
 from anticq_gym.model._problem import Problem
-from anticq_gym.solvers._exact import delay_and_alarms
-from anticq_gym.solvers._partition import cut_at
-from anticq_gym.solvers._pieces import solve_pieces
-from anticq_gym.solvers._solve import default_tolerance
-from anticq_gym.solvers._stage import Stage
+from anticq_gym.solvers._pieces._bellman import Stage
+from anticq_gym.solvers._pieces._cells import cut_at
+from anticq_gym.solvers._scoring._cost_stopping_set import delay_and_alarms
+from anticq_gym.solvers._solve import default_tolerance, solve_pieces
 
 
 def tradeoff_curve(problem: Problem | str, points: int = 25) -> tuple[Floats, Floats]:

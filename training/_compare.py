@@ -14,13 +14,13 @@ from anticq_gym._extras import require
 from anticq_gym._lookup import TASK_NAMES, find_task
 from anticq_gym.envs._setup import Setup
 from anticq_gym.model import _checks
-from anticq_gym.training import _results
-from anticq_gym.training._factory import MAX_SEED
-from anticq_gym.training._folder import RunFolder, write_atomically
-from anticq_gym.training._jobs import Job
-from anticq_gym.training._learners import make_learner, reference_names
-from anticq_gym.training._local import cores, run_locally
-from anticq_gym.training._worker import Outcome
+from anticq_gym.training._learners._by_name import make_learner, reference_names
+from anticq_gym.training._report import _rows
+from anticq_gym.training._runs._env_factory import MAX_SEED
+from anticq_gym.training._runs._folder import RunFolder, write_atomically
+from anticq_gym.training._runs._jobs import Job
+from anticq_gym.training._runs._local import cores, run_locally
+from anticq_gym.training._runs._worker import Outcome
 
 
 @dataclass(frozen=True)
@@ -73,13 +73,13 @@ def compare(
         require("dask")
     with RunFolder(out).locked() as folder:
         failures = _run(folder.admit(jobs), folder, workers, scheduler)
-        from anticq_gym.training._report import render
+        from anticq_gym.training._report._page import render
 
-        results = _results.by_task(folder.records())
+        results = _rows.by_task(folder.records())
         rows = [row for task in results for row in task.rows()]
-        write_atomically(folder.path / "results.csv", _results.to_csv(rows))
+        write_atomically(folder.path / "results.csv", _rows.to_csv(rows))
         write_atomically(folder.path / "report.html", render(results, rows, failures))
-    return Comparison(rows, _results.leaderboard(rows), failures, folder.path)
+    return Comparison(rows, _rows.leaderboard(rows), failures, folder.path)
 
 
 def _listed(items: Any) -> list[tuple[str | None, Any]]:
@@ -189,7 +189,7 @@ def _run(jobs: list[Job], folder: RunFolder, workers: int, scheduler: str | None
         if scheduler is None:
             run_locally(jobs, workers, progress, finish)
         else:
-            from anticq_gym.training._dask import run_on_cluster
+            from anticq_gym.training._runs._dask import run_on_cluster
 
             run_on_cluster(jobs, scheduler, finish)
     return sorted(failures, key=lambda failure: (failure["task"], failure["method"], failure["seed"]))

@@ -72,7 +72,7 @@ def run_solve(arguments: Namespace) -> None:
 def _policy(reference: str, setup: Setup) -> Any:
     if reference.lower().endswith(".zip") or Path(f"{reference}.zip").is_file() or Path(reference).is_file():
         require("train")
-        from anticq_gym.training._sb3 import load_model
+        from anticq_gym.training._saved_models import load_model
 
         return load_model(f"{reference}.zip" if Path(f"{reference}.zip").is_file() else reference)
     if ":" in reference:
@@ -159,7 +159,7 @@ def run_compare(arguments: Namespace) -> int:
 
 
 def _print_comparison(comparison: Any, rows: list[dict[str, Any]], as_json: bool) -> None:
-    from anticq_gym.training._results import medians
+    from anticq_gym.training._report._rows import medians
 
     if as_json:
         return print_json({**dataclasses.asdict(comparison), "rows": rows, "folder": str(comparison.folder)})

@@ -10,7 +10,7 @@ from anticq_gym.model import _checks
 from anticq_gym.model._problem import Problem
 
 if TYPE_CHECKING:
-    from anticq_gym.envs._render import Viewer
+    from anticq_gym.envs._render._viewer import Viewer
 
 _BESIDE_THE_PROBLEM = {
     "autoreset_mode",
@@ -54,7 +54,7 @@ class CompiledEnv:
     def _make_viewers(self, render_mode: str | None, count: int) -> list["Viewer"]:
         if render_mode is None:
             return []
-        from anticq_gym.envs._render import Viewer  # Imported late, because it loads Pillow.
+        from anticq_gym.envs._render._viewer import Viewer  # Imported late, because it loads Pillow.
 
         mode = _checks.choice("render_mode", render_mode, RENDER_MODES)
         # There is one window, so a person watches the first env.

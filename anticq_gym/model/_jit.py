@@ -2,6 +2,8 @@
 
 import functools
 import hashlib
+import re
+import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar, cast
@@ -15,15 +17,28 @@ unsigned: Any = int if numba.config.DISABLE_JIT else np.uint32
 """An index of this type spares a kernel the check for negative ones."""
 
 
+_IMPORT = re.compile(rb"^(?:from (anticq_gym[\w.]*) import (\([^)]*\)|.*)|import (anticq_gym[\w.]*))", re.MULTILINE)
+
+
 @functools.cache
-def _source_digest(folder: Path) -> str:
-    """Of the files with kernels in `folder` and in the model, which is all that a kernel there may call."""
-    digest = hashlib.sha256(Path(__file__).read_bytes())
-    for path in (*sorted(Path(__file__).parent.glob("*.py")), *sorted(folder.glob("*.py"))):
-        source = path.read_bytes()
-        if b"_jit import" in source:
-            digest.update(source)
-    return digest.hexdigest()[:12]
+def _read(module: str) -> tuple[bytes, set[str]]:
+    """A module's source, and the modules of this package that it imports at its top."""
+    source, imported = Path(str(sys.modules[module].__file__)).read_bytes(), set()
+    for origin, names, whole in _IMPORT.findall(source):
+        parent = (origin or whole).decode()
+        imported |= {parent, *(f"{parent}.{name}" for name in re.findall(r"\w+", names.decode()))}
+    return source, imported & sys.modules.keys()
+
+
+@functools.cache
+def _source_digest(module: str) -> str:
+    """Of a module and all that it imports, however indirectly: every function and constant that its kernels can use."""
+    reached, waiting = {module}, [module]
+    while waiting:
+        new = _read(waiting.pop())[1] - reached
+        reached |= new
+        waiting += new
+    return hashlib.sha256(b"".join(_read(name)[0] for name in sorted(reached))).hexdigest()[:12]
 
 
 def _compile(function: Function, **options: Any) -> Function:
@@ -32,7 +47,7 @@ def _compile(function: Function, **options: Any) -> Function:
         return np.errstate(all="ignore")(function)
     # numba checks only the kernel's own file for edits, but names its cache after the function.
     # A name that depends on its callees' files too can never load a stale one.
-    function.__qualname__ += f"_{_source_digest(Path(function.__code__.co_filename).parent)}"
+    function.__qualname__ += f"_{_source_digest(function.__module__)}"
     try:
         return cast(Function, numba.njit(function, cache=True, error_model="numpy", **options))
     except RuntimeError:  # No folder can hold the cache, as in a read-only install without a home.

@@ -13,8 +13,8 @@ import numpy as np
 import tomli_w
 
 from anticq_gym.model import _checks
-from anticq_gym.model._agent_table import Agent, AgentTable
 from anticq_gym.model._agents import KINDS, SignalAgent
+from anticq_gym.model._agents._table import Agent, AgentTable
 from anticq_gym.model._checks import MAX_BINS, MAX_SIGNALS, Floats
 from anticq_gym.model._signals import gaussian_levels
 

@@ -94,3 +94,19 @@ def test_it_runs_where_no_cache_can_be_written(install):
     done = python("-c", FIRST_BELIEF, cwd=install, HOME=blocked, XDG_CACHE_HOME=blocked, NUMBA_CACHE_DIR="")
     assert (done.stdout, done.stderr) == ("0.05\n", "")
     assert not list(install.rglob("*.nbi"))
+
+
+def test_an_edit_in_another_folder_leaves_no_stale_kernel(install):
+    package = install / "anticq_gym"
+    header = "from anticq_gym.model._jit import inline, kernel\n"
+    (package / "envs/_render/_far.py").write_text("FACTOR = 2\n")
+    (package / "envs/_callee.py").write_text(
+        f"{header}from anticq_gym.envs._render._far import FACTOR\n@inline\ndef scale(x): return FACTOR * x\n"
+    )
+    (package / "solvers/_pieces/_caller.py").write_text(
+        f"{header}from anticq_gym.envs import (\n    _callee,\n)\n@kernel\ndef run(x): return _callee.scale(x)\n"
+    )
+    script = "from anticq_gym.solvers._pieces._caller import run; print(run(1))"
+    assert python("-c", script, cwd=install).stdout == "2\n"
+    (package / "envs/_render/_far.py").write_text("FACTOR = 30\n")
+    assert python("-c", script, cwd=install).stdout == "30\n"

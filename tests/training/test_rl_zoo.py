@@ -4,7 +4,7 @@ import pytest
 from support import IDS, ROOT, python
 
 from anticq_gym.solvers import evaluate
-from anticq_gym.training._sb3 import load_model
+from anticq_gym.training._saved_models import load_model
 
 # Importing the Zoo patches Gymnasium, so it is only ever imported in other processes.
 pytestmark = pytest.mark.skipif(not importlib.util.find_spec("rl_zoo3"), reason="needs rl_zoo3")

@@ -14,9 +14,9 @@ from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecFram
 from support import IDS, python, sampler
 
 from anticq_gym.solvers import evaluate, solve
-from anticq_gym.solvers._actor import Actor
+from anticq_gym.solvers._scoring._call_policy import Actor
 from anticq_gym.training import SB3VecEnv
-from anticq_gym.training._sb3 import load_model
+from anticq_gym.training._saved_models import load_model
 
 ACTIONS = (np.random.default_rng(0).random((80, 4)) < [0, 0.1, 0.5, 1]).astype(np.int64)
 

@@ -1,0 +1,1 @@
+"""An episode as text, as a picture, or in a window."""

@@ -1,0 +1,60 @@
+"""The agent of the paper's accommodation and situation-awareness examples."""
+
+import functools
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from anticq_gym.model import _checks
+from anticq_gym.model._agents._compile import PROBE_STEPS
+from anticq_gym.model._agents._table import TIE, Agent, AgentTable
+from anticq_gym.model._checks import MAX_SWITCHES, Floats, Integers
+from anticq_gym.model._switches import find_switches, probe_beliefs
+
+
+@dataclass(frozen=True)
+class DepositAgent(Agent):
+    """The paper's accommodation and situation-awareness agent; `beta` weighs its anticipation.
+
+    First it pays a deposit on the known option (action 1) or not (0). Then it sees the physical
+    state and keeps the known option (second action 0) or takes the new one (1).
+    """
+
+    beta: float = 0.2
+    kind: str = field(default="deposit", init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        self._set(beta=_checks.number("beta", self.beta, 0))
+
+    def _utility(self, deposit: int, beliefs: Floats, moves: Floats) -> Floats:
+        bins = moves.shape[1]
+        edges = np.arange(bins + 1) / bins
+        suitable = 1 - beliefs[:, None]
+        density = bins * (suitable * moves[0] + beliefs[:, None] * moves[1])
+        cut = np.clip((2 + deposit) / (3 * np.maximum(suitable, 1e-100)), edges[:-1], edges[1:])
+        takes_new = (density * (edges[1:] - cut)).sum(axis=1)
+        good_and_new = (density * (edges[1:] ** 2 - cut**2) / 2).sum(axis=1)
+        anticipation = np.maximum(4 * (1 - takes_new), 6 * good_and_new)
+        reward = 4 * (1 - takes_new) + 6 * suitable[:, 0] * good_and_new - 2 * deposit * takes_new
+        return self.beta * anticipation + reward
+
+    def _decide(self, moves: Floats, beliefs: Floats) -> Integers:
+        paying, not_paying = self._utility(1, beliefs, moves), self._utility(0, beliefs, moves)
+        return (paying >= not_paying * (1 - TIE)).astype(np.int64)
+
+    def _table(self, bin_matrices: Floats, signals: int) -> AgentTable:
+        bins = bin_matrices.shape[1]
+        probes = probe_beliefs(PROBE_STEPS // 4)
+        points, plans = zip(
+            *(
+                find_switches(functools.partial(self._decide, bin_matrices[:, bin]), probes, MAX_SWITCHES)
+                for bin in range(bins)
+            ),
+            strict=True,
+        )
+        knots = np.arange(bins + 1) / bins
+        rewards = np.full((2, bins, 2, 2, 2), 4.0)
+        for deposit in (0, 1):
+            rewards[deposit, :, 1, 0] = 6 * np.stack([knots[:-1], knots[1:]], axis=1) - 2 * deposit
+            rewards[deposit, :, 1, 1] = -2 * deposit
+        return AgentTable(points, plans, (0, 1), _checks.frozen(knots), _checks.frozen(rewards))

@@ -1,0 +1,55 @@
+"""The agent made from a user's function."""
+
+import numbers
+import reprlib
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from anticq_gym.model import _checks
+from anticq_gym.model._agents._compile import PROBE_STEPS
+from anticq_gym.model._agents._table import AgentTable
+from anticq_gym.model._checks import MAX_ACTIONS, MAX_SWITCHES, Floats, Integers
+from anticq_gym.model._switches import TooManySwitchesError, find_switches, probe_beliefs
+
+
+class FunctionAgent(AgentTable):
+    """An agent from `decide(belief) -> action`, with actions numbered from 0 to 63.
+
+    `decide` is called here, on private beliefs from 0 to 1, and never again: the agent keeps only
+    the points where the action changes. Any interval at least 1/16384 wide is found.
+    """
+
+    def __init__(self, decide: Callable[[float], int]) -> None:
+        if not callable(decide):
+            raise ValueError(f"decide must be a function from a belief to an action, got {decide!r}")
+
+        def rule(beliefs: Floats) -> Integers:
+            return np.array([_action(decide, belief) for belief in beliefs.tolist()], np.int64)
+
+        sample = np.linspace(0, 1, 257)
+        first, again = rule(sample), rule(sample[::-1])[::-1]
+        if (first != again).any():
+            belief = sample[np.argmax(first != again)]
+            raise ValueError(f"the agent function must be deterministic, but gave two actions at {belief}")
+        try:
+            points, plans = find_switches(rule, probe_beliefs(PROBE_STEPS), MAX_SWITCHES)
+        except TooManySwitchesError as error:
+            raise ValueError(f"the agent function {error}") from None
+        super().__init__(_checks.frozen([points]), _checks.frozen([plans]), tuple(range(plans.max() + 1)))
+
+
+def _action(decide: Callable[[float], int], belief: float) -> int:
+    try:
+        action: Any = decide(belief)
+    except Exception as error:
+        raise ValueError(f"the agent function raised {error!r} at belief {belief!r}") from error
+    if isinstance(action, np.ndarray | np.generic) and action.ndim == 0:
+        action = action.item()
+    if not isinstance(action, numbers.Real) or action not in range(MAX_ACTIONS):
+        raise ValueError(
+            f"the agent function must return an integer from 0 to {MAX_ACTIONS - 1}, "
+            f"but returned {reprlib.repr(action)} at belief {belief!r}"
+        )
+    return int(float(action))

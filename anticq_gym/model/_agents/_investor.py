@@ -1,0 +1,41 @@
+"""The agent of the paper's betting and investment examples."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from anticq_gym.model import _checks
+from anticq_gym.model._agents._compile import PROBE_STEPS, one_shot
+from anticq_gym.model._agents._table import TIE, Agent, AgentTable
+from anticq_gym.model._checks import Floats, Integers
+
+
+@dataclass(frozen=True)
+class InvestorAgent(Agent):
+    """The paper's bettor and investor. Action 0 is safe, 1 is risky; the stake stays private.
+
+    Its risk aversion is its private belief. `alpha` weighs the suspense of a stake, `u_A` is the
+    suspense of taking part at all, `g` is the pleasure of the safe choice, and `interest` is the
+    sum that the safe choice adds to `wealth`.
+    """
+
+    alpha: float = 1.3
+    u_A: float = 10.0
+    g: float = 15.0
+    interest: float = 0.0
+    wealth: float = 100.0
+    kind: str = field(default="investor", init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        for name in ("alpha", "u_A", "g", "interest", "wealth"):
+            self._set(**{name: _checks.number(name, getattr(self, name), 0, above=name == "wealth")})
+
+    def _decide(self, aversion: Floats) -> Integers:
+        best_stake = self.alpha / (2 * (1 + self.alpha) * np.maximum(aversion, 1e-100))
+        stake = np.minimum(best_stake, self.wealth)
+        risky = self.alpha * (self.u_A + stake) - (1 + self.alpha) * aversion * stake**2
+        safe = self.g + self.interest - aversion * self.interest * (2 * self.wealth + self.interest)
+        return (risky > safe + TIE * np.abs(safe)).astype(np.int64)
+
+    def _table(self, bin_matrices: Floats, signals: int) -> AgentTable:
+        return one_shot(self._decide, 2, PROBE_STEPS)

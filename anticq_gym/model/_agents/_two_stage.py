@@ -1,0 +1,185 @@
+"""The anticipatory agent of Caplin and Leahy, with rewards that the user writes."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Hashable, Iterable
+from typing import TYPE_CHECKING, Any
+
+import cloudpickle
+import numpy as np
+
+from anticq_gym.model import _checks
+from anticq_gym.model._agents._assumptions import check_assumptions
+from anticq_gym.model._agents._outlook import Forecast, Outlook
+from anticq_gym.model._agents._table import Agent, AgentTable
+from anticq_gym.model._checks import MAX_ACTIONS, MAX_SECOND_ACTIONS, MAX_SWITCHES, Floats, Integers
+from anticq_gym.model._physical import call, tabulate_rewards
+from anticq_gym.model._switches import TooManySwitchesError, find_switches, probe_beliefs
+
+if TYPE_CHECKING:
+    from anticq_gym.model._problem import Problem
+
+PROBE_STEPS = 1024
+MAX_FIRST_ACTIONS = 1000
+_UNIFORM = np.ones((2, 1, 1))
+
+
+class TwoStageAgent(Agent):
+    """Plays the subgame Nash equilibrium between its self that plans and its self that acts later.
+
+    The later self sees the new physical state and takes the second action with the highest expected
+    `reward`; the first on a tie. Knowing that, the planning self takes the first action with the
+    highest anticipation plus expected reward; the last listed on a tie. Both use the private belief.
+
+    Args:
+        reward: `reward(first, second, physical, changed)`, the second-stage reward.
+        anticipation: `anticipation(first, outlook)`, the first-stage reward; see `Outlook`.
+        psi: In its place, `psi(second, physical)`. The first-stage reward is then `beta` times the
+            largest, over second actions, of the mean of `psi` where that action is taken.
+        beta: The weight of `psi`.
+        first_actions: The candidates, all of which are compared. By default 0, 0.1, ..., 1.
+        second_actions: How many second actions there are. 1 means no choice.
+        public: `public(first)` is what others see of a first action. By default they see it all.
+    """
+
+    def __init__(
+        self,
+        reward: Callable[[Any, int, float, int], float],
+        anticipation: Callable[[Any, Outlook], float] | None = None,
+        *,
+        psi: Callable[[int, float], float] | None = None,
+        beta: float = 1.0,
+        first_actions: Iterable[Any] | None = None,
+        second_actions: int = 2,
+        public: Callable[[Any], Hashable] | None = None,
+    ) -> None:
+        for name, function in {
+            "reward": reward,
+            "anticipation": anticipation,
+            "psi": psi,
+            "public": public,
+        }.items():
+            if not callable(function) and (function is not None or name == "reward"):
+                raise ValueError(f"{name} must be a function, got {function!r}")
+        if anticipation is not None and psi is not None:
+            raise ValueError("give anticipation or psi, not both")
+        firsts = np.arange(11) / 10 if first_actions is None else first_actions
+        self._firsts = list(firsts.tolist() if isinstance(firsts, np.ndarray) else firsts)
+        _checks.integer("the number of first_actions", len(self._firsts), 1, MAX_FIRST_ACTIONS)
+        self._seconds = _checks.integer("second_actions", second_actions, 1, MAX_SECOND_ACTIONS)
+        self._reward, self._anticipation, self._psi = reward, anticipation, psi
+        self._beta = _checks.number("beta", beta)
+        self._looks = _looks(public, self._firsts)
+        self._segments: dict[int, tuple[Floats, Floats]] = {}
+        self._tables: dict[bytes, AgentTable] = {}
+
+    def utilities(self, belief: float, problem: Problem | None = None, bin: int = 0) -> Floats:
+        """The planning self's utility of each first action.
+
+        The physical state is that of `problem`, now in `bin`; without one it is uniform.
+        """
+        moves = _UNIFORM if problem is None else problem._moves
+        bin = _checks.integer("bin", bin, 0, moves.shape[1] - 1)
+        return self._utilities(moves, _checks.number("belief", belief, 0, 1))[bin]
+
+    def first_action(self, belief: float, problem: Problem | None = None, bin: int = 0) -> Any:
+        """The equilibrium's first action at a private belief."""
+        return self._firsts[_best(self.utilities(belief, problem, bin))]
+
+    def second_action(self, belief: float, first: Any, physical: float) -> int:
+        """The equilibrium's second action."""
+        belief, physical = _checks.number("belief", belief, 0, 1), _checks.number("physical", physical, 0, 1)
+        rewards = [
+            [call("reward", self._reward, first, second, physical, state) for state in (0, 1)]
+            for second in range(self._seconds)
+        ]
+        return int(np.argmax(np.array(rewards) @ [1 - belief, belief]))
+
+    def assumptions(self, problem: Problem, belief: float = 0.0) -> dict[str, bool]:
+        """Which of the paper's assumptions "A1" to "A9" hold at a private belief, checked on a grid."""
+        psi = self._psi if self._beta > 0 else None
+        belief = _checks.number("belief", belief, 0, 1)
+        return check_assumptions(self._reward, psi, self._firsts, self._seconds, problem, belief)
+
+    def _rewards(self, bins: int) -> tuple[Floats, Floats]:
+        if bins not in self._segments:
+            self._segments[bins] = tabulate_rewards(self._reward, self._firsts, self._seconds, bins)
+        return self._segments[bins]
+
+    def _utilities(self, moves: Floats, belief: float) -> Floats:
+        """By bin and first action."""
+        forecast = Forecast(*self._rewards(moves.shape[1]), moves, belief)
+        feelings = np.zeros_like(forecast.mean)
+        for plan, first in enumerate(self._firsts):
+            if self._psi is not None:
+                weighted = forecast.chances[:, plan] * forecast.at_nodes("psi", self._psi, plan)
+                by_second = weighted @ (forecast.second[plan, :, None] == np.arange(self._seconds))
+                feelings[:, plan] = self._beta * by_second.max(axis=1)
+            elif self._anticipation is not None:
+                for bin in range(len(feelings)):
+                    feelings[bin, plan] = call("anticipation", self._anticipation, first, Outlook(forecast, bin, plan))
+        return forecast.mean + feelings
+
+    def _table(self, bin_matrices: Floats, signals: int) -> AgentTable:
+        key = bin_matrices.tobytes()
+        if key not in self._tables:
+            try:
+                self._tables[key] = self._compile(bin_matrices)
+            except TooManySwitchesError as error:
+                raise ValueError(f"the two-stage agent {error}") from None
+        return self._tables[key]
+
+    def _compile(self, moves: Floats) -> AgentTable:
+        @functools.cache
+        def best(belief: float) -> Integers:
+            plans = _best(self._utilities(moves, belief))
+            # Without a second choice, plans that look the same are the same to everyone else.
+            return self._looks[plans] if self._seconds == 1 else plans
+
+        def rule(bin: int, beliefs: Floats) -> Integers:
+            return np.array([best(belief)[bin] for belief in beliefs.tolist()])
+
+        probes = probe_beliefs(PROBE_STEPS)
+        found = [find_switches(functools.partial(rule, bin), probes, MAX_SWITCHES) for bin in range(moves.shape[1])]
+        used = np.unique(np.concatenate([plans for _, plans in found]))
+        looks, actions = np.unique(self._looks[used], return_inverse=True)
+        if len(looks) > MAX_ACTIONS:
+            raise ValueError(f"the agent takes {len(looks)} different public first actions; the limit is {MAX_ACTIONS}")
+        knots, rewards = self._rewards(moves.shape[1])
+        return AgentTable(
+            _checks.frozen([points for points, _ in found]),
+            _checks.frozen([np.searchsorted(used, plans) for _, plans in found]),
+            _checks.frozen(actions),
+            *(_checks.frozen([knots, rewards[used]]) if self._seconds > 1 else ()),
+        )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _restore, (type(self), cloudpickle.dumps(vars(self)))  # Plain pickle refuses lambdas.
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> TwoStageAgent:
+        return self
+
+
+def _restore(cls: type[TwoStageAgent], state: bytes) -> TwoStageAgent:
+    agent = cls.__new__(cls)
+    vars(agent).update(cloudpickle.loads(state))
+    return agent
+
+
+def _best(utilities: Floats) -> Any:
+    """The last of the best along the last axis. The margin is for rounding in the quadrature."""
+    top = utilities.max(axis=-1, keepdims=True)
+    tied = utilities >= top - 1e-12 * np.abs(utilities).max(axis=-1, keepdims=True)
+    return utilities.shape[-1] - 1 - np.argmax(tied[..., ::-1], axis=-1)
+
+
+def _looks(public: Callable[[Any], Hashable] | None, firsts: list[Any]) -> Integers:
+    """For each first action, the index of the first one that looks the same in public."""
+    if public is None:
+        return np.arange(len(firsts))
+    seen: dict[Hashable, int] = {}
+    try:
+        return np.array([seen.setdefault(public(first), index) for index, first in enumerate(firsts)])
+    except Exception as error:
+        raise ValueError(f"public must return a hashable value for every first action: {error!r}") from error

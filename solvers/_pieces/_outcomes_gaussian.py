@@ -1,0 +1,54 @@
+"""The outcomes of a step under Gaussian signals."""
+
+import math
+
+from anticq_gym.model._checks import Floats, Integers
+from anticq_gym.model._filter import (
+    gaussian_likelihoods,
+    log_odds,
+    standard_score,
+)
+from anticq_gym.model._jit import inline, kernel
+from anticq_gym.solvers._pieces._outcomes import Workspace
+
+
+@inline
+def _scores(low: float, high: float) -> tuple[float, float]:
+    """The highest normal density, and the largest size, among standard scores from `low` to `high`."""
+    nearest = max(low, -high, 0.0)
+    return math.exp(-0.5 * nearest * nearest) / math.sqrt(2.0 * math.pi), max(-low, high)
+
+
+@kernel
+def gaussian_outcomes(
+    switches: Floats, actions: Integers, shift: float, predicted: tuple[float, float], work: Workspace
+) -> int:
+    """One outcome for each action. The bends come from bounds on the likelihoods' second derivatives."""
+    for end in range(2):
+        gaussian_likelihoods(switches, actions, shift, predicted[end], work.likelihoods[end])
+    for action, outcome in enumerate(work.outcomes):
+        for state in range(2):
+            outcome["bend"][state] = 0.0
+            for end in range(2):
+                outcome["likelihood"][end, state] = work.likelihoods[end, action, state]
+    low, high = predicted
+    if low == high:
+        return len(work.outcomes)
+    steepest = 1.0 / max(min(low * (1.0 - low), high * (1.0 - high)), 1e-100)  # Of the log-odds.
+    scale = ((high - low) * steepest / shift) ** 2 / 8.0
+    low, high = log_odds(low), log_odds(high)
+    for state in range(2):
+        last_bend, last_least = 0.0, 0.0
+        for index in range(len(switches)):
+            least = standard_score(switches[index], high, shift, state)
+            most = standard_score(switches[index], low, shift, state)
+            density, size = _scores(least, most)
+            edge_bend = min(density * min(scale * (size + shift), most - least), 1.0)
+            bend = last_bend + edge_bend
+            if index > 0:  # The two edges of a narrow interval bend together.
+                density, size = _scores(last_least, most)
+                bend = min(bend, scale * (least - last_least) * density * (size * (size + shift) + 1.0))
+            work.outcomes[actions[index]]["bend"][state] += bend
+            last_bend, last_least = edge_bend, least
+        work.outcomes[actions[len(switches)]]["bend"][state] += last_bend
+    return len(work.outcomes)

@@ -1,0 +1,1 @@
+"""`evaluate`: calling a policy, reading its stopping set, costing that, and simulating."""

@@ -1,0 +1,134 @@
+"""Run folders: resuming, and never mixing."""
+
+import errno
+import functools
+import json
+import os
+import shutil
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import psutil
+import pytest
+from support import ROOT, learners, outcomes, problem_of, wait_for
+
+from anticq_gym.cli import main
+from anticq_gym.solvers import evaluate
+from anticq_gym.training import compare
+from anticq_gym.training._runs._folder import RunFolder
+from anticq_gym.training._saved_models import load_model
+
+
+def contents(folder):
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file() and path.name != ".lock"}
+
+
+def is_gone(pid):
+    try:
+        return psutil.Process(pid).status() == psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return True
+
+
+@pytest.fixture(scope="module")
+def finished(tmp_path_factory):
+    return compare(["Betting"], [learners.guess], seeds=3, workers=1, out=tmp_path_factory.mktemp("finished"))
+
+
+@pytest.fixture
+def folder(finished, tmp_path):
+    return Path(shutil.copytree(finished.folder, tmp_path / "out"))
+
+
+@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGKILL])
+def test_the_same_command_resumes(tmp_path, finished, stop):
+    learner = "support.learners:gated"
+    arguments = [
+        "compare",
+        "--tasks",
+        "Betting",
+        "--learners",
+        learner,
+        "--set",
+        f"{learner}.folder={tmp_path}",
+    ]
+    arguments += ["--workers", "1", "--out", str(tmp_path / "out")]
+    # A shell that starts the tests in the background has them ignore Ctrl-C, and children inherit that.
+    start = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler); "
+    start += "from anticq_gym.cli import main; exit(main())"
+    with subprocess.Popen(
+        [sys.executable, "-c", start, *arguments], cwd=ROOT / "tests", stderr=subprocess.PIPE, text=True
+    ) as process:
+        worker = int(wait_for(lambda: next(tmp_path.glob("began-1-*"), None)).name.split("-")[2])
+        process.send_signal(stop)
+        errors = process.communicate(timeout=30)[1]
+    if stop == signal.SIGINT:
+        assert (process.returncode, errors) == (130, "anticq: interrupted; the same command resumes\n")
+    wait_for(lambda: is_gone(worker), 10)
+
+    (tmp_path / "go").touch()
+    assert main(arguments) == 0
+    assert [len(list(tmp_path.glob(f"began-{seed}-*"))) for seed in range(3)] == [1, 2, 1]
+    resumed = compare(["Betting"], [], out=tmp_path / "out")
+    assert [row["cost"] for row in resumed.rows] == [row["cost"] for row in finished.rows]
+
+
+def test_a_full_disk_loses_nothing(folder, finished, monkeypatch):
+    next(folder.glob("runs/*guess-2-*")).unlink()
+    before, sync, calls = contents(folder), os.fsync, []
+
+    def fill_up(descriptor):
+        calls.append(descriptor)
+        if len(calls) > 1:
+            raise OSError(errno.ENOSPC, "No space left on device")
+        sync(descriptor)
+
+    with monkeypatch.context() as patch, pytest.raises(OSError, match=r"No space left.*resumes"):
+        patch.setattr(os, "fsync", fill_up)
+        compare(["Betting"], [learners.guess], seeds=3, workers=1, out=folder)
+    assert contents(folder) == before
+    assert outcomes(compare(["Betting"], [learners.guess], seeds=3, workers=1, out=folder).rows) == outcomes(
+        finished.rows
+    )
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"steps": 7}, "steps is 500000 there and 7 here"),
+        ({"tasks": {"Betting": problem_of("Betting", alpha=1)}}, "alpha is 1.3 there and 1.0 here"),
+        ({"tasks": {"Betting": "BettingMemory"}}, "observation is 'belief' there"),
+        ({"learners": {"guess": functools.partial(learners.gated, folder="x")}}, "code is"),
+        ({"learners": {"guess": "ppo"}}, "guess on Betting with other settings"),
+    ],
+)
+def test_other_settings_never_mix(folder, changes, message):
+    before = contents(folder)
+    with pytest.raises(ValueError, match=message):
+        compare(**{"tasks": ["Betting"], "learners": [learners.guess], "seeds": [9], **changes}, out=folder)
+    assert contents(folder) == before
+
+
+def test_asking_for_less_keeps_the_rest(folder, finished):
+    assert compare(["Betting"], [learners.guess], seeds=1, out=folder).rows == finished.rows
+
+
+def test_folders_that_are_not_ours_to_write(folder, tmp_path):
+    with RunFolder(folder).locked(), pytest.raises(ValueError, match="another command"):
+        compare(["Betting"], [], out=folder)
+    (folder / "run.json").write_text(json.dumps({"format": 2}))
+    with pytest.raises(ValueError, match="upgrade"):
+        compare(["Betting"], [], out=folder)
+    (tmp_path / "results.csv").write_text("mine")
+    with pytest.raises(ValueError, match="not a run folder"):
+        compare(["Betting"], [], out=tmp_path)
+    assert (tmp_path / "results.csv").read_text() == "mine"
+
+
+def test_a_stored_folder_of_format_1_opens_whole(tmp_path):
+    stored = shutil.copytree(ROOT / "tests/training/format_1", tmp_path / "out")
+    (row,) = [row for row in compare(["Betting"], [], out=stored).rows if row["model"]]
+    assert (row["method"], row["seed"]) == ("ppo", 0)
+    assert evaluate(load_model(stored / row["model"]), "anticq/Betting-v0").cost == pytest.approx(row["cost"], abs=1e-4)

@@ -1,0 +1,1 @@
+"""The reference learners and their settings, and users' own."""

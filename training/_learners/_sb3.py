@@ -1,0 +1,84 @@
+"""The reference learners: Stable-Baselines3's algorithms, undiscounted."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import sb3_contrib
+import stable_baselines3
+import torch
+from stable_baselines3.common.base_class import BaseAlgorithm
+from stable_baselines3.common.callbacks import BaseCallback
+from stable_baselines3.common.logger import Logger
+from stable_baselines3.common.utils import LinearSchedule
+from stable_baselines3.common.vec_env import VecFrameStack, VecNormalize
+
+from anticq_gym.model import _checks
+from anticq_gym.training._features import FourierFeatures
+from anticq_gym.training._learners._settings import DEFAULTS
+
+ALGORITHMS: dict[str, Any] = {
+    "PPO": stable_baselines3.PPO,
+    "A2C": stable_baselines3.A2C,
+    "DQN": stable_baselines3.DQN,
+    "QRDQN": sb3_contrib.QRDQN,
+    "RecurrentPPO": sb3_contrib.RecurrentPPO,
+}
+_ACTIVATIONS = {"tanh": torch.nn.Tanh, "relu": torch.nn.ReLU}
+
+
+class _Report(BaseCallback):
+    def __init__(self, report: Callable[[int, Any], None]) -> None:
+        super().__init__()
+        self._report = report
+
+    def _on_step(self) -> bool:
+        self._report(self.num_timesteps, self.model)
+        return True
+
+
+def check_settings(learner: str, settings: dict[str, Any]) -> None:
+    """Settings beyond those in `DEFAULTS` go to the algorithm as they are, so it must know them."""
+    algorithm = ALGORITHMS[_checks.choice("algorithm", settings["algorithm"], ALGORITHMS)]
+    passed = inspect.signature(algorithm).parameters.keys() - {"policy", "env", "seed", "_init_setup_model"}
+    for name in settings:
+        _checks.choice(f"setting of {learner}", name, sorted({*DEFAULTS, *passed}))
+    _checks.choice("activation", settings["activation"], _ACTIVATIONS)
+    _checks.array("frequencies", settings["frequencies"], 1, "a list of numbers")
+    for name in ("num_envs", "frames"):
+        _checks.integer(name, settings[name], 1)
+    for name in ("learning_rate", "final_learning_rate"):
+        _checks.number(name, settings[name], 0)
+    for name in ("exploring_starts", "normalize_reward"):
+        if not isinstance(settings[name], bool):
+            raise ValueError(f"{name} must be true or false, got {settings[name]!r}")
+
+
+def _build(settings: dict[str, Any], make_env: Callable[..., Any], seed: int) -> BaseAlgorithm:
+    arguments = {name: value for name, value in settings.items() if name not in DEFAULTS}
+    env = make_env(settings["num_envs"], sb3=True, exploring_starts=settings["exploring_starts"])
+    if settings["frames"] > 1:
+        env = VecFrameStack(env, settings["frames"])
+    if settings["normalize_reward"]:
+        env = VecNormalize(env, norm_obs=False, gamma=1.0)
+    network = {"activation_fn": _ACTIVATIONS[settings["activation"]], **arguments.pop("policy_kwargs", {})}
+    if settings["frequencies"]:
+        network["features_extractor_class"] = FourierFeatures
+        network["features_extractor_kwargs"] = {"frequencies": settings["frequencies"]}
+    arguments["learning_rate"] = LinearSchedule(settings["learning_rate"], settings["final_learning_rate"], 1.0)
+    policy = "MlpLstmPolicy" if settings["algorithm"] == "RecurrentPPO" else "MlpPolicy"
+    model = ALGORITHMS[settings["algorithm"]](
+        policy, env, **{"gamma": 1.0, "device": "cpu", **arguments}, policy_kwargs=network, seed=seed
+    )
+    model.set_logger(Logger(None, []))  # The default logger makes a folder for every run.
+    return model
+
+
+def learn(
+    settings: dict[str, Any],
+    make_env: Callable[..., Any],
+    seed: int,
+    steps: int,
+    report: Callable[[int, Any], None],
+) -> BaseAlgorithm:
+    return _build(settings, make_env, seed).learn(steps, callback=_Report(report))

@@ -1,0 +1,1 @@
+"""A run folder's results as rows, statistics, figures and a page."""

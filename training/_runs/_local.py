@@ -1,0 +1,55 @@
+"""Run jobs on this machine's cores."""
+
+import contextlib
+import functools
+import os
+import queue
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor, as_completed
+
+import cloudpickle
+
+from anticq_gym.training._runs._jobs import Job
+from anticq_gym.training._runs._worker import Outcome, Worker
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def pickled(job: Job) -> bytes:
+    try:
+        return bytes(cloudpickle.dumps(job))
+    except Exception as error:
+        name = job.learner.name if job.learner else job.task
+        raise ValueError(f"{name} cannot be sent to a worker process: {error}") from error
+
+
+def run_locally(
+    jobs: Sequence[Job],
+    workers: int,
+    progress: Callable[[int, int], None],
+    finish: Callable[[int, Outcome], None],
+) -> None:
+    """Both callbacks take the job's index first, and are called from threads."""
+    payloads = [pickled(job) for job in jobs]
+    idle: queue.SimpleQueue[Worker] = queue.SimpleQueue()
+    stopping = False
+
+    def run(index: int) -> None:
+        worker = idle.get()
+        try:
+            outcome = worker.run(payloads[index], functools.partial(progress, index))
+        finally:
+            idle.put(worker)
+        if outcome.record or not stopping:
+            finish(index, outcome)
+
+    with ThreadPoolExecutor(workers) as threads, contextlib.ExitStack() as stack:
+        for _ in range(workers):
+            idle.put(stack.enter_context(contextlib.closing(Worker())))
+        try:
+            for future in as_completed([threads.submit(run, index) for index in range(len(jobs))]):
+                future.result()
+        finally:
+            stopping = True

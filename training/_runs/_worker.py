@@ -1,0 +1,102 @@
+"""A child process that runs jobs one after another.
+
+The standard pools do not fit: one crash breaks a whole `ProcessPoolExecutor`, its workers outlive a
+killed parent, and a Dask worker, being a daemon, may not start one. This child reports its own crash
+alone, and exits as soon as its parent's pipe closes.
+"""
+
+import contextlib
+import json
+import os
+import pickle
+import queue
+import subprocess
+import sys
+import threading
+import traceback
+from typing import IO, Any, NamedTuple
+
+from anticq_gym.training._runs._jobs import Progress, Record
+
+_START = f"import json, sys; sys.path[:] = json.loads(sys.argv.pop()); from {__name__} import serve; serve()"
+_ONE_THREAD = dict.fromkeys(["OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"], "1")
+
+
+class Outcome(NamedTuple):
+    """A record and perhaps a saved model, or else why the job failed."""
+
+    record: Record | None = None
+    model: bytes | None = None
+    error: str = ""
+
+
+class Worker:
+    def __init__(self) -> None:
+        self._process: Any = None
+        self._closed, self._lock = False, threading.Lock()
+
+    def run(self, job: bytes, progress: Progress) -> Outcome:
+        """Run a pickled job."""
+        with self._lock:
+            if self._closed:
+                return Outcome(error="cancelled")
+            self._process = self._process or subprocess.Popen(
+                [sys.executable, "-P", "-c", _START, json.dumps(list(map(str, sys.path)))],
+                stdin=subprocess.PIPE,
+                stdout=subprocess.PIPE,
+                env={**os.environ, **_ONE_THREAD},
+                start_new_session=True,  # Ctrl-C is for the parent to handle.
+            )
+            process: Any = self._process
+        try:
+            _send(process.stdin, job)
+            while not isinstance(message := pickle.load(process.stdout), Outcome):
+                progress(message)
+            return message
+        except (EOFError, OSError, ValueError, pickle.UnpicklingError):
+            self._process = None
+            return Outcome(error=f"the process died with exit code {_reap(process)}")
+
+    def close(self) -> None:
+        with self._lock:
+            self._closed = True
+            if process := self._process:
+                process.kill()
+                _reap(process)
+
+
+def _reap(process: Any) -> int:
+    for pipe in (process.stdin, process.stdout):
+        with contextlib.suppress(OSError):
+            pipe.close()
+    return int(process.wait())
+
+
+def _send(pipe: IO[bytes], message: Any) -> None:
+    pickle.dump(message, pipe)
+    pipe.flush()
+
+
+def serve() -> None:
+    # The pipes move to new descriptors, so that a learner's prints and reads cannot reach them.
+    inbox, outbox = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
+    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
+    os.dup2(2, 1)
+    jobs: queue.SimpleQueue[bytes] = queue.SimpleQueue()
+
+    def listen() -> None:
+        try:
+            while True:
+                jobs.put(pickle.load(inbox))
+        finally:
+            os._exit(1)
+
+    threading.Thread(target=listen, daemon=True).start()
+    while True:
+        job = jobs.get()
+        try:
+            outcome = Outcome(*pickle.loads(job).run(lambda done: _send(outbox, done)))
+        except BaseException:
+            outcome = Outcome(error=traceback.format_exc())
+        sys.stdout.flush()
+        _send(outbox, outcome)
