@@ -11,24 +11,30 @@ from anticq_gym.model._agents import (
     DepositAgent,
     FunctionAgent,
     InvestorAgent,
+    Population,
     RewardMatrixAgent,
     SignalAgent,
+    ThresholdAgent,
 )
 from anticq_gym.model._agents._outlook import Outlook
 from anticq_gym.model._agents._table import Agent
 from anticq_gym.model._agents._two_stage import TwoStageAgent
+from anticq_gym.model._family import Family
 from anticq_gym.model._physical import bin_kernel
 from anticq_gym.model._problem import Problem
 
 __all__ = [
     "Agent",
     "DepositAgent",
+    "Family",
     "FunctionAgent",
     "InvestorAgent",
     "Outlook",
+    "Population",
     "Problem",
     "RewardMatrixAgent",
     "SignalAgent",
+    "ThresholdAgent",
     "TwoStageAgent",
     "__version__",
     "bin_kernel",

@@ -1,39 +1,69 @@
-"""What a user means by a task: a name, an ID, a problem file, a `Problem` or an env."""
+"""What a user means by a task (a name, an ID, a problem file, a `Problem` or an env), or by `module:name`."""
 
-import dataclasses
+import contextlib
+import functools
 import importlib
+import importlib.util
 import os
 import sys
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from types import ModuleType
 from typing import Any
 
 import gymnasium as gym
 
-from anticq_gym._tasks import TASKS, as_problem, fair_step_limit
-from anticq_gym.envs import DetectionEnv
+from anticq_gym._tasks import BASIC, HARD, STEP_LIMIT, as_problem, as_task, fair_step_limit
 from anticq_gym.envs._setup import Setup
 from anticq_gym.model import _checks
+from anticq_gym.model._family import Family
 from anticq_gym.model._problem import Problem
+from anticq_gym.solvers._scoring._read_env import read_env, take_apart
 
-TASK_NAMES = [name + suffix for suffix in ("", "Memory") for name in TASKS]
+TIERS = {
+    "basic": [name + suffix for suffix in ("", "Memory") for name in BASIC],
+    "hard": [name + suffix for suffix in ("", "Memory") for name in HARD],
+}
+TASK_NAMES = [*TIERS["basic"], *TIERS["hard"]]
+GROUPS = {**TIERS, "all": TIERS["basic"]}
+
+
+@functools.cache
+def _rungs() -> dict[Problem | Family, str]:
+    return {as_task(name): name for name in HARD}
+
+
+def rung_of(setup: Setup) -> str | None:
+    """Which rung of the hard tier this is, whatever it has been named."""
+    return None if setup.num_problems else _rungs().get(setup.task)
+
+
+def tier_of(setup: Setup) -> str:
+    return "hard" if rung_of(setup) else "basic"
 
 
 def find_task(task: Any, changes: Mapping[str, Any] | None = None) -> tuple[str, Setup]:
     """Return a name and a setup whose step limit is long enough not to bias a score."""
     name, setup = _find(os.fspath(task) if isinstance(task, os.PathLike) else task)
-    problem = setup.problem.replace(**changes) if changes else setup.problem
-    return name, dataclasses.replace(setup, problem=problem, step_limit=fair_step_limit(problem))
+    changes = dict(changes or {})
+    if setup.family and (own := {key: changes.pop(key) for key in ("split", "num_problems") if key in changes}):
+        given: dict[str, Any] = {
+            name: getattr(setup, name) for name in ("observation", "reward", "info", "split", "num_problems")
+        }
+        setup = Setup.parse(setup.task, None, {}, **{**given, **own})
+    found = setup.task.replace(**changes) if changes else setup.task
+    return name, setup.replace(task=found, step_limit=fair_step_limit(found), info="final")
 
 
 def _find(task: Any) -> tuple[str, Setup]:
-    if isinstance(task, Problem):
-        return "Problem", Setup(task)
-    if isinstance(env := getattr(task, "unwrapped", None), DetectionEnv):
-        return (env.spec.name if env.spec else "Problem"), env._setup
+    if isinstance(task, Problem | Family):
+        return type(task).__name__, Setup(task, split="train" if isinstance(task, Family) else None)
+    if isinstance(task, gym.Env) and take_apart(task).setup:
+        return _from_env(task)
     if not isinstance(task, str):
-        raise ValueError(f"a task must be a name, an ID, a problem file, a Problem or an anticq env; got {task!r}")
+        raise ValueError(
+            f"a task must be a name, an ID, a problem file, a Problem or an anticq env; got {_checks.brief(task)}"
+        )
     if (path := task.removesuffix(":Memory")).lower().endswith(".toml"):
         suffix = "Memory" if path != task else ""
         return Path(path).stem + suffix, Setup(as_problem(path), "memory" if suffix else "belief")
@@ -43,23 +73,50 @@ def _find(task: Any) -> tuple[str, Setup]:
             import_users_module(module)
         ours = [key for key, spec in gym.registry.items() if str(spec.entry_point).startswith("anticq_gym")]
         return _find(gym.make(_checks.choice("env ID", env_id, ours)))
-    return _find(gym.make(f"anticq/{_checks.choice('task', task, TASK_NAMES)}-v0"))
+    keywords = gym.spec(f"anticq/{_checks.choice('task', task, TASK_NAMES)}-v0").kwargs
+    return task, _find(as_task(keywords["problem"]))[1].replace(observation=keywords["observation"])
+
+
+def _from_env(env: gym.Env[Any, Any]) -> tuple[str, Setup]:
+    """A run folder stores a task as data, so whatever is not data must be refused."""
+    (setup, wrappers, _), spec = read_env(env), env.unwrapped.spec
+    if wrappers:
+        raise ValueError(
+            f"a task cannot have wrappers of its own, and this one has {', '.join(wrappers.names)}. "
+            "Wrap the envs inside your learner, or score on this env with evaluate"
+        )
+    usual = gym.registry[spec.id].max_episode_steps if spec and spec.id in gym.registry else None
+    if setup.step_limit < fair_step_limit(setup.task) and setup.step_limit != max(usual or 0, STEP_LIMIT):
+        raise ValueError(
+            f"a task cannot have a step limit of {setup.step_limit:,}, since the optimum that it is compared with has "
+            "none. Leave max_episode_steps out, or score on this env with evaluate"
+        )
+    return (spec.name if spec else type(setup.task).__name__), setup
 
 
 def import_users_module(name: str) -> ModuleType:
     """Import a module by its name, also from the current folder, or by the path of its file."""
-    folder = Path.cwd()
-    if name.endswith(".py"):
-        if not Path(name).is_file():
-            raise ValueError(f"there is no file {name}")
-        folder, name = Path(name).resolve().parent, Path(name).stem
-    if str(folder) not in sys.path:
-        sys.path.append(str(folder))  # Last, so that a user's file cannot hide a library.
+    file = Path(name).resolve() if name.endswith(".py") else None
+    if file and not file.is_file():
+        raise ValueError(f"there is no file {name}")
+    if (folder := str(file.parent if file else Path.cwd())) not in sys.path:
+        sys.path.append(folder)  # Last, so that a user's file cannot hide a library.
     importlib.invalidate_caches()
     try:
-        return importlib.import_module(name)
+        return _import_file(file) if file else importlib.import_module(name)
     except Exception as error:
-        raise ValueError(f"cannot import {name!r}: {type(error).__name__}: {error}") from error
+        raise ValueError(f"cannot import {file.stem if file else name!r}: {type(error).__name__}: {error}") from error
+
+
+def _import_file(file: Path) -> ModuleType:
+    """Under its own name where that leads to it, and otherwise under one that hides no other module."""
+    with contextlib.suppress(ImportError, ValueError):
+        if (known := importlib.util.find_spec(file.stem)) and known.origin and file.samefile(known.origin):
+            return importlib.import_module(file.stem)
+    spec: Any = importlib.util.spec_from_file_location(f"_anticq_file_{file.stem.replace('.', '_')}", file)
+    module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(module)
+    return module
 
 
 def find_object(reference: str) -> Any:
@@ -68,3 +125,21 @@ def find_object(reference: str) -> Any:
     module = import_users_module(module_name)
     names = [item for item in vars(module) if item == name or not item.startswith("_")]
     return getattr(module, _checks.choice(f"name in {module.__file__}:", name, names))
+
+
+@contextlib.contextmanager
+def borrowed_object(reference: str) -> Iterator[Any]:
+    """Afterwards a file's folder is forgotten, so that another folder may have modules of the same names."""
+    where = reference.rpartition(":")[0]
+    folder, loaded = Path(where).resolve().parent, set(sys.modules)
+    borrowed = where.endswith(".py") and str(folder) not in sys.path
+    try:
+        yield find_object(reference)
+    finally:
+        if borrowed and str(folder) in sys.path:
+            sys.path.remove(str(folder))
+            for name in sys.modules.keys() - loaded:
+                top = name.partition(".")[0]
+                file = Path(getattr(sys.modules[name], "__dict__", {}).get("__file__") or ".")
+                if file.parent == folder or file.is_relative_to(folder / top):
+                    del sys.modules[name]

@@ -1,21 +1,22 @@
 """The task table, and problem files, which may start from a task."""
 
-import codecs
 import functools
 import math
 import os
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
+from anticq_gym._crowd import CROWDS, Crowd, belief_at
 from anticq_gym.model import _checks
+from anticq_gym.model._family import Family, family_from_dict
 from anticq_gym.model._problem import Problem, from_dict, parse_toml
+from anticq_gym.model._text import decode, read_bytes
 
 STEP_LIMIT = 1000
 
 _PAPER = {"signal_matrix": [[0.1, 0.9], [0.9, 0.1]], "change_rate": 0.05}
 
-TASKS: dict[str, dict[str, Any]] = {
+BASIC: dict[str, dict[str, Any]] = {
     "Classical": {**_PAPER, "agent": {"kind": "signal"}, "delay_cost": 1.05, "false_alarm_cost": 3},
     "ChangeBlindness": {
         **_PAPER,
@@ -54,6 +55,33 @@ TASKS: dict[str, dict[str, Any]] = {
 }
 
 
+def _rung(accuracy: float, change_rate: float, false_alarm_cost: float, *switches: float) -> dict[str, Any]:
+    """Agents show their signal, or flip their action at each of the log-odds `switches`."""
+    actions = [index % 2 for index in range(len(switches) + 1)]
+    flipping = {"kind": "threshold", "switch_points": [belief_at(switch) for switch in switches], "actions": actions}
+    wrong = round(1 - accuracy, 2)
+    return {
+        "agent": flipping if switches else {"kind": "signal"},
+        "signal_matrix": [[accuracy, wrong], [wrong, accuracy]],
+        "change_rate": change_rate,
+        "delay_cost": 1,
+        "false_alarm_cost": false_alarm_cost,
+    }
+
+
+TASKS = {
+    **BASIC,
+    "Whisper1": _rung(0.70, 0.02, 50),
+    "Whisper2": _rung(0.62, 0.01, 150),
+    "Whisper3": _rung(0.56, 0.005, 400),
+    "Contrarian1": _rung(0.90, 0.02, 50, -3, 1, 5),
+    "Contrarian2": _rung(0.85, 0.02, 50, -5.7, -2.7, 0.3, 3.3, 6.3),
+    "Contrarian3": _rung(0.75, 0.02, 50, -5.5, -3.4, -1.3, 0.8, 2.9, 5),
+}
+"""The tasks that are one problem each."""
+HARD = [*(name for name in TASKS if name not in BASIC), *CROWDS]
+
+
 @functools.cache
 def _task_problem(name: str) -> Problem:
     return from_dict(TASKS[name])
@@ -63,19 +91,39 @@ def as_problem(source: Problem | Mapping[str, Any] | str | os.PathLike[str]) -> 
     """Accept a problem, its fields as a mapping, the name of a task, or the path of a problem file."""
     if isinstance(source, Problem):
         return source
+    if _is_family(source):
+        raise ValueError("this takes one problem, and a family has many: give one of `env.unwrapped.family.test`")
     if isinstance(source, Mapping):
         return _from_keys(dict(source))
     if isinstance(source, os.PathLike) or (isinstance(source, str) and source.lower().endswith(".toml")):
         return load_problem(source)
     if not isinstance(source, str):
-        raise ValueError(f"problem must be a Problem, a task's name or a .toml file, got {source!r}")
-    return _task_problem(_checks.choice("task", source, TASKS))
+        raise ValueError(f"problem must be a Problem, a task's name or a .toml file, got {_checks.brief(source)}")
+    return _task_problem(_checks.choice("task", source, [*TASKS, *CROWDS]))
+
+
+def _is_family(source: Any) -> bool:
+    if isinstance(source, Mapping):
+        return "family" in source
+    return isinstance(source, Family) or (isinstance(source, str) and source in CROWDS)
+
+
+def as_task(source: Any) -> Problem | Family:
+    """Accept all that `as_problem` does, and families."""
+    if not _is_family(source):
+        return as_problem(source)
+    if isinstance(source, Family):
+        return source
+    changes = {"family": source} if isinstance(source, str) else dict(source)
+    if isinstance(family := changes.pop("family"), Mapping):
+        return family_from_dict(family)
+    return Crowd(_checks.choice("family", family, CROWDS), changes)
 
 
 def load_problem(path: str | os.PathLike[str]) -> Problem:
     """Read a problem file, in UTF-8 or UTF-16. With `task = "Betting"` it need only list what differs."""
     try:
-        return _from_keys(parse_toml(_decode(Path(path).read_bytes())))
+        return _from_keys(parse_toml(decode(read_bytes(path))))
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
 
@@ -86,7 +134,7 @@ def _from_keys(data: dict[str, Any]) -> Problem:
         _checks.choice(
             "key",
             key,
-            ["format", "task", *Problem.__dataclass_fields__, *(base.agent._parameters() if base else [])],
+            ["format", "task", *(base._keywords({}) if base else Problem.__dataclass_fields__)],
         )
     if base is None:
         return from_dict(data)
@@ -97,22 +145,13 @@ def _from_keys(data: dict[str, Any]) -> Problem:
     return base.replace(**data)
 
 
-def _decode(raw: bytes) -> str:
-    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encoding = "utf-32"
-    elif raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    elif b"\0" in raw[:2]:  # TOML begins with an ASCII character, so this is UTF-16 without its mark.
-        encoding = "utf-16-le" if raw[0] else "utf-16-be"
-    else:
-        encoding = "utf-8"
-    try:
-        return raw.decode(encoding).replace("\r\n", "\n").replace("\r", "\n")
-    except UnicodeDecodeError as error:
-        line = raw[: error.start].count(b"\n") + 1
-        raise ValueError(f"line {line} is not {encoding.upper()} text; save the file as UTF-8") from None
-
-
-def fair_step_limit(problem: Problem) -> int:
+def fair_step_limit(task: Problem | Family) -> int:
     """A limit that the change all but surely precedes: it comes later with a chance of about 2e-9."""
-    return max(STEP_LIMIT, math.ceil(20 / problem.change_rate))
+    if isinstance(task, Family):
+        return STEP_LIMIT * math.ceil(20 / task._least_rate / STEP_LIMIT)
+    return max(STEP_LIMIT, math.ceil(20 / task.change_rate))
+
+
+def registered_step_limit(name: str) -> int:
+    """That of a built-in task, without the time it takes to make its problem."""
+    return 2 * STEP_LIMIT if name in CROWDS else max(STEP_LIMIT, math.ceil(20 / TASKS[name]["change_rate"]))

@@ -8,26 +8,46 @@ import numpy as np
 
 from anticq_gym._tasks import fair_step_limit
 from anticq_gym.envs import DetectionVectorEnv
-from anticq_gym.envs._dynamics import Lanes
-from anticq_gym.envs._observe import SIGNAL_MARGIN, Observations
+from anticq_gym.envs._observe import Observations
+from anticq_gym.envs._setup import NO_LIMIT, Setup
 from anticq_gym.model._checks import Floats, Integers
+from anticq_gym.model._events import Lanes
+from anticq_gym.model._family import Family
+from anticq_gym.model._packing import SIGNAL_MARGIN, with_hazard
 from anticq_gym.model._problem import Problem
 from anticq_gym.model._tables import tables_of
 
 EPISODES = 4000
-MAX_STEPS = 50_000
+MAX_STEPS = 30_000
 AFTER_CHANGE = 10
 """How many steps after the change are counted. Later ones come too late to matter to a detector."""
 CERTAIN = 50.0
 """The log-likelihood ratio of an event that only one state allows."""
 
 
-def watch(problem: Problem, seed: int) -> Iterator[tuple[Observations, Lanes]]:
-    """Episodes that nobody stops, from their start, on seeds apart from those of training and scoring."""
-    env = DetectionVectorEnv(problem, num_envs=EPISODES, observation="memory", max_episode_steps=None)
+def training_setup(task: Problem | Family) -> Setup:
+    return Setup(task, "memory", step_limit=NO_LIMIT, split="train" if isinstance(task, Family) else None)
+
+
+def typical(task: Problem | Family) -> Problem:
+    """For a family, the problem with the median change rate."""
+    problems = sorted(training_setup(task).pool.problems, key=lambda problem: problem.change_rate)
+    return problems[len(problems) // 2]
+
+
+def watch(
+    task: Problem | Family, seed: int, episodes: int = EPISODES, hazard: float | None = None
+) -> Iterator[tuple[Observations, Lanes]]:
+    """Episodes that nobody stops, from their start, on seeds apart from those of training and scoring.
+
+    With `hazard` the change really comes at that rate, whatever the agents believe.
+    """
+    env = DetectionVectorEnv(num_envs=episodes, **training_setup(task).keywords())
+    if hazard is not None:
+        env._packed = with_hazard(env._packed, hazard)
     yield env.reset(seed=2**62 + seed * EPISODES)[0], env._lanes
-    for _ in range(min(fair_step_limit(problem), MAX_STEPS)):
-        yield env.step(np.zeros(EPISODES, np.int64))[0], env._lanes
+    for _ in range(min(fair_step_limit(task), MAX_STEPS)):
+        yield env.step(np.zeros(episodes, np.int64))[0], env._lanes
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,20 +57,27 @@ class Evidence:
     problem: Problem
     by_event: Floats
     """By bin, first action and second action."""
+    context: int = 0
+    """How many numbers follow the event in an observation."""
 
     @classmethod
-    def of(cls, problem: Problem) -> "Evidence":
+    def of(cls, task: Problem | Family) -> "Evidence":
+        """A family's problems are counted together."""
+        problem, setup = typical(task), training_setup(task)
         tables = tables_of(problem)
-        chances = np.ones((2, problem.bins, tables.actions, max(tables.rewards.shape[2], 1)))
-        if not tables.reveals_signal:
-            for _, lanes in watch(problem, seed=0):
+        chances = np.ones((2, problem.bins, setup.layout.actions, max(setup.layout.second_actions, 1)))
+        if not tables.reveals_signal or (setup.family and not tables.shift):
+            for _, lanes in watch(task, seed=0):
                 if lanes["delay"].min() >= AFTER_CHANGE:
                     break
-                seen = lanes[(lanes["steps"] > 0) & (lanes["delay"] < AFTER_CHANGE)]
-                np.add.at(chances, (seen["changed"], seen["bin"], seen["first_action"], seen["second_action"]), 1)
+                counted = (lanes["steps"] > 0) & (lanes["delay"] < AFTER_CHANGE)
+                seen = [lanes[name][counted] for name in ("changed", "bin", "first_action", "second_action")]
+                chances += np.bincount(np.ravel_multi_index(seen, chances.shape), minlength=chances.size).reshape(
+                    chances.shape
+                )
         elif not tables.shift:
             chances *= tables.signal_matrix[:, None, :, None]
-        return cls(problem, _log_ratio(chances / chances.sum(axis=(2, 3), keepdims=True)))
+        return cls(problem, _log_ratio(chances / chances.sum(axis=(2, 3), keepdims=True)), setup.pool.contexts.shape[1])
 
     def __call__(self, observations: Any, last_bin: Integers) -> tuple[Floats, Integers]:
         """Return the log-likelihood ratio and the new bin."""

@@ -11,14 +11,15 @@ from typing import Any
 
 import numpy as np
 
-from anticq_gym._tasks import as_problem
-from anticq_gym.baselines._likelihoods import EPISODES, Evidence, watch
+from anticq_gym._tasks import as_task
+from anticq_gym.baselines._likelihoods import Evidence
+from anticq_gym.baselines._tuning import tune
 from anticq_gym.model import _checks
 from anticq_gym.model._checks import Floats, Integers
+from anticq_gym.model._family import Family
 from anticq_gym.model._filter import log_odds
 from anticq_gym.model._problem import Problem
-
-_THRESHOLDS = np.append(-1e6, np.arange(-10, 30, 0.02))
+from anticq_gym.solvers._solve import optimum, vouched
 
 
 @dataclass(frozen=True)
@@ -32,7 +33,7 @@ class StreamDetector:
     def predict(
         self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = True
     ) -> tuple[Integers, tuple[Floats, Integers]]:
-        observation = np.asarray(observation, float)
+        observation = np.asarray(observation, float)[..., : -self._evidence.context or None]
         problem, fresh = self._evidence.problem, ~observation.any(axis=-1)  # Only a reset shows all zeros.
         statistic, bin = state or (
             np.full(fresh.shape, self._start()),
@@ -60,51 +61,41 @@ class StreamDetector:
         return np.logaddexp(statistic, math.log(rate)) - math.log(max(1 - rate, 1e-300))
 
 
-def shiryaev(problem: Problem | str, threshold: float | None = None) -> StreamDetector:
+def shiryaev(problem: Problem | Family | str, threshold: float | None = None) -> StreamDetector:
     """Stops when the log-odds of a change reach `threshold`, which by default is tuned."""
-    return _detector("shiryaev", as_problem(problem), threshold)
+    return _detector("shiryaev", as_task(problem), threshold)
 
 
-def cusum(problem: Problem | str, threshold: float | None = None) -> StreamDetector:
+def cusum(problem: Problem | Family | str, threshold: float | None = None) -> StreamDetector:
     """Page's rule: stops when the largest recent sum of log-likelihood ratios reaches `threshold`."""
-    return _detector("cusum", as_problem(problem), threshold)
+    return _detector("cusum", as_task(problem), threshold)
 
 
-def shiryaev_roberts(problem: Problem | str, threshold: float | None = None) -> StreamDetector:
+def shiryaev_roberts(problem: Problem | Family | str, threshold: float | None = None) -> StreamDetector:
     """Stops when log R reaches `threshold`, where R starts at 0 and becomes (1 + R) times each ratio."""
-    return _detector("shiryaev_roberts", as_problem(problem), threshold)
+    return _detector("shiryaev_roberts", as_task(problem), threshold)
 
 
 _evidence_of = functools.lru_cache(maxsize=8)(Evidence.of)
 
 
-def _detector(name: str, problem: Problem, threshold: float | None) -> StreamDetector:
-    detector = StreamDetector(name, math.inf, _evidence_of(problem))
-    return replace(
-        detector,
-        threshold=_tune(detector, problem) if threshold is None else _checks.number("threshold", threshold),
-    )
+def _detector(name: str, task: Problem | Family, threshold: float | None) -> StreamDetector:
+    detector, state = StreamDetector(name, math.inf, _evidence_of(task)), None
+    if threshold is not None:
+        return replace(detector, threshold=_checks.number("threshold", threshold))
+    if (
+        name == "shiryaev"
+        and isinstance(task, Problem)
+        and task._reveals_signal
+        and task.bins == 1
+        and task.change_rate < 5e-4
+    ):
+        # Here the statistic is the belief itself, whose best threshold the solver knows.
+        return replace(detector, threshold=log_odds(vouched(optimum(task)).stopping_set()[-1][0]))
 
+    def statistic(observations: Any, lanes: Any) -> Floats:
+        nonlocal state
+        state = detector.predict(observations, state)[1]
+        return state[0]
 
-def _tune(detector: StreamDetector, problem: Problem) -> float:
-    """Cost every threshold on the same simulated episodes, and return the middle of the best ones."""
-    count = len(_THRESHOLDS)
-    passed, waited, state = np.zeros(EPISODES, np.int64), np.zeros(EPISODES), None
-    steps = np.zeros(count + 1)  # The total cost of each threshold, less that of the one below it.
-
-    def settle(upto: Integers, costs: Floats) -> None:
-        steps[:] += np.bincount(passed, costs, count + 1) - np.bincount(upto, costs, count + 1)
-        passed[:] = upto
-
-    for observations, lanes in watch(problem, seed=1):
-        _, state = detector.predict(observations, state)
-        costs = waited + problem.false_alarm_cost * (1 - lanes["belief"])
-        reached = np.maximum(passed, np.searchsorted(_THRESHOLDS, state[0], "right"))
-        settle(reached, np.where(reached > passed, costs, 0.0))
-        waited += problem.delay_cost * lanes["belief"]
-        if passed.min() == count:
-            break
-    settle(np.full(EPISODES, count), costs)
-    totals = np.cumsum(steps)[:-1]
-    best = np.flatnonzero(totals <= totals.min() + 1e-9 * abs(totals.min()))
-    return float(_THRESHOLDS[best[len(best) // 2]])
+    return replace(detector, threshold=tune(name, task, statistic))

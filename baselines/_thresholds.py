@@ -1,20 +1,24 @@
 """The classical detector, and policies with a single threshold on the public belief."""
 
 import functools
+from typing import Any
 
 import numpy as np
 
-from anticq_gym._tasks import as_problem, fair_step_limit
+from anticq_gym._tasks import as_problem, as_task, fair_step_limit
+from anticq_gym.baselines._tuning import tune
 from anticq_gym.model._agents import SignalAgent
 from anticq_gym.model._checks import Floats
+from anticq_gym.model._family import Family
 from anticq_gym.model._problem import Problem
 from anticq_gym.solvers import Solution
-from anticq_gym.solvers._pieces._approximation import MAX_PIECES
+from anticq_gym.solvers._optimal_policy import ByContext
 from anticq_gym.solvers._pieces._bellman import Stage
-from anticq_gym.solvers._pieces._cells import first_cells, split_every_bin
+from anticq_gym.solvers._pieces._cells import RARE, first_cells, split_every_bin
+from anticq_gym.solvers._pieces._goal import Goal
 from anticq_gym.solvers._policy import IntervalPolicy
-from anticq_gym.solvers._scoring._cost_stopping_set import evaluate_sets
-from anticq_gym.solvers._solve import default_tolerance, optimum, solve_pieces
+from anticq_gym.solvers._scoring._cost_stopping_set import cost_of_sets
+from anticq_gym.solvers._solve import optimum, rough_optimum, solve_exactly, vouched
 
 
 def classical_detector(problem: Problem | str) -> Solution:
@@ -22,26 +26,47 @@ def classical_detector(problem: Problem | str) -> Solution:
 
     Its cost is a lower bound on any policy's. It cannot play the task.
     """
-    return _classical(as_problem(problem))
+    return vouched(_classical(as_problem(problem)))
+
+
+def seen_directly(problem: Problem) -> Problem:
+    if problem._finite_signals is None:
+        return problem.replace(agent=SignalAgent())
+    return problem.replace(agent=SignalAgent(), signal_matrix=problem._finite_signals)
 
 
 @functools.lru_cache(maxsize=8)
 def _classical(problem: Problem) -> Solution:
-    if problem._finite_signals is None:
-        return optimum(problem.replace(agent=SignalAgent()))
-    seen = problem.replace(agent=SignalAgent(), signal_matrix=problem._finite_signals)
-    return solve_pieces(seen, min(default_tolerance(seen), 1e-5), MAX_PIECES)
+    goal = Goal.of(seen := seen_directly(problem), None)
+    return solve_exactly(seen, goal._replace(aim=min(goal.aim, 1e-5)) if seen.bins > 1 else goal)
 
 
-def change_blind(problem: Problem | str) -> IntervalPolicy:
-    """The classical detector's threshold in each bin, applied to the public belief."""
-    return classical_detector(problem).policy
+def change_blind(problem: Problem | Family | str) -> Any:
+    """The classical detector's threshold in each bin, applied to the public belief: an `IntervalPolicy`.
+
+    For a family it is a function that applies each problem's own.
+    """
+    if isinstance(task := as_task(problem), Family):
+        return ByContext(task, lambda each: rough_optimum(seen_directly(each)).policy)
+    return vouched(_classical(task)).policy
 
 
-def best_threshold(problem: Problem | str) -> IntervalPolicy:
-    """The best single threshold on the public belief that a search finds, the same in every bin."""
-    problem = as_problem(problem)
-    solution = optimum(problem)
+class _ForAnyContext(IntervalPolicy):
+    def __call__(self, observations: Any) -> Any:
+        return super().__call__(np.asarray(observations)[..., : 2 + len(self.intervals) * (len(self.intervals) > 1)])
+
+
+def best_threshold(problem: Problem | Family | str) -> IntervalPolicy:
+    """The best single threshold on the public belief that a search finds, the same in every bin and problem."""
+    if isinstance(task := as_task(problem), Family):
+        found = tune(
+            "best_threshold",
+            task,
+            lambda seen, lanes: np.log(lanes["belief"] + 1e-300) - np.log(1 - lanes["belief"] + 1e-300),
+        )
+        return _ForAnyContext([[(float(np.exp(-np.logaddexp(0, -found))), 1.0)]] * task._layout.bins)
+    problem = task
+    solution = vouched(optimum(problem))
     sets = solution.policy.intervals
     if len(sets[0]) == 1 and all(intervals == sets[0] for intervals in sets):
         return solution.policy
@@ -50,7 +75,7 @@ def best_threshold(problem: Problem | str) -> IntervalPolicy:
         return [[(threshold, 1.0)]] * problem.bins
 
     def cost(threshold: float) -> float:
-        return evaluate_sets(problem, rule(threshold), fair_step_limit(problem), 2e-3 * solution.cost).cost
+        return cost_of_sets(problem, rule(threshold), fair_step_limit(problem), Goal(2e-3 * solution.cost)).cost
 
     edges = np.array([edge for intervals in sets for interval in intervals for edge in interval])
     return IntervalPolicy(rule(min(_shortlist(problem, edges), key=cost)))
@@ -62,7 +87,10 @@ def _shortlist(problem: Problem, hints: Floats) -> list[float]:
     links_per_point = Stage(problem, cells).size / len(cells.low) * problem.bins
     # Above this belief one more step costs more than stopping.
     highest = problem.false_alarm_cost / (problem.false_alarm_cost + problem.delay_cost)
-    grid = np.linspace(0, highest, int(np.clip(2e5 / links_per_point, 64, 2048)))
+    grid = np.linspace(0, highest, points := int(np.clip(2e5 / links_per_point, 64, 2048)))
+    if problem.change_rate <= RARE:  # The best threshold may then lie at any scale.
+        odds = np.geomspace(problem.change_rate, max(highest / (1 - highest), 1), points // 2)
+        grid = np.union1d(grid[::2], odds / (1 + odds))
     grid = np.union1d(grid, hints[:: 1 + len(hints) // 64])
     stage = Stage(problem, split_every_bin(cells, grid))
     values, costs = stage.stopping.copy(), {}

@@ -1,14 +1,16 @@
 """The best fixed stopping time."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from typing import Any
 
 import numpy as np
 
-from anticq_gym._tasks import as_problem
+from anticq_gym._tasks import as_task
 from anticq_gym.model._checks import Integers
+from anticq_gym.model._family import Family
 from anticq_gym.model._problem import Problem
+from anticq_gym.solvers._optimal_policy import ByContext
 
 
 @dataclass(frozen=True)
@@ -26,12 +28,29 @@ class Timer:
         elapsed = np.zeros(np.shape(observation)[:-1], np.int64) if state is None else state
         if episode_start is not None:
             elapsed = np.where(np.reshape(episode_start, elapsed.shape), 0, elapsed)
-        return (elapsed >= self.steps).astype(np.int64), elapsed + 1
+        return (elapsed >= self._deadline(observation)).astype(np.int64), elapsed + 1
+
+    def _deadline(self, observation: Any) -> Any:
+        return self.steps
 
 
-def timer(problem: Problem | str) -> Timer:
+@dataclass(frozen=True)
+class _FamilyTimer(Timer):
+    """Each problem's own best timer. The fields are means over the test problems."""
+
+    _timers: Any
+
+    def _deadline(self, observation: Any) -> Any:
+        places = self._timers.places(observation)
+        return np.array([each.steps for each in self._timers.made])[places].reshape(np.shape(observation)[:-1])
+
+
+def timer(problem: Problem | Family | str) -> Timer:
     """The best policy that ignores the agents. It plays belief and Memory tasks alike."""
-    problem = as_problem(problem)
+    if isinstance(task := as_task(problem), Family):
+        steps, *means = np.mean([astuple(timer(each)) for each, _ in task.test], axis=0).tolist()
+        return _FamilyTimer(round(steps), means[0], means[1], means[2], ByContext(task, timer))
+    problem = task
     rate, delay_cost, alarm_cost = problem.change_rate, problem.delay_cost, problem.false_alarm_cost
     unchanged = 0.5 if isinstance(problem.initial_belief, str) else 1 - problem.initial_belief
     # One more step pays while the chance of no change yet is above this.

@@ -1,5 +1,6 @@
 """Train learners on tasks, and score them beside the optimum and the baselines."""
 
+import itertools
 import os
 import sys
 import threading
@@ -11,7 +12,7 @@ from typing import Any
 from tqdm import tqdm
 
 from anticq_gym._extras import require
-from anticq_gym._lookup import TASK_NAMES, find_task
+from anticq_gym._lookup import GROUPS, find_task
 from anticq_gym.envs._setup import Setup
 from anticq_gym.model import _checks
 from anticq_gym.training._learners._by_name import make_learner, reference_names
@@ -22,6 +23,9 @@ from anticq_gym.training._runs._jobs import Job
 from anticq_gym.training._runs._local import cores, run_locally
 from anticq_gym.training._runs._worker import Outcome
 
+MAX_SEEDS = 10_000
+MAX_NAME = 1000
+
 
 @dataclass(frozen=True)
 class Comparison:
@@ -29,7 +33,8 @@ class Comparison:
 
     Attributes:
         rows: The rows of `results.csv`.
-        leaderboard: For each method, the interquartile mean of its score (`iqm`) and a 95% interval.
+        leaderboard: For each method, by tier and observation: the interquartile mean of its score (`iqm`) with a 95%
+            interval, the rungs that it solves, and its steps to come within 1%. Runs over budget are left out.
         failures: The `task`, `method`, `seed` and `error` of each run that failed this time.
         folder: Where `results.csv` and `report.html` are.
     """
@@ -57,17 +62,19 @@ def compare(
     Runs that `out` already holds are not repeated. A run that fails is reported, and the rest go on.
 
     Args:
-        tasks: Names, "all", env IDs, problem files, `Problem`s or envs. A mapping names them.
+        tasks: Names, env IDs, problem files, `Problem`s, `Family`s or envs without wrappers. A mapping names them.
+            "basic" and "hard" stand for the two tiers, and "all" for the first.
         learners: Names of reference learners, "reference" for all that suit a task, `"module:train"`,
             or functions `train(make_env, seed, steps) -> policy`. A mapping names them.
         seeds: How many seeds, from 0, or a list of them.
         memory_seeds: The same for Memory tasks, if it differs.
-        steps: The step budget of every learner, in place of its own.
+        steps: The step budget of every learner, in place of the tier's.
         settings: Settings to override, by learner's name.
         workers: How many local processes; by default one for each core.
         scheduler: The address of a Dask scheduler to use in their place.
     """
-    jobs = _plan(_name_tasks(tasks), _name_learners(learners), seeds, memory_seeds, steps, settings or {})
+    named, protocol = (_name_tasks(tasks), _name_learners(learners)), RunFolder(out).protocol()
+    jobs = _plan(*named, seeds, memory_seeds, steps, settings or {}, protocol)
     workers = cores() if workers is None else _checks.integer("workers", workers, 1, 1024)
     if scheduler is not None:
         require("dask")
@@ -89,6 +96,8 @@ def _listed(items: Any) -> list[tuple[str | None, Any]]:
 
 
 def _add(kind: str, named: dict[str, Any], name: str, item: Any) -> None:
+    if len(name) > MAX_NAME:
+        raise ValueError(f"the name of a {kind} has a limit of {MAX_NAME:,} characters, got {_checks.brief(name)}")
     if named.setdefault(name, item) != item:
         raise ValueError(f"two different {kind}s are both called {name!r}; give them names of their own")
 
@@ -96,9 +105,14 @@ def _add(kind: str, named: dict[str, Any], name: str, item: Any) -> None:
 def _name_tasks(tasks: Any) -> dict[str, Setup]:
     named: dict[str, Setup] = {}
     for given, task in _listed(tasks):
-        for each in TASK_NAMES if isinstance(task, str) and task == "all" else [task]:
+        for each in GROUPS.get(task, [task]) if isinstance(task, str) else [task]:
             name, setup = find_task(each)
-            _add("task", named, given or name, setup)
+            _add(
+                "task",
+                named,
+                given or name,
+                setup.replace(split="train", num_problems=None) if setup.split == "test" else setup,
+            )
     if not named:
         raise ValueError("give at least one task")
     return named
@@ -113,9 +127,10 @@ def _name_learners(learners: Any) -> dict[str, Any]:
 
 
 def _seed_list(name: str, seeds: Any) -> list[int]:
-    if isinstance(seeds, Iterable) and (listed := list(seeds)):
+    if isinstance(seeds, Iterable) and (listed := list(itertools.islice(seeds, MAX_SEEDS + 1))):
+        _checks.integer(f"the number of {name}", len(listed), 1, MAX_SEEDS)
         return sorted({_checks.integer(f"each of {name}", seed, 0, MAX_SEED) for seed in listed})
-    return list(range(_checks.integer(name, seeds, 1, MAX_SEED + 1)))
+    return list(range(_checks.integer(name, seeds, 1, MAX_SEEDS)))
 
 
 def _plan(
@@ -125,6 +140,7 @@ def _plan(
     memory_seeds: Any,
     steps: int | None,
     settings: Mapping[str, Mapping[str, Any]],
+    protocol: int,
 ) -> list[Job]:
     seeds = _seed_list("seeds", seeds)
     memory_seeds = seeds if memory_seeds is None else _seed_list("memory_seeds", memory_seeds)
@@ -134,12 +150,12 @@ def _plan(
         sources: dict[str, Any] = {}
         for name, source in learners.items():
             if source == "reference":
-                for each in reference_names(setup):
+                for each in reference_names(setup, protocol):
                     _add("learner", sources, each, each)
             else:
                 _add("learner", sources, name, source)
         for name, source in sources.items():
-            learner = make_learner(name, source, setup, {**budget, **settings.get(name, {})})
+            learner = make_learner(name, source, setup, {**budget, **settings.get(name, {})}, protocol)
             runs += [Job(task, setup, learner, seed) for seed in (memory_seeds if setup.memory else seeds)]
     for name in settings:
         _checks.choice("learner in the settings", name, {run.learner.name for run in runs if run.learner})

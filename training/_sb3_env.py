@@ -9,7 +9,10 @@ from stable_baselines3.common.vec_env import VecEnv
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn
 
 from anticq_gym.envs import DetectionVectorEnv
-from anticq_gym.envs._setup import Setup, check_options
+from anticq_gym.envs._inputs import check_options
+from anticq_gym.envs._setup import OWN_KEYWORDS
+
+_GOING: dict[str, Any] = {"TimeLimit.truncated": False}
 
 
 class SB3VecEnv(VecEnv):
@@ -22,9 +25,9 @@ class SB3VecEnv(VecEnv):
         self._attach(gym.make_vec(env_id, num_envs, "vector_entry_point", autoreset_mode="Disabled", **kwargs))
 
     @classmethod
-    def _from_setup(cls, setup: Setup, num_envs: int) -> "SB3VecEnv":
+    def _around(cls, env: DetectionVectorEnv) -> "SB3VecEnv":
         adapter = cls.__new__(cls)
-        adapter._attach(DetectionVectorEnv(num_envs=num_envs, autoreset_mode="Disabled", **setup.keywords()))
+        adapter._attach(env)
         return adapter
 
     def _attach(self, env: Any) -> None:
@@ -36,6 +39,8 @@ class SB3VecEnv(VecEnv):
         for options in self._options:
             check_options(options)
         observations, _ = self._vector_env.reset(seed=self._seeds)
+        if self._vector_env._full:
+            self.reset_infos = self._full_infos()
         self._reset_seeds()
         self._reset_options()
         return observations
@@ -45,25 +50,26 @@ class SB3VecEnv(VecEnv):
 
     def step_wait(self) -> VecEnvStepReturn:
         observations, rewards, terminated, truncated, info = self._vector_env.step(self._actions)
-        infos: list[dict[str, Any]] = [{"TimeLimit.truncated": False} for _ in range(self.num_envs)]
-        dones = terminated | truncated
-        if info:
-            columns = (
-                np.flatnonzero(dones),
-                info["delay"][dones],
-                info["false_alarm"][dones],
-                truncated[dones],
-            )
-            rows = zip(*(column.tolist() for column in columns), observations[dones], strict=True)
+        env, dones = self._vector_env, terminated | truncated
+        infos = [_GOING.copy() for _ in range(self.num_envs)]
+        if env._full:
+            infos = [{**own, **_GOING} for own in self._full_infos()]
+        if len(ended := np.flatnonzero(dones)):
+            columns = ended, info["delay"][ended], info["false_alarm"][ended], ~terminated[ended]
+            rows = zip(*(column.tolist() for column in columns), observations[ended], strict=True)
             for index, delay, false_alarm, cut, last in rows:
-                infos[index] = {
-                    "delay": delay,
-                    "false_alarm": false_alarm,
-                    "TimeLimit.truncated": cut,
-                    "terminal_observation": last,
-                }
-            observations = self._vector_env._restart(dones)
+                final = infos[index] if env._full else {"delay": delay, "false_alarm": false_alarm}
+                final["TimeLimit.truncated"], final["terminal_observation"], infos[index] = cut, last, final
+            observations = env._restart(dones)
+            if env._full:
+                fresh = self._full_infos()
+                for index in ended:
+                    self.reset_infos[index] = fresh[index]
         return observations, rewards.astype(np.float32), dones, infos
+
+    def _full_infos(self) -> list[dict[str, Any]]:
+        info = self._vector_env._full_info()
+        return [dict(zip(info, row, strict=True)) for row in zip(*info.values(), strict=True)]
 
     def close(self) -> None:
         self._vector_env.close()
@@ -72,12 +78,17 @@ class SB3VecEnv(VecEnv):
         return self._vector_env.render() if self.render_mode == "rgb_array" else [None] * self.num_envs
 
     def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
+        if attr_name == "problem":
+            return [self._vector_env.call("problem")[index] for index in self._get_indices(indices)]
         if attr_name in ("observation_space", "action_space"):
             attr_name = f"single_{attr_name}"
         return [getattr(self._vector_env, attr_name) for _ in self._get_indices(indices)]
 
     def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
         self._require_all(indices)
+        setup = self._vector_env._setup
+        if attr_name in (*setup.pool.problems[0]._keywords({}), *OWN_KEYWORDS, "max_episode_steps"):
+            raise ValueError(f"{attr_name} is fixed when the env is made; make a new SB3VecEnv with {attr_name}=...")
         setattr(self._vector_env, attr_name, value)
 
     def env_method(

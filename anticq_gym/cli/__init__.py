@@ -1,5 +1,6 @@
 """The `anticq` command."""
 
+import io
 import os
 import sys
 import warnings
@@ -12,6 +13,9 @@ __all__ = ["main"]
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Return 0 on success, 1 if a run failed, 2 for a user's mistake, and 130 after Ctrl-C."""
+    for stream in (sys.stdout, sys.stderr):  # A console may lack the letters of a name.
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
     arguments = make_parser().parse_args(argv)
     try:
         from anticq_gym.cli import _commands

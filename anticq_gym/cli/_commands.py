@@ -5,14 +5,17 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from anticq_gym._extras import require
-from anticq_gym._lookup import TASK_NAMES, find_object, find_task
+from anticq_gym._lookup import TASK_NAMES, find_object, find_task, tier_of
 from anticq_gym.baselines._names import playing
 from anticq_gym.cli._output import print_json, print_stopping_sets, print_table
 from anticq_gym.envs import DetectionEnv
 from anticq_gym.envs._setup import Setup
 from anticq_gym.model import _checks
-from anticq_gym.solvers import evaluate, solve
+from anticq_gym.solvers import Evaluation, evaluate, optimal_policy, solve
+from anticq_gym.solvers._solve import optima
 
 _RESULT_COLUMNS = {
     "task": "",
@@ -32,25 +35,31 @@ def run_list(arguments: Namespace) -> None:
     rows = []
     for name in TASK_NAMES:
         setup = find_task(name)[1]
-        problem = setup.problem
+        problem = setup.replace(num_problems=1).pool.problems[0]
+        numbers = {key: getattr(problem, key) for key in ("bins", "change_rate", "delay_cost", "false_alarm_cost")}
         rows.append(
             {
                 "task": name,
                 "id": f"anticq/{name}-v0",
+                "tier": tier_of(setup),
                 "observation": setup.observation,
                 "agent": problem._to_dict()["agent"]["kind"],
                 "signals": "Gaussian" if problem.signal_matrix is None else str(len(problem.signal_matrix[0])),
-                **{key: getattr(problem, key) for key in ("bins", "change_rate", "delay_cost", "false_alarm_cost")},
+                **numbers,
+                **dict.fromkeys(["change_rate", "false_alarm_cost"] if setup.family else []),
             }
         )
     if arguments.json:
         return print_json(rows)
-    columns = {"task": "", "id": "", "agent": "", "signals": "", "bins": "d"}
+    columns = {"task": "", "id": "", "tier": "", "agent": "", "signals": "", "bins": "d"}
     print_table(rows, {**columns, "change_rate": "g", "delay_cost": "g", "false_alarm_cost": "g"})
+    print("\nA family, such as Crowd1, has another change rate and false-alarm cost in each problem.")
 
 
 def run_solve(arguments: Namespace) -> None:
     name, setup = find_task(arguments.task, dict(arguments.param))
+    if setup.family:
+        return _solve_family(name, _scored(setup, arguments), arguments)
     solution = solve(
         setup.problem,
         tolerance=arguments.tolerance,
@@ -61,29 +70,56 @@ def run_solve(arguments: Namespace) -> None:
     if arguments.json:
         fields = ("cost", "bounds", "certified", "converged", "pieces")
         return print_json({"task": name, **{key: getattr(solution, key) for key in fields}, "stopping_sets": sets})
-    lower, upper = solution.bounds
     print(f"task              {name}")
-    print(f"optimal cost      {solution.cost:.10g}")
-    print(f"bounds            [{lower:.14g}, {upper:.14g}], {upper - lower:.1e} wide")
-    print(f"certified         {'yes' if solution.certified else 'no: the bounds are only an estimate'}")
+    _print_optimum(solution.cost, solution.bounds, solution.certified)
     print_stopping_sets(sets)
 
 
-def _policy(reference: str, setup: Setup) -> Any:
+def _scored(setup: Setup, arguments: Namespace) -> Setup:
+    return setup if "split" in dict(arguments.param) else setup.replace(split=setup.split and "test")
+
+
+def _solve_family(name: str, setup: Setup, arguments: Namespace) -> None:
+    options = {"tolerance": arguments.tolerance, "method": arguments.method, "grid_points": arguments.grid_points}
+    usual = arguments.tolerance is None and arguments.method == "exact"
+    solutions = optima(setup.pool) if usual else [solve(problem, **options) for problem in setup.pool.problems]
+    costs, bounds = [each.cost for each in solutions], np.mean([each.bounds for each in solutions], axis=0).tolist()
+    checks = {key: all(getattr(each, key) for each in solutions) for key in ("certified", "converged")}
+    if arguments.json:
+        return print_json(
+            {"task": name, "split": setup.split, "cost": np.mean(costs), "bounds": bounds, **checks, "costs": costs}
+        )
+    print(f"task              {name}: the mean over its {len(costs):,} {setup.split} problems")
+    _print_optimum(float(np.mean(costs)), bounds, checks["certified"])
+    print(f"by problem        from {min(costs):.4f} to {max(costs):.4f}")
+
+
+def _print_optimum(cost: float, bounds: Any, certified: bool) -> None:
+    print(f"optimal cost      {cost:.10g}")
+    print(f"bounds            [{bounds[0]:.14g}, {bounds[1]:.14g}], {bounds[1] - bounds[0]:.1e} wide")
+    print(f"certified         {'yes' if certified else 'no: the bounds are only an estimate'}")
+
+
+def _policy(reference: str, setup: Setup, normalizer: str | None) -> Any:
     if reference.lower().endswith(".zip") or Path(f"{reference}.zip").is_file() or Path(reference).is_file():
         require("train")
         from anticq_gym.training._saved_models import load_model
 
-        return load_model(f"{reference}.zip" if Path(f"{reference}.zip").is_file() else reference)
+        return load_model(f"{reference}.zip" if Path(f"{reference}.zip").is_file() else reference, normalizer)
+    if normalizer is not None:
+        raise ValueError("--normalizer goes with a saved model")
     if ":" in reference:
         return find_object(reference)
-    makers = playing(setup.memory) | ({} if setup.memory else {"optimal": lambda problem: solve(problem).policy})
-    return makers[_checks.choice("policy for this task", reference, makers)](setup.problem)
+    makers = playing(setup.memory) | {"optimal": lambda task: optimal_policy(DetectionEnv(**setup.keywords()))}
+    return makers[_checks.choice("policy for this task", reference, makers)](setup.task)
 
 
 def run_evaluate(arguments: Namespace) -> None:
     name, setup = find_task(arguments.task, dict(arguments.param))
-    policy, env = _policy(arguments.policy, setup), DetectionEnv(**setup.keywords())
+    policy, env = (
+        _policy(arguments.policy, setup, arguments.normalizer),
+        DetectionEnv(**_scored(setup, arguments).keywords()),
+    )
     try:
         result = evaluate(
             policy,
@@ -99,12 +135,25 @@ def run_evaluate(arguments: Namespace) -> None:
     if arguments.json:
         return print_json({"task": name, "policy": arguments.policy, **dataclasses.asdict(result)})
     print(f"task              {name}")
+    _print_evaluation(result, setup)
+
+
+def _print_evaluation(result: Evaluation, setup: Setup) -> None:
     print(
         f"cost              {result.cost:.6f} ± {result.error:.1e} ({'a bound' if result.exact else '95% confidence'})"
     )
     print(f"regret            {result.regret:z.6f} ({result.relative_regret:z.3%} of the optimum)")
-    print(f"mean delay        {result.delay:.4f}")
-    print(f"false-alarm rate  {result.false_alarm_rate:.2%}")
+    if result.regret > result.error:
+        print(
+            f"  of which        {result.early_regret:.4f} from stopping early, {result.late_regret:z.4f} from stopping late"
+        )
+    if result.problem_regrets:
+        least, middle, most, worst = np.nanpercentile(result.problem_regrets, [0, 50, 90, 100])
+        print(
+            f"  by problem      best {least:z.2%}, median {middle:z.2%}, nine in ten within {most:z.2%}, worst {worst:z.2%}"
+        )
+    print(f"mean delay        {result.delay:.4f} ± {result.delay_error:.1e}")
+    print(f"false-alarm rate  {100 * result.false_alarm_rate:.4g}% ± {100 * result.false_alarm_error:.1g}%")
     if result.truncation_rate > 1e-6:
         print(f"truncated         {result.truncation_rate:.2%} of episodes, at step {setup.step_limit:,}")
     print_stopping_sets(result.stopping_sets or [])
@@ -133,9 +182,10 @@ def run_train(arguments: Namespace) -> int:
 
 def run_compare(arguments: Namespace) -> int:
     from anticq_gym.training import compare
+    from anticq_gym.training._compare import MAX_SEEDS
 
     def seeds(flag: str, count: int) -> range:
-        return range(arguments.first_seed, arguments.first_seed + _checks.integer(flag, count, 1))
+        return range(arguments.first_seed, arguments.first_seed + _checks.integer(flag, count, 1, MAX_SEEDS))
 
     settings: dict[str, dict[str, Any]] = {}
     for name, value in arguments.set:
@@ -165,6 +215,8 @@ def _print_comparison(comparison: Any, rows: list[dict[str, Any]], as_json: bool
         return print_json({**dataclasses.asdict(comparison), "rows": rows, "folder": str(comparison.folder)})
     print_table(medians(rows), _RESULT_COLUMNS)
     print("\nLearners' figures are medians over seeds. The classical detector sees the private signals.")
+    if any(row["over_budget"] for row in rows):
+        print("A run that is over budget took over 5% more steps than it was given, and is not ranked.")
     if comparison.failures:
         print(f"{len(comparison.failures)} failed and are left out; the report has their errors.")
     print(f"results: {comparison.folder / 'results.csv'}\nreport:  {comparison.folder / 'report.html'}")

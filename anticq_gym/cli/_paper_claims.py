@@ -99,7 +99,7 @@ def _costs() -> list[Claim]:
 def _deposit() -> list[Claim]:
     problem = as_problem("Accommodation")
     beta = problem._to_dict()["agent"]["beta"]
-    found, printed = 1 - problem._agent_table.switch_points[0][0], (1 + beta**0.5) * 2 / 3
+    found, printed = 1 - problem._members[0].table.switch_points[0][0], (1 + beta**0.5) * 2 / 3
     return [
         (
             "The agent deposits when β > 1 − 3η + 9η²/4",

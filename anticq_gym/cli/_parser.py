@@ -1,13 +1,13 @@
 """The command's arguments."""
 
 import argparse
-import tomllib
 from typing import Any
 
 from anticq_gym._version import __version__
+from anticq_gym.model._text import check_toml_size, read_toml
 
 _TASK = "a name from `anticq list`, a problem file (my.toml, or my.toml:Memory), or module:env/ID-v0"
-_LEARNERS = "ppo, a2c, dqn, qrdqn, recurrent_ppo, stacked_ppo, or your own module:function"
+_LEARNERS = "ppo, a2c, dqn, qrdqn, recurrent_ppo, stacked_ppo, learned_filter, or your own module:function"
 
 
 def _assignment(text: str) -> tuple[str, Any]:
@@ -15,8 +15,12 @@ def _assignment(text: str) -> tuple[str, Any]:
     if not equals:
         raise argparse.ArgumentTypeError(f"expected KEY=VALUE, got {text!r}")
     try:
-        return key.strip(), tomllib.loads(f"value = {value}")["value"]
-    except tomllib.TOMLDecodeError:
+        check_toml_size(value)
+    except ValueError as error:
+        raise argparse.ArgumentTypeError(f"{key[:40]}: {error}") from None
+    try:
+        return key.strip(), read_toml(f"value = {value}")["value"]
+    except ValueError:
         return key.strip(), {"True": True, "False": False}.get(value, value)
 
 
@@ -55,7 +59,9 @@ def make_parser() -> argparse.ArgumentParser:
         )
 
     def training(sub: argparse.ArgumentParser, form: str) -> None:
-        sub.add_argument("--steps", type=int, help="the training budget (default: each learner's own)")
+        sub.add_argument(
+            "--steps", type=int, help="the training budget (default: 1,000,000; 2,000,000 on the hard tier)"
+        )
         assignments(sub, "--set", form, "override a learner's setting")
         sub.add_argument(
             "--out",
@@ -84,6 +90,14 @@ def make_parser() -> argparse.ArgumentParser:
     )
     evaluate.add_argument("--episodes", type=int, default=20_000, help="where it must simulate (default: 20000)")
     evaluate.add_argument("--seed", type=int, default=0, help="picks those episodes (default: 0)")
+    evaluate.add_argument(
+        "--normalizer",
+        "--normaliser",
+        "--vec-normalize",
+        "--vecnormalize",
+        metavar="FILE",
+        help="the VecNormalize that the model was trained under (.pkl)",
+    )
     evaluate.add_argument("--stochastic", action="store_true", help="sample the model's actions")
 
     compare = command(
@@ -96,7 +110,7 @@ def make_parser() -> argparse.ArgumentParser:
         nargs="+",
         default=["Betting", "Ratings"],
         metavar="TASK",
-        help=f"all, or each {_TASK} (default: Betting Ratings)",
+        help=f"basic or hard for a tier, all for the basic tier too, or each {_TASK} (default: Betting Ratings)",
     )
     compare.add_argument(
         "--learners",

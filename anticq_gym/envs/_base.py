@@ -1,26 +1,23 @@
 """What the single and the vector env have in common."""
 
 import dataclasses
+import enum
 import json
 from typing import TYPE_CHECKING, Any
 
-from anticq_gym.envs._dynamics import LANE, Lanes
+import numpy as np
+
+from anticq_gym._tasks import BASIC, HARD
+from anticq_gym.envs._meter import Meter
 from anticq_gym.envs._setup import RENDER_MODES, Setup
 from anticq_gym.model import _checks
+from anticq_gym.model._checks import Flags
+from anticq_gym.model._events import LANE, Lanes
+from anticq_gym.model._family import Family
 from anticq_gym.model._problem import Problem
 
 if TYPE_CHECKING:
     from anticq_gym.envs._render._viewer import Viewer
-
-_BESIDE_THE_PROBLEM = {
-    "autoreset_mode",
-    "max_episode_steps",
-    "num_envs",
-    "observation",
-    "render_mode",
-    "reward",
-    "vectorization_mode",
-}
 
 
 class CompiledEnv:
@@ -29,12 +26,21 @@ class CompiledEnv:
     metadata: dict[str, Any]
     _setup: Setup
     _lanes: Lanes
+    _changed_names: tuple[str, ...]
     _spec: Any = None
+    _meter: Meter | None = None
 
     @property
     def problem(self) -> Problem:
-        """The problem that this env simulates."""
-        return self._setup.problem
+        """The problem that this env simulates; in a family, that of the episode in progress."""
+        if self._setup.family and len(self._lanes) > 1:
+            raise AttributeError("in a family each env has its own problem; get_attr('problem') lists them")
+        return self._setup.pool.problems[self._lanes["problem"][0]]
+
+    @property
+    def family(self) -> Family | None:
+        """The family from which each episode draws its problem, if there is one."""
+        return self._setup.family
 
     @property
     def spec(self) -> Any:
@@ -42,14 +48,18 @@ class CompiledEnv:
 
     @spec.setter
     def spec(self, spec: Any) -> None:
-        """Arguments that JSON cannot hold, such as arrays and agents, give way to the problem as data."""
-        try:
-            json.dumps(spec and spec.kwargs)
-        except TypeError:
-            names = spec.kwargs.keys() & _BESIDE_THE_PROBLEM
-            kept = {name: getattr(spec.kwargs[name], "value", spec.kwargs[name]) for name in names}
-            spec = dataclasses.replace(spec, kwargs={**kept, "problem": self.problem._to_dict()})
+        """A file, which may be edited, and what JSON cannot hold, such as arrays and agents, give way to data."""
+        if spec is not None and "problem" in spec.kwargs and not _is_plain(spec.kwargs):
+            kept = {name: _plain(value) for name, value in spec.kwargs.items() if name not in self._changed_names}
+            spec = dataclasses.replace(spec, kwargs={**kept, "problem": self._setup.task._to_dict()})
         self._spec = spec
+
+    def _full_info(self) -> dict[str, Any]:
+        """For every lane. An alarm is false only once the episode has ended."""
+        lanes = self._lanes
+        changed: Flags = lanes["changed"] != 0
+        belief, delay = lanes["belief"].copy(), lanes["delay"].copy()
+        return {"belief": belief, "changed": changed, "delay": delay, "false_alarm": lanes["ended"] & ~changed}
 
     def _make_viewers(self, render_mode: str | None, count: int) -> list["Viewer"]:
         if render_mode is None:
@@ -61,14 +71,35 @@ class CompiledEnv:
         return [Viewer(self._setup, mode, self.metadata["render_fps"]) for _ in range(1 if mode == "human" else count)]
 
     def _bind(self) -> None:
-        """Set `_tables`, and `_reset` and `_step` as kernels specialised for them."""
+        """Set `_packed`, and `_reset` and `_step` as kernels specialised for them."""
         raise NotImplementedError
 
+    def _metered(self, step: Any, restarts: bool) -> Any:
+        """Only an env that is made inside a benchmark run pays for counting."""
+        self._meter = self._meter or Meter.running()
+        return self._meter.counting(step, self._lanes, restarts) if self._meter else step
+
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name not in ("_reset", "_step", "_tables")}
+        return {
+            name: value for name, value in vars(self).items() if name not in ("_reset", "_step", "_packed", "_scratch")
+        }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         for name, value in state.items():
             setattr(self, name, value)
         self._lanes = self._lanes.astype(LANE)  # A pickled dtype is equal to ours, but numba is slow to see that.
         self._bind()
+
+
+def _plain(value: Any) -> Any:
+    return value.item() if isinstance(value, np.generic) else value.value if isinstance(value, enum.Enum) else value
+
+
+def _is_plain(keywords: dict[str, Any]) -> bool:
+    if isinstance(keywords["problem"], str) and keywords["problem"] not in (*BASIC, *HARD):
+        return False
+    try:
+        json.dumps(keywords)
+    except TypeError:
+        return False
+    return True

@@ -1,28 +1,21 @@
 """The single env."""
 
-import inspect
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
-from anticq_gym._tasks import STEP_LIMIT
 from anticq_gym.envs._base import CompiledEnv
-from anticq_gym.envs._dynamics import LANE
-from anticq_gym.envs._loops import make_scratch, reset_one, step_one
+from anticq_gym.envs._inputs import as_actions, check_options, seed_streams
+from anticq_gym.envs._loops import reset_one, step_one
 from anticq_gym.envs._observe import Observations
-from anticq_gym.envs._setup import (
-    RENDER_MODES,
-    Setup,
-    as_actions,
-    check_options,
-    seed_streams,
-)
+from anticq_gym.envs._setup import RENDER_MODES, Setup
+from anticq_gym.envs._step_limit import DEFAULT, limit_under_make
 from anticq_gym.model import _checks
+from anticq_gym.model._events import LANE, make_scratch
 from anticq_gym.model._jit import specialise
 
 _PLAIN_ACTIONS = frozenset({int, np.int64, np.int32, bool})
-_FLOAT32 = np.dtype(np.float32)
 
 
 class DetectionEnv(CompiledEnv, gym.Env[Any, Any]):
@@ -38,18 +31,23 @@ class DetectionEnv(CompiledEnv, gym.Env[Any, Any]):
       then, where they exist, the second action one-hot, the physical state, and its bin one-hot.
       A public Gaussian signal appears as `[1, signal / (6 + |signal_shift|)]`, clipped to ±1.
 
+    In a family, the context of the episode's problem follows either, at reset too.
+
     ## Rewards
     Continuing after the change costs `delay_cost`, and stopping before it costs `false_alarm_cost`.
-    `reward="realized"` pays on the hidden state; `"expected"` pays the mean under the public belief.
+    `reward="realized"` pays on the hidden state; `"expected"` pays the mean under the public belief;
+    `"terminal"` pays the sum of the realized costs on the last step, and so shows a policy nothing.
 
     ## Start and end
     The belief starts at `initial_belief`, and the hidden state is drawn from it. Stopping terminates
     the episode, and `max_episode_steps` continues truncate it. Only the last step has an `info`:
     `delay`, the steps continued after the change, and `false_alarm`, whether it is still to come.
+    With `info="full"` every step and reset has those, `belief` and `changed`, as NumPy values.
 
     ## Arguments
-    `problem` is a `Problem`, a task's name or a problem file. Other keywords replace its fields
+    `problem` is a `Problem`, a `Family`, a task's name or a problem file. Other keywords replace its fields
     (`change_rate`, `signal_matrix`, `agent`, ...) or its agent's parameters (`alpha`, `beta`, ...).
+    A family takes `split`, "train" or "test", and `num_problems`, to use only the first of those.
     """
 
     metadata = {"render_modes": RENDER_MODES, "render_fps": 4}  # noqa: RUF012
@@ -60,16 +58,28 @@ class DetectionEnv(CompiledEnv, gym.Env[Any, Any]):
         *,
         observation: str = "belief",
         reward: str = "expected",
-        max_episode_steps: int | None = STEP_LIMIT,
+        max_episode_steps: int | None = DEFAULT,
         render_mode: str | None = None,
+        info: str = "final",
+        split: str | None = None,
+        num_problems: int | None = None,
         **changes: Any,
     ) -> None:
-        self._setup = Setup.parse(problem, observation, reward, _limit_of_make(max_episode_steps), changes)
+        given = {
+            "observation": observation,
+            "reward": reward,
+            "info": info,
+            "split": split,
+            "num_problems": num_problems,
+        }
+        self._setup = Setup.parse(problem, limit_under_make(max_episode_steps, problem), changes, **given)
+        self._changed_names, self._full = tuple(changes), info == "full"
         self.observation_space = space = self._setup.observation_space()
         self.action_space = gym.spaces.Discrete(2)
         self.render_mode = render_mode
         self._viewer = next(iter(self._make_viewers(render_mode, 1)), None)
-        self._size = space.shape[0]
+        self._blank = np.zeros(space.shape, np.float32)  # An observation with only its context filled in.
+        self._context_size = self._setup.pool.contexts.shape[1]
         self._lanes = np.zeros(1, LANE)
         self._stream_source: np.random.Generator | None = None
         self._running = False
@@ -85,12 +95,14 @@ class DetectionEnv(CompiledEnv, gym.Env[Any, Any]):
             self._start_stream(seed)
         elif self._np_random is not self._stream_source or self._np_random is None:
             self._start_stream(self.np_random.integers(2**63))  # Never seeded, or given a new generator.
-        observation = np.zeros(self._size, _FLOAT32)
-        self._reset(self._options, self._lanes, observation)
+        observation = self._blank.copy()
+        problem = self._reset(self._packed.problems, self._options, self._lanes, observation)
+        if size := self._context_size:
+            observation[-size:] = self._blank[-size:] = self._setup.pool.contexts[problem]
         self._running = True
         if self._viewer is not None:
             self._viewer.begin(self._lanes[0])
-        return observation, {}
+        return observation, self._info() if self._full else {}
 
     def step(self, action: Any) -> tuple[Observations, float, bool, bool, dict[str, Any]]:
         if type(action) not in _PLAIN_ACTIONS or not 0 <= (action := int(action)) <= 1:
@@ -98,14 +110,18 @@ class DetectionEnv(CompiledEnv, gym.Env[Any, Any]):
         if not self._running:
             raise gym.error.ResetNeeded("call reset() before the first step and after an episode ends")
         stop = action == 1
-        observation = np.zeros(self._size, _FLOAT32)
-        reward, delay, early = self._step(self._tables, self._options, self._lanes, self._scratch, stop, observation)
+        observation = self._blank.copy()
+        reward, delay, early, last = self._step(
+            self._packed, self._options, self._lanes, self._scratch, stop, observation
+        )
         self._running = delay < 0
         if self._viewer is not None:
             self._viewer.record(self._lanes[0], stop)
+        if self._full:
+            return observation, reward, stop, last, self._info()
         if delay < 0:
             return observation, reward, False, False, {}
-        return observation, reward, stop, not stop, {"delay": delay, "false_alarm": early}
+        return observation, reward, stop, last, {"delay": delay, "false_alarm": early}
 
     def render(self) -> Any:
         if self._viewer is None:
@@ -121,24 +137,12 @@ class DetectionEnv(CompiledEnv, gym.Env[Any, Any]):
         seed_streams(self._lanes, [0], [seed])
         self._stream_source = self._np_random
 
+    def _info(self) -> dict[str, Any]:
+        return {name: values[0] for name, values in self._full_info().items()}
+
     def _bind(self) -> None:
-        self._tables, self._options = self._setup.tables, self._setup.options
-        self._scratch = make_scratch(self._tables, 1).likelihoods
-        observation = np.zeros(self._size, _FLOAT32)
-        self._reset = specialise(reset_one, self._options, self._lanes, observation)
-        self._step = specialise(step_one, self._tables, self._options, self._lanes, self._scratch, False, observation)
-
-
-def _limit_of_make(default: int | None) -> int | None:
-    """The step limit of the `gym.make` call that is building this env, if one is.
-
-    `gym.make` gives its limit to a `TimeLimit` wrapper and has no way to tell the env. But only the
-    env can report the delay on a truncated step and refuse a step after it, so it looks the limit up.
-    """
-    frame = inspect.currentframe()
-    while frame is not None and frame.f_code.co_name in ("_limit_of_make", "__init__"):
-        frame = frame.f_back
-    if frame is None or frame.f_code is not gym.make.__code__:
-        return default
-    given = frame.f_locals["max_episode_steps"]
-    return frame.f_locals["env_spec"].max_episode_steps if given is None else given
+        self._packed, self._options = packed, options = self._setup.packed, self._setup.options
+        self._scratch = make_scratch(packed, self._setup.layout.actions, 1)
+        self._reset = specialise(reset_one, packed.problems, options, self._lanes, self._blank)
+        step = specialise(step_one, packed, options, self._lanes, self._scratch, False, self._blank)
+        self._step = self._metered(step, restarts=False)

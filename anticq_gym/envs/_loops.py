@@ -1,79 +1,72 @@
 """The kernels that the envs call: the dynamics over one lane or many."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from anticq_gym.envs._dynamics import Lanes, Options, agents_act, begin, raise_alarm, wait
-from anticq_gym.envs._observe import Observations, observe_all, observe_belief, observe_event
-from anticq_gym.envs._random import start_stream
+from anticq_gym.envs._dynamics import Options, agents_act, begin, raise_alarm, wait
+from anticq_gym.envs._observe import Observations, observe_all, observe_belief, observe_one, scaled_log_odds
 from anticq_gym.model._checks import Flags, Floats, Integers
+from anticq_gym.model._events import Lanes, make_scratch
 from anticq_gym.model._jit import inline, kernel, unsigned
-from anticq_gym.model._tables import Tables
+from anticq_gym.model._packing import Packed
 
 BAD_ACTION = -1
 AFTER_THE_END = -2
 
 
 class Scratch(NamedTuple):
-    likelihoods: Floats
+    events: Any
     beliefs: Floats
     going: NDArray[np.uint32]
     stopping: NDArray[np.uint32]
     starting: NDArray[np.uint32]
 
-
-def make_scratch(tables: Tables, lanes: int) -> Scratch:
-    queues = (np.zeros(lanes, np.uint32) for _ in range(3))
-    return Scratch(np.zeros((max(tables.actions, tables.rewards.shape[2]), 2)), np.zeros(lanes), *queues)
-
-
-@kernel
-def seed_lanes(lanes: Lanes, chosen: Integers, seeds: NDArray[np.uint64]) -> None:
-    for index in range(len(chosen)):
-        start_stream(lanes[chosen[index]], seeds[index])
+    @classmethod
+    def make(cls, packed: Packed, actions: int, lanes: int) -> "Scratch":
+        queues = (np.zeros(lanes, np.uint32) for _ in range(3))
+        return cls(make_scratch(packed, actions, lanes), np.zeros(lanes), *queues)
 
 
 @kernel
-def reset_one(options: Options, lanes: Lanes, observation: Observations) -> None:
-    lane = lanes[0]
-    begin(options, lane)
-    if not options.memory:
-        observe_belief(lane["belief"], lane["bin"], observation)
+def reset_one(problems: Any, options: Options, lanes: Lanes, observation: Observations) -> int:
+    """Return which problem the episode has."""
+    begin(problems, lanes[0])
+    observe_one(problems, options, lanes[0], observation)
+    return int(lanes[0]["problem"])
 
 
 @kernel
 def step_one(
-    tables: Tables, options: Options, lanes: Lanes, likelihoods: Floats, stop: bool, observation: Observations
-) -> tuple[float, int, bool]:
-    """Return the reward, the delay (-1 until the episode ends), and whether an alarm now is false."""
+    packed: Packed, options: Options, lanes: Lanes, scratch: Any, stop: bool, observation: Observations
+) -> tuple[float, int, bool, bool]:
+    """Return the reward, the delay (-1 until the end), whether an alarm now is false, and whether time is up."""
     lane = lanes[0]
+    last = lane["steps"] + 1 >= options.step_limit
     if stop:
-        reward = raise_alarm(tables, options, lane)
+        reward = raise_alarm(packed.problems, options, lane)
     else:
-        reward = wait(tables, options, lane)
-        agents_act(tables, lanes, (0,), likelihoods)
-    if options.memory:
-        observe_event(tables, options, lane, observation)
-    else:
-        observe_belief(lane["belief"], lane["bin"], observation)
-    return float(reward), int(lane["delay"]) if lane["ended"] else -1, bool(lane["changed"] == 0)
+        reward = wait(packed.problems, options, lane)
+        agents_act(packed, lanes, (0,), scratch)
+    observe_one(packed.problems, options, lane, observation)
+    return float(reward), int(lane["delay"]) if lane["ended"] else -1, bool(lane["changed"] == 0), bool(last)
 
 
 @kernel
 def reset_many(
-    tables: Tables,
+    problems: Any,
     options: Options,
+    contexts: Observations,
     lanes: Lanes,
-    scratch: Scratch,
+    scratch: Floats,
     chosen: Flags,
     observations: Observations,
 ) -> None:
     for index in range(len(lanes)):
         if chosen[index]:
-            begin(options, lanes[index])
-    observe_all(tables, options, lanes, scratch.beliefs, observations)
+            begin(problems, lanes[index])
+    observe_all(problems, options, contexts, lanes, scratch, observations)
 
 
 @inline
@@ -91,8 +84,9 @@ def _sort(lanes: Lanes, actions: Integers, scratch: Scratch) -> tuple[int, int, 
 
 @kernel
 def step_many(
-    tables: Tables,
+    packed: Packed,
     options: Options,
+    contexts: Observations,
     lanes: Lanes,
     scratch: Scratch,
     restart: bool,
@@ -123,25 +117,26 @@ def step_many(
                 return AFTER_THE_END
     going, stopping, starting = _sort(lanes, actions, scratch)
     for index in scratch.starting[:starting]:
-        begin(options, lanes[index])
+        begin(packed.problems, lanes[index])
     for index in scratch.stopping[:stopping]:
         lane = lanes[index]
-        rewards[index], terminated[index], ended[index] = raise_alarm(tables, options, lane), True, True
+        rewards[index], terminated[index], ended[index] = raise_alarm(packed.problems, options, lane), True, True
+        truncated[index] = lane["steps"] + 1 >= options.step_limit  # As under Gymnasium's TimeLimit.
         delays[index], false_alarms[index] = lane["delay"], lane["changed"] == 0
     count = stopping
     for index in scratch.going[:going]:
         lane = lanes[index]
-        rewards[index] = wait(tables, options, lane)
+        rewards[index] = wait(packed.problems, options, lane)
         if lane["ended"]:
             truncated[index], ended[index] = True, True
             delays[index], false_alarms[index] = lane["delay"], lane["changed"] == 0
             count += 1
-    agents_act(tables, lanes, scratch.going[:going], scratch.likelihoods)
-    observe_all(tables, options, lanes, scratch.beliefs, observations)
+    agents_act(packed, lanes, scratch.going[:going], scratch.events)
+    observe_all(packed.problems, options, contexts, lanes, scratch.beliefs, observations)
     return count
 
 
 @kernel
-def observe_beliefs(beliefs: Floats, bin: int, observations: Observations) -> None:
+def observe_beliefs(beliefs: Floats, bin: int, bin_column: int, observations: Observations) -> None:
     for index in range(len(beliefs)):
-        observe_belief(beliefs[index], bin, observations[index])
+        observe_belief(beliefs[index], scaled_log_odds(beliefs[index]), bin, bin_column, observations[index])

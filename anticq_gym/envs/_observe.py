@@ -1,4 +1,4 @@
-"""What the detector sees. Every function writes into observations that hold zeros."""
+"""What the detector sees. Every function writes into observations that hold zeros, but for a context."""
 
 import math
 from typing import Any
@@ -6,21 +6,19 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from anticq_gym.envs._dynamics import Lanes, Options
+from anticq_gym.envs._dynamics import Options
 from anticq_gym.model._checks import Floats
-from anticq_gym.model._jit import inline
-from anticq_gym.model._tables import Tables
+from anticq_gym.model._events import Lanes
+from anticq_gym.model._jit import inline, unsigned
 
 Observations = NDArray[np.float32]
 
 LOG_ODDS_RANGE = 10.0
-SIGNAL_MARGIN = 6.0
-"""A public Gaussian signal is clipped this many standard deviations beyond the shift."""
 _FRACTION_BITS, _BITS_OF_ONE = 2**52 - 1, 1023 << 52
 
 
 @inline
-def _scaled_log_odds(belief: float) -> float:
+def scaled_log_odds(belief: float) -> float:
     """Good to float32. Unlike a call to `log`, this arithmetic runs on several lanes in one instruction."""
     top, bottom = np.float64(belief).view(np.int64), np.float64(1.0 - belief).view(np.int64)
     exponent = (top >> 52) - (bottom >> 52)
@@ -33,43 +31,52 @@ def _scaled_log_odds(belief: float) -> float:
 
 
 @inline
-def observe_belief(belief: float, bin: int, observation: Observations) -> None:
-    _write(belief, _scaled_log_odds(belief), bin, observation)
+def observe_belief(belief: float, log_odds: float, bin: int, bin_column: int, observation: Observations) -> None:
+    observation[0], observation[1] = belief, log_odds
+    if bin_column:
+        observation[unsigned(bin_column + bin)] = 1.0
 
 
 @inline
-def _write(belief: float, scaled_log_odds: float, bin: int, observation: Observations) -> None:
-    observation[0], observation[1] = belief, scaled_log_odds
-    if len(observation) > 2:
-        observation[2 + bin] = 1.0
+def observe_event(problems: Any, options: Options, lane: Any, observation: Observations) -> None:
+    """At the start nobody has acted, and every entry stays zero."""
+    acted = np.float32(lane["steps"] > 0)
+    observation[lane["first_action"]] = acted
+    if options.second_column:
+        observation[unsigned(options.second_column + lane["second_action"])] = acted
+    if options.reading_column:
+        scaled = min(max(lane["reading"] / problems[lane["problem"]]["reading_scale"], -1.0), 1.0)
+        observation[unsigned(options.reading_column)] = scaled * acted + 0.0
+    if options.bin_column:
+        observation[unsigned(options.bin_column + lane["bin"])] = acted
 
 
 @inline
-def observe_event(tables: Tables, options: Options, lane: Any, observation: Observations) -> None:
-    if lane["steps"] > 0:
-        observation[lane["first_action"]] = 1.0
-        column = tables.actions
-        if len(tables.knots):
-            observation[column + lane["second_action"]] = 1.0
-            column += tables.rewards.shape[2]
-        if tables.physical:
-            observation[column] = lane["reading"]
-            if tables.moves.shape[1] > 1:
-                observation[column + 1 + lane["bin"]] = 1.0
-        elif tables.reveals_signal and tables.shift > 0.0:
-            scaled = options.signal_sign * lane["reading"] / (tables.shift + SIGNAL_MARGIN)
-            observation[column] = min(max(scaled, -1.0), 1.0)
+def observe_one(problems: Any, options: Options, lane: Any, observation: Observations) -> None:
+    if options.memory:
+        observe_event(problems, options, lane, observation)
+    else:
+        observe_belief(lane["belief"], scaled_log_odds(lane["belief"]), lane["bin"], options.bin_column, observation)
 
 
 @inline
-def observe_all(tables: Tables, options: Options, lanes: Lanes, scratch: Floats, observations: Observations) -> None:
+def observe_all(
+    problems: Any, options: Options, contexts: Observations, lanes: Lanes, scratch: Floats, observations: Observations
+) -> None:
+    size = contexts.shape[1]
+    if size > 0:
+        column = observations.shape[1] - size
+        for index in range(len(lanes)):
+            for entry in range(size):
+                observations[index, unsigned(column + entry)] = contexts[lanes[index]["problem"], entry]
     if options.memory:
         for index in range(len(lanes)):
-            observe_event(tables, options, lanes[index], observations[index])
+            observe_event(problems, options, lanes[index], observations[index])
         return
     for index in range(len(lanes)):
         scratch[index] = lanes[index]["belief"]
     for index in range(len(lanes)):
-        scratch[index] = _scaled_log_odds(scratch[index])
+        scratch[index] = scaled_log_odds(scratch[index])
     for index in range(len(lanes)):
-        _write(lanes[index]["belief"], scratch[index], lanes[index]["bin"], observations[index])
+        lane = lanes[index]
+        observe_belief(lane["belief"], scratch[index], lane["bin"], options.bin_column, observations[index])

@@ -22,10 +22,10 @@ def scramble(bits: Any) -> Any:
     return bits ^ (bits >> np.uint64(31))
 
 
-@inline
-def start_stream(lane: Any, seed: Any) -> None:
-    lane["key"] = scramble(seed + _GOLDEN)
-    lane["counter"] = scramble(lane["key"] + _GOLDEN)
+def start_streams(lanes: Any, chosen: Any, seeds: Any) -> None:
+    """`seeds` is an array of unsigned 64-bit words, on which NumPy wraps around as a kernel does."""
+    lanes["key"][chosen] = keys = scramble(seeds + _GOLDEN)
+    lanes["counter"][chosen] = scramble(keys + _GOLDEN)
 
 
 @inline

@@ -1,131 +1,158 @@
-"""What the single and the vector env share: their arguments, spaces, seeds and action checks."""
+"""An env's arguments, checked, and the observations that follow from them."""
 
 import dataclasses
 import functools
-import reprlib
 from dataclasses import dataclass
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
-from anticq_gym._tasks import STEP_LIMIT, as_problem
-from anticq_gym.envs._dynamics import Lanes, Options
-from anticq_gym.envs._loops import observe_beliefs, seed_lanes
+from anticq_gym._tasks import STEP_LIMIT, as_task
+from anticq_gym.envs._dynamics import REWARDS, Options
+from anticq_gym.envs._loops import observe_beliefs
 from anticq_gym.envs._observe import Observations
 from anticq_gym.model import _checks
-from anticq_gym.model._checks import Floats, Integers
+from anticq_gym.model._checks import Floats
+from anticq_gym.model._family import SPLITS, Family, Pool
+from anticq_gym.model._packing import Layout, Packed, PublicGaussian, layout_of, packed_of
 from anticq_gym.model._problem import Problem
-from anticq_gym.model._tables import Tables, tables_of
 
 NO_LIMIT = 2**62
 RENDER_MODES = ["human", "rgb_array", "ansi"]
+OWN_KEYWORDS = ["problem", "observation", "reward", "info", "split", "num_problems", "render_mode"]
+
+
+class UnknownKeywordError(TypeError, ValueError):
+    """Libraries that offer a keyword, and withdraw it if refused, expect Python's own class and words."""
 
 
 @dataclass(frozen=True)
 class Setup:
-    """A problem and the way in which an env presents it."""
+    """A problem or a family, and the way in which an env presents it."""
 
-    problem: Problem
+    task: Problem | Family
     observation: str = "belief"
     reward: str = "expected"
     step_limit: int = STEP_LIMIT
+    info: str = "final"
+    split: str | None = None
+    num_problems: int | None = None
 
     @classmethod
-    def parse(
-        cls,
-        problem: Any,
-        observation: str,
-        reward: str,
-        max_episode_steps: int | None,
-        changes: dict[str, Any],
-    ) -> "Setup":
-        base = as_problem(problem)
-        keywords = [*Problem.__dataclass_fields__, "problem", "observation", "reward", "render_mode"]
-        if "agent" not in changes:  # With a new agent, `replace` knows which parameters there are.
-            for name in changes:
-                _checks.choice("keyword", name, [*keywords, *base.agent._parameters()])
+    def parse(cls, problem: Any, max_episode_steps: int | None, changes: dict[str, Any], **given: Any) -> "Setup":
+        task = as_task(problem)
+        if changes:
+            sample = task._pool("test", 1).problems[0] if isinstance(task, Family) else task
+            _check_keywords(changes, [*sample._keywords(changes), *OWN_KEYWORDS])
+            task = task.replace(**changes)
+        split, count = given["split"], given["num_problems"]
+        if isinstance(task, Family):
+            split = _checks.choice("split", "train" if split is None else split, SPLITS)
+            count = count if count is None else _checks.integer("num_problems", count, 1)
+        elif split is not None or count is not None:
+            raise ValueError("split and num_problems are for families, such as Crowd1; this env has one problem")
         unlimited = max_episode_steps in (None, -1)
         return cls(
-            base.replace(**changes) if changes else base,
-            _checks.choice("observation", observation, ["belief", "memory"]),
-            _checks.choice("reward", reward, ["expected", "realized"]),
+            task,
+            _checks.choice("observation", given["observation"], ["belief", "memory"]),
+            _checks.choice("reward", given["reward"], REWARDS),
             NO_LIMIT if unlimited else _checks.integer("max_episode_steps", max_episode_steps, 1, NO_LIMIT),
+            _checks.choice("info", given["info"], ["final", "full"]),
+            split,
+            count,
         )
 
     def keywords(self) -> dict[str, Any]:
         """The arguments that make an env with this setup."""
-        fields = {item.name: getattr(self, item.name) for item in dataclasses.fields(self)}
-        return {"max_episode_steps": fields.pop("step_limit"), **fields}
+        always = {"problem": self.task, "observation": self.observation, "reward": self.reward}
+        rare = {
+            "info": None if self.info == "final" else self.info,
+            "split": self.split,
+            "num_problems": self.num_problems,
+        }
+        return {
+            "max_episode_steps": self.step_limit,
+            **always,
+            **{name: value for name, value in rare.items() if value},
+        }
+
+    def replace(self, **fields: Any) -> "Setup":
+        return dataclasses.replace(self, **fields)
+
+    def for_scoring(self) -> "Setup":
+        """A family is scored on problems that training has not seen."""
+        return self.replace(split="test", num_problems=None) if self.split == "train" else self
 
     @property
     def memory(self) -> bool:
         return self.observation == "memory"
 
     @property
-    def tables(self) -> Tables:
-        return tables_of(self.problem)
+    def family(self) -> Family | None:
+        return self.task if isinstance(self.task, Family) else None
+
+    @property
+    def problem(self) -> Problem:
+        if isinstance(self.task, Family):
+            raise ValueError("this takes one problem, and a family has many: give one of `env.unwrapped.family.test`")
+        return self.task
+
+    @functools.cached_property
+    def pool(self) -> Pool:
+        if isinstance(self.task, Family):
+            return self.task._pool(str(self.split), self.num_problems)
+        return Pool([self.task], np.zeros((1, 0)))
+
+    @property
+    def packed(self) -> Packed:
+        return packed_of(self.task) if isinstance(self.task, Problem) else self.pool.packed
+
+    @functools.cached_property
+    def layout(self) -> Layout:
+        return self.task._layout if isinstance(self.task, Family) else layout_of(self.task)
 
     @functools.cached_property
     def options(self) -> Options:
-        problem = self.problem
-        return Options(
-            initial_belief=-1.0 if isinstance(problem.initial_belief, str) else problem.initial_belief,
-            initial_bin=problem.initial_bin,
-            step_limit=self.step_limit,
-            memory=self.memory,
-            realized=self.reward == "realized",
-            signal_sign=-1.0 if (problem.signal_shift or 0) < 0 else 1.0,
-        )
+        layout, columns = self.layout, [0, 0, 2]
+        if self.memory:
+            reading = layout.actions + layout.second_actions
+            has_reading = layout.physical or layout.kind is PublicGaussian
+            columns = [layout.actions * (layout.second_actions > 0), reading * has_reading, reading + 1]
+        columns[2] *= layout.bins > 1
+        return Options(self.step_limit, REWARDS.index(self.reward), self.memory, *columns)
+
+    @functools.cached_property
+    def bounds(self) -> tuple[Observations, Observations]:
+        layout = self.layout
+        bins = [0.0] * (layout.bins if layout.bins > 1 else 0)
+        if not self.memory or layout.kind is PublicGaussian:
+            low = [0.0, -1.0, *bins]
+        else:
+            low = [0.0] * (layout.actions + layout.second_actions + layout.physical) + bins
+        least, most = self.task._bounds if isinstance(self.task, Family) else ([], [])
+        return np.array([*low, *least], np.float32), np.array([*[1.0] * len(low), *most], np.float32)
 
     def observation_space(self) -> gym.spaces.Box:
-        tables = self.tables
-        bins = [0.0] * _bin_columns(self.problem)
-        if not self.memory:
-            low = [0.0, -1.0, *bins]
-        elif tables.public_gaussian:
-            low = [0.0, -1.0]
-        else:
-            low = [0.0] * (tables.actions + tables.rewards.shape[2] + tables.physical) + bins
-        return gym.spaces.Box(np.array(low, np.float32), np.ones(len(low), np.float32))
+        return gym.spaces.Box(self.bounds[0].copy(), self.bounds[1].copy())
+
+    def belief_observations(self, beliefs: Floats, bin: int, problem: Any = 0) -> Observations:
+        """What a belief task shows at each of `beliefs`. `problem` is an index into the pool, or one for each."""
+        observations, contexts = np.zeros((len(beliefs), len(self.bounds[0])), np.float32), self.pool.contexts
+        observe_beliefs(np.ascontiguousarray(beliefs, np.float64), bin, self.options.bin_column, observations)
+        observations[:, observations.shape[1] - contexts.shape[1] :] = contexts[problem]
+        return observations
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {item.name: getattr(self, item.name) for item in dataclasses.fields(self)}
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Setup":
+        return self
 
 
-def _bin_columns(problem: Problem) -> int:
-    return problem.bins if problem.bins > 1 else 0
-
-
-def belief_observations(problem: Problem, beliefs: Floats, bin: int) -> Observations:
-    """What a belief task shows at each of `beliefs`."""
-    observations = np.zeros((len(beliefs), 2 + _bin_columns(problem)), np.float32)
-    observe_beliefs(np.ascontiguousarray(beliefs, np.float64), bin, observations)
-    return observations
-
-
-def check_options(options: dict[str, Any] | None) -> None:
-    if options:
-        raise ValueError(f"reset takes no option {next(iter(options))!r}; give parameters to gym.make")
-
-
-def seed_streams(lanes: Lanes, chosen: Any, seeds: Any) -> None:
-    """Start the random stream of each chosen lane from its seed."""
-    words = [seed if type(seed) is int and 0 <= seed < 2**64 else _seed_word(seed) for seed in seeds]
-    seed_lanes(lanes, np.array(chosen, np.int64), np.array(words, np.uint64))
-
-
-def _seed_word(seed: Any) -> int:
-    seed = _checks.integer("seed", seed, 0)
-    return seed if seed < 2**64 else int(np.random.SeedSequence(seed).generate_state(1, np.uint64)[0])
-
-
-def as_actions(actions: Any, shape: tuple[int, ...]) -> Integers:
-    """Return `actions` as zeros and ones of the given shape, or raise."""
-    try:
-        array = np.asarray(actions.tolist() if hasattr(actions, "detach") else actions)
-    except ValueError:
-        array = np.asarray(None)
-    if array.dtype.kind not in "biuf" or not ((array == 0) | (array == 1)).all():
-        raise ValueError(f"an action must be 0 (continue) or 1 (stop), got {reprlib.repr(actions)}")
-    if array.shape != shape:
-        wanted = f"a batch of actions of shape {shape}" if shape else "a single action"
-        raise ValueError(f"expected {wanted}, got shape {array.shape}")
-    return array.astype(np.int64, order="C")
+def _check_keywords(changes: dict[str, Any], known: list[str]) -> None:
+    for name in changes:
+        try:
+            _checks.choice("keyword", name, known)
+        except ValueError as error:
+            raise UnknownKeywordError(f"the env got an unexpected keyword argument {name!r}: {error}") from None

@@ -9,20 +9,15 @@ import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
-from anticq_gym._tasks import STEP_LIMIT
 from anticq_gym.envs._base import CompiledEnv
-from anticq_gym.envs._dynamics import LANE
-from anticq_gym.envs._loops import BAD_ACTION, make_scratch, reset_many, step_many
+from anticq_gym.envs._inputs import as_actions, check_options, seed_streams
+from anticq_gym.envs._loops import BAD_ACTION, Scratch, reset_many, step_many
 from anticq_gym.envs._observe import Observations
-from anticq_gym.envs._setup import (
-    RENDER_MODES,
-    Setup,
-    as_actions,
-    check_options,
-    seed_streams,
-)
+from anticq_gym.envs._setup import RENDER_MODES, Setup
+from anticq_gym.envs._step_limit import DEFAULT, own_limit
 from anticq_gym.model import _checks
 from anticq_gym.model._checks import Flags, Floats
+from anticq_gym.model._events import LANE
 from anticq_gym.model._jit import specialise
 
 _FLOAT32, _INT64, _BOOL = np.dtype(np.float32), np.dtype(np.int64), np.dtype(np.bool_)
@@ -43,17 +38,29 @@ class DetectionVectorEnv(CompiledEnv, VectorEnv[Observations, Any, Any]):
         num_envs: int = 1,
         observation: str = "belief",
         reward: str = "expected",
-        max_episode_steps: int | None = STEP_LIMIT,
+        max_episode_steps: int | None = DEFAULT,
         render_mode: str | None = None,
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
+        info: str = "final",
+        split: str | None = None,
+        num_problems: int | None = None,
         **changes: Any,
     ) -> None:
-        self._setup = Setup.parse(problem, observation, reward, max_episode_steps, changes)
+        given = {
+            "observation": observation,
+            "reward": reward,
+            "info": info,
+            "split": split,
+            "num_problems": num_problems,
+        }
+        self._setup = Setup.parse(problem, own_limit(max_episode_steps, problem), changes, **given)
+        self._changed_names, self._full = tuple(changes), info == "full"
         self.num_envs = _checks.integer("num_envs", num_envs, 1, 2**24)
         if not isinstance(autoreset_mode, AutoresetMode):
             modes = [mode.value for mode in AutoresetMode]
             autoreset_mode = AutoresetMode(_checks.choice("autoreset_mode", autoreset_mode, modes))
         self.metadata = {**self.metadata, "autoreset_mode": autoreset_mode}
+        self.autoreset_mode = autoreset_mode
         self.render_mode = render_mode
         self.single_observation_space = self._setup.observation_space()
         self.single_action_space = gym.spaces.Discrete(2)
@@ -81,7 +88,7 @@ class DetectionVectorEnv(CompiledEnv, VectorEnv[Observations, Any, Any]):
             raise gym.error.ResetNeeded("the first reset() must reset every env")
         self._seed(seed, chosen)
         self._started = True
-        return self._restart(chosen), {}
+        return self._restart(chosen), _masked(self._full_info(), chosen) if self._full else {}
 
     def step(self, actions: Any) -> tuple[Observations, Floats, Flags, Flags, dict[str, Any]]:
         if type(actions) is np.ndarray and actions.dtype is _INT64 and actions.shape == self._batch:
@@ -95,7 +102,7 @@ class DetectionVectorEnv(CompiledEnv, VectorEnv[Observations, Any, Any]):
         terminated, truncated = zeros(count, _BOOL), zeros(count, _BOOL)
         false_alarms, ended = zeros(count, _BOOL), zeros(count, _BOOL)
         endings = self._step(
-            self._tables, self._options, self._lanes, self._scratch, self._next_step, actions,
+            self._packed, self._options, self._contexts, self._lanes, self._scratch, self._next_step, actions,
             observations, rewards, terminated, truncated, delays, false_alarms, ended,
         )  # fmt: skip
         if endings == BAD_ACTION:
@@ -105,22 +112,43 @@ class DetectionVectorEnv(CompiledEnv, VectorEnv[Observations, Any, Any]):
         if self._viewers:
             for viewer, lane, stopped in zip(self._viewers, self._lanes, terminated, strict=False):
                 viewer.record(lane, bool(stopped))
-        if not endings:
-            return observations, rewards, terminated, truncated, {}
-        info = {"delay": delays, "_delay": ended, "false_alarm": false_alarms, "_false_alarm": ended.copy()}
-        if not self._same_step:
+        if not (endings and self._same_step):
+            if self._full:
+                info = _masked(self._full_info(), np.ones(count, _BOOL))
+            else:
+                info = _final_info(delays, false_alarms, ended) if endings else {}
             return observations, rewards, terminated, truncated, info
         last = np.full(count, None, object)
         for index in np.flatnonzero(ended).tolist():
             last[index] = observations[index]
+        info = _masked(self._full_info(), ended) if self._full else _final_info(delays, false_alarms, ended)
         final = {"final_obs": last, "_final_obs": ended.copy(), "final_info": info, "_final_info": ended.copy()}
-        return self._restart(ended), rewards, terminated, truncated, final
+        observations = self._restart(ended)
+        if self._full:
+            final |= _masked(self._full_info(), np.ones(count, _BOOL))
+        return observations, rewards, terminated, truncated, final
 
     def render(self) -> Any:
         if not self._viewers:
             gym.logger.warn("render() needs a render_mode, as in gym.make_vec(..., render_mode='ansi')")
             return None
         return tuple(viewer.render() for viewer in self._viewers)
+
+    def call(self, name: str, *args: Any, **kwargs: Any) -> tuple[Any, ...]:
+        """A method's result or an attribute for each env, as from a `SyncVectorEnv`."""
+        if name == "render":
+            frames = self.render() or (None,)
+            return tuple(frames[index % len(frames)] for index in range(self.num_envs))
+        if name == "problem":
+            return tuple(self._setup.pool.problems[index] for index in self._lanes["problem"].tolist())
+        if name in ("reset", "step"):
+            raise ValueError(f"call {name}() on the vector env itself: its envs move together")
+        found = getattr(self, f"single_{name}" if name in ("observation_space", "action_space") else name)
+        return (found(*args, **kwargs) if callable(found) else found,) * self.num_envs
+
+    def get_attr(self, name: str) -> tuple[Any, ...]:
+        """An attribute of each env."""
+        return self.call(name)
 
     def close_extras(self, **kwargs: Any) -> None:
         for viewer in getattr(self, "_viewers", ()):
@@ -143,17 +171,38 @@ class DetectionVectorEnv(CompiledEnv, VectorEnv[Observations, Any, Any]):
 
     def _restart(self, chosen: Flags) -> Observations:
         observations = np.zeros(self._shape, _FLOAT32)
-        self._reset(self._tables, self._options, self._lanes, self._scratch, chosen, observations)
+        self._reset(
+            self._packed.problems,
+            self._options,
+            self._contexts,
+            self._lanes,
+            self._scratch.beliefs,
+            chosen,
+            observations,
+        )
         for viewer, lane, restarted in zip(self._viewers, self._lanes, chosen, strict=False):
             if restarted:
                 viewer.begin(lane)
         return observations
 
     def _bind(self) -> None:
-        self._tables, self._options = self._setup.tables, self._setup.options
-        self._scratch = make_scratch(self._tables, self.num_envs)
-        common = (self._tables, self._options, self._lanes, self._scratch)
+        self._packed, self._options = packed, options = self._setup.packed, self._setup.options
+        self._contexts = self._setup.pool.contexts
+        self._scratch = scratch = Scratch.make(packed, self._setup.layout.actions, self.num_envs)
+        common = (options, self._contexts, self._lanes)
         flags, integers, rows = np.zeros(2, _BOOL), np.zeros(2, _INT64), np.zeros((2, 2), _FLOAT32)
-        self._reset = specialise(reset_many, *common, flags, rows)
+        self._reset = specialise(reset_many, packed.problems, *common, scratch.beliefs, flags, rows)
         outputs = (rows, np.zeros(2), flags, flags, integers, flags, flags)
-        self._step = specialise(step_many, *common, True, integers, *outputs)
+        step = specialise(step_many, packed, *common, scratch, True, integers, *outputs)
+        self._step = self._metered(step, self._next_step)
+
+
+def _final_info(delays: Any, false_alarms: Flags, ended: Flags) -> dict[str, Any]:
+    return {"delay": delays, "_delay": ended, "false_alarm": false_alarms, "_false_alarm": ended.copy()}
+
+
+def _masked(info: dict[str, Any], mask: Flags) -> dict[str, Any]:
+    """Gymnasium's form: zeros for the envs that have no info, and beside each key a mask."""
+    return {
+        key: value for name, values in info.items() for key, value in ((name, values * mask), (f"_{name}", mask.copy()))
+    }

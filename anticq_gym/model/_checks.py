@@ -21,11 +21,18 @@ MAX_BINS = 64
 MAX_SWITCHES = 256
 MAX_MAGNITUDE = 1e12
 
+_BRIEF = reprlib.Repr()
+_BRIEF.maxstring = _BRIEF.maxother = 200
+brief = _BRIEF.repr
+"""A value as a message shows it, however large it is."""
+
 
 def number(
     name: str, value: Any, low: float = -MAX_MAGNITUDE, high: float = MAX_MAGNITUDE, *, above: bool = False
 ) -> float:
     """Return `value` as a float in [low, high], or in (low, high] with `above`."""
+    if type(value) in (float, int) and low < value <= high:
+        return value + 0.0
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()
     is_real = isinstance(value, numbers.Real) and not isinstance(value, bool)
@@ -36,6 +43,8 @@ def number(
 
 
 def integer(name: str, value: Any, low: int, high: float = math.inf) -> int:
+    if type(value) is int and low <= value <= high:
+        return value
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or not low <= int(value) <= high:
         allowed = f"of at least {low}" if high == math.inf else f"from {low} to {high}"
         raise ValueError(f"{name} must be an integer {allowed}, got {reprlib.repr(value)}")
@@ -66,13 +75,16 @@ def state_matrix(name: str, value: Any, max_columns: int) -> Floats:
     return matrix
 
 
-def probability_rows(name: str, rows: Floats) -> None:
-    for index in np.ndindex(rows.shape[:-1]):
-        row, where = rows[index], "".join(f"[{i}]" for i in index)
-        if (row < 0).any():
-            raise ValueError(f"{name}{where} must hold probabilities in [0, 1], got {row.min():g}")
-        if abs(row.sum() - 1) > 1e-6:
-            raise ValueError(f"each row of {name} must sum to 1, but {name}{where} sums to {row.sum():.9g}")
+def probability_rows(name: str, rows: Any) -> None:
+    """Check the innermost rows of an array, or of nested lists."""
+    rows = rows.tolist() if isinstance(rows, np.ndarray) else rows
+    if isinstance(rows[0], list):
+        for index, row in enumerate(rows):
+            probability_rows(f"{name}[{index}]", row)
+    elif min(rows) < 0:
+        raise ValueError(f"{name} must hold probabilities in [0, 1], got {min(rows):g}")
+    elif abs(sum(rows) - 1) > 1e-6:
+        raise ValueError(f"each row of {name.partition('[')[0]} must sum to 1, but {name} sums to {sum(rows):.9g}")
 
 
 def choice(kind: str, value: Any, options: Iterable[str]) -> str:
@@ -81,13 +93,13 @@ def choice(kind: str, value: Any, options: Iterable[str]) -> str:
     if isinstance(value, str) and value in names:
         return value
     by_lower = {name.lower(): name for name in names}
-    close = difflib.get_close_matches(str(value).lower(), by_lower, n=1)
+    close = difflib.get_close_matches(str(value)[:100].lower(), by_lower, n=1)
     hint = f" Did you mean {by_lower[close[0]]!r}?" if close else ""
-    raise ValueError(f"unknown {kind} {value!r}.{hint} Choose from: {', '.join(names)}")
+    raise ValueError(f"unknown {kind} {brief(value)}.{hint} Choose from: {', '.join(names)}")
 
 
 def frozen(values: Any) -> Any:
     """Turn nested lists or an array into nested tuples of Python numbers."""
     if isinstance(values, np.ndarray):
         values = values.tolist()
-    return tuple(frozen(item) for item in values) if isinstance(values, list | tuple) else values
+    return tuple([frozen(item) for item in values]) if isinstance(values, (list, tuple)) else values

@@ -7,7 +7,7 @@ the solver find the exact float at which the env's behaviour changes, so the two
 import math
 
 from anticq_gym.model._checks import Floats, Integers
-from anticq_gym.model._jit import inline, kernel, unsigned
+from anticq_gym.model._jit import inline, subroutine, unsigned
 
 
 @inline
@@ -43,7 +43,7 @@ def interval_of(starts: Floats, first: int, end: int, value: float) -> int:
     return first
 
 
-@kernel
+@subroutine
 def pull_back(target: float, change_rate: float, ratio: float, low: float, high: float) -> float:
     """The first float in (low, high] whose posterior reaches `target`, given that `low`'s does not."""
     if 0.0 < ratio < math.inf and change_rate < 1.0:
@@ -71,24 +71,26 @@ def standard_score(switch_log_odds: float, prior_log_odds: float, shift: float, 
 
 @inline
 def gaussian_likelihoods(
-    switches: Floats, actions: Integers, shift: float, predicted: float, likelihoods: Floats
+    switches: Floats, actions: Integers, shares: Floats, shift: float, predicted: float, likelihoods: Floats
 ) -> None:
-    """Fill `likelihoods[action, state]` for an agent whose switch points have these log-odds."""
+    """Fill `likelihoods[action, state]`, where `actions[interval, member]` changes at the log-odds `switches`."""
     prior = log_odds(predicted)
     for state in range(2):
         for action in range(len(likelihoods)):
             likelihoods[action, state] = 0.0
         below, above = 0.0, 1.0
-        for index in range(len(switches)):
-            score = standard_score(switches[index], prior, shift, state)
-            # Working from the nearer tail keeps small probabilities accurate.
-            tail = 0.5 * math.erfc(abs(score) * math.sqrt(0.5))
-            if score <= 0.0:
-                mass, below, above = tail - below, tail, 1.0 - tail
-            else:
-                mass, above = above - tail, tail
-            likelihoods[actions[index], state] += max(mass, 0.0)
-        likelihoods[actions[len(switches)], state] += above
+        for index in range(len(switches) + 1):
+            mass = above
+            if index < len(switches):
+                score = standard_score(switches[index], prior, shift, state)
+                # Working from the nearer tail keeps small probabilities accurate.
+                tail = 0.5 * math.erfc(abs(score) * math.sqrt(0.5))
+                if score <= 0.0:
+                    mass, below, above = tail - below, tail, 1.0 - tail
+                else:
+                    mass, above = above - tail, tail
+            for member in range(len(shares)):
+                likelihoods[unsigned(actions[index, member]), state] += shares[member] * max(mass, 0.0)
 
 
 @inline

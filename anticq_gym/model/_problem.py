@@ -3,8 +3,6 @@
 import dataclasses
 import functools
 import json
-import re
-import tomllib
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -13,13 +11,15 @@ import numpy as np
 import tomli_w
 
 from anticq_gym.model import _checks
-from anticq_gym.model._agents import KINDS, SignalAgent
-from anticq_gym.model._agents._table import Agent, AgentTable
+from anticq_gym.model._agents import KINDS, Population, SignalAgent
+from anticq_gym.model._agents._table import Agent, Member
 from anticq_gym.model._checks import MAX_BINS, MAX_SIGNALS, Floats
 from anticq_gym.model._signals import gaussian_levels
+from anticq_gym.model._text import read_toml
 
 FORMAT = 1
 MAX_TABLE_ENTRIES = 4_000_000
+_STILL = np.ones((2, 1, 1))
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -77,9 +77,11 @@ class Problem:
         """Return a copy with other values for the problem's fields or for its agent's parameters."""
         agent = _agent(changes.pop("agent", self.agent))
         for name in changes:
-            _checks.choice("parameter", name, [*_FIELDS, *agent._parameters()])
+            _checks.choice("parameter", name, _keywords(agent))
+        if "lapse" in changes and not isinstance(agent, Population):
+            agent = Population([agent])
         if for_agent := {name: changes.pop(name) for name in agent._parameters() if name in changes}:
-            agent = dataclasses.replace(agent, **for_agent)  # type: ignore[type-var]
+            agent = agent._replace(**for_agent)
         for given, other in (("signal_matrix", "signal_shift"), ("signal_shift", "signal_matrix")):
             if changes.get(given) is not None:
                 changes.setdefault(other, None)
@@ -105,31 +107,35 @@ class Problem:
     def __deepcopy__(self, memo: dict[int, Any]) -> "Problem":
         return self
 
+    def _keywords(self, changes: Mapping[str, Any]) -> list[str]:
+        """The names that `replace` takes beside `changes`, which may bring another agent."""
+        return _keywords(_agent(changes.get("agent", self.agent)))
+
     def _to_dict(self) -> dict[str, Any]:
         return dict(json.loads(self._json))
 
     @functools.cached_property
     def _json(self) -> str:
         data = {name: getattr(self, name) for name in _FIELDS if getattr(self, name) is not None}
-        agent: Any = self.agent if dataclasses.is_dataclass(self.agent) else self._agent_table
-        parameters = {item.name: getattr(agent, item.name) for item in dataclasses.fields(agent)}
-        return json.dumps({**data, "agent": {"kind": agent.kind, **parameters}})
+        return json.dumps({**data, "agent": self.agent._as_data(self._moves, self._signal_count)})
 
     @property
     def _moves(self) -> Floats:
-        return np.ones((2, 1, 1)) if self.bin_matrices is None else _normalised(self.bin_matrices)
+        return _STILL if self.bin_matrices is None else _normalised(self.bin_matrices)
+
+    @property
+    def _signal_count(self) -> int:
+        if self.signal_matrix is not None:
+            return len(self.signal_matrix[0])
+        return 1 if self.bin_matrices is None else self.signal_levels
 
     @functools.cached_property
-    def _agent_table(self) -> AgentTable:
-        if self.signal_matrix is not None:
-            signals = len(self.signal_matrix[0])
-        else:
-            signals = 1 if self.bin_matrices is None else self.signal_levels
-        return self.agent._table(self._moves, signals)
+    def _members(self) -> tuple[Member, ...]:
+        return self.agent._members(self._moves, self._signal_count)
 
     @property
     def _physical(self) -> bool:
-        return self.bin_matrices is not None or bool(self._agent_table.knots)
+        return self.bin_matrices is not None or bool(self._members[0].table.knots)
 
     @property
     def _reveals_signal(self) -> bool:
@@ -145,10 +151,23 @@ class Problem:
         return np.ones((2, 1)) if self.signal_shift == 0 else None
 
     def _check_size(self) -> None:
-        switches = max(len(points) for points in self._agent_table.switch_points)
-        matrix = self._finite_signals
-        entries = 0 if matrix is None else self.bins * switches * matrix.shape[1] ** 2
-        if entries > MAX_TABLE_ENTRIES:
+        members = self._members
+        if self.signal_shift and not self._physical:
+            if not self._reveals_signal and any(member.reads == "signal" for member in members):
+                raise ValueError(
+                    "a SignalAgent shows a Gaussian signal as a real number, which a population cannot mix with "
+                    "numbered actions or lapses; give a signal_matrix"
+                )
+            return
+        width = self.signal_levels if self.signal_shift is not None and self._physical else self._signal_count
+        signals = sum(1 if member.reads == "nothing" else width for member in members)
+        if signals > MAX_SIGNALS and members[0].table.knots:
+            raise ValueError(
+                f"the population is too large: with a second stage, members × signals + the outcomes of a lapse "
+                f"may be {MAX_SIGNALS}, and is {signals}"
+            )
+        switches = sum(max(map(len, member.table.switch_points)) for member in members)
+        if (entries := self.bins * switches * width * signals) > MAX_TABLE_ENTRIES:
             raise ValueError(
                 f"the problem is too large: bins × the agent's switch points × signals² is {entries:,}, "
                 f"and the limit is {MAX_TABLE_ENTRIES:,}"
@@ -158,14 +177,13 @@ class Problem:
 _FIELDS = [item.name for item in dataclasses.fields(Problem)]
 
 
+def _keywords(agent: Agent) -> list[str]:
+    return list(dict.fromkeys([*_FIELDS, *agent._parameters(), "lapse"]))
+
+
 def parse_toml(text: str) -> dict[str, Any]:
     """Return the keys of a problem file, once its format is known to be readable."""
-    try:
-        data = tomllib.loads(text.removeprefix("\ufeff"))
-    except tomllib.TOMLDecodeError as error:
-        where = re.search(r"at line (\d+)", str(error))
-        line = f": {text.split(chr(10))[int(where[1]) - 1][:100]!r}" if where else ""
-        raise ValueError(f"not valid TOML. {error}{line}") from None
+    data = read_toml(text)
     if _checks.integer("format", data.pop("format", FORMAT), 1) > FORMAT:
         raise ValueError(f"the file's format is newer than format {FORMAT}; upgrade anticq-gym to read it")
     return data
@@ -190,11 +208,13 @@ def _agent(agent: Any) -> Agent:
         return agent
     if not isinstance(agent, Mapping):
         hint = "; wrap a function in anticq_gym.FunctionAgent" if callable(agent) else ""
-        raise ValueError(f"agent must be an agent or a table with its kind, got {agent!r}{hint}")
+        raise ValueError(f"agent must be an agent or a table with its kind, got {_checks.brief(agent)}{hint}")
     parameters = dict(agent)
     if "kind" not in parameters:
         raise ValueError(f"agent has the keys {list(agent)} and needs a 'kind': one of {', '.join(KINDS)}")
     kind = _checks.choice("agent kind", parameters.pop("kind"), KINDS)
+    if kind == "population" and isinstance(parameters.get("members"), list):
+        parameters["members"] = [_agent(member) for member in parameters["members"]]
     return _build(KINDS[kind], parameters, "agent key")
 
 
@@ -202,7 +222,7 @@ def _initial_belief(value: Any) -> float | str:
     if not isinstance(value, str):
         return _checks.number("initial_belief", value, 0, 1)
     if value != "uniform":
-        raise ValueError(f"initial_belief must be a number in [0, 1] or 'uniform', got {value!r}")
+        raise ValueError(f"initial_belief must be a number in [0, 1] or 'uniform', got {_checks.brief(value)}")
     return value
 
 

@@ -1,5 +1,6 @@
 """Find where a rule of the belief changes its answer, to the exact float."""
 
+import functools
 from collections.abc import Callable
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from anticq_gym.model._checks import Floats, Integers
 
 
+@functools.cache
 def probe_beliefs(steps: int) -> Floats:
     """A uniform grid on [0, 1], and a geometric one towards each end, where beliefs crowd."""
     tail = np.geomspace(1e-15, 0.05, steps // 8)

@@ -1,22 +1,28 @@
-"""A problem as the arrays that the kernels read."""
+"""A problem as the arrays that the solver reads, and from which the envs' are packed."""
 
+import bisect
 import functools
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from anticq_gym.model._agents._table import Member
 from anticq_gym.model._checks import Floats, Integers
 from anticq_gym.model._filter import interval_of, likelihood_ratio, log_odds, posterior, predict, pull_back
-from anticq_gym.model._jit import allocating, inline
+from anticq_gym.model._jit import inline
 from anticq_gym.model._problem import Problem
 
 RESPONSE = np.dtype([("plan", "i4"), ("action", "i4"), ("before", "f8"), ("after", "f8")])
 """What an agent does on one signal, and the chance of that public action in each hidden state."""
+_NONE, _NO_REWARDS, _NO_CHOICES = np.zeros(0), np.zeros((0, 0, 0, 2, 2)), np.zeros((0, 0), np.int64)
 
 
 class Tables(NamedTuple):
-    """With finite signals, the public belief falls into regions in which each signal has one response."""
+    """With finite signals, the public belief falls into regions in which each signal has one response.
+
+    In a population, each pair of a member and its signal counts as a signal, and so does each outcome of a lapse.
+    """
 
     change_rate: float
     delay_cost: float
@@ -31,14 +37,17 @@ class Tables(NamedTuple):
     moves: Floats
     starts: Floats
     """Finite signals: the first public belief of each region, bin after bin.
-    Gaussian signals: the log-odds of the agent's switch points."""
+    Gaussian signals: the log-odds of the members' switch points."""
     lookup: Integers
-    """Finite signals: where each bin's regions begin. Gaussian signals: each interval's action."""
+    """Finite signals: where each bin's regions begin."""
     responses: NDArray[Any]
     """By region and signal."""
+    choices: Integers
+    """Gaussian signals: the action, by interval between switch points and by member."""
+    shares: Floats
     knots: Floats
     rewards: Floats
-    """As in `AgentTable`; empty without a second stage."""
+    """As in `AgentTable`, member after member; empty without a second stage."""
 
     @property
     def public_gaussian(self) -> bool:
@@ -56,66 +65,103 @@ def private_belief(signal_matrix: Floats, predicted: float, signal: int) -> floa
     return posterior(predicted, likelihood_ratio(signal_matrix[0, signal], signal_matrix[1, signal]))
 
 
-@allocating
-def _reached(change_rate: float, signal_matrix: Floats, switch_points: Floats) -> Floats:
-    """The first public belief at which each signal carries the agent to each switch point; 2 for never."""
-    signals = signal_matrix.shape[1]
-    reached = np.full((signals, len(switch_points)), 2.0)
-    for signal in range(signals):
-        ratio = likelihood_ratio(signal_matrix[0, signal], signal_matrix[1, signal])
-        for index, point in enumerate(switch_points):
-            if posterior(predict(0.0, change_rate), ratio) >= point:
-                reached[signal, index] = 0.0
-            elif posterior(predict(1.0, change_rate), ratio) >= point:
-                reached[signal, index] = pull_back(point, change_rate, ratio, 0.0, 1.0)
-    return reached
+class _Signal(NamedTuple):
+    member: Member
+    first_plan: int
+    """Where its member's plans begin among those of all members."""
+    index: int  # type: ignore[assignment]
+    before: float
+    after: float
 
 
-def _finite_responses(problem: Problem, matrix: Floats, row: int) -> tuple[Floats, NDArray[Any]]:
-    """The regions of one bin, and the responses in them."""
-    table = problem._agent_table
-    if problem._reveals_signal:
-        starts, plans = np.zeros(1), np.arange(matrix.shape[1])[None]
-    else:
-        reached = _reached(problem.change_rate, matrix, np.array(table.switch_points[row], float))
-        starts = np.union1d([0.0], reached[reached <= 1])
-        intervals = np.stack([np.searchsorted(points, starts, "right") for points in reached], axis=1)
-        plans = np.array(table.plans[row])[intervals]
-    responses = np.zeros(plans.shape, RESPONSE)
-    responses["plan"], responses["action"] = plans, np.array(table.actions)[plans]
-    for signal in range(matrix.shape[1]):
-        alike = responses["action"] == responses["action"][:, signal, None]
-        responses["before"] += alike * matrix[0, signal]
-        responses["after"] += alike * matrix[1, signal]
+def _reached(change_rate: float, ratio: float, switch_points: tuple[float, ...]) -> list[float]:
+    """The first public belief at which a signal carries the agent to each switch point."""
+    least = posterior(predict(0.0, change_rate), ratio)
+    return [0.0 if least >= point else pull_back(point, change_rate, ratio, 0.0, 1.0) for point in switch_points]
+
+
+def _finite_responses(change_rate: float, signals: list[_Signal], bin: int) -> tuple[list[float], list[Any]]:
+    """The regions of one bin, and the responses in them. Plain Python is the quickest on tables this small."""
+    courses = []
+    for member, _, index, before, after in signals:
+        row = bin % len(member.table.plans)
+        reached = _reached(change_rate, likelihood_ratio(before, after), member.table.switch_points[row])
+        courses.append((reached, (index,) if member.reads == "signal" else member.table.plans[row]))
+    starts, responses = sorted({0.0, *(point for reached, _ in courses for point in reached)}), []
+    for start in starts:
+        chosen, totals = [], {}  # type: ignore[var-annotated]
+        for (member, first_plan, _, before, after), (reached, plans) in zip(signals, courses, strict=True):
+            plan = plans[bisect.bisect_right(reached, start)]
+            total = totals.setdefault(action := member.table.actions[plan], [0.0, 0.0])
+            total[0] += member.share * before
+            total[1] += member.share * after
+            chosen.append((first_plan + plan, action))
+        responses.append([(plan, action, *totals[action]) for plan, action in chosen])
     return starts, responses
 
 
-@functools.lru_cache(maxsize=32)
-def tables_of(problem: Problem) -> Tables:
-    table, matrix = problem._agent_table, problem._finite_signals
-    if matrix is None:
-        starts = np.array([log_odds(point) for point in table.switch_points[0]], float)
-        lookup = np.array(table.actions, np.int64)[list(table.plans[0])]
-        responses = np.zeros((0, 0), RESPONSE)
-    else:
-        by_bin = [_finite_responses(problem, matrix, row) for row in range(len(table.plans))]
-        by_bin *= problem.bins // len(by_bin)
-        starts = np.concatenate([starts for starts, _ in by_bin])
-        lookup = np.cumsum([0] + [len(starts) for starts, _ in by_bin], dtype=np.int64)
-        responses = np.concatenate([responses for _, responses in by_bin])
+def _finite(problem: Problem, matrix: Floats) -> dict[str, Any]:
+    signals, first_plan, columns = [], 0, matrix.T.tolist()
+    for member in problem._members:
+        seen = [[1.0, 1.0]] if member.reads == "nothing" else columns
+        signals += [_Signal(member, first_plan, index, *pair) for index, pair in enumerate(seen) if member.share]
+        first_plan += len(member.table.actions)
+    rows = max(len(member.table.plans) for member in problem._members)
+    starts, lookup, responses = [], [0], []
+    for own_starts, own_responses in [_finite_responses(problem.change_rate, signals, row) for row in range(rows)] * (
+        problem.bins // rows
+    ):
+        starts += own_starts
+        responses += own_responses
+        lookup.append(len(starts))
+    before, after = (
+        [each.member.share * each.before for each in signals],
+        [each.member.share * each.after for each in signals],
+    )
+    return {
+        "shift": 0.0,
+        "signal_matrix": np.array([before, after]),
+        "starts": np.array(starts),
+        "lookup": np.array(lookup, np.int64),
+        "responses": np.array(responses, RESPONSE),
+        "choices": _NO_CHOICES,
+        "shares": _NONE,
+    }
+
+
+def _gaussian(problem: Problem) -> dict[str, Any]:
+    tables = [member.table for member in problem._members]
+    points = sorted({point for table in tables for point in table.switch_points[0]})
+    choices = [
+        [table.actions[table.plans[0][bisect.bisect_right(table.switch_points[0], start)]] for table in tables]
+        for start in (0.0, *points)
+    ]
+    return {
+        "shift": abs(problem.signal_shift or 0.0),
+        "signal_matrix": np.zeros((2, 0)),
+        "starts": np.array([log_odds(point) for point in points], float),
+        "lookup": np.array([0, len(points)], np.int64),
+        "responses": np.zeros((0, 0), RESPONSE),
+        "choices": np.array(choices, np.int64),
+        "shares": np.array([member.share for member in problem._members]),
+    }
+
+
+def make_tables(problem: Problem) -> Tables:
+    tables, matrix = [member.table for member in problem._members], problem._finite_signals
+    knots = tables[0].knots
     return Tables(
         change_rate=problem.change_rate,
         delay_cost=problem.delay_cost,
         false_alarm_cost=problem.false_alarm_cost,
-        shift=abs(problem.signal_shift or 0.0) if matrix is None else 0.0,
         reveals_signal=problem._reveals_signal,
         physical=problem._physical,
-        actions=max(table.actions) + 1,
-        signal_matrix=np.zeros((2, 0)) if matrix is None else matrix,
+        actions=1 + max(max(table.actions) for table in tables),
         moves=problem._moves,
-        starts=starts,
-        lookup=lookup,
-        responses=responses,
-        knots=np.array(table.knots, float),
-        rewards=np.array(table.rewards, float) if table.knots else np.zeros((0, 0, 0, 2, 2)),
+        knots=np.array(knots, float) if knots else _NONE,
+        rewards=np.concatenate([np.array(table.rewards, float) for table in tables]) if knots else _NO_REWARDS,
+        **(_gaussian(problem) if matrix is None else _finite(problem, matrix)),
     )
+
+
+tables_of = functools.lru_cache(maxsize=32)(make_tables)

@@ -1,19 +1,22 @@
 """A partition together with its chain and its one-step costs."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from anticq_gym.model._checks import Floats
 from anticq_gym.model._problem import Problem
 from anticq_gym.model._tables import tables_of
-from anticq_gym.solvers._pieces._bounds import EPSILON
-from anticq_gym.solvers._pieces._cells import Cells, continuing, ends, start_weights
+from anticq_gym.solvers._pieces._bounds import EPSILON, back_up_all, propagate
+from anticq_gym.solvers._pieces._cells import RARE, Cells, continuing, ends, start_weights
+from anticq_gym.solvers._pieces._equations import Equations
 from anticq_gym.solvers._pieces._iteration import converge
 from anticq_gym.solvers._pieces._transitions import build_chain
 from anticq_gym.solvers._policy import Intervals
 
 LINKS_PER_PIECE = 12
+MAX_DIRECT_LINKS = 400_000
 
 
 class Stage:
@@ -27,6 +30,8 @@ class Stage:
         self.stopping = problem.false_alarm_cost * (1 - self.beliefs)
         self.order = np.argsort(-cells.low, kind="stable")
         self.start = start_weights(problem, cells)
+        self.rare = problem.change_rate <= RARE and self.chain.first[-1] <= MAX_DIRECT_LINKS
+        self.equations: Any = Equations(self.chain) if self.rare else None
         self.size = int(self.chain.first[-1]) + 4 * len(cells.low)
         """The work of one pass. Work is counted in links, not seconds, so results do not depend on the machine."""
 
@@ -39,10 +44,22 @@ class Stage:
     def at_start(self, values: Floats) -> float:
         return float((self.start * values).sum())
 
+    def back_up(self, values: Floats) -> tuple[Floats, Floats]:
+        """The cost of continuing from each end of a cell, and how far the truth strays from its chord."""
+        going, slack, steepest = np.empty_like(values), np.empty_like(values), self.problem.false_alarm_cost
+        back_up_all(self.cells, self.chain, self.running, values, np.abs(values).max(), steepest, going, slack)
+        return going, slack
+
+    def propagate(self, values: Floats, going: Floats, slack: Floats, errors: Floats, out: Floats) -> Floats:
+        propagate(self.chain, self.order, values, self.running, self.stopping, going, slack, errors, out)
+        return out
+
     def room(self, max_pieces: int) -> int:
         """How many cells may be added."""
         count, tables = len(self.order), self.tables
         growth = LINKS_PER_PIECE * max_pieces / self.size
+        if self.rare:
+            growth = min(growth, 0.6 * MAX_DIRECT_LINKS / self.chain.first[-1])
         if tables.public_gaussian:  # Every cell links to every other.
             growth **= 0.5
         _, segments, seconds, *_ = tables.rewards.shape
@@ -52,9 +69,27 @@ class Stage:
     def converge(self, running: Floats, stopping: Floats, values: Floats, accuracy: float, work: float) -> int:
         """Solve for `values` in place, so that the cost is good to about `accuracy`. Return the work done."""
         floor, top = np.minimum(running, stopping), values.max()
+        if self.rare:
+            return self._iterate_policies(running, floor, stopping, values)
         steps = 1 + 1 / self.problem.change_rate + top / self.problem.delay_cost
         tolerance = max(0.02 * accuracy / steps, 4 * EPSILON * top)
         sweeps = int(np.clip(work / (2 * self.size), 20, 3000))
         sweeps = converge(self.chain, self.order, running, floor, stopping, values, tolerance, sweeps)
         np.clip(values, floor, stopping, out=values)
         return 2 * sweeps * self.size
+
+    def _iterate_policies(self, running: Floats, floor: Floats, stopping: Floats, values: Floats) -> int:
+        """Sweeps between the solves carry a change of plan along a whole herd."""
+        equations, before, goes_on = self.equations, self.equations.work, np.zeros(values.shape, bool)
+        for attempt in range(30):
+            trial = values.copy()
+            converge(self.chain, self.order, running, np.minimum(floor, 0), stopping, trial, 0.0, 1)
+            gains = stopping - running - equations.ahead(np.minimum(trial, values) if attempt else trial)
+            # A gain within rounding keeps the plan as it is, or two equal plans could take turns.
+            doubt = 64 * EPSILON * np.abs(trial) * (attempt > 0)
+            better = (floor < stopping) & np.where(goes_on, gains > -doubt, gains > doubt)
+            if attempt and (better == goes_on).all():
+                break
+            goes_on = better
+            values[:] = equations.solve(goes_on, np.where(goes_on, running, stopping))
+        return equations.work - before

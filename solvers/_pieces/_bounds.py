@@ -60,10 +60,12 @@ def off_chord(
 
 
 @inline
-def back_up(cells: Cells, chain: Chain, values: Floats, top: float, cell: int) -> tuple[float, float, float, float]:
+def back_up(
+    cells: Cells, chain: Chain, values: Floats, top: float, steepest: float, cell: int
+) -> tuple[float, float, float, float]:
     """The mean next value from each end of a cell, and how far below and above their chord it goes between.
 
-    `top` is at least the largest value.
+    `top` is at least the largest value, and `steepest` is the false-alarm cost.
     """
     mean_low = mean_high = below = above = 0.0
     slack = top * (chain.loose[cell] + EPSILON * (4 + chain.first[cell + 1] - chain.first[cell]))
@@ -75,6 +77,9 @@ def back_up(cells: Cells, chain: Chain, values: Floats, top: float, cell: int) -
         )
         mean_low += chain.chance[link, 0] * at_low
         mean_high += chain.chance[link, 1] * at_high
+        # The next belief is rounded, and an error in it is multiplied by the cost that is due if nothing has changed.
+        unchanged = (max(at_low, at_high) + EPSILON * steepest) / (1.0 - image(cells, chain, link, 1) + EPSILON)
+        slack += 4 * EPSILON * peak_chance(chain, link) * (min(unchanged, steepest) + top)
         if one != two:
             dip, rise, _ = off_chord(cells, chain, values, link, at_low, at_high)
             below += peak_chance(chain, link) * dip
@@ -111,11 +116,18 @@ def inherited(chain: Chain, errors: Floats, largest: float, cell: int) -> tuple[
 
 @kernel
 def back_up_all(
-    cells: Cells, chain: Chain, running: Floats, values: Floats, top: float, going: Floats, slack: Floats
+    cells: Cells,
+    chain: Chain,
+    running: Floats,
+    values: Floats,
+    top: float,
+    steepest: float,
+    going: Floats,
+    slack: Floats,
 ) -> None:
     """Fill `going`, the cost of continuing from each end, and `slack`, the error of its chord."""
     for cell in range(len(values)):
-        low, high, slack[cell, BELOW], slack[cell, ABOVE] = back_up(cells, chain, values, top, cell)
+        low, high, slack[cell, BELOW], slack[cell, ABOVE] = back_up(cells, chain, values, top, steepest, cell)
         going[cell, 0], going[cell, 1] = running[cell, 0] + low, running[cell, 1] + high
 
 

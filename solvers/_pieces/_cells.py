@@ -1,5 +1,6 @@
 """The belief axis of each bin, cut into cells on which a value is linear."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -11,6 +12,9 @@ from anticq_gym.model._jit import inline, kernel
 from anticq_gym.model._problem import Problem
 from anticq_gym.model._tables import Tables, private_belief, region_of, tables_of
 from anticq_gym.solvers._policy import Intervals
+
+RARE = 2e-3
+"""From this change rate down, episodes are too long for sweeps to cross, and equations are solved directly."""
 
 
 class Cells(NamedTuple):
@@ -49,6 +53,11 @@ def split_every_bin(cells: Cells, starts: Floats) -> Cells:
     return split(cells, np.tile(starts, bins), np.repeat(np.arange(bins), len(starts)))
 
 
+def _next(belief: float) -> float:
+    """The next float, but no subnormal one, which reads as zero after `torch.set_flush_denormal`."""
+    return max(math.nextafter(belief, 1), 1e-300)
+
+
 def continuing(cells: Cells, sets: Sequence[Intervals]) -> Flags:
     goes_on = np.ones(len(cells.low), bool)
     for bin, intervals in enumerate(sets):
@@ -60,7 +69,7 @@ def continuing(cells: Cells, sets: Sequence[Intervals]) -> Flags:
 
 def cut_at(cells: Cells, sets: Sequence[Intervals]) -> Cells:
     """Split cells so that each lies wholly inside or outside the stopping set."""
-    edges = [np.array([[low, np.nextafter(high, 1)] for low, high in intervals]).ravel() for intervals in sets]
+    edges = [np.array([[low, _next(high)] for low, high in intervals]).ravel() for intervals in sets]
     return split(cells, np.concatenate(edges), np.repeat(np.arange(len(sets)), [len(row) for row in edges]))
 
 
@@ -69,7 +78,7 @@ def first_cells(problem: Problem, max_corners: int) -> Cells:
     tables, bins = tables_of(problem), np.arange(problem.bins)
     starts, start_bins = [np.ones(problem.bins)], [bins]
     if not isinstance(problem.initial_belief, str):  # The start gets a cell to itself.
-        starts.append(np.array([problem.initial_belief, np.nextafter(problem.initial_belief, 1)]))
+        starts.append(np.array([problem.initial_belief, _next(problem.initial_belief)]))
         start_bins.append(np.full(2, problem.initial_bin))
     if tables.shift:
         starts.append(np.append(0, 1 / (1 + np.exp(np.linspace(-8, 8, 33)))))
@@ -78,6 +87,9 @@ def first_cells(problem: Problem, max_corners: int) -> Cells:
         starts.append(tables.starts)
         start_bins.append(np.repeat(bins, np.diff(tables.lookup)))
     cells = make_cells(np.concatenate(starts), np.concatenate(start_bins))
+    if problem.change_rate <= RARE:  # Beliefs then spend their time at every scale down to the rate.
+        odds = np.geomspace(problem.change_rate / 30, max(problem.false_alarm_cost / problem.delay_cost, 10), 100)
+        cells = split_every_bin(cells, odds / (1 + odds))
     if len(tables.knots):
         corners, corner_bins = np.empty(max_corners), np.empty(max_corners, np.int64)
         count = _find_corners(tables, cells, corners, corner_bins)

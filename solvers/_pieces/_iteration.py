@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from anticq_gym.model._checks import Floats, Integers
-from anticq_gym.model._jit import allocating, inline, kernel
+from anticq_gym.model._jit import allocating, inline, kernel, subroutine
 from anticq_gym.solvers._pieces._cells import along
 from anticq_gym.solvers._pieces._transitions import Chain
 
@@ -20,7 +20,7 @@ def _stays(chain: Chain, link: int, cell: int, end: int) -> float:
     return chain.chance[link, end] * (chain.position[link, end] if end else 1.0 - chain.position[link, end])
 
 
-@kernel
+@subroutine
 def _sweep(chain: Chain, order: Integers, running: Floats, floor: Floats, ceiling: Floats, values: Floats) -> None:
     for cell in order:
         for end in (1, 0):
@@ -107,7 +107,7 @@ def converge(
     return sweep + 1
 
 
-@kernel
+@subroutine
 def _orthonormalise(changes: Floats, results: Floats, row: int) -> int:
     """Make a row of `changes` orthonormal to those above it, with `results` in step. Return 0 if it adds nothing."""
     original = _dot(changes[row], changes[row])

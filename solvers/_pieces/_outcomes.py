@@ -14,7 +14,7 @@ from anticq_gym.model._checks import Floats
 from anticq_gym.model._filter import (
     likelihood_ratio,
 )
-from anticq_gym.model._jit import inline, kernel
+from anticq_gym.model._jit import inline, subroutine
 from anticq_gym.model._tables import Tables
 
 OUTCOME = np.dtype(
@@ -72,7 +72,7 @@ def bit(index: int) -> Any:
     return np.uint64(1) << np.uint64(index)
 
 
-@kernel
+@subroutine
 def one_stage_outcomes(tables: Tables, region: int, bin: int, work: Workspace) -> int:
     count, seen = 0, np.uint64(0)
     for response in tables.responses[region]:

@@ -8,7 +8,7 @@ from anticq_gym.model._filter import (
     log_odds,
     standard_score,
 )
-from anticq_gym.model._jit import inline, kernel
+from anticq_gym.model._jit import inline, subroutine
 from anticq_gym.solvers._pieces._outcomes import Workspace
 
 
@@ -19,13 +19,13 @@ def _scores(low: float, high: float) -> tuple[float, float]:
     return math.exp(-0.5 * nearest * nearest) / math.sqrt(2.0 * math.pi), max(-low, high)
 
 
-@kernel
+@subroutine
 def gaussian_outcomes(
-    switches: Floats, actions: Integers, shift: float, predicted: tuple[float, float], work: Workspace
+    switches: Floats, actions: Integers, shares: Floats, shift: float, predicted: tuple[float, float], work: Workspace
 ) -> int:
     """One outcome for each action. The bends come from bounds on the likelihoods' second derivatives."""
     for end in range(2):
-        gaussian_likelihoods(switches, actions, shift, predicted[end], work.likelihoods[end])
+        gaussian_likelihoods(switches, actions, shares, shift, predicted[end], work.likelihoods[end])
     for action, outcome in enumerate(work.outcomes):
         for state in range(2):
             outcome["bend"][state] = 0.0
@@ -48,7 +48,9 @@ def gaussian_outcomes(
             if index > 0:  # The two edges of a narrow interval bend together.
                 density, size = _scores(last_least, most)
                 bend = min(bend, scale * (least - last_least) * density * (size * (size + shift) + 1.0))
-            work.outcomes[actions[index]]["bend"][state] += bend
+            for member in range(len(shares)):
+                work.outcomes[actions[index, member]]["bend"][state] += shares[member] * bend
             last_bend, last_least = edge_bend, least
-        work.outcomes[actions[len(switches)]]["bend"][state] += last_bend
+        for member in range(len(shares)):
+            work.outcomes[actions[len(switches), member]]["bend"][state] += shares[member] * last_bend
     return len(work.outcomes)

@@ -9,12 +9,12 @@ from anticq_gym.model._filter import (
     interval_of,
     second_action,
 )
-from anticq_gym.model._jit import inline, kernel
+from anticq_gym.model._jit import inline, subroutine
 from anticq_gym.model._tables import Tables, private_belief
 from anticq_gym.solvers._pieces._outcomes import Workspace, bit, set_outcome
 
 
-@kernel
+@subroutine
 def two_stage_outcomes(
     tables: Tables, region: int, bin: int, predicted: tuple[float, float], work: Workspace
 ) -> tuple[int, float]:
@@ -70,7 +70,7 @@ def _winning_part(at_start: float, at_end: float) -> tuple[float, float]:
     return (0.0, root) if at_start > 0.0 else (root, 1.0)
 
 
-@kernel
+@subroutine
 def _thresholds(
     tables: Tables,
     responses: Any,
@@ -140,7 +140,7 @@ def _insert(thresholds: Any, count: int, at_low: float, at_high: float, bend: fl
     threshold["bend"], threshold["contest"] = bend, contest
 
 
-@kernel
+@subroutine
 def _stretches(
     tables: Tables,
     responses: Any,

@@ -11,7 +11,7 @@ import numpy as np
 
 from anticq_gym.model._checks import Floats, Integers
 from anticq_gym.model._filter import gaussian_likelihoods, likelihood_ratio, posterior, predict, pull_back
-from anticq_gym.model._jit import allocating, inline, kernel
+from anticq_gym.model._jit import allocating, inline, kernel, subroutine
 from anticq_gym.model._tables import Tables
 from anticq_gym.solvers._pieces._bounds import image, off_chord, peak_chance, slope_of
 from anticq_gym.solvers._pieces._cells import Cells, along, split
@@ -62,7 +62,7 @@ def reach(chain: Chain, visits: Floats, out: Floats) -> None:
 
 def weights_of(chain: Chain, visits: Floats, start: Floats) -> Floats:
     """How much each cell's residual counts: by how often episodes meet it, and a share for every cell."""
-    weights = start.sum(axis=1) + 0.2 * (1 + visits.sum()) / len(visits)
+    weights = start.sum(axis=1) + 0.2 * (1 + min(visits.sum(), 500)) / len(visits)
     reach(chain, visits, weights)
     return weights
 
@@ -80,12 +80,12 @@ def _record(breaks: Any, found: int, belief: float, cell: int, jump: float, kink
 def _new_belief(tables: Tables, cause: float, belief: float, scratch: Floats) -> float:
     predicted = predict(belief, tables.change_rate)
     if tables.shift > 0.0:
-        gaussian_likelihoods(tables.starts, tables.lookup, tables.shift, predicted, scratch)
+        gaussian_likelihoods(tables.starts, tables.choices, tables.shares, tables.shift, predicted, scratch)
         cause = likelihood_ratio(scratch[int(cause), 0], scratch[int(cause), 1])
     return posterior(predicted, cause)
 
 
-@kernel
+@subroutine
 def _preimage(tables: Tables, cause: float, target: float, low: float, high: float, scratch: Floats) -> float:
     """The first belief in (low, high] that a link takes to `target` or beyond; `low` if there is none."""
     if not _new_belief(tables, cause, low, scratch) < target <= _new_belief(tables, cause, high, scratch):

@@ -7,9 +7,10 @@ from numpy.typing import NDArray
 
 from anticq_gym.model._checks import Floats, Integers
 from anticq_gym.model._filter import likelihood_ratio, posterior, predict
-from anticq_gym.model._jit import inline, kernel
+from anticq_gym.model._jit import by_class, inline, kernel
 from anticq_gym.model._tables import Tables, region_of
 from anticq_gym.solvers._pieces._cells import Cells, along, locate, position_in
+from anticq_gym.solvers._pieces._kinds import Gaussian, Kind, OneStage, TwoStage, kind_of
 from anticq_gym.solvers._pieces._outcomes import (
     Workspace,
     make_workspace,
@@ -43,12 +44,13 @@ class Chain(NamedTuple):
 
 
 def build_chain(tables: Tables, sources: Cells, targets: Cells) -> Chain:
-    switches, actions, count = tables.starts, tables.lookup, tables.actions
+    kind, count = kind_of(tables), tables.actions
     if tables.public_gaussian:
         # The value is linear on a cell, so knowing the cell of the new belief is as good as knowing it.
         edges = targets.low[1:]
         switches = np.log(np.maximum(edges, 1e-300) / np.maximum(1 - edges, 1e-300))
-        actions, count = np.arange(len(targets.low)), len(targets.low)
+        count = len(targets.low)
+        kind = Gaussian(switches, np.arange(count).reshape(-1, 1), tables.shares, tables.shift)
     work = make_workspace(tables, count)
     room = min(len(sources.low) * len(work.outcomes), MAX_LINKS)
     chain = Chain(
@@ -60,7 +62,7 @@ def build_chain(tables: Tables, sources: Cells, targets: Cells) -> Chain:
         np.empty((room, 2), np.float32),
         np.zeros(len(sources.low)),
     )
-    if not _fill(tables, switches, actions, sources, targets, work, chain):
+    if not _fill(kind, tables, sources, targets, work, chain):
         raise ValueError(
             f"the problem is too large to solve: one step has more than {MAX_LINKS:,} distinct transitions; "
             "use fewer bins, signals or actions"
@@ -68,27 +70,29 @@ def build_chain(tables: Tables, sources: Cells, targets: Cells) -> Chain:
     return chain
 
 
+def _one_stage(kind: OneStage, tables: Tables, bin: int, low: float, predicted: Any, work: Workspace) -> Any:
+    return one_stage_outcomes(tables, region_of(tables, bin, low), bin, work), 0.0
+
+
+def _two_stage(kind: TwoStage, tables: Tables, bin: int, low: float, predicted: Any, work: Workspace) -> Any:
+    return two_stage_outcomes(tables, region_of(tables, bin, low), bin, predicted, work)
+
+
+def _gaussian(kind: Gaussian, tables: Tables, bin: int, low: float, predicted: Any, work: Workspace) -> Any:
+    return gaussian_outcomes(kind.switches, kind.choices, kind.shares, kind.shift, predicted, work), 0.0
+
+
+_list_outcomes = by_class({OneStage: _one_stage, TwoStage: _two_stage, Gaussian: _gaussian})
+"""Return how many there are, and the chance that they misdescribe the step."""
+
+
 @kernel
-def _fill(
-    tables: Tables,
-    switches: Floats,
-    actions: Integers,
-    sources: Cells,
-    targets: Cells,
-    work: Workspace,
-    chain: Chain,
-) -> bool:
+def _fill(kind: Kind, tables: Tables, sources: Cells, targets: Cells, work: Workspace, chain: Chain) -> bool:
     link = 0
     for cell in range(len(sources.low)):
         bin, rate = sources.bin[cell], tables.change_rate
         predicted = predict(sources.low[cell], rate), predict(sources.high[cell], rate)
-        if tables.shift > 0.0:
-            count = gaussian_outcomes(switches, actions, tables.shift, predicted, work)
-        elif len(tables.knots):
-            region = region_of(tables, bin, sources.low[cell])
-            count, chain.loose[cell] = two_stage_outcomes(tables, region, bin, predicted, work)
-        else:
-            count = one_stage_outcomes(tables, region_of(tables, bin, sources.low[cell]), bin, work)
+        count, chain.loose[cell] = _list_outcomes(kind, tables, bin, sources.low[cell], predicted, work)
         for index in range(count):
             if link == len(chain.cause):
                 return False

@@ -1,71 +1,79 @@
 """One way to call any policy."""
 
+import inspect
 import reprlib
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
-from anticq_gym.envs._setup import as_actions
-from anticq_gym.model._checks import Flags, Integers
+from anticq_gym.envs._inputs import as_actions
+from anticq_gym.model._checks import Flags
+from anticq_gym.solvers._scoring._layers import Layers, Stack
+
+_KEYWORDS = {"state", "episode_start", "deterministic"}
+
+
+def owner_of(policy: Any) -> Any:
+    """`model.predict` stands for its model."""
+    if getattr(policy, "__name__", None) in ("predict", "__call__"):
+        policy = getattr(policy, "__self__", policy)
+    if not hasattr(policy, "predict") and not callable(policy):
+        raise ValueError(
+            "a policy must be a function of a batch of observations or have a predict method, "
+            f"got {reprlib.repr(policy)}"
+        )
+    return policy
+
+
+def _keywords_of(predict: Any) -> set[str]:
+    try:
+        parameters = inspect.signature(predict).parameters
+    except (TypeError, ValueError):
+        return set()
+    # An open list of keywords, as scikit-learn's pipelines have, is no promise to understand these.
+    open_ended = any(each.kind is each.VAR_KEYWORD for each in parameters.values())
+    return (
+        _KEYWORDS
+        if open_ended and not hasattr(getattr(predict, "__self__", None), "fit")
+        else _KEYWORDS & parameters.keys()
+    )
 
 
 class Actor:
-    """Plays a batch of episodes with a function of the observations, or an object with SB3's `predict`."""
+    """Plays a batch of episodes with a function of the observations, or an object with a `predict` method."""
 
-    def __init__(self, policy: Any, space: gym.Space[Any], deterministic: bool) -> None:
-        if not hasattr(policy, "predict") and not callable(policy):
-            raise ValueError(
-                "a policy must be a function of a batch of observations or have a predict method, "
-                f"got {reprlib.repr(policy)}"
-            )
-        self._policy, self._deterministic = policy, deterministic
-        self._frames = _frames(getattr(policy, "observation_space", space), space)
+    def __init__(self, policy: Any, layers: Layers, actions: gym.Space[Any], deterministic: bool) -> None:
+        self.policy, self._layers, self._deterministic = policy, layers, deterministic
+        self._call = getattr(policy, "predict", policy)
+        self._keywords = _keywords_of(self._call) if hasattr(policy, "predict") else set()
+        self._plain = actions == gym.spaces.Discrete(2)
         self.forget()
 
     @property
     def remembers(self) -> bool:
         """Whether the last call left any state behind."""
-        return self._state is not None or self._frames > 1
+        return self._state is not None or any(isinstance(layer, Stack) for layer in self._layers)
 
     def forget(self) -> None:
         self._state: Any = None
-        self._stack: Any = None
+        self._last: list[Any] = [None] * len(self._layers)
 
-    def __call__(self, observations: Any, starts: Flags) -> Integers:
+    def __call__(self, observations: Any, starts: Flags) -> Any:
         """Return the actions. `starts` marks the lanes in which a new episode has just begun."""
-        count = len(starts)
-        if self._frames > 1:
-            observations = self._stacked(observations, starts)
-        if hasattr(self._policy, "predict"):
-            actions, self._state = self._policy.predict(
-                observations, state=self._state, episode_start=starts, deterministic=self._deterministic
-            )
-        else:
-            actions = self._policy(observations)
+        for index, layer in enumerate(self._layers):
+            observations = self._last[index] = layer.apply(observations, starts, self._last[index])
+        offered = {"state": self._state, "episode_start": starts.copy(), "deterministic": self._deterministic}
+        own = observations.copy() if isinstance(observations, np.ndarray) else observations  # It may write into them.
+        actions = self._call(own, **{name: offered[name] for name in self._keywords})
+        if type(actions) is tuple and len(actions) == 2 and (np.ndim(actions[0]) or len(starts) != 2):
+            actions, self._state = actions
+            if self._state is not None and "state" not in self._keywords:
+                raise ValueError("the policy returns a state, so it needs predict(observation, state, episode_start)")
+        if not self._plain:
+            return np.asarray(actions)
         try:
-            return as_actions(actions, (count,))
+            column = getattr(actions, "shape", None) == (len(starts), 1)
+            return as_actions(actions[:, 0] if column else actions, starts.shape)
         except ValueError as error:
-            raise ValueError(f"the policy, given a batch of {count} observations: {error}") from None
-
-    def _stacked(self, observations: Any, starts: Flags) -> Any:
-        """The last frames side by side, oldest first and zeros before the start, as in `VecFrameStack`."""
-        count, size = observations.shape
-        older = np.zeros((count, size * (self._frames - 1)), np.float32)
-        if self._stack is not None:
-            older[~starts] = self._stack[~starts, size:]
-        self._stack = np.concatenate([older, observations], axis=1)
-        return self._stack
-
-
-def _frames(trained_on: Any, given: Any) -> int:
-    """How many of the env's observations make one of the policy's."""
-    if trained_on == given:
-        return 1
-    if isinstance(trained_on, gym.spaces.Box) and isinstance(given, gym.spaces.Box) and len(given.shape) == 1:
-        frames = trained_on.low.size // given.low.size
-        # VecFrameStack repeats the bounds in another order than the frames, hence the sorting.
-        same = np.array_equal(np.sort(trained_on.low), np.sort(np.tile(given.low, frames)))
-        if same and frames > 1:
-            return frames
-    raise ValueError(f"the policy was made for observations in {trained_on}, but this env's are in {given}")
+            raise ValueError(f"the policy, given a batch of {len(starts)} observations: {error}") from None

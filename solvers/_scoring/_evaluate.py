@@ -1,64 +1,29 @@
-"""The cost and regret of any policy."""
+"""The cost and regret of any policy: check what it is, pick the method that holds for it, and report."""
 
-import dataclasses
-import math
 import warnings
-from dataclasses import dataclass, field
+from collections.abc import Sequence
 from typing import Any
 
-import gymnasium as gym
 import numpy as np
 
 from anticq_gym._tasks import fair_step_limit
-from anticq_gym.envs import DetectionEnv, DetectionVectorEnv
-from anticq_gym.envs._setup import NO_LIMIT, Setup
+from anticq_gym.envs._setup import Setup
 from anticq_gym.model import _checks
-from anticq_gym.model._problem import Problem
+from anticq_gym.solvers._pieces._goal import HARMFUL, Goal
 from anticq_gym.solvers._policy import IntervalPolicy, Intervals
-from anticq_gym.solvers._scoring._call_policy import Actor
-from anticq_gym.solvers._scoring._cost_stopping_set import evaluate_sets
-from anticq_gym.solvers._scoring._read_stopping_set import stopping_sets
-from anticq_gym.solvers._scoring._simulate import sample_episodes
-from anticq_gym.solvers._solution import AccuracyWarning
-from anticq_gym.solvers._solve import default_tolerance, optimum
+from anticq_gym.solvers._scoring._audit import acts_alike, audit
+from anticq_gym.solvers._scoring._call_policy import Actor, owner_of
+from anticq_gym.solvers._scoring._cost_stopping_set import score_sets
+from anticq_gym.solvers._scoring._evaluation import Evaluation, Score, relative
+from anticq_gym.solvers._scoring._play import spaces_of
+from anticq_gym.solvers._scoring._read_env import read_env
+from anticq_gym.solvers._scoring._read_model import arena_for
+from anticq_gym.solvers._scoring._read_stopping_set import read_stopping_sets
+from anticq_gym.solvers._scoring._simulate import MAX_LANES, lanes_for, sample_episodes
+from anticq_gym.solvers._solution import AccuracyWarning, Solution
+from anticq_gym.solvers._solve import optima
 
-_TRANSPARENT_WRAPPERS = {
-    "Monitor",
-    "OrderEnforcing",
-    "PassiveEnvChecker",
-    "PatchedTimeLimit",  # RL Zoo puts this in the place of Gymnasium's.
-    "RecordEpisodeStatistics",
-    "RecordVideo",
-    "RenderCollection",
-    "TimeLimit",
-}
-
-
-@dataclass(frozen=True)
-class Evaluation:
-    """How a policy does. An episode that is truncated counts as stopping there.
-
-    Attributes:
-        cost: The expected cost of an episode.
-        regret: The cost less the optimal cost.
-        relative_regret: The regret over the optimal cost.
-        delay: The mean number of steps continued after the change.
-        false_alarm_rate: The chance of stopping before the change.
-        truncation_rate: The chance of reaching the step limit, or a bound on it where it is tiny.
-        error: For `cost` and `regret`: a bound if `exact`, and else half a 95% confidence interval.
-        exact: Whether the result was computed without sampling.
-        stopping_sets: If so, the intervals of the belief on which the policy stops, for each bin.
-    """
-
-    cost: float
-    regret: float
-    relative_regret: float
-    delay: float
-    false_alarm_rate: float
-    truncation_rate: float
-    error: float
-    exact: bool
-    stopping_sets: list[Intervals] | None = field(repr=False)
+MAX_EXACT_PROBLEMS = 512
 
 
 def evaluate(
@@ -73,13 +38,15 @@ def evaluate(
 ) -> Evaluation:
     """Score a policy against the optimum. `env` is left untouched.
 
-    A deterministic policy of the belief is scored without sampling. Any other is simulated.
+    The policy first plays real episodes. If it proves to be a deterministic function of the belief, it is scored
+    without sampling. Any other is simulated. One that cannot be scored truly raises a `ValueError` with the cause.
 
     Args:
         policy: A function from a batch of observations to actions, or an object with
-            Stable-Baselines3's `predict(observation, state, episode_start, deterministic)`.
+            Stable-Baselines3's `predict(observation, state, episode_start, deterministic)`, or the first few of those.
             A policy with memory returns it as `state` and clears it where `episode_start` is set.
-        env: An env of this suite, single or vector; its ID; or a `Problem`.
+        env: An env of this suite, single or vector, with its wrappers; its ID; or a `Problem` or a `Family`.
+            A family is scored on the env's own split, and otherwise on its test split.
         episodes: How many episodes to simulate, at least.
         seed: Picks the simulated episodes.
         deterministic: Passed to `predict`.
@@ -87,68 +54,82 @@ def evaluate(
         simulate: Simulate even a deterministic policy of the belief.
     """
     episodes, seed = _checks.integer("episodes", episodes, 2, 10**8), _checks.integer("seed", seed, 0, 2**46)
-    setup, wrapped = _unwrap(env)
-    problem = setup.problem
-    if tolerance is None:
-        tolerance = 10 * default_tolerance(problem)
-    tolerance = _checks.number("tolerance", tolerance, 0, above=True)
-    known = getattr(policy, "__self__", policy)
-    if isinstance(known, IntervalPolicy) and setup.memory:
+    tolerance = tolerance if tolerance is None else _checks.number("tolerance", tolerance, 0, above=True)
+    given, policy = read_env(env), owner_of(policy)
+    if isinstance(policy, IntervalPolicy) and given.setup.memory:
         raise ValueError("this policy reads the belief, which a Memory task does not show")
-    actor = Actor(policy, setup.observation_space() if wrapped is None else wrapped.observation_space, deterministic)
-    solution, sets = optimum(problem), None
-    if deterministic and not (simulate or setup.memory or wrapped):
-        intervals = known.intervals if isinstance(known, IntervalPolicy) else []
-        sets = stopping_sets(actor, problem, np.array([sum(pair) / 2 for row in intervals for pair in row]))
+    arena = arena_for(policy, given)
+    setup, actor = arena.setup, Actor(policy, arena.layers, spaces_of(arena)[1], deterministic)
+    readable = deterministic and not (simulate or setup.memory or arena.wrappers)
+    readable &= len(setup.pool.problems) <= MAX_EXACT_PROBLEMS
+    findings, sets = audit(actor, arena, lanes_for(arena, MAX_LANES if readable else episodes), readable), None
+    if findings.memoryless:
+        intervals = policy.intervals if isinstance(policy, IntervalPolicy) else []
+        sets = read_stopping_sets(
+            actor, setup, findings.trace, np.array([sum(pair) / 2 for row in intervals for pair in row])
+        )
+        if sets is not None and not acts_alike(actor, findings.trace):
+            findings, sets = audit(actor, arena, MAX_LANES, thorough=False), None
+    solutions = optima(setup.pool)
     if sets is None:
-        performance = sample_episodes(actor, setup, wrapped, solution, episodes, seed)
+        lanes = len(findings.trace[0].starts)
+        score = sample_episodes(actor, arena, solutions, episodes, seed, None if findings.random else lanes)
     else:
-        performance = evaluate_sets(problem, sets, setup.step_limit, tolerance)
-    _warn_of_step_limit(setup, performance.truncation_rate, solution.cost)
-    regret = performance.cost - solution.cost
+        score = _mean_score(solutions, sets, setup, tolerance)
+    result = _report(score, solutions, setup, sets)
+    _warn(result, score.error, setup, tolerance)
+    return result
+
+
+def _goal(solution: Solution, setup: Setup, tolerance: float | None) -> Goal:
+    goal = Goal.of(solution.problem, tolerance, looser=10)
+    return goal._replace(aim=2e-3) if setup.family and not goal.fixed else goal
+
+
+def _mean_score(
+    solutions: Sequence[Solution], sets: list[list[Intervals]], setup: Setup, tolerance: float | None
+) -> Score:
+    scores = [
+        score_sets(solution, own, setup.step_limit, _goal(solution, setup, tolerance))
+        for solution, own in zip(solutions, sets, strict=True)
+    ]
+    regrets = [score.cost - solution.cost for score, solution in zip(scores, solutions, strict=True)]
+    return Score(*np.mean([score[:-1] for score in scores], axis=0).tolist())._replace(problem_regrets=regrets)
+
+
+def _report(score: Score, solutions: Sequence[Solution], setup: Setup, sets: Any) -> Evaluation:
+    optimal, doubt = np.mean([(each.cost, each._error) for each in solutions], axis=0).tolist()
+    regret = score.cost - optimal
+    early = min(max(score.early_regret, 0.0), max(regret, 0.0))
+    spread = [relative(float(own), each.cost) for own, each in zip(score.problem_regrets, solutions, strict=True)]
     return Evaluation(
-        **performance._replace(error=performance.error + solution._error)._asdict(),
+        **score._replace(
+            error=score.error + doubt, early_regret=early, problem_regrets=tuple(spread) if setup.family else None
+        )._asdict(),
         regret=regret,
-        relative_regret=relative(regret, solution.cost),
+        relative_regret=relative(regret, optimal),
+        late_regret=regret - early,
         exact=sets is not None,
-        stopping_sets=sets,
+        stopping_sets=None if sets is None or setup.family else sets[0],
     )
 
 
-def relative(regret: float, optimal: float) -> float:
-    if optimal > 0:
-        return regret / optimal
-    return math.inf if regret > 0 else 0.0
-
-
-def _warn_of_step_limit(setup: Setup, truncation_rate: float, optimal: float) -> None:
-    problem = setup.problem
-    unchanged = min((1 - problem.change_rate) ** setup.step_limit, truncation_rate)
-    if unchanged * problem.false_alarm_cost > 1e-5 * optimal and problem.initial_belief != 1:
-        warnings.warn(
-            f"the step limit of {setup.step_limit:,} biases this result: {truncation_rate:.2%} of episodes "
+def _warn(result: Evaluation, own_error: float, setup: Setup, tolerance: float | None) -> None:
+    problems, optimal = setup.pool.problems, result.cost - result.regret
+    unchanged = sum((1 - each.change_rate) ** setup.step_limit for each in problems if each.initial_belief != 1) / len(
+        problems
+    )
+    biased = min(unchanged, result.truncation_rate) * max(each.false_alarm_cost for each in problems) > 1e-5 * optimal
+    if biased and setup.step_limit < fair_step_limit(setup.task):
+        message = (
+            f"the step limit of {setup.step_limit:,} biases this result: {result.truncation_rate:.2%} of episodes "
             "reach it and count as stopping there, while the optimum has no limit. "
-            f"Make the env with max_episode_steps={fair_step_limit(problem)}",
-            AccuracyWarning,
-            stacklevel=3,
+            f"Make the env with max_episode_steps={fair_step_limit(setup.task)}"
         )
-
-
-def _unwrap(env: Any) -> tuple[Setup, gym.Env[Any, Any] | None]:
-    """Return the env's setup, and the env itself if its wrappers may change what a policy sees or does."""
-    if isinstance(env, Problem):
-        return Setup(env, step_limit=fair_step_limit(env)), None
-    if isinstance(env, str):
-        env = gym.make(env)
-    inner, opaque, limits = getattr(env, "_vector_env", env), False, []
-    while isinstance(inner, gym.Wrapper | gym.vector.VectorWrapper):
-        opaque |= type(inner).__name__ not in _TRANSPARENT_WRAPPERS
-        limits.append(vars(inner).get("_max_episode_steps", NO_LIMIT))
-        inner = inner.env
-    if not isinstance(inner, DetectionEnv if opaque else DetectionEnv | DetectionVectorEnv):
-        raise ValueError(
-            "env must be an anticq env from gym.make, an unwrapped one from gym.make_vec, its ID or a Problem; "
-            f"got {env!r}"
-        )
-    setup = dataclasses.replace(inner._setup, step_limit=min([inner._setup.step_limit, *limits]))
-    return setup, env if opaque else None
+    elif (result.error if result.exact else result.error - own_error) > 2 * max(
+        HARMFUL * result.cost, tolerance or 1e-9
+    ):
+        message = f"the limit on work was reached: the cost of {result.cost:.6g} holds only to ±{result.error:.2g}"
+    else:
+        return
+    warnings.warn(message, AccuracyWarning, stacklevel=3)

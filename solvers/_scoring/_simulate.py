@@ -1,109 +1,152 @@
 """The cost of any policy, from the Q-gaps along simulated episodes.
 
 The cost of an episode has the same mean as V(start) plus the sum of Q(belief, action) - V(belief) over
-its steps, whatever the policy remembers. Only mistakes add to that sum, so it varies far less.
+its steps, whatever the policy remembers. Only mistakes add to that sum, so it varies far less. The costs that were
+really paid are added up beside it, and must agree.
 """
 
-import copy
 import math
+from collections.abc import Sequence
 from typing import Any
 
-import gymnasium as gym
 import numpy as np
 
-from anticq_gym.envs import DetectionVectorEnv
-from anticq_gym.envs._dynamics import Lanes
-from anticq_gym.envs._setup import Setup
-from anticq_gym.model._checks import Flags, Floats, Integers
+from anticq_gym.model._checks import Floats, Integers
+from anticq_gym.model._events import LANE, Lanes
+from anticq_gym.solvers._scoring._audit import PEEKING
 from anticq_gym.solvers._scoring._call_policy import Actor
-from anticq_gym.solvers._scoring._cost_to_step_limit import Performance
+from anticq_gym.solvers._scoring._evaluation import Score
+from anticq_gym.solvers._scoring._play import Step, play
+from anticq_gym.solvers._scoring._read_env import Arena
 from anticq_gym.solvers._solution import Solution
 
 MAX_LANES = 1000
 MAX_WRAPPED_LANES = 50
 MAX_STEPS = 2_000_000
+EPISODES_IN_TURN = 500
+"""A policy that acts by chance may toss one coin for the whole batch, so its lanes play this many episodes each."""
+BLOCKS = 32
+_BATCH = 2_000_000
+_SUMS = ("early", "late", "delay", "alarm", "paid", "truncated", "began", "problem")
 
 
-def scoring_seeds(seed: int, lanes: int) -> list[int]:
-    """Seeds beyond any that a learner is given, with none shared between two values of `seed`."""
-    return [2**63 + seed * 2**16 + lane for lane in range(lanes)]
+def lanes_for(arena: Arena, episodes: int) -> int:
+    return min(episodes, MAX_WRAPPED_LANES if arena.wrappers else MAX_LANES)
 
 
-class _Native:
-    def __init__(self, setup: Setup, lanes: int) -> None:
-        self.env: Any = DetectionVectorEnv(num_envs=lanes, autoreset_mode="Disabled", **setup.keywords())
+class _Ledger:
+    """What each episode adds up to. Steps wait in a pile, since the solver is quicker on many beliefs at once."""
 
-    def lanes(self) -> Lanes:
-        return self.env._lanes.copy()
+    def __init__(self, solutions: Sequence[Solution], count: int, quota: int) -> None:
+        self.solutions, self.quota = solutions, quota
+        self.costs = np.array([[each.problem.delay_cost, each.problem.false_alarm_cost] for each in solutions]).T
+        self.sums = {name: np.zeros(count * quota) for name in _SUMS}
+        self._pile: list[tuple[Step, Integers]] = []
+        self._time = 0
+
+    def add(self, step: Step, played: Integers) -> None:
+        self._pile.append((step._replace(observations=None), played.copy()))
+        if len(self._pile) * (len(played) + 100) >= (_BATCH if len(self.solutions) > 1 else _BATCH // 20):
+            self.settle()
+
+    def settle(self) -> None:
+        if not self._pile:
+            return
+        steps, played = [step for step, _ in self._pile], np.array([played for _, played in self._pile])
+        time, lane = np.nonzero(live := played < self.quota)
+        episode, ends = lane * self.quota + played[live], np.array([step.ends for step in steps])[live]
+        before, after = (np.array([step[field].view(np.uint8) for step in steps]).view(LANE) for field in (3, 4))
+        went, last = after["steps"][live] > before["steps"][live], after[time[ends], lane[ends]]
+        waits = {name: before[name][live][went] for name in ("belief", "bin", "problem")}
+        self._credit("delay", episode[went], waits["belief"])
+        self._credit("late", episode[went], self._gaps(waits, stop=False))
+        delay_cost, alarm_cost = self.costs[:, last["problem"]]
+        for name, values in {  # Truncation counts as a stop.
+            "early": self._gaps(last, stop=True),
+            "alarm": 1 - last["belief"],
+            "paid": delay_cost * last["delay"] + alarm_cost * (last["changed"] == 0),
+            "truncated": went[ends],
+            "began": self._time + time[ends] - last["steps"],
+            "problem": last["problem"],
+        }.items():
+            self.sums[name][episode[ends]] = values
+        if after["steps"].max() > MAX_STEPS:
+            raise ValueError(f"the policy has not stopped after {MAX_STEPS:,} steps; give the env a step limit")
+        self._time, self._pile = self._time + len(steps), []
+
+    def _credit(self, name: str, episodes: Integers, values: Floats) -> None:
+        np.add.at(self.sums[name], episodes, values)
+
+    def _gaps(self, lanes: Lanes | dict[str, Any], stop: bool) -> Floats:
+        order, gaps = np.argsort(lanes["problem"], kind="stable"), np.zeros(len(lanes["problem"]))
+        for rows in np.split(order, np.flatnonzero(np.diff(lanes["problem"][order])) + 1) if len(order) else ():
+            solution, beliefs, bins = (
+                self.solutions[lanes["problem"][rows[0]]],
+                lanes["belief"][rows],
+                lanes["bin"][rows],
+            )
+            values, stopping = solution.value(beliefs, bins), solution.problem.false_alarm_cost * (1 - beliefs)
+            if stop:
+                gaps[rows] = stopping - values
+            elif (late := values >= stopping).any():  # Where it is best to continue, doing so has no gap.
+                gaps[rows[late]] = np.maximum(solution.q(beliefs[late], bins[late])[:, 0] - values[late], 0.0)
+        return gaps
 
 
-class _Wrapped:
-    """Copies of a user's wrapped env, so that the policy sees what the wrappers make."""
-
-    def __init__(self, env: gym.Env[Any, Any], lanes: int) -> None:
-        self.env: Any = gym.vector.SyncVectorEnv([lambda: copy.deepcopy(env)] * lanes, autoreset_mode="Disabled")
-
-    def lanes(self) -> Lanes:
-        return np.concatenate([env.unwrapped._lanes for env in self.env.envs])
-
-
-def _gaps(solution: Solution, beliefs: Floats, bins: Integers, stop: Flags) -> Floats:
-    values = solution.value(beliefs, bins)
-    stopping = solution.problem.false_alarm_cost * (1 - beliefs)
-    gaps = np.where(stop, stopping - values, 0.0)
-    # Where it is best to continue, doing so has no gap. Elsewhere it needs a look one step ahead.
-    if (late := ~stop & (values >= stopping)).any():
-        gaps[late] = np.maximum(solution.q(beliefs[late], bins[late])[:, 0] - values[late], 0.0)
-    return gaps
+def half_width(values: Floats, groups: Integers, unseen: float) -> float:
+    """Of a 95% interval for the mean. Groups are independent; `unseen` allows for what was too rare to be drawn."""
+    totals = np.bincount(groups, values - values.mean())[np.bincount(groups) > 0]
+    freedom = max(len(totals) - 1, 1)
+    student = 1.96 + 2.4 / freedom + 3 / freedom**2 + 5.4 / freedom**4
+    return math.hypot(student * math.sqrt(totals @ totals * len(totals) / freedom) / len(values), unseen)
 
 
 def sample_episodes(
-    actor: Actor,
-    setup: Setup,
-    wrapped: gym.Env[Any, Any] | None,
-    solution: Solution,
-    episodes: int,
-    seed: int,
-) -> Performance:
-    """Every lane plays the same number of whole episodes, so short ones are not favoured."""
-    count = min(episodes, MAX_LANES if wrapped is None else MAX_WRAPPED_LANES)
+    actor: Actor, arena: Arena, solutions: Sequence[Solution], episodes: int, seed: int, lanes: int | None
+) -> Score:
+    """Every lane plays the same number of whole episodes, so short ones are not favoured.
+
+    `lanes` is None for a policy that acts by chance.
+    """
+    random, count = lanes is None, lanes or lanes_for(arena, max(episodes // EPISODES_IN_TURN, 1))
     quota = math.ceil(episodes / count)
-    player = _Native(setup, count) if wrapped is None else _Wrapped(wrapped, count)
-    observations, _ = player.env.reset(seed=scoring_seeds(seed, count))
-    regrets = np.zeros((count, quota))
-    played, starts = np.zeros(count, int), np.ones(count, bool)
-    delay = alarms = truncations = 0.0
-    actor.forget()
-    while (live := np.flatnonzero(played < quota)).size:
-        before = player.lanes()[live]
-        observations, _, terminated, truncated, _ = player.env.step(actor(observations, starts))
-        after = player.lanes()[live]
-        stop, cut = terminated[live], truncated[live] & ~terminated[live]
-        _check_step(before, after, stop)
-        regrets[live, played[live]] += _gaps(solution, before["belief"], before["bin"], stop)
-        delay += before["belief"][~stop].sum()
-        alarms += (1 - after["belief"][stop | cut]).sum()
-        if cut.any():  # Truncation counts as a stop.
-            regrets[live[cut], played[live[cut]]] += _gaps(solution, after["belief"][cut], after["bin"][cut], cut[cut])
-            truncations += cut.sum()
-        starts = terminated | truncated
-        played += starts
-        if starts.any():
-            observations, _ = player.env.reset(options={"reset_mask": starts.copy()})
-    total = regrets.size
-    # A mistake too rare to have been drawn escapes the variance, hence the rule of three beside it.
-    error = 1.96 * regrets.std(ddof=1) / math.sqrt(total) + 3 * solution.cost / total
-    return Performance(
-        solution.cost + float(regrets.mean()),
-        float(delay / total),
-        float(alarms / total),
-        float(truncations / total),
-        float(error),
+    ledger, played = _Ledger(solutions, count, quota), np.zeros(count, np.int64)
+    for step in play(actor, arena, count, seed):
+        ledger.add(step, played)
+        played += step.ends
+        if played.min() >= quota:
+            break
+    ledger.settle()
+    sums, total = ledger.sums, count * quota
+    problems, each = sums["problem"].astype(np.int64), np.arange(total)
+    if random and count > 1:  # Episodes that overlap in time may depend on each other, and distant ones cannot.
+        groups = np.argsort(np.argsort(sums["began"], kind="stable")) * BLOCKS // total
+    else:  # A wrapper may carry something from one episode of a lane to the next.
+        groups = each // quota if arena.wrappers and count >= BLOCKS else each
+    rare = 3.5 / (quota if random else total)
+    optimal, (delay_cost, alarm_cost) = np.array([each.cost for each in solutions]), ledger.costs[:, problems]
+    regrets, believed = sums["early"] + sums["late"], delay_cost * sums["delay"] + alarm_cost * sums["alarm"]
+    worst = max(ledger.costs.max(), regrets.max())
+    unseen = rare * worst
+    if random and actor.remembers:  # One toss can make it wait out the episode.
+        unseen = max(unseen, 3.5 / total * ledger.costs[0].max() * min(arena.setup.step_limit, MAX_STEPS))
+
+    def disagree(one: Floats, two: Floats, allowed: float) -> bool:
+        return abs((one - two).mean()) > 2.8 * half_width(one - two, each, 5 * worst / total) + allowed
+
+    if disagree(sums["paid"], believed, 0.0):
+        raise ValueError(PEEKING)
+    if disagree(believed, optimal[problems] + regrets, 10 * max(each._error for each in solutions)):
+        regrets = believed - optimal[problems]
+    visits = np.bincount(problems, minlength=len(solutions))
+    return Score(
+        cost=float(optimal.mean() + regrets.mean()),
+        delay=float(sums["delay"].mean()),
+        false_alarm_rate=float(sums["alarm"].mean()),
+        truncation_rate=float(sums["truncated"].mean()),
+        error=half_width(regrets, groups, unseen),
+        delay_error=half_width(sums["delay"], groups, rare * max(sums["delay"].max(), 1)),
+        false_alarm_error=half_width(sums["alarm"], groups, rare),
+        early_regret=float(sums["early"].mean()),
+        problem_regrets=np.bincount(problems, regrets, len(solutions)) / np.where(visits, visits, np.nan),
     )
-
-
-def _check_step(before: Lanes, after: Lanes, stop: Flags) -> None:
-    if (after["steps"] != before["steps"] + ~stop).any():
-        raise ValueError("cannot score through a wrapper that skips steps or ends episodes on its own")
-    if after["steps"].max() > MAX_STEPS:
-        raise ValueError(f"the policy has not stopped after {MAX_STEPS:,} steps; give the env a step limit")

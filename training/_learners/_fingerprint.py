@@ -1,16 +1,25 @@
 """Tell one learner's code from another's."""
 
+import ast
 import contextlib
+import dis
 import functools
 import hashlib
+import importlib.util
 import inspect
 import sys
+import types
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from anticq_gym.solvers._scoring._watch import is_users
 
 
-def fingerprint(function: Any) -> str:
-    """A digest of a learner's code and bound values, so that an edited learner does not resume old runs."""
+def first_fingerprint(function: Any) -> str:
+    """The `code` among a learner's settings. Stored folders hold it, so it must never change; `Sources` sees more."""
     parts: list[Any] = []
     while isinstance(function, functools.partial):
         parts += [*function.args, *sorted(function.keywords.items())]
@@ -38,3 +47,143 @@ def _bytecode(code: Any) -> bytes:
         for item in code.co_consts
     )
     return b"".join([code.co_code, repr(code.co_names).encode(), *constants])
+
+
+class Sources(NamedTuple):
+    """All the code and values that a learner reaches, short of installed libraries."""
+
+    digest: str
+    files: dict[str, bytes]
+    """The user's modules that it needs, by their path from the folder that they are imported from."""
+
+    @classmethod
+    def of(cls, function: Any) -> "Sources":
+        walk = _Walk()
+        try:
+            walk.value(function)
+        except RecursionError:
+            raise ValueError("the learner holds values that are nested too deeply to tell it from another") from None
+        walk.hash.update(repr(sorted(walk.files.items())).encode())
+        return cls(walk.hash.hexdigest()[:16], walk.files)
+
+
+class _Walk:
+    """A worker imports what lives in a module, so there the files decide. Anything else is sent as it stands."""
+
+    def __init__(self) -> None:
+        self.hash, self._seen = hashlib.sha256(), {}  # type: ignore[var-annotated]
+        self.files: dict[str, bytes] = {}
+
+    def value(self, thing: Any) -> None:
+        if isinstance(thing, str | bytes | int | float | complex | types.NoneType | Path | range):
+            return self.hash.update(repr(thing).encode())
+        if id(thing) in self._seen and not isinstance(thing, tuple | frozenset):
+            return None
+        self._seen[id(thing)] = thing
+        self.hash.update(type(thing).__qualname__.encode())
+        for part in self._parts(thing):
+            self.value(part)
+        return self.hash.update(b")")
+
+    def _parts(self, thing: Any) -> Any:
+        if isinstance(thing, types.ModuleType):
+            self._module(thing.__name__)
+            return [thing.__name__]
+        if isinstance(thing, type | types.FunctionType):
+            return self._code(thing)
+        if type(thing) in (list, tuple, dict):
+            return [part for pair in thing.items() for part in pair] if type(thing) is dict else thing
+        if isinstance(thing, set | frozenset):
+            return sorted(Sources.of(item).digest for item in thing)
+        if isinstance(thing, staticmethod | classmethod | property):
+            return [thing.fget if isinstance(thing, property) else thing.__func__]
+        if hasattr(type(thing), "detach") and hasattr(type(thing), "numpy"):
+            return [thing.detach().cpu().double().numpy()]
+        if isinstance(thing, np.ndarray) and not thing.dtype.hasobject:
+            return [thing.shape, thing.dtype.str, hashlib.sha256(thing.tobytes()).digest()]
+        try:
+            reduced = thing.__reduce_ex__(4)
+        except Exception:  # It cannot be pickled, so it cannot reach a worker either.
+            return []
+        if isinstance(reduced, str):
+            return [reduced, getattr(thing, "__wrapped__", None)]
+        return [list(part) if isinstance(part, Iterator) else part for part in reduced]
+
+    def _code(self, thing: Any) -> list[Any]:
+        found: Any = functools.reduce(
+            lambda parent, name: getattr(parent, name, None),
+            thing.__qualname__.split("."),
+            sys.modules.get(thing.__module__),
+        )
+        if thing.__module__ != "__main__":
+            self._module(thing.__module__)
+            if found is thing or (isinstance(thing, type) and not is_users(thing.__module__)):
+                return [thing.__qualname__]
+        if isinstance(thing, type):
+            bookkeeping = ("__dict__", "__weakref__", "__firstlineno__", "__slotnames__", "_abc_impl")
+            return [thing.__bases__, {name: item for name, item in vars(thing).items() if name not in bookkeeping}]
+        for name in _imports_in(thing.__code__):
+            self._module(name)
+        cells = []
+        for cell in thing.__closure__ or ():
+            with contextlib.suppress(ValueError):
+                cells.append(cell.cell_contents)
+        used = [thing.__globals__.get(name) for name in _globals_in(thing.__code__) if is_users(thing.__module__)]
+        return [_bytecode(thing.__code__), thing.__defaults__, thing.__kwdefaults__, vars(thing), cells, used]
+
+    def _module(self, name: str) -> None:
+        """Take in a user's module, its packages, and all of the user's that they import anywhere."""
+        top = name.partition(".")[0]
+        if not top or top == "__main__" or not is_users(top) or (root := _root_of(top)) is None:
+            return
+        parts = name.split(".")
+        for stem in ("/".join(parts[:depth]) for depth in range(1, len(parts) + 1)):
+            for path in (f"{stem}.py", f"{stem}/__init__.py"):
+                if path not in self.files and (root / path).is_file():
+                    self.files[path] = (root / path).read_bytes().replace(b"\r\n", b"\n")
+                    for imported in _imports_of(self.files[path], path.split("/")[:-1]):
+                        self._module(imported)
+
+
+def _root_of(top: str) -> Path | None:
+    """The folder that a top-level module comes from, unless it is an installed one."""
+    try:
+        spec = importlib.util.find_spec(top)
+    except (ImportError, ValueError):
+        return None
+    places = list(spec.submodule_search_locations or [spec.origin or ""]) if spec else []
+    if not places or not places[0] or {"site-packages", "dist-packages"} & set(Path(places[0]).parts):
+        return None
+    return Path(places[0]).parent
+
+
+def _instructions(code: types.CodeType) -> Iterator[dis.Instruction]:
+    yield from dis.get_instructions(code)
+    for inner in code.co_consts:
+        yield from _instructions(inner) if isinstance(inner, types.CodeType) else ()
+
+
+def _globals_in(code: types.CodeType) -> list[str]:
+    return [each.argval for each in _instructions(code) if each.opname in ("LOAD_GLOBAL", "LOAD_NAME")]
+
+
+def _imports_in(code: types.CodeType) -> Iterator[str]:
+    module = ""
+    for each in _instructions(code):
+        if each.opname == "IMPORT_NAME":
+            yield (module := each.argval)
+        elif each.opname == "IMPORT_FROM":
+            yield f"{module}.{each.argval}"
+
+
+def _imports_of(source: bytes, package: list[str]) -> Iterator[str]:
+    with contextlib.suppress(SyntaxError):
+        for node in ast.walk(ast.parse(source)):
+            if isinstance(node, ast.Import):
+                yield from (alias.name for alias in node.names)
+            elif isinstance(node, ast.ImportFrom):
+                parent = [
+                    *(package[: len(package) + 1 - node.level] if node.level else ()),
+                    *filter(None, [node.module]),
+                ]
+                yield from (".".join([*parent, alias.name]) for alias in node.names)

@@ -15,7 +15,8 @@ from stable_baselines3.common.vec_env import VecFrameStack, VecNormalize
 
 from anticq_gym.model import _checks
 from anticq_gym.training._features import FourierFeatures
-from anticq_gym.training._learners._settings import DEFAULTS
+from anticq_gym.training._learners._recurrent_buffer import PaddedAtOnce
+from anticq_gym.training._learners._settings import OURS
 
 ALGORITHMS: dict[str, Any] = {
     "PPO": stable_baselines3.PPO,
@@ -38,24 +39,25 @@ class _Report(BaseCallback):
 
 
 def check_settings(learner: str, settings: dict[str, Any]) -> None:
-    """Settings beyond those in `DEFAULTS` go to the algorithm as they are, so it must know them."""
+    """Settings beyond our own go to the algorithm as they are, so it must know them."""
     algorithm = ALGORITHMS[_checks.choice("algorithm", settings["algorithm"], ALGORITHMS)]
     passed = inspect.signature(algorithm).parameters.keys() - {"policy", "env", "seed", "_init_setup_model"}
     for name in settings:
-        _checks.choice(f"setting of {learner}", name, sorted({*DEFAULTS, *passed}))
+        _checks.choice(f"setting of {learner}", name, sorted({*OURS, *passed}))
     _checks.choice("activation", settings["activation"], _ACTIVATIONS)
     _checks.array("frequencies", settings["frequencies"], 1, "a list of numbers")
     for name in ("num_envs", "frames"):
         _checks.integer(name, settings[name], 1)
     for name in ("learning_rate", "final_learning_rate"):
         _checks.number(name, settings[name], 0)
+    _checks.number("stop_bias", settings.get("stop_bias", 0), -20, 20)
     for name in ("exploring_starts", "normalize_reward"):
         if not isinstance(settings[name], bool):
             raise ValueError(f"{name} must be true or false, got {settings[name]!r}")
 
 
 def _build(settings: dict[str, Any], make_env: Callable[..., Any], seed: int) -> BaseAlgorithm:
-    arguments = {name: value for name, value in settings.items() if name not in DEFAULTS}
+    arguments = {name: value for name, value in settings.items() if name not in OURS}
     env = make_env(settings["num_envs"], sb3=True, exploring_starts=settings["exploring_starts"])
     if settings["frames"] > 1:
         env = VecFrameStack(env, settings["frames"])
@@ -70,6 +72,10 @@ def _build(settings: dict[str, Any], make_env: Callable[..., Any], seed: int) ->
     model = ALGORITHMS[settings["algorithm"]](
         policy, env, **{"gamma": 1.0, "device": "cpu", **arguments}, policy_kwargs=network, seed=seed
     )
+    if settings["algorithm"] == "RecurrentPPO":
+        model.rollout_buffer.__class__ = PaddedAtOnce
+    if (bias := settings.get("stop_bias")) and hasattr(model.policy, "action_net"):
+        model.policy.action_net.bias.data[1] = bias
     model.set_logger(Logger(None, []))  # The default logger makes a folder for every run.
     return model
 

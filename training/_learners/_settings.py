@@ -1,7 +1,19 @@
-"""The reference learners' tuned settings."""
+"""The reference learners' tuned settings, and the budgets."""
 
 import tomllib
 from importlib import resources
+from typing import Any
 
-TUNED = tomllib.loads(resources.files(__package__).joinpath("settings.toml").read_text("utf-8"))
-DEFAULTS = TUNED.pop("defaults")
+PROTOCOL = 2
+BUDGETS = {"basic": 1_000_000, "hard": 2_000_000}
+"""Steps. A task of your own counts as basic."""
+
+
+def _read(name: str) -> dict[str, Any]:
+    return tomllib.loads(resources.files(__package__).joinpath(name).read_text("utf-8"))
+
+
+TUNED, FIRST_TUNED = _read("settings.toml"), _read("settings_protocol_1.toml")
+DEFAULTS, FIRST_DEFAULTS = TUNED.pop("defaults"), FIRST_TUNED.pop("defaults")
+OURS = {*DEFAULTS, "steps"}
+"""Any other setting goes to the algorithm's constructor."""

@@ -16,25 +16,15 @@ from anticq_gym.baselines._names import BASELINES
 from anticq_gym.training._report._rows import Row, TaskResults, medians, scores
 from anticq_gym.training._report._statistics import profile
 
-STYLE: Any = {
-    "text.parse_math": False,  # Users' names are text, dollar signs and all.
-    "svg.fonttype": "none",
-    "svg.hashsalt": "anticq",
-    "font.size": 9,
-    "axes.titlesize": 10,
-    "axes.spines.top": False,
-    "axes.spines.right": False,
-    "legend.frameon": False,
-}
 _PALETTE = ["#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#882255", "#999933"]
-_MARKERS = dict(zip(BASELINES, "*Dsv^PXd", strict=True))
+_MARKERS = dict(zip(BASELINES, "*Dsv^PXd<>h", strict=True))
 _DASHES = dict(zip(BASELINES, itertools.cycle(["--", "-.", (0, (8, 2)), ":"])))
 LEAST_REGRET = 1e-5
 Colours = dict[str, str]
 
 
 def colours_of(tasks: Sequence[TaskResults]) -> Colours:
-    learners = dict.fromkeys(method for task in tasks for method in task.runs)
+    learners = sorted({method for task in tasks for method in task.runs})
     return {
         **dict.fromkeys(BASELINES, "#777777"),
         "optimal": "black",
@@ -50,9 +40,9 @@ def as_data_uri(figure: Figure) -> str:
     return "data:image/svg+xml;base64," + base64.b64encode(image.getvalue()).decode()
 
 
-def _label(name: str) -> str:
+def short(name: str) -> str:
     name = "".join(letter if letter.isprintable() else " " for letter in name)
-    name = name if len(name) <= 28 else f"…{name[-27:]}"
+    name = name if len(name) <= 32 else f"…{name[-31:]}"
     return f" {name}" if name.startswith("_") else name  # A legend would hide it.
 
 
@@ -74,7 +64,7 @@ def draw_stopping_sets(axes: Axes, task: TaskResults, colours: Colours, bin: int
             stripe = (row - 0.4 + index * height, 0.88 * height)
             axes.broken_barh([(0, 1)], stripe, color="#f1f1f1", linewidth=0)
             axes.broken_barh(spans, stripe, color=colours[method], linewidth=0)
-    axes.set_yticks(range(len(rows)), [_label(method) for method in rows])
+    axes.set_yticks(range(len(rows)), [short(method) for method in rows])
     axes.set(xlim=(0, 1), ylim=(len(rows) - 0.5, -0.5), xlabel="belief in a change")
 
 
@@ -94,6 +84,30 @@ def stopping_figure(task: TaskResults, colours: Colours) -> Figure:
     return figure
 
 
+def spread_figure(task: TaskResults, colours: Colours) -> Figure:
+    """For a family: each method's problems, from its best to its worst."""
+    figure = Figure((10, 2.8), layout="constrained")
+    axes = figure.subplots()
+    results = {
+        **{name: [result] for name, result in task.reference["results"].items()},
+        **{name: [run["result"] for run in runs] for name, runs in task.runs.items()},
+    }
+    for method, by_seed in results.items():
+        if spreads := [np.sort(result["problem_regrets"]) for result in by_seed if result.get("problem_regrets")]:
+            middle = np.maximum(np.median(spreads, axis=0), 1e-4)
+            look: Any = {"color": colours[method], "linestyle": _DASHES.get(method, "-"), "label": short(method)}
+            axes.plot(np.linspace(0, 1, len(middle)), middle, **look)
+    axes.set(yscale="log", xlim=(0, 1), xlabel="share of the unseen problems", ylabel="relative regret")
+    axes.set_title("How the regret spreads over the problems")
+    axes.yaxis.set_major_formatter(percentages(1e-4))
+    _legend(axes)
+    return figure
+
+
+def percentages(least: float) -> FuncFormatter:
+    return FuncFormatter(lambda share, _: f"{'≤' * int(share <= 1.01 * least)}{100 * share:,g}%")
+
+
 def training_figure(task: TaskResults, colours: Colours) -> Figure:
     figure = Figure((10, 3.2), layout="constrained")
     curves, tradeoff = figure.subplots(1, 2)
@@ -110,7 +124,7 @@ def _draw_curves(axes: Axes, task: TaskResults, colours: Colours) -> None:
         curves = [np.array(run["curve"]).T for run in runs]
         steps = max(curves, key=lambda curve: curve.shape[1])[0]
         regrets = np.array([np.interp(steps, curve[0], regret(curve[1])) for curve in curves])
-        axes.plot(steps, np.median(regrets, axis=0), "o-", markersize=3, color=colours[method], label=_label(method))
+        axes.plot(steps, np.median(regrets, axis=0), "o-", markersize=3, color=colours[method], label=short(method))
         axes.fill_between(
             steps, regrets.min(axis=0), regrets.max(axis=0), color=colours[method], alpha=0.13, linewidth=0
         )
@@ -126,16 +140,15 @@ def _draw_curves(axes: Axes, task: TaskResults, colours: Colours) -> None:
     )
     axes.set_title("Learning: median and range over seeds")
     axes.xaxis.set_major_formatter(FuncFormatter(lambda steps, _: f"{steps / 1000:,g}k"))
-    axes.yaxis.set_major_formatter(
-        FuncFormatter(lambda share, _: f"{'≤' * int(share <= 1.01 * LEAST_REGRET)}{100 * share:g}%")
-    )
+    axes.yaxis.set_major_formatter(percentages(LEAST_REGRET))
     axes.minorticks_off()
     _legend(axes)
 
 
 def _draw_tradeoff(axes: Axes, task: TaskResults, colours: Colours) -> None:
     rates, delays = task.reference["tradeoff"]
-    axes.plot(rates, delays, color="black", linewidth=1, label="least possible")
+    if rates:
+        axes.plot(rates, delays, color="black", linewidth=1, label="least possible")
     points = medians(task.rows())
     top = 1.5 * max(0.1, *(point["delay"] for point in points if point["method"] in BASELINES))
     for point in points:
@@ -152,7 +165,7 @@ def _draw_tradeoff(axes: Axes, task: TaskResults, colours: Colours) -> None:
             linestyle="",
             color=colour,
             clip_on=False,
-            label=_label(method) + " (off scale)" * off_scale,
+            label=short(method) + " (off scale)" * off_scale,
             **look,
         )
     axes.set(
@@ -165,13 +178,13 @@ def _draw_tradeoff(axes: Axes, task: TaskResults, colours: Colours) -> None:
     _legend(axes)
 
 
-def profile_figure(rows: Sequence[Row], observation: str, colours: Colours) -> Figure:
+def profile_figure(rows: Sequence[Row], colours: Colours) -> Figure:
     figure = Figure((10, 2.8), layout="constrained")
     axes = figure.subplots()
     nines = np.linspace(-np.log10(2), 3, 200)  # The scores of good runs crowd under 1.
-    for method, tasks in scores(rows, observation).items():
+    for method, tasks in scores(rows).items():
         share, low, high = profile(tasks, 1 - 10**-nines)
-        axes.plot(nines, share, color=colours[method], linestyle=_DASHES.get(method, "-"), label=_label(method))
+        axes.plot(nines, share, color=colours[method], linestyle=_DASHES.get(method, "-"), label=short(method))
         axes.fill_between(nines, low, high, color=colours[method], alpha=0.13, linewidth=0)
     axes.set_xticks([nines[0], 0, 1, 2, 3], ["−1", "0 (timer)", "0.9", "0.99", "0.999"])
     axes.set(xlim=(nines[0], 3), ylim=(-0.02, 1.02), xlabel="score", ylabel="share of runs above it")

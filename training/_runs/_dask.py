@@ -1,13 +1,14 @@
 """Run jobs on a Dask cluster. Jobs and results travel as bytes, so no disk is shared."""
 
 import contextlib
+import dataclasses
 import functools
 import sys
-from collections.abc import Callable, Iterator, Sequence
+import tempfile
+import uuid
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from types import ModuleType
 
-import cloudpickle
 import distributed
 
 from anticq_gym.training._runs._jobs import Job
@@ -17,38 +18,29 @@ from anticq_gym.training._runs._worker import Outcome, Worker
 CONNECT_SECONDS = 10
 
 
-def _run(job: bytes) -> Outcome:
+def _run(payload: tuple[bytes, dict[str, bytes]]) -> Outcome:
+    job, files = payload
     # Dask's workers run tasks in threads, which would share torch's random state and each other's crashes.
-    with contextlib.closing(Worker()) as worker:
+    with tempfile.TemporaryDirectory(prefix="anticq-") as folder, contextlib.closing(Worker([folder])) as worker:
+        for name, content in files.items():
+            Path(folder, name).parent.mkdir(parents=True, exist_ok=True)
+            Path(folder, name).write_bytes(content)
         return worker.run(job, lambda done: None)
 
 
-def _users_modules(jobs: Sequence[Job]) -> Iterator[ModuleType]:
-    """The loaded modules that live beside a user's learner, and that the cluster therefore lacks."""
-
-    def home(module: ModuleType | None) -> Path | None:
-        file = getattr(module, "__dict__", {}).get("__file__")
-        if not file or {"site-packages", "dist-packages"} & set(Path(file).parts):
-            return None
-        return Path(file).parents[int(Path(file).stem == "__init__")]
-
-    homes = set()
-    for job in jobs:
-        if function := job.learner and job.learner.function:
-            while isinstance(function, functools.partial):
-                function = function.func
-            homes.add(home(sys.modules.get(function.__module__.partition(".")[0])))
-    for name, module in list(sys.modules.items()):
-        if "." not in name and name != "anticq_gym" and (folder := home(module)) and folder in homes:
-            yield module
+def _packed(job: Job) -> tuple[bytes, dict[str, bytes]]:
+    """The job, and the user's modules that it needs and that the cluster therefore lacks."""
+    if not (job.learner and job.learner.sources):
+        return pickled(job), {}
+    files, source = dict(job.learner.sources.files), job.learner.source
+    if isinstance(source, str) and (file := Path(source.rpartition(":")[0])).suffix == ".py":
+        name = file.stem if file.name in files else "_anticq_learner"
+        files[f"{name}.py"], source = file.read_bytes(), f"{name}:{source.rpartition(':')[2]}"
+    return pickled(dataclasses.replace(job, learner=dataclasses.replace(job.learner, source=source))), files
 
 
 def run_on_cluster(jobs: Sequence[Job], address: str, finish: Callable[[int, Outcome], None]) -> None:
-    with contextlib.ExitStack() as stack:
-        for module in set(_users_modules(jobs)):
-            cloudpickle.register_pickle_by_value(module)
-            stack.callback(cloudpickle.unregister_pickle_by_value, module)
-        payloads = [pickled(job) for job in jobs]
+    payloads = [_packed(job) for job in jobs]
     try:
         client = distributed.Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:
@@ -56,7 +48,10 @@ def run_on_cluster(jobs: Sequence[Job], address: str, finish: Callable[[int, Out
     with client:
         if not client.nthreads():
             print(f"Waiting for a worker to join {address}", file=sys.stderr)
-        futures = {client.submit(_run, payload, pure=False): index for index, payload in enumerate(payloads)}
+        futures = {
+            client.submit(functools.partial(_run, payload), key=f"anticq-{uuid.uuid4().hex}"): index
+            for index, payload in enumerate(payloads)
+        }
         for future in distributed.as_completed(futures, loop=client.loop):
             try:
                 outcome = future.result()

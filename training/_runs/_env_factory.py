@@ -1,9 +1,9 @@
 """The env factory that every learner is given."""
 
-import dataclasses
 from typing import Any
 
 from anticq_gym.envs import DetectionEnv, DetectionVectorEnv
+from anticq_gym.envs._meter import Meter
 from anticq_gym.envs._setup import Setup
 from anticq_gym.model import _checks
 
@@ -21,27 +21,39 @@ class EnvFactory:
     """Makes the task's envs, each already seeded from the upper half of the run's block."""
 
     def __init__(self, setup: Setup, seed: int) -> None:
-        self._setup, self._seed, self._made = setup, seed, 0
+        self._setup, self._seed, self._made, self._meter = setup, seed, 0, Meter.running()
 
-    def __call__(self, num_envs: int | None = None, *, sb3: bool = False, exploring_starts: bool = False) -> Any:
+    def __call__(
+        self,
+        num_envs: int | None = None,
+        *,
+        sb3: bool = False,
+        exploring_starts: bool = False,
+        autoreset_mode: Any = "NextStep",
+    ) -> Any:
         """Return a Gymnasium env; with `num_envs`, a vector env; with `sb3`, an SB3 `VecEnv`.
 
-        With `exploring_starts`, each episode starts from a uniformly drawn belief.
+        With `exploring_starts`, each episode starts from a uniformly drawn belief. `autoreset_mode` is Gymnasium's.
         """
         setup, count = self._setup, _checks.integer("num_envs", num_envs or 1, 1, SEED_BLOCK // 2)
         if exploring_starts:
-            setup = dataclasses.replace(setup, problem=setup.problem.replace(initial_belief="uniform"))
+            setup = setup.replace(task=setup.task.replace(initial_belief="uniform"))
         if self._made + count > SEED_BLOCK // 2:
             raise ValueError(f"one run may make at most {SEED_BLOCK // 2:,} envs")
         seed = self._seed + SEED_BLOCK // 2 + self._made
         self._made += count
+        keywords: dict[str, Any] = (
+            {}
+            if num_envs is None and not sb3
+            else {"num_envs": count, "autoreset_mode": "Disabled" if sb3 else autoreset_mode}
+        )
+        with Meter.only(self._meter):
+            env: Any = (DetectionVectorEnv if keywords else DetectionEnv)(**keywords, **setup.keywords())
         if sb3:
             from anticq_gym.training._sb3_env import SB3VecEnv
 
-            adapter = SB3VecEnv._from_setup(setup, count)
-            adapter.seed(seed)
-            return adapter
-        keywords = setup.keywords()
-        env = DetectionEnv(**keywords) if num_envs is None else DetectionVectorEnv(num_envs=count, **keywords)
-        env.reset(seed=seed)
+            env = SB3VecEnv._around(env)
+            env.seed(seed)
+        else:
+            env.reset(seed=seed)
         return env

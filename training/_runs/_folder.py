@@ -11,10 +11,15 @@ from typing import Any
 
 import filelock
 
+from anticq_gym.model import _checks
+from anticq_gym.model._text import read_json
+from anticq_gym.training._learners._settings import PROTOCOL
 from anticq_gym.training._runs._jobs import Job, Record, versions
 
 FORMAT = 1
 OUTPUTS = ["results.csv", "report.html", "runs", "models"]
+
+_KEYS = {"task", "setup", "method", "seed", "settings", "versions"}
 
 
 def write_atomically(path: Path, content: bytes) -> None:
@@ -44,13 +49,43 @@ def _stem(record: Record) -> str:
 
 def _read(path: Path) -> Record:
     try:
-        data = json.loads(path.read_bytes())
+        data = read_json(path)
         version = int(data["format"])
-    except (ValueError, KeyError, TypeError) as error:
-        raise ValueError(f"{path} is damaged ({error!r}); delete it to have it made again") from None
+    except (ValueError, KeyError, TypeError, OverflowError) as error:
+        raise ValueError(f"{path} is damaged ({_checks.brief(error)}); delete it to have it made again") from None
     if version > FORMAT:
         raise ValueError(f"{path} has format {version}, newer than {FORMAT}; upgrade anticq-gym to read it")
     return dict(data)
+
+
+def _is_record(path: Path) -> bool:
+    """For a file that has none of our names: a renamed record, or a stranger to be left alone."""
+    try:
+        return read_json(path).keys() >= _KEYS
+    except (ValueError, AttributeError):
+        return False
+
+
+def learner_key(record: Record) -> Any:
+    """What makes a learner the one it is, on any task."""
+    return record["settings"].get("code") or record["settings"].get("algorithm")
+
+
+def _require_one_learner_per_name(path: Path, records: Sequence[Record], wanted: Sequence[Record]) -> None:
+    for job in {(job["task"], job["method"]): job for job in wanted if job["method"] is not None}.values():
+        namesakes = [record for record in records if record["method"] == job["method"]]
+        for record in [each for each in namesakes if each["task"] == job["task"]] or namesakes:
+            edited = record.get("sources") not in (None, job["sources"])
+            comparable = (
+                job["sources"]
+                or "code" in record["settings"]
+                or record["setup"]["observation"] == job["setup"]["observation"]
+            )
+            if edited or (comparable and learner_key(record) != learner_key(job)):
+                raise ValueError(
+                    f"{path} holds results for {job['method']} on {record['task']} with other settings: its code, or "
+                    "code or values that it uses, are not the same. Give the learner another name, or choose another folder"
+                )
 
 
 class RunFolder:
@@ -61,7 +96,7 @@ class RunFolder:
     def locked(self) -> Iterator["RunFolder"]:
         if self.path.exists() and not self.path.is_dir():
             raise ValueError(f"{self.path} is a file, not a folder")
-        if (self.path / "run.json").exists():
+        if (self.path / "run.json").is_file():
             _read(self.path / "run.json")
         elif not self.records() and (taken := [name for name in OUTPUTS if (self.path / name).exists()]):
             raise ValueError(f"{self.path} holds {taken[0]} but is not a run folder; choose another folder")
@@ -74,7 +109,28 @@ class RunFolder:
             yield self
 
     def records(self) -> list[Record]:
-        return [_read(path) for path in sorted(self.path.glob("runs/*.json"))]
+        """Each run once, however often it was copied. Hidden files, such as macOS's `._` twins, are not ours."""
+        found: dict[str, tuple[Path, Record]] = {}
+        for path in sorted(self.path.glob("runs/*.json"), key=lambda path: (len(path.name), path.name)):
+            if (
+                path.name.startswith((".", "~"))
+                or not path.is_file()
+                or (not re.search(r"[0-9a-f]{10}", path.name) and not _is_record(path))
+            ):
+                continue
+            record = _read(path)
+            if not record.keys() >= _KEYS or ("results" if record["method"] is None else "result") not in record:
+                raise ValueError(f"{path} is damaged: it is not a whole record; delete it to have it made again")
+            first, original = found.setdefault(_stem(record), (path, record))
+            if any(original.get(key) != record.get(key) for key in ("setup", "settings", "sources")):
+                raise ValueError(f"{first} and {path} are two different runs under one name; move one of them away")
+        return [record for _, (_, record) in sorted(found.items())]
+
+    def protocol(self) -> int:
+        """A folder keeps the budgets and the reference settings that it was begun with."""
+        if (summary := self.path / "run.json").is_file():
+            return int(_read(summary).get("protocol", 1))
+        return min((int(record.get("protocol", 1)) for record in self.records()), default=PROTOCOL)
 
     def admit(self, jobs: Sequence[Job]) -> list[Job]:
         """Return the jobs still to do, once sure that their results would not mix with different ones."""
@@ -85,13 +141,14 @@ class RunFolder:
             task, method = job["task"], job["method"]
             self._require_same(f"the task {task}", setups.get(task), job["setup"])
             self._require_same(f"{method} on {task}", settings.get((task, method)), job["settings"])
+        _require_one_learner_per_name(self.path, records, wanted)
         self._write_summary([*records, *wanted])
         finished = {_stem(record) for record in records}
         return [job for job, identity in zip(jobs, wanted, strict=True) if _stem(identity) not in finished]
 
     def save(self, record: Record, model: bytes | None) -> None:
         """The record is written last, because it is what marks the run as finished."""
-        record = {"format": FORMAT, **record}
+        record = {"format": FORMAT, "protocol": self.protocol(), **record}
         if model is not None:
             record["model"] = f"models/{_stem(record)}.zip"
             write_atomically(self.path / record["model"], model)
@@ -111,7 +168,7 @@ class RunFolder:
             if job["method"] is not None:
                 entry = learners.setdefault(job["method"], {"settings": job["settings"], "seeds": []})
                 entry["seeds"] = sorted({*entry["seeds"], job["seed"]})
-        summary = {"format": FORMAT, "versions": versions(), "tasks": tasks}
+        summary = {"format": FORMAT, "protocol": self.protocol(), "versions": versions(), "tasks": tasks}
         write_atomically(self.path / "run.json", json.dumps(summary, indent=1).encode())
 
 
@@ -120,4 +177,4 @@ def _difference(stored: Any, asked: Any, where: str = "") -> str:
         key = next((key for key in {**stored, **asked} if stored.get(key) != asked.get(key)), None)
         if key is not None:
             return _difference(stored.get(key), asked.get(key), key)
-    return f"{where} is {stored!r} there and {asked!r} here"
+    return f"{where} is {_checks.brief(stored)} there and {_checks.brief(asked)} here"

@@ -14,6 +14,7 @@ import subprocess
 import sys
 import threading
 import traceback
+from collections.abc import Sequence
 from typing import IO, Any, NamedTuple
 
 from anticq_gym.training._runs._jobs import Progress, Record
@@ -31,7 +32,9 @@ class Outcome(NamedTuple):
 
 
 class Worker:
-    def __init__(self) -> None:
+    def __init__(self, folders: Sequence[str] = ()) -> None:
+        """`folders` are searched for modules before those that this process searches."""
+        self._folders = folders
         self._process: Any = None
         self._closed, self._lock = False, threading.Lock()
 
@@ -41,7 +44,7 @@ class Worker:
             if self._closed:
                 return Outcome(error="cancelled")
             self._process = self._process or subprocess.Popen(
-                [sys.executable, "-P", "-c", _START, json.dumps(list(map(str, sys.path)))],
+                [sys.executable, "-P", "-c", _START, json.dumps([*self._folders, *map(str, sys.path)])],
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
                 env={**os.environ, **_ONE_THREAD},

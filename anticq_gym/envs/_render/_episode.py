@@ -1,9 +1,12 @@
 """The record of an episode, and its words."""
 
+import functools
+import math
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from anticq_gym.envs._setup import Setup
+from anticq_gym.model._problem import Problem
+from anticq_gym.model._tables import Tables, tables_of
 
 _FIRST_ACTIONS = {"investor": ["safe", "risky"], "deposit": ["no deposit", "deposit"]}
 
@@ -21,22 +24,28 @@ class Step(NamedTuple):
 class Episode:
     """`steps[0]` is the start, when no agent has acted. The change time is known only at the end."""
 
-    setup: Setup
+    problem: Problem
     steps: list[Step] = field(default_factory=list)
     ended: bool = False
     alarm: bool = False
     change_time: int | None = None
 
+    @functools.cached_property
+    def tables(self) -> Tables:
+        return tables_of(self.problem)
+
     def action_name(self, action: int) -> str:
-        kind = getattr(self.setup.problem.agent, "kind", "")
+        agent = self.problem.agent
+        kinds = {getattr(member, "kind", "") for member in getattr(agent, "members", [agent])}
+        kind = kinds.pop() if len(kinds) == 1 else ""
         if kind == "signal":
-            return "signal" if self.setup.tables.shift else f"signal {action}"
+            return "signal" if self.tables.shift else f"signal {action}"
         return _FIRST_ACTIONS[kind][action] if kind in _FIRST_ACTIONS else f"action {action}"
 
     def event(self, step: Step) -> str:
-        tables, words = self.setup.tables, self.action_name(step.action)
+        tables, words = self.tables, self.action_name(step.action)
         if tables.public_gaussian:
-            return f"{words} {self.setup.options.signal_sign * step.reading:+.2f}"
+            return f"{words} {math.copysign(1, self.problem.signal_shift or 1) * step.reading:+.2f}"
         if len(tables.knots):
             words += f", then option {step.second_action}"
         return f"{words} (state {step.reading:.2f})" if tables.physical else words

@@ -41,7 +41,7 @@ def draw(episode: Episode) -> NDArray[np.uint8]:
     for time in range(0, span + 1, span // 4):
         write(LEFT + time * unit, STRIP_BOTTOM + 6, f"step {time}" if time == 0 else str(time), "mt")
 
-    rows = episode.setup.tables.actions
+    rows = episode.tables.actions
     heights = STRIP_BOTTOM - (np.arange(rows) + 0.5) * (STRIP_BOTTOM - STRIP_TOP) / rows
     for action in range(0, rows, math.ceil(rows / 5)):
         pen.line((LEFT, heights[action], RIGHT, heights[action]), fill=FAINT)
@@ -72,6 +72,6 @@ def draw(episode: Episode) -> NDArray[np.uint8]:
     ):
         pen.rectangle((x, 372, x + 14, 386), fill=colour)
         write(x + 20, 379, label, "lm")
-    if len(episode.setup.tables.knots):
+    if len(episode.tables.knots):
         write(RIGHT, 379, "filled dot: then option 0; hollow: another", "rm")
     return np.array(image)

@@ -18,12 +18,13 @@ class Viewer:
     """Records a lane and shows it. Mode "human" opens a window, or prints where it cannot."""
 
     def __init__(self, setup: Setup, mode: str, fps: Any) -> None:
-        self._episode, self._mode, self._fps = Episode(setup), mode, fps
+        self._setup, self._mode, self._fps = setup, mode, fps
+        self._episode = Episode(setup.pool.problems[0])
         self._window: Any = None
         self._printed = 0
 
     def begin(self, lane: Any) -> None:
-        self._episode, self._printed = Episode(self._episode.setup), 0
+        self._episode, self._printed = Episode(self._setup.pool.problems[lane["problem"]]), 0
         self._episode.steps.append(Step(float(lane["belief"]), int(lane["bin"]), 0, 0, 0.0, False))
         self._show()
 
@@ -41,8 +42,10 @@ class Viewer:
         self._show()
 
     def _herds(self, belief: float, bin: int) -> bool:
-        tables, last = self._episode.setup.tables, self._episode.steps[-1]
-        unmoved = posterior(predict(last.belief, tables.change_rate), likelihood_ratio(*tables.moves[:, last.bin, bin]))
+        tables, last = self._episode.tables, self._episode.steps[-1]
+        unmoved = posterior(
+            predict(last.belief, tables.change_rate), likelihood_ratio(*tables.moves[:, last.bin, bin].tolist())
+        )
         return not tables.reveals_signal and abs(log_odds(belief) - log_odds(unmoved)) < HERDING
 
     def render(self) -> Any:

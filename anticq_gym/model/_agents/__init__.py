@@ -5,12 +5,24 @@ from typing import Any
 from anticq_gym.model._agents._deposit import DepositAgent
 from anticq_gym.model._agents._function import FunctionAgent
 from anticq_gym.model._agents._investor import InvestorAgent
+from anticq_gym.model._agents._population import Population
 from anticq_gym.model._agents._reward_matrix import RewardMatrixAgent
 from anticq_gym.model._agents._signal import SignalAgent
 from anticq_gym.model._agents._table import AgentTable
+from anticq_gym.model._agents._threshold import ThresholdAgent
 
-__all__ = ["KINDS", "DepositAgent", "FunctionAgent", "InvestorAgent", "RewardMatrixAgent", "SignalAgent"]
+__all__ = [
+    "KINDS",
+    "DepositAgent",
+    "FunctionAgent",
+    "InvestorAgent",
+    "Population",
+    "RewardMatrixAgent",
+    "SignalAgent",
+    "ThresholdAgent",
+]
 
 KINDS: dict[str, Any] = {
-    agent.kind: agent for agent in (SignalAgent, RewardMatrixAgent, InvestorAgent, DepositAgent, AgentTable)
+    agent.kind: agent
+    for agent in (SignalAgent, RewardMatrixAgent, InvestorAgent, DepositAgent, ThresholdAgent, Population, AgentTable)
 }

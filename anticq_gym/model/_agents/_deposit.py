@@ -2,18 +2,19 @@
 
 import functools
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
 from anticq_gym.model import _checks
 from anticq_gym.model._agents._compile import PROBE_STEPS
-from anticq_gym.model._agents._table import TIE, Agent, AgentTable
+from anticq_gym.model._agents._table import TIE, AgentTable, Rule
 from anticq_gym.model._checks import MAX_SWITCHES, Floats, Integers
 from anticq_gym.model._switches import find_switches, probe_beliefs
 
 
 @dataclass(frozen=True)
-class DepositAgent(Agent):
+class DepositAgent(Rule):
     """The paper's accommodation and situation-awareness agent; `beta` weighs its anticipation.
 
     First it pays a deposit on the known option (action 1) or not (0). Then it sees the physical
@@ -43,6 +44,11 @@ class DepositAgent(Agent):
         return (paying >= not_paying * (1 - TIE)).astype(np.int64)
 
     def _table(self, bin_matrices: Floats, signals: int) -> AgentTable:
+        return self._compiled(_checks.frozen(bin_matrices))
+
+    @functools.lru_cache(maxsize=64)  # noqa: B019  Families and fits make many problems with one agent.
+    def _compiled(self, moves: tuple[Any, ...]) -> AgentTable:
+        bin_matrices = np.array(moves)
         bins = bin_matrices.shape[1]
         probes = probe_beliefs(PROBE_STEPS // 4)
         points, plans = zip(

@@ -1,17 +1,18 @@
 """The agent of the paper's betting and investment examples."""
 
+import functools
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from anticq_gym.model import _checks
-from anticq_gym.model._agents._compile import PROBE_STEPS, one_shot
-from anticq_gym.model._agents._table import TIE, Agent, AgentTable
+from anticq_gym.model._agents._compile import scan
+from anticq_gym.model._agents._table import TIE, AgentTable, Rule
 from anticq_gym.model._checks import Floats, Integers
 
 
 @dataclass(frozen=True)
-class InvestorAgent(Agent):
+class InvestorAgent(Rule):
     """The paper's bettor and investor. Action 0 is safe, 1 is risky; the stake stays private.
 
     Its risk aversion is its private belief. `alpha` weighs the suspense of a stake, `u_A` is the
@@ -38,4 +39,10 @@ class InvestorAgent(Agent):
         return (risky > safe + TIE * np.abs(safe)).astype(np.int64)
 
     def _table(self, bin_matrices: Floats, signals: int) -> AgentTable:
-        return one_shot(self._decide, 2, PROBE_STEPS)
+        return _compiled(self)
+
+
+@functools.lru_cache(maxsize=64)
+def _compiled(agent: InvestorAgent) -> AgentTable:
+    """Families and fits make many problems with one agent."""
+    return scan(agent._decide, 2)

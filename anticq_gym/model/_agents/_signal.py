@@ -2,15 +2,18 @@
 
 from dataclasses import dataclass, field
 
-from anticq_gym.model._agents._table import Agent, AgentTable
+from anticq_gym.model._agents._table import AgentTable, Member, Rule
 from anticq_gym.model._checks import Floats
 
 
 @dataclass(frozen=True)
-class SignalAgent(Agent):
+class SignalAgent(Rule):
     """Makes its signal public, which gives classical quickest detection."""
 
     kind: str = field(default="signal", init=False, repr=False)
 
     def _table(self, bin_matrices: Floats, signals: int) -> AgentTable:
-        return AgentTable(((),), ((0,),), tuple(range(signals)))
+        return AgentTable._one_stage((), (0,), signals)
+
+    def _members(self, bin_matrices: Floats, signals: int) -> tuple[Member, ...]:
+        return (Member(self._table(bin_matrices, signals), reads="signal"),)

@@ -2,8 +2,9 @@
 
 import dataclasses
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,11 +16,19 @@ TIE = 1e-13
 
 
 class Agent(ABC):
-    """A deterministic rule from the private belief, and the physical state, to public actions."""
+    """How people turn a private belief, and the physical state, into public actions. It is not for subclassing."""
 
     @abstractmethod
-    def _table(self, bin_matrices: Floats, signals: int) -> "AgentTable":
-        """Compile the rule for a physical state that moves by `bin_matrices`."""
+    def _members(self, bin_matrices: Floats, signals: int) -> tuple["Member", ...]:
+        """Compile the agent for a physical state that moves by `bin_matrices`."""
+
+    def _as_data(self, bin_matrices: Floats, signals: int) -> dict[str, Any]:
+        """What a problem file holds. An agent that is written in Python is stored as its table."""
+        agent: Any = self if dataclasses.is_dataclass(self) else self._members(bin_matrices, signals)[0].table
+        return {"kind": agent.kind, **{item.name: getattr(agent, item.name) for item in dataclasses.fields(agent)}}
+
+    def _replace(self, **changes: Any) -> "Agent":
+        return dataclasses.replace(self, **changes)  # type: ignore[type-var]
 
     def _parameters(self) -> list[str]:
         """The keywords of `gym.make` that go to this agent."""
@@ -32,8 +41,27 @@ class Agent(ABC):
             object.__setattr__(self, name, _checks.frozen(value))
 
 
+class Member(NamedTuple):
+    """One deterministic rule, and the chance that it is the one to act. A plain agent is its own only member."""
+
+    table: "AgentTable"
+    share: float = 1.0
+    reads: str = "belief"
+    """What picks the plan: the private "belief", the "signal" itself, or "nothing", as in a lapse."""
+
+
+class Rule(Agent):
+    """A deterministic agent."""
+
+    @abstractmethod
+    def _table(self, bin_matrices: Floats, signals: int) -> "AgentTable": ...
+
+    def _members(self, bin_matrices: Floats, signals: int) -> tuple[Member, ...]:
+        return (Member(self._table(bin_matrices, signals)),)
+
+
 @dataclass(frozen=True)
-class AgentTable(Agent):
+class AgentTable(Rule):
     """An agent as data. Problem files store users' agents in this form, so they hold no code.
 
     A plan is a first-stage choice. Several plans may look the same in public.
@@ -52,11 +80,11 @@ class AgentTable(Agent):
     kind: str = field(default="table", init=False)
 
     def __post_init__(self) -> None:
-        actions = _indices("actions", self.actions, _checks.MAX_ACTIONS)
+        actions = indices("actions", self.actions, _checks.MAX_ACTIONS)
         if not all(isinstance(rows, list | tuple) and rows for rows in (self.switch_points, self.plans)):
             raise ValueError("switch_points and plans must each be a list with one list for each bin")
         points = [_checks.array("switch_points", row, 1, "lists of numbers") for row in self.switch_points]
-        plans = [_indices("plans", row, len(actions)) for row in self.plans]
+        plans = [indices("plans", row, len(actions)) for row in self.plans]
         if [len(row) + 1 for row in points] != [len(row) for row in plans]:
             raise ValueError("each list of plans must be one longer than its list of switch_points")
         for row in points:
@@ -64,6 +92,13 @@ class AgentTable(Agent):
                 raise ValueError(f"switch_points must rise within (0, 1], {_checks.MAX_SWITCHES} at most")
         self._set(switch_points=points, plans=plans, actions=actions)
         self._check_second_stage()
+
+    @classmethod
+    def _one_stage(cls, points: Sequence[float], plans: Sequence[int], actions: int) -> "AgentTable":
+        """A table that we computed, whose plans are its actions. The checks would take longer than computing it."""
+        table = cls.__new__(cls)
+        vars(table).update(switch_points=(tuple(points),), plans=(tuple(plans),), actions=tuple(range(actions)))
+        return table
 
     def _check_second_stage(self) -> None:
         knots = _checks.array("knots", self.knots, 1, "a list of numbers")
@@ -89,7 +124,7 @@ class AgentTable(Agent):
         return self
 
 
-def _indices(name: str, values: Any, count: int) -> list[int]:
+def indices(name: str, values: Any, count: int) -> list[int]:
     if not isinstance(values, list | tuple | np.ndarray) or not len(values):
-        raise ValueError(f"{name} must be a list of integers from 0 to {count - 1}, got {values!r}")
+        raise ValueError(f"{name} must be a list of integers from 0 to {count - 1}, got {_checks.brief(values)}")
     return [_checks.integer(f"each of {name}", value, 0, count - 1) for value in values]

@@ -12,7 +12,7 @@ import numpy as np
 from anticq_gym.model import _checks
 from anticq_gym.model._agents._assumptions import check_assumptions
 from anticq_gym.model._agents._outlook import Forecast, Outlook
-from anticq_gym.model._agents._table import Agent, AgentTable
+from anticq_gym.model._agents._table import AgentTable, Rule
 from anticq_gym.model._checks import MAX_ACTIONS, MAX_SECOND_ACTIONS, MAX_SWITCHES, Floats, Integers
 from anticq_gym.model._physical import call, tabulate_rewards
 from anticq_gym.model._switches import TooManySwitchesError, find_switches, probe_beliefs
@@ -25,7 +25,7 @@ MAX_FIRST_ACTIONS = 1000
 _UNIFORM = np.ones((2, 1, 1))
 
 
-class TwoStageAgent(Agent):
+class TwoStageAgent(Rule):
     """Plays the subgame Nash equilibrium between its self that plans and its self that acts later.
 
     The later self sees the new physical state and takes the second action with the highest expected

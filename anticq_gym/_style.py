@@ -1,0 +1,25 @@
+"""How every Matplotlib figure of this package is drawn."""
+
+import contextlib
+from collections.abc import Iterator
+from typing import Any
+
+import matplotlib.style
+
+STYLE: Any = {
+    "text.parse_math": False,  # Users' names are text, dollar signs and all.
+    "svg.fonttype": "none",
+    "svg.hashsalt": "anticq",
+    "font.size": 9,
+    "axes.titlesize": 10,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "legend.frameon": False,
+}
+
+
+@contextlib.contextmanager
+def own_style() -> Iterator[None]:
+    """The user's matplotlibrc has no say, since it may ask for LaTeX or fonts that are not there."""
+    with matplotlib.style.context(["default", STYLE]):
+        yield

@@ -1,0 +1,64 @@
+"""Count the steps of every env that a learner makes, in its own process and in those that it starts."""
+
+import contextlib
+import mmap
+import os
+import tempfile
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+_VARIABLE = "ANTICQ_STEP_METER"
+_counters: dict[tuple[str, int], Any] = {}
+
+
+class Meter:
+    """A folder with one counter for each process, so that no two write to the same one."""
+
+    def __init__(self, folder: str) -> None:
+        self.folder = folder
+
+    @classmethod
+    def running(cls) -> "Meter | None":
+        return cls(folder) if (folder := os.environ.get(_VARIABLE)) else None
+
+    @classmethod
+    @contextlib.contextmanager
+    def start(cls) -> Iterator["Meter"]:
+        with tempfile.TemporaryDirectory(prefix="anticq-", ignore_cleanup_errors=True) as folder, cls.only(cls(folder)):
+            try:
+                yield cls(folder)
+            finally:
+                _counters.clear()
+
+    @staticmethod
+    @contextlib.contextmanager
+    def only(meter: "Meter | None") -> Iterator[None]:
+        """Meanwhile new envs report to `meter`, or to none."""
+        before, os.environ[_VARIABLE] = os.environ.get(_VARIABLE, ""), meter.folder if meter else ""
+        try:
+            yield
+        finally:
+            os.environ[_VARIABLE] = before
+
+    def total(self) -> int:
+        return sum(memoryview(file.read_bytes().ljust(8, b"\0")).cast("q")[0] for file in Path(self.folder).iterdir())
+
+    def counting(self, step: Callable[..., Any], lanes: Any, restarts: bool) -> Callable[..., Any]:
+        """With `restarts`, a lane whose episode has ended only resets, which is no step."""
+
+        def counted(*arguments: Any) -> Any:
+            self._counter()[0] += len(lanes) - (int(lanes["ended"].sum()) if restarts else 0)
+            return step(*arguments)
+
+        return counted
+
+    def _counter(self) -> Any:
+        if (key := (self.folder, os.getpid())) not in _counters:
+            try:
+                with tempfile.NamedTemporaryFile(dir=self.folder, delete=False) as file:
+                    file.truncate(8)
+                    _counters[key] = memoryview(mmap.mmap(file.fileno(), 8)).cast("q")
+            except FileNotFoundError:  # The run is over.
+                _counters[key] = [0]
+        return _counters[key]

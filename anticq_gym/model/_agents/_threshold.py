@@ -1,0 +1,33 @@
+"""The agent that is given by its switch points."""
+
+import itertools
+from dataclasses import dataclass, field
+from typing import Any
+
+from anticq_gym.model import _checks
+from anticq_gym.model._agents._table import AgentTable, Rule, indices
+from anticq_gym.model._checks import MAX_ACTIONS, MAX_SWITCHES, Floats
+
+
+@dataclass(frozen=True)
+class ThresholdAgent(Rule):
+    """Takes `actions[i]` once its private belief has reached i of the `switch_points`, which are beliefs."""
+
+    switch_points: Any
+    actions: Any
+    kind: str = field(default="threshold", init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        points = _checks.array("switch_points", self.switch_points, 1, "a list of beliefs").tolist()
+        if len(points) > MAX_SWITCHES or not all(low < high <= 1 for low, high in itertools.pairwise([0, *points])):
+            raise ValueError(
+                f"switch_points must be beliefs that rise within (0, 1], {MAX_SWITCHES} at most, "
+                f"got {_checks.brief(points)}"
+            )
+        actions = indices("actions", self.actions, MAX_ACTIONS)
+        if len(actions) != len(points) + 1:
+            raise ValueError(f"{len(points)} switch_points need {len(points) + 1} actions, got {len(actions)}")
+        vars(self).update(switch_points=tuple(points), actions=tuple(actions))
+
+    def _table(self, bin_matrices: Floats, signals: int) -> AgentTable:
+        return AgentTable._one_stage(self.switch_points, self.actions, max(self.actions) + 1)

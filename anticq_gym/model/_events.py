@@ -1,0 +1,184 @@
+"""How likely a public event is, and the belief after it. The envs draw events; a detector or a fit is given them.
+
+These work on a lane: one episode in progress, held in one record.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from anticq_gym.model._checks import Floats
+from anticq_gym.model._filter import (
+    gaussian_likelihoods,
+    interval_of,
+    likelihood_ratio,
+    posterior,
+    predict,
+    second_action,
+)
+from anticq_gym.model._jit import by_class, inline, unsigned
+from anticq_gym.model._packing import OneStage, OneStageWithState, PrivateGaussian, PublicGaussian, TwoStage
+
+Lanes = NDArray[Any]
+
+LANE = np.dtype(
+    [
+        ("key", "u8"),
+        ("counter", "u8"),
+        ("belief", "f8"),
+        ("reading", "f8"),  # The physical state, or a Gaussian signal that is public.
+        ("before", "f8"),  # The likelihood of the event in each hidden state.
+        ("after", "f8"),
+        ("steps", "i8"),
+        ("delay", "i8"),
+        ("problem", "u4"),
+        ("region", "u4"),
+        ("signal", "u2"),
+        ("bin", "u1"),
+        ("last_bin", "u1"),
+        ("first_action", "u1"),
+        ("second_action", "u1"),
+        ("changed", "u1"),
+        ("ended", "?"),
+    ],
+    align=True,
+)
+
+
+def make_memo(actions: int, slots: int) -> Floats:
+    """Room for `remembered_likelihoods`. `slots` is a power of two."""
+    return np.full((slots, actions + 1, 2), -1.0)
+
+
+@inline
+def predicted_belief(packed: Any, lane: Any) -> float:
+    return predict(lane["belief"], packed.problems[lane["problem"]]["change_rate"])
+
+
+@inline
+def update_belief(packed: Any, lane: Any) -> None:
+    lane["belief"] = posterior(predicted_belief(packed, lane), likelihood_ratio(lane["before"], lane["after"]))
+
+
+@inline
+def find_region(packed: Any, lane: Any, bins: int, bin: int) -> None:
+    row = unsigned(lane["problem"] * bins + bin)
+    lane["region"] = interval_of(packed.starts, packed.lookup[row], packed.lookup[unsigned(row + 1)], lane["belief"])
+
+
+@inline
+def weigh_move(packed: Any, lane: Any) -> None:
+    lane["before"] *= packed.moves[lane["problem"], 0, lane["last_bin"], lane["bin"]]
+    lane["after"] *= packed.moves[lane["problem"], 1, lane["last_bin"], lane["bin"]]
+
+
+@inline
+def weigh_reading(packed: Any, lane: Any) -> None:
+    """For a public Gaussian signal, only the ratio of the two densities."""
+    shift = packed.problems[lane["problem"]]["shift"]
+    lane["before"], lane["after"] = math.exp(min(shift * (0.5 * shift - lane["reading"]), 700.0)), 1.0
+
+
+@inline
+def remembered_likelihoods(packed: PrivateGaussian, lane: Any, memo: Floats) -> int:
+    """Return the slot of `memo` that has them, by action and state, and after them what they are for.
+
+    Episodes keep meeting the same beliefs, and the normal tails are most of a step's cost.
+    """
+    problem, last = lane["problem"], memo.shape[1] - 1
+    bits = np.float64(lane["belief"]).view(np.int64)
+    slot = unsigned((bits ^ (bits >> 13) ^ (bits >> 37) ^ np.int64(problem)) & (len(memo) - 1))
+    entry = memo[slot]
+    if entry[last, 0] != lane["belief"] or entry[last, 1] != problem:
+        entry[last, 0], entry[last, 1] = lane["belief"], problem
+        gaussian_likelihoods(
+            packed.starts[packed.lookup[problem] : packed.lookup[problem + 1]],
+            packed.choices[problem],
+            packed.shares[problem],
+            packed.problems[problem]["shift"],
+            predicted_belief(packed, lane),
+            entry[:last],
+        )
+    return slot
+
+
+@inline
+def second_actions(packed: TwoStage, lane: Any, taken: Any) -> None:
+    """Fill `taken` with the second action that each signal leads to."""
+    index, problem = lane["problem"], packed.problems[lane["problem"]]
+    knots, predicted = packed.knots[index], predicted_belief(packed, lane)
+    segment = unsigned(interval_of(knots, 0, problem["knots"] - 1, lane["reading"]))
+    position = (lane["reading"] - knots[segment]) / (knots[unsigned(segment + 1)] - knots[segment])
+    for signal in range(packed.signals.shape[1]):
+        plan = problem["first_plan"] + packed.responses[lane["region"], signal]["plan"]
+        belief = posterior(predicted, packed.signals[index, signal, 2])
+        taken[signal] = second_action(packed.rewards, plan, segment, position, belief)
+
+
+@inline
+def weigh_both_actions(packed: TwoStage, lane: Any, taken: Any) -> None:
+    before = after = 0.0
+    for signal in range(packed.signals.shape[1]):
+        first = packed.responses[lane["region"], signal]["action"]
+        alike = (first == lane["first_action"]) & (taken[signal] == lane["second_action"])
+        before += alike * packed.signals[lane["problem"], signal, 0]
+        after += alike * packed.signals[lane["problem"], signal, 1]
+    lane["before"], lane["after"] = before, after
+
+
+@inline
+def _weigh_first_action(packed: Any, lane: Any) -> None:
+    lane["before"] = lane["after"] = 0.0
+    for signal in range(packed.responses.shape[1]):
+        response = packed.responses[lane["region"], signal]
+        if response["action"] == lane["first_action"]:
+            lane["before"], lane["after"] = response["before"], response["after"]
+            return
+
+
+def _weigh_one_stage(packed: OneStage, lane: Any, scratch: Any) -> None:
+    find_region(packed, lane, 1, 0)
+    _weigh_first_action(packed, lane)
+
+
+def _weigh_with_state(packed: OneStageWithState, lane: Any, scratch: Any) -> None:
+    find_region(packed, lane, packed.moves.shape[2], lane["last_bin"])
+    _weigh_first_action(packed, lane)
+    weigh_move(packed, lane)
+
+
+def _weigh_two_stage(packed: TwoStage, lane: Any, scratch: Any) -> None:
+    find_region(packed, lane, packed.moves.shape[2], lane["last_bin"])
+    second_actions(packed, lane, scratch)
+    weigh_both_actions(packed, lane, scratch)
+    weigh_move(packed, lane)
+
+
+def _weigh_private_gaussian(packed: PrivateGaussian, lane: Any, scratch: Any) -> None:
+    likelihoods = scratch[remembered_likelihoods(packed, lane, scratch)]
+    lane["before"], lane["after"] = likelihoods[lane["first_action"], 0], likelihoods[lane["first_action"], 1]
+
+
+def _weigh_public_gaussian(packed: PublicGaussian, lane: Any, scratch: Any) -> None:
+    weigh_reading(packed, lane)
+
+
+weigh_event = by_class(
+    {
+        OneStage: _weigh_one_stage,
+        OneStageWithState: _weigh_with_state,
+        TwoStage: _weigh_two_stage,
+        PrivateGaussian: _weigh_private_gaussian,
+        PublicGaussian: _weigh_public_gaussian,
+    }
+)
+"""Set the likelihoods of the event in a lane: its actions, its reading, and its move from `last_bin` to `bin`."""
+
+
+def make_scratch(packed: Any, actions: int, lanes: int) -> Any:
+    """The working space that the functions above take."""
+    if isinstance(packed, PrivateGaussian):
+        return make_memo(actions, 2 ** min(8 + lanes.bit_length() // 2, 17 - actions.bit_length()))
+    return np.zeros(packed.signals.shape[1] if isinstance(packed, TwoStage) else 0, np.int64)

@@ -1,0 +1,130 @@
+"""Families of problems: each episode draws one, and shows its context."""
+
+import functools
+import json
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from anticq_gym.model import _checks
+from anticq_gym.model._checks import Floats
+from anticq_gym.model._packing import Layout, Packed, layout_of, pack
+from anticq_gym.model._problem import Problem, from_dict
+
+MAX_PROBLEMS = 100_000
+MAX_CONTEXT = 256
+SPLITS = ["train", "test"]
+
+
+class Pool:
+    """The problems that one env draws from, and their contexts as rows."""
+
+    def __init__(self, problems: Sequence[Problem], contexts: Any) -> None:
+        self.problems, self.contexts = tuple(problems), np.ascontiguousarray(contexts, np.float32)
+
+    @functools.cached_property
+    def packed(self) -> Packed:
+        return pack(self.problems)
+
+
+class Family:
+    """Problems to train on, and unseen ones to be scored on. Give it to `register`, or to an env as `problem`.
+
+    Args:
+        train: Pairs of a `Problem` and its context, a list of numbers that follows each observation.
+        test: The same. All problems must have one kind of signal, and the same bins and second actions.
+    """
+
+    def __init__(self, train: Iterable[tuple[Problem, Any]], test: Iterable[tuple[Problem, Any]]) -> None:
+        self._pools = {"train": _pool("train", train), "test": _pool("test", test)}
+        if len({pool.contexts.shape[1] for pool in self._pools.values()}) > 1:
+            raise ValueError("the contexts of train and test must have the same length")
+        layouts = {
+            layout_of(problem): f"{split}[{index}]"
+            for split, pool in self._pools.items()
+            for index, problem in enumerate(pool.problems)
+        }
+        if len(kinds := {layout._replace(actions=0): name for layout, name in layouts.items()}) > 1:
+            one, two, *_ = kinds.values()
+            raise ValueError(
+                f"the problems {one} and {two} cannot share an env: they differ in their kind of signal, "
+                "their physical state or their second actions"
+            )
+        self._layout: Layout = max(layouts, key=lambda layout: layout.actions)
+        contexts = np.concatenate([pool.contexts for pool in self._pools.values()])
+        self._bounds = np.minimum(contexts.min(axis=0), -1), np.maximum(contexts.max(axis=0), 1)
+        self._least_rate = min(problem.change_rate for pool in self._pools.values() for problem in pool.problems)
+
+    @property
+    def train(self) -> list[tuple[Problem, Floats]]:
+        """The pairs to train on."""
+        return self._pairs("train")
+
+    @property
+    def test(self) -> list[tuple[Problem, Floats]]:
+        """The pairs to be scored on."""
+        return self._pairs("test")
+
+    def replace(self, **changes: Any) -> "Family":
+        """Return a copy with `changes` made to every problem."""
+        return Family(
+            *([(problem.replace(**changes), context) for problem, context in self._pairs(split)] for split in SPLITS)
+        )
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (isinstance(other, Family) and self._json == other._json)
+
+    def __hash__(self) -> int:
+        return hash(self._json)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Family":
+        return self
+
+    def _pairs(self, split: str) -> list[tuple[Problem, Floats]]:
+        pool = self._pool(split, None)
+        return list(zip(pool.problems, pool.contexts.astype(float), strict=True))
+
+    def _pool(self, split: str, count: int | None) -> Pool:
+        """A split, or its first `count` problems."""
+        pool = self._pools[split]
+        if count is None or _checks.integer("num_problems", count, 1, len(pool.problems)) == len(pool.problems):
+            return pool
+        return Pool(pool.problems[:count], pool.contexts[:count])
+
+    @functools.cached_property
+    def _json(self) -> str:
+        return json.dumps(self._describe())
+
+    def _describe(self) -> dict[str, Any]:
+        splits = {
+            split: [
+                {"problem": problem._to_dict(), "context": context.tolist()} for problem, context in self._pairs(split)
+            ]
+            for split in SPLITS
+        }
+        return {"family": splits}
+
+    def _to_dict(self) -> dict[str, Any]:
+        return dict(json.loads(self._json))
+
+
+def family_from_dict(splits: Mapping[str, Any]) -> Family:
+    try:
+        return Family(*([(from_dict(each["problem"]), each["context"]) for each in splits[split]] for split in SPLITS))
+    except (KeyError, TypeError) as error:
+        raise ValueError(f"a family needs train and test, each a list of problem and context: {error!r}") from None
+
+
+def _pool(split: str, given: Any) -> Pool:
+    pairs = list(given) if isinstance(given, Iterable) else []
+    if not 1 <= len(pairs) <= MAX_PROBLEMS:
+        raise ValueError(f"{split} must be a list of 1 to {MAX_PROBLEMS:,} pairs of a Problem and its context")
+    for index, pair in enumerate(pairs):
+        if not (isinstance(pair, list | tuple) and len(pair) == 2 and isinstance(pair[0], Problem)):
+            raise ValueError(f"{split}[{index}] must be a pair of a Problem and its context, got {_checks.brief(pair)}")
+    shape = f"lists of up to {MAX_CONTEXT} numbers, all of one length"
+    contexts = _checks.array(f"the contexts of {split}", [context for _, context in pairs], 2, shape)
+    if contexts.shape[1] > MAX_CONTEXT:
+        raise ValueError(f"the contexts of {split} must be {shape}")
+    return Pool([problem for problem, _ in pairs], contexts)

@@ -1,0 +1,173 @@
+"""The tables of one or many problems, packed for the kernels that follow episodes.
+
+Each kind of problem has a class with just the arrays that it needs, and kernels are compiled for one class at a time.
+"""
+
+import functools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from anticq_gym.model._checks import Floats, Integers
+from anticq_gym.model._problem import Problem
+from anticq_gym.model._tables import Tables, make_tables, tables_of
+
+SIGNAL_MARGIN = 6.0
+"""A public Gaussian signal is clipped this many standard deviations beyond the shift."""
+
+_NUMBERS = np.dtype(
+    [
+        ("change_rate", "f8"),
+        ("hazard", "f8"),  # The rate at which the change really comes. Agents go by `change_rate`.
+        ("delay_cost", "f8"),
+        ("false_alarm_cost", "f8"),
+        ("initial_belief", "f8"),  # Negative for a uniform draw.
+        ("shift", "f8"),
+        ("reading_scale", "f8"),  # A reading is divided by this to be observed.
+        ("initial_bin", "u4"),
+        ("first_plan", "u4"),
+        ("knots", "u4"),
+    ],
+    align=True,
+)
+
+
+class OneStage(NamedTuple):
+    """Finite signals and no physical state."""
+
+    problems: NDArray[Any]
+    lookup: Integers
+    """Where the regions of each problem's each bin begin."""
+    starts: Floats
+    responses: NDArray[Any]
+    signal_sums: Floats
+    """Cumulative chances, by problem, state and signal."""
+
+
+class OneStageWithState(NamedTuple):
+    problems: NDArray[Any]
+    lookup: Integers
+    starts: Floats
+    responses: NDArray[Any]
+    signal_sums: Floats
+    moves: Floats
+    move_sums: Floats
+
+
+class TwoStage(NamedTuple):
+    problems: NDArray[Any]
+    lookup: Integers
+    starts: Floats
+    responses: NDArray[Any]
+    signal_sums: Floats
+    moves: Floats
+    move_sums: Floats
+    signals: Floats
+    """By problem and signal: its chance before the change, its chance after, and their ratio."""
+    knots: Floats
+    rewards: Floats
+
+
+class PrivateGaussian(NamedTuple):
+    problems: NDArray[Any]
+    lookup: Integers
+    starts: Floats
+    choices: Integers
+    shares: Floats
+
+
+class PublicGaussian(NamedTuple):
+    problems: NDArray[Any]
+
+
+Packed = OneStage | OneStageWithState | TwoStage | PrivateGaussian | PublicGaussian
+
+
+class Layout(NamedTuple):
+    """What becomes public in a step. Problems that share an env must agree on it, but for `actions`."""
+
+    kind: Any
+    actions: int
+    second_actions: int
+    """0 without a second stage."""
+    bins: int
+
+    @property
+    def physical(self) -> bool:
+        return self.kind in (OneStageWithState, TwoStage)
+
+
+def layout_of(problem: Problem) -> Layout:
+    table = problem._members[0].table
+    kind: Any
+    if problem._physical:
+        kind = TwoStage if table.knots else OneStageWithState
+    elif problem.signal_shift:
+        kind = PublicGaussian if problem._reveals_signal else PrivateGaussian
+    else:
+        kind = OneStage
+    actions = 1 + max(max(member.table.actions) for member in problem._members)
+    return Layout(kind, actions, len(table.rewards[0][0]) if table.knots else 0, problem.bins)
+
+
+def _joined(arrays: Sequence[Any]) -> Any:
+    """Concatenate, with zeros where the other axes differ: a signal or a member that never comes up."""
+    shapes = {array.shape[1:] for array in arrays}
+    if len(shapes) == 1 and arrays[0].dtype.names is None:
+        return np.concatenate(arrays)
+    joined, row = np.zeros((sum(map(len, arrays)), *map(max, zip(*shapes, strict=True))), arrays[0].dtype), 0
+    for array in arrays:
+        joined[(slice(row, row := row + len(array)), *map(slice, array.shape[1:]))] = array
+    return joined
+
+
+def _numbers(problems: Sequence[Problem], tables: Sequence[Tables]) -> NDArray[Any]:
+    rows, first_plan = [], 0
+    for problem, own in zip(problems, tables, strict=True):
+        belief = -1.0 if isinstance(problem.initial_belief, str) else problem.initial_belief
+        scale = (own.shift + SIGNAL_MARGIN) * (-1 if (problem.signal_shift or 0) < 0 else 1) if own.shift else 1.0
+        costs = own.change_rate, own.change_rate, own.delay_cost, own.false_alarm_cost
+        rows.append((*costs, belief, own.shift, scale, problem.initial_bin, first_plan, len(own.knots)))
+        first_plan += len(own.rewards)
+    return np.array(rows, _NUMBERS)
+
+
+def pack(problems: Sequence[Problem]) -> Packed:
+    tables = [make_tables(problem) for problem in problems] if len(problems) > 1 else [tables_of(problems[0])]
+    kind = layout_of(problems[0]).kind
+
+    def rows(name: str) -> Any:
+        return _joined([getattr(own, name) for own in tables])
+
+    def stacked(name: str) -> Any:
+        return _joined([getattr(own, name)[None] for own in tables])
+
+    def signals() -> Floats:
+        before, after = stacked("signal_matrix").transpose(1, 0, 2)
+        with np.errstate(all="ignore"):
+            return np.stack([before, after, np.where(after > 0, before / after, np.inf)], axis=-1)
+
+    makers: dict[str, Any] = {
+        "problems": lambda: _numbers(problems, tables),
+        "lookup": lambda: np.append(0, np.cumsum(np.diff(stacked("lookup")))),
+        "signal_sums": lambda: stacked("signal_matrix").cumsum(axis=-1),
+        "move_sums": lambda: stacked("moves").cumsum(axis=-1),
+        "signals": signals,
+        **{name: functools.partial(rows, name) for name in ("starts", "responses", "rewards")},
+        **{name: functools.partial(stacked, name) for name in ("moves", "knots", "choices", "shares")},
+    }
+    packed: Packed = kind(*(np.ascontiguousarray(makers[name]()) for name in kind._fields))
+    return packed
+
+
+@functools.lru_cache(maxsize=32)
+def packed_of(problem: Problem) -> Packed:
+    return pack([problem])
+
+
+def with_hazard(packed: Packed, hazard: float) -> Packed:
+    problems = packed.problems.copy()
+    problems["hazard"] = hazard
+    return packed._replace(problems=problems)

@@ -1,0 +1,88 @@
+"""Text that users type or save, read within limits that keep a mistake quick to refuse."""
+
+import codecs
+import json
+import os
+import re
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+MAX_BYTES = 64 * 2**20
+MAX_NESTING = 16
+_STRUCTURE = re.compile(
+    r'"""(?:\\.|[^\\])*?(?:"{3,5}|\Z)|"(?:\\.|[^"\\\n])*"?|' r"'{3}.*?(?:'{3,5}|\Z)|'[^'\n]*'?|#[^\n]*", re.DOTALL
+)
+"""Strings and comments, whose brackets and dots are only text."""
+
+
+def read_bytes(path: str | os.PathLike[str]) -> bytes:
+    with Path(path).open("rb") as file:
+        raw = file.read(MAX_BYTES + 1)
+    _check_length(len(raw))
+    return raw
+
+
+def _check_length(length: int) -> None:
+    if length > MAX_BYTES:
+        raise ValueError(f"it is larger than the limit of {MAX_BYTES // 2**20} MB")
+
+
+def marked_encoding(start: bytes) -> str | None:
+    """The Unicode encoding that a file's first bytes give away, if they do."""
+    if start.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return "utf-32"
+    if start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return "utf-16"
+    if b"\0" in start[:2]:  # An ASCII character in UTF-16, without its mark.
+        return "utf-16-le" if start[0] else "utf-16-be"
+    return "utf-8-sig" if start.startswith(codecs.BOM_UTF8) else None
+
+
+def decode(raw: bytes) -> str:
+    encoding = marked_encoding(raw) or "utf-8"
+    try:
+        return raw.decode(encoding).replace("\r\n", "\n").replace("\r", "\n")
+    except UnicodeDecodeError as error:
+        line, name = raw[: error.start].count(b"\n") + 1, encoding.removesuffix("-sig").upper()
+        raise ValueError(f"line {line} is not {name} text; save the file as UTF-8") from None
+
+
+def check_toml_size(text: str) -> None:
+    """Python's parser recurses on brackets, and takes quadratic time and memory on the parts of a key."""
+    _check_length(len(text))
+    bare, depth = _STRUCTURE.sub("", text), 0
+    for bracket in re.finditer(r"[\[\]{}]", bare):
+        if (depth := depth + (1 if bracket[0] in "[{" else -1)) > MAX_NESTING:
+            raise ValueError(f"brackets are nested deeper than the limit of {MAX_NESTING}")
+    if re.search(rf"(?:\.[^.,=\n]*+){{{MAX_NESTING}}}", bare):
+        raise ValueError(f"a dotted key has more parts than the limit of {MAX_NESTING}")
+
+
+def read_toml(text: str) -> dict[str, Any]:
+    check_toml_size(text)
+    try:
+        return tomllib.loads(text.removeprefix("\ufeff"))
+    except tomllib.TOMLDecodeError as error:
+        where = re.search(r"at line (\d+)", str(error))
+        line = f": {text.split(chr(10))[int(where[1]) - 1][:100]!r}" if where else ""
+        raise ValueError(f"not valid TOML. {str(error)[:200]}{line}") from None
+
+
+def check_nesting(what: str, value: Any) -> None:
+    """Lists and tables that users build in Python have the same limit as those they type."""
+    level = [value]
+    for _ in range(MAX_NESTING + 1):
+        containers = {id(item): item for item in level if isinstance(item, Mapping | list | tuple)}.values()
+        level = [part for item in containers for part in (item.values() if isinstance(item, Mapping) else item)]
+    if level:
+        raise ValueError(f"{what} are nested deeper than the limit of {MAX_NESTING}")
+
+
+def read_json(path: str | os.PathLike[str]) -> Any:
+    """For files that we wrote, which hold what users typed a few levels down."""
+    try:
+        return json.loads(read_bytes(path))
+    except RecursionError:
+        raise ValueError(f"it is nested far deeper than the limit of {MAX_NESTING}") from None

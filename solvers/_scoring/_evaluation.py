@@ -1,0 +1,64 @@
+"""What `evaluate` returns."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from anticq_gym.solvers._policy import Intervals
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """How a policy does. An episode that is truncated counts as stopping there. On a family, means over problems.
+
+    Attributes:
+        cost: The expected cost of an episode.
+        regret: The cost less the optimal cost.
+        relative_regret: The regret over the optimal cost.
+        delay: The mean number of steps continued after the change.
+        false_alarm_rate: The chance of stopping before the change.
+        truncation_rate: The chance of reaching the step limit, or a bound on it where it is tiny.
+        error: For `cost` and `regret`: a bound if `exact`, and else half a 95% confidence interval.
+        exact: Whether the result was computed without sampling, from a stopping set that real episodes bore out.
+        stopping_sets: If so, and for one problem, the intervals of the belief on which the policy stops, by bin.
+        delay_error: As `error`, for `delay`.
+        false_alarm_error: As `error`, for `false_alarm_rate`.
+        early_regret: About how much of the regret comes from stopping where the optimum goes on.
+        late_regret: The rest, from going on where the optimum stops.
+        problem_regrets: On a family, the relative regret on each of its problems.
+    """
+
+    cost: float
+    regret: float
+    relative_regret: float
+    delay: float
+    false_alarm_rate: float
+    truncation_rate: float
+    error: float
+    exact: bool
+    stopping_sets: list[Intervals] | None = field(repr=False)
+    delay_error: float = math.nan
+    false_alarm_error: float = math.nan
+    early_regret: float = math.nan
+    late_regret: float = math.nan
+    problem_regrets: tuple[float, ...] | None = field(default=None, repr=False)
+
+
+class Score(NamedTuple):
+    """What one method of scoring finds, before the optimum's own error is added."""
+
+    cost: float
+    delay: float
+    false_alarm_rate: float
+    truncation_rate: float
+    error: float
+    delay_error: float = math.nan
+    false_alarm_error: float = math.nan
+    early_regret: float = math.nan
+    problem_regrets: Any = None
+
+
+def relative(regret: float, optimal: float) -> float:
+    if optimal > 0:
+        return regret / optimal
+    return math.inf if regret > 0 else 0.0
