@@ -10,11 +10,11 @@ from anticq_gym.model._family import Pool
 from anticq_gym.model._problem import Problem
 from anticq_gym.solvers import _quadrature
 from anticq_gym.solvers._grid import solve_grid
-from anticq_gym.solvers._pieces._approximation import MAX_PIECES, approximate
 from anticq_gym.solvers._pieces._bellman import Stage
 from anticq_gym.solvers._pieces._bounds import ABOVE, BELOW, EPSILON
 from anticq_gym.solvers._pieces._cells import first_cells
 from anticq_gym.solvers._pieces._goal import Goal
+from anticq_gym.solvers._pieces._rounds import MAX_PIECES, approximate
 from anticq_gym.solvers._solution import AccuracyWarning, Solution
 
 

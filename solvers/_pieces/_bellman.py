@@ -16,7 +16,7 @@ from anticq_gym.solvers._pieces._transitions import build_chain
 from anticq_gym.solvers._policy import Intervals
 
 LINKS_PER_PIECE = 12
-MAX_DIRECT_LINKS = 400_000
+MAX_DIRECT_LINKS = 2_000_000
 
 
 class Stage:
@@ -31,7 +31,7 @@ class Stage:
         self.order = np.argsort(-cells.low, kind="stable")
         self.start = start_weights(problem, cells)
         self.rare = problem.change_rate <= RARE and self.chain.first[-1] <= MAX_DIRECT_LINKS
-        self.equations: Any = Equations(self.chain) if self.rare else None
+        self.equations: Any = Equations(self.chain, self.order) if self.rare else None
         self.size = int(self.chain.first[-1]) + 4 * len(cells.low)
         """The work of one pass. Work is counted in links, not seconds, so results do not depend on the machine."""
 
@@ -91,5 +91,5 @@ class Stage:
             if attempt and (better == goes_on).all():
                 break
             goes_on = better
-            values[:] = equations.solve(goes_on, np.where(goes_on, running, stopping))
+            values[:] = equations.solve(goes_on, np.where(goes_on, running, stopping), values)
         return equations.work - before

@@ -150,19 +150,34 @@ def _error_of_minimum(
     return low, high
 
 
-def uniform_errors(problem: Problem, values: Floats, residual: Floats, most: float) -> Floats:
-    """The largest residual times a bound on the mean number of steps: 1 + 1/change_rate + cost/delay_cost.
+def residual_rates(problem: Problem, cells: Cells, order: Integers, values: Floats, residual: Floats) -> Floats:
+    """By side, a and b such that no residual exceeds a (1 - belief) + b belief, with the bound that follows least.
 
-    No value, and so no error, exceeds `most`.
+    When the change is rare, a residual at a high belief is met far less often than 1/change_rate times.
     """
-    below, above = residual.max(axis=0)
-    wait, value = 1 + 1 / problem.change_rate, values.max(axis=1)
+    ranked, nothing = residual[order], np.zeros((1, 2))
+    high = np.vstack([nothing, np.maximum.accumulate(ranked / np.maximum(cells.low[order, None], 1e-100))])
+    low = np.vstack(
+        [np.maximum.accumulate((ranked / np.maximum(1 - cells.high[order, None], 1e-100))[::-1])[::-1], nothing]
+    )
+    high, low = np.vstack([high, ranked.max(axis=0)]), np.vstack([low, ranked.max(axis=0)])
+    totals = low / problem.change_rate + high * (1 + values[0, 0] / problem.delay_cost)
+    best = np.where(high < 0.5 * problem.delay_cost, totals, np.inf)[::-1].argmin(axis=0)
+    return np.array([low[::-1][best, [0, 1]], high[::-1][best, [0, 1]]])
+
+
+def uniform_errors(problem: Problem, values: Floats, residual: Floats, most: float, rates: Floats | None) -> Floats:
+    """An episode has one stop, at most 1/change_rate steps before the change, and cost/delay_cost after it.
+
+    Without `rates`, each step is charged the largest residual. No value, and so no error, exceeds `most`.
+    """
+    largest = residual.max(axis=0)
+    before, after = (largest, largest) if rates is None else rates
+    fixed, share, value = largest + before / problem.change_rate, after / problem.delay_cost, values.max(axis=1)
     errors = np.full_like(values, most)
-    if above < problem.delay_cost:
-        errors[:, ABOVE] = np.minimum(
-            above * (wait + value / problem.delay_cost) / (1 - above / problem.delay_cost), most
-        )
-    errors[:, BELOW] = np.minimum(below * (wait + (value + errors[:, ABOVE]) / problem.delay_cost), most)
+    if share[ABOVE] < 1:
+        errors[:, ABOVE] = np.minimum((fixed[ABOVE] + share[ABOVE] * value) / (1 - share[ABOVE]), most)
+    errors[:, BELOW] = np.minimum(fixed[BELOW] + share[BELOW] * (value + errors[:, ABOVE]), most)
     return errors
 
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from anticq_gym.model._checks import Flags, Floats
+from anticq_gym.model._checks import Flags, Floats, Integers
 from anticq_gym.solvers._pieces._transitions import Chain
 
 _LEAK = 2.0**-51
@@ -14,7 +14,8 @@ _LEAK = 2.0**-51
 class Equations:
     """The unknowns are the values at the two ends of each cell."""
 
-    def __init__(self, chain: Chain) -> None:
+    def __init__(self, chain: Chain, order: Integers) -> None:
+        """`order` lists the cells from the highest belief down."""
         from scipy import sparse  # Imported late, since most problems never need it.
 
         links, size = chain.first[-1], 2 * (len(chain.first) - 1)
@@ -23,40 +24,86 @@ class Equations:
         entries = np.append(chance * (1 - position), chance * position)
         self._step = sparse.csr_array((entries, (np.append(rows, rows), np.append(columns, columns + 1))), (size, size))
         self._step.eliminate_zeros()
-        self.plan: Any = None
-        self._factors: Any = None
+        self._rising = (2 * order[::-1, None] + np.arange(2)).ravel()
+        self.direct = links <= 5000 or np.diff(chain.first).max() <= 2
+        owners = rows[:, 0] // 2
+        stays = (chain.target[:links, 0] <= owners) & (owners <= chain.target[:links, 1])
+        self.creeping = np.bincount(owners, stays * chance.max(axis=1), size // 2) > 0.5
+        """The cells that a step may well not leave."""
+        self.falls = np.bincount(owners, (chain.target[:links, 1] < owners) * chance.max(axis=1), size // 2)
+        """For each cell, about the chance that a step leads to a lower one."""
+        self._plan: Any = None
         self.work = 0
+
+    def graded(self, margins: Floats) -> Floats:
+        """Raise margins until none in a creeping cell is under the mean of its own and the next cell's.
+
+        A margin tilts its cell's value, and the last steps of the cell before it land on that tilt.
+        """
+        graded, cells = margins.copy(), np.flatnonzero(self.creeping[:-1])
+        while len(cells):
+            needed = 0.5 * (margins[cells] + graded[cells + 1])
+            raised = needed > 1.02 * graded[cells]
+            graded[cells[raised]] = needed[raised]
+            cells = cells[raised & (cells > 0)] - 1
+            cells = cells[self.creeping[cells]]
+        return graded
 
     def ahead(self, values: Floats) -> Floats:
         """The mean of `values` one step on."""
         return (self._step @ values.ravel()).reshape(-1, 2)
 
-    def solve(self, goes_on: Flags, costs: Floats) -> Floats:
+    def solve(self, goes_on: Flags, costs: Floats, guess: Floats) -> Floats:
         """`costs` is that of a step where the plan goes on, and of stopping elsewhere."""
-        factors, values = self._factorise(goes_on), np.where(goes_on, 0.0, costs)
+        self._prepare(goes_on)
+        values = np.where(goes_on, guess, costs)
         for _ in range(2):  # The second pass removes most of the rounding of the first.
-            values[goes_on] += factors.solve((costs + self.ahead(values) - values)[goes_on])
+            residual = (costs + self.ahead(values) - values).ravel()[self._kept]
+            values.ravel()[self._kept] += self._invert(residual, "N", 1e-14 * np.abs(values[goes_on]).max(initial=0))
         return values
 
-    def visits(self, goes_on: Flags, start: Floats) -> Floats:
-        """How often an episode goes on from each end of a cell."""
+    def visits(self, start: Floats) -> Floats:
+        """About how often an episode goes on from each end of a cell, under the last plan."""
         visits = np.zeros_like(start)
-        visits[goes_on] = self._factorise(goes_on).solve(start[goes_on], "T")
-        return np.maximum(visits, 0)
+        visits.ravel()[self._kept] = self._invert(start.ravel()[self._kept], "T", 1e-6)
+        return np.abs(visits)
 
-    def _factorise(self, goes_on: Flags) -> Any:
+    def _prepare(self, goes_on: Flags) -> None:
         from scipy import sparse
         from scipy.sparse.linalg import splu
 
-        if self.plan is None or (goes_on != self.plan).any():
-            kept = np.flatnonzero(goes_on)
-            system = sparse.eye_array(len(kept)) * (1 + _LEAK) - self._step[kept][:, kept]
-            self.plan, self._factors = goes_on.copy(), splu(system.tocsc(), **OPTS)
-            self.work += 30 * self._factors.nnz + 50 * self._step.nnz
-        self.work += self._factors.nnz + self._step.nnz
-        return self._factors
+        if self._plan is not None and (goes_on == self._plan).all():
+            return
+        self._plan, self._kept = goes_on.copy(), self._rising[goes_on.ravel()[self._rising]]
+        self._system = sparse.eye_array(len(self._kept)) * (1 + _LEAK) - self._step[self._kept][:, self._kept]
+        parts = [self._system] if self.direct else [sparse.tril(self._system), sparse.triu(self._system)]
+        ordering = "COLAMD" if self.direct else "NATURAL"
+        self._factors = [splu(part.tocsc(), ordering, 0.0, 1, 1, {"SymmetricMode": True}) for part in parts]
+        self._pass = sum(each.nnz for each in self._factors) + self._system.nnz
+        self.work += 20 * self._pass
 
+    def _invert(self, right: Floats, transposed: str, allowed: float) -> Floats:
+        """Where factors would fill in, GMRES takes over, with one sweep up the beliefs and one down as its guide."""
+        from scipy.sparse.linalg import LinearOperator, gmres
 
-import os
+        self.work += self._pass
+        if self.direct or not len(right):
+            return self._factors[0].solve(right, transposed)
+        system, diagonal = self._system.T if transposed == "T" else self._system, self._system.diagonal()
+        first, second = self._factors[:: -1 if transposed == "T" else 1]
 
-OPTS = dict(permc_spec=os.environ.get("PS", "COLAMD"), diag_pivot_thresh=0.0, options={"SymmetricMode": True})
+        def swept(vector: Floats) -> Floats:
+            self.work += 2 * self._pass
+            return second.solve(diagonal * first.solve(vector, transposed), transposed)
+
+        guided = LinearOperator(system.shape, lambda vector: system @ swept(vector), dtype=float)
+        return swept(
+            gmres(
+                guided,
+                right,
+                rtol=1e-9,
+                atol=allowed * (len(right) ** 0.5 if transposed == "N" else 1),
+                restart=60,
+                maxiter=2,
+            )[0]
+        )

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from anticq_gym.model._checks import Floats, Integers
-from anticq_gym.model._jit import allocating, inline, kernel, subroutine
+from anticq_gym.model._jit import inline, kernel, subroutine
 from anticq_gym.solvers._pieces._cells import along
 from anticq_gym.solvers._pieces._transitions import Chain
 
@@ -49,7 +49,6 @@ def _subtract(vector: Floats, weight: float, other: Floats) -> None:
         vector[index] -= weight * other[index]
 
 
-@allocating
 def converge(
     chain: Chain,
     order: Integers,
@@ -65,17 +64,47 @@ def converge(
     Plain sweeps shrink the error by only 1 - change_rate each. Anderson acceleration removes that
     slow mode: it mixes recent sweeps so that their changes cancel.
     """
-    flat, size, upwards = values.reshape(-1), values.size, order[::-1].copy()
-    changes, results = np.empty((HISTORY + 1, size)), np.empty((HISTORY + 1, size))
-    change, best = np.empty(size), np.empty(size)
+    changes, results = np.empty((2, HISTORY + 1, values.size))
+    orders, spare = np.append(order[::-1], order), np.empty((2, values.size))
+    return _mix(
+        chain,
+        orders,
+        running,
+        floor,
+        ceiling,
+        values,
+        values.reshape(-1),
+        changes,
+        results,
+        spare,
+        tolerance,
+        max_sweeps,
+    )
+
+
+@kernel
+def _mix(
+    chain: Chain,
+    orders: Integers,
+    running: Floats,
+    floor: Floats,
+    ceiling: Floats,
+    values: Floats,
+    flat: Floats,
+    changes: Floats,
+    results: Floats,
+    spare: Floats,
+    tolerance: float,
+    max_sweeps: int,
+) -> int:
+    size, change, best = len(flat), spare[0], spare[1]
     stored, least, setbacks = -1, math.inf, 0
     for sweep in range(max_sweeps):
         for index in range(size):
             change[index] = flat[index]
         # Beliefs drift upwards in a herd, so going from the top down settles a whole herd in one sweep.
         # Going up first does the same for a long run of reassuring actions.
-        _sweep(chain, upwards, running, floor, ceiling, values)
-        _sweep(chain, order, running, floor, ceiling, values)
+        _sweep(chain, orders, running, floor, ceiling, values)
         largest = 0.0
         for index in range(size):
             change[index] = flat[index] - change[index]

@@ -9,16 +9,20 @@ from typing import Any
 
 import numpy as np
 
-from anticq_gym.model._checks import Floats, Integers
+from anticq_gym.model._checks import Flags, Floats, Integers
 from anticq_gym.model._filter import gaussian_likelihoods, likelihood_ratio, posterior, predict, pull_back
-from anticq_gym.model._jit import allocating, inline, kernel, subroutine
+from anticq_gym.model._jit import by_class, inline, kernel, subroutine
 from anticq_gym.model._tables import Tables
 from anticq_gym.solvers._pieces._bounds import image, off_chord, peak_chance, slope_of
-from anticq_gym.solvers._pieces._cells import Cells, along, split
+from anticq_gym.solvers._pieces._cells import RARE, Cells, along, split
+from anticq_gym.solvers._pieces._kinds import Gaussian, Kind, OneStage, TwoStage, kind_of
 from anticq_gym.solvers._pieces._transitions import Chain
 
 _BREAK = np.dtype([("belief", "f8"), ("cell", "i8"), ("jump", "f8"), ("kink", "f8")])
 MOST_PARTS = 6
+
+WIDE = 20
+"""Steps."""
 
 
 def refine(
@@ -40,14 +44,27 @@ def refine(
     count = len(scores)
     room = min(room, max(2 * count, 400))
     threshold = max(0.3 * goal, scores.sum() / (8 if count > 400 else 64)) / count
-    chosen = np.flatnonzero(scores > threshold)
+    chosen = np.flatnonzero((scores > threshold) & (cells.high > cells.low))
     chosen = chosen[np.argsort(-scores[chosen], kind="stable")]
-    breaks = np.zeros(room, _BREAK)
-    scratch = np.zeros((tables.actions, 2))
-    found = _seed(tables, cells, chain, values, gains, weights, scores, chosen, threshold, scratch, breaks)
+    breaks, scratch, kind = np.zeros(room, _BREAK), np.zeros((tables.actions, 2)), kind_of(tables)
+    copying, rate = weights * ~_slow_herds(tables, cells, chain), tables.change_rate
+    found = _seed(kind, rate, cells, chain, values, gains, copying, scores, chosen, threshold, scratch, breaks)
     if not tables.public_gaussian:  # A continuous signal smooths every break away.
-        found = _spread(tables, cells, chain, weights, threshold, scratch, breaks, found)
+        found = _spread(kind, rate, cells, chain, *_sources(chain, copying), copying, threshold, scratch, breaks, found)
     return split(cells, breaks["belief"][:found], cells.bin[breaks["cell"][:found]])
+
+
+def _slow_herds(tables: Tables, cells: Cells, chain: Chain) -> Flags:
+    """The cells that a herd takes many steps to creep through.
+
+    The value there is a staircase with a tread for every step. Following it would use up all the cells, so such a
+    cell takes no copies.
+    """
+    if tables.change_rate > RARE:
+        return np.zeros(len(cells.low), bool)
+    links, owners = chain.first[-1], np.repeat(np.arange(len(cells.low)), np.diff(chain.first))
+    staying = np.bincount(owners, (chain.target[:links, 0] == owners) * chain.chance[:links, 0], len(cells.low))
+    return (staying > 0.5) & (cells.high - cells.low > WIDE * tables.change_rate * (1 - cells.low))
 
 
 @kernel
@@ -76,34 +93,47 @@ def _record(breaks: Any, found: int, belief: float, cell: int, jump: float, kink
     return found + 1
 
 
-@inline
-def _new_belief(tables: Tables, cause: float, belief: float, scratch: Floats) -> float:
-    predicted = predict(belief, tables.change_rate)
-    if tables.shift > 0.0:
-        gaussian_likelihoods(tables.starts, tables.choices, tables.shares, tables.shift, predicted, scratch)
-        cause = likelihood_ratio(scratch[int(cause), 0], scratch[int(cause), 1])
-    return posterior(predicted, cause)
+def _finite_preimage(
+    kind: Kind, rate: float, ratio: float, target: float, low: float, high: float, scratch: Floats
+) -> float:
+    if not posterior(predict(low, rate), ratio) < target <= posterior(predict(high, rate), ratio):
+        return low
+    return pull_back(target, rate, ratio, low, high)
 
 
 @subroutine
-def _preimage(tables: Tables, cause: float, target: float, low: float, high: float, scratch: Floats) -> float:
-    """The first belief in (low, high] that a link takes to `target` or beyond; `low` if there is none."""
-    if not _new_belief(tables, cause, low, scratch) < target <= _new_belief(tables, cause, high, scratch):
+def _after_action(kind: Gaussian, predicted: float, action: int, scratch: Floats) -> float:
+    gaussian_likelihoods(kind.switches, kind.choices, kind.shares, kind.shift, predicted, scratch)
+    return posterior(predicted, likelihood_ratio(scratch[action, 0], scratch[action, 1]))
+
+
+def _gaussian_preimage(
+    kind: Gaussian, rate: float, cause: float, target: float, low: float, high: float, scratch: Floats
+) -> float:
+    action = int(cause)
+    if (
+        not _after_action(kind, predict(low, rate), action, scratch)
+        < target
+        <= _after_action(kind, predict(high, rate), action, scratch)
+    ):
         return low
-    if tables.shift == 0.0:
-        return pull_back(target, tables.change_rate, cause, low, high)
     while low < 0.5 * (low + high) < high:
         middle = 0.5 * (low + high)
-        if _new_belief(tables, cause, middle, scratch) < target:
+        if _after_action(kind, predict(middle, rate), action, scratch) < target:
             low = middle
         else:
             high = middle
     return high
 
 
-@inline
+_preimage = by_class({OneStage: _finite_preimage, TwoStage: _finite_preimage, Gaussian: _gaussian_preimage})
+"""The first belief in (low, high] that a link takes to `target` or beyond; `low` if there is none."""
+
+
+@subroutine
 def _copy_break(
-    tables: Tables,
+    kind: Kind,
+    rate: float,
     cells: Cells,
     chain: Chain,
     cell: int,
@@ -115,7 +145,7 @@ def _copy_break(
 ) -> int:
     """Record the copy that `link` makes in `cell` of a break, given as its belief, jump and kink."""
     low, high = cells.low[cell], cells.high[cell]
-    belief = _preimage(tables, chain.cause[link], original[0], low, high, scratch)
+    belief = _preimage(kind, rate, chain.cause[link], original[0], low, high, scratch)
     if belief == low:
         return found
     chance = 0.5 * (chain.chance[link, 0] + chain.chance[link, 1])
@@ -125,7 +155,8 @@ def _copy_break(
 
 @kernel
 def _seed(
-    tables: Tables,
+    kind: Kind,
+    rate: float,
     cells: Cells,
     chain: Chain,
     values: Floats,
@@ -140,8 +171,6 @@ def _seed(
     found = 0
     for cell in chosen:
         low, width = cells.low[cell], cells.high[cell] - cells.low[cell]
-        if width == 0.0:
-            continue
         unexplained, seeded = scores[cell], found
         if (gains[cell, 0] > 0.0) != (gains[cell, 1] > 0.0):
             drop = gains[cell, 0] - gains[cell, 1]
@@ -156,7 +185,7 @@ def _seed(
                 jump = abs(values[worst, 0] - values[worst - 1, 1])
                 kink = abs(slope_of(cells, values, worst) - slope_of(cells, values, worst - 1))
                 before, original = found, (cells.low[worst], jump, kink)
-                found = _copy_break(tables, cells, chain, cell, link, original, scratch, breaks, found)
+                found = _copy_break(kind, rate, cells, chain, cell, link, original, scratch, breaks, found)
                 unexplained -= score * (found - before)
         if (
             found > seeded
@@ -170,40 +199,43 @@ def _seed(
     return found
 
 
-@allocating
-def _sources(chain: Chain, wanted: Floats) -> tuple[Integers, Any, Any]:
+def _sources(chain: Chain, wanted: Floats) -> tuple[Integers, Integers, Integers]:
     """Turn the chain around: for each cell, the links whose image touches it, and their cells."""
-    count = len(wanted)
-    first = np.zeros(count + 2, np.int64)
-    for cell in range(count):
-        if wanted[cell] > 0.0:
-            for link in range(chain.first[cell], chain.first[cell + 1]):
-                for target in range(chain.target[link, 0], chain.target[link, 1] + 1):
-                    first[target + 2] += 1
-    for cell in range(count):
-        first[cell + 2] += first[cell + 1]
-    links, owners = np.empty(first[-1], np.int32), np.empty(first[-1], np.int32)
-    for cell in range(count):
-        if wanted[cell] > 0.0:
-            for link in range(chain.first[cell], chain.first[cell + 1]):
-                for target in range(chain.target[link, 0], chain.target[link, 1] + 1):
-                    links[first[target + 1]], owners[first[target + 1]] = link, cell
-                    first[target + 1] += 1
+    first, nothing = np.zeros(len(wanted) + 2, np.int64), np.zeros(0, np.int64)
+    _list_sources(chain, wanted, first[1:], nothing, nothing)
+    first = first.cumsum()
+    links, owners = np.empty((2, first[-1]), np.int64)
+    _list_sources(chain, wanted, first, links, owners)
     return first, links, owners
 
 
-@allocating
+@kernel
+def _list_sources(chain: Chain, wanted: Floats, places: Integers, links: Integers, owners: Integers) -> None:
+    """Without room for `links`, only count them."""
+    for cell in range(len(wanted)):
+        if wanted[cell] > 0.0:
+            for link in range(chain.first[cell], chain.first[cell + 1]):
+                for target in range(chain.target[link, 0], chain.target[link, 1] + 1):
+                    if len(links) > 0:
+                        links[places[target + 1]], owners[places[target + 1]] = link, cell
+                    places[target + 1] += 1
+
+
+@kernel
 def _spread(
-    tables: Tables,
+    kind: Kind,
+    rate: float,
     cells: Cells,
     chain: Chain,
+    first: Integers,
+    links: Integers,
+    owners: Integers,
     weights: Floats,
     threshold: float,
     scratch: Floats,
     breaks: Any,
     found: int,
 ) -> int:
-    first, links, owners = _sources(chain, weights)
     done = 0
     while done < found < len(breaks):
         entry = breaks[done]
@@ -217,5 +249,7 @@ def _spread(
             if left > 0.0 and right >= 0.0:
                 effect = peak_chance(chain, link) * (jump + kink * left * right / (left + right))
                 if weights[cell] * effect > 2.0 * threshold:
-                    found = _copy_break(tables, cells, chain, cell, link, (belief, jump, kink), scratch, breaks, found)
+                    found = _copy_break(
+                        kind, rate, cells, chain, cell, link, (belief, jump, kink), scratch, breaks, found
+                    )
     return found

@@ -8,11 +8,11 @@ import numpy as np
 from anticq_gym.model._checks import Floats
 from anticq_gym.model._problem import Problem
 from anticq_gym.solvers import _quadrature
-from anticq_gym.solvers._pieces._approximation import MAX_PIECES, WORK_PER_PIECE, approximate
 from anticq_gym.solvers._pieces._bellman import Stage
 from anticq_gym.solvers._pieces._bounds import ABOVE
-from anticq_gym.solvers._pieces._cells import Cells, continuing, cut_at, ends, first_cells, split
+from anticq_gym.solvers._pieces._cells import RARE, Cells, continuing, cut_at, ends, first_cells, split
 from anticq_gym.solvers._pieces._goal import HARMFUL, Goal
+from anticq_gym.solvers._pieces._rounds import MAX_PIECES, WORK_PER_PIECE, approximate
 from anticq_gym.solvers._policy import Intervals
 from anticq_gym.solvers._scoring._cost_to_step_limit import evaluate_to_limit, stopping_places
 from anticq_gym.solvers._scoring._evaluation import Score
@@ -35,13 +35,15 @@ def cost_and_parts(problem: Problem, sets: Sequence[Intervals], step_limit: int,
         return whole
     step, alarm = problem.delay_cost, problem.false_alarm_cost
     price = 0.0 if alarm > 1e-2 * step else step
-    rough = Goal.of(problem, None)._replace(aim=max(1e-3, 10 * goal.width(whole.cost, 0) / max(whole.cost, step)))
+    share = 1e-2 if problem.change_rate <= RARE else 1e-4
+    rough = Goal(max(share * whole.cost, 10 * whole.error, 1e-9 * step))
     other = cost_of_sets(problem.replace(false_alarm_cost=price), sets, step_limit, rough)
     alarms, alarm_error = (whole.cost - other.cost) / (alarm - price), (whole.error + other.error) / abs(alarm - price)
-    delay, delay_error = (other.cost - price * alarms) / step, (other.error + price * alarm_error) / step
     # A difference of two costs is a poor estimate of a tiny rate, where the direct one is good.
-    if alarms < 10 * alarm_error:
+    if alarms < 1000 * alarm_error:
         alarms, alarm_error = other.false_alarm_rate, alarm_error + abs(other.false_alarm_rate - alarms)
+    delay = (whole.cost - alarm * alarms) / step
+    delay_error = (other.error + price * alarm_error) / step + abs(delay - (other.cost - price * alarms) / step)
     return whole._replace(
         delay=max(delay, 0.0),
         false_alarm_rate=min(max(alarms, 0.0), 1.0),
