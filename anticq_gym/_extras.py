@@ -3,7 +3,7 @@
 import importlib.util
 
 _MODULES = {
-    "train": ["torch", "stable_baselines3", "sb3_contrib", "matplotlib", "jinja2", "tqdm"],
+    "train": ["torch", "stable_baselines3", "sb3_contrib", "matplotlib", "jinja2"],
     "plot": ["matplotlib"],
     "dask": ["distributed"],
 }

@@ -23,3 +23,10 @@ def own_style() -> Iterator[None]:
     """The user's matplotlibrc has no say, since it may ask for LaTeX or fonts that are not there."""
     with matplotlib.style.context(["default", STYLE]):
         yield
+
+
+def short(name: str) -> str:
+    """A user's name for something, fit for a label."""
+    name = "".join(letter if letter.isprintable() else " " for letter in name)
+    name = name if len(name) <= 32 else f"…{name[-31:]}"
+    return f" {name}" if name.startswith("_") else name  # A legend would hide it.

@@ -93,6 +93,16 @@ class Evidence:
         bin = observations[..., -bins:].argmax(axis=-1)
         return self.by_event[bin, first, second] + _log_ratio(tables.moves)[last_bin, bin], bin
 
+    def of_events(self, events: Any, last_bin: Integers) -> Floats:
+        """The same for the rows of a log."""
+        if (tables := tables_of(self.problem)).public_gaussian:
+            return tables.shift * (events["reading"] - tables.shift / 2)
+        bin = events["bin"]
+        return (
+            self.by_event[bin, events["first_action"], events["second_action"]]
+            + _log_ratio(tables.moves)[last_bin, bin]
+        )
+
 
 def _log_ratio(chances: Floats) -> Floats:
     logs = np.log(np.maximum(chances, 1e-300))

@@ -24,7 +24,7 @@ from anticq_gym.solvers._tradeoff import least_delay_within
 FORMAT = 1
 _INTEGERS = frozenset({int, np.int64, np.int32, np.uint8, bool})
 IMPOSSIBLE = (
-    "has likelihood zero: at the belief {belief:.4g} no agent of this problem acts so. Real people slip, so give the "
+    "has likelihood zero: {when} no agent of this problem acts so. Real people slip, so give the "
     "problem a lapse, such as lapse=0.02"
 )
 
@@ -84,7 +84,9 @@ class Detector:
             action, second, reading, bin = self._checked(action, second_action, physical)
         belief = self._follow(self._packed, self._lanes, self._scratch, action, second, reading, bin)
         if belief != belief:
-            raise ValueError(f"the event at step {self.steps + 1} " + IMPOSSIBLE.format(belief=self.belief))
+            raise ValueError(
+                f"the event at step {self.steps + 1} " + IMPOSSIBLE.format(when=f"at the belief {self.belief:.4g}")
+            )
         self.belief = belief
         if not self.alarm and bisect.bisect_right(self._edges[bin], belief) & 1:
             self.alarm, self.alarm_step = True, self.steps

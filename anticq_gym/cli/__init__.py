@@ -1,5 +1,6 @@
 """The `anticq` command."""
 
+import importlib
 import io
 import os
 import sys
@@ -18,11 +19,12 @@ def main(argv: Sequence[str] | None = None) -> int:
             stream.reconfigure(errors="backslashreplace")
     arguments = make_parser().parse_args(argv)
     try:
-        from anticq_gym.cli import _commands
+        on_logs = arguments.command in ("simulate", "detect", "fit")
+        commands = importlib.import_module(f"{__name__}.{'_log_commands' if on_logs else '_commands'}")
 
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_: print(f"anticq: warning: {message}", file=sys.stderr)
-            status = getattr(_commands, f"run_{arguments.command}")(arguments) or 0
+            status = getattr(commands, f"run_{arguments.command}")(arguments) or 0
         sys.stdout.flush()
         return status
     except BrokenPipeError:  # As after `| head`. Python would complain again when it flushes at exit.

@@ -144,14 +144,10 @@ def _print_evaluation(result: Evaluation, setup: Setup) -> None:
     )
     print(f"regret            {result.regret:z.6f} ({result.relative_regret:z.3%} of the optimum)")
     if result.regret > result.error:
-        print(
-            f"  of which        {result.early_regret:.4f} from stopping early, {result.late_regret:z.4f} from stopping late"
-        )
+        print(f"  of which        {result.early_regret:.4f} from stopping early, {result.late_regret:z.4f} late")
     if result.problem_regrets:
         least, middle, most, worst = np.nanpercentile(result.problem_regrets, [0, 50, 90, 100])
-        print(
-            f"  by problem      best {least:z.2%}, median {middle:z.2%}, nine in ten within {most:z.2%}, worst {worst:z.2%}"
-        )
+        print(f"  by problem      best {least:z.2%}, median {middle:z.2%}, 90% within {most:z.2%}, worst {worst:z.2%}")
     print(f"mean delay        {result.delay:.4f} ± {result.delay_error:.1e}")
     print(f"false-alarm rate  {100 * result.false_alarm_rate:.4g}% ± {100 * result.false_alarm_error:.1g}%")
     if result.truncation_rate > 1e-6:

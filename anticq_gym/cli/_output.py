@@ -7,7 +7,7 @@ from typing import Any
 
 
 def print_json(data: Any) -> None:
-    print(json.dumps(_finite(data), indent=2))
+    print(json.dumps(_finite(data), indent=2, default=str))
 
 
 def _finite(data: Any) -> Any:
@@ -23,7 +23,7 @@ def print_table(rows: Sequence[Mapping[str, Any]], formats: Mapping[str, str]) -
     """Print the columns named in `formats`. Those with a format are numbers, set flush right."""
     lines = [[name.replace("_", " ") for name in formats]]
     lines += [
-        ["" if row[name] is None else _printable(format(row[name], form)) for name, form in formats.items()]
+        ["" if row[name] is None else printable(format(row[name], form)) for name, form in formats.items()]
         for row in rows
     ]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
@@ -32,7 +32,7 @@ def print_table(rows: Sequence[Mapping[str, Any]], formats: Mapping[str, str]) -
         print("  ".join(text.rjust(width) if form else text.ljust(width) for text, width, form in cells).rstrip())
 
 
-def _printable(text: str) -> str:
+def printable(text: str) -> str:
     return text if text.isprintable() else repr(text)
 
 

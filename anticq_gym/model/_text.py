@@ -86,3 +86,10 @@ def read_json(path: str | os.PathLike[str]) -> Any:
         return json.loads(read_bytes(path))
     except RecursionError:
         raise ValueError(f"it is nested far deeper than the limit of {MAX_NESTING}") from None
+
+
+def inert(value: Any) -> Any:
+    """An apostrophe stops a spreadsheet from running a name as a formula."""
+    if isinstance(value, str) and (value.lstrip().startswith(("=", "+", "-", "@")) or value.startswith(("\t", "\r"))):
+        return f"'{value}"
+    return value

@@ -12,6 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter
 
+from anticq_gym._style import short
 from anticq_gym.baselines._names import BASELINES
 from anticq_gym.training._report._rows import Row, TaskResults, medians, scores
 from anticq_gym.training._report._statistics import profile
@@ -38,12 +39,6 @@ def as_data_uri(figure: Figure) -> str:
         warnings.filterwarnings("ignore", "Glyph")  # The browser draws the text, with its own fonts.
         figure.savefig(image, format="svg", metadata={"Date": None, "Creator": None})
     return "data:image/svg+xml;base64," + base64.b64encode(image.getvalue()).decode()
-
-
-def short(name: str) -> str:
-    name = "".join(letter if letter.isprintable() else " " for letter in name)
-    name = name if len(name) <= 32 else f"…{name[-31:]}"
-    return f" {name}" if name.startswith("_") else name  # A legend would hide it.
 
 
 def _legend(axes: Axes) -> None:

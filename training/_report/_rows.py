@@ -14,6 +14,7 @@ import numpy as np
 from anticq_gym._lookup import TASK_NAMES
 from anticq_gym.baselines._names import BASELINES
 from anticq_gym.model._checks import Floats
+from anticq_gym.model._text import inert
 from anticq_gym.solvers._scoring._evaluation import relative
 from anticq_gym.training._report._statistics import interquartile_interval
 from anticq_gym.training._runs._folder import learner_key
@@ -180,12 +181,5 @@ def to_csv(rows: Sequence[Row]) -> bytes:
     text = io.StringIO()
     writer = csv.DictWriter(text, COLUMNS)
     writer.writeheader()
-    writer.writerows({name: _inert(value) for name, value in row.items()} for row in rows)
+    writer.writerows({name: inert(value) for name, value in row.items()} for row in rows)
     return text.getvalue().encode("utf-8", "replace")
-
-
-def _inert(value: Any) -> Any:
-    """An apostrophe stops a spreadsheet from running a name as a formula."""
-    if isinstance(value, str) and (value.lstrip().startswith(("=", "+", "-", "@")) or value.startswith(("\t", "\r"))):
-        return f"'{value}"
-    return value

@@ -12,6 +12,7 @@ from typing import Any
 import filelock
 
 from anticq_gym.model import _checks
+from anticq_gym.model._files import replace_file
 from anticq_gym.model._text import read_json
 from anticq_gym.training._learners._settings import PROTOCOL
 from anticq_gym.training._runs._jobs import Job, Record, versions
@@ -23,21 +24,7 @@ _KEYS = {"task", "setup", "method", "seed", "settings", "versions"}
 
 
 def write_atomically(path: Path, content: bytes) -> None:
-    """After a crash or a full disk, `path` holds its old content or all of the new."""
-    partial = path.with_name(f".{path.name}.partial")
-    try:
-        path.parent.mkdir(exist_ok=True)
-        partial.unlink(missing_ok=True)
-        with partial.open("xb") as file:
-            file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(path)
-    except OSError as error:
-        with contextlib.suppress(OSError):
-            partial.unlink()
-        advice = "Finished runs are kept, and the same command resumes"
-        raise OSError(error.errno, f"cannot write {path}: {error.strerror}. {advice}") from error
+    replace_file(path, [content], ". Finished runs are kept, and the same command resumes")
 
 
 def _stem(record: Record) -> str:
@@ -120,7 +107,7 @@ class RunFolder:
                 continue
             record = _read(path)
             if not record.keys() >= _KEYS or ("results" if record["method"] is None else "result") not in record:
-                raise ValueError(f"{path} is damaged: it is not a whole record; delete it to have it made again")
+                raise ValueError(f"{path} is damaged (parts are missing); delete it to have it made again")
             first, original = found.setdefault(_stem(record), (path, record))
             if any(original.get(key) != record.get(key) for key in ("setup", "settings", "sources")):
                 raise ValueError(f"{first} and {path} are two different runs under one name; move one of them away")

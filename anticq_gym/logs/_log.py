@@ -1,0 +1,110 @@
+"""A log in memory, and as we write it. docs/logs.md describes the format."""
+
+import csv
+import io
+import os
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from anticq_gym.model import _checks
+from anticq_gym.model._checks import Integers
+from anticq_gym.model._files import replace_file
+from anticq_gym.model._text import inert
+
+FORMAT, FORMAT_COLUMN = 1, "anticq_format"
+ROLES = ("episode", "action", "second_action", "physical", "changed")
+UNKNOWN = -1
+_NUMBER = re.compile(r"[+-]?\d+([.,]\d*)?([eE][+-]?\d+)?")
+
+
+class Log:
+    """A table with one row for each agent, in order. `read_log` and `simulate_log` make one.
+
+    `log["action"]` is a column as an array, and `pandas.DataFrame(log.to_dict())` is the whole.
+
+    Attributes:
+        notes: What had to be assumed to read it.
+    """
+
+    def __init__(
+        self, roles: dict[str, Any], others: dict[str, Any], rows: Integers, notes: Sequence[str] = ()
+    ) -> None:
+        self._roles, self._others, self._rows, self.notes = roles, others, rows, list(notes)
+
+    @property
+    def columns(self) -> list[str]:
+        """Those of the format that it has, and then the ones that are carried along."""
+        return [*(role for role in ROLES if role in self._roles), *self._others]
+
+    @property
+    def episodes(self) -> list[Any]:
+        """Their names, in order of first appearance. A log without the column is one episode, None."""
+        return list(dict.fromkeys(self._names()))
+
+    def select(self, episodes: Iterable[Any]) -> "Log":
+        """Return the rows of some of the episodes."""
+        if missing := (wanted := set(episodes)) - set(self.episodes):
+            raise ValueError(f"the log has no episode {_checks.brief(missing.pop())}; see log.episodes")
+        return self._take(np.array([name in wanted for name in self._names()], bool))
+
+    def to_dict(self) -> dict[str, Any]:
+        """The columns by name. `changed` is -1 where it is not known."""
+        return {name: self[name] for name in self.columns}
+
+    def to_csv(self, path: str | os.PathLike[str]) -> None:
+        """Write it in UTF-8. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+        replace_file(Path(path), (part.encode("utf-8", "replace") for part in self._text()))
+
+    def __getitem__(self, name: str) -> Any:
+        values = self._roles[name] if name in self._roles else self._others[name]
+        if name in ("action", "second_action") and name in self._roles and (values == np.rint(values)).all():
+            return values.astype(np.int64)
+        return values.copy()
+
+    def __len__(self) -> int:
+        return len(self._rows)
+
+    def __repr__(self) -> str:
+        notes = "".join(f"; {note}" for note in self.notes)
+        return f"<Log of {len(self):,} rows in {len(self.episodes):,} episodes: {', '.join(self.columns)}{notes}>"
+
+    def _names(self) -> list[Any]:
+        return self._roles["episode"].tolist() if "episode" in self._roles else [None] * len(self)
+
+    def _take(self, rows: Any) -> "Log":
+        roles, others = ({name: values[rows] for name, values in each.items()} for each in (self._roles, self._others))
+        return Log(roles, others, self._rows[rows], self.notes)
+
+    def _text(self) -> Iterator[str]:
+        columns = self.to_dict()
+        if "changed" in self._roles:
+            columns["changed"] = np.array([0, 1, None])[columns["changed"]]
+        texts = [values for name, values in columns.items() if name == "episode" or name in self._others]
+        foreign = not all(str(cell).isascii() for values in (columns, *texts) for cell in set(map(str, values)))
+        yield "\ufeff" * foreign  # Without the mark, Excel guesses a code page.
+        yield _as_csv([[*map(inert, columns), FORMAT_COLUMN]])
+        for start in range(0, len(self), 2**16):
+            parts = [values[start : start + 2**16] for values in columns.values()]
+            cells = [list(map(_cell, part)) if part.dtype.kind in "OU" else part.tolist() for part in parts]
+            yield _as_csv(zip(*cells, [FORMAT] * len(cells[0]), strict=True))
+
+
+def _cell(value: Any) -> Any:
+    return value if isinstance(value, str) and _NUMBER.fullmatch(value) else inert(value)
+
+
+def _as_csv(rows: Iterable[Any]) -> str:
+    csv.writer(text := io.StringIO()).writerows(rows)
+    return text.getvalue()
+
+
+def joined(parts: Sequence[Log], notes: Sequence[str]) -> Log:
+    roles, others = (
+        {name: np.concatenate([getattr(part, field)[name] for part in parts]) for name in getattr(parts[0], field)}
+        for field in ("_roles", "_others")
+    )
+    return Log(roles, others, np.concatenate([part._rows for part in parts]), notes)
