@@ -70,20 +70,24 @@ class Rule:
         # From each node: the delay if the change has come; and if not, the delay and the chance of a false alarm.
         self._changed = np.linalg.solve(one - after, np.ones(len(one)))
         costs = np.column_stack([self._rate * after @ self._changed, (1 - self._rate) * stops])
-        self._unchanged = np.linalg.solve(one - (1 - self._rate) * before, costs)
-        residual = np.abs(costs + (1 - self._rate) * before @ self._unchanged - self._unchanged).max(axis=0, initial=0)
+        system = one - (1 - self._rate) * before
+        self._unchanged = np.linalg.solve(system, costs)
         late = float(np.abs(1 + after @ self._changed - self._changed).max(initial=0))
         longest = float(self._changed.max(initial=1))
         # A node is known to a few units of rounding, which the densities magnify by 1 / shift.
-        rounding = 16 * EPSILON * (1 + np.abs(self.nodes).max(initial=0) / self._shift)
-        self._errors = (residual + rounding * self._unchanged.max(axis=0, initial=0)) / self._rate
-        self._errors[0] += 2 * (late + rounding * longest) * longest
+        self._rounding = 16 * EPSILON * (1 + np.abs(self.nodes).max(initial=0) / self._shift)
+        # Each node's residual counts as often as it is met, which the same equations tell.
+        sizes = np.abs(self._unchanged)
+        residual = np.abs(costs - system @ self._unchanged) + self._rounding * sizes + 1e-22 * sizes.max(initial=0)
+        self._errors = 2 * np.abs(np.linalg.solve(system, residual))
+        self._late_error = 2 * (late + self._rounding * longest) * longest
 
     def _step(self, log_odds: Floats, state: int) -> tuple[Floats, Floats]:
         """The weights on the nodes, and the chance of landing where the rule stops."""
         from scipy.special import ndtr
 
         means = np.logaddexp(log_odds, math.log(self._rate)) - math.log1p(-self._rate) + (state - 0.5) * self._shift**2
+        means = np.minimum(means, 1e6)
         scores = np.clip((self.nodes - means[:, None]) / self._shift, -12, 12)
         weights = (
             (np.abs(scores) < 12) * np.exp(-0.5 * scores**2) * self._weights / (self._shift * math.sqrt(2 * math.pi))
@@ -112,7 +116,8 @@ class Rule:
         if not any(low <= start[0] < high for low, high in self._spans):
             return 0.0, 1 - float(problem.initial_belief), 0.0, EPSILON
         delay, alarms = self.going_on(start)
-        return float(delay[0]), float(alarms[0]), float(self._errors[0]), float(self._errors[1])
+        errors = self._step(start, 0)[0][0] @ self._errors + self._rounding * np.append(delay, alarms)
+        return float(delay[0]), float(alarms[0]), float(errors[0]) + self._late_error, float(errors[1])
 
 
 def rule_of(problem: Problem, stops: Intervals) -> Rule:

@@ -128,7 +128,7 @@ class Reader:
         yield part, earlier or fault
 
     def _find_header(self, lines: Iterator[str]) -> tuple[list[str], str, int, list[str]]:
-        """The last of the leading lines that names the action column, its delimiter, and the lines up to the first row."""
+        """The last of the leading lines that names the action column, its delimiter, its end, and the first row."""
         header: Any = None
         seen = []
         for number, line in enumerate(lines):

@@ -16,6 +16,7 @@ from anticq_gym.solvers._pieces._transitions import build_chain
 from anticq_gym.solvers._policy import Intervals
 
 LINKS_PER_PIECE = 12
+FILL_PER_PIECE = 75
 MAX_DIRECT_LINKS = 2_000_000
 
 
@@ -60,6 +61,8 @@ class Stage:
         growth = LINKS_PER_PIECE * max_pieces / self.size
         if self.rare:
             growth = min(growth, 0.6 * MAX_DIRECT_LINKS / self.chain.first[-1])
+            if self.equations.direct:  # The factors grow with the square of the cells.
+                growth = min(growth, (FILL_PER_PIECE * max_pieces / (self.equations.fill + 1)) ** 0.5)
         if tables.public_gaussian:  # Every cell links to every other.
             growth **= 0.5
         _, segments, seconds, *_ = tables.rewards.shape

@@ -9,6 +9,7 @@ from anticq_gym.solvers._pieces._transitions import Chain
 
 _LEAK = 2.0**-51
 """This much of each step is lost, so that even a plan that never stops has a solution."""
+_DEAR = 2_000_000
 
 
 class Equations:
@@ -33,7 +34,9 @@ class Equations:
         self.falls = np.bincount(owners, (chain.target[:links, 1] < owners) * chance.max(axis=1), size // 2)
         """For each cell, about the chance that a step leads to a lower one."""
         self._plan: Any = None
-        self.work = 0
+        self._factored = self._rising
+        self.work = self.fill = 0
+        """`fill` is the size of the last factors."""
 
     def graded(self, margins: Floats) -> Floats:
         """Raise margins until none in a creeping cell is under the mean of its own and the next cell's.
@@ -76,34 +79,33 @@ class Equations:
             return
         self._plan, self._kept = goes_on.copy(), self._rising[goes_on.ravel()[self._rising]]
         self._system = sparse.eye_array(len(self._kept)) * (1 + _LEAK) - self._step[self._kept][:, self._kept]
+        if self.direct and self.fill > _DEAR and len(np.setxor1d(self._kept, self._factored)) <= 100:
+            return  # The factors of a plan so much alike are a good guide.
         parts = [self._system] if self.direct else [sparse.tril(self._system), sparse.triu(self._system)]
-        ordering = "COLAMD" if self.direct else "NATURAL"
-        self._factors = [splu(part.tocsc(), ordering, 0.0, 1, 1, {"SymmetricMode": True}) for part in parts]
-        self._pass = sum(each.nnz for each in self._factors) + self._system.nnz
-        self.work += 20 * self._pass
+        ordering, panel = ("COLAMD", 8 if len(self._kept) > 20_000 else 1) if self.direct else ("NATURAL", 1)
+        self._factors = [splu(part.tocsc(), ordering, 0.0, 1, panel, {"SymmetricMode": True}) for part in parts]
+        self._factored, self.fill = self._kept, sum(each.nnz for each in self._factors) + self._system.nnz
+        self.work += 20 * self.fill
 
     def _invert(self, right: Floats, transposed: str, allowed: float) -> Floats:
         """Where factors would fill in, GMRES takes over, with one sweep up the beliefs and one down as its guide."""
         from scipy.sparse.linalg import LinearOperator, gmres
 
-        self.work += self._pass
-        if self.direct or not len(right):
-            return self._factors[0].solve(right, transposed)
+        self.work += self.fill
+        if (self.direct and self._factored is self._kept) or not len(right):
+            return self._factors[0].solve(right, transposed) if len(right) else right
         system, diagonal = self._system.T if transposed == "T" else self._system, self._system.diagonal()
-        first, second = self._factors[:: -1 if transposed == "T" else 1]
+        factors = self._factors[:: -1 if transposed == "T" else 1]
 
-        def swept(vector: Floats) -> Floats:
-            self.work += 2 * self._pass
-            return second.solve(diagonal * first.solve(vector, transposed), transposed)
+        def guide(vector: Floats) -> Floats:
+            self.work += self.fill // 2 if self.direct else 2 * self.fill
+            if not self.direct:
+                return factors[1].solve(diagonal * factors[0].solve(vector, transposed), transposed)
+            whole = np.zeros(len(self._rising))
+            whole[self._kept] = vector
+            whole[self._factored] = factors[0].solve(whole[self._factored], transposed)
+            return whole[self._kept]
 
-        guided = LinearOperator(system.shape, lambda vector: system @ swept(vector), dtype=float)
-        return swept(
-            gmres(
-                guided,
-                right,
-                rtol=1e-9,
-                atol=allowed * (len(right) ** 0.5 if transposed == "N" else 1),
-                restart=60,
-                maxiter=2,
-            )[0]
-        )
+        guided = LinearOperator(system.shape, lambda vector: system @ guide(vector), dtype=float)
+        allowed *= len(right) ** 0.5 if transposed == "N" else 1
+        return guide(gmres(guided, right, rtol=1e-9, atol=allowed, restart=60, maxiter=2)[0])

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from anticq_gym.model._checks import Floats
+from anticq_gym.model._checks import MAX_MAGNITUDE, Floats
 from anticq_gym.model._problem import Problem
 from anticq_gym.solvers import _quadrature
 from anticq_gym.solvers._pieces._bellman import Stage
@@ -17,49 +17,86 @@ from anticq_gym.solvers._policy import Intervals
 from anticq_gym.solvers._scoring._cost_to_step_limit import evaluate_to_limit, stopping_places
 from anticq_gym.solvers._scoring._evaluation import Score
 from anticq_gym.solvers._solution import Solution
+from anticq_gym.solvers._solve import solve_exactly
 
 LONG_LIMIT = 5000
+FEW_PIECES = 20_000
 
 
 def score_sets(solution: Solution, sets: Sequence[Intervals], step_limit: int, goal: Goal) -> Score:
     """The cost, its two parts with bounds of their own, and how much of the regret is from stopping early."""
-    score = cost_and_parts(solution.problem, sets, step_limit, goal)
+    score = cost_and_parts(solution.problem, sets, step_limit, goal, solution)
     regret = score.cost - solution.cost
     return score._replace(early_regret=_early(solution, sets, step_limit) if regret > 1e-7 * score.cost else 0.0)
 
 
-def cost_and_parts(problem: Problem, sets: Sequence[Intervals], step_limit: int, goal: Goal) -> Score:
+def cost_and_parts(
+    problem: Problem, sets: Sequence[Intervals], step_limit: int, goal: Goal, solution: Solution
+) -> Score:
     """The delay is the cost at another price of a false alarm, so two costs bound both parts."""
-    whole = cost_of_sets(problem, sets, step_limit, goal)
+    cells = None
+    if problem.change_rate <= RARE and not goal.fixed and _alike(sets, solution.policy.intervals):
+        # The solver has already found which cells such a policy needs, and how narrow they can make the bounds.
+        share = (solution.bounds[1] - solution.bounds[0]) / max(solution.cost, 1e-300)
+        cells, goal = solution._cells, goal._replace(aim=max(goal.aim, 20 * share))
+    whole = cost_of_sets(problem, sets, step_limit, goal, cells)
     if not math.isnan(whole.delay_error):
         return whole
     step, alarm = problem.delay_cost, problem.false_alarm_cost
     price = 0.0 if alarm > 1e-2 * step else step
-    share = 1e-2 if problem.change_rate <= RARE else 1e-4
-    rough = Goal(max(share * whole.cost, 10 * whole.error, 1e-9 * step))
-    other = cost_of_sets(problem.replace(false_alarm_cost=price), sets, step_limit, rough)
-    alarms, alarm_error = (whole.cost - other.cost) / (alarm - price), (whole.error + other.error) / abs(alarm - price)
-    # A difference of two costs is a poor estimate of a tiny rate, where the direct one is good.
-    if alarms < 1000 * alarm_error:
-        alarms, alarm_error = other.false_alarm_rate, alarm_error + abs(other.false_alarm_rate - alarms)
-    delay = (whole.cost - alarm * alarms) / step
-    delay_error = (other.error + price * alarm_error) / step + abs(delay - (other.cost - price * alarms) / step)
+    rare = problem.change_rate <= RARE
+    rough = Goal(max((1e-2 if rare else 1e-4) * whole.cost, 10 * whole.error, 1e-9 * step))
+    other = cost_of_sets(
+        problem.replace(false_alarm_cost=price), sets, step_limit, rough, None, FEW_PIECES if rare else MAX_PIECES
+    )
+    alarms, spread = (whole.cost - other.cost) / (alarm - price), (whole.error + other.error) / abs(alarm - price)
+    least, most = max(alarms - spread, 0.0), min(alarms + spread, 1.0)
+    if rare and not price and other.error > 2 * rough.aim and cells:
+        least, most = max(least, _slope(problem, whole, 2.0)), min(most, _slope(problem, whole, 0.5))
+    if (
+        alarms < 1000 * spread
+    ):  # A difference of two costs is a poor estimate of a tiny rate, where the direct one is good.
+        alarms = min(max((whole if rare else other).false_alarm_rate, least), most)
+    delay, alarm_error = (whole.cost - alarm * alarms) / step, max(most - alarms, alarms - least, 0.0)
+    by_other = (other.error + price * alarm_error) / step + abs(delay - (other.cost - price * alarms) / step)
     return whole._replace(
         delay=max(delay, 0.0),
         false_alarm_rate=min(max(alarms, 0.0), 1.0),
-        delay_error=delay_error,
-        false_alarm_error=min(alarm_error, 1.0),
+        delay_error=min(by_other, (whole.error + alarm * alarm_error) / step),
+        false_alarm_error=alarm_error,
     )
 
 
-def cost_of_sets(problem: Problem, sets: Sequence[Intervals], step_limit: int, goal: Goal) -> Score:
+def _slope(problem: Problem, whole: Score, factor: float) -> float:
+    """At another price the policy costs no less than that price's optimum, which bounds its false-alarm rate."""
+    other = problem.replace(false_alarm_cost=min(factor * problem.false_alarm_cost, MAX_MAGNITUDE))
+    if other == problem:
+        return 0.0
+    lower = solve_exactly(other, Goal(5e-3 * whole.cost), FEW_PIECES).bounds[0]
+    return (lower - whole.cost - whole.error) / (other.false_alarm_cost - problem.false_alarm_cost)
+
+
+def _alike(sets: Sequence[Intervals], others: Sequence[Intervals]) -> bool:
+    """Whether, in every bin, they first stop at about the same odds."""
+    firsts = np.array([[own[0][0] if own else 1.0 for own in each] for each in (sets, others)])
+    return bool((np.abs(firsts[0] - firsts[1]) <= 0.05 * np.minimum(firsts, 1 - firsts).min(axis=0) + 1e-7).all())
+
+
+def cost_of_sets(
+    problem: Problem,
+    sets: Sequence[Intervals],
+    step_limit: int,
+    goal: Goal,
+    cells: Cells | None = None,
+    pieces: int = MAX_PIECES,
+) -> Score:
     """Ignore the step limit where it provably does not matter, which is far quicker than stepping up to it."""
     ends_surely = all(intervals and intervals[-1][1] == 1 for intervals in sets)
     scale = problem.delay_cost + min(problem.false_alarm_cost, problem.delay_cost / problem.change_rate) / 2
     at_best = problem.false_alarm_cost * (1 - problem.change_rate) ** step_limit
     if not ends_surely or (at_best > 0.1 * goal.acceptable(scale) and step_limit <= LONG_LIMIT):
         return evaluate_to_limit(problem, sets, step_limit, goal)
-    quick, owed_to_limit = _without_limit(problem, sets, step_limit, goal)
+    quick, owed_to_limit = _without_limit(problem, sets, step_limit, goal, cells, pieces)
     if quick.error <= max(
         goal.width(quick.cost, 0), 0 if goal.fixed else 0.5 * HARMFUL * quick.cost * (step_limit > 1000)
     ):
@@ -91,7 +128,9 @@ def _mean(stage: Stage, sets: Sequence[Intervals], running: Floats, stopping: Fl
     return stage.at_start(values)
 
 
-def _without_limit(problem: Problem, sets: Sequence[Intervals], step_limit: int, goal: Goal) -> tuple[Score, float]:
+def _without_limit(
+    problem: Problem, sets: Sequence[Intervals], step_limit: int, goal: Goal, cells: Cells | None, pieces: int
+) -> tuple[Score, float]:
     """Also return the part of the error that is owed to ignoring the limit."""
     step, alarm = problem.delay_cost, problem.false_alarm_cost
     if len(sets[0]) < 20 and _quadrature.applies(problem, sets[0][-1][0]):
@@ -108,15 +147,14 @@ def _without_limit(problem: Problem, sets: Sequence[Intervals], step_limit: int,
         # A value near this penalty means episodes as long as the limit, and then the bound below is wide anyway.
         return Stage(problem, cells).impose(sets, step * step_limit + alarm)
 
-    result = approximate(problem, cut_at(first_cells(problem, 1000), sets), make_stage, goal, MAX_PIECES)
+    result = approximate(problem, cut_at(cells or first_cells(problem, 1000), sets), make_stage, goal, pieces)
     stage, nothing = result.stage, np.zeros_like(result.values)
     most = float((result.values.max(axis=1) + result.errors[:, ABOVE])[continuing(stage.cells, sets)].max(initial=0))
     truncated = _outlasts(step_limit, problem.change_rate, most / step)
     owed, cost = truncated * max(most, alarm), stage.at_start(result.values)
     alarms = _mean(stage, sets, nothing, 1 - stage.beliefs)
-    return Score(
-        cost, (cost - alarm * alarms) / step, alarms, truncated, float(result.start_errors().max()) + owed
-    ), owed
+    errors, delay = result.start_errors() + owed, (cost - alarm * alarms) / step
+    return Score(cost, delay, alarms, truncated, float(errors.max()), error_above=float(errors[ABOVE])), owed
 
 
 def _early(solution: Solution, sets: Sequence[Intervals], step_limit: int) -> float:

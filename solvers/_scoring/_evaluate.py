@@ -102,10 +102,12 @@ def _report(score: Score, solutions: Sequence[Solution], setup: Setup, sets: Any
     regret = score.cost - optimal
     early = min(max(score.early_regret, 0.0), max(regret, 0.0))
     spread = [relative(float(own), each.cost) for own, each in zip(score.problem_regrets, solutions, strict=True)]
+    error, fields = score.error + doubt, score._asdict()
+    if (above := fields.pop("error_above")) >= 0:  # No policy costs less than the optimum, which bounds the other side.
+        below = optimal - float(np.mean([each.bounds[0] for each in solutions]))
+        error = min(error, max(above, regret) + below)
     return Evaluation(
-        **score._replace(
-            error=score.error + doubt, early_regret=early, problem_regrets=tuple(spread) if setup.family else None
-        )._asdict(),
+        **fields | {"error": error, "early_regret": early, "problem_regrets": tuple(spread) if setup.family else None},
         regret=regret,
         relative_regret=relative(regret, optimal),
         late_regret=regret - early,

@@ -55,6 +55,8 @@ class Score(NamedTuple):
     delay_error: float = math.nan
     false_alarm_error: float = math.nan
     early_regret: float = math.nan
+    error_above: float = math.nan
+    """How far the truth may lie above `cost`, where that is known to be less than `error`."""
     problem_regrets: Any = None
 
 

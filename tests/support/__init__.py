@@ -7,6 +7,7 @@ import time
 from pathlib import Path
 
 import gymnasium as gym
+import numpy as np
 
 import anticq_gym  # noqa: F401
 
@@ -21,10 +22,31 @@ TASKS = [
     "MarketShock",
 ]
 IDS = [f"anticq/{task}{suffix}-v0" for suffix in ("", "Memory") for task in TASKS]
+RUNGS = ["Whisper1", "Whisper2", "Whisper3", "Contrarian1", "Contrarian2", "Contrarian3", "Crowd1", "Crowd2"]
+HARD_IDS = [f"anticq/{task}{suffix}-v0" for suffix in ("", "Memory") for task in RUNGS]
+ALL_IDS = IDS + HARD_IDS
 
 
 def problem_of(task, **changes):
     return gym.make(f"anticq/{task}-v0", **changes).unwrapped.problem
+
+
+def timer_cost(problem, steps):
+    unchanged = [(1 - problem.change_rate) ** step for step in range(steps + 1)]
+    return problem.delay_cost * sum(1 - each for each in unchanged[:-1]) + problem.false_alarm_cost * unchanged[-1]
+
+
+def plain_loop(act, env, episodes, seed=0):
+    """The mean cost of `act(observation, first)` and its standard error, from nothing but `env.step`."""
+    problem, costs = env.unwrapped.problem, []
+    env.reset(seed=seed)
+    for _ in range(episodes):
+        (observation, _), first, over = env.reset(), True, False
+        while not over:
+            observation, _, terminated, truncated, info = env.step(act(observation, first))
+            first, over = False, terminated or truncated
+        costs.append(problem.delay_cost * info["delay"] + problem.false_alarm_cost * info["false_alarm"])
+    return np.mean(costs), np.std(costs) / episodes**0.5
 
 
 def python(*arguments, cwd=None, check=True, **variables):

@@ -4,7 +4,7 @@ import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
 
-from support.protocol import World
+from support.protocol import world_of
 
 
 def tree_bracket(problem, stops=None, depth=150, breadth=25):
@@ -12,7 +12,7 @@ def tree_bracket(problem, stops=None, depth=150, breadth=25):
 
     A history that is left out costs between 0 and an alarm; under a given policy, up to 1,000 delays more.
     """
-    world, alarm, delay = World(problem), problem.false_alarm_cost, problem.delay_cost
+    world, alarm, delay = world_of(problem), problem.false_alarm_cost, problem.delay_cost
     start = problem.initial_belief, problem.initial_bin
     must_stop = stops or (lambda belief, bin: delay * belief >= alarm * (1 - belief))
     layer, layers = {start: 1.0}, []
@@ -40,7 +40,7 @@ def tree_bracket(problem, stops=None, depth=150, breadth=25):
 
 def grid_cost(problem, points):
     """The optimal cost on a grid that is uniform in the log-odds."""
-    world, bins = World(problem), problem.bins
+    world, bins = world_of(problem), problem.bins
     inner = 1 / (1 + np.exp(-np.linspace(np.log(problem.change_rate) - 5, 8, points)))
     grid = np.union1d(inner, [0, problem.initial_belief, 1])
     steps = [

@@ -38,6 +38,8 @@ class World:
         if agent.kind == "reward_matrix":
             rewards = [(1 - belief) * one + belief * two for one, two in zip(*agent.reward_matrix, strict=True)]
             return rewards.index(max(rewards))
+        if agent.kind == "threshold":
+            return agent.actions[sum(belief >= point for point in agent.switch_points)]
         if agent.kind == "investor":
             return int(investor_takes_risk(agent, belief))
         before, after = self.moves[0][bin], self.moves[1][bin]
@@ -107,6 +109,15 @@ class World:
             return 0, 0.0, (values.index(1),)
         return (values[5:] or [1]).index(1), values[4], (values[:2].index(1), values[2:4].index(1))
 
+    def act(self, predicted, bin, physical, state, random):
+        problem = self.problem
+        if problem.signal_matrix is None:
+            signal = random.gauss(problem.signal_shift * state, 1)
+            before, after = (math.exp(-((signal - mean) ** 2) / 2) for mean in (0, problem.signal_shift))
+            return (self.first_action(predicted * after / (predicted * after + (1 - predicted) * before), bin),)
+        row = problem.signal_matrix[state]
+        return self.actions(predicted, bin, physical, random.choices(range(len(row)), row)[0])
+
     def episode(self, stops, random):
         """Play until `stops(belief, bin)`. Return the realized cost, the last belief and the hidden state."""
         problem = self.problem
@@ -118,13 +129,7 @@ class World:
             predicted, bins = self.predict(belief), len(self.moves[0])
             new_bin = random.choices(range(bins), self.moves[state][bin])[0]
             physical = (new_bin + random.random()) / bins
-            if problem.signal_matrix is None:
-                signal = random.gauss(problem.signal_shift * state, 1)
-                before, after = (math.exp(-((signal - mean) ** 2) / 2) for mean in (0, problem.signal_shift))
-                actions = (self.first_action(predicted * after / (predicted * after + (1 - predicted) * before), bin),)
-            else:
-                row = problem.signal_matrix[state]
-                actions = self.actions(predicted, bin, physical, random.choices(range(len(row)), row)[0])
+            actions = self.act(predicted, bin, physical, state, random)
             belief, bin = self.update(belief, bin, new_bin, physical, actions), new_bin
         return cost + problem.false_alarm_cost * (1 - state), belief, state
 
@@ -174,3 +179,42 @@ class World:
                 key = predicted * after / chance, new_bin
                 found[key] = found.get(key, 0.0) + share * chance
         return found
+
+
+class MixedWorld(World):
+    """A population, with one bin. Each member is asked in a world of its own."""
+
+    def __init__(self, problem):
+        super().__init__(problem)
+        self.worlds = [World(problem.replace(agent=member)) for member in self.agent.members]
+        self.staged = self.agent.members[0].kind == "deposit"
+        self.outcomes_of_a_lapse = list(itertools.product((0, 1), repeat=1 + self.staged))
+
+    def likelihoods(self, predicted, bin, new_bin, physical, actions):
+        each = [world.likelihoods(min(predicted, 1 - 1e-16), 0, 0, physical, actions) for world in self.worlds]
+        lapse, shares = self.agent.lapse, self.agent.shares
+        return [
+            lapse / len(self.outcomes_of_a_lapse)
+            + (1 - lapse) * sum(share * pair[state] for share, pair in zip(shares, each, strict=True))
+            for state in (0, 1)
+        ]
+
+    def act(self, predicted, bin, physical, state, random):
+        if random.random() < self.agent.lapse:
+            return random.choice(self.outcomes_of_a_lapse)
+        return random.choices(self.worlds, self.agent.shares)[0].act(predicted, bin, physical, state, random)
+
+    def outcomes(self, belief, bin):
+        predicted, found, edges = self.predict(belief), {}, {0, 1}
+        for one, two in zip(*self.problem.signal_matrix, strict=True) if self.staged and predicted < 1 else ():
+            edges.add(min(2 * ((1 - predicted) * one + predicted * two) / (3 * (1 - predicted) * one), 1))
+        for (low, high), actions in itertools.product(itertools.pairwise(sorted(edges)), self.outcomes_of_a_lapse):
+            before, after = self.likelihoods(predicted, 0, 0, (low + high) / 2, actions)
+            if chance := (1 - predicted) * before + predicted * after:
+                key = predicted * after / chance, 0
+                found[key] = found.get(key, 0.0) + (high - low) * chance
+        return found
+
+
+def world_of(problem):
+    return (MixedWorld if problem.agent.kind == "population" else World)(problem)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from anticq_gym import DepositAgent, InvestorAgent, Problem, RewardMatrixAgent, SignalAgent
+from anticq_gym import DepositAgent, InvestorAgent, Population, Problem, RewardMatrixAgent, SignalAgent, ThresholdAgent
 
 
 def stochastic(random, *shape, zeros=False):
@@ -38,5 +38,28 @@ def random_problem(seed, change_rate=None):
         delay_cost=random.uniform(0.5, 2),
         false_alarm_cost=random.uniform(2, 12),
         initial_belief=random.choice([0, 0.3 * random.random()]),
+        **fields,
+    )
+
+
+def random_population(seed):
+    """With two actions, and finite signals, Gaussian signals or a second stage in turn."""
+    random = np.random.default_rng(seed)
+    members = [
+        ThresholdAgent(np.sort(random.random(2)), [0, 1, 0]),
+        forecaster(random, 2),
+        InvestorAgent(alpha=random.uniform(0.8, 1.4)),
+        SignalAgent(),
+    ]
+    fields = {"signal_matrix": stochastic(random, 2, 2)}
+    if seed % 3 == 1:
+        members, fields = members[:3], {"signal_shift": random.uniform(1, 3) * random.choice([-1, 1])}
+    elif seed % 3 == 2:
+        members = [DepositAgent(beta) for beta in random.uniform(0, 0.3, 2)]
+    return Problem(
+        agent=Population(members, stochastic(random, len(members)), lapse=random.choice([0, 0.02, 0.3])),
+        change_rate=random.uniform(0.1, 0.3),
+        delay_cost=1,
+        false_alarm_cost=random.uniform(5, 15),
         **fields,
     )

@@ -10,7 +10,7 @@ from support import learners, outcomes, problem_of
 
 from anticq_gym._lookup import find_task
 from anticq_gym.solvers import evaluate
-from anticq_gym.solvers._scoring._simulate import scoring_seeds
+from anticq_gym.solvers._scoring._play import scoring_seeds
 from anticq_gym.training import compare
 from anticq_gym.training._runs._env_factory import MAX_SEED, SEED_BLOCK, EnvFactory, learner_seed
 from anticq_gym.training._saved_models import load_model

@@ -71,7 +71,7 @@ def _require_one_learner_per_name(path: Path, records: Sequence[Record], wanted:
             if edited or (comparable and learner_key(record) != learner_key(job)):
                 raise ValueError(
                     f"{path} holds results for {job['method']} on {record['task']} with other settings: its code, or "
-                    "code or values that it uses, are not the same. Give the learner another name, or choose another folder"
+                    "code or values that it uses, are not the same. Give it another name, or choose another folder"
                 )
 
 

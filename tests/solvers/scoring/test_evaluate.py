@@ -1,7 +1,7 @@
 import gymnasium as gym
 import numpy as np
 import pytest
-from support import TASKS, problem_of
+from support import TASKS, problem_of, timer_cost
 from support.brackets import tree_bracket
 from support.random_problems import random_problem
 
@@ -15,11 +15,6 @@ def above(threshold):
 
 def never(observations):
     return np.zeros(len(observations), int)
-
-
-def timer_cost(problem, steps):
-    unchanged = [(1 - problem.change_rate) ** step for step in range(steps + 1)]
-    return problem.delay_cost * sum(1 - each for each in unchanged[:-1]) + problem.false_alarm_cost * unchanged[-1]
 
 
 @pytest.mark.parametrize("task", TASKS)
