@@ -1,8 +1,13 @@
-"""A pickle names the module of each class in it. These modules have moved since a release, and still open."""
+"""Modules that are not where their names say.
 
-import importlib
+A pickle names the module of each class in it, and some have moved since a release. And in a clone without symbolic
+links, the links to the three outer folders are plain files.
+"""
+
+import importlib.util
 import sys
 from importlib.machinery import ModuleSpec
+from pathlib import Path
 from types import ModuleType
 from typing import Any
 
@@ -15,6 +20,10 @@ _NEW_NAMES = {
 
 class _Finder:
     def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
+        if name in ("anticq_gym.solvers", "anticq_gym.baselines", "anticq_gym.training"):
+            here, folder = Path(__file__).parent, name.partition(".")[2]
+            if (here / folder).is_file():
+                return importlib.util.spec_from_file_location(name, here.parent / folder / "__init__.py")
         loader: Any = self
         return ModuleSpec(name, loader) if name in _NEW_NAMES else None
 

@@ -30,3 +30,27 @@ anticq/RatingsMemory-v0: *memory
 anticq/AccommodationMemory-v0: *memory
 anticq/TeamAwarenessMemory-v0: *memory
 anticq/MarketShockMemory-v0: *memory
+
+anticq/Whisper1-v0: &hard
+  <<: *belief
+  n_timesteps: 2000000
+  ent_coef: 0.01
+anticq/Whisper2-v0: *hard
+anticq/Whisper3-v0: *hard
+anticq/Contrarian1-v0: *hard
+anticq/Contrarian2-v0: *hard
+anticq/Contrarian3-v0: *hard
+anticq/Crowd1-v0: *hard
+anticq/Crowd2-v0: *hard
+
+anticq/Whisper1Memory-v0: &hard_memory
+  <<: *memory
+  n_timesteps: 2000000
+  frame_stack: 32
+anticq/Whisper2Memory-v0: *hard_memory
+anticq/Whisper3Memory-v0: *hard_memory
+anticq/Contrarian1Memory-v0: *hard_memory
+anticq/Contrarian2Memory-v0: *hard_memory
+anticq/Contrarian3Memory-v0: *hard_memory
+anticq/Crowd1Memory-v0: *hard_memory
+anticq/Crowd2Memory-v0: *hard_memory

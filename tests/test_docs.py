@@ -21,10 +21,12 @@ def blocks(page, language):
 
 
 def run(code, folder):
-    if re.search("training|stable_baselines3", code) and not importlib.util.find_spec("stable_baselines3"):
-        pytest.skip("needs the train extra")
+    needs = {"stable_baselines3": "anticq_gym.training|stable_baselines3", "torchrl": "torchrl", "minari": "minari"}
+    for module, sign in needs.items():
+        if re.search(sign, code) and not importlib.util.find_spec(module):
+            pytest.skip(f"needs {module}")
     (folder / "script.py").write_text(code, "utf-8")
-    return python("script.py", cwd=folder).stdout
+    return python("script.py", cwd=folder, MINARI_DATASETS_PATH=str(folder)).stdout
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
@@ -34,7 +36,12 @@ def test_the_python_on_a_page_runs(page, tmp_path):
 
 @pytest.mark.parametrize(
     ("name", "expected"),
-    [("asset_anxiety", r"herding adds [1-9]"), ("q_learning", r"q-learning +relative regret +0\.")],
+    [
+        ("asset_anxiety", r"herding adds [1-9]"),
+        ("q_learning", r"q-learning +relative regret +0\."),
+        ("torchrl_dqn", r"relative regret [0-4]\."),
+        ("minari_dataset", "20 of 20 episodes"),
+    ],
 )
 def test_an_example_runs(name, expected, tmp_path):
     assert re.search(expected, run((ROOT / f"examples/{name}.py").read_text("utf-8"), tmp_path))

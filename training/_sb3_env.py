@@ -9,6 +9,7 @@ from stable_baselines3.common.vec_env import VecEnv
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn
 
 from anticq_gym.envs import DetectionVectorEnv
+from anticq_gym.envs._base import one_info
 from anticq_gym.envs._inputs import check_options
 from anticq_gym.envs._setup import OWN_KEYWORDS
 
@@ -69,7 +70,7 @@ class SB3VecEnv(VecEnv):
 
     def _full_infos(self) -> list[dict[str, Any]]:
         info = self._vector_env._full_info()
-        return [dict(zip(info, row, strict=True)) for row in zip(*info.values(), strict=True)]
+        return [one_info(info, index) for index in range(self.num_envs)]
 
     def close(self) -> None:
         self._vector_env.close()

@@ -91,6 +91,11 @@ class CompiledEnv:
         self._bind()
 
 
+def one_info(info: dict[str, Any], index: int) -> dict[str, Any]:
+    """One env's share of a full info. Gymnasium would gather a NumPy bool as an object, so those are 0-d arrays."""
+    return {name: np.array(each[index]) if each.dtype == bool else each[index] for name, each in info.items()}
+
+
 def _plain(value: Any) -> Any:
     return value.item() if isinstance(value, np.generic) else value.value if isinstance(value, enum.Enum) else value
 

@@ -5,7 +5,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from anticq_gym.envs._base import CompiledEnv
+from anticq_gym.envs._base import CompiledEnv, one_info
 from anticq_gym.envs._inputs import as_actions, check_options, seed_streams
 from anticq_gym.envs._loops import reset_one, step_one
 from anticq_gym.envs._observe import Observations
@@ -138,7 +138,7 @@ class DetectionEnv(CompiledEnv, gym.Env[Any, Any]):
         self._stream_source = self._np_random
 
     def _info(self) -> dict[str, Any]:
-        return {name: values[0] for name, values in self._full_info().items()}
+        return one_info(self._full_info(), 0)
 
     def _bind(self) -> None:
         self._packed, self._options = packed, options = self._setup.packed, self._setup.options

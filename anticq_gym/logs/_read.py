@@ -60,6 +60,7 @@ class Reader:
         self.name = os.fspath(source) if isinstance(source, str | os.PathLike) else "the log"
         self.notes: list[str] = []
         self._lines: collections.deque[str] = collections.deque()
+        self._exhausted = False
 
     def __iter__(self) -> Iterator[Log]:
         count = 0
@@ -105,9 +106,12 @@ class Reader:
         header, delimiter, skipped, first_row = self._find_header(lines)
         self._vocabulary.read_header(header)
         table = csv.reader(itertools.chain(first_row, lines), delimiter=delimiter, skipinitialspace=True, strict=False)
-        rows, numbers, width, waiting, fault = [], [], len(header), self._lines, ""
+        rows, numbers, width, waiting, fault, last = [], [], len(header), self._lines, "", 0
         try:
             for row in table:
+                if self._exhausted:  # The reader only asks for a line beyond a row's end if it is inside quotes.
+                    fault = f"row {skipped + (numbers[-1] if numbers else last) + 1} opens a quote that is never closed"
+                    break
                 if len(row) != width or not row[0] or row == header:
                     if "".join(row[width:]).strip():
                         hint = "; a decimal comma needs quotes" * (delimiter == ",")
@@ -119,7 +123,7 @@ class Reader:
                     numbers.append(table.line_num)
                 if not waiting and rows:
                     yield self._vocabulary.read_columns(list(zip(*rows, strict=True)), np.array(numbers) + skipped)
-                    rows, numbers = [], []
+                    rows, numbers, last = [], [], numbers[-1]
         except csv.Error as error:
             fault = f"row {skipped + table.line_num}: {error}; is a quote left open?"
         part, earlier = self._vocabulary.read_columns(
@@ -156,6 +160,7 @@ class Reader:
             waiting.extend([line + "\n" for line in whole])
             while waiting:
                 yield waiting.popleft()
+        self._exhausted = True
 
     def _decoded(self, file: IO[Any]) -> Iterator[str]:
         if isinstance(file, io.TextIOBase):

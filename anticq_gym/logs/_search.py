@@ -6,8 +6,11 @@ import numpy as np
 
 from anticq_gym.model._checks import Floats
 
-PLAUSIBLE = 2.0
-"""A point this far under the highest log-likelihood is still in a 95% profile interval."""
+PLAUSIBLE = 2.7
+"""A point this far under the highest log-likelihood is still in a 95% profile interval.
+
+It would be 1.92 for a smooth likelihood. Jumps make chance peaks higher, and this value was calibrated on them.
+"""
 
 
 class Search:

@@ -85,6 +85,8 @@ def _state(generator: Any) -> Any:
 
 
 def is_users(module: Any) -> bool:
+    if module == "__main__":  # Even where a library launches the notebook or script.
+        return True
     file = str(getattr(sys.modules.get(module), "__file__", "")).replace("\\", "/")
     return str(module).split(".")[0] not in (*sys.stdlib_module_names, "anticq_gym") and "-packages/" not in file
 

@@ -3,7 +3,7 @@ import importlib.util
 import json
 
 import pytest
-from support import IDS, ROOT, python
+from support import ALL_IDS, ROOT, python
 
 import anticq_gym
 from anticq_gym.cli import main
@@ -25,7 +25,9 @@ def test_version():
     assert python("-m", "anticq_gym", "--version").stdout == f"anticq-gym {anticq_gym.__version__}\n"
 
 
-@pytest.mark.parametrize("command", ["list", "solve", "train", "evaluate", "compare", "paper"])
+@pytest.mark.parametrize(
+    "command", ["list", "solve", "train", "evaluate", "compare", "paper", "simulate", "detect", "fit"]
+)
 def test_each_command_has_help_with_an_example(command, capsys):
     with pytest.raises(SystemExit, match="0"):
         main([command, "--help"])
@@ -33,8 +35,8 @@ def test_each_command_has_help_with_an_example(command, capsys):
 
 
 def test_list(run):
-    assert [row["id"] for row in run("list", "--json")] == IDS
-    assert len(run("list").splitlines()) == 15
+    assert [row["id"] for row in run("list", "--json")] == ALL_IDS
+    assert len(run("list").splitlines()) == 33
 
 
 def test_solve(run):
@@ -58,6 +60,18 @@ def test_evaluate(run, tmp_path):
     )
     assert run("evaluate", "Betting", f"{tmp_path}/my_rule.py:rule", "--json")["regret"] < 1e-6
     assert "ZeroDivisionError" in run("evaluate", "Betting", f"{tmp_path}/my_rule.py:broken", status=2)
+
+
+def test_the_hard_tier(run):
+    assert abs(run("evaluate", "Contrarian3Memory", "optimal", "--episodes", 500, "--json")["regret"]) < 1e-4
+    assert "by problem" in run("evaluate", "Crowd1Memory", "timer", "--episodes", 500)
+    assert run("solve", "Crowd1", "--json")["cost"] == pytest.approx(10.213, abs=1e-3)
+    assert run("simulate", "Crowd2", "--problem", 3, "--episodes", 2, "--steps", 3).count("\n") == 7
+
+
+def test_a_console_that_lacks_the_letters_of_a_name(tmp_path):
+    (tmp_path / "任务.toml").write_text('task = "Betting"')
+    assert "3.0518" in python("-m", "anticq_gym", "solve", tmp_path / "任务.toml", PYTHONIOENCODING="cp1252").stdout
 
 
 def test_a_rare_change_gets_a_longer_step_limit(run):
@@ -88,6 +102,7 @@ def test_a_rare_change_gets_a_longer_step_limit(run):
         ("evaluate Betting missing.zip", "no saved model" if HAS_TRAIN else "[train]"),
         (f"evaluate Betting {__file__}", "not a zip" if HAS_TRAIN else "[train]"),
         ("compare --tasks Ratngs", "Did you mean 'Ratings'" if HAS_TRAIN else "[train]"),
+        ("compare --seeds 1000000000", "from 1 to 10,000" if HAS_TRAIN else "[train]"),
         ("compare --set steps=3", "LEARNER.KEY=VALUE" if HAS_TRAIN else "[train]"),
         (f"train Betting --out {__file__}", "not a folder" if HAS_TRAIN else "[train]"),
     ],

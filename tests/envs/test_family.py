@@ -1,8 +1,11 @@
+import pickle
+
 import gymnasium as gym
 import numpy as np
 import pytest
-from gymnasium.utils.env_checker import data_equivalence
-from support import HARD_IDS, problem_of, timer_cost
+from gymnasium.envs.registration import EnvSpec
+from gymnasium.utils.env_checker import check_env, data_equivalence
+from support import HARD_IDS, play, problem_of, timer_cost
 
 import anticq_gym
 from anticq_gym import Family, baselines
@@ -20,6 +23,16 @@ def test_the_native_vector_env_matches_single_envs(env_id):
         env = gym.make_vec(env_id, 3, mode, max_episode_steps=6)
         records.append([env.reset(seed=1), *map(env.step, actions)])
     assert data_equivalence(*records)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("env_id", HARD_IDS)
+def test_the_contract_holds_on_the_hard_tier(env_id):
+    check_env(gym.make(env_id).unwrapped)
+    env = gym.make(env_id, render_mode="ansi")
+    record = play(env, 50, seed=0)
+    assert play(gym.make(EnvSpec.from_json(env.spec.to_json())), 50, seed=0) == record
+    assert play(twin := pickle.loads(pickle.dumps(env)), 50) == play(env, 50) and twin.render() == env.render()
 
 
 def test_the_context_and_the_problem_are_those_of_the_definition():

@@ -22,12 +22,12 @@ def test_torchrl(env_id):
 
 
 @pytest.mark.parametrize("env_id", ["anticq/Betting-v0", "anticq/Crowd1-v0"])
-def test_torchrl_reads_infos_and_takes_the_default_vector_env(env_id):
+def test_torchrl_reads_infos_and_resets_a_vector_env_itself(env_id):
     envs = pytest.importorskip("torchrl.envs")
     single = envs.GymWrapper(gym.make(env_id, info="full")).auto_register_info_dict()
     steps = single.rollout(20, break_when_any_done=False)["next"]
     assert steps["belief"].flatten().numpy() == pytest.approx(steps["observation"][:, 0].numpy(), abs=1e-6)
-    steps = envs.GymWrapper(gym.make_vec(env_id, 3)).rollout(30, break_when_any_done=False)
+    steps = envs.GymWrapper(gym.make_vec(env_id, 3, autoreset_mode="Disabled")).rollout(30, break_when_any_done=False)
     assert steps.shape == (3, 30) and steps["next", "terminated"].any()
 
 

@@ -96,6 +96,21 @@ def test_it_runs_where_no_cache_can_be_written(install):
     assert not list(install.rglob("*.nbi"))
 
 
+def test_it_runs_where_the_cache_cannot_grow(tmp_path):
+    limit = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (4096, 4096))"
+    assert python("-B", "-c", limit + FIRST_BELIEF, NUMBA_CACHE_DIR=str(tmp_path)).stdout == "0.05\n"
+
+
+def test_a_clone_without_links_imports_from_its_root(install):
+    for name in ("solvers", "baselines", "training"):
+        (install / "anticq_gym" / name).rename(install / name)
+        (install / "anticq_gym" / name).write_text(f"../{name}")
+    # As if only a wheel were installed: an editable install has a finder of its own.
+    script = "import sys; sys.meta_path[:] = [each for each in sys.meta_path if 'Editable' not in repr(each)]\n"
+    script += "import anticq_gym.baselines, anticq_gym.solvers; print(anticq_gym.solvers.__file__)"
+    assert python("-c", script, cwd=install).stdout.strip() == str(install / "solvers/__init__.py")
+
+
 def test_an_edit_in_another_folder_leaves_no_stale_kernel(install):
     package = install / "anticq_gym"
     header = "from anticq_gym.model._jit import inline, kernel\n"

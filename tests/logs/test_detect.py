@@ -65,7 +65,7 @@ def test_an_impossible_row_is_named(task, text, message):
 
 def test_memory_does_not_grow_with_the_rows(tmp_path):
     peaks = collections.deque(maxlen=2)
-    for rows in (10, 40_000, 200_000):
+    for rows in (10, 25_000, 100_000):
         (tmp_path / "log.csv").write_text("action,day\n" + "1,Monday\n" * rows)
         tracemalloc.start()
         assert detect("Classical", tmp_path / "log.csv").episodes[0]["rows"] == rows

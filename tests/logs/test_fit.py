@@ -62,18 +62,13 @@ def test_a_population_is_recovered_from_a_wrong_start():
 @pytest.mark.filterwarnings("ignore::anticq_gym.logs.FitWarning")
 def test_intervals_hold_the_truth_at_about_their_level():
     held, widths, errors = 0, [], []
-    for seed in range(24):
-        log = simulate_log(MIXED, episodes=30, steps=30, seed=seed)
-        result = fit(
-            MIXED.replace(lapse=0.5), log if seed % 2 else without_changed(log), ["lapse"], seed=seed, effort=0.1
-        )
+    for seed, lapse in enumerate(np.random.default_rng(0).uniform(0.02, 0.2, 24)):
+        log = simulate_log(MIXED.replace(lapse=lapse), episodes=30, steps=30, seed=seed)
+        result = fit(MIXED, log if seed % 2 else without_changed(log), ["lapse"], seed=seed, effort=0.1)
         low, high = result.intervals["lapse"]
-        held, widths, errors = (
-            held + (low <= 0.05 <= high),
-            [*widths, high - low],
-            [*errors, result.values["lapse"] - 0.05],
-        )
-    assert held >= 20 and np.mean(widths) < 7 * np.std(errors)
+        held += low <= lapse <= high
+        widths, errors = [*widths, high - low], [*errors, result.values["lapse"] - lapse]
+    assert held >= 21 and np.mean(widths) < 7 * np.std(errors)
 
 
 @pytest.mark.filterwarnings("ignore::anticq_gym.logs.FitWarning")
@@ -86,7 +81,7 @@ def test_a_log_tells_whether_agents_anticipate(beta):
 
 def test_what_a_log_cannot_pin_down_is_said():
     with pytest.warns(FitWarning, match="ThresholdAgent"):
-        assert fit("Betting", simulate_log("Betting", 40), ["alpha", "g"], effort=0.1).unpinned == ["alpha", "g"]
+        assert fit("Betting", simulate_log("Betting"), ["alpha", "g"], effort=0.1).unpinned == ["alpha", "g"]
 
 
 def test_a_model_that_explains_nothing_is_warned_of():

@@ -75,7 +75,7 @@ def test_arrays_and_frames():
         (b"action,physical\n1,0,5\n", "row 2 has 3 cells.*decimal comma"),
         (b"action,changed\n1,2\n", "row 2: changed is '2'"),
         (b"episode,action\n1,1\n,1\n", "row 3: episode is empty"),
-        (b'action,note\n1,"open\n0,a\n1,b\n', "quote"),
+        (b'action,note\n1,"open\n0,a\n1,b\n', "row 2 opens a quote"),
         (b"action,anticq_format\n1,2\n", "upgrade"),
         (b"PK\x03\x04....", "workbook"),
         pytest.param(b"action\n" + b"1" * 2**21, "longer than the limit", id="long"),

@@ -45,6 +45,7 @@ def plain_loop(act, env, episodes, seed=0):
         while not over:
             observation, _, terminated, truncated, info = env.step(act(observation, first))
             first, over = False, terminated or truncated
+        info = info if "delay" in info else env.unwrapped.step(1)[4]  # A wrapper cut it short.
         costs.append(problem.delay_cost * info["delay"] + problem.false_alarm_cost * info["false_alarm"])
     return np.mean(costs), np.std(costs) / episodes**0.5
 

@@ -37,3 +37,22 @@ def dies(make_env, seed, steps):
 
 def returns_nothing(make_env, seed, steps):
     return None
+
+
+def greedy(make_env, seed, steps):
+    """Takes 630 steps, in three envs, one of which it makes behind the factory's back."""
+    import gymnasium as gym
+
+    many, single, own = make_env(60), make_env(), gym.make("anticq/Betting-v0")
+    own.reset()
+    for _ in range(10):
+        many.step(np.zeros(60, int)), single.step(0), own.step(0), own.step(0)
+    return lambda observations: observations[:, 0] > 0.5
+
+
+def scaled(make_env, seed, steps):
+    from stable_baselines3 import A2C
+    from stable_baselines3.common.vec_env import VecNormalize
+
+    env = VecNormalize(make_env(32, sb3=True, exploring_starts=True))
+    return A2C("MlpPolicy", env, gamma=1.0, learning_rate=3e-3, seed=seed).learn(steps)

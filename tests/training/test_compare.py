@@ -1,9 +1,11 @@
 import base64
+import codecs
 import csv
 import json
 import re
 import xml.etree.ElementTree
 
+import gymnasium as gym
 import numpy as np
 import pytest
 from support import learners, outcomes, problem_of
@@ -36,27 +38,47 @@ def test_every_reference_learner_runs_and_workers_do_not_matter(tmp_path):
     quick = problem_of("Betting", change_rate=0.3)
     (tmp_path / "quick.toml").write_text(quick.to_toml())
     tasks = [tmp_path / "quick.toml", f"{tmp_path / 'quick.toml'}:Memory"]
+    small = {name: {"num_envs": 16} for name in ("ppo", "recurrent_ppo", "stacked_ppo")}
     one, two = (
         compare(
             tasks,
             ["reference", learners.guess],
             seeds=1,
             steps=6000,
+            settings=small,
             workers=count,
             out=tmp_path / str(count),
         )
         for count in (1, 2)
     )
     assert not one.failures and outcomes(one.rows) == outcomes(two.rows)
-    trained = {(row["task"], row["method"]) for row in one.rows if row["model"]}
-    assert trained == {("quick", name) for name in ("ppo", "a2c", "dqn", "qrdqn")} | {
-        ("quickMemory", "recurrent_ppo"),
-        ("quickMemory", "stacked_ppo"),
+    assert {(row["task"], row["method"]) for row in one.rows if row["steps"]} == {
+        *(("quick", name) for name in ("ppo", "a2c", "dqn", "qrdqn", "learned_filter", "guess")),
+        *(("quickMemory", name) for name in ("recurrent_ppo", "stacked_ppo", "learned_filter", "guess")),
     }
     for row in one.rows:
         if row["model"]:
             weights = [load_model(each.folder / row["model"]).parameters_to_vector() for each in (one, two)]
             assert (weights[0] == weights[1]).all()
+
+
+def test_steps_are_counted_across_envs_and_a_run_over_budget_is_not_ranked(tmp_path):
+    comparison = compare(["Betting"], [learners.guess, learners.greedy], seeds=1, steps=500, workers=1, out=tmp_path)
+    rows = {row["method"]: row for row in read_rows(tmp_path)}
+    assert [(rows[name]["steps_used"], rows[name]["over_budget"]) for name in ("guess", "greedy")] == [
+        ("500", "False"),
+        ("630", "True"),
+    ]
+    assert {"guess", "greedy"} & {row["method"] for row in comparison.leaderboard} == {"guess"}
+    assert "greedy (over budget)" in (tmp_path / "report.html").read_text("utf-8")
+
+
+def test_our_own_learner_climbs_a_rung_from_the_events(tmp_path):
+    comparison = compare(["Whisper1Memory"], ["learned_filter"], seeds=1, steps=120_000, out=tmp_path)
+    solved = {row["method"]: row["solved"] for row in comparison.leaderboard if row["tier"] == "hard"}
+    assert (solved["learned_filter"], solved["shiryaev"], solved["last-8"]) == (1, 1, 0)
+    (record,) = [json.loads(path.read_text()) for path in tmp_path.glob("runs/*learned_filter*")]
+    assert [steps for steps, _ in record["curve"]] == [15_625, 31_250, 62_500, 120_000]
 
 
 def test_a_crash_is_reported_and_the_rest_go_on(tmp_path):
@@ -96,7 +118,7 @@ def test_names_stay_text_and_inside_the_folder(tmp_path):
     assert all(names[2] in "".join(xml.etree.ElementTree.fromstring(image).itertext()) for image in images)
     assert (
         base64.b64decode(re.search(r'text/csv;base64,([^"]+)', page)[1])
-        == (tmp_path / "a/out/results.csv").read_bytes()
+        == codecs.BOM_UTF8 + (tmp_path / "a/out/results.csv").read_bytes()
     )
 
 
@@ -111,6 +133,8 @@ def test_names_stay_text_and_inside_the_folder(tmp_path):
         ({"learners": [lambda a, b, c: 0, lambda a, b, c: 1]}, "both called"),
         ({"settings": {"ppo": {"learning_rat": 1}}}, "Did you mean 'learning_rate'"),
         ({"settings": {"pop": {"steps": 1}}}, "learner in the settings 'pop'"),
+        ({"tasks": [gym.make("anticq/Betting-v0", max_episode_steps=5)]}, "step limit of 5"),
+        ({"tasks": [gym.wrappers.DelayObservation(gym.make("anticq/Betting-v0"), 1)]}, "DelayObservation"),
         ({"seeds": 0}, "seeds must be"),
         ({"steps": -5}, "steps must be"),
         ({"workers": 0}, "workers must be"),
@@ -118,7 +142,7 @@ def test_names_stay_text_and_inside_the_folder(tmp_path):
 )
 def test_a_mistake_is_refused_before_anything_is_written(tmp_path, arguments, message):
     with pytest.raises(ValueError, match=message):
-        compare(["Betting"], **arguments, out=tmp_path / "out")
+        compare(**{"tasks": ["Betting"], **arguments}, out=tmp_path / "out")
     assert not (tmp_path / "out").exists()
 
 

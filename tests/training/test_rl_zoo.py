@@ -1,7 +1,7 @@
 import importlib.util
 
 import pytest
-from support import IDS, ROOT, python
+from support import ALL_IDS, ROOT, python
 
 from anticq_gym.solvers import evaluate
 from anticq_gym.training._saved_models import load_model
@@ -47,8 +47,20 @@ def test_the_zoo_trains_on_every_id(tmp_path):
     )
     assert evaluate(load_model(next(tmp_path.glob("long/ppo/*/*.zip"))), "anticq/Betting-v0").relative_regret < 0.01
 
-    python("-c", TRAIN_EACH.format(ids=IDS), *arguments, "-n", "100", "-f", "short", cwd=tmp_path)
-    assert len(list(tmp_path.glob("short/ppo/*/*.zip"))) == len(IDS)
+    python(
+        "-c",
+        TRAIN_EACH.format(ids=ALL_IDS),
+        *arguments,
+        "-n",
+        "100",
+        "-params",
+        "n_steps:8",
+        "batch_size:64",
+        "-f",
+        "short",
+        cwd=tmp_path,
+    )
+    assert len(list(tmp_path.glob("short/ppo/*/*.zip"))) == len(ALL_IDS)
     stacked = load_model(next(tmp_path.glob("short/ppo/*RatingsMemory*/*.zip")))
     assert evaluate(stacked, "anticq/RatingsMemory-v0", episodes=20).regret > 0
 

@@ -11,11 +11,14 @@ from gymnasium.utils.env_checker import data_equivalence
 from stable_baselines3.common.env_checker import check_env
 from stable_baselines3.common.evaluation import evaluate_policy
 from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecFrameStack, VecMonitor
-from support import IDS, python, sampler
+from support import ALL_IDS, IDS, python, sampler
 
 from anticq_gym.solvers import evaluate, solve
 from anticq_gym.solvers._scoring._call_policy import Actor
+from anticq_gym.solvers._scoring._read_env import read_env
+from anticq_gym.solvers._scoring._read_model import arena_for
 from anticq_gym.training import SB3VecEnv
+from anticq_gym.training._learners._recurrent_buffer import PaddedAtOnce
 from anticq_gym.training._saved_models import load_model
 
 ACTIONS = (np.random.default_rng(0).random((80, 4)) < [0, 0.1, 0.5, 1]).astype(np.int64)
@@ -30,14 +33,14 @@ def run(env):
     )
 
 
-@pytest.mark.parametrize("env_id", IDS)
+@pytest.mark.parametrize("env_id", ALL_IDS)
 def test_sb3s_checker_has_no_warning(env_id):
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         check_env(gym.make(env_id), skip_render_check=False)
 
 
-@pytest.mark.parametrize("env_id", IDS)
+@pytest.mark.parametrize("env_id", ALL_IDS)
 def test_the_adapter_matches_dummy_vec_env(env_id):
     keywords = {"max_episode_steps": 9, "initial_belief": "uniform", "render_mode": "rgb_array"}
     ours, theirs = SB3VecEnv(env_id, 4, **keywords), DummyVecEnv([lambda: gym.make(env_id, **keywords)] * 4)
@@ -98,6 +101,9 @@ def test_sb3s_own_evaluation_agrees_with_ours():
         (sb3.A2C, "MlpPolicy"),
         (sb3.DQN, "MlpPolicy"),
         (sb3_contrib.QRDQN, "MlpPolicy"),
+        (sb3_contrib.TRPO, "MlpPolicy"),
+        (sb3_contrib.MaskablePPO, "MlpPolicy"),
+        (sb3_contrib.ARS, "MlpPolicy"),
         (sb3_contrib.RecurrentPPO, "MlpLstmPolicy"),
     ],
 )
@@ -114,21 +120,40 @@ def test_a_model_saved_elsewhere_scores_as_it_did_in_memory(algorithm, policy, t
 
 
 def test_frames_are_stacked_as_in_training():
-    plain, stacked = (
-        SB3VecEnv("anticq/TeamAwarenessMemory-v0", 4),
-        VecFrameStack(SB3VecEnv("anticq/TeamAwarenessMemory-v0", 4), 3),
-    )
-    seen = []
+    plain = SB3VecEnv("anticq/TeamAwarenessMemory-v0", 4)
+    stacked, seen = VecFrameStack(SB3VecEnv("anticq/TeamAwarenessMemory-v0", 4), 3), []
 
     def policy(observations):
         seen.append(observations)
         return ACTIONS[len(seen) - 1]
 
     policy.observation_space = stacked.observation_space
-    actor = Actor(policy, plain.observation_space, True)
+    actor = Actor(policy, arena_for(policy, read_env(plain)).layers, plain.action_space, True)
     plain.seed(0), stacked.seed(0)
     observations, expected, starts = plain.reset(), stacked.reset(), np.ones(4, bool)
     for _ in ACTIONS:
         actions = actor(observations, starts)
         assert (seen[-1] == expected).all()
         (observations, _, starts, _), expected = plain.step(actions), stacked.step(actions)[0]
+
+
+def test_a_parameter_cannot_be_set_in_vain():
+    with pytest.raises(ValueError, match="make a new SB3VecEnv"):
+        SB3VecEnv("anticq/Betting-v0").set_attr("false_alarm_cost", 4)
+
+
+@pytest.mark.parametrize("env_id", ["anticq/Betting-v0", "anticq/Crowd2Memory-v0"])
+def test_full_infos_match_dummy_vec_env(env_id):
+    theirs = DummyVecEnv([lambda: gym.make(env_id, info="full")] * 4)
+    assert data_equivalence(run(SB3VecEnv(env_id, 4, info="full")), run(theirs), exact=True)
+
+
+def test_the_quicker_recurrent_buffer_gives_the_same_update():
+    weights = []
+    for quicker in (False, True):
+        env = SB3VecEnv("anticq/BettingMemory-v0", 8)
+        sizes = {"n_steps": 16, "batch_size": 64, "n_epochs": 2, "policy_kwargs": {"lstm_hidden_size": 8}}
+        model = sb3_contrib.RecurrentPPO("MlpLstmPolicy", env, **sizes, seed=0)
+        model.rollout_buffer.__class__ = PaddedAtOnce if quicker else model.rollout_buffer.__class__
+        weights.append(model.learn(256).policy.parameters_to_vector())
+    assert weights[0] == pytest.approx(weights[1], abs=1e-5)

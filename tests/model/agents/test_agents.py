@@ -15,7 +15,7 @@ from anticq_gym.solvers import evaluate, solve
 
 
 def first_actions(problem, beliefs, bin=0):
-    table = problem._agent_table
+    table = problem._members[0].table
     row = min(bin, len(table.plans) - 1)
     return np.array(table.actions)[
         np.array(table.plans[row])[np.searchsorted(table.switch_points[row], beliefs, "right")]
@@ -35,7 +35,9 @@ def test_built_in_agents_follow_the_papers_formulas(task):
 def test_the_general_solver_finds_the_deposit_agent(task, beta):
     general = paper_agents.deposit(beta)
     built_in, problem = problem_of(task, beta=beta), problem_of(task, agent=general)
-    for ours, theirs in zip(problem._agent_table.switch_points, built_in._agent_table.switch_points, strict=True):
+    for ours, theirs in zip(
+        problem._members[0].table.switch_points, built_in._members[0].table.switch_points, strict=True
+    ):
         assert ours == pytest.approx(theirs, abs=1e-9 if beta else 1e-6)  # At beta 0 the utilities only touch.
     for belief, physical in np.random.default_rng(0).random((50, 2)) ** [3, 0.3]:
         paid = general.first_action(belief, problem)
@@ -53,15 +55,19 @@ def test_the_general_solver_finds_the_investor(task):
     parameters = {name: getattr(built_in.agent, name) for name in ("alpha", "u_A", "g", "interest", "wealth")}
     problem = built_in.replace(agent=paper_agents.investor(**parameters))
     # The stakes are a grid, whose best is a little below the true best.
-    assert problem._agent_table.switch_points[0] == pytest.approx(built_in._agent_table.switch_points[0], rel=1e-3)
-    assert problem._agent_table.plans == built_in._agent_table.plans
+    assert problem._members[0].table.switch_points[0] == pytest.approx(
+        built_in._members[0].table.switch_points[0], rel=1e-3
+    )
+    assert problem._members[0].table.plans == built_in._members[0].table.plans
     assert solve(problem).cost == pytest.approx(solve(built_in).cost, rel=1e-3)
 
 
 def test_an_interior_first_action_is_found():
     agent = TwoStageAgent(lambda guess, second, physical, changed: -((guess - changed) ** 2), second_actions=1)
     assert [agent.first_action(belief) for belief in (0.02, 0.31, 0.68)] == [0, 0.3, 0.7]
-    assert problem_of("Betting", agent=agent)._agent_table.switch_points[0] == pytest.approx(np.arange(0.05, 1, 0.1))
+    assert problem_of("Betting", agent=agent)._members[0].table.switch_points[0] == pytest.approx(
+        np.arange(0.05, 1, 0.1)
+    )
 
 
 def test_the_outlook_against_sampling():

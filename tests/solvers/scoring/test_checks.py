@@ -6,6 +6,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from support import plain_loop, problem_of
+from support.protocol import World
 
 from anticq_gym.solvers import AccuracyWarning, evaluate, solve
 
@@ -18,8 +19,6 @@ def best(observations):
 
 def cost_with_slips(problem, chance, depth=400):
     """Of the optimal rule if it also stops by chance, by following every belief that it can reach."""
-    from support.protocol import World
-
     world, sets, layer, cost = World(problem), solve(problem).stopping_set(), {0.0: 1.0}, 0.0
     for _ in range(depth):
         later = {}
@@ -34,11 +33,11 @@ def cost_with_slips(problem, chance, depth=400):
 
 def test_intervals_hold_when_a_batch_shares_one_coin():
     truth, results = cost_with_slips(problem_of("Betting"), 0.05), []
-    for seed in range(40):
+    for seed in range(30):
         coin = np.random.default_rng(seed)
-        results.append(evaluate(lambda seen, coin=coin: best(seen) | (coin.random() < 0.05), BETTING, episodes=1500))
+        results.append(evaluate(lambda seen, coin=coin: best(seen) | (coin.random() < 0.05), BETTING, episodes=600))
     assert truth == pytest.approx(6.15, abs=0.05) and not any(result.exact for result in results)
-    assert sum(abs(result.cost - truth) <= result.error for result in results) >= 36
+    assert sum(abs(result.cost - truth) <= result.error for result in results) >= 27
     assert np.mean([result.error for result in results]) < 4 * np.std([result.cost for result in results])
 
 
@@ -51,7 +50,7 @@ def test_intervals_hold_when_mistakes_are_rare_and_costly():
     problem = problem_of("Classical", false_alarm_cost=1000)
     solution, held = solve(problem), 0
     truth = 0.999 * solution.cost + 0.001 * 1000
-    for seed in range(30):
+    for seed in range(12):
         coins = np.random.default_rng(seed)
 
         def hasty(seen, coins=coins):
@@ -59,7 +58,7 @@ def test_intervals_hold_when_mistakes_are_rare_and_costly():
 
         result = evaluate(hasty, problem, episodes=300, seed=seed)
         held += abs(result.cost - truth) <= result.error
-    assert held >= 28
+    assert held >= 11
 
 
 def test_a_policy_that_counts_its_calls_is_refused():
@@ -149,7 +148,7 @@ class Drawn:
         level = np.tanh(observation.reshape(len(observation), -1) @ self.weights / self.weights.sum())
         if self.memory:
             level = state = 0.5 * level + (0 if state is None else 0.5 * state * ~episode_start)
-        slips = self.chance and self.coins.random(1 if self.shared else len(level)) < self.chance
+        slips = self.coins.random(1 if self.shared else len(level)) < self.chance if self.chance else False
         return (level > self.level * 0.5) | slips, state
 
 

@@ -40,9 +40,12 @@ def daemon(folder, *arguments):
 def test_a_worker_is_killed_in_mid_run(tmp_path):
     file = tmp_path / "scheduler.json"
     # The workers start in empty folders, where they cannot import the learners.
+    (tmp_path / "mine").mkdir()
+    (tmp_path / "mine/sibling.py").write_text("def rule(seen):\n    return seen[:, 0] > 0.3\n")
+    (tmp_path / "mine/late_import.py").write_text("def train(*given):\n    import sibling\n    return sibling.rule\n")
     run = {
         "tasks": ["Betting"],
-        "learners": [learners.gated, "a2c", learners.dies],
+        "learners": [learners.gated, "a2c", learners.dies, f"{tmp_path}/mine/late_import.py:train"],
         "seeds": 2,
         "steps": 2000,
     }

@@ -97,7 +97,7 @@ def test_a_full_disk_loses_nothing(folder, finished, monkeypatch):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"steps": 7}, "steps is 500000 there and 7 here"),
+        ({"steps": 7}, "steps is 1000000 there and 7 here"),
         ({"tasks": {"Betting": problem_of("Betting", alpha=1)}}, "alpha is 1.3 there and 1.0 here"),
         ({"tasks": {"Betting": "BettingMemory"}}, "observation is 'belief' there"),
         ({"learners": {"guess": functools.partial(learners.gated, folder="x")}}, "code is"),
@@ -132,3 +132,36 @@ def test_a_stored_folder_of_format_1_opens_whole(tmp_path):
     (row,) = [row for row in compare(["Betting"], [], out=stored).rows if row["model"]]
     assert (row["method"], row["seed"]) == ("ppo", 0)
     assert evaluate(load_model(stored / row["model"]), "anticq/Betting-v0").cost == pytest.approx(row["cost"], abs=1e-4)
+
+
+def test_a_stored_folder_takes_more_seeds_with_the_settings_that_it_recorded(tmp_path):
+    stored = shutil.copytree(ROOT / "tests/training/format_1", tmp_path / "out")
+    before, recorded = contents(stored / "runs"), json.loads((stored / "run.json").read_text())["tasks"]["Betting"]
+    settings = recorded["learners"]["ppo"]["settings"]
+    given = {"ppo": {"policy_kwargs": settings["policy_kwargs"]}} if "policy_kwargs" in settings else None
+    rows = compare(["Betting"], ["ppo"], seeds=2, steps=settings["steps"], settings=given, workers=1, out=stored).rows
+    assert [row["seed"] for row in rows if row["model"]] == [0, 1] and before.items() <= contents(stored).items()
+    assert json.loads((stored / "run.json").read_text())["tasks"]["Betting"]["learners"]["ppo"]["settings"] == settings
+
+
+def test_a_folder_opens_as_people_copy_it(folder, finished):
+    record = next(folder.glob("runs/*guess-1-*"))
+    for name in (f"{record.stem} (1).json", f"{record.stem} - Copy.json", "renamed.json"):
+        shutil.copy(record, record.with_name(name))
+    for name in (f"._{record.name}", ".DS_Store", "Thumbs.db", "desktop.ini", "notes.json", "~$results.csv"):
+        (folder / "runs" / name).write_bytes(b"\0\5\x16\7")
+    assert compare(["Betting"], [learners.guess], seeds=3, out=folder).rows == finished.rows
+
+
+def test_other_code_under_a_known_name_is_refused_on_a_new_task_too(folder):
+    with pytest.raises(ValueError, match="not the same"):
+        compare(["Ratings"], {"guess": learners.raises}, out=folder)
+
+
+def test_a_users_matplotlibrc_has_no_say(folder):
+    import matplotlib
+
+    before = (folder / "report.html").read_bytes()
+    with matplotlib.rc_context({"text.usetex": True, "font.size": 40}):
+        compare(["Betting"], [], out=folder)
+    assert (folder / "report.html").read_bytes() == before

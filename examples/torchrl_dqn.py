@@ -1,0 +1,29 @@
+"""Train a Q-network with TorchRL on the native vector env, and score it against the optimum."""
+
+import gymnasium as gym
+import torch
+from torchrl.envs import GymWrapper
+from torchrl.modules import MLP, QValueActor
+from torchrl.objectives import DQNLoss, SoftUpdate
+
+from anticq_gym.solvers import evaluate
+
+torch.manual_seed(0)
+# TorchRL refuses Gymnasium's default autoreset mode, for any env.
+envs = gym.make_vec("anticq/Classical-v0", 512, autoreset_mode="SameStep", initial_belief="uniform")
+env = GymWrapper(envs, categorical_action_encoding=True)
+env.set_seed(0)
+steps = env.rollout(30, break_when_any_done=False).reshape(-1)  # Random actions are enough for so small a task.
+
+network = MLP(2, 2, num_cells=[32, 32])
+loss = DQNLoss(QValueActor(network, action_space="categorical"), action_space="categorical")
+loss.make_value_estimator(gamma=1.0)
+target, optimizer = SoftUpdate(loss, tau=0.05), torch.optim.Adam(loss.parameters(), 5e-3)
+for _ in range(500):
+    optimizer.zero_grad()
+    loss(steps[torch.randint(len(steps), (512,))])["loss"].backward()
+    optimizer.step()
+    target.step()
+
+result = evaluate(lambda observations: network(torch.as_tensor(observations)).argmax(dim=1), "anticq/Classical-v0")
+print(f"relative regret {result.relative_regret:.2%}")
