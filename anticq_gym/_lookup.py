@@ -47,10 +47,8 @@ def find_task(task: Any, changes: Mapping[str, Any] | None = None) -> tuple[str,
     name, setup = _find(os.fspath(task) if isinstance(task, os.PathLike) else task)
     changes = dict(changes or {})
     if setup.family and (own := {key: changes.pop(key) for key in ("split", "num_problems") if key in changes}):
-        given: dict[str, Any] = {
-            name: getattr(setup, name) for name in ("observation", "reward", "info", "split", "num_problems")
-        }
-        setup = Setup.parse(setup.task, None, {}, **{**given, **own})
+        given = {key: getattr(setup, key) for key in ("observation", "reward", "info", "split", "num_problems")}
+        setup = Setup.parse(setup.task, None, {}, **given | own)
     found = setup.task.replace(**changes) if changes else setup.task
     return name, setup.replace(task=found, step_limit=fair_step_limit(found), info="final")
 

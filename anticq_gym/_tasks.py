@@ -10,7 +10,7 @@ from anticq_gym._crowd import CROWDS, Crowd, belief_at
 from anticq_gym.model import _checks
 from anticq_gym.model._family import Family, family_from_dict
 from anticq_gym.model._problem import Problem, from_dict, parse_toml
-from anticq_gym.model._text import decode, read_bytes
+from anticq_gym.model._storage._text import decode, read_bytes
 
 STEP_LIMIT = 1000
 

@@ -17,7 +17,7 @@ from anticq_gym.solvers._pieces._bellman import Stage
 from anticq_gym.solvers._pieces._cells import RARE, first_cells, split_every_bin
 from anticq_gym.solvers._pieces._goal import Goal
 from anticq_gym.solvers._policy import IntervalPolicy
-from anticq_gym.solvers._scoring._cost_stopping_set import cost_of_sets
+from anticq_gym.solvers._scoring._stopping_sets._cost_stopping_set import cost_of_sets
 from anticq_gym.solvers._solve import optimum, rough_optimum, solve_exactly, vouched
 
 

@@ -1,8 +1,6 @@
 """The envs against CartPole-v1."""
 
 import statistics
-import subprocess
-import sys
 import time
 import tracemalloc
 from collections.abc import Callable
@@ -14,14 +12,14 @@ from solver_speed import Table, scaled_problem
 import anticq_gym  # noqa: F401
 
 IDS = [env_id for env_id in gym.registry if env_id.startswith("anticq/")]
-REPEATS = 7
+REPEATS = 5
 
 
 def stepper(env_id: str, count: int | None, stop_chance: float) -> Callable[[], float]:
     """Return a function that times one batch of steps, resets included, in seconds per env step."""
     random = np.random.default_rng(0)
     if count is None:
-        env, singles = gym.make(env_id), (random.random(10_000) < stop_chance).astype(int).tolist()
+        env, singles = gym.make(env_id), (random.random(4000) < stop_chance).astype(int).tolist()
         env.reset(seed=0)
 
         def run_single() -> float:
@@ -34,7 +32,7 @@ def stepper(env_id: str, count: int | None, stop_chance: float) -> Callable[[], 
 
         return run_single
     envs = gym.make_vec(env_id, count, "vector_entry_point")
-    batches = list((random.random((min(max(10**6 // count, 50), 1500), count)) < stop_chance).astype(np.int64))
+    batches = list((random.random((min(max(4 * 10**5 // count, 50), 600), count)) < stop_chance).astype(np.int64))
     envs.reset(seed=0)
 
     def run_vector() -> float:
@@ -47,19 +45,21 @@ def stepper(env_id: str, count: int | None, stop_chance: float) -> Callable[[], 
 
 
 def steps() -> Table:
-    """Each figure is the median ratio to a timing of the peer just before it."""
+    """Each figure is the median ratio to a timing of the peer just before it, for the slower of a task's two IDs."""
     counts = [None, 64, 4096]
     peers = [stepper("CartPole-v1", count, 0.5) for count in counts]
     table = [["steps a second", "`gym.make`", "64 envs", "4,096 envs"]]
     table.append(
         ["CartPole-v1", *(f"{1e-6 / statistics.median(peer() for _ in range(REPEATS)):.2f} million" for peer in peers)]
     )
-    for env_id in IDS:
+    for env_id in IDS[::2]:
         row = [env_id.removeprefix("anticq/").removesuffix("-v0")]
         for count, peer in zip(counts, peers, strict=True):
-            ours = [stepper(env_id, count, stop_chance) for stop_chance in (0.5, 0.03)]
+            twins = env_id, env_id.replace("-v0", "Memory-v0")
+            ours = [stepper(twin, count, stop_chance) for twin in twins for stop_chance in (0.5, 0.03)]
             times = np.array([[run() for run in (peer, *ours)] for _ in range(REPEATS + 1)])[1:]
-            row.append("{:.1f}× ({:.1f}×)".format(*np.median(times[:, :1] / times[:, 1:], axis=0)))
+            ratios = np.median(times[:, :1] / times[:, 1:], axis=0).reshape(2, 2)
+            row.append("{:.1f}× ({:.1f}×)".format(*ratios.min(axis=0)))
         table.append(row)
     return table
 
@@ -84,21 +84,3 @@ def growth() -> Table:
             [f"{count:,} envs, {signals} signals, {bins} bins", f"{spent * 1e6:,.0f} µs", f"{peak / 1e6:.1f} MB"]
         )
     return table
-
-
-def start_up() -> Table:
-    def seconds(env_id: str) -> float:
-        began = time.perf_counter()
-        script = f"import gymnasium; env = gymnasium.make('{env_id}'); env.reset(); env.step(0)"
-        subprocess.run([sys.executable, "-c", script], check=True)
-        return time.perf_counter() - began
-
-    def median(env_id: str) -> float:
-        return statistics.median(seconds(env_id) for _ in range(3))
-
-    slowest = max(median(f"anticq_gym:{env_id}") for env_id in IDS)
-    return [
-        ["new process to first step", "time"],
-        ["CartPole-v1", f"{median('CartPole-v1'):.2f} s"],
-        ["our slowest ID", f"{slowest:.2f} s"],
-    ]

@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 
 from anticq_gym import Problem
-from anticq_gym._tasks import TASKS, as_problem
+from anticq_gym._tasks import BASIC, as_problem
 from anticq_gym.model._tables import tables_of
 from anticq_gym.solvers import solve
 from anticq_gym.solvers._pieces._cells import make_cells
-from anticq_gym.solvers._pieces._transitions import point_chain
+from anticq_gym.solvers._pieces._steps._transitions import point_chain
 
 GRID = np.linspace(0, 1, 100_001)
 Table = list[list[str]]
@@ -56,7 +56,7 @@ def quantecon_values(problem: Problem) -> tuple[float, str, Any]:
 
 def against_quantecon() -> Table:
     table = [["task", "`solve`", "QuantEcon", "ratio", "our error: start, worst", "its error: start, worst"]]
-    for task in list(TASKS)[:4]:
+    for task in list(BASIC)[:4]:
         problem = as_problem(task)
         their_time, method, theirs = quantecon_values(problem)
         our_time = statistics.median(timed_solve(problem)[0] for _ in range(21))
@@ -93,7 +93,7 @@ def measure_alone(problem: Problem) -> list[str]:
 
 
 def growth() -> Table:
-    problems = {task: as_problem(task) for task in list(TASKS)[4:]}
+    problems = {task: as_problem(task) for task in list(BASIC)[4:]}
     problems |= {
         f"{signals} signals, {bins} bins": scaled_problem(signals, bins) for signals, bins in ((4, 3), (40, 3), (4, 30))
     }

@@ -10,9 +10,9 @@ import numpy as np
 
 from anticq_gym._tasks import as_problem
 from anticq_gym.model import _checks
+from anticq_gym.model._compiler._jit import specialise
 from anticq_gym.model._events import make_scratch
 from anticq_gym.model._follow import TRACK, follow_one, require_known_start, restart
-from anticq_gym.model._jit import specialise
 from anticq_gym.model._packing import PublicGaussian, layout_of, packed_of
 from anticq_gym.model._problem import Problem
 from anticq_gym.solvers._optimal_policy import MemoryPolicy, edges_of

@@ -8,11 +8,11 @@ import dataclasses
 import numpy as np
 
 from anticq_gym.model._checks import Floats
-from anticq_gym.model._jit import allocating
+from anticq_gym.model._compiler._jit import allocating
 from anticq_gym.model._problem import Problem
 from anticq_gym.model._tables import tables_of
 from anticq_gym.solvers._pieces._cells import make_cells, start_weights
-from anticq_gym.solvers._pieces._transitions import Chain, expected, point_chain
+from anticq_gym.solvers._pieces._steps._transitions import Chain, expected, point_chain
 from anticq_gym.solvers._solution import Solution
 
 MAX_WORK = 5e9

@@ -12,7 +12,7 @@ from anticq_gym.model._problem import Problem
 from anticq_gym.model._tables import tables_of
 from anticq_gym.solvers._pieces._bounds import EPSILON
 from anticq_gym.solvers._pieces._cells import Cells, ends, interpolate
-from anticq_gym.solvers._pieces._transitions import continue_costs
+from anticq_gym.solvers._pieces._steps._transitions import continue_costs
 from anticq_gym.solvers._policy import IntervalPolicy, Intervals
 
 

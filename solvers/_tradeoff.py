@@ -12,7 +12,7 @@ from anticq_gym.model._checks import Floats
 from anticq_gym.model._problem import Problem
 from anticq_gym.solvers._pieces._goal import HARMFUL, Goal
 from anticq_gym.solvers._policy import Intervals
-from anticq_gym.solvers._scoring._cost_stopping_set import cost_and_parts
+from anticq_gym.solvers._scoring._stopping_sets._cost_stopping_set import cost_and_parts
 from anticq_gym.solvers._solution import AccuracyWarning
 from anticq_gym.solvers._solve import solve_exactly
 

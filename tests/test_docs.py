@@ -7,11 +7,11 @@ import shlex
 import statistics
 
 import pytest
-from support import ROOT, TASKS, python
+from support import ROOT, RUNGS, TASKS, problem_of, python
 
 from anticq_gym import load_problem
 from anticq_gym.cli._parser import make_parser
-from anticq_gym.solvers import solve
+from anticq_gym.solvers._solve import optimum
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
@@ -54,7 +54,7 @@ def test_commands_parse_and_problem_files_load(tmp_path):
         for line in commands
         if line.startswith("anticq ")
     ]
-    assert {"compare", "train", "evaluate"} <= {arguments.command for arguments in parsed}
+    assert {"compare", "train", "evaluate", "detect", "fit"} <= {arguments.command for arguments in parsed}
     (text,) = [block for page in PAGES for block in blocks(page, "toml")]
     (tmp_path / "my.toml").write_text(text)
     assert load_problem(tmp_path / "my.toml").false_alarm_cost == 4
@@ -63,28 +63,40 @@ def test_commands_parse_and_problem_files_load(tmp_path):
 def test_links_lead_somewhere():
     links = [(page, link) for page in PAGES for link in re.findall(r"\]\(([^)#]+)", page.read_text("utf-8"))]
     assert links and not [link for page, link in links if not (page.parent / link).exists()]
+    for page in PAGES:
+        for file, anchor in re.findall(r"\]\(([^)#]*)#([^)]+)", page.read_text("utf-8")):
+            headings = re.findall(r"(?m)^#+ (.*)", (page.parent / (file or page.name)).read_text("utf-8"))
+            assert anchor in [heading.lower().replace(" ", "-") for heading in headings], (page.name, anchor)
 
 
-@pytest.mark.parametrize("task", TASKS)
+@pytest.mark.parametrize("task", TASKS + RUNGS[:6])  # The families' costs are in the tests of the hard tier.
 def test_the_optimal_costs_in_the_docs(task):
-    quoted = re.search(rf"\| {task} \|.*\| (\d\.\d+) \|", (ROOT / "docs/tasks.md").read_text("utf-8"))[1]
-    assert f"{solve(task).cost:.{len(quoted) - 2}f}" == quoted
+    quoted = re.search(rf"\| {task} \|.*\| (\d+\.\d+) \|", (ROOT / "docs/tasks.md").read_text("utf-8"))[1]
+    assert f"{optimum(problem_of(task)).cost:.{len(quoted.partition('.')[2])}f}" == quoted
+
+
+@pytest.mark.parametrize("package", ["", ".envs", ".solvers", ".baselines", ".logs", ".training", ".cli"])
+def test_every_public_name_is_listed(package):
+    if package == ".training":
+        pytest.importorskip("stable_baselines3")
+    section = (ROOT / "docs/api.md").read_text("utf-8").split(f"## `anticq_gym{package}`")[1].split("##")[0]
+    assert sorted(re.findall(r"(?m)^\| `(\w+)`", section)) == sorted(
+        importlib.import_module(f"anticq_gym{package}").__all__
+    )
 
 
 def test_the_leaderboard_is_its_data():
     with (ROOT / "docs/leaderboard/results.csv").open() as file:
         rows = list(csv.DictReader(file))
-    checked = 0
-    for line in (ROOT / "docs/benchmark.md").read_text("utf-8").splitlines():
+    checked, methods = set(), []
+    for line in (ROOT / "docs/leaderboard.md").read_text("utf-8").splitlines():
         task, *cells = [cell.strip() for cell in line[1:-1].split("|")]
         if not task and cells:
             methods = cells
-        elif task.removesuffix("Memory") in TASKS:
+        elif methods and task.removesuffix("Memory") in TASKS + RUNGS:
             for method, cell in zip(methods, cells, strict=True):
-                regrets = [
-                    float(row["relative_regret"]) for row in rows if (row["task"], row["method"]) == (task, method)
-                ]
-                assert len(regrets) == (3 if task.endswith("Memory") else 5)
-                assert cell == f"{statistics.median(regrets):z.2%}"
-            checked += 1
-    assert checked == 14
+                own = [row for row in rows if (row["task"], row["method"]) == (task, method)]
+                assert len(own) == 3 and not any(row["over_budget"] == "True" for row in own)
+                assert cell == f"{statistics.median(float(row['relative_regret']) for row in own):z,.2%}"
+            checked.add(task)
+    assert len(checked) == 30

@@ -13,8 +13,8 @@ from anticq_gym.cli._output import print_json, print_table, printable
 from anticq_gym.logs import detect, fit, read_log, simulate_log
 from anticq_gym.logs._log import ROLES
 from anticq_gym.model import _checks
-from anticq_gym.model._files import replace_file
 from anticq_gym.model._problem import Problem
+from anticq_gym.model._storage._files import replace_file
 
 
 def _problem(arguments: Namespace) -> Problem:
@@ -61,7 +61,8 @@ def run_simulate(arguments: Namespace) -> None:
     if arguments.out in (None, "-"):
         if arguments.json:
             return print_json({name: values.tolist() for name, values in log.to_dict().items()})
-        return sys.stdout.writelines(part.replace("\r\n", "\n") for part in log._text())
+        sys.stdout.writelines(part.replace("\r\n", "\n") for part in log._text())
+        return None
     log.to_csv(arguments.out)
     if arguments.json:
         return print_json({"file": arguments.out, "rows": len(log), "episodes": arguments.episodes})

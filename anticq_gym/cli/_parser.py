@@ -4,7 +4,7 @@ import argparse
 from typing import Any
 
 from anticq_gym._version import __version__
-from anticq_gym.model._text import check_toml_size, read_toml
+from anticq_gym.model._storage._text import check_toml_size, read_toml
 
 _TASK = "a name from `anticq list`, a problem file (my.toml, or my.toml:Memory), or module:env/ID-v0"
 _LEARNERS = "ppo, a2c, dqn, qrdqn, recurrent_ppo, stacked_ppo, learned_filter, or your own module:function"

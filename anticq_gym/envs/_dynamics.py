@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 from anticq_gym.envs._random import normal, uniform
 from anticq_gym.model._checks import Floats
+from anticq_gym.model._compiler._jit import by_class, inline, unsigned
 from anticq_gym.model._events import (
     Lanes,
     find_region,
@@ -14,7 +15,6 @@ from anticq_gym.model._events import (
     weigh_move,
     weigh_reading,
 )
-from anticq_gym.model._jit import by_class, inline, unsigned
 from anticq_gym.model._packing import OneStage, OneStageWithState, Packed, PrivateGaussian, PublicGaussian, TwoStage
 
 REWARDS = ["expected", "realized", "terminal"]

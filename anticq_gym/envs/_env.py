@@ -12,8 +12,8 @@ from anticq_gym.envs._observe import Observations
 from anticq_gym.envs._setup import RENDER_MODES, Setup
 from anticq_gym.envs._step_limit import DEFAULT, limit_under_make
 from anticq_gym.model import _checks
+from anticq_gym.model._compiler._jit import specialise
 from anticq_gym.model._events import LANE, make_scratch
-from anticq_gym.model._jit import specialise
 
 _PLAIN_ACTIONS = frozenset({int, np.int64, np.int32, bool})
 

@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 
 from anticq_gym.envs._dynamics import Options
 from anticq_gym.model._checks import Floats
+from anticq_gym.model._compiler._jit import inline, unsigned
 from anticq_gym.model._events import Lanes
-from anticq_gym.model._jit import inline, unsigned
 
 Observations = NDArray[np.float32]
 

@@ -17,8 +17,8 @@ from anticq_gym.envs._setup import RENDER_MODES, Setup
 from anticq_gym.envs._step_limit import DEFAULT, own_limit
 from anticq_gym.model import _checks
 from anticq_gym.model._checks import Flags, Floats
+from anticq_gym.model._compiler._jit import specialise
 from anticq_gym.model._events import LANE
-from anticq_gym.model._jit import specialise
 
 _FLOAT32, _INT64, _BOOL = np.dtype(np.float32), np.dtype(np.int64), np.dtype(np.bool_)
 

@@ -119,7 +119,7 @@ class Vocabulary:
             if place not in self._places.values() and name:
                 self._others[f"{name} ({place + 1})" if name in (*self._others, *ROLES) else name] = place
 
-    def read_columns(self, columns: Sequence[Sequence[Any]], rows: Integers) -> tuple[Log, str]:
+    def read_columns(self, columns: Sequence[Any], rows: Integers) -> tuple[Log, str]:
         """Return the rows up to the first that cannot be read, and what is wrong with that one."""
         roles, faults = {}, [(len(rows), "")]
         for role, place in self._places.items():

@@ -14,9 +14,9 @@ from anticq_gym.logs._events import changes_back, events_of, number_episodes
 from anticq_gym.logs._log import Log
 from anticq_gym.logs._read import Reader
 from anticq_gym.model._checks import Floats, Integers
+from anticq_gym.model._compiler._jit import kernel
 from anticq_gym.model._events import Lanes, make_scratch
 from anticq_gym.model._follow import TRACK, restart, take_event
-from anticq_gym.model._jit import kernel
 from anticq_gym.model._packing import layout_of, packed_of
 from anticq_gym.model._problem import Problem
 from anticq_gym.solvers import Detector
@@ -116,7 +116,7 @@ class _Stream:
         self._rivals: list[baselines.StreamDetector] = []
         self.entries: list[dict[str, Any]] = []
 
-    def take(self, log: Log) -> tuple[Any, str]:
+    def take(self, log: Log) -> tuple[tuple[Any, Integers, Any], str]:
         events, fault = events_of(log, self._problem)
         episodes, rows = number_episodes(log, self._known), np.zeros(len(events), ROW)
         self._admit(log, episodes)

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from anticq_gym._tasks import as_problem
-from anticq_gym.logs._held_out import IMPOSSIBLE_ROW, compare_held_out, split_rows
+from anticq_gym.logs._fitting._held_out import IMPOSSIBLE_ROW, compare_held_out, split_rows
+from anticq_gym.logs._fitting._parameters import Parameter, parameters_of, redundant
+from anticq_gym.logs._fitting._search import PLAUSIBLE, Search
 from anticq_gym.logs._likelihood import Sample
-from anticq_gym.logs._parameters import Parameter, parameters_of, redundant
 from anticq_gym.logs._read import read_log
-from anticq_gym.logs._search import PLAUSIBLE, Search
 from anticq_gym.model import _checks
 from anticq_gym.model._checks import Floats
 from anticq_gym.model._packing import layout_of

@@ -12,8 +12,8 @@ import numpy as np
 
 from anticq_gym.model import _checks
 from anticq_gym.model._checks import Integers
-from anticq_gym.model._files import replace_file
-from anticq_gym.model._text import inert
+from anticq_gym.model._storage._files import replace_file
+from anticq_gym.model._storage._text import inert
 
 FORMAT, FORMAT_COLUMN = 1, "anticq_format"
 ROLES = ("episode", "action", "second_action", "physical", "changed")

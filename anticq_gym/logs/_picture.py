@@ -18,8 +18,8 @@ from anticq_gym.envs._render._picture import ALARM, BELIEF, CHANGE, HERD, INK
 from anticq_gym.envs._render._viewer import HERDING
 from anticq_gym.model import _checks
 from anticq_gym.model._checks import Integers
-from anticq_gym.model._files import replace_file
 from anticq_gym.model._problem import Problem
+from anticq_gym.model._storage._files import replace_file
 
 EPISODES = 4
 STEPS = 400

@@ -16,7 +16,7 @@ import numpy as np
 from anticq_gym.logs._cells import Vocabulary, plain
 from anticq_gym.logs._log import Log, joined
 from anticq_gym.model import _checks
-from anticq_gym.model._text import marked_encoding
+from anticq_gym.model._storage._text import marked_encoding
 
 MAX_LINE = 2**20
 MAX_TITLE_LINES = 100
@@ -106,7 +106,9 @@ class Reader:
         header, delimiter, skipped, first_row = self._find_header(lines)
         self._vocabulary.read_header(header)
         table = csv.reader(itertools.chain(first_row, lines), delimiter=delimiter, skipinitialspace=True, strict=False)
-        rows, numbers, width, waiting, fault, last = [], [], len(header), self._lines, "", 0
+        rows: list[list[str]] = []
+        numbers: list[int] = []
+        width, waiting, fault, last = len(header), self._lines, "", 0
         try:
             for row in table:
                 if self._exhausted:  # The reader only asks for a line beyond a row's end if it is inside quotes.
@@ -134,7 +136,7 @@ class Reader:
     def _find_header(self, lines: Iterator[str]) -> tuple[list[str], str, int, list[str]]:
         """The last of the leading lines that names the action column, its delimiter, its end, and the first row."""
         header: Any = None
-        seen = []
+        seen: list[list[str]] = []
         for number, line in enumerate(lines):
             if not line.strip(" \t,;|\n"):
                 continue

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from anticq_gym.model._checks import Floats
+from anticq_gym.model._compiler._jit import by_class, inline, unsigned
 from anticq_gym.model._filter import (
     gaussian_likelihoods,
     interval_of,
@@ -18,7 +19,6 @@ from anticq_gym.model._filter import (
     predict,
     second_action,
 )
-from anticq_gym.model._jit import by_class, inline, unsigned
 from anticq_gym.model._packing import OneStage, OneStageWithState, PrivateGaussian, PublicGaussian, TwoStage
 
 Lanes = NDArray[Any]

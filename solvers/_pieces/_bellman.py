@@ -12,7 +12,7 @@ from anticq_gym.solvers._pieces._bounds import EPSILON, back_up_all, propagate
 from anticq_gym.solvers._pieces._cells import RARE, Cells, continuing, ends, start_weights
 from anticq_gym.solvers._pieces._equations import Equations
 from anticq_gym.solvers._pieces._iteration import converge
-from anticq_gym.solvers._pieces._transitions import build_chain
+from anticq_gym.solvers._pieces._steps._transitions import build_chain
 from anticq_gym.solvers._policy import Intervals
 
 LINKS_PER_PIECE = 12

@@ -7,10 +7,10 @@ cell, and how far above.
 import numpy as np
 
 from anticq_gym.model._checks import Floats, Integers
-from anticq_gym.model._jit import inline, kernel
+from anticq_gym.model._compiler._jit import inline, kernel
 from anticq_gym.model._problem import Problem
 from anticq_gym.solvers._pieces._cells import Cells, along
-from anticq_gym.solvers._pieces._transitions import Chain
+from anticq_gym.solvers._pieces._steps._transitions import Chain
 
 BELOW, ABOVE = 0, 1
 EPSILON = 2.0**-52

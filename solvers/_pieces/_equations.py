@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from anticq_gym.model._checks import Flags, Floats, Integers
-from anticq_gym.solvers._pieces._transitions import Chain
+from anticq_gym.solvers._pieces._steps._transitions import Chain
 
 _LEAK = 2.0**-51
 """This much of each step is lost, so that even a plan that never stops has a solution."""

@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 
 from anticq_gym.model._checks import Flags, Floats, Integers
+from anticq_gym.model._compiler._jit import by_class, inline, kernel, subroutine
 from anticq_gym.model._filter import gaussian_likelihoods, likelihood_ratio, posterior, predict, pull_back
-from anticq_gym.model._jit import by_class, inline, kernel, subroutine
 from anticq_gym.model._tables import Tables
 from anticq_gym.solvers._pieces._bounds import image, off_chord, peak_chance, slope_of
 from anticq_gym.solvers._pieces._cells import RARE, Cells, along, split
-from anticq_gym.solvers._pieces._kinds import Gaussian, Kind, OneStage, TwoStage, kind_of
-from anticq_gym.solvers._pieces._transitions import Chain
+from anticq_gym.solvers._pieces._steps._kinds import Gaussian, Kind, OneStage, TwoStage, kind_of
+from anticq_gym.solvers._pieces._steps._transitions import Chain
 
 _BREAK = np.dtype([("belief", "f8"), ("cell", "i8"), ("jump", "f8"), ("kink", "f8")])
 MOST_PARTS = 6

@@ -13,13 +13,13 @@ from anticq_gym.solvers._pieces._goal import HARMFUL, Goal
 from anticq_gym.solvers._policy import IntervalPolicy, Intervals
 from anticq_gym.solvers._scoring._audit import acts_alike, audit
 from anticq_gym.solvers._scoring._call_policy import Actor, owner_of
-from anticq_gym.solvers._scoring._cost_stopping_set import score_sets
 from anticq_gym.solvers._scoring._evaluation import Evaluation, Score, relative
 from anticq_gym.solvers._scoring._play import spaces_of
 from anticq_gym.solvers._scoring._read_env import read_env
 from anticq_gym.solvers._scoring._read_model import arena_for
-from anticq_gym.solvers._scoring._read_stopping_set import read_stopping_sets
 from anticq_gym.solvers._scoring._simulate import MAX_LANES, lanes_for, sample_episodes
+from anticq_gym.solvers._scoring._stopping_sets._cost_stopping_set import score_sets
+from anticq_gym.solvers._scoring._stopping_sets._read_stopping_set import read_stopping_sets
 from anticq_gym.solvers._solution import AccuracyWarning, Solution
 from anticq_gym.solvers._solve import optima
 
@@ -106,8 +106,9 @@ def _report(score: Score, solutions: Sequence[Solution], setup: Setup, sets: Any
     if (above := fields.pop("error_above")) >= 0:  # No policy costs less than the optimum, which bounds the other side.
         below = optimal - float(np.mean([each.bounds[0] for each in solutions]))
         error = min(error, max(above, regret) + below)
+    fields.update(error=error, early_regret=early, problem_regrets=tuple(spread) if setup.family else None)
     return Evaluation(
-        **fields | {"error": error, "early_regret": early, "problem_regrets": tuple(spread) if setup.family else None},
+        **fields,
         regret=regret,
         relative_regret=relative(regret, optimal),
         late_regret=regret - early,

@@ -10,7 +10,7 @@ from anticq_gym.model._agents._table import AgentTable
 from anticq_gym.solvers._pieces._approximation import Approximation
 from anticq_gym.solvers._pieces._bellman import Stage
 from anticq_gym.solvers._pieces._cells import ends, first_cells, interpolate, split_every_bin
-from anticq_gym.solvers._pieces._transitions import continue_costs
+from anticq_gym.solvers._pieces._steps._transitions import continue_costs
 
 
 def tangled(random):

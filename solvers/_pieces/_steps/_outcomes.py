@@ -11,10 +11,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from anticq_gym.model._checks import Floats
+from anticq_gym.model._compiler._jit import inline, subroutine
 from anticq_gym.model._filter import (
     likelihood_ratio,
 )
-from anticq_gym.model._jit import inline, subroutine
 from anticq_gym.model._tables import Tables
 
 OUTCOME = np.dtype(

@@ -3,13 +3,13 @@
 import math
 
 from anticq_gym.model._checks import Floats, Integers
+from anticq_gym.model._compiler._jit import inline, subroutine
 from anticq_gym.model._filter import (
     gaussian_likelihoods,
     log_odds,
     standard_score,
 )
-from anticq_gym.model._jit import inline, subroutine
-from anticq_gym.solvers._pieces._outcomes import Workspace
+from anticq_gym.solvers._pieces._steps._outcomes import Workspace
 
 
 @inline

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from anticq_gym.model._checks import Flags, Floats
-from anticq_gym.model._jit import allocating
+from anticq_gym.model._compiler._jit import allocating
 from anticq_gym.model._problem import Problem
 from anticq_gym.solvers._pieces._bellman import LINKS_PER_PIECE, Stage
 from anticq_gym.solvers._pieces._bounds import ABOVE, BELOW, back_up, inherited, largest_of
@@ -18,7 +18,7 @@ from anticq_gym.solvers._pieces._goal import Goal
 from anticq_gym.solvers._pieces._iteration import push
 from anticq_gym.solvers._pieces._refinement import refine, weights_of
 from anticq_gym.solvers._pieces._rounds import MAX_ROUNDS
-from anticq_gym.solvers._pieces._transitions import Chain, expected
+from anticq_gym.solvers._pieces._steps._transitions import Chain, expected
 from anticq_gym.solvers._policy import Intervals
 from anticq_gym.solvers._scoring._evaluation import Score
 

@@ -4,14 +4,14 @@ from typing import Any
 
 import numpy as np
 
+from anticq_gym.model._compiler._jit import inline, subroutine
 from anticq_gym.model._filter import (
     advantage,
     interval_of,
     second_action,
 )
-from anticq_gym.model._jit import inline, subroutine
 from anticq_gym.model._tables import Tables, private_belief
-from anticq_gym.solvers._pieces._outcomes import Workspace, bit, set_outcome
+from anticq_gym.solvers._pieces._steps._outcomes import Workspace, bit, set_outcome
 
 
 @subroutine

@@ -1,0 +1,1 @@
+"""Reading users' text within limits, and writing files whole."""

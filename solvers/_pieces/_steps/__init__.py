@@ -1,0 +1,1 @@
+"""Where one step leads from each cell, for each kind of signal and agent."""

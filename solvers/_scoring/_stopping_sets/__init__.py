@@ -1,0 +1,1 @@
+"""Scoring without sampling: read a policy's stopping set, and cost it."""
