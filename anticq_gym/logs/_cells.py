@@ -129,7 +129,7 @@ class Vocabulary:
                     raise ValueError(f"its format is newer than format {FORMAT}; upgrade anticq-gym to read it")
             elif role == "episode":
                 listed = cells.tolist() if isinstance(cells, np.ndarray) else cells
-                names = {cell: cell.strip() if isinstance(cell, str) else cell for cell in set(listed)}
+                names = {cell: _episode(cell) for cell in set(listed)}
                 roles[role] = _objects(list(map(names.__getitem__, listed)))
                 if blank := [
                     cell
@@ -147,6 +147,11 @@ class Vocabulary:
             min(faults),
         )
         return (log._take(slice(first)), f"row {rows[first]}: {fault}") if fault else (log, "")
+
+
+def _episode(cell: Any) -> Any:
+    """A spreadsheet may write episode 1 as 1.0."""
+    return re.sub(r"^(\d+)[.,]0+$", r"\1", cell.strip()) if isinstance(cell, str) else cell
 
 
 def _objects(cells: Any) -> Any:

@@ -152,9 +152,10 @@ def _doubts(unpinned: list[str], ridge: list[str], held_out: dict[str, float] | 
         notes.append(f"the log cannot pin down {', '.join(loose)}: values far apart fit it about as well")
     if held_out is None:
         notes.append("the log is too short to hold rows out, so the fit could not be checked")
-    elif held_out["model"] - held_out["independent"] <= held_out["error"]:
+    elif (gain := held_out["model"] - held_out["independent"]) <= held_out["error"]:
         notes.append(
-            f"the model fits no better than independent actions: on held-out rows it scores {held_out['model']:.4f} "
-            f"a row against {held_out['independent']:.4f}, ±{held_out['error']:.2g}"
+            f"the model {'may fit' if gain > 0 else 'fits'} no better than independent actions: "
+            f"on held-out rows it scores {held_out['model']:.4f} a row "
+            f"against {held_out['independent']:.4f}, ±{held_out['error']:.2g}"
         )
     return notes

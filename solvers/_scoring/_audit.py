@@ -12,8 +12,7 @@ from anticq_gym.solvers._scoring._play import Step, play
 from anticq_gym.solvers._scoring._read_env import Arena
 from anticq_gym.solvers._scoring._watch import Watch
 
-FEWEST_STEPS, MOST_STEPS = 32, 1000
-MOST_STEPS_BEFORE_SAMPLING = 100
+FEWEST_STEPS, USUAL_STEPS, MOST_STEPS = 32, 100, 1000
 AUDIT_SEED = 2**46 + 1
 PEEKING = (
     "the policy sees the hidden state, through its rewards or infos or otherwise, so it has no regret to score. "
@@ -67,8 +66,13 @@ def audit(actor: Actor, arena: Arena, count: int, thorough: bool) -> Findings:
     steps = play(actor, arena, count, AUDIT_SEED)
     trace = [next(steps)]
     thorough &= not actor.remembers
-    trace += _record(steps, MOST_STEPS if thorough else MOST_STEPS_BEFORE_SAMPLING)
-    remembers, drew, after = actor.remembers, before.has_drawn(), Watch(actor.policy)
+    trace += _record(steps, USUAL_STEPS)
+    after = Watch(actor.policy)
+    if thorough and len(trace) > USUAL_STEPS:  # A policy whose calls still change it may be counting to some step.
+        trace.append(next(steps))
+        if Watch(actor.policy).data != after.data:
+            trace += _record(steps, MOST_STEPS)
+    remembers, drew = actor.remembers, before.has_drawn()
     if arena.wrappers:  # They may draw from a global generator too, so look again without them.
         _check_for_peeking(actor, arena, count, len(trace))
         before = Watch(actor.policy)
@@ -89,7 +93,7 @@ def audit(actor: Actor, arena: Arena, count: int, thorough: bool) -> Findings:
                 "the policy's action in one episode depends on the other episodes in its batch, so they cannot be "
                 "played apart. Make each row of its actions depend on that row of the observations alone"
             )
-    elif after.generators == before.generators and Watch(actor.policy).data != before.data:
+    elif after.generators == before.generators and Watch(actor.policy).differs_from(before):
         raise ValueError(
             "the policy keeps a memory of its own from call to call, so episodes cannot be played apart. Give it "
             "predict(observation, state, episode_start, deterministic), and return its memory as `state`"

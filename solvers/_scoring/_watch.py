@@ -23,6 +23,8 @@ class Watch:
         torch: Any = sys.modules.get("torch")
         self._generators: list[Any] = [np.random, random, *([torch.default_generator] if torch else [])]
         self.data: list[Any] = []
+        self.tensors: list[int] = []
+        """Where they lie. A network may keep its last output without ever reading it again."""
         kinds = (np.random.Generator, np.random.RandomState, random.Random, *([torch.Generator] if torch else []))
         waiting, seen = collections.deque([policy]), {id(policy): policy}
         while waiting and len(seen) < MAX_OBJECTS:
@@ -43,7 +45,8 @@ class Watch:
         if issubclass(kind, np.ndarray):
             yield hash(thing.tobytes()) if thing.size < 100_000 else 0
         elif torch and issubclass(kind, torch.Tensor):
-            yield from (thing.data_ptr(), 0 if thing.is_inference() else thing._version)
+            self.tensors.append(thing.data_ptr())
+            yield from (0 if thing.is_inference() else thing._version, thing.numel() == 1 and thing.item())
         elif kind is itertools.count:
             yield repr(thing)
         elif kind is types.FunctionType:
@@ -58,6 +61,9 @@ class Watch:
     @property
     def generators(self) -> int:
         return len(self._generators)
+
+    def differs_from(self, other: "Watch") -> bool:
+        return (self.data, self.tensors) != (other.data, other.tensors)
 
     def has_drawn(self) -> bool:
         """Whether a generator has moved on since."""

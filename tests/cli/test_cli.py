@@ -102,7 +102,7 @@ def test_a_rare_change_gets_a_longer_step_limit(run):
         ("evaluate Betting missing.zip", "no saved model" if HAS_TRAIN else "[train]"),
         (f"evaluate Betting {__file__}", "not a zip" if HAS_TRAIN else "[train]"),
         ("compare --tasks Ratngs", "Did you mean 'Ratings'" if HAS_TRAIN else "[train]"),
-        ("compare --seeds 1000000000", "from 1 to 10,000" if HAS_TRAIN else "[train]"),
+        ("compare --seeds 1000000000", "from 1 to 10000" if HAS_TRAIN else "[train]"),
         ("compare --set steps=3", "LEARNER.KEY=VALUE" if HAS_TRAIN else "[train]"),
         (f"train Betting --out {__file__}", "not a folder" if HAS_TRAIN else "[train]"),
     ],

@@ -22,7 +22,7 @@ SAVED = {
     "old line ends": CLEAN.replace("\n", "\r").encode(),
     "no last line end": CLEAN.strip().encode(),
     "words": CLEAN.replace("1,0,0.25,0", "1,Safe,0.25,FALSE").replace(",1,0.5,1", ", risky ,0.5,yes").encode(),
-    "real numbers": CLEAN.replace("1,1,0.5,1", "1,1.0,5e-1,1.0").encode(),
+    "real numbers": CLEAN.replace("1,1,0.5,1", "1.0,1.0,5e-1,1.0").encode(),
 }
 
 

@@ -91,7 +91,7 @@ def test_a_rate_that_is_out_of_reach_says_what_can_be_had():
     with pytest.raises(ValueError, match="The least that can be vouched for"):
         Detector("Betting", false_alarm_rate=1e-30)
     with pytest.warns(AccuracyWarning, match="the next has"):
-        Detector("Classical", false_alarm_rate=0.3)
+        Detector(problem_of("Betting", change_rate=0.9, alpha=0.5), false_alarm_rate=0.05)
 
 
 def test_run_lengths_are_the_published_ones():

@@ -63,5 +63,7 @@ def grid_cost(problem, points):
         better = running + matrix @ values < stopping - 1e-11
         if (better == going).all():
             return values[problem.initial_bin * len(grid) + np.searchsorted(grid, problem.initial_belief)]
-        going = better
+        for _ in range(300):  # These carry a change of plan along a herd.
+            values = np.minimum(running + matrix @ values, stopping)
+        going = running + matrix @ values < stopping - 1e-11
     raise AssertionError("policy iteration did not settle")

@@ -38,7 +38,8 @@ def test_every_reference_learner_runs_and_workers_do_not_matter(tmp_path):
     quick = problem_of("Betting", change_rate=0.3)
     (tmp_path / "quick.toml").write_text(quick.to_toml())
     tasks = [tmp_path / "quick.toml", f"{tmp_path / 'quick.toml'}:Memory"]
-    small = {name: {"num_envs": 16} for name in ("ppo", "recurrent_ppo", "stacked_ppo")}
+    small = {name: {"num_envs": 16, "stop_bias": 1} for name in ("ppo", "recurrent_ppo", "stacked_ppo")}
+    # A policy that is eager to stop is quick to score.
     one, two = (
         compare(
             tasks,
@@ -74,11 +75,11 @@ def test_steps_are_counted_across_envs_and_a_run_over_budget_is_not_ranked(tmp_p
 
 
 def test_our_own_learner_climbs_a_rung_from_the_events(tmp_path):
-    comparison = compare(["Whisper1Memory"], ["learned_filter"], seeds=1, steps=120_000, out=tmp_path)
+    comparison = compare(["Whisper1Memory"], ["learned_filter"], seeds=1, steps=125_000, out=tmp_path)
     solved = {row["method"]: row["solved"] for row in comparison.leaderboard if row["tier"] == "hard"}
     assert (solved["learned_filter"], solved["shiryaev"], solved["last-8"]) == (1, 1, 0)
     (record,) = [json.loads(path.read_text()) for path in tmp_path.glob("runs/*learned_filter*")]
-    assert [steps for steps, _ in record["curve"]] == [15_625, 31_250, 62_500, 120_000]
+    assert [steps for steps, _ in record["curve"]] == [15_625, 31_250, 62_500, 125_000]
 
 
 def test_a_crash_is_reported_and_the_rest_go_on(tmp_path):

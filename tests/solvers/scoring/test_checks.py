@@ -61,10 +61,11 @@ def test_intervals_hold_when_mistakes_are_rare_and_costly():
     assert held >= 11
 
 
-def test_a_policy_that_counts_its_calls_is_refused():
+@pytest.mark.parametrize("steps", [8, 700])
+def test_a_policy_that_counts_its_calls_is_refused(steps):
     calls = itertools.count()
     with pytest.raises(ValueError, match="cannot be played apart"):
-        evaluate(lambda seen: np.full(len(seen), next(calls) >= 8), BETTING)
+        evaluate(lambda seen: np.full(len(seen), next(calls) >= steps), BETTING)
 
 
 def test_a_policy_that_looks_at_its_neighbours_is_refused():
