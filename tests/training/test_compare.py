@@ -29,7 +29,7 @@ def test_learners_really_learn(tmp_path):
     assert (float(rows["timer"]["score"]), float(rows["optimal"]["score"])) == (0, 1)
     assert float(rows["classical"]["regret"]) < 0 and not comparison.failures
     for method in ("ppo", "dqn"):
-        assert float(rows[method]["relative_regret"]) < 0.01
+        assert float(rows[method]["relative_regret"]) < 0.01 and 95_000 < int(rows[method]["steps_used"]) <= 105_000
         saved = evaluate(load_model(tmp_path / rows[method]["model"]), "anticq/Betting-v0")
         assert saved.cost == pytest.approx(float(rows[method]["cost"]))
 

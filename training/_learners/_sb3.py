@@ -16,7 +16,7 @@ from stable_baselines3.common.vec_env import VecFrameStack, VecNormalize
 from anticq_gym.model import _checks
 from anticq_gym.training._features import FourierFeatures
 from anticq_gym.training._learners._recurrent_buffer import PaddedAtOnce
-from anticq_gym.training._learners._settings import OURS
+from anticq_gym.training._learners._settings import LEEWAY, OURS
 
 ALGORITHMS: dict[str, Any] = {
     "PPO": stable_baselines3.PPO,
@@ -87,4 +87,9 @@ def learn(
     steps: int,
     report: Callable[[int, Any], None],
 ) -> BaseAlgorithm:
-    return _build(settings, make_env, seed).learn(steps, callback=_Report(report))
+    model = _build(settings, make_env, seed)
+    batch = settings["num_envs"] * getattr(model, "n_steps", 1)
+    # SB3 collects whole batches. The first protocol, whose settings have no stop_bias, always let it round up.
+    if "stop_bias" in settings and steps + -steps % batch > LEEWAY * steps:
+        steps = max(steps - steps % batch, 1)
+    return model.learn(steps, callback=_Report(report))

@@ -17,3 +17,5 @@ TUNED, FIRST_TUNED = _read("settings.toml"), _read("settings_protocol_1.toml")
 DEFAULTS, FIRST_DEFAULTS = TUNED.pop("defaults"), FIRST_TUNED.pop("defaults")
 OURS = {*DEFAULTS, "steps"}
 """Any other setting goes to the algorithm's constructor."""
+LEEWAY = 1.05
+"""A run may take this many times its budget, since libraries collect whole batches."""

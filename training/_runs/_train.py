@@ -19,10 +19,9 @@ from anticq_gym.solvers import AccuracyWarning, evaluate
 from anticq_gym.solvers._scoring._read_model import VIEW, own_view, view_as_data
 from anticq_gym.solvers._solve import optima
 from anticq_gym.training._learners._by_name import Learner
+from anticq_gym.training._learners._settings import LEEWAY
 from anticq_gym.training._runs._env_factory import MAX_SEED, EnvFactory, learner_seed
 
-LEEWAY = 1.05
-"""A run may take this many times its budget, since libraries collect whole batches."""
 CHECKPOINTS = [int(1_000_000 * 2.0**power) for power in range(-12, 20)]
 
 
