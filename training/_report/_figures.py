@@ -29,6 +29,7 @@ def colours_of(tasks: Sequence[TaskResults]) -> Colours:
     return {
         **dict.fromkeys(BASELINES, "#777777"),
         "optimal": "black",
+        **{"last-1": "#dcc39b", "last-3": "#b99560", "last-8": "#7d5a26"},
         **dict(zip(learners, itertools.cycle(_PALETTE))),
     }
 

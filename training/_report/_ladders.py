@@ -18,7 +18,7 @@ _BASELINES = {"best-threshold": "--", "shiryaev": "-.", "last-8": (0, (8, 2)), "
 def ladder_figure(tasks: Sequence[TaskResults], colours: Colours) -> Figure:
     ladders = [name for name in _QUESTIONS if any(str(task.rung).startswith(name) for task in tasks)]
     views = [view for view in ("belief", "memory") if any(task.rung and task.observation == view for task in tasks)]
-    figure = Figure((10, 0.5 + 2.5 * len(views)), layout="constrained")
+    figure = Figure((10.6, 0.5 + 2.5 * len(views)), layout="constrained")
     grid = figure.subplots(len(views), len(ladders), sharey=True, sharex="col", squeeze=False)
     for row, view in zip(grid, views, strict=True):
         handles: dict[str, Any] = {}
@@ -30,7 +30,7 @@ def ladder_figure(tasks: Sequence[TaskResults], colours: Colours) -> Figure:
                     if entry["method"] in task.runs or entry["method"] in _BASELINES:
                         point = rungs.index(str(task.rung)), max(entry["relative_regret"], LEAST)
                         lines.setdefault(entry["method"], []).append(point)
-            axes.axhspan(LEAST / 2, SOLVED, color="#e3f4ec", linewidth=0)
+            axes.axhspan(LEAST / 4, SOLVED, color="#e3f4ec", linewidth=0)
             for method, points in lines.items():
                 learned = method not in _BASELINES
                 look = {
@@ -49,7 +49,7 @@ def ladder_figure(tasks: Sequence[TaskResults], colours: Colours) -> Figure:
             axes.minorticks_off()
         row[0].set_ylabel("median relative regret")
         row[0].text(0.02, 0.03, f"solved: within {SOLVED:.0%}", color="#2a7f5a", transform=row[0].transAxes)
-        row[-1].legend(handles.values(), handles, loc="center left", bbox_to_anchor=(1, 0.5))
+        row[-1].legend(handles.values(), handles, loc="center left", bbox_to_anchor=(1, 0.5), handlelength=4)
     grid[0, 0].set_ylim(LEAST / 4, None)
     grid[0, 0].yaxis.set_major_formatter(percentages(LEAST))
     return figure
