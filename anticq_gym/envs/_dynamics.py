@@ -10,6 +10,7 @@ from anticq_gym.model._events import (
     find_region,
     remembered_likelihoods,
     second_actions,
+    slot_of,
     update_belief,
     weigh_both_actions,
     weigh_move,
@@ -113,28 +114,41 @@ def _one_stage_with_state(packed: OneStageWithState, lanes: Lanes, chosen: Any, 
 def _two_stage(packed: TwoStage, lanes: Lanes, chosen: Any, scratch: Any) -> None:
     for index in chosen:
         _first_stage(packed, lanes[index], packed.moves.shape[2])
-    for index in chosen:
-        _move(packed, lanes[index])
+    # Where no agent would take another second action, the first action's likelihoods stand. The rest queue up.
+    queue, waiting = scratch[packed.signals.shape[1] :], 0
     for index in chosen:
         lane = lanes[index]
+        _move(packed, lane)
+        lane["second_action"], queue[unsigned(waiting)] = 0, index
+        waiting += int(lane["reading"] >= packed.problems[lane["problem"]]["contested"])
+    for index in queue[:waiting]:
+        lane = lanes[unsigned(index)]
         second_actions(packed, lane, scratch)
         lane["second_action"] = scratch[lane["signal"]]
         weigh_both_actions(packed, lane, scratch)
-        weigh_move(packed, lane)
+    for index in chosen:
+        weigh_move(packed, lanes[index])
 
 
 def _private_gaussian(packed: PrivateGaussian, lanes: Lanes, chosen: Any, scratch: Any) -> None:
+    for index in chosen:  # This loop has no branch, so it fetches many slots into the processor's cache at once.
+        slot = unsigned(slot_of(lanes[index], scratch))
+        lanes[index]["before"] = scratch[slot, 0, 0] + scratch[slot, -1, 1]
     for index in chosen:
         lane = lanes[index]
-        likelihoods, total, action = scratch[remembered_likelihoods(packed, lane, scratch), :-1], 0.0, 0
-        for each in range(len(likelihoods)):
-            total += likelihoods[each, lane["changed"]]
-        point, total = uniform(lane) * total, 0.0
-        for each in range(len(likelihoods)):
-            total += likelihoods[each, lane["changed"]]
-            action += int(total <= point)
+        slot, state, count = remembered_likelihoods(packed, lane, scratch), lane["changed"], scratch.shape[1] - 1
+        total = first = scratch[slot, 0, state]
+        if count == 2:  # Loops this short cost more than their work.
+            action = int(first <= uniform(lane) * (first + scratch[slot, 1, state]))
+        else:
+            for each in range(1, count):
+                total += scratch[slot, each, state]
+            point, total, action = uniform(lane) * total, 0.0, 0
+            for each in range(count):
+                total += scratch[slot, each, state]
+                action += int(total <= point)
         lane["first_action"] = action
-        lane["before"], lane["after"] = likelihoods[unsigned(action), 0], likelihoods[unsigned(action), 1]
+        lane["before"], lane["after"] = scratch[slot, unsigned(action), 0], scratch[slot, unsigned(action), 1]
 
 
 def _public_gaussian(packed: PublicGaussian, lanes: Lanes, chosen: Any, scratch: Any) -> None:

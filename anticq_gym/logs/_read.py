@@ -106,7 +106,7 @@ class Reader:
         header, delimiter, skipped, first_row = self._find_header(lines)
         self._vocabulary.read_header(header)
         table = csv.reader(itertools.chain(first_row, lines), delimiter=delimiter, skipinitialspace=True, strict=False)
-        rows: list[list[str]] = []
+        cells: list[str] = []  # One list, since a list for each row would keep the garbage collector busy.
         numbers: list[int] = []
         width, waiting, fault, last = len(header), self._lines, "", 0
         try:
@@ -121,16 +121,14 @@ class Reader:
                         break
                     row = [*row, *[""] * width][:width] if row != header else []
                 if row and (row[0].strip() or "".join(row).strip()):
-                    rows.append(row)
+                    cells += row
                     numbers.append(table.line_num)
-                if not waiting and rows:
-                    yield self._vocabulary.read_columns(list(zip(*rows, strict=True)), np.array(numbers) + skipped)
-                    rows, numbers, last = [], [], numbers[-1]
+                if not waiting and cells:
+                    yield self._vocabulary.read_columns(_columns(cells, width), np.array(numbers) + skipped)
+                    cells, numbers, last = [], [], numbers[-1]
         except csv.Error as error:
             fault = f"row {skipped + table.line_num}: {error}; is a quote left open?"
-        part, earlier = self._vocabulary.read_columns(
-            list(zip(*rows, strict=True)) or [()] * width, np.array(numbers, np.int64) + skipped
-        )
+        part, earlier = self._vocabulary.read_columns(_columns(cells, width), np.array(numbers, np.int64) + skipped)
         yield part, earlier or fault
 
     def _find_header(self, lines: Iterator[str]) -> tuple[list[str], str, int, list[str]]:
@@ -188,6 +186,10 @@ class Reader:
             raise ValueError(f"there is no encoding called {known!r}") from None
         except UnicodeError as error:
             raise ValueError(f"it is not {known} text: {error}") from None
+
+
+def _columns(cells: list[str], width: int) -> list[list[str]]:
+    return [cells[place::width] for place in range(width)]
 
 
 def _split(line: str, delimiter: str) -> list[str]:

@@ -16,6 +16,7 @@ from anticq_gym.model._filter import (
     interval_of,
     likelihood_ratio,
     posterior,
+    posterior_at_odds,
     predict,
     second_action,
 )
@@ -63,9 +64,20 @@ def update_belief(packed: Any, lane: Any) -> None:
 
 
 @inline
+def _place(starts: Floats, count: int, value: float) -> int:
+    """As `interval_of`. Among a few, counting is quicker: the compiler turns a search back into branches."""
+    if count > 16:
+        return interval_of(starts, 0, count, value)
+    place = 0
+    for index in range(1, count):
+        place += int(starts[unsigned(index)] <= value)
+    return place
+
+
+@inline
 def find_region(packed: Any, lane: Any, bins: int, bin: int) -> None:
     row = unsigned(lane["problem"] * bins + bin)
-    lane["region"] = interval_of(packed.starts, packed.lookup[row], packed.lookup[unsigned(row + 1)], lane["belief"])
+    lane["region"] = packed.lookup[row] + _place(packed.edges[row], packed.edges.shape[1], lane["belief"])
 
 
 @inline
@@ -82,14 +94,19 @@ def weigh_reading(packed: Any, lane: Any) -> None:
 
 
 @inline
+def slot_of(lane: Any, memo: Floats) -> int:
+    bits = np.float64(lane["belief"]).view(np.int64)
+    return int((bits ^ (bits >> 13) ^ (bits >> 37) ^ np.int64(lane["problem"])) & (len(memo) - 1))
+
+
+@inline
 def remembered_likelihoods(packed: PrivateGaussian, lane: Any, memo: Floats) -> int:
     """Return the slot of `memo` that has them, by action and state, and after them what they are for.
 
     Episodes keep meeting the same beliefs, and the normal tails are most of a step's cost.
     """
     problem, last = lane["problem"], memo.shape[1] - 1
-    bits = np.float64(lane["belief"]).view(np.int64)
-    slot = unsigned((bits ^ (bits >> 13) ^ (bits >> 37) ^ np.int64(problem)) & (len(memo) - 1))
+    slot = unsigned(slot_of(lane, memo))
     entry = memo[slot]
     if entry[last, 0] != lane["belief"] or entry[last, 1] != problem:
         entry[last, 0], entry[last, 1] = lane["belief"], problem
@@ -109,22 +126,30 @@ def second_actions(packed: TwoStage, lane: Any, taken: Any) -> None:
     """Fill `taken` with the second action that each signal leads to."""
     index, problem = lane["problem"], packed.problems[lane["problem"]]
     knots, predicted = packed.knots[index], predicted_belief(packed, lane)
-    segment = unsigned(interval_of(knots, 0, problem["knots"] - 1, lane["reading"]))
+    segment = unsigned(_place(knots, problem["knots"] - 1, lane["reading"]))
     position = (lane["reading"] - knots[segment]) / (knots[unsigned(segment + 1)] - knots[segment])
-    for signal in range(packed.signals.shape[1]):
-        plan = problem["first_plan"] + packed.responses[lane["region"], signal]["plan"]
-        belief = posterior(predicted, packed.signals[index, signal, 2])
-        taken[signal] = second_action(packed.rewards, plan, segment, position, belief)
+    responses, signals, first_plan = packed.responses[lane["region"]], packed.signals[index], problem["first_plan"]
+    if packed.rewards.shape[2] == 2:  # The arithmetic of `advantage`, on differences that were taken in advance.
+        odds = (1.0 - predicted) / predicted
+        for signal in range(len(signals)):
+            gains = packed.advantages[unsigned(first_plan + responses[signal]["plan"]), segment]
+            before, after = gains[0] + position * gains[1], gains[2] + position * gains[3]
+            taken[signal] = before + posterior_at_odds(odds, signals[signal, 2]) * (after - before) > 0.0
+        return
+    for signal in range(len(signals)):
+        belief = posterior(predicted, signals[signal, 2])
+        taken[signal] = second_action(packed.rewards, first_plan + responses[signal]["plan"], segment, position, belief)
 
 
 @inline
 def weigh_both_actions(packed: TwoStage, lane: Any, taken: Any) -> None:
-    before = after = 0.0
-    for signal in range(packed.signals.shape[1]):
-        first = packed.responses[lane["region"], signal]["action"]
-        alike = (first == lane["first_action"]) & (taken[signal] == lane["second_action"])
-        before += alike * packed.signals[lane["problem"], signal, 0]
-        after += alike * packed.signals[lane["problem"], signal, 1]
+    responses, signals, before, after = packed.responses[lane["region"]], packed.signals[lane["problem"]], 0.0, 0.0
+    for signal in range(len(signals)):
+        alike = np.float64(
+            (responses[signal]["action"] == lane["first_action"]) & (taken[signal] == lane["second_action"])
+        )
+        before += alike * signals[signal, 0]
+        after += alike * signals[signal, 1]
     lane["before"], lane["after"] = before, after
 
 
@@ -180,5 +205,5 @@ weigh_event = by_class(
 def make_scratch(packed: Any, actions: int, lanes: int) -> Any:
     """The working space that the functions above take."""
     if isinstance(packed, PrivateGaussian):
-        return make_memo(actions, 2 ** min(8 + lanes.bit_length() // 2, 17 - actions.bit_length()))
-    return np.zeros(packed.signals.shape[1] if isinstance(packed, TwoStage) else 0, np.int64)
+        return make_memo(actions, 2 ** min(8 + lanes.bit_length() * 2 // 3, 18 - actions.bit_length()))
+    return np.zeros(packed.signals.shape[1] + lanes if isinstance(packed, TwoStage) else 0, np.int64)

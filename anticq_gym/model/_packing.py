@@ -26,6 +26,7 @@ _NUMBERS = np.dtype(
         ("initial_belief", "f8"),  # Negative for a uniform draw.
         ("shift", "f8"),
         ("reading_scale", "f8"),  # A reading is divided by this to be observed.
+        ("contested", "f8"),  # Below this physical state, every agent takes second action 0.
         ("initial_bin", "u4"),
         ("first_plan", "u4"),
         ("knots", "u4"),
@@ -40,7 +41,8 @@ class OneStage(NamedTuple):
     problems: NDArray[Any]
     lookup: Integers
     """Where the regions of each problem's each bin begin."""
-    starts: Floats
+    edges: Floats
+    """For each of those, the regions' first beliefs, padded with infinity so that every search takes as long."""
     responses: NDArray[Any]
     signal_sums: Floats
     """Cumulative chances, by problem, state and signal."""
@@ -49,7 +51,7 @@ class OneStage(NamedTuple):
 class OneStageWithState(NamedTuple):
     problems: NDArray[Any]
     lookup: Integers
-    starts: Floats
+    edges: Floats
     responses: NDArray[Any]
     signal_sums: Floats
     moves: Floats
@@ -59,7 +61,7 @@ class OneStageWithState(NamedTuple):
 class TwoStage(NamedTuple):
     problems: NDArray[Any]
     lookup: Integers
-    starts: Floats
+    edges: Floats
     responses: NDArray[Any]
     signal_sums: Floats
     moves: Floats
@@ -68,6 +70,8 @@ class TwoStage(NamedTuple):
     """By problem and signal: its chance before the change, its chance after, and their ratio."""
     knots: Floats
     rewards: Floats
+    advantages: Floats
+    """By plan and segment, of second action 1 over 0: its start and its rise before the change, and then after."""
 
 
 class PrivateGaussian(NamedTuple):
@@ -123,13 +127,25 @@ def _joined(arrays: Sequence[Any]) -> Any:
     return joined
 
 
+def _contested(tables: Tables) -> float:
+    """The first physical state at which some other second action comes within far more than rounding of action 0."""
+    if not tables.rewards[:, :, 1:].size:
+        return 0.0
+    gains = tables.rewards[:, :, 1:] - tables.rewards[:, :, :1] + 1e-9 * np.abs(tables.rewards).max()
+    start, end = gains[..., 0], gains[..., 1]
+    crossing = np.where(start >= 0, 0.0, np.where(end >= 0, start / np.where(end > start, start - end, -1), np.inf))
+    return float((tables.knots[:-1] + crossing.min(axis=(0, 2, 3)) * np.diff(tables.knots)).min())
+
+
 def _numbers(problems: Sequence[Problem], tables: Sequence[Tables]) -> NDArray[Any]:
     rows, first_plan = [], 0
     for problem, own in zip(problems, tables, strict=True):
         belief = -1.0 if isinstance(problem.initial_belief, str) else problem.initial_belief
         scale = (own.shift + SIGNAL_MARGIN) * (-1 if (problem.signal_shift or 0) < 0 else 1) if own.shift else 1.0
         costs = own.change_rate, own.change_rate, own.delay_cost, own.false_alarm_cost
-        rows.append((*costs, belief, own.shift, scale, problem.initial_bin, first_plan, len(own.knots)))
+        rows.append(
+            (*costs, belief, own.shift, scale, _contested(own), problem.initial_bin, first_plan, len(own.knots))
+        )
         first_plan += len(own.rewards)
     return np.array(rows, _NUMBERS)
 
@@ -149,12 +165,26 @@ def pack(problems: Sequence[Problem]) -> Packed:
         with np.errstate(all="ignore"):
             return np.stack([before, after, np.where(after > 0, before / after, np.inf)], axis=-1)
 
+    def edges() -> Floats:
+        counts = np.diff(stacked("lookup")).reshape(-1, 1)
+        padded = np.full((len(counts), counts.max()), np.inf)
+        padded[np.arange(counts.max()) < counts] = rows("starts")
+        return padded
+
+    def advantages() -> Floats:
+        rewards = rows("rewards")
+        gains = rewards[:, :, min(rewards.shape[2] - 1, 1)] - rewards[:, :, 0]
+        gains[..., 1] -= gains[..., 0]
+        return gains.reshape(*gains.shape[:2], 4)
+
     makers: dict[str, Any] = {
         "problems": lambda: _numbers(problems, tables),
         "lookup": lambda: np.append(0, np.cumsum(np.diff(stacked("lookup")))),
         "signal_sums": lambda: stacked("signal_matrix").cumsum(axis=-1),
         "move_sums": lambda: stacked("moves").cumsum(axis=-1),
         "signals": signals,
+        "edges": edges,
+        "advantages": advantages,
         **{name: functools.partial(rows, name) for name in ("starts", "responses", "rewards")},
         **{name: functools.partial(stacked, name) for name in ("moves", "knots", "choices", "shares")},
     }
