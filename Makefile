@@ -9,7 +9,7 @@ demo: $(READY)
 	$(BIN)/anticq compare --tasks Contrarian1Memory --learners stacked_ppo learned_filter --seeds 1 --out runs/demo
 
 test: $(READY)
-	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile
+	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
 
 lint: $(READY)
 	$(BIN)/ruff check .

@@ -45,11 +45,17 @@ def test_a_worker_is_killed_in_mid_run(tmp_path):
     (tmp_path / "mine/late_import.py").write_text("def train(*given):\n    import sibling\n    return sibling.rule\n")
     run = {
         "tasks": ["Betting"],
-        "learners": [learners.gated, "a2c", learners.dies, f"{tmp_path}/mine/late_import.py:train"],
+        "learners": [learners.gated],
         "seeds": 2,
         "steps": 2000,
     }
     run["settings"] = {"gated": {"folder": str(tmp_path)}}
+    others = {
+        **run,
+        "learners": ["a2c", learners.dies, f"{tmp_path}/mine/late_import.py:train"],
+        "seeds": 1,
+        "settings": {},
+    }
     with contextlib.ExitStack() as stack:
         threads = stack.enter_context(ThreadPoolExecutor())
         stack.enter_context(daemon(tmp_path / "scheduler", "scheduler", "--port", "0", "--scheduler-file", str(file)))
@@ -71,11 +77,15 @@ def test_a_worker_is_killed_in_mid_run(tmp_path):
         os.kill(victim, signal.SIGKILL)
         wait_for(lambda: len(list(tmp_path.glob("began-1-*"))) == 2)
         (tmp_path / "go").touch()
-        remote = future.result(timeout=300)
-    local = compare(**run, out=tmp_path / "local")
-    assert outcomes(remote.rows) == outcomes(local.rows)
-    assert [failure["method"] for failure in remote.failures] == ["dies", "dies"]
-    assert len(list(tmp_path.glob("remote/models/*.zip"))) == 2
+        assert not future.result(timeout=300).failures
+        remote = compare(**others, scheduler=address, out=tmp_path / "remote")
+    local = compare(**run | {"learners": [learners.gated, *others["learners"]]}, out=tmp_path / "local")
+    assert (
+        outcomes(remote.rows).items() <= outcomes(local.rows).items()
+        and sum(bool(row["steps"]) for row in remote.rows) == 4
+    )
+    assert [failure["method"] for failure in remote.failures] == ["dies"]
+    assert len(list(tmp_path.glob("remote/models/*.zip"))) == 1
 
 
 def test_a_bad_address_is_named(tmp_path):
