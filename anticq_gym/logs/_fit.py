@@ -70,7 +70,7 @@ def fit(problem: Problem | str, log: Any, free: Sequence[str], *, seed: int = 0,
     with tqdm(total=int(2.7 * tries), desc="fitting", unit="try", disable=None, leave=False) as bar:
         search = Search(space.height(sample), space.start, seed, bar.update)
         search.climb(tries)
-        draws = search.wander(tries)
+        draws = search.wander(tries, jumps=any(any(member.table.switch_points) for member in problem._members))
         fitted = space.problem(search.best)
         if fault := sample.impossible(logs := sample.row_logs(fitted)):
             raise ValueError(f"even under the best values that were found, {fault}, or free lapse")

@@ -57,9 +57,13 @@ class Search:
             if (found := self._try(trial)) >= height:
                 point, height = trial, found
 
-    def wander(self, tries: int) -> Floats:
-        """Return draws in proportion to the likelihood, by Metropolis with differences of earlier draws as steps."""
+    def wander(self, tries: int, jumps: bool) -> Floats:
+        """Return draws in proportion to the likelihood, by Metropolis with differences of earlier draws as steps.
+
+        Among many jumps, walkers stick to one narrow peak. So the likelihood is flattened, up to its square root.
+        """
         size, best = len(self._start), self.best
+        heat = min(1 + (size - 1) / 4, 2) if jumps else 1
         for axis in range(size):  # A flat direction shows at once.
             for place in np.linspace(0, 1, 21):
                 self._try(np.where(np.arange(size) == axis, place, best))
@@ -73,7 +77,7 @@ class Search:
             trial = self._nudged(point) if self._random.random() < 0.4 or not stride.any() else point + stride
             if ((trial >= 0) & (trial <= 1)).all() and (found := self._try(trial)) > heights[
                 turn % 4
-            ] - self._random.exponential():
+            ] - self._random.exponential(heat):
                 walkers[turn % 4], heights[turn % 4] = trial, found
             draws.append(walkers[turn % 4])
         return np.array(draws[len(draws) // 5 :])
