@@ -79,11 +79,10 @@ def test_a_worker_is_killed_in_mid_run(tmp_path):
         (tmp_path / "go").touch()
         assert not future.result(timeout=300).failures
         remote = compare(**others, scheduler=address, out=tmp_path / "remote")
-    local = compare(**run | {"learners": [learners.gated, *others["learners"]]}, out=tmp_path / "local")
-    assert (
-        outcomes(remote.rows).items() <= outcomes(local.rows).items()
-        and sum(bool(row["steps"]) for row in remote.rows) == 4
-    )
+    compare(**run, out=tmp_path / "local")
+    local = compare(**others, out=tmp_path / "local")
+    assert outcomes(remote.rows) == outcomes(local.rows)
+    assert sum(bool(row["steps"]) for row in remote.rows) == 4
     assert [failure["method"] for failure in remote.failures] == ["dies"]
     assert len(list(tmp_path.glob("remote/models/*.zip"))) == 1
 
