@@ -91,17 +91,16 @@ class Evidence:
         first = observations[..., :firsts].argmax(axis=-1)
         second = observations[..., firsts : firsts + seconds].argmax(axis=-1) if seconds > 1 else 0
         bin = observations[..., -bins:].argmax(axis=-1)
-        return self.by_event[bin, first, second] + _log_ratio(tables.moves)[last_bin, bin], bin
+        return self._of_actions(first, second, last_bin, bin), bin
 
     def of_events(self, events: Any, last_bin: Integers) -> Floats:
         """The same for the rows of a log."""
         if (tables := tables_of(self.problem)).public_gaussian:
             return tables.shift * (events["reading"] - tables.shift / 2)
-        bin = events["bin"]
-        return (
-            self.by_event[bin, events["first_action"], events["second_action"]]
-            + _log_ratio(tables.moves)[last_bin, bin]
-        )
+        return self._of_actions(events["first_action"], events["second_action"], last_bin, events["bin"])
+
+    def _of_actions(self, first: Integers, second: Any, last_bin: Integers, bin: Integers) -> Floats:
+        return self.by_event[bin, first, second] + _log_ratio(tables_of(self.problem).moves)[last_bin, bin]
 
 
 def _log_ratio(chances: Floats) -> Floats:

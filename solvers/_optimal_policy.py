@@ -68,6 +68,11 @@ def edges_of(sets: Sequence[Sequence[Intervals]]) -> Floats:
     return edges
 
 
+def stops_at(edges: Floats, beliefs: Floats) -> Integers:
+    """1 for each belief that is in the stopping set of its row of `edges_of`."""
+    return (edges <= beliefs[:, None]).sum(axis=1) % 2
+
+
 class MemoryPolicy:
     """Follows the belief from Memory observations, and stops on given sets. Its state is the lanes."""
 
@@ -99,7 +104,7 @@ class MemoryPolicy:
         # Rounding the physical state to float32 can make an event impossible, about once in 1e7 steps. It is skipped.
         scratch, events = make_scratch(self._packed, actions, 1), self._events(rows, lanes["problem"])
         follow_lanes(self._packed, lanes, scratch, events, starts, np.empty(len(rows)))
-        stops = (self._edges[lanes["problem"], lanes["bin"]] <= lanes["belief"][:, None]).sum(axis=1) % 2
+        stops = stops_at(self._edges[lanes["problem"], lanes["bin"]], lanes["belief"])
         return stops.reshape(np.shape(observation)[:-1]), lanes
 
     def _events(self, rows: Any, problems: Any) -> Any:

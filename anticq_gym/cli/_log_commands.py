@@ -1,6 +1,5 @@
 """The commands that work on logs: simulate, detect and fit."""
 
-import dataclasses
 import sys
 from argparse import Namespace
 from pathlib import Path
@@ -121,8 +120,7 @@ def run_fit(arguments: Namespace) -> None:
     _print_notes(log.notes)
     result = fit(problem, log, free, seed=arguments.seed, effort=arguments.effort)
     if arguments.json:
-        fields = {item.name: getattr(result, item.name) for item in dataclasses.fields(result)}
-        print_json({**fields, "problem": result.problem._to_dict(), "rows": len(log), "file": arguments.out})
+        print_json({**vars(result), "problem": result.problem._to_dict(), "rows": len(log), "file": arguments.out})
     else:
         rows = [
             {

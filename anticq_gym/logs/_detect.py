@@ -16,12 +16,12 @@ from anticq_gym.logs._read import Reader
 from anticq_gym.model._checks import Floats, Integers
 from anticq_gym.model._compiler._jit import kernel
 from anticq_gym.model._events import Lanes, make_scratch
-from anticq_gym.model._follow import TRACK, restart, take_event
+from anticq_gym.model._follow import TRACK, restart, take_record
 from anticq_gym.model._packing import layout_of, packed_of
 from anticq_gym.model._problem import Problem
 from anticq_gym.solvers import Detector
 from anticq_gym.solvers._detector import IMPOSSIBLE
-from anticq_gym.solvers._optimal_policy import edges_of
+from anticq_gym.solvers._optimal_policy import edges_of, stops_at
 
 ROW = np.dtype([("belief", "f8"), ("ratio", "f8"), ("step", "i8"), ("peak_step", "i8"), ("last_bin", "i8")])
 _EPISODE = np.dtype([("alarms", "i8", 3), ("statistics", "f8", 2), ("last_unchanged", "i8"), ("first_changed", "i8")])
@@ -81,7 +81,7 @@ def detect(
                 raise ValueError(f"{reader.name}: {fault}")
             if picture:
                 picture.take(*followed, stream.entries)
-    result = Detection(stream.finish(), stream.scores(), log.notes if isinstance(log, Log) else reader.notes)
+    result = Detection(stream.finish(), stream.scores(), reader.notes)
     if picture:
         picture.save(result.episodes)
     return result
@@ -93,12 +93,7 @@ def _follow(packed: Any, lanes: Lanes, scratch: Any, events: Any, episodes: Inte
     for index in range(len(events)):
         event, lane, row = events[index], lanes[episodes[index]], rows[index]
         row["last_bin"] = lane["bin"]
-        if (
-            take_event(
-                packed, lane, scratch, event["first_action"], event["second_action"], event["reading"], event["bin"]
-            )
-            == 0.0
-        ):
+        if take_record(packed, lane, scratch, event) == 0.0:
             return index
         row["belief"], row["ratio"] = lane["belief"], lane["after"] / lane["before"]
         row["step"], row["peak_step"] = lane["steps"], lane["peak_step"]
@@ -135,7 +130,7 @@ class _Stream:
         return (events, episodes, rows), fault
 
     def _stops(self, beliefs: Floats, bins: Any) -> Any:
-        return (self._edges[bins] <= beliefs[:, None]).sum(axis=1) % 2 == 1
+        return stops_at(self._edges[bins], beliefs) == 1
 
     def _admit(self, log: Log, episodes: Integers) -> None:
         if (missing := len(self._known) - len(self._lanes)) > 0:

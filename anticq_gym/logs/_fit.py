@@ -71,7 +71,8 @@ def fit(problem: Problem | str, log: Any, free: Sequence[str], *, seed: int = 0,
         search = Search(space.height(sample), space.start, seed, bar.update)
         search.climb(tries)
         draws = search.wander(tries, jumps=any(any(member.table.switch_points) for member in problem._members))
-        fitted = space.problem(search.best)
+        values = space.values(search.best)
+        fitted = problem.replace(**values)
         if fault := sample.impossible(logs := sample.row_logs(fitted)):
             raise ValueError(f"even under the best values that were found, {fault}, or free lapse")
         held_out, kept = None, split_rows(sample, seed)
@@ -86,7 +87,7 @@ def fit(problem: Problem | str, log: Any, free: Sequence[str], *, seed: int = 0,
     notes = _doubts(unpinned, ridge, held_out)
     for note in notes:
         warnings.warn(note, FitWarning, stacklevel=2)
-    return Fit(fitted, space.values(search.best), intervals, float(logs.sum()), unpinned, held_out, notes)
+    return Fit(fitted, values, intervals, float(logs.sum()), unpinned, held_out, notes)
 
 
 class _Space:

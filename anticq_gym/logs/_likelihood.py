@@ -14,7 +14,7 @@ from anticq_gym.model._checks import Flags, Floats, Integers
 from anticq_gym.model._compiler._jit import kernel
 from anticq_gym.model._events import Lanes, make_scratch, predicted_belief
 from anticq_gym.model._filter import predict
-from anticq_gym.model._follow import TRACK, restart, take_event
+from anticq_gym.model._follow import TRACK, restart, take_record
 from anticq_gym.model._packing import PublicGaussian, layout_of, pack
 from anticq_gym.model._problem import Problem
 from anticq_gym.solvers._detector import IMPOSSIBLE
@@ -31,12 +31,7 @@ def _chances(
             restart(packed.problems, lane)
             ours = lane["belief"]
         event, drifted = events[row], predicted_belief(packed, lane)
-        if (
-            take_event(
-                packed, lane, scratch, event["first_action"], event["second_action"], event["reading"], event["bin"]
-            )
-            == 0.0
-        ):
+        if take_record(packed, lane, scratch, event) == 0.0:
             lane["belief"], lane["bin"] = drifted, event["bin"]
         ours = predict(ours, packed.problems[0]["change_rate"]) if changed[row] < 0 else float(changed[row])
         out[row] = (1.0 - ours) * lane["before"] + ours * lane["after"]

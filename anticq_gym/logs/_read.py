@@ -78,6 +78,7 @@ class Reader:
     def _parts(self) -> Iterator[tuple[Log, str]]:
         source = self._source
         if isinstance(source, Log):
+            self.notes = source.notes
             yield source, ""
         elif isinstance(source, str | os.PathLike) or (hasattr(source, "read") and not hasattr(source, "columns")):
             with contextlib.nullcontext(source) if hasattr(source, "read") else open(source, "rb") as file:

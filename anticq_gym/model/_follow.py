@@ -51,6 +51,13 @@ def take_event(packed: Any, lane: Any, scratch: Any, first: int, second: int, re
     return float(chance)
 
 
+@inline
+def take_record(packed: Any, lane: Any, scratch: Any, event: Any) -> float:
+    """`take_event`, for an `EVENT`."""
+    first, second = event["first_action"], event["second_action"]
+    return take_event(packed, lane, scratch, first, second, event["reading"], event["bin"])
+
+
 @kernel
 def follow_one(packed: Any, lanes: Lanes, scratch: Any, first: int, second: int, reading: float, bin: int) -> float:
     """Return the new belief, or NaN for an impossible event."""
@@ -66,5 +73,4 @@ def follow_lanes(packed: Any, lanes: Lanes, scratch: Any, events: Any, starts: F
             restart(packed.problems, lane)
             chances[index] = 1.0
         else:
-            first, second = event["first_action"], event["second_action"]
-            chances[index] = take_event(packed, lane, scratch, first, second, event["reading"], event["bin"])
+            chances[index] = take_record(packed, lane, scratch, event)

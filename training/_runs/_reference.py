@@ -48,7 +48,7 @@ def _mean(results: list[Record]) -> Record:
 def _solved(solutions: list[Solution], setup: Setup) -> Record:
     def parts(solution: Solution) -> Record:
         goal = Goal.of(solution.problem, None)._replace(aim=2e-3)
-        found = cost_and_parts(solution.problem, solution.policy.intervals, setup.step_limit, goal, solution)
+        found = cost_and_parts(solution, solution.policy.intervals, setup.step_limit, goal)
         return {
             "cost": solution.cost,
             "error": solution._error,

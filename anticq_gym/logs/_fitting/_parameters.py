@@ -42,6 +42,10 @@ def _scaled(name: str, given: Any, forward: Any, back: Any, limits: tuple[bool, 
     return Parameter(name, np.clip(back(np.ravel(given)), 0, 1), value, is_loose)
 
 
+def _symmetric(name: str, given: Any, most: float) -> Parameter:
+    return _scaled(name, given, lambda u: most * (2 * u - 1), lambda x: (x / most + 1) / 2, (True, True))
+
+
 def _logarithmic(name: str, given: float, low: float, high: float) -> Parameter:
     span = math.log(high / low)
     return _scaled(name, given, lambda u: low * np.exp(span * u), lambda x: np.log(x / low) / span, (True, True))
@@ -77,8 +81,7 @@ def _parameter(problem: Problem, name: str) -> Parameter:
         return _signal_matrix(problem)
     if name == "signal_shift":
         if problem._reveals_signal:
-            most = max(8, 2 * abs(given))
-            return _scaled(name, given, lambda u: most * (2 * u - 1), lambda x: (x / most + 1) / 2, (True, True))
+            return _symmetric(name, given, max(8, 2 * abs(given)))
         return _logarithmic(name, given or 1.0, math.copysign(0.02, given), math.copysign(max(8, abs(given)), given))
     if name in ("shares", "bin_matrices"):
         return _rows(name, given)
@@ -94,8 +97,7 @@ def _parameter(problem: Problem, name: str) -> Parameter:
             np.sort,
         )
     if name == "reward_matrix":
-        size = 2 * max(float(np.abs(given).max()), 1e-6)
-        return _scaled(name, given, lambda u: size * (2 * u - 1), lambda x: (x / size + 1) / 2, (True, True))
+        return _symmetric(name, given, 2 * max(float(np.abs(given).max()), 1e-6))
     unit = given or 0.2  # From 0 to 100 times as much.
     return _scaled(name, given, lambda u: unit * u / (1 - 0.99 * u), lambda x: x / (unit + 0.99 * x), (False, True))
 

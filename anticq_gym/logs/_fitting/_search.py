@@ -71,15 +71,15 @@ class Search:
         walkers = [starts[index] for index in self._random.integers(len(starts), size=4)]
         heights, draws = [self._try(each) for each in walkers], list(walkers)
         for turn in range(tries):
-            point = walkers[turn % 4]
+            walker = turn % 4
+            point = walkers[walker]
             one, two = self._random.integers(len(draws) // 5, len(draws), 2)
             stride = (draws[one] - draws[two]) * self._random.choice([0.25, 1.0]) * 1.7 / size**0.5
             trial = self._nudged(point) if self._random.random() < 0.4 or not stride.any() else point + stride
-            if ((trial >= 0) & (trial <= 1)).all() and (found := self._try(trial)) > heights[
-                turn % 4
-            ] - self._random.exponential(heat):
-                walkers[turn % 4], heights[turn % 4] = trial, found
-            draws.append(walkers[turn % 4])
+            inside = ((trial >= 0) & (trial <= 1)).all()
+            if inside and (found := self._try(trial)) > heights[walker] - self._random.exponential(heat):
+                walkers[walker], heights[walker] = trial, found
+            draws.append(walkers[walker])
         return np.array(draws[len(draws) // 5 :])
 
     def _nudged(self, point: Floats) -> Floats:

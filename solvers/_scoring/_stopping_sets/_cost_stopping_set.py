@@ -25,17 +25,16 @@ FEW_PIECES = 20_000
 
 def score_sets(solution: Solution, sets: Sequence[Intervals], step_limit: int, goal: Goal) -> Score:
     """The cost, its two parts with bounds of their own, and how much of the regret is from stopping early."""
-    score = cost_and_parts(solution.problem, sets, step_limit, goal, solution)
+    score = cost_and_parts(solution, sets, step_limit, goal)
     regret = score.cost - solution.cost
     return score._replace(early_regret=_early(solution, sets, step_limit) if regret > 1e-7 * score.cost else 0.0)
 
 
-def cost_and_parts(
-    problem: Problem, sets: Sequence[Intervals], step_limit: int, goal: Goal, solution: Solution
-) -> Score:
+def cost_and_parts(solution: Solution, sets: Sequence[Intervals], step_limit: int, goal: Goal) -> Score:
     """The delay is the cost at another price of a false alarm, so two costs bound both parts."""
-    cells = None
-    if problem.change_rate <= RARE and not goal.fixed and _alike(sets, solution.policy.intervals):
+    problem, cells = solution.problem, None
+    rare = problem.change_rate <= RARE
+    if rare and not goal.fixed and _alike(sets, solution.policy.intervals):
         # The solver has already found which cells such a policy needs, and how narrow they can make the bounds.
         share = (solution.bounds[1] - solution.bounds[0]) / max(solution.cost, 1e-300)
         cells, goal = solution._cells, goal._replace(aim=max(goal.aim, 20 * share))
@@ -44,7 +43,6 @@ def cost_and_parts(
         return whole
     step, alarm = problem.delay_cost, problem.false_alarm_cost
     price = 0.0 if alarm > 1e-2 * step else step
-    rare = problem.change_rate <= RARE
     rough = Goal(max((1e-2 if rare else 1e-4) * whole.cost, 10 * whole.error, 1e-9 * step))
     other = cost_of_sets(
         problem.replace(false_alarm_cost=price), sets, step_limit, rough, None, FEW_PIECES if rare else MAX_PIECES
@@ -53,9 +51,8 @@ def cost_and_parts(
     least, most = max(alarms - spread, 0.0), min(alarms + spread, 1.0)
     if rare and not price and other.error > 2 * rough.aim and cells:
         least, most = max(least, _slope(problem, whole, 2.0)), min(most, _slope(problem, whole, 0.5))
-    if (
-        alarms < 1000 * spread
-    ):  # A difference of two costs is a poor estimate of a tiny rate, where the direct one is good.
+    # A difference of two costs is a poor estimate of a tiny rate, where the direct one is good.
+    if alarms < 1000 * spread:
         alarms = min(max((whole if rare else other).false_alarm_rate, least), most)
     delay, alarm_error = (whole.cost - alarm * alarms) / step, max(most - alarms, alarms - least, 0.0)
     by_other = (other.error + price * alarm_error) / step + abs(delay - (other.cost - price * alarms) / step)
