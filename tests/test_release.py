@@ -1,15 +1,17 @@
-"""What was released keeps working. `release/` holds what commit e8ea62a offered and stored.
+"""What was released keeps working. `release/` holds what each release offered and stored, by its commit.
 
 To record a later release beside it, run this file there: python tests/test_release.py tests/release/COMMIT.json
 """
 
 import argparse
+import csv
 import dataclasses
 import importlib
 import importlib.util
 import inspect
 import json
 import pickle
+import shutil
 import sys
 from pathlib import Path
 
@@ -19,6 +21,7 @@ import pytest
 
 import anticq_gym
 from anticq_gym.cli._parser import make_parser
+from anticq_gym.logs import detect, log_likelihood, read_log
 from anticq_gym.solvers import evaluate, solve
 
 HERE = Path(__file__).parent
@@ -123,7 +126,11 @@ def test_a_break_would_be_noticed(broken):
 @pytest.mark.parametrize(("command", "recorded"), each("commands"))
 def test_a_command_takes_the_same_flags(command, recorded):
     now = flags(command)
-    assert {name: now.get(name) for name in recorded} == recorded
+    for name, then in recorded.items():
+        assert now[name]["default"] == then["default"], name
+        assert then["required"] or not now[name]["required"], name
+        # A positional argument may become optional.
+        assert now[name]["takes"] == then["takes"] or (then["takes"], now[name]["takes"]) == (None, "?"), name
     assert not [name for name in now.keys() - recorded.keys() if now[name]["required"]]
 
 
@@ -157,6 +164,62 @@ def test_a_saved_model_loads_with_plain_sb3():
     record = json.loads((path.parents[1] / f"runs/{path.stem}.json").read_text())
     assert evaluate(model, "anticq/Betting-v0").cost == pytest.approx(record["result"]["cost"], abs=1e-4)
     assert model.predict(np.zeros(2, np.float32))[0] in (0, 1)
+
+
+@pytest.fixture
+def stored():
+    return pickle.loads((HERE / "release/e8cccdd.pickle").read_bytes())
+
+
+def test_a_pickled_detector_goes_on_where_it_was(stored):
+    detector = stored["detector"]
+    assert (detector.steps, detector.change_step, detector.alarm) == (4, 1, False)
+    assert detector.belief == pytest.approx(0.23506840039853846, rel=1e-12)
+    assert detector.update(1) and detector.alarm_step == 5
+    assert detector.belief == pytest.approx(0.6108548048250602, rel=1e-12)
+    by_rate = stored["rate_detector"]
+    assert by_rate.problem.false_alarm_cost == pytest.approx(10.382444104483215)
+    assert [by_rate.update(0), by_rate.update(0)] == [False, True]
+
+
+def test_pickled_envs_go_on_where_they_were(stored):
+    rewards = [stored["env"].step(0)[1] for _ in range(3)]
+    assert rewards == pytest.approx([-0.14361894344075762, -0.5579056102521921, -0.13256964358232315], rel=1e-12)
+    beliefs = stored["envs"].step(np.zeros(3, int))[0][:, 0]
+    assert beliefs == pytest.approx([0.3491373360157013, 0.006589035503566265, 0.8621603846549988], rel=1e-6)
+    assert stored["family"] == gym.make("anticq/Crowd1-v0").unwrapped.family
+
+
+def test_pickled_solutions_baselines_and_scores_still_open(stored):
+    assert stored["solution"].value(0) == pytest.approx(5.7044123, abs=1e-6)
+    assert stored["solution"].q(0).min() == pytest.approx(5.7044123, abs=1e-6)
+    assert evaluate(stored["solution"].policy, "anticq/Ratings-v0").regret == pytest.approx(0, abs=1e-6)
+    assert stored["gaussian_solution"].q(0).min() == pytest.approx(2.42577678, abs=1e-6)
+    assert anticq_gym.Problem.from_toml(stored["problems"][0].to_toml()) == stored["problems"][0]
+    assert stored["evaluation"].cost == pytest.approx(3.0518354) and "3.05" in repr(stored["evaluation"])
+    for name, task in [("optimal", "Betting"), ("last_events", "Betting"), ("cusum", "Classical")]:
+        assert evaluate(stored[name], f"anticq/{task}Memory-v0", episodes=500).relative_regret < 0.05
+
+
+def test_a_written_log_reads_the_same(stored):
+    for log in (read_log(HERE / "release/e8cccdd.csv"), stored["log"]):
+        assert (len(log), log.columns) == (180, ["episode", "action", "changed"])
+        assert log_likelihood("Betting", log) == pytest.approx(-22.861168653059202, rel=1e-9)
+        assert [episode["alarm"] for episode in detect("Betting", log).episodes] == [3, 11, 12, 5, None, 10]
+
+
+@pytest.mark.skipif(not TRAINS, reason="needs the train extra")
+def test_a_folder_with_a_learned_filter_run_resumes(tmp_path):
+    from anticq_gym.training import compare
+
+    folder = shutil.copytree(HERE / "release/e8cccdd_runs", tmp_path / "runs")
+    with (folder / "results.csv").open() as file:
+        then = {row["method"]: float(row["cost"]) for row in csv.DictReader(file)}
+    records = {path: path.read_bytes() for path in folder.glob("runs/*learned_filter*.json")}
+    result = compare(["BettingMemory"], ["learned_filter"], seeds=1, steps=20_000, workers=1, out=folder)
+    now = {row["method"]: row["cost"] for row in result.rows}
+    assert not result.failures and {method: now[method] for method in then} == then
+    assert records == {path: path.read_bytes() for path in folder.glob("runs/*learned_filter*.json")}
 
 
 if __name__ == "__main__":
