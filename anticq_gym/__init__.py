@@ -3,9 +3,7 @@
 Importing this package registers `anticq/<Task>-v0` and `anticq/<Task>Memory-v0`.
 """
 
-from anticq_gym import _moved, _registry
-from anticq_gym._registry import register
-from anticq_gym._tasks import load_problem
+from anticq_gym import _moved
 from anticq_gym._version import __version__
 from anticq_gym.model._agents import (
     DepositAgent,
@@ -22,6 +20,9 @@ from anticq_gym.model._agents._two_stage import TwoStageAgent
 from anticq_gym.model._family import Family
 from anticq_gym.model._physical import bin_kernel
 from anticq_gym.model._problem import Problem
+from anticq_gym.tasks import _registry
+from anticq_gym.tasks._registry import register
+from anticq_gym.tasks._table import load_problem
 
 __all__ = [
     "Agent",

@@ -13,12 +13,12 @@ from typing import Any
 
 import gymnasium as gym
 
-from anticq_gym._tasks import BASIC, HARD, STEP_LIMIT, as_problem, as_task, fair_step_limit
+from anticq_gym._support import _checks
 from anticq_gym.envs._setup import Setup
-from anticq_gym.model import _checks
 from anticq_gym.model._family import Family
 from anticq_gym.model._problem import Problem
 from anticq_gym.solvers._scoring._read_env import read_env, take_apart
+from anticq_gym.tasks._table import BASIC, HARD, STEP_LIMIT, as_problem, as_task, fair_step_limit
 
 TIERS = {
     "basic": [name + suffix for suffix in ("", "Memory") for name in BASIC],

@@ -12,6 +12,7 @@ from types import ModuleType
 from typing import Any
 
 _NEW_NAMES = {
+    "anticq_gym._crowd": "anticq_gym.tasks._crowd",
     "anticq_gym.model._agent_table": "anticq_gym.model._agents._table",
     "anticq_gym.model._two_stage": "anticq_gym.model._agents._two_stage",
     "anticq_gym.solvers._partition": "anticq_gym.solvers._pieces._cells",

@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from anticq_gym._tasks import as_task, fair_step_limit
+from anticq_gym._support import _checks
+from anticq_gym._support._checks import Flags, Floats, Integers
 from anticq_gym.baselines._likelihoods import EPISODES, training_setup, watch
 from anticq_gym.baselines._tuning import warn_unconverged
-from anticq_gym.model import _checks
-from anticq_gym.model._checks import Flags, Floats, Integers
 from anticq_gym.model._family import Family
 from anticq_gym.model._problem import Problem
+from anticq_gym.tasks._table import as_task, fair_step_limit
 
 MAX_EVENTS = 32
 MAX_CELLS = 2_000_000

@@ -6,16 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from anticq_gym._tasks import fair_step_limit
+from anticq_gym._support._checks import Floats, Integers
 from anticq_gym.envs import DetectionVectorEnv
 from anticq_gym.envs._observe import Observations
 from anticq_gym.envs._setup import NO_LIMIT, Setup
-from anticq_gym.model._checks import Floats, Integers
 from anticq_gym.model._events import Lanes
 from anticq_gym.model._family import Family
 from anticq_gym.model._packing import SIGNAL_MARGIN, with_hazard
 from anticq_gym.model._problem import Problem
 from anticq_gym.model._tables import tables_of
+from anticq_gym.tasks._table import fair_step_limit
 
 EPISODES = 4000
 MAX_STEPS = 30_000

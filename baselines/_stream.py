@@ -11,15 +11,15 @@ from typing import Any
 
 import numpy as np
 
-from anticq_gym._tasks import as_task
+from anticq_gym._support import _checks
+from anticq_gym._support._checks import Floats, Integers
 from anticq_gym.baselines._likelihoods import Evidence
 from anticq_gym.baselines._tuning import tune
-from anticq_gym.model import _checks
-from anticq_gym.model._checks import Floats, Integers
 from anticq_gym.model._family import Family
 from anticq_gym.model._filter import log_odds
 from anticq_gym.model._problem import Problem
 from anticq_gym.solvers._solve import optimum, vouched
+from anticq_gym.tasks._table import as_task
 
 
 @dataclass(frozen=True)

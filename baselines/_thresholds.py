@@ -5,10 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from anticq_gym._tasks import as_problem, as_task, fair_step_limit
+from anticq_gym._support._checks import Floats
 from anticq_gym.baselines._tuning import tune
 from anticq_gym.model._agents import SignalAgent
-from anticq_gym.model._checks import Floats
 from anticq_gym.model._family import Family
 from anticq_gym.model._problem import Problem
 from anticq_gym.solvers import Solution
@@ -19,6 +18,7 @@ from anticq_gym.solvers._pieces._goal import Goal
 from anticq_gym.solvers._policy import IntervalPolicy
 from anticq_gym.solvers._scoring._stopping_sets._cost_stopping_set import cost_of_sets
 from anticq_gym.solvers._solve import optimum, rough_optimum, solve_exactly, vouched
+from anticq_gym.tasks._table import as_problem, as_task, fair_step_limit
 
 
 def classical_detector(problem: Problem | str) -> Solution:

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from anticq_gym._tasks import as_task
-from anticq_gym.model._checks import Integers
+from anticq_gym._support._checks import Integers
 from anticq_gym.model._family import Family
 from anticq_gym.model._problem import Problem
 from anticq_gym.solvers._optimal_policy import ByContext
+from anticq_gym.tasks._table import as_task
 
 
 @dataclass(frozen=True)

@@ -5,9 +5,9 @@ from collections.abc import Callable
 
 import numpy as np
 
+from anticq_gym._support._checks import Floats, Integers
 from anticq_gym.baselines._likelihoods import EPISODES, training_setup, typical, watch
 from anticq_gym.envs._observe import Observations
-from anticq_gym.model._checks import Floats, Integers
 from anticq_gym.model._events import Lanes
 from anticq_gym.model._family import Family
 from anticq_gym.model._problem import Problem

@@ -7,8 +7,8 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from anticq_gym._style import own_style
-from anticq_gym._tasks import HARD
+from anticq_gym._support._style import own_style
+from anticq_gym.tasks._table import HARD
 from anticq_gym.training._report import _figures
 from anticq_gym.training._report._ladders import ladder_figure
 from anticq_gym.training._report._rows import Row, TaskResults, by_task, leaderboard, medians

@@ -13,9 +13,9 @@ from env_speed import stepper
 from solver_speed import Table
 
 from anticq_gym import Population, SignalAgent, ThresholdAgent
-from anticq_gym._tasks import as_problem
 from anticq_gym.logs import fit, simulate_log
 from anticq_gym.solvers import Detector
+from anticq_gym.tasks._table import as_problem
 
 
 def update_time(task: str) -> float:

@@ -4,8 +4,8 @@ import time
 
 from solver_speed import Table
 
-from anticq_gym._tasks import BASIC, as_problem
 from anticq_gym.solvers import evaluate, solve
+from anticq_gym.tasks._table import BASIC, as_problem
 
 WEAK = {"signal_matrix": [[0.45, 0.55], [0.55, 0.45]]}
 CASES = [

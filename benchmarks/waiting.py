@@ -13,9 +13,9 @@ import gymnasium as gym
 from solver_speed import Table
 
 from anticq_gym import RewardMatrixAgent
-from anticq_gym._tasks import BASIC, as_problem
 from anticq_gym.solvers import evaluate, solve
 from anticq_gym.solvers._solve import optimum
+from anticq_gym.tasks._table import BASIC, as_problem
 
 ROOT, RELEASE = Path(__file__).parents[1], "e8ea62a"
 STEP = "import gymnasium; env = gymnasium.make('anticq_gym:anticq/{}-v0'); env.reset(); env.step(0)"

@@ -8,9 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from anticq_gym._tasks import as_problem
-from anticq_gym.model import _checks
-from anticq_gym.model._compiler._jit import specialise
+from anticq_gym._support import _checks
+from anticq_gym._support._jit import specialise
 from anticq_gym.model._events import make_scratch
 from anticq_gym.model._follow import TRACK, follow_one, require_known_start, restart
 from anticq_gym.model._packing import PublicGaussian, layout_of, packed_of
@@ -20,6 +19,7 @@ from anticq_gym.solvers._policy import Intervals
 from anticq_gym.solvers._solution import AccuracyWarning
 from anticq_gym.solvers._solve import optimum, vouched
 from anticq_gym.solvers._tradeoff import least_delay_within
+from anticq_gym.tasks._table import as_problem
 
 FORMAT = 1
 _INTEGERS = frozenset({int, np.int64, np.int32, np.uint8, bool})

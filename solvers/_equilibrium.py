@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from anticq_gym.model import _checks
-from anticq_gym.model._checks import Floats, Integers
+from anticq_gym._support import _checks
+from anticq_gym._support._checks import Floats, Integers
 from anticq_gym.model._physical import call
 
 

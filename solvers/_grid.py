@@ -7,8 +7,8 @@ import dataclasses
 
 import numpy as np
 
-from anticq_gym.model._checks import Floats
-from anticq_gym.model._compiler._jit import allocating
+from anticq_gym._support._checks import Floats
+from anticq_gym._support._jit import allocating
 from anticq_gym.model._problem import Problem
 from anticq_gym.model._tables import tables_of
 from anticq_gym.solvers._pieces._cells import make_cells, start_weights

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from anticq_gym._support._checks import Floats, Integers
 from anticq_gym.envs._setup import Setup
-from anticq_gym.model._checks import Floats, Integers
 from anticq_gym.model._events import make_scratch
 from anticq_gym.model._family import SPLITS, Family
 from anticq_gym.model._follow import EVENT, TRACK, follow_lanes, require_known_start

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from anticq_gym.model._checks import Integers
+from anticq_gym._support._checks import Integers
 
 Intervals = list[tuple[float, float]]
 

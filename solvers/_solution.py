@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from anticq_gym.model import _checks
-from anticq_gym.model._checks import Floats, Integers
+from anticq_gym._support import _checks
+from anticq_gym._support._checks import Floats, Integers
 from anticq_gym.model._problem import Problem
 from anticq_gym.model._tables import tables_of
 from anticq_gym.solvers._pieces._bounds import EPSILON

@@ -4,8 +4,7 @@ import dataclasses
 import functools
 import warnings
 
-from anticq_gym._tasks import as_problem
-from anticq_gym.model import _checks
+from anticq_gym._support import _checks
 from anticq_gym.model._family import Pool
 from anticq_gym.model._problem import Problem
 from anticq_gym.solvers import _quadrature
@@ -16,6 +15,7 @@ from anticq_gym.solvers._pieces._cells import first_cells
 from anticq_gym.solvers._pieces._goal import Goal
 from anticq_gym.solvers._pieces._rounds import MAX_PIECES, approximate
 from anticq_gym.solvers._solution import AccuracyWarning, Solution
+from anticq_gym.tasks._table import as_problem
 
 
 def solve(

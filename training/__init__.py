@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
-from anticq_gym._extras import require as _require
+from anticq_gym._support._extras import require as _require
 
 _require("train")
 

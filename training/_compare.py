@@ -11,10 +11,10 @@ from typing import Any
 
 from tqdm import tqdm
 
-from anticq_gym._extras import require
 from anticq_gym._lookup import GROUPS, find_task
+from anticq_gym._support import _checks
+from anticq_gym._support._extras import require
 from anticq_gym.envs._setup import Setup
-from anticq_gym.model import _checks
 from anticq_gym.training._learners._by_name import make_learner, reference_names
 from anticq_gym.training._report import _rows
 from anticq_gym.training._runs._env_factory import MAX_SEED

@@ -11,7 +11,7 @@ import stable_baselines3
 from stable_baselines3.common.save_util import load_from_zip_file
 from stable_baselines3.common.vec_env import VecNormalize
 
-from anticq_gym.model._storage._text import read_bytes
+from anticq_gym._support._text import read_bytes
 from anticq_gym.solvers._scoring._layers import Normalise
 from anticq_gym.solvers._scoring._read_env import Arena
 from anticq_gym.solvers._scoring._read_model import VIEW, own_view, view_as_data

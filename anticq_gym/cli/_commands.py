@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from anticq_gym._extras import require
 from anticq_gym._lookup import TASK_NAMES, find_object, find_task, tier_of
+from anticq_gym._support import _checks
+from anticq_gym._support._extras import require
 from anticq_gym.baselines._names import playing
 from anticq_gym.cli._output import print_json, print_stopping_sets, print_table
 from anticq_gym.envs import DetectionEnv
 from anticq_gym.envs._setup import Setup
-from anticq_gym.model import _checks
 from anticq_gym.solvers import Evaluation, evaluate, optimal_policy, solve
 from anticq_gym.solvers._solve import optima
 

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from anticq_gym._lookup import find_task
+from anticq_gym._support import _checks
+from anticq_gym._support._files import replace_file
 from anticq_gym.cli._output import print_json, print_table, printable
 from anticq_gym.logs import detect, fit, read_log, simulate_log
 from anticq_gym.logs._log import ROLES
-from anticq_gym.model import _checks
 from anticq_gym.model._problem import Problem
-from anticq_gym.model._storage._files import replace_file
 
 
 def _problem(arguments: Namespace) -> Problem:

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from anticq_gym._tasks import as_problem
+from anticq_gym._support._checks import Floats
 from anticq_gym.cli._output import intervals_text
 from anticq_gym.cli._paper_figures import ACCURACIES, NO_CHANGE, betting, cost_surfaces
-from anticq_gym.model._checks import Floats
 from anticq_gym.solvers import Solution, solve
+from anticq_gym.tasks._table import as_problem
 
 Claim = tuple[str, str, Any]
 """The paper's claim, our result, and whether they agree."""

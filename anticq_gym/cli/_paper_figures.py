@@ -6,11 +6,11 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from anticq_gym._tasks import as_problem
+from anticq_gym._support._checks import Floats
 from anticq_gym.model._agents import SignalAgent
-from anticq_gym.model._checks import Floats
 from anticq_gym.model._problem import Problem
 from anticq_gym.solvers import Solution, solve
+from anticq_gym.tasks._table import as_problem
 
 NO_CHANGE = np.linspace(0, 1, 4001)
 ACCURACIES = np.arange(50, 100) / 100

@@ -7,14 +7,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from anticq_gym._tasks import BASIC, HARD
+from anticq_gym._support import _checks
+from anticq_gym._support._checks import Flags
 from anticq_gym.envs._meter import Meter
 from anticq_gym.envs._setup import RENDER_MODES, Setup
-from anticq_gym.model import _checks
-from anticq_gym.model._checks import Flags
 from anticq_gym.model._events import LANE, Lanes
 from anticq_gym.model._family import Family
 from anticq_gym.model._problem import Problem
+from anticq_gym.tasks._table import BASIC, HARD
 
 if TYPE_CHECKING:
     from anticq_gym.envs._render._viewer import Viewer

@@ -2,9 +2,9 @@
 
 from typing import Any, NamedTuple
 
+from anticq_gym._support._checks import Floats
+from anticq_gym._support._jit import by_class, inline, unsigned
 from anticq_gym.envs._random import normal, uniform
-from anticq_gym.model._checks import Floats
-from anticq_gym.model._compiler._jit import by_class, inline, unsigned
 from anticq_gym.model._events import (
     Lanes,
     find_region,

@@ -5,14 +5,14 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
+from anticq_gym._support import _checks
+from anticq_gym._support._jit import specialise
 from anticq_gym.envs._base import CompiledEnv, one_info
 from anticq_gym.envs._inputs import as_actions, check_options, seed_streams
 from anticq_gym.envs._loops import reset_one, step_one
 from anticq_gym.envs._observe import Observations
 from anticq_gym.envs._setup import RENDER_MODES, Setup
 from anticq_gym.envs._step_limit import DEFAULT, limit_under_make
-from anticq_gym.model import _checks
-from anticq_gym.model._compiler._jit import specialise
 from anticq_gym.model._events import LANE, make_scratch
 
 _PLAIN_ACTIONS = frozenset({int, np.int64, np.int32, bool})

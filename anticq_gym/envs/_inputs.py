@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from anticq_gym._support import _checks
+from anticq_gym._support._checks import Integers
 from anticq_gym.envs._random import start_streams
-from anticq_gym.model import _checks
-from anticq_gym.model._checks import Integers
 from anticq_gym.model._events import Lanes
 
 

@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from anticq_gym._support._checks import Flags, Floats, Integers
+from anticq_gym._support._jit import inline, kernel, unsigned
 from anticq_gym.envs._dynamics import Options, agents_act, begin, raise_alarm, wait
 from anticq_gym.envs._observe import Observations, observe_all, observe_belief, observe_one, scaled_log_odds
-from anticq_gym.model._checks import Flags, Floats, Integers
-from anticq_gym.model._compiler._jit import inline, kernel, unsigned
 from anticq_gym.model._events import Lanes, make_scratch
 from anticq_gym.model._packing import Packed
 

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from anticq_gym._support._checks import Floats
+from anticq_gym._support._jit import inline, unsigned
 from anticq_gym.envs._dynamics import Options
-from anticq_gym.model._checks import Floats
-from anticq_gym.model._compiler._jit import inline, unsigned
 from anticq_gym.model._events import Lanes
 
 Observations = NDArray[np.float32]

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from anticq_gym.model._compiler._jit import inline
+from anticq_gym._support._jit import inline
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 

@@ -8,15 +8,15 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from anticq_gym._tasks import STEP_LIMIT, as_task
+from anticq_gym._support import _checks
+from anticq_gym._support._checks import Floats
 from anticq_gym.envs._dynamics import REWARDS, Options
 from anticq_gym.envs._loops import observe_beliefs
 from anticq_gym.envs._observe import Observations
-from anticq_gym.model import _checks
-from anticq_gym.model._checks import Floats
 from anticq_gym.model._family import SPLITS, Family, Pool
 from anticq_gym.model._packing import Layout, Packed, PublicGaussian, layout_of, packed_of
 from anticq_gym.model._problem import Problem
+from anticq_gym.tasks._table import STEP_LIMIT, as_task
 
 NO_LIMIT = 2**62
 RENDER_MODES = ["human", "rgb_array", "ansi"]

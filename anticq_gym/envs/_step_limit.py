@@ -9,9 +9,9 @@ from typing import Any
 
 import gymnasium as gym
 
-from anticq_gym._tasks import BASIC, HARD, STEP_LIMIT, registered_step_limit
+from anticq_gym._support import _checks
 from anticq_gym.envs._setup import NO_LIMIT
-from anticq_gym.model import _checks
+from anticq_gym.tasks._table import BASIC, HARD, STEP_LIMIT, registered_step_limit
 
 
 class _Default(int):

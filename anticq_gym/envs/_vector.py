@@ -9,15 +9,15 @@ import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
+from anticq_gym._support import _checks
+from anticq_gym._support._checks import Flags, Floats
+from anticq_gym._support._jit import specialise
 from anticq_gym.envs._base import CompiledEnv
 from anticq_gym.envs._inputs import as_actions, check_options, seed_streams
 from anticq_gym.envs._loops import BAD_ACTION, Scratch, reset_many, step_many
 from anticq_gym.envs._observe import Observations
 from anticq_gym.envs._setup import RENDER_MODES, Setup
 from anticq_gym.envs._step_limit import DEFAULT, own_limit
-from anticq_gym.model import _checks
-from anticq_gym.model._checks import Flags, Floats
-from anticq_gym.model._compiler._jit import specialise
 from anticq_gym.model._events import LANE
 
 _FLOAT32, _INT64, _BOOL = np.dtype(np.float32), np.dtype(np.int64), np.dtype(np.bool_)

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from anticq_gym._support import _checks
+from anticq_gym._support._checks import Integers
 from anticq_gym.logs._log import FORMAT, FORMAT_COLUMN, ROLES, UNKNOWN, Log
-from anticq_gym.model import _checks
-from anticq_gym.model._checks import Integers
 
 MAX_COLUMNS = 1000
 _NO = ("false", "no", "n", "f", "falsch", "nein", "faux", "non", "falso")

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from anticq_gym import baselines
-from anticq_gym._extras import require
+from anticq_gym._support._checks import Floats, Integers
+from anticq_gym._support._extras import require
+from anticq_gym._support._jit import kernel
 from anticq_gym.logs._events import changes_back, events_of, number_episodes
 from anticq_gym.logs._log import Log
 from anticq_gym.logs._read import Reader
-from anticq_gym.model._checks import Floats, Integers
-from anticq_gym.model._compiler._jit import kernel
 from anticq_gym.model._events import Lanes, make_scratch
 from anticq_gym.model._follow import TRACK, restart, take_record
 from anticq_gym.model._packing import layout_of, packed_of

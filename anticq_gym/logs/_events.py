@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from anticq_gym._support._checks import Integers
 from anticq_gym.logs._log import Log
-from anticq_gym.model._checks import Integers
 from anticq_gym.model._follow import EVENT, require_known_start
 from anticq_gym.model._packing import PublicGaussian, layout_of
 from anticq_gym.model._problem import Problem

@@ -8,16 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from anticq_gym._tasks import as_problem
+from anticq_gym._support import _checks
+from anticq_gym._support._checks import Floats
 from anticq_gym.logs._fitting._held_out import IMPOSSIBLE_ROW, compare_held_out, split_rows
 from anticq_gym.logs._fitting._parameters import Parameter, parameters_of, redundant
 from anticq_gym.logs._fitting._search import PLAUSIBLE, Search
 from anticq_gym.logs._likelihood import Sample
 from anticq_gym.logs._read import read_log
-from anticq_gym.model import _checks
-from anticq_gym.model._checks import Floats
 from anticq_gym.model._packing import layout_of
 from anticq_gym.model._problem import Problem
+from anticq_gym.tasks._table import as_problem
 
 _SLOW = {"alpha", "u_A", "g", "interest", "wealth", "beta", "bin_matrices"}
 """For each value of these the agent is compiled anew, so the search makes fewer tries."""

@@ -6,18 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from anticq_gym._tasks import as_problem
+from anticq_gym._support._checks import Flags, Floats, Integers
+from anticq_gym._support._jit import kernel
 from anticq_gym.logs._events import changes_back, events_of, number_episodes
 from anticq_gym.logs._log import UNKNOWN, Log
 from anticq_gym.logs._read import read_log
-from anticq_gym.model._checks import Flags, Floats, Integers
-from anticq_gym.model._compiler._jit import kernel
 from anticq_gym.model._events import Lanes, make_scratch, predicted_belief
 from anticq_gym.model._filter import predict
 from anticq_gym.model._follow import TRACK, restart, take_record
 from anticq_gym.model._packing import PublicGaussian, layout_of, pack
 from anticq_gym.model._problem import Problem
 from anticq_gym.solvers._detector import IMPOSSIBLE
+from anticq_gym.tasks._table import as_problem
 
 
 @kernel

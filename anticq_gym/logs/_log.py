@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from anticq_gym.model import _checks
-from anticq_gym.model._checks import Integers
-from anticq_gym.model._storage._files import replace_file
-from anticq_gym.model._storage._text import inert
+from anticq_gym._support import _checks
+from anticq_gym._support._checks import Integers
+from anticq_gym._support._files import replace_file
+from anticq_gym._support._text import inert
 
 FORMAT, FORMAT_COLUMN = 1, "anticq_format"
 ROLES = ("episode", "action", "second_action", "physical", "changed")

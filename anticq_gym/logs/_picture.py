@@ -12,14 +12,14 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
-from anticq_gym._style import own_style, short
+from anticq_gym._support import _checks
+from anticq_gym._support._checks import Integers
+from anticq_gym._support._files import replace_file
+from anticq_gym._support._style import own_style, short
 from anticq_gym.envs._render._episode import Episode
 from anticq_gym.envs._render._picture import ALARM, BELIEF, CHANGE, HERD, INK
 from anticq_gym.envs._render._viewer import HERDING
-from anticq_gym.model import _checks
-from anticq_gym.model._checks import Integers
 from anticq_gym.model._problem import Problem
-from anticq_gym.model._storage._files import replace_file
 
 EPISODES = 4
 STEPS = 400

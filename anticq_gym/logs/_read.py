@@ -13,10 +13,10 @@ from typing import IO, Any
 
 import numpy as np
 
+from anticq_gym._support import _checks
+from anticq_gym._support._text import marked_encoding
 from anticq_gym.logs._cells import Vocabulary, plain
 from anticq_gym.logs._log import Log, joined
-from anticq_gym.model import _checks
-from anticq_gym.model._storage._text import marked_encoding
 
 MAX_LINE = 2**20
 MAX_TITLE_LINES = 100

@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from anticq_gym._tasks import as_problem
+from anticq_gym._support import _checks
 from anticq_gym.envs import DetectionVectorEnv
 from anticq_gym.logs._log import Log
 from anticq_gym.logs._read import MAX_ROWS
-from anticq_gym.model import _checks
 from anticq_gym.model._follow import require_known_start
 from anticq_gym.model._packing import PublicGaussian, layout_of
 from anticq_gym.model._problem import Problem
+from anticq_gym.tasks._table import as_problem
 
 _FIELDS = {"action": "first_action", "second_action": "second_action", "physical": "reading", "changed": "changed"}
 

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from anticq_gym.model._checks import Floats
-from anticq_gym.model._compiler._jit import by_class, inline, unsigned
+from anticq_gym._support._checks import Floats
+from anticq_gym._support._jit import by_class, inline, unsigned
 from anticq_gym.model._filter import (
     gaussian_likelihoods,
     interval_of,

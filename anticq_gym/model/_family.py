@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from anticq_gym.model import _checks
-from anticq_gym.model._checks import Floats
+from anticq_gym._support import _checks
+from anticq_gym._support._checks import Floats
 from anticq_gym.model._packing import Layout, Packed, layout_of, pack
 from anticq_gym.model._problem import Problem, from_dict
 

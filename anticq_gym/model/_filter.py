@@ -6,8 +6,8 @@ the solver find the exact float at which the env's behaviour changes, so the two
 
 import math
 
-from anticq_gym.model._checks import Floats, Integers
-from anticq_gym.model._compiler._jit import inline, subroutine, unsigned
+from anticq_gym._support._checks import Floats, Integers
+from anticq_gym._support._jit import inline, subroutine, unsigned
 
 
 @inline

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from anticq_gym.model._checks import Flags, Floats
-from anticq_gym.model._compiler._jit import inline, kernel
+from anticq_gym._support._checks import Flags, Floats
+from anticq_gym._support._jit import inline, kernel
 from anticq_gym.model._events import LANE, Lanes, predicted_belief, update_belief, weigh_event
 from anticq_gym.model._problem import Problem
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from anticq_gym.model._checks import Floats, Integers
+from anticq_gym._support._checks import Floats, Integers
 from anticq_gym.model._problem import Problem
 from anticq_gym.model._tables import Tables, make_tables, tables_of
 

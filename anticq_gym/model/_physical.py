@@ -9,8 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from anticq_gym.model import _checks
-from anticq_gym.model._checks import MAX_BINS, MAX_MAGNITUDE, Floats
+from anticq_gym._support import _checks
+from anticq_gym._support._checks import MAX_MAGNITUDE, Floats
+from anticq_gym.model._limits import MAX_BINS
 
 MAX_SEGMENTS = 256
 LINEARITY = 1e-4

@@ -10,12 +10,13 @@ from typing import Any
 import numpy as np
 import tomli_w
 
-from anticq_gym.model import _checks
+from anticq_gym._support import _checks
+from anticq_gym._support._checks import Floats
+from anticq_gym._support._text import read_toml
 from anticq_gym.model._agents import KINDS, Population, SignalAgent
 from anticq_gym.model._agents._table import Agent, Member
-from anticq_gym.model._checks import MAX_BINS, MAX_SIGNALS, Floats
+from anticq_gym.model._limits import MAX_BINS, MAX_SIGNALS
 from anticq_gym.model._signals import gaussian_levels
-from anticq_gym.model._storage._text import read_toml
 
 FORMAT = 1
 MAX_TABLE_ENTRIES = 4_000_000

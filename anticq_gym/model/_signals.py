@@ -4,7 +4,7 @@ from statistics import NormalDist
 
 import numpy as np
 
-from anticq_gym.model._checks import Floats
+from anticq_gym._support._checks import Floats
 
 
 def gaussian_levels(shift: float, levels: int) -> Floats:

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from anticq_gym._support._checks import Floats, Integers
+from anticq_gym._support._jit import inline
 from anticq_gym.model._agents._table import Member
-from anticq_gym.model._checks import Floats, Integers
-from anticq_gym.model._compiler._jit import inline
 from anticq_gym.model._filter import interval_of, likelihood_ratio, log_odds, posterior, predict, pull_back
 from anticq_gym.model._problem import Problem
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from anticq_gym.model._checks import Floats
+from anticq_gym._support._checks import Floats
 from anticq_gym.solvers._pieces._bellman import Stage
 from anticq_gym.solvers._pieces._bounds import ABOVE, BELOW, EPSILON, residual_rates, uniform_errors
 from anticq_gym.solvers._pieces._iteration import count_visits

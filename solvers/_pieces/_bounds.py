@@ -6,8 +6,8 @@ cell, and how far above.
 
 import numpy as np
 
-from anticq_gym.model._checks import Floats, Integers
-from anticq_gym.model._compiler._jit import inline, kernel
+from anticq_gym._support._checks import Floats, Integers
+from anticq_gym._support._jit import inline, kernel
 from anticq_gym.model._problem import Problem
 from anticq_gym.solvers._pieces._cells import Cells, along
 from anticq_gym.solvers._pieces._steps._transitions import Chain

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from anticq_gym.model._checks import Flags, Floats, Integers
-from anticq_gym.model._compiler._jit import inline, kernel
+from anticq_gym._support._checks import Flags, Floats, Integers
+from anticq_gym._support._jit import inline, kernel
 from anticq_gym.model._filter import advantage, interval_of, predict
 from anticq_gym.model._problem import Problem
 from anticq_gym.model._tables import Tables, private_belief, region_of, tables_of

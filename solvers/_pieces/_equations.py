@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from anticq_gym.model._checks import Flags, Floats, Integers
+from anticq_gym._support._checks import Flags, Floats, Integers
 from anticq_gym.solvers._pieces._steps._transitions import Chain
 
 _LEAK = 2.0**-51

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from anticq_gym.model._checks import Floats, Integers
-from anticq_gym.model._compiler._jit import inline, kernel, subroutine
+from anticq_gym._support._checks import Floats, Integers
+from anticq_gym._support._jit import inline, kernel, subroutine
 from anticq_gym.solvers._pieces._cells import along
 from anticq_gym.solvers._pieces._steps._transitions import Chain
 

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from anticq_gym.model._checks import Flags, Floats, Integers
-from anticq_gym.model._compiler._jit import by_class, inline, kernel, subroutine
+from anticq_gym._support._checks import Flags, Floats, Integers
+from anticq_gym._support._jit import by_class, inline, kernel, subroutine
 from anticq_gym.model._filter import gaussian_likelihoods, likelihood_ratio, posterior, predict, pull_back
 from anticq_gym.model._tables import Tables
 from anticq_gym.solvers._pieces._bounds import image, off_chord, peak_chance, slope_of

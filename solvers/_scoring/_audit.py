@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from anticq_gym.model._checks import Flags, Integers
+from anticq_gym._support._checks import Flags, Integers
 from anticq_gym.solvers._scoring._call_policy import Actor
 from anticq_gym.solvers._scoring._play import Step, play
 from anticq_gym.solvers._scoring._read_env import Arena

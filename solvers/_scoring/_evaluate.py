@@ -6,9 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from anticq_gym._tasks import fair_step_limit
+from anticq_gym._support import _checks
 from anticq_gym.envs._setup import Setup
-from anticq_gym.model import _checks
 from anticq_gym.solvers._pieces._goal import HARMFUL, Goal
 from anticq_gym.solvers._policy import IntervalPolicy, Intervals
 from anticq_gym.solvers._scoring._audit import acts_alike, audit
@@ -22,6 +21,7 @@ from anticq_gym.solvers._scoring._stopping_sets._cost_stopping_set import score_
 from anticq_gym.solvers._scoring._stopping_sets._read_stopping_set import read_stopping_sets
 from anticq_gym.solvers._solution import AccuracyWarning, Solution
 from anticq_gym.solvers._solve import optima
+from anticq_gym.tasks._table import fair_step_limit
 
 MAX_EXACT_PROBLEMS = 512
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 import numpy as np
 
-from anticq_gym.model._checks import Flags
+from anticq_gym._support._checks import Flags
 
 
 class Stack(NamedTuple):

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 import numpy as np
 
+from anticq_gym._support._checks import Flags
 from anticq_gym.envs import DetectionEnv, DetectionVectorEnv
-from anticq_gym.model._checks import Flags
 from anticq_gym.model._events import LANE, Lanes
 from anticq_gym.model._packing import with_hazard
 from anticq_gym.solvers._scoring._call_policy import Actor

@@ -11,13 +11,13 @@ import cloudpickle
 import gymnasium as gym
 import numpy as np
 
-from anticq_gym._tasks import BASIC, HARD, fair_step_limit
+from anticq_gym._support import _checks
 from anticq_gym.envs import DetectionEnv, DetectionVectorEnv
 from anticq_gym.envs._setup import NO_LIMIT, Setup
-from anticq_gym.model import _checks
 from anticq_gym.model._family import Family
 from anticq_gym.model._problem import Problem
 from anticq_gym.solvers._scoring._layers import Layers, Normalise, Stack
+from anticq_gym.tasks._table import BASIC, HARD, fair_step_limit
 
 # By library and class. A subclass may do anything, so it is not listed.
 _LIMITS = {"gymnasium.TimeLimit", "rl_zoo3.PatchedTimeLimit"}

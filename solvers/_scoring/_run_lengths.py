@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from anticq_gym._support import _checks
 from anticq_gym.envs._setup import NO_LIMIT
-from anticq_gym.model import _checks
 from anticq_gym.model._problem import Problem
 from anticq_gym.solvers._policy import IntervalPolicy
 from anticq_gym.solvers._scoring._audit import audit

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from anticq_gym.model._checks import Floats, Integers
+from anticq_gym._support._checks import Floats, Integers
 from anticq_gym.model._events import LANE, Lanes
 from anticq_gym.solvers._scoring._audit import PEEKING
 from anticq_gym.solvers._scoring._call_policy import Actor

@@ -113,7 +113,7 @@ def test_a_clone_without_links_imports_from_its_root(install):
 
 def test_an_edit_in_another_folder_leaves_no_stale_kernel(install):
     package = install / "anticq_gym"
-    header = "from anticq_gym.model._compiler._jit import inline, kernel\n"
+    header = "from anticq_gym._support._jit import inline, kernel\n"
     (package / "envs/_render/_far.py").write_text("FACTOR = 2\n")
     (package / "envs/_callee.py").write_text(
         f"{header}from anticq_gym.envs._render._far import FACTOR\n@inline\ndef scale(x): return FACTOR * x\n"

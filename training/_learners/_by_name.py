@@ -9,11 +9,11 @@ from pathlib import Path
 from typing import Any
 
 from anticq_gym._lookup import borrowed_object, tier_of
-from anticq_gym._tasks import BASIC, as_problem
+from anticq_gym._support import _checks
+from anticq_gym._support._text import check_nesting
 from anticq_gym.baselines._names import BASELINES
 from anticq_gym.envs._setup import Setup
-from anticq_gym.model import _checks
-from anticq_gym.model._storage._text import check_nesting
+from anticq_gym.tasks._table import BASIC, as_problem
 from anticq_gym.training._learners._fingerprint import Sources, first_fingerprint
 from anticq_gym.training._learners._settings import BUDGETS, DEFAULTS, FIRST_DEFAULTS, FIRST_TUNED, TUNED
 

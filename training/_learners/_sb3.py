@@ -13,7 +13,7 @@ from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.utils import LinearSchedule
 from stable_baselines3.common.vec_env import VecFrameStack, VecNormalize
 
-from anticq_gym.model import _checks
+from anticq_gym._support import _checks
 from anticq_gym.training._features import FourierFeatures
 from anticq_gym.training._learners._recurrent_buffer import PaddedAtOnce
 from anticq_gym.training._learners._settings import LEEWAY, OURS

@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter
 
-from anticq_gym._style import short
+from anticq_gym._support._style import short
 from anticq_gym.baselines._names import BASELINES
 from anticq_gym.training._report._rows import Row, TaskResults, medians, scores
 from anticq_gym.training._report._statistics import profile

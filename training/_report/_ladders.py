@@ -5,8 +5,8 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from anticq_gym._style import short
-from anticq_gym._tasks import HARD
+from anticq_gym._support._style import short
+from anticq_gym.tasks._table import HARD
 from anticq_gym.training._report._figures import Colours, percentages
 from anticq_gym.training._report._rows import SOLVED, TaskResults, medians
 

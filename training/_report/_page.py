@@ -8,7 +8,7 @@ from importlib import resources
 
 import jinja2
 
-from anticq_gym._style import own_style
+from anticq_gym._support._style import own_style
 from anticq_gym.training._report import _figures
 from anticq_gym.training._report._ladders import ladder_figure
 from anticq_gym.training._report._rows import Row, TaskResults, leaderboard, medians, ranked, to_csv

@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 
 from anticq_gym._lookup import TASK_NAMES
+from anticq_gym._support._checks import Floats
+from anticq_gym._support._text import inert
 from anticq_gym.baselines._names import BASELINES
-from anticq_gym.model._checks import Floats
-from anticq_gym.model._storage._text import inert
 from anticq_gym.solvers._scoring._evaluation import relative
 from anticq_gym.training._learners._settings import LEEWAY
 from anticq_gym.training._report._statistics import interquartile_interval

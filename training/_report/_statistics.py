@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from anticq_gym.model._checks import Floats
+from anticq_gym._support._checks import Floats
 
 RESAMPLES = 2000
 

@@ -2,10 +2,10 @@
 
 from typing import Any
 
+from anticq_gym._support import _checks
 from anticq_gym.envs import DetectionEnv, DetectionVectorEnv
 from anticq_gym.envs._meter import Meter
 from anticq_gym.envs._setup import Setup
-from anticq_gym.model import _checks
 
 SEED_BLOCK = 2**16
 MAX_SEED = 2**16 - 2

@@ -11,9 +11,9 @@ from typing import Any
 
 import filelock
 
-from anticq_gym.model import _checks
-from anticq_gym.model._storage._files import replace_file
-from anticq_gym.model._storage._text import read_json
+from anticq_gym._support import _checks
+from anticq_gym._support._files import replace_file
+from anticq_gym._support._text import read_json
 from anticq_gym.training._learners._settings import PROTOCOL
 from anticq_gym.training._runs._jobs import Job, Record, versions
 

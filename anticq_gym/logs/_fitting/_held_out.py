@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
+from anticq_gym._support._checks import Flags, Floats, Integers
 from anticq_gym.logs._likelihood import Sample
-from anticq_gym.model._checks import Flags, Floats, Integers
 from anticq_gym.model._packing import PublicGaussian
 from anticq_gym.model._problem import Problem
 from anticq_gym.solvers._scoring._simulate import half_width

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from anticq_gym.model import _checks
+from anticq_gym._support import _checks
+from anticq_gym._support._checks import Floats
 from anticq_gym.model._agents import Population
-from anticq_gym.model._checks import Floats
 from anticq_gym.model._problem import Problem
 
 MAX_NUMBERS = 40

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from anticq_gym.model._checks import Floats
+from anticq_gym._support._checks import Floats
 
 PLAUSIBLE = 2.7
 """A point this far under the highest log-likelihood is still in a 95% profile interval.

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from anticq_gym.model._checks import Floats
+from anticq_gym._support._checks import Floats
 from anticq_gym.model._physical import call
 
 if TYPE_CHECKING:

@@ -2,8 +2,9 @@
 
 from collections.abc import Callable
 
+from anticq_gym._support._checks import Floats, Integers
 from anticq_gym.model._agents._table import AgentTable
-from anticq_gym.model._checks import MAX_SWITCHES, Floats, Integers
+from anticq_gym.model._limits import MAX_SWITCHES
 from anticq_gym.model._switches import find_switches, probe_beliefs
 
 PROBE_STEPS = 2**14

@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from anticq_gym.model import _checks
+from anticq_gym._support import _checks
+from anticq_gym._support._checks import Floats, Integers
 from anticq_gym.model._agents._compile import PROBE_STEPS
 from anticq_gym.model._agents._table import TIE, AgentTable, Rule
-from anticq_gym.model._checks import MAX_SWITCHES, Floats, Integers
+from anticq_gym.model._limits import MAX_SWITCHES
 from anticq_gym.model._switches import find_switches, probe_beliefs
 
 

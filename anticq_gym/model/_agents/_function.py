@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from anticq_gym.model import _checks
+from anticq_gym._support import _checks
+from anticq_gym._support._checks import Floats, Integers
 from anticq_gym.model._agents._compile import PROBE_STEPS
 from anticq_gym.model._agents._table import AgentTable
-from anticq_gym.model._checks import MAX_ACTIONS, MAX_SWITCHES, Floats, Integers
+from anticq_gym.model._limits import MAX_ACTIONS, MAX_SWITCHES
 from anticq_gym.model._switches import TooManySwitchesError, find_switches, probe_beliefs
 
 

@@ -5,10 +5,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from anticq_gym.model import _checks
+from anticq_gym._support import _checks
+from anticq_gym._support._checks import Floats, Integers
 from anticq_gym.model._agents._compile import scan
 from anticq_gym.model._agents._table import TIE, AgentTable, Rule
-from anticq_gym.model._checks import Floats, Integers
 
 
 @dataclass(frozen=True)

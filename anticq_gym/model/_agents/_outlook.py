@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from anticq_gym.model._checks import Floats
+from anticq_gym._support._checks import Floats
 from anticq_gym.model._physical import GAUSS_NODES, GAUSS_WEIGHTS, call
 
 

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from anticq_gym.model import _checks
+from anticq_gym._support import _checks
+from anticq_gym._support._checks import Floats
 from anticq_gym.model._agents._table import Agent, AgentTable, Member, Rule
-from anticq_gym.model._checks import Floats
 
 MAX_MEMBERS = 16
 

@@ -4,9 +4,10 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
-from anticq_gym.model import _checks
+from anticq_gym._support import _checks
+from anticq_gym._support._checks import Floats
 from anticq_gym.model._agents._table import TIE, AgentTable, Rule
-from anticq_gym.model._checks import MAX_ACTIONS, Floats
+from anticq_gym.model._limits import MAX_ACTIONS
 
 
 @dataclass(frozen=True)

@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass, field
 
+from anticq_gym._support._checks import Floats
 from anticq_gym.model._agents._table import AgentTable, Member, Rule
-from anticq_gym.model._checks import Floats
 
 
 @dataclass(frozen=True)

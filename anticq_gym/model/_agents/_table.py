@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from anticq_gym.model import _checks
-from anticq_gym.model._checks import Floats
+from anticq_gym._support import _checks
+from anticq_gym._support._checks import Floats
+from anticq_gym.model._limits import MAX_ACTIONS, MAX_SECOND_ACTIONS, MAX_SWITCHES
 
 TIE = 1e-13
 """Utilities this close, relative to their scale, are tied, so that rounding does not break a true tie."""
@@ -80,7 +81,7 @@ class AgentTable(Rule):
     kind: str = field(default="table", init=False)
 
     def __post_init__(self) -> None:
-        actions = indices("actions", self.actions, _checks.MAX_ACTIONS)
+        actions = indices("actions", self.actions, MAX_ACTIONS)
         if not all(isinstance(rows, list | tuple) and rows for rows in (self.switch_points, self.plans)):
             raise ValueError("switch_points and plans must each be a list with one list for each bin")
         points = [_checks.array("switch_points", row, 1, "lists of numbers") for row in self.switch_points]
@@ -88,8 +89,8 @@ class AgentTable(Rule):
         if [len(row) + 1 for row in points] != [len(row) for row in plans]:
             raise ValueError("each list of plans must be one longer than its list of switch_points")
         for row in points:
-            if len(row) > _checks.MAX_SWITCHES or (np.diff(row, prepend=0) <= 0).any() or (row > 1).any():
-                raise ValueError(f"switch_points must rise within (0, 1], {_checks.MAX_SWITCHES} at most")
+            if len(row) > MAX_SWITCHES or (np.diff(row, prepend=0) <= 0).any() or (row > 1).any():
+                raise ValueError(f"switch_points must rise within (0, 1], {MAX_SWITCHES} at most")
         self._set(switch_points=points, plans=plans, actions=actions)
         self._check_second_stage()
 
@@ -108,9 +109,9 @@ class AgentTable(Rule):
             return
         if knots[0] != 0 or knots[-1] != 1 or (np.diff(knots) <= 0).any():
             raise ValueError("knots must rise from 0 to 1")
-        shape = f"an array of plans × segments × second actions (1 to {_checks.MAX_SECOND_ACTIONS}) × 2 × 2"
+        shape = f"an array of plans × segments × second actions (1 to {MAX_SECOND_ACTIONS}) × 2 × 2"
         rewards = _checks.array("rewards", self.rewards, 5, shape)
-        seconds = min(rewards.shape[2], _checks.MAX_SECOND_ACTIONS)
+        seconds = min(rewards.shape[2], MAX_SECOND_ACTIONS)
         if rewards.shape != (len(self.actions), len(knots) - 1, seconds, 2, 2):
             raise ValueError(f"rewards must be {shape}, got shape {rewards.shape}")
         self._set(knots=knots, rewards=rewards)

@@ -4,9 +4,10 @@ import itertools
 from dataclasses import dataclass, field
 from typing import Any
 
-from anticq_gym.model import _checks
+from anticq_gym._support import _checks
+from anticq_gym._support._checks import Floats
 from anticq_gym.model._agents._table import AgentTable, Rule, indices
-from anticq_gym.model._checks import MAX_ACTIONS, MAX_SWITCHES, Floats
+from anticq_gym.model._limits import MAX_ACTIONS, MAX_SWITCHES
 
 
 @dataclass(frozen=True)

@@ -9,11 +9,12 @@ from typing import TYPE_CHECKING, Any
 import cloudpickle
 import numpy as np
 
-from anticq_gym.model import _checks
+from anticq_gym._support import _checks
+from anticq_gym._support._checks import Floats, Integers
 from anticq_gym.model._agents._assumptions import check_assumptions
 from anticq_gym.model._agents._outlook import Forecast, Outlook
 from anticq_gym.model._agents._table import AgentTable, Rule
-from anticq_gym.model._checks import MAX_ACTIONS, MAX_SECOND_ACTIONS, MAX_SWITCHES, Floats, Integers
+from anticq_gym.model._limits import MAX_ACTIONS, MAX_SECOND_ACTIONS, MAX_SWITCHES
 from anticq_gym.model._physical import call, tabulate_rewards
 from anticq_gym.model._switches import TooManySwitchesError, find_switches, probe_beliefs
 

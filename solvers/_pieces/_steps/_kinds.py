@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from anticq_gym.model._checks import Floats, Integers
+from anticq_gym._support._checks import Floats, Integers
 from anticq_gym.model._tables import Tables
 
 

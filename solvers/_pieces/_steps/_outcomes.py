@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from anticq_gym.model._checks import Floats
-from anticq_gym.model._compiler._jit import inline, subroutine
+from anticq_gym._support._checks import Floats
+from anticq_gym._support._jit import inline, subroutine
 from anticq_gym.model._filter import (
     likelihood_ratio,
 )

@@ -2,8 +2,8 @@
 
 import math
 
-from anticq_gym.model._checks import Floats, Integers
-from anticq_gym.model._compiler._jit import inline, subroutine
+from anticq_gym._support._checks import Floats, Integers
+from anticq_gym._support._jit import inline, subroutine
 from anticq_gym.model._filter import (
     gaussian_likelihoods,
     log_odds,

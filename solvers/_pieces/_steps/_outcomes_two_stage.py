@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from anticq_gym.model._compiler._jit import inline, subroutine
+from anticq_gym._support._jit import inline, subroutine
 from anticq_gym.model._filter import (
     advantage,
     interval_of,

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from anticq_gym.model._checks import Floats, Integers
-from anticq_gym.model._compiler._jit import by_class, inline, kernel
+from anticq_gym._support._checks import Floats, Integers
+from anticq_gym._support._jit import by_class, inline, kernel
 from anticq_gym.model._filter import likelihood_ratio, posterior, predict
 from anticq_gym.model._tables import Tables, region_of
 from anticq_gym.solvers._pieces._cells import Cells, along, locate, position_in

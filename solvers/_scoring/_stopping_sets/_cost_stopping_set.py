@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from anticq_gym.model._checks import MAX_MAGNITUDE, Floats
+from anticq_gym._support._checks import MAX_MAGNITUDE, Floats
 from anticq_gym.model._problem import Problem
 from anticq_gym.solvers import _quadrature
 from anticq_gym.solvers._pieces._bellman import Stage

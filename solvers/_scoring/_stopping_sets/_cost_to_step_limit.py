@@ -8,8 +8,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from anticq_gym.model._checks import Flags, Floats
-from anticq_gym.model._compiler._jit import allocating
+from anticq_gym._support._checks import Flags, Floats
+from anticq_gym._support._jit import allocating
 from anticq_gym.model._problem import Problem
 from anticq_gym.solvers._pieces._bellman import LINKS_PER_PIECE, Stage
 from anticq_gym.solvers._pieces._bounds import ABOVE, BELOW, back_up, inherited, largest_of

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from anticq_gym._support._checks import Floats, Integers
 from anticq_gym.envs._setup import Setup
-from anticq_gym.model._checks import Floats, Integers
 from anticq_gym.model._problem import Problem
 from anticq_gym.model._switches import TooManySwitchesError, find_switches, probe_beliefs
 from anticq_gym.model._tables import tables_of

@@ -14,11 +14,6 @@ Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]
 Flags = NDArray[np.bool_]
 
-MAX_SIGNALS = 64  # The solver holds a set of signals in one 64-bit mask.
-MAX_ACTIONS = 64
-MAX_SECOND_ACTIONS = 8
-MAX_BINS = 64
-MAX_SWITCHES = 256
 MAX_MAGNITUDE = 1e12
 
 _BRIEF = reprlib.Repr()

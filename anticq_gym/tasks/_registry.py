@@ -5,9 +5,9 @@ from typing import Any
 import gymnasium as gym
 from gymnasium.envs.registration import get_env_id, parse_env_id
 
-from anticq_gym._tasks import BASIC, HARD, as_task, fair_step_limit, registered_step_limit
 from anticq_gym.model._family import Family
 from anticq_gym.model._problem import Problem
+from anticq_gym.tasks._table import BASIC, HARD, as_task, fair_step_limit, registered_step_limit
 
 
 def register(env_id: str, problem: Problem | Family | str, **changes: Any) -> None:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from anticq_gym.model import _checks
+from anticq_gym._support import _checks
 from anticq_gym.model._agents import ThresholdAgent
 from anticq_gym.model._family import MAX_PROBLEMS, Family, Pool
 from anticq_gym.model._packing import layout_of

@@ -11,7 +11,7 @@ import numba
 import numpy as np
 from numba.extending import overload, register_jitable
 
-from anticq_gym.model._compiler._kernel_cache import keep_on_disk, source_digest
+from anticq_gym._support._kernel_cache import keep_on_disk, source_digest
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 

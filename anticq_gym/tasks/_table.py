@@ -6,11 +6,11 @@ import os
 from collections.abc import Mapping
 from typing import Any
 
-from anticq_gym._crowd import CROWDS, Crowd, belief_at
-from anticq_gym.model import _checks
+from anticq_gym._support import _checks
+from anticq_gym._support._text import decode, read_bytes
 from anticq_gym.model._family import Family, family_from_dict
 from anticq_gym.model._problem import Problem, from_dict, parse_toml
-from anticq_gym.model._storage._text import decode, read_bytes
+from anticq_gym.tasks._crowd import CROWDS, Crowd, belief_at
 
 STEP_LIMIT = 1000
 

@@ -1,0 +1,8 @@
+"""How large a problem may be."""
+
+MAX_SIGNALS = 64  # The solver holds a set of signals in one 64-bit mask.
+MAX_ACTIONS = 64
+MAX_SECOND_ACTIONS = 8
+MAX_BINS = 64
+MAX_SWITCHES = 256
+MAX_NUDGES = 14

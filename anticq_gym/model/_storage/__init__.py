@@ -1,1 +1,0 @@
-"""Reading users' text within limits, and writing files whole."""

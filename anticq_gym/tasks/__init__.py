@@ -1,0 +1,1 @@
+"""The built-in tasks, their tiers, and registering Gymnasium IDs."""
