@@ -4,6 +4,8 @@ import dataclasses
 import functools
 import warnings
 
+import numpy as np
+
 from anticq_gym._support import _checks
 from anticq_gym.model._family import Pool
 from anticq_gym.model._problem import Problem
@@ -74,8 +76,12 @@ def optima(pool: Pool) -> list[Solution]:
 
 @functools.lru_cache(maxsize=4)
 def _rough_optima(pool: Pool) -> list[Solution]:
+    return [optimum_in_family(each, len(pool.problems)) for each in pool.problems]
+
+
+def optimum_in_family(problem: Problem, family_size: int) -> Solution:
     """A family has many problems, and only their mean need be precise."""
-    return [rough_optimum(each, 2e-4 if len(pool.problems) <= 512 else 9e-3) for each in pool.problems]
+    return rough_optimum(problem, 2e-4 if family_size <= 512 else 9e-3)
 
 
 def rough_optimum(problem: Problem, aim: float = 2e-4) -> Solution:
@@ -90,6 +96,8 @@ def solve_exactly(problem: Problem, goal: Goal, max_pieces: int = MAX_PIECES) ->
     result = approximate(problem, first_cells(problem, max_pieces // 10), Stage, goal, max_pieces)
     stage, errors = result.stage, result.start_errors()
     cost = stage.at_start(result.values)
+    if not (np.isfinite(result.values).all() and np.isfinite(errors).all()):
+        raise FloatingPointError("the solver found no finite value for this problem; please report it")
     rounding = 4 * EPSILON * cost
     lower = max(cost - float(errors[BELOW]) - rounding, 0.0)
     upper = min(cost + float(errors[ABOVE]), stage.at_start(stage.stopping)) + rounding

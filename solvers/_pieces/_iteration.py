@@ -10,6 +10,8 @@ from anticq_gym.solvers._pieces._cells import along
 from anticq_gym.solvers._pieces._steps._transitions import Chain
 
 HISTORY = 12
+DIVERGED = 1e12
+"""Once a sweep changes the value this many times more than the best one did, plain sweeps take over from that one."""
 
 
 @inline
@@ -98,17 +100,25 @@ def _mix(
     max_sweeps: int,
 ) -> int:
     size, change, best = len(flat), spare[0], spare[1]
-    stored, least, setbacks = -1, math.inf, 0
+    stored, least, setbacks, mixing = -1, math.inf, 0, True
+    for index in range(size):
+        best[index] = flat[index]
     for sweep in range(max_sweeps):
         for index in range(size):
             change[index] = flat[index]
         # Beliefs drift upwards in a herd, so going from the top down settles a whole herd in one sweep.
         # Going up first does the same for a long run of reassuring actions.
         _sweep(chain, orders, running, floor, ceiling, values)
-        largest = 0.0
+        largest = total = 0.0
         for index in range(size):
             change[index] = flat[index] - change[index]
             largest = max(largest, abs(change[index]))
+            total += abs(change[index])
+        if not total < DIVERGED * size * least:  # Unlike the maximum, the sum shows a NaN.
+            for index in range(size):
+                flat[index] = best[index]
+            mixing = False
+            continue
         if largest <= tolerance:
             return sweep + 1
         setbacks += 1
@@ -118,7 +128,7 @@ def _mix(
                 best[index] = flat[index]
         if setbacks > 200:  # Rounding has the last word.
             break
-        if setbacks % 40 >= 25:  # The mixing is going in circles, so take plain sweeps for a while.
+        if not mixing or setbacks % 40 >= 25:  # The mixing is going in circles, so take plain sweeps for a while.
             stored = -1
             continue
         if stored >= 0:
