@@ -1,6 +1,7 @@
 """Fixed likelihoods of the public events, as a practitioner would get them: by counting."""
 
 import dataclasses
+import functools
 from collections.abc import Iterator
 from typing import Any
 
@@ -101,6 +102,9 @@ class Evidence:
 
     def _of_actions(self, first: Integers, second: Any, last_bin: Integers, bin: Integers) -> Floats:
         return self.by_event[bin, first, second] + _log_ratio(tables_of(self.problem).moves)[last_bin, bin]
+
+
+evidence_of = functools.lru_cache(maxsize=8)(Evidence.of)
 
 
 def _log_ratio(chances: Floats) -> Floats:

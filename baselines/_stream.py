@@ -13,7 +13,8 @@ import numpy as np
 
 from anticq_gym._support import _checks
 from anticq_gym._support._checks import Floats, Integers
-from anticq_gym.baselines._likelihoods import Evidence
+from anticq_gym.baselines._likelihoods import Evidence, evidence_of
+from anticq_gym.baselines._recursions import Recursion, recursion_of
 from anticq_gym.baselines._tuning import tune
 from anticq_gym.model._family import Family
 from anticq_gym.model._filter import log_odds
@@ -35,30 +36,19 @@ class StreamDetector:
     ) -> tuple[Integers, tuple[Floats, Integers]]:
         observation = np.asarray(observation, float)[..., : -self._evidence.context or None]
         problem, fresh = self._evidence.problem, ~observation.any(axis=-1)  # Only a reset shows all zeros.
-        statistic, bin = state or (
-            np.full(fresh.shape, self._start()),
-            np.full(fresh.shape, problem.initial_bin),
-        )
+        start = self._recursion.start
+        statistic, bin = state or (np.full(fresh.shape, start), np.full(fresh.shape, problem.initial_bin))
         evidence, bin = self._evidence(observation, bin)
-        statistic = np.where(fresh, self._start(), self._carry(statistic) + evidence)
-        return (statistic >= self.threshold).astype(np.int64), (
-            statistic,
-            np.where(fresh, problem.initial_bin, bin),
-        )
+        updated = self._recursion.run(statistic.flatten(), np.arange(fresh.size), np.ravel(evidence))
+        statistic = np.where(fresh, start, updated.reshape(fresh.shape))
+        return (statistic >= self.threshold).astype(np.int64), (statistic, np.where(fresh, problem.initial_bin, bin))
+
+    @functools.cached_property
+    def _recursion(self) -> Recursion:
+        return recursion_of(self.name, self._evidence.problem)
 
     def _start(self) -> float:
-        if self.name == "shiryaev":
-            belief = self._evidence.problem.initial_belief
-            return 0.0 if isinstance(belief, str) else log_odds(belief)
-        return 0.0 if self.name == "cusum" else -700.0
-
-    def _carry(self, statistic: Floats) -> Floats:
-        if self.name == "cusum":
-            return np.maximum(statistic, 0.0)
-        if self.name == "shiryaev_roberts":
-            return np.logaddexp(statistic, 0.0)
-        rate = self._evidence.problem.change_rate
-        return np.logaddexp(statistic, math.log(rate)) - math.log(max(1 - rate, 1e-300))
+        return self._recursion.start
 
 
 def shiryaev(problem: Problem | Family | str, threshold: float | None = None) -> StreamDetector:
@@ -76,11 +66,8 @@ def shiryaev_roberts(problem: Problem | Family | str, threshold: float | None = 
     return _detector("shiryaev_roberts", as_task(problem), threshold)
 
 
-_evidence_of = functools.lru_cache(maxsize=8)(Evidence.of)
-
-
 def _detector(name: str, task: Problem | Family, threshold: float | None) -> StreamDetector:
-    detector, state = StreamDetector(name, math.inf, _evidence_of(task)), None
+    detector, state = StreamDetector(name, math.inf, evidence_of(task)), None
     if threshold is not None:
         return replace(detector, threshold=_checks.number("threshold", threshold))
     if (

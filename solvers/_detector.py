@@ -37,19 +37,29 @@ class Detector:
         false_alarm_rate: The chance of an alarm before the change that you can bear. It takes the place of the
             problem's false-alarm cost: the detector has the least delay, of those that some cost makes optimal and
             that keep within it.
+        threshold: Raise the alarm once the belief is strictly above this, whatever the costs. Nothing is solved.
 
     Attributes:
         problem: The problem; with `false_alarm_rate`, at the false-alarm cost that was found.
+        threshold: The threshold that was given, or None.
         belief: The chance that the change has happened.
         alarm: Whether the rule has said stop since the last `reset`.
         alarm_step: After how many updates it first did, or None.
     """
 
-    def __init__(self, problem: Problem | str, false_alarm_rate: float | None = None) -> None:
+    def __init__(
+        self, problem: Problem | str, false_alarm_rate: float | None = None, *, threshold: float | None = None
+    ) -> None:
         self.problem = as_problem(problem)
         require_known_start(self.problem)
-        if false_alarm_rate is None:
-            self._sets: list[Intervals] = vouched(optimum(self.problem)).policy.intervals
+        if threshold is not None and false_alarm_rate is not None:
+            raise ValueError("give false_alarm_rate or threshold, not both")
+        self.threshold = None if threshold is None else _checks.number("threshold", threshold, 0, 1)
+        if self.threshold is not None:
+            above = [(math.nextafter(self.threshold, 1), 1.0)] if self.threshold < 1 else []
+            self._sets: list[Intervals] = [above] * self.problem.bins
+        elif false_alarm_rate is None:
+            self._sets = vouched(optimum(self.problem)).policy.intervals
         else:
             wanted = _checks.number("false_alarm_rate", false_alarm_rate, 0, 1, above=True)
             point, advice = least_delay_within(self.problem, wanted)
@@ -144,6 +154,7 @@ class Detector:
             "format": FORMAT,
             "problem": self.problem.to_toml(),
             "sets": self._sets,
+            "threshold": self.threshold,
             "lane": lane,
             "alarm_step": self.alarm_step,
         }
@@ -155,7 +166,7 @@ class Detector:
         for name, value in state["lane"].items():
             self._lanes[name] = value
         self.belief, self.alarm_step = state["lane"]["belief"], state["alarm_step"]
-        self.alarm = self.alarm_step is not None
+        self.alarm, self.threshold = self.alarm_step is not None, state.get("threshold")
         self._bind()
 
 

@@ -6,6 +6,7 @@ from support import TASKS, problem_of
 from support.random_problems import random_problem
 
 from anticq_gym import baselines
+from anticq_gym.baselines._recursions import carried
 from anticq_gym.solvers import evaluate, solve
 
 DETECTORS = [baselines.shiryaev, baselines.cusum, baselines.shiryaev_roberts]
@@ -22,10 +23,11 @@ def mean_run_length(detector, shift, mean, primed):
     weights = np.concatenate([(high - low) * weights / 2 for low, high in panels])
 
     def density(statistics, mean):
-        return norm.pdf(points, detector._carry(statistics)[:, None] + shift * (mean - shift / 2), shift) * weights
+        centres = np.array([[carried(detector._recursion, statistic)] for statistic in statistics])
+        return norm.pdf(points, centres + shift * (mean - shift / 2), shift) * weights
 
     lengths = np.linalg.solve(np.eye(len(points)) - density(points, mean), np.ones(len(points)))
-    start = np.array([detector._start()])
+    start = np.array([detector._recursion.start])
     if not primed:
         return 1 + (density(start, mean) @ lengths).item()
     return (density(start, 0) @ lengths).item()
