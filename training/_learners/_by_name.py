@@ -1,6 +1,7 @@
-"""Learners by name: the reference ones with their tuned settings, and users' own functions."""
+"""Learners by name: the built-in ones with their tuned settings, and users' own functions."""
 
 import contextlib
+import dataclasses
 import inspect
 import json
 from collections.abc import Callable, Iterator, Mapping
@@ -14,75 +15,101 @@ from anticq_gym._support._text import check_nesting
 from anticq_gym.baselines._names import BASELINES
 from anticq_gym.envs._setup import Setup
 from anticq_gym.tasks._table import BASIC, as_problem
+from anticq_gym.training._learners._built_in import BUILT_IN
 from anticq_gym.training._learners._fingerprint import Sources, first_fingerprint
 from anticq_gym.training._learners._settings import BUDGETS, DEFAULTS, FIRST_DEFAULTS, FIRST_TUNED, TUNED
 
-PLUG_INS = {"learned_filter": f"{__package__}._learned_filter:train"}
-"""Reference learners that are written as a user's would be. They play every task, with their default settings."""
+MAX_STEPS = 10**12
 
 
 @dataclass(frozen=True)
 class Learner:
-    """`settings` and `sources` hold all that decides its results."""
+    """A learner as it is to run on one task.
+
+    Attributes:
+        name: What the results call it.
+        settings: Its step budget, and all other values that decide its results.
+        source: Its function, or where to find that; None for Stable-Baselines3's learners.
+        sources: For a user's learner, the code that it reaches.
+        built_in: For a built-in learner, its own name, whatever the results call it.
+        keeps_to_budget: False only under protocol 1, which let Stable-Baselines3 round its steps up to whole batches.
+    """
 
     name: str
     settings: dict[str, Any]
     source: Any = None
-    """A function, or where to find one; None for Stable-Baselines3's learners."""
     sources: Sources | None = None
+    built_in: str | None = None
+    keeps_to_budget: bool = True
+
+    @property
+    def version(self) -> int | None:
+        return BUILT_IN[self.built_in].version if self.built_in else None
 
     @contextlib.contextmanager
     def loaded(self) -> Iterator[Callable[..., Any] | None]:
-        with (
-            borrowed_object(self.source)
-            if isinstance(self.source, str)
-            else contextlib.nullcontext(self.source) as found
-        ):
-            yield found
+        """Its function, which is imported if need be."""
+        if isinstance(self.source, str):
+            with borrowed_object(self.source) as function:
+                yield function
+        else:
+            yield self.source
 
 
 def _is_first_protocol(setup: Setup, protocol: int) -> bool:
-    return protocol == 1 and tier_of(setup) == "basic" and not setup.family
+    """A folder that was begun under protocol 1 keeps its budget and settings, on the tasks that existed then."""
+    return protocol == 1 and tier_of(setup) == "basic" and not setup.family and setup.reward != "flat"
 
 
 def reference_names(setup: Setup, protocol: int) -> list[str]:
-    names = [name for name, table in TUNED.items() if table["observation"] == setup.observation]
-    return names if _is_first_protocol(setup, protocol) else [*names, *PLUG_INS]
+    """The built-in learners that suit a task."""
+    known = FIRST_TUNED if _is_first_protocol(setup, protocol) else BUILT_IN
+    return [name for name in known if BUILT_IN[name].suits(setup)]
 
 
 def make_learner(name: str, source: Any, setup: Setup, overrides: Mapping[str, Any], protocol: int) -> Learner:
-    """`source` is a reference learner's name, `module:function`, or a function."""
+    """`source` is a built-in learner's name, `module:function`, or a function."""
     if name in BASELINES:
         raise ValueError(f"the name {name!r} belongs to a baseline; give the learner another")
     check_nesting(f"the settings of {name}", overrides)
     first = _is_first_protocol(setup, protocol)
     budget = FIRST_DEFAULTS["steps"] if first else BUDGETS[tier_of(setup)]
-    if isinstance(source, str) and ":" not in source and source not in PLUG_INS:
-        known = _checks.choice("learner", source, [*TUNED, *PLUG_INS, "reference"])
-        learner = Learner(name, _reference_settings(known, setup, overrides, first, budget))
+    if not isinstance(source, str) or ":" in source:
+        learner = _users_learner(name, source, {"steps": budget, **overrides})
+    elif BUILT_IN[_checks.choice("learner", source, [*BUILT_IN, "reference"])].train:
+        learner = _built_in_function(name, source, budget, overrides)
     else:
-        learner = _plug_in(name, source, {"steps": budget, **overrides})
-    _checks.integer("steps", learner.settings["steps"], 1, 10**12)
+        settings = _sb3_settings(source, setup, overrides, first, budget)
+        learner = Learner(name, settings, built_in=source, keeps_to_budget=not first)
+    _checks.integer("steps", learner.settings["steps"], 1, MAX_STEPS)
     try:
-        return Learner(name, json.loads(json.dumps(learner.settings)), learner.source, learner.sources)
+        # The settings are compared with those in a folder, so they must be as JSON would give them back.
+        return dataclasses.replace(learner, settings=json.loads(json.dumps(learner.settings)))
     except TypeError as error:
         raise ValueError(f"the settings of {name} must be numbers, text, lists and tables: {error}") from None
 
 
-def _plug_in(name: str, source: Any, settings: dict[str, Any]) -> Learner:
+def _built_in_function(name: str, built_in: str, budget: int, overrides: Mapping[str, Any]) -> Learner:
+    entry = BUILT_IN[built_in]
+    settings = {"steps": budget, **entry.settings, **overrides}
+    learner = Learner(name, settings, f"{__package__}.{entry.train}", built_in=built_in)
+    if overrides.keys() - {"steps"}:  # Otherwise this process can do without importing torch.
+        with learner.loaded() as function:
+            _check_signature(name, function, settings)
+    return learner
+
+
+def _users_learner(name: str, source: Any, settings: dict[str, Any]) -> Learner:
     if isinstance(source, str):
-        where, _, function_name = PLUG_INS.get(source, source).rpartition(":")
-        source = (
-            f"{Path(where).resolve() if where.endswith('.py') and Path(where).is_file() else where}:{function_name}"
-        )
+        where, _, function_name = source.rpartition(":")
+        if where.endswith(".py") and Path(where).is_file():
+            source = f"{Path(where).resolve()}:{function_name}"
     with Learner(name, {}, source).loaded() as function:
-        _check_signature(name, function, {key: value for key, value in settings.items() if key != "steps"})
+        _check_signature(name, function, settings)
         return Learner(name, {**settings, "code": first_fingerprint(function)}, source, Sources.of(function))
 
 
-def _reference_settings(
-    name: str, setup: Setup, overrides: Mapping[str, Any], first: bool, budget: int
-) -> dict[str, Any]:
+def _sb3_settings(name: str, setup: Setup, overrides: Mapping[str, Any], first: bool, budget: int) -> dict[str, Any]:
     if first:
         by_task = (table := dict(FIRST_TUNED[name])).pop("tasks", {})
         tuned: dict[str, Any] = next((by_task.get(task, {}) for task in BASIC if as_problem(task) == setup.task), {})
@@ -99,7 +126,8 @@ def _reference_settings(
     return {**settings, **overrides}
 
 
-def _check_signature(name: str, function: Any, extras: Mapping[str, Any]) -> None:
+def _check_signature(name: str, function: Any, settings: Mapping[str, Any]) -> None:
+    extras = {key: value for key, value in settings.items() if key != "steps"}
     try:
         inspect.signature(function).bind("make_env", "seed", "steps", **extras)
     except TypeError as error:

@@ -86,10 +86,11 @@ def learn(
     seed: int,
     steps: int,
     report: Callable[[int, Any], None],
+    keep_to_budget: bool = True,
 ) -> BaseAlgorithm:
     model = _build(settings, make_env, seed)
     batch = settings["num_envs"] * getattr(model, "n_steps", 1)
-    # SB3 collects whole batches. The first protocol, whose settings have no stop_bias, always let it round up.
-    if "stop_bias" in settings and steps + -steps % batch > LEEWAY * steps:
+    # SB3 collects whole batches, and so rounds its steps up.
+    if keep_to_budget and steps + -steps % batch > LEEWAY * steps:
         steps = max(steps - steps % batch, 1)
     return model.learn(steps, callback=_Report(report))

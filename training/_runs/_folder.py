@@ -21,6 +21,8 @@ FORMAT = 1
 OUTPUTS = ["results.csv", "report.html", "runs", "models"]
 
 _KEYS = {"task", "setup", "method", "seed", "settings", "versions"}
+_FIRST_LEARNED_FILTER = "d633d062c5f252dd"
+"""The fingerprint by which release 0.1.0 recorded version 1 of `learned_filter`."""
 
 
 def write_atomically(path: Path, content: bytes) -> None:
@@ -53,9 +55,31 @@ def _is_record(path: Path) -> bool:
         return False
 
 
+def _with_version(record: Record) -> Record:
+    """Release 0.1.0 recorded no versions of learners. Its built-in ones were all at version 1."""
+    if record["method"] is None or "learner_version" in record:
+        return record
+    settings = dict(record["settings"])
+    if settings.get("code") == _FIRST_LEARNED_FILTER:
+        del settings["code"]
+        return {**record, "settings": settings, "sources": None, "built_in": "learned_filter", "learner_version": 1}
+    return {**record, "built_in": None, "learner_version": None if "code" in settings else 1}
+
+
 def learner_key(record: Record) -> Any:
     """What makes a learner the one it is, on any task."""
-    return record["settings"].get("code") or record["settings"].get("algorithm")
+    return record["settings"].get("code") or record["settings"].get("algorithm") or record["built_in"]
+
+
+def _require_same_versions(path: Path, records: Sequence[Record], unfinished: Sequence[Record]) -> None:
+    """Finished runs of another version stay as they are, but no new run may join them."""
+    stored = {(record["method"], record.get("learner_version")) for record in records}
+    for method, version in {(job["method"], job.get("learner_version")) for job in unfinished}:
+        if others := sorted(other for name, other in stored if name == method and other not in (None, version)):
+            raise ValueError(
+                f"{path} holds results of version {others[0]} of {method}, and this is version {version}, whose "
+                "results differ. Give it another name, or choose another folder"
+            )
 
 
 def _require_one_learner_per_name(path: Path, records: Sequence[Record], wanted: Sequence[Record]) -> None:
@@ -108,8 +132,9 @@ class RunFolder:
             record = _read(path)
             if not record.keys() >= _KEYS or ("results" if record["method"] is None else "result") not in record:
                 raise ValueError(f"{path} is damaged (parts are missing); delete it to have it made again")
+            record = _with_version(record)
             first, original = found.setdefault(_stem(record), (path, record))
-            if any(original.get(key) != record.get(key) for key in ("setup", "settings", "sources")):
+            if any(original.get(key) != record.get(key) for key in ("setup", "settings", "sources", "learner_version")):
                 raise ValueError(f"{first} and {path} are two different runs under one name; move one of them away")
         return [record for _, (_, record) in sorted(found.items())]
 
@@ -129,8 +154,9 @@ class RunFolder:
             self._require_same(f"the task {task}", setups.get(task), job["setup"])
             self._require_same(f"{method} on {task}", settings.get((task, method)), job["settings"])
         _require_one_learner_per_name(self.path, records, wanted)
-        self._write_summary([*records, *wanted])
         finished = {_stem(record) for record in records}
+        _require_same_versions(self.path, records, [job for job in wanted if _stem(job) not in finished])
+        self._write_summary([*records, *wanted])
         return [job for job, identity in zip(jobs, wanted, strict=True) if _stem(identity) not in finished]
 
     def save(self, record: Record, model: bytes | None) -> None:
@@ -153,7 +179,9 @@ class RunFolder:
         for job in identities:
             learners = tasks.setdefault(job["task"], {**job["setup"], "learners": {}})["learners"]
             if job["method"] is not None:
-                entry = learners.setdefault(job["method"], {"settings": job["settings"], "seeds": []})
+                entry = learners.setdefault(
+                    job["method"], {"version": job["learner_version"], "settings": job["settings"], "seeds": []}
+                )
                 entry["seeds"] = sorted({*entry["seeds"], job["seed"]})
         summary = {"format": FORMAT, "protocol": self.protocol(), "versions": versions(), "tasks": tasks}
         write_atomically(self.path / "run.json", json.dumps(summary, indent=1).encode())

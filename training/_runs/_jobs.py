@@ -43,6 +43,8 @@ class Job:
             "seed": self.seed,
             "settings": learner.settings,
             "sources": learner.sources and learner.sources.digest,
+            "built_in": learner.built_in,
+            "learner_version": learner.version,
         }
 
     def run(self, progress: Progress) -> tuple[Record, bytes | None]:

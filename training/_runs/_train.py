@@ -88,7 +88,7 @@ def train_and_score(
             make_env, curve = EnvFactory(setup, own_seed), _Curve(setup, steps, seed, meter, progress)
             began = time.process_time()
             if function is None:
-                policy = _sb3.learn(learner.settings, make_env, own_seed, steps, curve)
+                policy = _sb3.learn(learner.settings, make_env, own_seed, steps, curve, learner.keeps_to_budget)
             else:
                 extras = {name: value for name, value in learner.settings.items() if name not in ("steps", "code")}
                 if "report" in inspect.signature(function).parameters:
