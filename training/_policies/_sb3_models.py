@@ -2,7 +2,6 @@
 
 import copy
 import pickle
-import zipfile
 from pathlib import Path
 from typing import Any
 
@@ -16,42 +15,23 @@ from anticq_gym.solvers._scoring._layers import Normalise
 from anticq_gym.solvers._scoring._read_env import Arena
 from anticq_gym.solvers._scoring._read_model import VIEW, own_view, view_as_data
 
-MAX_UNPACKED_BYTES = 2 * 2**30
 
-
-def load_model(path: str | Path, normalizer: str | Path | None = None) -> Any:
+def load_network(path: Path) -> Any:
     """Load the policy network of a saved SB3 or SB3-Contrib model, with all else that decides how it acts."""
-    path = Path(path)
-    if not path.is_file():
-        raise ValueError(f"there is no saved model at {path}")
-    try:
-        data, parameters = _unpack(path)
-        spaces, arguments = (data["observation_space"], data["action_space"]), data["policy_kwargs"]
-        schedule = [] if issubclass(data["policy_class"], sb3_contrib.ars.policies.ARSPolicy) else [lambda _: 0.0]
-        if issubclass(data["policy_class"], stable_baselines3.common.policies.ActorCriticPolicy):
-            arguments = {"use_sde": data.get("use_sde", False), **arguments}
-        policy = data["policy_class"](*spaces, *schedule, **arguments)
-        policy.load_state_dict(parameters["policy"])
-    except Exception as error:
-        raise ValueError(f"{path} cannot be read as a Stable-Baselines3 model: {error}") from error
-    vars(policy).update({name: data[name] for name in ("_last_obs", VIEW) if name in data})
-    if "exploration_rate" in data:
-        policy.predict = _Exploring(policy, data["exploration_rate"]).predict
-    if normalizer is not None:
-        _add_normaliser(policy, Path(normalizer))
-    return policy
-
-
-def _unpack(path: Path) -> tuple[dict[str, Any], Any]:
-    if not zipfile.is_zipfile(path):
-        raise ValueError("it is not a zip file")
-    with zipfile.ZipFile(path) as archive:
-        if sum(member.file_size for member in archive.infolist()) > MAX_UNPACKED_BYTES:
-            raise ValueError(f"unpacked, it is larger than the limit of {MAX_UNPACKED_BYTES // 2**30} GB")
     data, parameters, _ = load_from_zip_file(path, device="cpu")
     if not data or "policy_class" not in data:
         raise ValueError("it names no policy")
-    return data, parameters
+    network_class, arguments = data["policy_class"], data["policy_kwargs"]
+    # Every network but ARS's wants a schedule for its learning rate, even if it will never learn again.
+    schedule = [] if issubclass(network_class, sb3_contrib.ars.policies.ARSPolicy) else [lambda _: 0.0]
+    if issubclass(network_class, stable_baselines3.common.policies.ActorCriticPolicy):
+        arguments = {"use_sde": data.get("use_sde", False), **arguments}
+    network = network_class(data["observation_space"], data["action_space"], *schedule, **arguments)
+    network.load_state_dict(parameters["policy"])
+    vars(network).update({name: data[name] for name in ("_last_obs", VIEW) if name in data})
+    if "exploration_rate" in data:
+        network.predict = _Exploring(network, data["exploration_rate"]).predict
+    return network
 
 
 class _Exploring:
@@ -64,7 +44,8 @@ class _Exploring:
         self.observation_space, self.action_space = network.observation_space, network.action_space
 
 
-def _add_normaliser(policy: Any, path: Path) -> None:
+def add_normaliser(policy: Any, path: Path) -> None:
+    """Have `policy` scored on observations that are scaled as by the `VecNormalize` saved at `path`."""
     try:
         saved = pickle.loads(read_bytes(path))
         if type(saved) is not VecNormalize:

@@ -1,0 +1,1 @@
+"""Saving trained policies, and opening them again."""

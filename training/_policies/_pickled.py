@@ -1,0 +1,138 @@
+"""Save any policy, so that a process that lacks the user's code can open it.
+
+The file is a zip archive:
+
+    policy.json     its format, and what opening it needs
+    policy.pickle   the policy. The user's functions and classes are in it whole, with the global values that they
+                    use, as those were when training ended. Installed libraries, ours too, are only named.
+    modules/        the user's source files, for what the pickle still has to import
+"""
+
+import contextlib
+import importlib.util
+import io
+import json
+import pickle
+import sys
+import types
+import warnings
+import zipfile
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import cloudpickle
+
+FORMAT = 1
+MANIFEST = "policy.json"
+_PICKLE, _MODULES = "policy.pickle", "modules"
+_PYTHON = f"{sys.version_info.major}.{sys.version_info.minor}"
+
+
+@contextlib.contextmanager
+def pickling_whole(files: Mapping[str, bytes]) -> Iterator[None]:
+    """Meanwhile cloudpickle writes out the code of the user's modules, where it would otherwise only name them."""
+    ours = _top_level_names(files)
+    already = cloudpickle.list_registry_pickle_by_value()
+    modules = [
+        module
+        for name, module in list(sys.modules.items())
+        if (name in ours or name.startswith("_anticq_")) and name not in already
+    ]
+    for module in modules:
+        cloudpickle.register_pickle_by_value(module)
+    try:
+        yield
+    finally:
+        for module in modules:
+            cloudpickle.unregister_pickle_by_value(module)
+
+
+def _top_level_names(paths: Any) -> set[str]:
+    return {path.partition("/")[0].removesuffix(".py") for path in paths}
+
+
+class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
+    """Notes the names that the pickled code uses, and leaves out the training data of Stable-Baselines3's models."""
+
+    def __init__(self, file: io.BytesIO) -> None:
+        super().__init__(file, protocol=5)
+        self.holds_code = False
+        self.names_used: set[str] = set()
+
+    def reducer_override(self, thing: Any) -> Any:
+        if isinstance(thing, types.CodeType):
+            self.holds_code = True
+            self.names_used.update(name.partition(".")[0] for name in thing.co_names)
+        buffers = sys.modules.get("stable_baselines3.common.buffers")
+        if buffers and isinstance(thing, buffers.BaseBuffer):
+            return type(None), ()
+        return super().reducer_override(thing)
+
+
+def save(policy: Any, files: Mapping[str, bytes]) -> bytes:
+    """Return the archive. `files` are the user's modules, by their path from the folder that they are imported from."""
+    pickled, archived = io.BytesIO(), io.BytesIO()
+    pickler = _Pickler(pickled)
+    with pickling_whole(files):
+        pickler.dump(policy)
+    pickle.loads(pickled.getvalue())  # Some objects can be written and not read. That must show now.
+    manifest = {
+        "format": FORMAT,
+        "python": _PYTHON if pickler.holds_code else None,
+        "may_import": sorted(pickler.names_used & _top_level_names(files)),
+    }
+    members = {MANIFEST: json.dumps(manifest).encode(), _PICKLE: pickled.getvalue()}
+    members |= {f"{_MODULES}/{path}": source for path, source in files.items()}
+    with zipfile.ZipFile(archived, "w") as archive:
+        for name, content in members.items():
+            archive.writestr(zipfile.ZipInfo(name), content, zipfile.ZIP_DEFLATED)
+    return archived.getvalue()
+
+
+def load(path: Path, archive: zipfile.ZipFile) -> Any:
+    manifest = json.loads(archive.read(MANIFEST))
+    if manifest["format"] > FORMAT:
+        raise ValueError(f"it has format {manifest['format']}, newer than {FORMAT}; upgrade anticq-gym to read it")
+    if manifest["python"] not in (None, _PYTHON):
+        raise ValueError(
+            f"it holds functions that were compiled by Python {manifest['python']}, and this is Python {_PYTHON}; "
+            f"open it with Python {manifest['python']}"
+        )
+    prefix = f"{_MODULES}/"
+    files = {name.removeprefix(prefix): archive.read(name) for name in archive.namelist() if name.startswith(prefix)}
+    stored = _top_level_names(files)
+
+    class Unpickler(pickle.Unpickler):
+        def find_class(self, module: str, name: str) -> Any:
+            if (top := module.partition(".")[0]) in stored:
+                _make_importable(top, path, files)
+            return super().find_class(module, name)
+
+    for top in manifest["may_import"]:
+        _make_importable(top, path, files)
+    return Unpickler(io.BytesIO(archive.read(_PICKLE))).load()
+
+
+def _make_importable(top: str, path: Path, files: Mapping[str, bytes]) -> None:
+    """Let Python import the module `top` from the archive. One that it can already import is checked instead."""
+    spec = importlib.util.find_spec(top)
+    if spec is None:
+        sys.path.append(str(path.resolve() / _MODULES))  # Last, so that it cannot hide a library.
+        importlib.invalidate_caches()
+    elif spec.origin and hasattr(spec.loader, "get_data"):
+        root = Path(spec.origin).parents[1 if spec.submodule_search_locations else 0]
+        own = [name for name in files if top in _top_level_names([name])]
+        if any(_source(spec.loader, root / name) != files[name] for name in own):
+            warnings.warn(
+                f"the policy in {path} may import {top}, and the one at {spec.origin} is not the one that it was "
+                "trained with. To use the saved copy, open the policy where no other can be imported",
+                stacklevel=2,
+            )
+
+
+def _source(loader: Any, file: Path) -> bytes | None:
+    try:
+        return bytes(loader.get_data(str(file))).replace(b"\r\n", b"\n")
+    except OSError:
+        return None
