@@ -9,7 +9,7 @@ import numpy as np
 from anticq_gym._support._checks import Flags, Integers
 from anticq_gym.solvers._scoring._call_policy import Actor
 from anticq_gym.solvers._scoring._play import Step, play
-from anticq_gym.solvers._scoring._read_env import Arena
+from anticq_gym.solvers._scoring._read_env import EnvParts
 from anticq_gym.solvers._scoring._watch import Watch
 
 FEWEST_STEPS, USUAL_STEPS, MOST_STEPS = 32, 100, 1000
@@ -60,10 +60,10 @@ def _record(steps: Iterable[Step], most: int) -> list[Step]:
     return trace
 
 
-def audit(actor: Actor, arena: Arena, count: int, thorough: bool) -> Findings:
+def audit(actor: Actor, parts: EnvParts, count: int, thorough: bool) -> Findings:
     """Refuse a policy whose lanes cannot be played apart, or that sees the hidden state."""
     before, lanes, generator = Watch(actor.policy), np.arange(count), np.random.default_rng(0)
-    steps = play(actor, arena, count, AUDIT_SEED)
+    steps = play(actor, parts, count, AUDIT_SEED)
     trace = [next(steps)]
     thorough &= not actor.remembers
     trace += _record(steps, USUAL_STEPS)
@@ -73,8 +73,8 @@ def audit(actor: Actor, arena: Arena, count: int, thorough: bool) -> Findings:
         if Watch(actor.policy).data != after.data:
             trace += _record(steps, MOST_STEPS)
     remembers, drew = actor.remembers, before.has_drawn()
-    if arena.wrappers:  # They may draw from a global generator too, so look again without them.
-        _check_for_peeking(actor, arena, count, len(trace))
+    if parts.wrappers:  # They may draw from a global generator too, so look again without them.
+        _check_for_peeking(actor, parts, count, len(trace))
         before = Watch(actor.policy)
         trace = (
             [step._replace(actions=actions) for step, actions in zip(trace, _acts(actor, trace), strict=True)]
@@ -114,15 +114,15 @@ def _is_memoryless(actor: Actor, trace: list[Step], generator: np.random.Generat
     return not any((actor(observations[rows], np.ones(count, bool)) != actions[rows]).any() for rows in draws)
 
 
-def _check_for_peeking(actor: Actor, arena: Arena, count: int, steps: int) -> None:
+def _check_for_peeking(actor: Actor, parts: EnvParts, count: int, steps: int) -> None:
     """Play the same first episodes with the change hidden from the wrappers. An honest policy does not notice."""
-    if arena.setup.reward != "realized" and arena.setup.info != "full":
+    if parts.setup.reward != "realized" and parts.setup.info != "full":
         return
     watch = Watch(actor.policy)
 
     def lengths(blind: bool) -> Any:
         watch.rewind()
-        ends = np.array([step.ends for step in itertools.islice(play(actor, arena, count, AUDIT_SEED, blind), steps)])
+        ends = np.array([step.ends for step in itertools.islice(play(actor, parts, count, AUDIT_SEED, blind), steps)])
         return np.where(ends.any(axis=0), ends.argmax(axis=0), steps)
 
     plain = lengths(False)

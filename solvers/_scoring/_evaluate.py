@@ -15,7 +15,7 @@ from anticq_gym.solvers._scoring._call_policy import Actor, owner_of
 from anticq_gym.solvers._scoring._evaluation import Evaluation, Score, relative
 from anticq_gym.solvers._scoring._play import spaces_of
 from anticq_gym.solvers._scoring._read_env import read_env
-from anticq_gym.solvers._scoring._read_model import arena_for
+from anticq_gym.solvers._scoring._sb3_models import with_own_wrappers
 from anticq_gym.solvers._scoring._simulate import MAX_LANES, lanes_for, sample_episodes
 from anticq_gym.solvers._scoring._stopping_sets._cost_stopping_set import score_sets
 from anticq_gym.solvers._scoring._stopping_sets._read_stopping_set import read_stopping_sets
@@ -58,22 +58,22 @@ def evaluate(
     given, policy = read_env(env), owner_of(policy)
     if isinstance(policy, IntervalPolicy) and given.setup.memory:
         raise ValueError("this policy reads the belief, which a Memory task does not show")
-    arena = arena_for(policy, given)
-    setup, actor = arena.setup, Actor(policy, arena.layers, spaces_of(arena)[1], deterministic)
-    readable = deterministic and not (simulate or setup.memory or arena.wrappers)
+    parts = with_own_wrappers(policy, given)
+    setup, actor = parts.setup, Actor(policy, parts.layers, spaces_of(parts)[1], deterministic)
+    readable = deterministic and not (simulate or setup.memory or parts.wrappers)
     readable &= len(setup.pool.problems) <= MAX_EXACT_PROBLEMS
-    findings, sets = audit(actor, arena, lanes_for(arena, MAX_LANES if readable else episodes), readable), None
+    findings, sets = audit(actor, parts, lanes_for(parts, MAX_LANES if readable else episodes), readable), None
     if findings.memoryless:
         intervals = policy.intervals if isinstance(policy, IntervalPolicy) else []
         sets = read_stopping_sets(
             actor, setup, findings.trace, np.array([sum(pair) / 2 for row in intervals for pair in row])
         )
         if sets is not None and not acts_alike(actor, findings.trace):
-            findings, sets = audit(actor, arena, MAX_LANES, thorough=False), None
+            findings, sets = audit(actor, parts, MAX_LANES, thorough=False), None
     solutions = optima(setup.pool)
     if sets is None:
         lanes = len(findings.trace[0].starts)
-        score = sample_episodes(actor, arena, solutions, episodes, seed, None if findings.random else lanes)
+        score = sample_episodes(actor, parts, solutions, episodes, seed, None if findings.random else lanes)
     else:
         score = _mean_score(solutions, sets, setup, tolerance)
     result = _report(score, solutions, setup, sets)

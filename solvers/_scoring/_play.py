@@ -13,7 +13,7 @@ from anticq_gym.envs import DetectionEnv, DetectionVectorEnv
 from anticq_gym.model._events import LANE, Lanes
 from anticq_gym.model._packing import with_hazard
 from anticq_gym.solvers._scoring._call_policy import Actor
-from anticq_gym.solvers._scoring._read_env import Arena
+from anticq_gym.solvers._scoring._read_env import EnvParts
 
 _GENERATORS = {"Generator": np.random.default_rng, "RandomState": np.random.RandomState, "Random": random.Random}
 
@@ -52,52 +52,52 @@ class _Blindfold(gym.Wrapper[Any, Any, Any, Any]):
         return getattr(self.env, name)
 
 
-def _copies(arena: Arena, lanes: Lanes, seed: int, blind: bool = False) -> list[gym.Env[Any, Any]]:
-    assert arena.wrappers is not None
+def _copies(parts: EnvParts, lanes: Lanes, seed: int, blind: bool = False) -> list[gym.Env[Any, Any]]:
+    assert parts.wrappers is not None
     seeds, copies = np.random.default_rng(seed), []
     for lane in range(len(lanes)):
-        inner = DetectionEnv(**arena.setup.keywords())
+        inner = DetectionEnv(**parts.setup.keywords())
         generator = functools.cache(lambda kind, number: _GENERATORS[kind](int(seeds.integers(2**32))))
-        copies.append(arena.wrappers.around(_Blindfold(inner) if blind else inner, generator))
+        copies.append(parts.wrappers.around(_Blindfold(inner) if blind else inner, generator))
         own: Any = copies[-1].unwrapped
         own._lanes, own._viewer, own.render_mode = lanes[lane : lane + 1], None, None
-        if arena.wrappers.holds_env:
-            own._setup = arena.setup
+        if parts.wrappers.holds_env:
+            own._setup = parts.setup
             own._bind()
     return copies
 
 
-def spaces_of(arena: Arena) -> tuple[gym.Space[Any], gym.Space[Any]]:
+def spaces_of(parts: EnvParts) -> tuple[gym.Space[Any], gym.Space[Any]]:
     """Of the observations, before any vector wrapper, and of the actions."""
-    if arena.wrappers is None:
-        return arena.setup.observation_space(), gym.spaces.Discrete(2)
-    (env,) = _copies(arena, np.zeros(1, LANE), 0)
+    if parts.wrappers is None:
+        return parts.setup.observation_space(), gym.spaces.Discrete(2)
+    (env,) = _copies(parts, np.zeros(1, LANE), 0)
     return env.observation_space, env.action_space
 
 
 def play(
-    actor: Actor, arena: Arena, count: int, seed: int, blind: bool = False, held: bool | None = None
+    actor: Actor, parts: EnvParts, count: int, seed: int, blind: bool = False, held: bool | None = None
 ) -> Iterator[Step]:
     """Step without end. A lane whose episode ends starts the next at once.
 
     `blind` hides the change from wrappers. `held` fixes the hidden state, whatever the agents expect.
     """
     env: Any
-    if arena.wrappers is None:
+    if parts.wrappers is None:
         env = DetectionVectorEnv(
-            num_envs=count, autoreset_mode="Disabled", **arena.setup.replace(info="final").keywords()
+            num_envs=count, autoreset_mode="Disabled", **parts.setup.replace(info="final").keywords()
         )
         lanes, restart = env._lanes, env._restart
     else:
         lanes = np.zeros(count, LANE)
-        copies = [functools.partial(lambda env: env, env) for env in _copies(arena, lanes, seed, blind)]
+        copies = [functools.partial(lambda env: env, env) for env in _copies(parts, lanes, seed, blind)]
         env = gym.vector.SyncVectorEnv(copies, autoreset_mode="Disabled")
         env._add_info = lambda infos, info, index: infos  # Nothing reads them, and gathering them is slow.
 
         def restart(ends: Flags) -> Any:
             return env.reset(options={"reset_mask": ends.copy()})[0]
 
-    for each in [env] if arena.wrappers is None else [copy.unwrapped for copy in env.envs]:
+    for each in [env] if parts.wrappers is None else [copy.unwrapped for copy in env.envs]:
         each._packed = each._packed if held is None else with_hazard(each._packed, 0.0)
     observations, starts = env.reset(seed=scoring_seeds(seed, count))[0], np.ones(count, bool)
     actor.forget()
@@ -107,8 +107,8 @@ def play(
         before, actions = _snapshot(lanes), actor(observations, starts)
         following, _, terminated, truncated, _ = env.step(actions)
         step = Step(observations, starts, actions, before, _snapshot(lanes), terminated | truncated)
-        if arena.wrappers:
-            _check_step(step, arena.wrappers.names)
+        if parts.wrappers:
+            _check_step(step, parts.wrappers.names)
         yield step
         observations, starts = restart(step.ends) if step.ends.any() else following, step.ends
 

@@ -17,7 +17,7 @@ from anticq_gym.envs._setup import NO_LIMIT, Setup
 from anticq_gym.model._family import Family
 from anticq_gym.model._problem import Problem
 from anticq_gym.solvers._scoring._layers import Layers, Normalise, Stack
-from anticq_gym.tasks._table import BASIC, HARD, fair_step_limit
+from anticq_gym.tasks._table import fair_step_limit
 
 # By library and class. A subclass may do anything, so it is not listed.
 _LIMITS = {"gymnasium.TimeLimit", "rl_zoo3.PatchedTimeLimit"}
@@ -52,7 +52,7 @@ class Wrappers(NamedTuple):
         return chain
 
 
-class Arena(NamedTuple):
+class EnvParts(NamedTuple):
     """An env as its parts. The setup is None where the innermost env is not one of ours."""
 
     setup: Any
@@ -60,28 +60,28 @@ class Arena(NamedTuple):
     layers: Layers = ()
 
 
-def read_env(env: Any) -> Arena:
+def read_env(env: Any) -> EnvParts:
     if isinstance(env, Problem | Family):
-        return Arena(Setup(env, step_limit=fair_step_limit(env), split="test" if isinstance(env, Family) else None))
+        return EnvParts(Setup(env, step_limit=fair_step_limit(env), split="test" if isinstance(env, Family) else None))
     if isinstance(env, str):
-        names = [name + suffix for name in (*BASIC, *HARD) for suffix in ("", "Memory")]
-        arena = take_apart(gym.make(f"anticq/{env}-v0" if env in names else env))
-        arena = arena._replace(setup=arena.setup and arena.setup.for_scoring())
+        full_ids = [name for name in (f"anticq/{env}-v0", f"anticq/{env}") if name in gym.registry]
+        parts = take_apart(gym.make(full_ids[0] if full_ids else env))
+        parts = parts._replace(setup=parts.setup and parts.setup.for_scoring())
     else:
-        arena = take_apart(env)
-    if arena.setup is None:
+        parts = take_apart(env)
+    if parts.setup is None:
         raise ValueError(
             "env must be an anticq env (from gym.make, gym.make_vec or Stable-Baselines3), its ID or a Problem; "
             f"got {_checks.brief(env)}"
         )
-    return arena
+    return parts
 
 
 def _kind(thing: Any) -> str:
     return f"{type(thing).__module__.partition('.')[0]}.{type(thing).__name__}"
 
 
-def take_apart(env: Any) -> Arena:
+def take_apart(env: Any) -> EnvParts:
     layers: list[Any] = []
     while isinstance(env, gym.vector.VectorWrapper) or "venv" in getattr(env, "__dict__", ()):
         kind = _kind(env)
@@ -104,37 +104,37 @@ def _is_altered(env: Any) -> bool:
     return any(own.keys() & {"step", "reset", "step_wait", "step_async"} for own in foreign)
 
 
-def _read_lanes(env: Any) -> Arena:
+def _read_lanes(env: Any) -> EnvParts:
     if isinstance(env, gym.Env):
         return _read_single(env)
     native = getattr(env, "__dict__", {}).get("_vector_env", env)
     remote = _kind(env) in ("stable_baselines3.SubprocVecEnv", "gymnasium.AsyncVectorEnv")
     if not (isinstance(native, DetectionVectorEnv) or remote or "envs" in getattr(env, "__dict__", ())):
-        return Arena(None)
+        return EnvParts(None)
     if _is_altered(env) or _is_altered(native):
         raise ValueError(f"cannot score through {type(env).__name__}, which steps in a way of its own. {_WAY_OUT}")
     if isinstance(native, DetectionVectorEnv):
-        return Arena(native._setup)
-    arenas = _read_remote(env) if remote else [_read_single(each, copy=each is env.envs[0]) for each in env.envs]
-    if len({(arena.setup, arena.wrappers and arena.wrappers.names) for arena in arenas}) > 1:
+        return EnvParts(native._setup)
+    each_env = _read_remote(env) if remote else [_read_single(each, copy=each is env.envs[0]) for each in env.envs]
+    if len({(parts.setup, parts.wrappers and parts.wrappers.names) for parts in each_env}) > 1:
         raise ValueError("the envs of this vector env differ from one another; score the policy on one of them")
-    return arenas[0]
+    return each_env[0]
 
 
-def _read_remote(env: Any) -> list[Arena]:
+def _read_remote(env: Any) -> list[EnvParts]:
     """Envs in other processes can only be asked who they are: a failed copy there would kill their worker."""
     if env.closed:
-        return [Arena(None)]
+        return [EnvParts(None)]
     chains = env.call("__str__") if hasattr(env, "call") else env.env_method("__str__")
     known = {name.partition(".")[2] for name in _HARMLESS} | {"DetectionEnv"}
     names = {name for chain in chains for name in re.findall(r"<(\w+)(?=<| instance)", chain)}
     if unknown := sorted(names - known):
         raise ValueError(f"cannot score through {', '.join(unknown)} in another process. {_WAY_OUT}")
     limits = env.get_attr("_max_episode_steps") if all("TimeLimit<" in chain for chain in chains) else [NO_LIMIT]
-    return [Arena(setup.replace(step_limit=min(setup.step_limit, *limits))) for setup in env.get_attr("_setup")]
+    return [EnvParts(setup.replace(step_limit=min(setup.step_limit, *limits))) for setup in env.get_attr("_setup")]
 
 
-def _read_single(env: gym.Env[Any, Any], copy: bool = True) -> Arena:
+def _read_single(env: gym.Env[Any, Any], copy: bool = True) -> EnvParts:
     inner, names, limits = env, [], []
     while isinstance(inner, gym.Wrapper):
         if _kind(inner) not in _HARMLESS or vars(inner).keys() & {"step", "reset"}:
@@ -143,12 +143,12 @@ def _read_single(env: gym.Env[Any, Any], copy: bool = True) -> Arena:
             limits.append(vars(inner)["_max_episode_steps"])
         inner = inner.env
     if not isinstance(inner, DetectionEnv):
-        return Arena(None)
+        return EnvParts(None)
     setup, altered = inner._setup.replace(step_limit=min([inner._setup.step_limit, *limits])), _is_altered(inner)
     names += [type(inner).__name__] * altered
     if not names:
-        return Arena(setup)
-    return Arena(setup, Wrappers(tuple(names), _pickled(env, None if altered else inner) if copy else b"", altered))
+        return EnvParts(setup)
+    return EnvParts(setup, Wrappers(tuple(names), _pickled(env, None if altered else inner) if copy else b"", altered))
 
 
 def _pickled(chain: gym.Env[Any, Any], inside: DetectionEnv | None) -> bytes:

@@ -13,8 +13,8 @@ from anticq_gym.solvers._policy import IntervalPolicy
 from anticq_gym.solvers._scoring._audit import audit
 from anticq_gym.solvers._scoring._call_policy import Actor, owner_of
 from anticq_gym.solvers._scoring._play import play, spaces_of
-from anticq_gym.solvers._scoring._read_env import Arena, read_env
-from anticq_gym.solvers._scoring._read_model import arena_for
+from anticq_gym.solvers._scoring._read_env import EnvParts, read_env
+from anticq_gym.solvers._scoring._sb3_models import with_own_wrappers
 from anticq_gym.solvers._scoring._simulate import half_width, lanes_for
 
 
@@ -45,23 +45,23 @@ def run_lengths(
     max_steps, detector, given = _checks.integer("max_steps", max_steps, 1), owner_of(detector), read_env(env)
     if isinstance(env, Problem) and not isinstance(detector, IntervalPolicy):
         given = given._replace(setup=given.setup.replace(observation="memory"))
-    arena = arena_for(detector, given._replace(setup=given.setup.replace(step_limit=NO_LIMIT)))
-    actor, count = Actor(detector, arena.layers, spaces_of(arena)[1], True), lanes_for(arena, episodes)
-    count = 1 if audit(actor, arena, count, thorough=False).random else count  # Its lanes might share a coin.
+    parts = with_own_wrappers(detector, given._replace(setup=given.setup.replace(step_limit=NO_LIMIT)))
+    actor, count = Actor(detector, parts.layers, spaces_of(parts)[1], True), lanes_for(parts, episodes)
+    count = 1 if audit(actor, parts, count, thorough=False).random else count  # Its lanes might share a coin.
     return RunLengths(
         *(
             each
             for changed in (False, True)
-            for each in _mean_length(actor, arena, count, episodes, seed, changed, max_steps)
+            for each in _mean_length(actor, parts, count, episodes, seed, changed, max_steps)
         )
     )
 
 
 def _mean_length(
-    actor: Actor, arena: Arena, count: int, episodes: int, seed: int, changed: bool, max_steps: int
+    actor: Actor, parts: EnvParts, count: int, episodes: int, seed: int, changed: bool, max_steps: int
 ) -> tuple[float, float]:
     quota, played, lengths = math.ceil(episodes / count), np.zeros(count, np.int64), []
-    for step in play(actor, arena, count, seed, held=changed):
+    for step in play(actor, parts, count, seed, held=changed):
         lengths += step.after["steps"][step.ends & (played < quota)].tolist()
         played += step.ends
         if played.min() >= quota:

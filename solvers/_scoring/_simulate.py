@@ -17,7 +17,7 @@ from anticq_gym.solvers._scoring._audit import PEEKING
 from anticq_gym.solvers._scoring._call_policy import Actor
 from anticq_gym.solvers._scoring._evaluation import Score
 from anticq_gym.solvers._scoring._play import Step, play
-from anticq_gym.solvers._scoring._read_env import Arena
+from anticq_gym.solvers._scoring._read_env import EnvParts
 from anticq_gym.solvers._solution import Solution
 
 MAX_LANES = 1000
@@ -30,8 +30,8 @@ _BATCH = 2_000_000
 _SUMS = ("early", "late", "delay", "alarm", "paid", "truncated", "began", "problem")
 
 
-def lanes_for(arena: Arena, episodes: int) -> int:
-    return min(episodes, MAX_WRAPPED_LANES if arena.wrappers else MAX_LANES)
+def lanes_for(parts: EnvParts, episodes: int) -> int:
+    return min(episodes, MAX_WRAPPED_LANES if parts.wrappers else MAX_LANES)
 
 
 class _Ledger:
@@ -102,16 +102,16 @@ def half_width(values: Floats, groups: Integers, unseen: float) -> float:
 
 
 def sample_episodes(
-    actor: Actor, arena: Arena, solutions: Sequence[Solution], episodes: int, seed: int, lanes: int | None
+    actor: Actor, parts: EnvParts, solutions: Sequence[Solution], episodes: int, seed: int, lanes: int | None
 ) -> Score:
     """Every lane plays the same number of whole episodes, so short ones are not favoured.
 
     `lanes` is None for a policy that acts by chance.
     """
-    random, count = lanes is None, lanes or lanes_for(arena, max(episodes // EPISODES_IN_TURN, 1))
+    random, count = lanes is None, lanes or lanes_for(parts, max(episodes // EPISODES_IN_TURN, 1))
     quota = math.ceil(episodes / count)
     ledger, played = _Ledger(solutions, count, quota), np.zeros(count, np.int64)
-    for step in play(actor, arena, count, seed):
+    for step in play(actor, parts, count, seed):
         ledger.add(step, played)
         played += step.ends
         if played.min() >= quota:
@@ -122,14 +122,14 @@ def sample_episodes(
     if random and count > 1:  # Episodes that overlap in time may depend on each other, and distant ones cannot.
         groups = np.argsort(np.argsort(sums["began"], kind="stable")) * BLOCKS // total
     else:  # A wrapper may carry something from one episode of a lane to the next.
-        groups = each // quota if arena.wrappers and count >= BLOCKS else each
+        groups = each // quota if parts.wrappers and count >= BLOCKS else each
     rare = 3.5 / (quota if random else total)
     optimal, (delay_cost, alarm_cost) = np.array([each.cost for each in solutions]), ledger.costs[:, problems]
     regrets, believed = sums["early"] + sums["late"], delay_cost * sums["delay"] + alarm_cost * sums["alarm"]
     worst = max(ledger.costs.max(), regrets.max())
     unseen = rare * worst
     if random and actor.remembers:  # One toss can make it wait out the episode.
-        unseen = max(unseen, 3.5 / total * ledger.costs[0].max() * min(arena.setup.step_limit, MAX_STEPS))
+        unseen = max(unseen, 3.5 / total * ledger.costs[0].max() * min(parts.setup.step_limit, MAX_STEPS))
 
     def disagree(one: Floats, two: Floats, allowed: float) -> bool:
         return abs((one - two).mean()) > 2.8 * half_width(one - two, each, 5 * worst / total) + allowed

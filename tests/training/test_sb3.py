@@ -16,7 +16,7 @@ from support import ALL_IDS, IDS, python, sampler
 from anticq_gym.solvers import evaluate, solve
 from anticq_gym.solvers._scoring._call_policy import Actor
 from anticq_gym.solvers._scoring._read_env import read_env
-from anticq_gym.solvers._scoring._read_model import arena_for
+from anticq_gym.solvers._scoring._sb3_models import with_own_wrappers
 from anticq_gym.training import SB3VecEnv
 from anticq_gym.training._learners._recurrent_buffer import PaddedAtOnce
 from anticq_gym.training._saved_models import load_model
@@ -128,7 +128,7 @@ def test_frames_are_stacked_as_in_training():
         return ACTIONS[len(seen) - 1]
 
     policy.observation_space = stacked.observation_space
-    actor = Actor(policy, arena_for(policy, read_env(plain)).layers, plain.action_space, True)
+    actor = Actor(policy, with_own_wrappers(policy, read_env(plain)).layers, plain.action_space, True)
     plain.seed(0), stacked.seed(0)
     observations, expected, starts = plain.reset(), stacked.reset(), np.ones(4, bool)
     for _ in ACTIONS:

@@ -12,8 +12,8 @@ from stable_baselines3.common.vec_env import VecNormalize
 
 from anticq_gym._support._text import read_bytes
 from anticq_gym.solvers._scoring._layers import Normalise
-from anticq_gym.solvers._scoring._read_env import Arena
-from anticq_gym.solvers._scoring._read_model import VIEW, own_view, view_as_data
+from anticq_gym.solvers._scoring._read_env import EnvParts
+from anticq_gym.solvers._scoring._sb3_models import VIEW, own_view, view_as_data
 
 
 def load_network(path: Path) -> Any:
@@ -56,4 +56,4 @@ def add_normaliser(policy: Any, path: Path) -> None:
     if view and any(isinstance(layer, Normalise) for layer in view.layers):
         raise ValueError("this model comes from a run folder, and holds its own normaliser; give no other")
     if layers:
-        setattr(policy, VIEW, view_as_data((view or Arena(None))._replace(layers=layers)))
+        setattr(policy, VIEW, view_as_data((view or EnvParts(None))._replace(layers=layers)))

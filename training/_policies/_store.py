@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from anticq_gym.solvers._scoring._call_policy import owner_of
-from anticq_gym.solvers._scoring._read_model import VIEW, own_view, view_as_data
+from anticq_gym.solvers._scoring._sb3_models import VIEW, own_view, view_as_data
 from anticq_gym.training._policies import _pickled
 
 MAX_UNPACKED_BYTES = 2 * 2**30

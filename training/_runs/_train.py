@@ -16,7 +16,7 @@ from anticq_gym.envs import DetectionEnv
 from anticq_gym.envs._meter import Meter
 from anticq_gym.envs._setup import Setup
 from anticq_gym.solvers import AccuracyWarning, evaluate
-from anticq_gym.solvers._scoring._read_model import VIEW, own_view, view_as_data
+from anticq_gym.solvers._scoring._sb3_models import VIEW, own_view, view_as_data
 from anticq_gym.solvers._solve import optima
 from anticq_gym.training._learners._by_name import Learner
 from anticq_gym.training._learners._settings import LEEWAY

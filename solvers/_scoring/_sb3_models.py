@@ -11,30 +11,30 @@ from anticq_gym.envs._observe import LOG_ODDS_RANGE
 from anticq_gym.envs._setup import Setup
 from anticq_gym.solvers._scoring._layers import Layers, Normalise, Stack, shape_after
 from anticq_gym.solvers._scoring._play import spaces_of
-from anticq_gym.solvers._scoring._read_env import Arena, Wrappers, take_apart
+from anticq_gym.solvers._scoring._read_env import EnvParts, Wrappers, take_apart
 
 VIEW = "anticq_view"
 """The attribute, saved with a model as plain data, that says how its observations were made."""
 VIEW_FORMAT = 1
 
 
-def view_as_data(arena: Arena) -> dict[str, Any]:
-    layers = [{"kind": type(layer).__name__, **layer._asdict()} for layer in arena.layers]
-    wrappers = arena.wrappers and arena.wrappers._replace(pickled=base64.b64encode(arena.wrappers.pickled).decode())  # type: ignore[arg-type]
+def view_as_data(parts: EnvParts) -> dict[str, Any]:
+    layers = [{"kind": type(layer).__name__, **layer._asdict()} for layer in parts.layers]
+    wrappers = parts.wrappers and parts.wrappers._replace(pickled=base64.b64encode(parts.wrappers.pickled).decode())  # type: ignore[arg-type]
     return {"format": VIEW_FORMAT, "layers": layers, "wrappers": wrappers and wrappers._asdict()}
 
 
-def _view_from_data(data: dict[str, Any]) -> Arena:
+def _view_from_data(data: dict[str, Any]) -> EnvParts:
     if data["format"] > VIEW_FORMAT:
         raise ValueError(f"this model's {VIEW} has format {data['format']}; upgrade anticq-gym to read it")
     kinds: dict[str, Any] = {"Stack": Stack, "Normalise": Normalise}
     layers = tuple(kinds[row["kind"]](*(row[name] for name in kinds[row["kind"]]._fields)) for row in data["layers"])
     if wrappers := data["wrappers"]:
         wrappers = Wrappers(tuple(wrappers["names"]), base64.b64decode(wrappers["pickled"]), wrappers["holds_env"])
-    return Arena(None, wrappers, layers)
+    return EnvParts(None, wrappers, layers)
 
 
-def own_view(policy: Any) -> Arena | None:
+def own_view(policy: Any) -> EnvParts | None:
     """The wrappers that a Stable-Baselines3 model was trained under; None if it does not tell."""
     fields = getattr(policy, "__dict__", {})
     if fields.get("env") is not None and hasattr(policy, "get_vec_normalize_env"):
@@ -43,7 +43,7 @@ def own_view(policy: Any) -> Arena | None:
     return _view_from_data(fields[VIEW]) if VIEW in fields else None
 
 
-def arena_for(policy: Any, given: Arena) -> Arena:
+def with_own_wrappers(policy: Any, given: EnvParts) -> EnvParts:
     """`given`, under those of the policy's own wrappers that it lacks."""
     try:
         own = own_view(policy)
@@ -51,30 +51,30 @@ def arena_for(policy: Any, given: Arena) -> Arena:
         if not given.wrappers:  # Otherwise the user has said what it sees.
             raise
         own = None
-    arena = _merge(given, own) if own else given
-    (space, actions), trained_on = spaces_of(arena), getattr(policy, "observation_space", None)
+    parts = _merge(given, own) if own else given
+    (space, actions), trained_on = spaces_of(parts), getattr(policy, "observation_space", None)
     if isinstance(wanted := getattr(policy, "action_space", None), gym.spaces.Box) and wanted != actions:
         raise ValueError(f"the policy acts in {wanted}, and this env in {actions}; give the env that it was trained on")
     if not isinstance(trained_on, gym.Space):
-        return arena
-    if not any(isinstance(layer, Stack) for layer in arena.layers):
-        arena = arena._replace(layers=_with_inferred_stack(arena, trained_on, space))
-    elif shape_after(arena.layers, space) != trained_on.shape:
+        return parts
+    if not any(isinstance(layer, Stack) for layer in parts.layers):
+        parts = parts._replace(layers=_with_inferred_stack(parts, trained_on, space))
+    elif shape_after(parts.layers, space) != trained_on.shape:
         raise _mismatch(trained_on, space)
-    if not own and not arena.wrappers and not any(isinstance(layer, Normalise) for layer in arena.layers):
-        _check_last_observations(policy, arena.setup)
-    return arena
+    if not own and not parts.wrappers and not any(isinstance(layer, Normalise) for layer in parts.layers):
+        _check_last_observations(policy, parts.setup)
+    return parts
 
 
-def _merge(given: Arena, own: Arena) -> Arena:
+def _merge(given: EnvParts, own: EnvParts) -> EnvParts:
     if own.wrappers and own.wrappers.holds_env and not given.wrappers:
         raise ValueError(
             f"the model was trained on {own.wrappers.names[-1]}, an env of its own class; score it on that"
         )
-    theirs, ours = ([type(layer) for layer in arena.layers] for arena in (given, own))
+    theirs, ours = ([type(layer) for layer in parts.layers] for parts in (given, own))
     alike = not given.wrappers or (own.wrappers is not None and given.wrappers.names == own.wrappers.names)
     if alike and set(theirs) < set(ours):
-        return Arena(given.setup, given.wrappers or own.wrappers, own.layers)
+        return EnvParts(given.setup, given.wrappers or own.wrappers, own.layers)
     if Normalise in ours and Normalise not in theirs:
         raise ValueError(
             "the model was trained under VecNormalize, and this env has other wrappers, which may or may not scale "
@@ -87,21 +87,21 @@ def _mismatch(trained_on: Any, given: Any, advice: str = "") -> ValueError:
     return ValueError(f"the policy was made for observations in {trained_on}, but this env's are in {given}{advice}")
 
 
-def _with_inferred_stack(arena: Arena, trained_on: Any, given: Any) -> Layers:
+def _with_inferred_stack(parts: EnvParts, trained_on: Any, given: Any) -> Layers:
     """`VecFrameStack` repeats each bound, where Gymnasium's wrapper tiles them, so the space tells the two apart."""
-    if trained_on == given or (arena.layers and trained_on.shape == shape_after(arena.layers, given)):
-        return arena.layers
+    if trained_on == given or (parts.layers and trained_on.shape == shape_after(parts.layers, given)):
+        return parts.layers
     if not (isinstance(trained_on, gym.spaces.Box) and isinstance(given, gym.spaces.Box) and len(given.shape) == 1):
         raise _mismatch(trained_on, given)
     frames = trained_on.low.size // max(given.low.size, 1)
-    stack, layers = Stack(frames), arena.layers
+    stack, layers = Stack(frames), parts.layers
     repeated, tiled = (
         frames > 1
         and np.array_equal([trained_on.low, trained_on.high], [copy(given.low, frames), copy(given.high, frames)])
         for copy in (np.repeat, np.tile)
     )
     # Gymnasium's wrapper pads with the reset frame by default. Only where that is all zeros is there no doubt.
-    blank_reset = arena.setup.memory and not arena.setup.family and not arena.wrappers
+    blank_reset = parts.setup.memory and not parts.setup.family and not parts.wrappers
     if (repeated and not tiled) or (tiled and blank_reset):
         return (*layers, stack) if shape_after(layers, given) else (stack, *layers)
     if tiled or trained_on.shape[1:] == given.shape:
