@@ -1,156 +1,260 @@
-"""A public Gaussian signal, by quadrature in the log-odds. docs/solver.md says why the error bound holds.
+"""The solver for a public Gaussian signal, by quadrature in the log-odds. docs/solver.md says why its bounds hold.
 
-A step moves the log-odds by a normal amount, so every value is a smooth mixture of normal densities, and a few hundred
-Gauss–Legendre nodes give it to rounding, however rare the change.
+One step moves the log-odds by a normal amount, whose standard deviation is the signal's shift. So the mean delay and
+the chance of a false alarm are smooth functions of the log-odds, and obey linear integral equations. A few hundred
+Gauss–Legendre nodes solve those, however rare the change.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+import scipy
 
 from anticq_gym._support._checks import Floats
 from anticq_gym.model._problem import Problem
 from anticq_gym.model._tables import tables_of
-from anticq_gym.solvers._pieces._bounds import EPSILON
 from anticq_gym.solvers._pieces._cells import ends, make_cells
 from anticq_gym.solvers._policy import Intervals
 from anticq_gym.solvers._solution import Solution
 
-MAX_NODES = 2500
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(14)
-_TAIL = 10.0
-"""Standard deviations. What lies further out is far below rounding."""
+MAX_NODES = 3000
+"""The equations are dense, so a problem that needs more nodes than this is quicker to solve on cells."""
+NODES_PER_PANEL = 28
+PANEL_IN_DEVIATIONS = 4.0
+WIDEST_PANEL = 2.4
+"""In log-odds. It keeps the ellipse of `_error_per_step` within π of the real axis, where the values are analytic."""
+ELLIPSE = 5.3
+"""The sum of that ellipse's semi-axes, over half a panel. Any size gives a bound, and this one the smallest."""
+TAIL = 12.0
+"""A step of more than this many standard deviations is left out of the equations, and counted as an error."""
+EPSILON = float(np.finfo(float).eps)
+ROUNDING_UNITS = 16
+"""How many units of rounding each term is allowed."""
+
+_UNIT_NODES, _UNIT_WEIGHTS = np.polynomial.legendre.leggauss(NODES_PER_PANEL)
+_DELAY, _FALSE_ALARMS, _STEPS = range(3)
+"""The three means that are solved for. `_STEPS` counts the steps that begin before the change."""
 
 
-def _logit(beliefs: Floats | float) -> Floats:
-    with np.errstate(divide="ignore"):
-        return np.log(beliefs) - np.log1p(-np.asarray(beliefs))
+def _error_per_step() -> float:
+    """How far the nodes can miss the mean of a value one step on, as a share of a bound on that value's size.
+
+    If a function is analytic and at most M in size inside the ellipse of size r around a panel of half-width h, then
+    n Gauss–Legendre nodes miss its integral by at most (64 / 15) M h r^(-2n) / (1 - r^(-2)) (Trefethen 2008). Ours is
+    a normal density times a mixture of normal densities. At b standard deviations from the real axis, each of those
+    two is at most exp(b² / 2) times as large as on it.
+    """
+    half_panel = PANEL_IN_DEVIATIONS / 2
+    height, length = half_panel * (ELLIPSE - 1 / ELLIPSE) / 2, half_panel * (ELLIPSE + 1 / ELLIPSE) / 2
+    on_one_panel = 64 / 15 * math.exp(height**2) * ELLIPSE ** (-2 * NODES_PER_PANEL) / (1 - ELLIPSE**-2)
+    # The sum over all panels of h times the highest density under the panel's ellipse.
+    densities = 0.5 + (length + half_panel) / math.sqrt(2 * math.pi)
+    # The tails are lost twice at most: from the nodes' weights, and below the lowest node.
+    return on_one_panel * densities + 2 * NODES_PER_PANEL * math.exp(-(TAIL**2) / 2)
 
 
-def _expit(log_odds: Floats | float) -> Floats:
-    return np.exp(-np.logaddexp(0, -np.asarray(log_odds)))
+ERROR_PER_STEP = _error_per_step()
 
 
-def _floor(problem: Problem) -> float:
+def _lowest_log_odds(problem: Problem) -> float:
+    """The predicted belief is at least the change rate, so no step within `TAIL` ends below this."""
     shift = tables_of(problem).shift
-    return math.log(problem.change_rate) - shift * (shift / 2 + _TAIL)
+    return math.log(problem.change_rate) - shift * (shift / 2 + TAIL)
 
 
-def _panel(problem: Problem) -> float:
-    return min(2 * tables_of(problem).shift, 1.6)
+def _panel_width(problem: Problem) -> float:
+    return min(PANEL_IN_DEVIATIONS * tables_of(problem).shift, WIDEST_PANEL)
 
 
 def applies(problem: Problem, highest: float | None = None) -> bool:
-    """Whether the nodes up to the belief `highest` are few enough; by default, up to where stopping is surely best."""
+    """Whether the signal is public and Gaussian, and the nodes up to the belief `highest` are few enough.
+
+    By default that is the belief from which stopping is surely best.
+    """
     if not tables_of(problem).public_gaussian or problem.change_rate == 1 or isinstance(problem.initial_belief, str):
         return False
-    top = math.log(max(problem.false_alarm_cost / problem.delay_cost, 1)) if highest is None else _logit(highest)
-    return bool(len(_NODES) * ((top - _floor(problem)) / _panel(problem) + 3) <= MAX_NODES)
+    if highest is None:
+        top = math.log(max(problem.false_alarm_cost / problem.delay_cost, 1))
+    else:
+        top = scipy.special.logit(highest)
+    panels = (top - _lowest_log_odds(problem)) / _panel_width(problem) + 1
+    return bool(NODES_PER_PANEL * panels <= MAX_NODES)
 
 
-class Means(NamedTuple):
-    delay: Floats
-    false_alarms: Floats
+def _nodes_and_weights(problem: Problem, spans: Intervals) -> tuple[Floats, Floats]:
+    """Cut each span of the log-odds into equal panels, and put the Gauss–Legendre rule on each."""
+    nodes, weights = [np.zeros(0)], [np.zeros(0)]
+    for low, high in spans:
+        low = max(low, _lowest_log_odds(problem))
+        if low < high:
+            edges = np.linspace(low, high, math.ceil((high - low) / _panel_width(problem)) + 1)
+            half_widths = np.diff(edges)[:, None] / 2
+            nodes.append((edges[:-1, None] + half_widths * (1 + _UNIT_NODES)).ravel())
+            weights.append((half_widths * _UNIT_WEIGHTS).ravel())
+    return np.concatenate(nodes), np.concatenate(weights)
+
+
+class Results(NamedTuple):
+    """What a rule comes to from the problem's start, with a bound on the error of each figure."""
+
+    delay: float
+    false_alarm_rate: float
+    delay_error: float
+    false_alarm_error: float
 
 
 class Rule:
-    """The rule that goes on while the log-odds lie in one of `spans`."""
+    """The rule that continues while the log-odds lie in one of `spans`, and stops elsewhere."""
 
     def __init__(self, problem: Problem, spans: Intervals) -> None:
         self._rate, self._shift, self._spans = problem.change_rate, tables_of(problem).shift, spans
-        covered = [(max(low, _floor(problem)), high) for low, high in spans if high > max(low, _floor(problem))]
-        edges = [np.linspace(low, high, math.ceil((high - low) / _panel(problem)) + 1) for low, high in covered]
-        lows, halves = (
-            np.concatenate([[], *parts])[:, None]
-            for parts in ([e[:-1] for e in edges], [np.diff(e) / 2 for e in edges])
-        )
-        self.nodes, self._weights = (lows + halves * (1 + _NODES)).ravel(), (halves * _WEIGHTS).ravel()
-        (before, stops), (after, _), one = self._step(self.nodes, 0), self._step(self.nodes, 1), np.eye(len(self.nodes))
-        # From each node: the delay if the change has come; and if not, the delay and the chance of a false alarm.
-        self._changed = np.linalg.solve(one - after, np.ones(len(one)))
-        costs = np.column_stack([self._rate * after @ self._changed, (1 - self._rate) * stops])
-        system = one - (1 - self._rate) * before
-        self._unchanged = np.linalg.solve(system, costs)
-        late = float(np.abs(1 + after @ self._changed - self._changed).max(initial=0))
-        longest = float(self._changed.max(initial=1))
+        self._nodes, self._weights = _nodes_and_weights(problem, spans)
         # A node is known to a few units of rounding, which the densities magnify by 1 / shift.
-        self._rounding = 16 * EPSILON * (1 + np.abs(self.nodes).max(initial=0) / self._shift)
-        # Each node's residual counts as often as it is met, which the same equations tell.
-        sizes = np.abs(self._unchanged)
-        residual = np.abs(costs - system @ self._unchanged) + self._rounding * sizes + 1e-22 * sizes.max(initial=0)
-        self._errors = 2 * np.abs(np.linalg.solve(system, residual))
-        self._late_error = 2 * (late + self._rounding * longest) * longest
+        self._rounding = ROUNDING_UNITS * EPSILON * (1 + np.abs(self._nodes).max(initial=0) / self._shift)
 
-    def _step(self, log_odds: Floats, state: int) -> tuple[Floats, Floats]:
-        """The weights on the nodes, and the chance of landing where the rule stops."""
-        from scipy.special import ndtr
+        # From each node, if the change has come: the mean delay, of which each step is one.
+        after = self._step(self._nodes, changed=True)
+        self._changed, errors = _solve(after, np.ones(len(after)), self._rounding)
+        longest = float((self._changed + errors).max(initial=0)) + 1
+        self._changed_error = float(errors.max(initial=0)) + _quadrature_error(longest, steps=2 * longest)
+        self._longest_delay = longest + self._changed_error
 
-        means = np.logaddexp(log_odds, math.log(self._rate)) - math.log1p(-self._rate) + (state - 0.5) * self._shift**2
-        means = np.minimum(means, 1e6)
-        scores = np.clip((self.nodes - means[:, None]) / self._shift, -12, 12)
-        weights = (
-            (np.abs(scores) < 12) * np.exp(-0.5 * scores**2) * self._weights / (self._shift * math.sqrt(2 * math.pi))
-        )
-        edges = [-math.inf, *(edge for span in self._spans for edge in span), math.inf]
-        tails = [ndtr((means - edge) / self._shift) for edge in edges]
-        return weights, np.sum(np.subtract(tails[::2], tails[1::2]), axis=0)
-
-    def going_on(self, log_odds: Floats) -> Means:
-        """If it takes one more step from each of these, and follows the rule after that."""
-        (before, stops), later = self._step(log_odds, 0), self._step(log_odds, 1)[0] @ self._changed
-        delay, alarms = (1 - self._rate) * (before @ self._unchanged).T
-        doubt = _expit(-log_odds)
-        return Means(
-            _expit(log_odds) * (1 + later) + doubt * (delay + self._rate * later),
-            doubt * (alarms + (1 - self._rate) * stops),
-        )
+        # From each node, if it has not come: all three means.
+        before = (1 - self._rate) * self._step(self._nodes, changed=False)
+        costs = self._first_step_costs(self._nodes, after @ self._changed)
+        self._unchanged, self._unchanged_errors = _solve(before, costs, self._rounding)
 
     def longest_delay(self) -> float:
-        """The most that is still to come, from any belief."""
-        return float(self._changed.max(initial=0)) + 1
+        """A bound on the mean delay that is still to come, from any belief."""
+        return self._longest_delay
 
-    def at_start(self, problem: Problem) -> tuple[float, float, float, float]:
-        """The delay and the false-alarm rate, and a bound on the error of each."""
-        start = _logit(np.array([float(problem.initial_belief)]))
-        if not any(low <= start[0] < high for low, high in self._spans):
-            return 0.0, 1 - float(problem.initial_belief), 0.0, EPSILON
-        delay, alarms = self.going_on(start)
-        errors = self._step(start, 0)[0][0] @ self._errors + self._rounding * np.append(delay, alarms)
-        return float(delay[0]), float(alarms[0]), float(errors[0]) + self._late_error, float(errors[1])
+    def at_start(self, problem: Problem) -> Results:
+        start = scipy.special.logit(float(problem.initial_belief))
+        if not any(low <= start < high for low, high in self._spans):
+            return Results(0.0, 1 - float(problem.initial_belief), 0.0, EPSILON)
+        (means,), (errors,) = self.continuing(np.array([start]))
+        return Results(*means[[_DELAY, _FALSE_ALARMS]].tolist(), *errors[[_DELAY, _FALSE_ALARMS]].tolist())
+
+    def continuing(self, log_odds: Floats) -> tuple[Floats, Floats]:
+        """The three means if one more step is taken and the rule is followed after it, and bounds on their errors."""
+        before = (1 - self._rate) * self._step(log_odds, changed=False)
+        later_delay = self._step(log_odds, changed=True) @ self._changed
+        means = self._first_step_costs(log_odds, later_delay) + before @ self._unchanged
+        largest = (self._unchanged + self._unchanged_errors).max(axis=0, initial=0)
+        errors = before @ self._unchanged_errors + _quadrature_error(largest, steps=1 / self._rate)
+        belief, no_change = scipy.special.expit(log_odds), scipy.special.expit(-log_odds)
+        means, errors = no_change[:, None] * means, no_change[:, None] * errors
+        means[:, _DELAY] += belief * (1 + later_delay)
+        # The error of the delay after the change is met once, and only if the change comes before the alarm.
+        errors[:, _DELAY] += self._changed_error * (belief + self._rate * (means + errors)[:, _STEPS])
+        return means, errors + self._rounding * means
+
+    def _first_step_costs(self, log_odds: Floats, later_delay: Floats) -> Floats:
+        """What a step from before the change adds to each mean. If it brings the change, `later_delay` follows."""
+        false_alarms = (1 - self._rate) * self._chance_of_stopping(log_odds)
+        return np.column_stack([self._rate * later_delay, false_alarms, np.ones(len(log_odds))])
+
+    def _next_means(self, log_odds: Floats, changed: bool) -> Floats:
+        """The mean of the next log-odds. From a belief of 1 it is finite, but far above every node."""
+        predicted = np.logaddexp(np.minimum(log_odds, 1e6), math.log(self._rate)) - math.log1p(-self._rate)
+        return predicted + (0.5 if changed else -0.5) * self._shift**2
+
+    def _step(self, log_odds: Floats, changed: bool) -> Floats:
+        """For each of the log-odds, the weights on the nodes that give the mean of a value one step on."""
+        squares = ((self._nodes - self._next_means(log_odds, changed)[:, None]) / self._shift) ** 2
+        densities = np.exp(-0.5 * squares, out=np.zeros_like(squares), where=squares < TAIL**2)
+        return densities * (self._weights / (self._shift * math.sqrt(2 * math.pi)))
+
+    def _chance_of_stopping(self, log_odds: Floats) -> Floats:
+        """The chance that a step without a change ends outside the spans."""
+        means, chances = self._next_means(log_odds, changed=False), np.zeros(len(log_odds))
+        edges = [-math.inf, *(edge for span in self._spans for edge in span), math.inf]
+        for low, high in zip(edges[::2], edges[1::2], strict=True):
+            below, above = (low - means) / self._shift, (high - means) / self._shift
+            # Working from the nearer tail keeps a small chance accurate.
+            ndtr = scipy.special.ndtr
+            chances += np.where(below > 0, ndtr(-below) - ndtr(-above), ndtr(above) - ndtr(below))
+        return chances
+
+
+def _solve(step: Floats, costs: Floats, rounding: float) -> tuple[Floats, Floats]:
+    """Solve values = costs + step @ values, and bound what rounding has done to them."""
+    if not len(step):
+        return costs, costs
+    factors = scipy.linalg.lu_factor(np.eye(len(step)) - step)
+    values = scipy.linalg.lu_solve(factors, costs)
+    residuals = np.abs(costs + step @ values - values) + rounding * np.abs(values)
+    # A node's residual counts as often as the node is met, which the same equations tell. Doubling that covers the
+    # rounding of this second solve.
+    return values, 2 * np.abs(scipy.linalg.lu_solve(factors, residuals))
+
+
+def _quadrature_error(largest: Any, steps: float) -> Any:
+    """What the nodes can miss over an episode of this many steps, if no node's value exceeds `largest`.
+
+    Between the nodes, a value is what one step adds, which is at most 1, and a weighted sum of the nodes' values,
+    whose weights add up to less than 2.
+    """
+    return ERROR_PER_STEP * (1 + 2 * largest) * steps
 
 
 def rule_of(problem: Problem, stops: Intervals) -> Rule:
-    edges = _logit(np.array([0.0, *(edge for interval in stops for edge in interval)][:-1])).tolist()
+    """The rule that stops on these intervals of the belief, of which the last reaches 1."""
+    edges = scipy.special.logit([0.0, *(edge for interval in stops for edge in interval)][:-1]).tolist()
     return Rule(problem, [(low, high) for low, high in zip(edges[::2], edges[1::2], strict=True) if low < high])
 
 
+def _price_of(problem: Problem, rule: Rule, threshold: float) -> tuple[float, float]:
+    """The false-alarm cost at which continuing from this threshold ties with stopping, and its relative error.
+
+    Continuing adds delay. It also saves a false alarm whenever the change comes before the next stop, and each step
+    that begins before the change brings it with the chance `change_rate`.
+    """
+    (means,), (errors,) = rule.continuing(np.array([threshold]))
+    price = problem.delay_cost * means[_DELAY] / (problem.change_rate * means[_STEPS])
+    return float(price), float(errors[_DELAY] / means[_DELAY] + errors[_STEPS] / means[_STEPS])
+
+
+def _best_threshold(problem: Problem) -> float:
+    """In log-odds. Shiryaev showed that one threshold is optimal, and that continuing ties with stopping there."""
+
+    def log_of_price_ratio(threshold: float) -> float:
+        price, _ = _price_of(problem, Rule(problem, [(-math.inf, threshold)]), threshold)
+        return math.log(price / problem.false_alarm_cost)
+
+    # Above `highest` the next step's delay costs more than stopping. Below `lowest` it costs less than the false
+    # alarms which that step alone saves.
+    highest = math.log(problem.false_alarm_cost / problem.delay_cost)
+    lowest, margin = highest + math.log(problem.change_rate), 1e-3
+    return float(scipy.optimize.brentq(log_of_price_ratio, lowest - margin, highest + margin, xtol=1e-12))
+
+
 def solve_by_quadrature(problem: Problem) -> Solution:
-    """Shiryaev showed that one threshold is optimal. At that one, and no other, going on ties with stopping."""
-    from scipy.optimize import brentq
+    threshold = _best_threshold(problem)
+    rule, prices = Rule(problem, [(-math.inf, threshold)]), np.array([problem.delay_cost, problem.false_alarm_cost])
+    results = rule.at_start(problem)
+    cost = float(prices @ [results.delay, results.false_alarm_rate])
+    error = float(prices @ [results.delay_error, results.false_alarm_error])
 
-    def cost(rule: Rule, log_odds: Floats) -> Floats:
-        delay, alarms = rule.going_on(log_odds)
-        return problem.delay_cost * delay + problem.false_alarm_cost * alarms
+    # The threshold is exactly optimal at a price very near the problem's. Scaling the price by a factor changes no
+    # rule's cost by more than that factor, so the true optimum cannot be lower by more.
+    price, price_error = _price_of(problem, rule, threshold)
+    mismatch = abs(price / problem.false_alarm_cost - 1) + price_error
+    bounds = max(cost - error, 0.0) * max(1 - mismatch, 0.0), cost + error
 
-    def gain(threshold: float) -> float:
-        stopping = problem.false_alarm_cost * _expit(-threshold)
-        return float(1 - cost(Rule(problem, [(-math.inf, threshold)]), np.array([threshold]))[0] / stopping)
-
-    # One more step pays by itself below the first of these, and costs more than stopping above the second.
-    high = math.log(problem.false_alarm_cost / problem.delay_cost)
-    threshold = brentq(gain, high + math.log(problem.change_rate) - 1e-3, high + 1e-3, xtol=1e-10)
-    rule = Rule(problem, [(-math.inf, threshold)])
-    delay, alarms, delay_error, alarm_error = rule.at_start(problem)
-    total = problem.delay_cost * delay + problem.false_alarm_cost * alarms
-    error = problem.delay_cost * delay_error + problem.false_alarm_cost * alarm_error + 1e-12 * total
-    edge, lowest = float(_expit(threshold)), min(math.log(problem.change_rate), threshold) - 3
-    beliefs = np.concatenate(
-        [[0, edge, 1], _expit(np.linspace(lowest, threshold, 700)[:-1]), np.linspace(0, edge, 300)[:-1]]
-    )
-    cells = make_cells(beliefs, np.zeros(len(beliefs), np.int64))
+    edge = float(scipy.special.expit(threshold))
+    cells = make_cells(starts := _beliefs_to_store(problem, threshold), np.zeros(len(starts), np.int64))
     stopping = problem.false_alarm_cost * (1 - ends(cells))
-    going = cost(rule, _logit(ends(cells).ravel())).reshape(-1, 2)
+    means, _ = rule.continuing(scipy.special.logit(ends(cells).ravel()))
+    going = (means[:, [_DELAY, _FALSE_ALARMS]] @ prices).reshape(-1, 2)
+    # Rounding must not make it seem better to continue just above the threshold.
     going = np.where((cells.low >= edge)[:, None], np.maximum(going, stopping), going)
-    bounds = max(total - error, 0.0), total + error
-    return Solution(problem, total, bounds, True, True, cells, np.minimum(going, stopping), going)
+    return Solution(problem, cost, bounds, True, True, cells, np.minimum(going, stopping), going)
+
+
+def _beliefs_to_store(problem: Problem, threshold: float) -> Floats:
+    """A `Solution` joins its values by straight lines, so it needs many beliefs, both even and even in log-odds."""
+    edge, lowest = scipy.special.expit(threshold), min(math.log(problem.change_rate), threshold) - 3
+    even_in_log_odds = scipy.special.expit(np.linspace(lowest, threshold, 700, endpoint=False))
+    return np.concatenate([np.linspace(0, edge, 300), even_in_log_odds, [1.0]])

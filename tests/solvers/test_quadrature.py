@@ -1,0 +1,36 @@
+"""The solver for a public Gaussian signal, and each part of its bound."""
+
+import math
+
+import numpy as np
+import pytest
+from support import problem_of
+
+from anticq_gym.solvers import _quadrature, solve
+
+PROBLEM = problem_of("Classical", signal_shift=0.5, change_rate=0.1, delay_cost=1, false_alarm_cost=20)
+
+
+@pytest.mark.parametrize("nodes", [6, 10, 14, 18])
+def test_the_bound_covers_the_error_of_too_few_nodes(monkeypatch, nodes):
+    spans = [(-math.inf, -1.0), (0.5, 2.0)]
+    truth = _quadrature.Rule(PROBLEM, spans).at_start(PROBLEM)
+    unit_nodes, unit_weights = np.polynomial.legendre.leggauss(nodes)
+    monkeypatch.setattr(_quadrature, "_UNIT_NODES", unit_nodes)
+    monkeypatch.setattr(_quadrature, "_UNIT_WEIGHTS", unit_weights)
+    monkeypatch.setattr(_quadrature, "NODES_PER_PANEL", nodes)
+    monkeypatch.setattr(_quadrature, "ELLIPSE", math.sqrt(nodes))
+    monkeypatch.setattr(_quadrature, "ERROR_PER_STEP", _quadrature._error_per_step())
+    rough = _quadrature.Rule(PROBLEM, spans).at_start(PROBLEM)
+    assert abs(rough.delay - truth.delay) <= rough.delay_error
+    assert abs(rough.false_alarm_rate - truth.false_alarm_rate) <= rough.false_alarm_error
+    assert nodes > 6 or abs(rough.delay - truth.delay) > 100 * truth.delay_error
+
+
+@pytest.mark.parametrize("miss", [-1, -0.01, 0.01, 1])
+def test_the_bounds_hold_around_a_threshold_that_is_not_the_best(monkeypatch, miss):
+    truth, best = solve(PROBLEM), _quadrature._best_threshold(PROBLEM)
+    assert truth.bounds[1] - truth.bounds[0] < 1e-9
+    monkeypatch.setattr(_quadrature, "_best_threshold", lambda problem: best + miss)
+    wrong = _quadrature.solve_by_quadrature(PROBLEM)
+    assert wrong.bounds[0] <= truth.cost < wrong.cost <= wrong.bounds[1]
