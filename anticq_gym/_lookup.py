@@ -42,6 +42,11 @@ def tier_of(setup: Setup) -> str:
     return "hard" if rung_of(setup) else "basic"
 
 
+def is_open(setup: Setup) -> bool:
+    """Whether neither the observations nor the rewards show the belief, so that the open tier's rules apply."""
+    return setup.memory and setup.reward == "flat"
+
+
 def find_task(task: Any, changes: Mapping[str, Any] | None = None) -> tuple[str, Setup]:
     """Return a name and a setup whose step limit is long enough not to bias a score."""
     name, setup = _find(os.fspath(task) if isinstance(task, os.PathLike) else task)

@@ -7,11 +7,12 @@ from anticq_gym._support._extras import require as _require
 _require("train")
 
 from anticq_gym.training._compare import Comparison, compare  # noqa: E402
+from anticq_gym.training._policies._store import load_policy  # noqa: E402
 
 if TYPE_CHECKING:
     from anticq_gym.training._sb3_env import SB3VecEnv
 
-__all__ = ["Comparison", "SB3VecEnv", "compare"]
+__all__ = ["Comparison", "SB3VecEnv", "compare", "load_policy"]
 
 
 def __getattr__(name: str) -> Any:

@@ -17,11 +17,12 @@ from anticq_gym._support._extras import require
 from anticq_gym.envs._setup import Setup
 from anticq_gym.training._learners._by_name import make_learner, reference_names
 from anticq_gym.training._report import _rows
+from anticq_gym.training._runs._cpus import usable_cpus
 from anticq_gym.training._runs._env_factory import MAX_SEED
 from anticq_gym.training._runs._folder import RunFolder, write_atomically
 from anticq_gym.training._runs._jobs import Job
-from anticq_gym.training._runs._local import cores, run_locally
-from anticq_gym.training._runs._worker import Outcome
+from anticq_gym.training._runs._local import run_locally
+from anticq_gym.training._runs._outcome import Outcome
 
 MAX_SEEDS = 10_000
 MAX_NAME = 1000
@@ -75,7 +76,7 @@ def compare(
     """
     named, protocol = (_name_tasks(tasks), _name_learners(learners)), RunFolder(out).protocol()
     jobs = _plan(*named, seeds, memory_seeds, steps, settings or {}, protocol)
-    workers = cores() if workers is None else _checks.integer("workers", workers, 1, 1024)
+    workers = usable_cpus() if workers is None else _checks.integer("workers", workers, 1, 1024)
     if scheduler is not None:
         require("dask")
     with RunFolder(out).locked() as folder:
@@ -188,14 +189,19 @@ def _run(jobs: list[Job], folder: RunFolder, workers: int, scheduler: str | None
         nonlocal finished
         job = jobs[index]
         method = job.learner.name if job.learner else "the optimum and baselines"
+        where = f"{job.task}, seed {job.seed}"
         if outcome.record is not None:
-            folder.save(outcome.record, outcome.model)
+            folder.save(outcome.record, outcome.policy)
+            if cause := outcome.record.get("not_saved"):
+                bar.write(f"The policy of {method} on {where} is scored, but could not be saved: {cause}", sys.stderr)
         else:
-            failures.append({"task": job.task, "method": method, "seed": job.seed, "error": outcome.error})
-            bar.write(
-                f"{method} failed on {job.task}, seed {job.seed}: {_last_line(outcome.error)}",
-                file=sys.stderr,
+            kept = outcome.policy and folder.keep_policy(job.identity(), outcome.policy)
+            failures.append(
+                {"task": job.task, "method": method, "seed": job.seed, "error": outcome.error, "model": kept}
             )
+            bar.write(f"{method} failed on {where}: {_last_line(outcome.error)}", sys.stderr)
+            if kept:
+                bar.write(f"Its policy could not be scored, and is kept as {folder.path / kept}", sys.stderr)
         progress(index, job.steps)
         with lock:
             finished += 1

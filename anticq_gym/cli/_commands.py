@@ -101,11 +101,17 @@ def _print_optimum(cost: float, bounds: Any, certified: bool) -> None:
 
 
 def _policy(reference: str, setup: Setup, normalizer: str | None) -> Any:
-    if reference.lower().endswith(".zip") or Path(f"{reference}.zip").is_file() or Path(reference).is_file():
+    if (
+        reference.lower().endswith((".zip", ".policy"))
+        or Path(f"{reference}.zip").is_file()
+        or Path(reference).is_file()
+    ):
         require("train")
-        from anticq_gym.training._saved_models import load_model
+        from anticq_gym.training import load_policy
 
-        return load_model(f"{reference}.zip" if Path(f"{reference}.zip").is_file() else reference, normalizer)
+        return load_policy(
+            f"{reference}.zip" if Path(f"{reference}.zip").is_file() else reference, normalizer=normalizer
+        )
     if normalizer is not None:
         raise ValueError("--normalizer goes with a saved model")
     if ":" in reference:

@@ -6,16 +6,11 @@ import re
 import xml.etree.ElementTree
 
 import gymnasium as gym
-import numpy as np
 import pytest
 from support import learners, outcomes, problem_of
 
-from anticq_gym._lookup import find_task
 from anticq_gym.solvers import evaluate
-from anticq_gym.solvers._scoring._play import scoring_seeds
-from anticq_gym.training import compare
-from anticq_gym.training._runs._env_factory import MAX_SEED, SEED_BLOCK, EnvFactory, learner_seed
-from anticq_gym.training._saved_models import load_model
+from anticq_gym.training import compare, load_policy
 
 
 def read_rows(folder):
@@ -30,7 +25,7 @@ def test_learners_really_learn(tmp_path):
     assert float(rows["classical"]["regret"]) < 0 and not comparison.failures
     for method in ("ppo", "dqn"):
         assert float(rows[method]["relative_regret"]) < 0.01 and 95_000 < int(rows[method]["steps_used"]) <= 105_000
-        saved = evaluate(load_model(tmp_path / rows[method]["model"]), "anticq/Betting-v0")
+        saved = evaluate(load_policy(tmp_path / rows[method]["model"]), "anticq/Betting-v0")
         assert saved.cost == pytest.approx(float(rows[method]["cost"]))
 
 
@@ -58,8 +53,8 @@ def test_every_reference_learner_runs_and_workers_do_not_matter(tmp_path):
         *(("quickMemory", name) for name in ("recurrent_ppo", "stacked_ppo", "learned_filter", "guess")),
     }
     for row in one.rows:
-        if row["model"]:
-            weights = [load_model(each.folder / row["model"]).parameters_to_vector() for each in (one, two)]
+        if (row["model"] or "").endswith(".zip"):
+            weights = [load_policy(each.folder / row["model"]).parameters_to_vector() for each in (one, two)]
             assert (weights[0] == weights[1]).all()
 
 
@@ -154,7 +149,7 @@ def test_settings_are_overridden_and_recorded(tmp_path):
         for row in compare("Betting", "a2c", seeds=[4], steps=50, settings=settings, out=tmp_path).rows
         if row["model"]
     ]
-    assert load_model(tmp_path / row["model"]).net_arch == [3]
+    assert load_policy(tmp_path / row["model"]).net_arch == [3]
     summary = json.loads((tmp_path / "run.json").read_text())
     task = summary["tasks"]["Betting"]
     assert summary["format"] == 1 and "torch" in summary["versions"] and task["problem"]["initial_belief"] == 0
@@ -162,23 +157,3 @@ def test_settings_are_overridden_and_recorded(tmp_path):
         task["learners"]["a2c"]["seeds"] == [4]
         and settings["a2c"].items() <= task["learners"]["a2c"]["settings"].items()
     )
-
-
-def test_no_two_streams_are_shared():
-    keys = []
-    for seed in (0, 1):
-        make_env = EnvFactory(find_task("Betting")[1], learner_seed(seed))
-        for env in (make_env(64), make_env(64)):
-            keys += env._lanes["key"].tolist()
-        for seeds in (learner_seed(seed), scoring_seeds(seed, 64)):
-            env.reset(seed=seeds)
-            keys += env._lanes["key"].tolist()
-    assert len(set(keys)) == len(keys)
-    assert learner_seed(MAX_SEED) + SEED_BLOCK <= 2**32 < min(scoring_seeds(0, 1))
-
-
-def test_the_factory_offers_exploring_starts_and_hides_the_belief_on_memory_tasks():
-    make_env = EnvFactory(find_task("Ratings")[1], 0)
-    assert make_env().reset()[0][0] == 0 and np.ptp(make_env(50, sb3=True, exploring_starts=True).reset()[:, 0]) > 0.5
-    env = EnvFactory(find_task("RatingsMemory")[1], 0)(50, exploring_starts=True)
-    assert set(np.unique([env.reset()[0], env.step(np.zeros(50, int))[0]])) == {0, 1}

@@ -14,8 +14,7 @@ from support import learners, plain_loop
 
 from anticq_gym.cli import main
 from anticq_gym.solvers import evaluate, solve
-from anticq_gym.training import SB3VecEnv, compare
-from anticq_gym.training._saved_models import load_model
+from anticq_gym.training import SB3VecEnv, compare, load_policy
 
 BETTING = "anticq/Betting-v0"
 
@@ -62,7 +61,7 @@ def test_a_learners_vec_normalize_reaches_the_leaderboard_and_the_folder(tmp_pat
     (row,) = [
         row for row in compare(["Betting"], [learners.scaled], seeds=1, steps=16_000, out=tmp_path).rows if row["model"]
     ]
-    saved = load_model(tmp_path / row["model"])
+    saved = load_policy(tmp_path / row["model"])
     (layer,) = saved.anticq_view["layers"]
     mean, spread = np.array(layer["mean"]), np.sqrt(layer["variance"])
     truth = evaluate(lambda seen: saved.predict((seen - mean) / spread, deterministic=True)[0], BETTING).cost

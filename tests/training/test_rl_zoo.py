@@ -4,7 +4,7 @@ import pytest
 from support import ALL_IDS, ROOT, python
 
 from anticq_gym.solvers import evaluate
-from anticq_gym.training._saved_models import load_model
+from anticq_gym.training import load_policy
 
 # Importing the Zoo patches Gymnasium, so it is only ever imported in other processes.
 pytestmark = pytest.mark.skipif(not importlib.util.find_spec("rl_zoo3"), reason="needs rl_zoo3")
@@ -45,7 +45,7 @@ def test_the_zoo_trains_on_every_id(tmp_path):
         "long",
         cwd=tmp_path,
     )
-    assert evaluate(load_model(next(tmp_path.glob("long/ppo/*/*.zip"))), "anticq/Betting-v0").relative_regret < 0.01
+    assert evaluate(load_policy(next(tmp_path.glob("long/ppo/*/*.zip"))), "anticq/Betting-v0").relative_regret < 0.01
 
     python(
         "-c",
@@ -61,7 +61,7 @@ def test_the_zoo_trains_on_every_id(tmp_path):
         cwd=tmp_path,
     )
     assert len(list(tmp_path.glob("short/ppo/*/*.zip"))) == len(ALL_IDS)
-    stacked = load_model(next(tmp_path.glob("short/ppo/*RatingsMemory*/*.zip")))
+    stacked = load_policy(next(tmp_path.glob("short/ppo/*RatingsMemory*/*.zip")))
     assert evaluate(stacked, "anticq/RatingsMemory-v0", episodes=20).regret > 0
 
 

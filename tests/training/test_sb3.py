@@ -17,9 +17,8 @@ from anticq_gym.solvers import evaluate, solve
 from anticq_gym.solvers._scoring._call_policy import Actor
 from anticq_gym.solvers._scoring._read_env import read_env
 from anticq_gym.solvers._scoring._sb3_models import with_own_wrappers
-from anticq_gym.training import SB3VecEnv
+from anticq_gym.training import SB3VecEnv, load_policy
 from anticq_gym.training._learners._recurrent_buffer import PaddedAtOnce
-from anticq_gym.training._saved_models import load_model
 
 ACTIONS = (np.random.default_rng(0).random((80, 4)) < [0, 0.1, 0.5, 1]).astype(np.int64)
 
@@ -112,7 +111,7 @@ def test_a_model_saved_elsewhere_scores_as_it_did_in_memory(algorithm, policy, t
     model = algorithm(policy, env, seed=0)
     model.save(tmp_path / "model.zip")
     result = evaluate(model, env, episodes=50)
-    assert result == evaluate(load_model(tmp_path / "model.zip"), env, episodes=50)
+    assert result == evaluate(load_policy(tmp_path / "model.zip"), env, episodes=50)
     assert result.exact == (policy == "MlpPolicy")
     assert not evaluate(model, env, episodes=50, deterministic=False).exact
     with pytest.raises(ValueError, match="made for observations"):

@@ -13,7 +13,8 @@ import distributed
 
 from anticq_gym.training._runs._jobs import Job
 from anticq_gym.training._runs._local import pickled
-from anticq_gym.training._runs._worker import Outcome, Worker
+from anticq_gym.training._runs._outcome import Outcome
+from anticq_gym.training._runs._worker import Worker
 
 CONNECT_SECONDS = 10
 

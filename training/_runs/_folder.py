@@ -15,7 +15,9 @@ from anticq_gym._support import _checks
 from anticq_gym._support._files import replace_file
 from anticq_gym._support._text import read_json
 from anticq_gym.training._learners._settings import PROTOCOL
-from anticq_gym.training._runs._jobs import Job, Record, versions
+from anticq_gym.training._policies._store import SavedPolicy
+from anticq_gym.training._runs._jobs import Job, versions
+from anticq_gym.training._runs._outcome import Record
 
 FORMAT = 1
 OUTPUTS = ["results.csv", "report.html", "runs", "models"]
@@ -159,13 +161,18 @@ class RunFolder:
         self._write_summary([*records, *wanted])
         return [job for job, identity in zip(jobs, wanted, strict=True) if _stem(identity) not in finished]
 
-    def save(self, record: Record, model: bytes | None) -> None:
+    def save(self, record: Record, policy: SavedPolicy | None) -> None:
         """The record is written last, because it is what marks the run as finished."""
         record = {"format": FORMAT, "protocol": self.protocol(), **record}
-        if model is not None:
-            record["model"] = f"models/{_stem(record)}.zip"
-            write_atomically(self.path / record["model"], model)
+        if policy is not None:
+            record["model"] = self.keep_policy(record, policy)
         write_atomically(self.path / "runs" / f"{_stem(record)}.json", json.dumps(record).encode())
+
+    def keep_policy(self, identity: Record, policy: SavedPolicy) -> str:
+        """Write a run's policy, and return its path within the folder."""
+        name = f"models/{_stem(identity)}{policy.suffix}"
+        write_atomically(self.path / name, policy.content)
+        return name
 
     def _require_same(self, what: str, stored: Record | None, asked: Record | None) -> None:
         if stored is not None and stored != asked:

@@ -2,19 +2,15 @@
 
 import importlib.metadata
 import platform
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
-from anticq_gym._lookup import rung_of
+from anticq_gym._lookup import rung_of, tier_of
 from anticq_gym._version import __version__
 from anticq_gym.envs._setup import Setup
 from anticq_gym.training._learners._by_name import Learner
+from anticq_gym.training._runs._outcome import Outcome, Progress, Record
 from anticq_gym.training._runs._reference import reference_results
 from anticq_gym.training._runs._train import train_and_score
-
-Progress = Callable[[int], None]
-Record = dict[str, Any]
 
 
 @dataclass(frozen=True)
@@ -47,13 +43,15 @@ class Job:
             "learner_version": learner.version,
         }
 
-    def run(self, progress: Progress) -> tuple[Record, bytes | None]:
-        """Return the record, and the saved model if there is one."""
+    def run(self, progress: Progress) -> Outcome:
         if self.learner is None:
-            results, model = {**reference_results(self.setup), "rung": rung_of(self.setup)}, None
+            place = {"rung": rung_of(self.setup), "tier": tier_of(self.setup)}
+            outcome = Outcome({**reference_results(self.setup), **place})
         else:
-            results, model = train_and_score(self.setup, self.learner, self.seed, progress)
-        return {**self.identity(), "versions": versions(), **results}, model
+            outcome = train_and_score(self.setup, self.learner, self.seed, progress)
+        if outcome.record is None:
+            return outcome
+        return outcome._replace(record={**self.identity(), "versions": versions(), **outcome.record})
 
 
 def versions() -> dict[str, str]:

@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import os
 import queue
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
@@ -10,11 +9,8 @@ from concurrent.futures import ThreadPoolExecutor, as_completed
 import cloudpickle
 
 from anticq_gym.training._runs._jobs import Job
-from anticq_gym.training._runs._worker import Outcome, Worker
-
-
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+from anticq_gym.training._runs._outcome import Outcome
+from anticq_gym.training._runs._worker import Worker
 
 
 def pickled(job: Job) -> bytes:

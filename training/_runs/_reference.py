@@ -1,7 +1,6 @@
 """What a task's learners are compared with: the optimum and the baselines."""
 
 import dataclasses
-from typing import Any
 
 import numpy as np
 
@@ -15,9 +14,8 @@ from anticq_gym.solvers._pieces._cells import ends
 from anticq_gym.solvers._pieces._goal import Goal
 from anticq_gym.solvers._scoring._stopping_sets._cost_stopping_set import cost_and_parts
 from anticq_gym.solvers._solve import optima
-from anticq_gym.training._runs._train import score
-
-Record = dict[str, Any]
+from anticq_gym.training._runs._outcome import Record
+from anticq_gym.training._runs._score import require_finite, score
 
 
 def reference_results(setup: Setup) -> Record:
@@ -32,6 +30,8 @@ def reference_results(setup: Setup) -> Record:
             )
         else:
             results[name] = score(make(setup.task), setup)
+    for result in results.values():
+        require_finite(result)
     if setup.family:
         return {"results": results, "value": [], "tradeoff": [[], []]}
     return {

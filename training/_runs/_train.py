@@ -1,108 +1,167 @@
-"""One learner's run: train it, count its steps, and score it on the way and at the end."""
+"""One learner's run: train it, count its steps, keep its policy, and score it on the way and at the end."""
 
-import dataclasses
 import inspect
-import io
+import json
+import os
 import random
 import time
+import traceback
 import warnings
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from anticq_gym._lookup import tier_of
-from anticq_gym.envs import DetectionEnv
-from anticq_gym.envs._meter import Meter
+from anticq_gym._lookup import is_open, tier_of
 from anticq_gym.envs._setup import Setup
-from anticq_gym.solvers import AccuracyWarning, evaluate
-from anticq_gym.solvers._scoring._sb3_models import VIEW, own_view, view_as_data
+from anticq_gym.solvers import AccuracyWarning
 from anticq_gym.solvers._solve import optima
 from anticq_gym.training._learners._by_name import Learner
 from anticq_gym.training._learners._settings import LEEWAY
-from anticq_gym.training._runs._env_factory import MAX_SEED, EnvFactory, learner_seed
+from anticq_gym.training._policies._store import SavedPolicy, save_policy
+from anticq_gym.training._runs._env_factory import MAX_SEED, EnvFactory, Usage, learner_seed
+from anticq_gym.training._runs._outcome import Outcome, Progress, Record
+from anticq_gym.training._runs._score import score
 
 CHECKPOINTS = [int(1_000_000 * 2.0**power) for power in range(-12, 20)]
+"""The steps at which learning curves may have their points. They are the same for everyone, so that curves compare."""
+FIRST_CHECKPOINT = 1 / 64
+"""As a share of the budget."""
+PROGRESS_UPDATES = 100
+
+# Where scoring must simulate, it plays this many episodes. Those of the basic tier are the shortest.
+FINAL_EPISODES_BASIC, FINAL_EPISODES_HARDER = 20_000, 10_000
+CURVE_EPISODES_BASIC, CURVE_EPISODES_HARDER = 1000, 300
+CURVE_TOLERANCE = 5e-4
+"""Where scoring need not simulate: the error of a point on the curve, as a share of the optimal cost."""
+
+# A policy that often reaches the step limit makes long episodes, and its large regret shows in few of them.
+TRIAL_EPISODES, OFTEN_TRUNCATED, FINAL_EPISODES_TRUNCATED = 100, 0.1, 1000
+TRIAL_SEED = MAX_SEED + 1
+"""No run has this seed, so the trial that picks the number of episodes cannot bias the score."""
 
 
-def score(policy: Any, setup: Setup, **options: Any) -> dict[str, Any]:
-    with Meter.only(None):
-        return dataclasses.asdict(evaluate(policy, DetectionEnv(**setup.for_scoring().keywords()), **options))
+def _cpu_seconds() -> float:
+    """Of this process, and of those that it has started and that have ended."""
+    times = os.times()
+    return time.process_time() + times.children_user + times.children_system
 
 
-def _glance(policy: Any, setup: Setup, episodes: int, seed: int) -> dict[str, Any]:
-    """A quick score, which leaves the learner's random streams and its network's mode as they were."""
+def _quick_score(policy: Any, setup: Setup, episodes: int, seed: int) -> Record:
+    """A rough score, which leaves the learner's random streams as they were."""
     import torch
 
-    tolerance, streams = (
-        5e-4 * optima(setup.for_scoring().pool)[0].cost + 1e-9,
-        (random.getstate(), np.random.get_state()),
-    )
+    tolerance = CURVE_TOLERANCE * optima(setup.for_scoring().pool)[0].cost + 1e-9
+    pythons, numpys = random.getstate(), np.random.get_state()
     with warnings.catch_warnings(), torch.random.fork_rng(devices=[]):
         warnings.simplefilter("ignore", AccuracyWarning)
         result = score(policy, setup, episodes=episodes, seed=seed, tolerance=tolerance, simulate=bool(setup.family))
-    random.setstate(streams[0])
-    np.random.set_state(streams[1])
+    random.setstate(pythons)
+    np.random.set_state(numpys)
     return result
 
 
 class _Curve:
-    """The `report` that a learner is given. A policy counts at the first checkpoint whose steps it has kept within."""
+    """The `report` that a learner is given. A policy counts at the first checkpoint whose steps it has kept within.
 
-    def __init__(self, setup: Setup, budget: int, seed: int, meter: Meter, progress: Callable[[int], None]) -> None:
-        self._setup, self._budget, self._seed, self._meter, self._progress = setup, budget, seed, meter, progress
-        self._due = [steps for steps in CHECKPOINTS if budget / 64 <= steps < budget]
-        self._told = 0
-        self.points: list[list[float]] = []
-        self.seconds = 0.0
+    The scores come from the exact model, so the learner is told none of them.
+    """
 
-    def __call__(self, done: int, policy: Any) -> None:
-        if done - self._told >= self._budget / 100:
-            self._told = int(done)
-            self._progress(self._told)
-        if self._due and done >= self._due[0]:
-            used, began = max(done, self._meter.total()), time.process_time()
-            self._due = [steps for steps in self._due if used <= LEEWAY * steps]
-            if self._due:
-                episodes = 300 if tier_of(self._setup) == "hard" else 1000
-                self.points.append([self._due.pop(0), _glance(policy, self._setup, episodes, self._seed)["cost"]])
-            self.seconds += time.process_time() - began
+    def __init__(self, setup: Setup, budget: int, seed: int, usage: Usage, progress: Progress) -> None:
+        self._setup, self._budget, self._seed, self._usage, self._progress = setup, budget, seed, usage, progress
+        self._episodes = CURVE_EPISODES_BASIC if tier_of(setup) == "basic" else CURVE_EPISODES_HARDER
+        self._due = [steps for steps in CHECKPOINTS if FIRST_CHECKPOINT * budget <= steps < budget]
+        self._steps_shown = 0
+        self._points: list[list[float]] = []
+        self._seconds = 0.0
+
+    def __call__(self, steps_so_far: int, policy: Any) -> None:
+        if steps_so_far - self._steps_shown >= self._budget / PROGRESS_UPDATES:
+            self._steps_shown = int(steps_so_far)
+            self._progress(self._steps_shown)
+        if not self._due or steps_so_far < self._due[0]:
+            return
+        used, began = max(steps_so_far, self._usage.steps), _cpu_seconds()
+        self._due = [steps for steps in self._due if used <= LEEWAY * steps]
+        if self._due:
+            cost = _quick_score(policy, self._setup, self._episodes, self._seed)["cost"]
+            self._points.append([self._due.pop(0), cost])
+        self._seconds += _cpu_seconds() - began
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A policy may hold on to `report`. It is of no use after the run, and must not keep that from being saved."""
+        return type(None), ()
 
 
-def train_and_score(
-    setup: Setup, learner: Learner, seed: int, progress: Callable[[int], None]
-) -> tuple[dict[str, Any], bytes | None]:
-    """Return the results, and the saved model if there is one."""
+def train_and_score(setup: Setup, learner: Learner, seed: int, progress: Progress) -> Outcome:
+    with learner.loaded() as function:
+        policy, record = _train(setup, learner, function, seed, progress)
+        began = _cpu_seconds()
+        saved: SavedPolicy | None = None
+        try:
+            saved = save_policy(policy, learner.sources.files if learner.sources else {})
+        except Exception as error:
+            record["not_saved"] = f"{type(error).__name__}: {error}"
+        try:
+            record["result"] = _final_score(policy, setup, seed)
+        except Exception:  # The training may have taken hours, so its policy is kept all the same.
+            return Outcome(policy=saved, error=traceback.format_exc())
+    budget, used = learner.settings["steps"], record["steps_used"]
+    record["curve"].append([budget if used <= LEEWAY * budget else used, record["result"]["cost"]])
+    record["scoring_seconds"] += _cpu_seconds() - began
+    return Outcome(record, saved)
+
+
+def _train(
+    setup: Setup, learner: Learner, function: Callable[..., Any] | None, seed: int, progress: Progress
+) -> tuple[Any, Record]:
+    """Return the policy, and the record of how it was trained. `function` is None for an SB3 learner."""
     import torch
 
-    from anticq_gym.training._learners import _sb3
+    if function is None:
+        from anticq_gym.training._learners import _sb3
 
-    own_seed, steps = learner_seed(seed), learner.settings["steps"]
-    with learner.loaded() as function:
-        # A worker runs many jobs, so each starts from the same state whichever came before it.
-        torch.set_num_threads(1)
-        random.seed(own_seed)
-        np.random.seed(own_seed)
-        torch.manual_seed(own_seed)
-        with Meter.start() as meter:
-            make_env, curve = EnvFactory(setup, own_seed), _Curve(setup, steps, seed, meter, progress)
-            began = time.process_time()
-            if function is None:
-                policy = _sb3.learn(learner.settings, make_env, own_seed, steps, curve, learner.keeps_to_budget)
-            else:
-                extras = {name: value for name, value in learner.settings.items() if name not in ("steps", "code")}
-                if "report" in inspect.signature(function).parameters:
-                    extras["report"] = curve
-                policy = function(make_env, own_seed, steps, **extras)
-            seconds, used = time.process_time() - began - curve.seconds, meter.total()
-        # A policy that hardly stops makes long episodes, and its large regret needs few of them. The trial
-        # that decides this has episodes of its own, so the choice cannot bias the score.
-        dawdles = _glance(policy, setup, 100, MAX_SEED + 1)["truncation_rate"] > 0.1
-        episodes = 1000 if dawdles else 10_000 if tier_of(setup) == "hard" else 20_000
-        result, model = score(policy, setup, episodes=episodes, seed=seed), io.BytesIO()
-        if isinstance(policy := getattr(policy, "__self__", policy), _sb3.BaseAlgorithm):
-            if view := own_view(policy):
-                setattr(policy, VIEW, view_as_data(view))
-            policy.save(model)
-    points = [*curve.points, [steps if used <= LEEWAY * steps else used, result["cost"]]]
-    return {"result": result, "curve": points, "seconds": seconds, "steps_used": used}, model.getvalue() or None
+    own_seed, budget = learner_seed(seed), learner.settings["steps"]
+    # A worker runs many jobs, so each starts from the same state whichever came before it.
+    torch.set_num_threads(1)
+    random.seed(own_seed)
+    np.random.seed(own_seed)
+    torch.manual_seed(own_seed)
+    with Usage.watch() as usage:
+        make_env, curve = EnvFactory(setup, own_seed, usage), _Curve(setup, budget, seed, usage, progress)
+        began = _cpu_seconds()
+        if function is None:
+            policy = _sb3.learn(learner.settings, make_env, own_seed, budget, curve, learner.keeps_to_budget)
+        else:
+            keywords = {name: value for name, value in learner.settings.items() if name not in ("steps", "code")}
+            if "report" in inspect.signature(function).parameters:
+                keywords["report"] = curve
+            policy = function(make_env, own_seed, budget, **keywords)
+        return policy, {
+            "curve": curve._points,
+            "seconds": _cpu_seconds() - began - curve._seconds,
+            "scoring_seconds": curve._seconds,
+            "steps_used": usage.steps,
+            "steps_elsewhere": usage.elsewhere.total(),
+            "hindsight": usage.hindsight if is_open(setup) else None,
+            "defaults": _defaults(function, learner.settings) if function else {},
+        }
+
+
+def _defaults(function: Callable[..., Any], settings: Record) -> Record:
+    """The keywords that were left at their defaults, where JSON can hold those. They are recorded for the reader."""
+    found = {}
+    for name, parameter in inspect.signature(function).parameters.items():
+        if name not in (*settings, "report"):
+            try:
+                found[name] = json.loads(json.dumps(parameter.default, allow_nan=False))
+            except (TypeError, ValueError):
+                continue
+    return found
+
+
+def _final_score(policy: Any, setup: Setup, seed: int) -> Record:
+    episodes = FINAL_EPISODES_BASIC if tier_of(setup) == "basic" else FINAL_EPISODES_HARDER
+    if _quick_score(policy, setup, TRIAL_EPISODES, TRIAL_SEED)["truncation_rate"] > OFTEN_TRUNCATED:
+        episodes = FINAL_EPISODES_TRUNCATED
+    return score(policy, setup, episodes=episodes, seed=seed)

@@ -15,20 +15,12 @@ import sys
 import threading
 import traceback
 from collections.abc import Sequence
-from typing import IO, Any, NamedTuple
+from typing import IO, Any
 
-from anticq_gym.training._runs._jobs import Progress, Record
+from anticq_gym.training._runs._outcome import Outcome, Progress
 
 _START = f"import json, sys; sys.path[:] = json.loads(sys.argv.pop()); from {__name__} import serve; serve()"
 _ONE_THREAD = dict.fromkeys(["OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"], "1")
-
-
-class Outcome(NamedTuple):
-    """A record and perhaps a saved model, or else why the job failed."""
-
-    record: Record | None = None
-    model: bytes | None = None
-    error: str = ""
 
 
 class Worker:
@@ -98,7 +90,7 @@ def serve() -> None:
     while True:
         job = jobs.get()
         try:
-            outcome = Outcome(*pickle.loads(job).run(lambda done: _send(outbox, done)))
+            outcome = pickle.loads(job).run(lambda done: _send(outbox, done))
         except BaseException:
             outcome = Outcome(error=traceback.format_exc())
         sys.stdout.flush()

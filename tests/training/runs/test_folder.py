@@ -16,9 +16,8 @@ from support import ROOT, learners, outcomes, problem_of, wait_for
 
 from anticq_gym.cli import main
 from anticq_gym.solvers import evaluate
-from anticq_gym.training import compare
+from anticq_gym.training import compare, load_policy
 from anticq_gym.training._runs._folder import RunFolder
-from anticq_gym.training._saved_models import load_model
 
 
 def contents(folder):
@@ -131,7 +130,9 @@ def test_a_stored_folder_of_format_1_opens_whole(tmp_path):
     stored = shutil.copytree(ROOT / "tests/training/format_1", tmp_path / "out")
     (row,) = [row for row in compare(["Betting"], [], out=stored).rows if row["model"]]
     assert (row["method"], row["seed"]) == ("ppo", 0)
-    assert evaluate(load_model(stored / row["model"]), "anticq/Betting-v0").cost == pytest.approx(row["cost"], abs=1e-4)
+    assert evaluate(load_policy(stored / row["model"]), "anticq/Betting-v0").cost == pytest.approx(
+        row["cost"], abs=1e-4
+    )
 
 
 def test_a_stored_folder_takes_more_seeds_with_the_settings_that_it_recorded(tmp_path):
