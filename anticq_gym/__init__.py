@@ -1,6 +1,7 @@
 """Gymnasium tasks for quickest change detection from the decisions of anticipatory agents.
 
-Importing this package registers `anticq/<Task>-v0` and `anticq/<Task>Memory-v0`.
+Importing this package registers `anticq/<Task>-v0`, which shows the belief, and `anticq/<Task>Memory-v1`, which
+shows only what the agents do.
 """
 
 from anticq_gym import _moved
@@ -18,6 +19,7 @@ from anticq_gym.model._agents._outlook import Outlook
 from anticq_gym.model._agents._table import Agent
 from anticq_gym.model._agents._two_stage import TwoStageAgent
 from anticq_gym.model._family import Family
+from anticq_gym.model._nudge import Nudge
 from anticq_gym.model._physical import bin_kernel
 from anticq_gym.model._problem import Problem
 from anticq_gym.tasks import _registry
@@ -30,6 +32,7 @@ __all__ = [
     "Family",
     "FunctionAgent",
     "InvestorAgent",
+    "Nudge",
     "Outlook",
     "Population",
     "Problem",

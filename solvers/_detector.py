@@ -92,7 +92,7 @@ class Detector:
             second, reading, bin = 0, 0.0, 0
         else:
             action, second, reading, bin = self._checked(action, second_action, physical)
-        belief = self._follow(self._packed, self._lanes, self._scratch, action, second, reading, bin)
+        belief = self._follow(self._packed, self._lanes, self._scratch, 0, action, second, reading, bin)
         if belief != belief:
             raise ValueError(
                 f"the event at step {self.steps + 1} " + IMPOSSIBLE.format(when=f"at the belief {self.belief:.4g}")
@@ -141,10 +141,10 @@ class Detector:
 
     def _bind(self) -> None:
         layout, self._packed = layout_of(self.problem), packed_of(self.problem)
-        self._actions, self._seconds, self._bins, self._physical = *layout[1:], layout.physical
+        self._actions, self._seconds, self._bins, self._physical = *layout[1:4], layout.physical
         self._sign = math.copysign(1, self.problem.signal_shift or 1) if layout.kind is PublicGaussian else 0.0
         self._plain, self._scratch = not (layout.physical or self._sign), make_scratch(self._packed, layout.actions, 1)
-        self._follow = specialise(follow_one, self._packed, self._lanes, self._scratch, 0, 0, 0.0, 0)
+        self._follow = specialise(follow_one, self._packed, self._lanes, self._scratch, 0, 0, 0, 0.0, 0)
         self._edges = edges_of([self._sets])[0].tolist()
         self._policy = MemoryPolicy(self.problem, lambda problem: self._sets)
 

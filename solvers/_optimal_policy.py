@@ -107,6 +107,11 @@ class MemoryPolicy:
         stops = stops_at(self._edges[lanes["problem"], lanes["bin"]], lanes["belief"])
         return stops.reshape(np.shape(observation)[:-1]), lanes
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """The packed arrays are made again, since their records differ between versions."""
+        vars(self).update(state)
+        self._packed = pack(self._family.problems) if self._family and self._family.made else self._setup.packed
+
     def _events(self, rows: Any, problems: Any) -> Any:
         layout, options, events = self._setup.layout, self._setup.options, np.zeros(len(rows), EVENT)
         events["first_action"] = rows[:, : layout.actions].argmax(axis=1)

@@ -1,10 +1,11 @@
 """Checks on what users pass in. Each error names the parameter and what is allowed."""
 
+import dataclasses
 import difflib
 import math
 import numbers
 import reprlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -91,6 +92,17 @@ def choice(kind: str, value: Any, options: Iterable[str]) -> str:
     close = difflib.get_close_matches(str(value)[:100].lower(), by_lower, n=1)
     hint = f" Did you mean {by_lower[close[0]]!r}?" if close else ""
     raise ValueError(f"unknown {kind} {brief(value)}.{hint} Choose from: {', '.join(names)}")
+
+
+def build(cls: Any, data: Mapping[str, Any], noun: str) -> Any:
+    """Make a dataclass from a table that a user wrote. `noun` is what an error calls one of its keys."""
+    fields = dataclasses.fields(cls)
+    for key in data:
+        choice(noun, key, [item.name for item in fields])
+    for item in fields:
+        if item.default is dataclasses.MISSING and item.name not in data:
+            raise ValueError(f"the {noun} {item.name!r} is missing")
+    return cls(**data)
 
 
 def frozen(values: Any) -> Any:

@@ -11,10 +11,10 @@ from anticq_gym._support import _checks
 from anticq_gym._support._checks import Flags
 from anticq_gym.envs._meter import Meter
 from anticq_gym.envs._setup import RENDER_MODES, Setup
-from anticq_gym.model._events import LANE, Lanes
+from anticq_gym.model._events import Lanes, as_lanes
 from anticq_gym.model._family import Family
 from anticq_gym.model._problem import Problem
-from anticq_gym.tasks._table import BASIC, HARD
+from anticq_gym.tasks._table import BUILT_IN
 
 if TYPE_CHECKING:
     from anticq_gym.envs._render._viewer import Viewer
@@ -48,6 +48,9 @@ class CompiledEnv:
 
     @spec.setter
     def spec(self, spec: Any) -> None:
+        self._take_spec(spec)
+
+    def _take_spec(self, spec: Any) -> None:
         """A file, which may be edited, and what JSON cannot hold, such as arrays and agents, give way to data."""
         if spec is not None and "problem" in spec.kwargs and not _is_plain(spec.kwargs):
             kept = {name: _plain(value) for name, value in spec.kwargs.items() if name not in self._changed_names}
@@ -87,7 +90,7 @@ class CompiledEnv:
     def __setstate__(self, state: dict[str, Any]) -> None:
         for name, value in state.items():
             setattr(self, name, value)
-        self._lanes = self._lanes.astype(LANE)  # A pickled dtype is equal to ours, but numba is slow to see that.
+        self._lanes = as_lanes(self._lanes)
         self._bind()
 
 
@@ -101,7 +104,7 @@ def _plain(value: Any) -> Any:
 
 
 def _is_plain(keywords: dict[str, Any]) -> bool:
-    if isinstance(keywords["problem"], str) and keywords["problem"] not in (*BASIC, *HARD):
+    if isinstance(keywords["problem"], str) and keywords["problem"] not in BUILT_IN:
         return False
     try:
         json.dumps(keywords)

@@ -9,6 +9,7 @@ from anticq_gym.model._events import (
     Lanes,
     find_region,
     remembered_likelihoods,
+    row_of,
     second_actions,
     slot_of,
     update_belief,
@@ -17,9 +18,9 @@ from anticq_gym.model._events import (
     weigh_reading,
 )
 from anticq_gym.model._packing import OneStage, OneStageWithState, Packed, PrivateGaussian, PublicGaussian, TwoStage
+from anticq_gym.tasks._table import REWARDS
 
-REWARDS = ["expected", "realized", "terminal"]
-_EXPECTED, _REALIZED, _TERMINAL = range(3)
+_EXPECTED, _TERMINAL, _FLAT = (REWARDS.index(name) for name in ("expected", "terminal", "flat"))
 
 
 class Options(NamedTuple):
@@ -31,12 +32,15 @@ class Options(NamedTuple):
     second_column: int
     reading_column: int
     bin_column: int
+    way_column: int = 0
+    action_count: int = 2
 
 
 @inline
 def begin(problems: Any, lane: Any) -> None:
-    if len(problems) > 1:
-        lane["problem"] = int(uniform(lane) * len(problems))
+    count = problems[0]["problem_count"]
+    if count > 1:
+        lane["problem"] = int(uniform(lane) * count)
     problem = problems[lane["problem"]]
     belief = problem["initial_belief"] if problem["initial_belief"] >= 0.0 else uniform(lane)
     lane["belief"] = belief
@@ -44,7 +48,21 @@ def begin(problems: Any, lane: Any) -> None:
     lane["bin"] = problem["initial_bin"]
     lane["steps"] = 0
     lane["delay"] = 0
+    lane["paid"] = 0.0
     lane["ended"] = False
+
+
+@inline
+def _settlement(problem: Any, options: Options, lane: Any) -> float:
+    """What an episode's last reward gains, however the episode ends."""
+    if options.reward == _TERMINAL:
+        return -problem["delay_cost"] * lane["delay"] - lane["paid"]
+    # A flat reward has also charged for the steps before the change. Each of those brought the change with chance
+    # `change_rate`, so on average their number is the chance that it came, over that rate.
+    came_in_this_episode = lane["changed"] != 0 and lane["delay"] < lane["steps"]
+    if options.reward == _FLAT and came_in_this_episode:
+        return problem["delay_cost"] / problem["change_rate"]
+    return 0.0
 
 
 @inline
@@ -53,22 +71,24 @@ def raise_alarm(problems: Any, options: Options, lane: Any) -> float:
     problem = problems[lane["problem"]]
     lane["ended"] = True
     paid_on = lane["belief"] if options.reward == _EXPECTED else float(lane["changed"])
-    reward = problem["false_alarm_cost"] * (paid_on - 1.0)
-    return reward - problem["delay_cost"] * lane["delay"] if options.reward == _TERMINAL else reward
+    return problem["false_alarm_cost"] * (paid_on - 1.0) + _settlement(problem, options, lane)
 
 
 @inline
-def wait(problems: Any, options: Options, lane: Any) -> float:
-    """Continue: return the reward, and let the change happen. `agents_act` completes the step."""
-    problem = problems[lane["problem"]]
+def carry_on(problems: Any, options: Options, lane: Any, action: int) -> float:
+    """Wait or nudge: return the reward, and let the change happen. `agents_act` completes the step."""
+    lane["way"] = max(action - 1, 0)
+    problem = problems[row_of(problems, lane)]
     paid_on = lane["belief"] if options.reward == _EXPECTED else float(lane["changed"])
+    if options.reward == _FLAT:
+        paid_on = 1.0
+    reward = 0.0 if options.reward == _TERMINAL else 0.0 - problem["delay_cost"] * paid_on - problem["nudge_cost"]
+    lane["paid"] += problem["nudge_cost"]
     lane["delay"] += lane["changed"]
     lane["steps"] += 1
     lane["ended"] = lane["steps"] >= options.step_limit
     lane["changed"] |= uniform(lane) < problem["hazard"]
-    if options.reward == _TERMINAL:
-        paid_on = float(lane["delay"] * lane["ended"])
-    return 0.0 - problem["delay_cost"] * paid_on
+    return reward + _settlement(problem, options, lane) if lane["ended"] else reward
 
 
 @inline
@@ -85,7 +105,7 @@ def _draw(lane: Any, sums: Floats) -> int:
 @inline
 def _first_stage(packed: Any, lane: Any, bins: int) -> None:
     find_region(packed, lane, bins, lane["bin"])
-    lane["signal"] = _draw(lane, packed.signal_sums[lane["problem"], lane["changed"]])
+    lane["signal"] = _draw(lane, packed.signal_sums[row_of(packed.problems, lane), lane["changed"]])
     response = packed.responses[lane["region"], lane["signal"]]
     lane["first_action"], lane["before"], lane["after"] = response["action"], response["before"], response["after"]
 

@@ -12,8 +12,9 @@ from anticq_gym.envs._inputs import as_actions, check_options, seed_streams
 from anticq_gym.envs._loops import reset_one, step_one
 from anticq_gym.envs._observe import Observations
 from anticq_gym.envs._setup import RENDER_MODES, Setup
-from anticq_gym.envs._step_limit import DEFAULT, limit_under_make
+from anticq_gym.envs._step_limit import DEFAULT, limit_from_make, own_limit
 from anticq_gym.model._events import LANE, make_scratch
+from anticq_gym.model._nudge import STOP
 
 _PLAIN_ACTIONS = frozenset({int, np.int64, np.int32, bool})
 
@@ -22,21 +23,28 @@ class DetectionEnv(CompiledEnv, gym.Env[Any, Any]):
     """Watch agents act, and raise the alarm soon after a hidden change, but not before it.
 
     ## Actions
-    0 continues: the change may happen, and one more agent acts. 1 stops, raising the alarm.
+    0 continues: the change may happen, and one more agent acts. 1 stops, raising the alarm. Where the
+    problem has nudges, 2 + i continues with nudge i: its cost is paid, and its agent acts in place of the usual one.
 
     ## Observations
     - `observation="belief"`: the public belief that the change has happened; its log-odds, clipped
       to ±10 and divided by 10; and, if the physical state has several bins, the bin one-hot.
     - `observation="memory"`: the last public event, all zeros at reset: the first action one-hot,
       then, where they exist, the second action one-hot, the physical state, and its bin one-hot.
-      A public Gaussian signal appears as `[1, signal / (6 + |signal_shift|)]`, clipped to ±1.
+      A public Gaussian signal appears as `[1, signal / (6 + |signal_shift|)]`, clipped to ±1. With nudges, the
+      action is followed by how the detector last continued, one-hot, with plain waiting first.
 
     In a family, the context of the episode's problem follows either, at reset too.
 
     ## Rewards
     Continuing after the change costs `delay_cost`, and stopping before it costs `false_alarm_cost`.
-    `reward="realized"` pays on the hidden state; `"expected"` pays the mean under the public belief;
-    `"terminal"` pays the sum of the realized costs on the last step, and so shows a policy nothing.
+    There are four ways to pay, and all have the same mean total.
+
+    - `reward="expected"` pays the mean cost under the public belief, and so shows the belief.
+    - `"realized"` pays on the hidden state, and so shows the change.
+    - `"terminal"` pays the sum of the realized costs, nudges included, on the last step.
+    - `"flat"` charges `delay_cost` for every step, and `false_alarm_cost` as realized. If the change came during
+      the episode, the last step refunds `delay_cost / change_rate`. It is dense, and shows nothing before the end.
 
     ## Start and end
     The belief starts at `initial_belief`, and the hidden state is drawn from it. Stopping terminates
@@ -51,6 +59,7 @@ class DetectionEnv(CompiledEnv, gym.Env[Any, Any]):
     """
 
     metadata = {"render_modes": RENDER_MODES, "render_fps": 4}  # noqa: RUF012
+    _limit_is_default = False
 
     def __init__(
         self,
@@ -72,10 +81,11 @@ class DetectionEnv(CompiledEnv, gym.Env[Any, Any]):
             "split": split,
             "num_problems": num_problems,
         }
-        self._setup = Setup.parse(problem, limit_under_make(max_episode_steps, problem), changes, **given)
+        self._setup = Setup.parse(problem, own_limit(max_episode_steps, problem), changes, **given)
+        self._limit_is_default = max_episode_steps is DEFAULT
         self._changed_names, self._full = tuple(changes), info == "full"
         self.observation_space = space = self._setup.observation_space()
-        self.action_space = gym.spaces.Discrete(2)
+        self.action_space = gym.spaces.Discrete(self._setup.action_count)
         self.render_mode = render_mode
         self._viewer = next(iter(self._make_viewers(render_mode, 1)), None)
         self._blank = np.zeros(space.shape, np.float32)  # An observation with only its context filled in.
@@ -105,14 +115,14 @@ class DetectionEnv(CompiledEnv, gym.Env[Any, Any]):
         return observation, self._info() if self._full else {}
 
     def step(self, action: Any) -> tuple[Observations, float, bool, bool, dict[str, Any]]:
-        if type(action) not in _PLAIN_ACTIONS or not 0 <= (action := int(action)) <= 1:
-            action = int(as_actions(action, ()))
+        if type(action) not in _PLAIN_ACTIONS or not 0 <= (action := int(action)) < self._action_count:
+            action = int(as_actions(action, (), self._action_count))
         if not self._running:
             raise gym.error.ResetNeeded("call reset() before the first step and after an episode ends")
-        stop = action == 1
+        stop = action == STOP
         observation = self._blank.copy()
         reward, delay, early, last = self._step(
-            self._packed, self._options, self._lanes, self._scratch, stop, observation
+            self._packed, self._options, self._lanes, self._scratch, action, observation
         )
         self._running = delay < 0
         if self._viewer is not None:
@@ -133,6 +143,16 @@ class DetectionEnv(CompiledEnv, gym.Env[Any, Any]):
         if self._viewer is not None:
             self._viewer.close()
 
+    def _take_spec(self, spec: Any) -> None:
+        super()._take_spec(spec)
+        limit = limit_from_make(spec, self._setup.step_limit, self._limit_is_default)
+        if limit is None:
+            return
+        self._limit_is_default = False
+        if limit != self._setup.step_limit:
+            self._setup = self._setup.replace(step_limit=limit)
+            self._bind()
+
     def _start_stream(self, seed: Any) -> None:
         seed_streams(self._lanes, [0], [seed])
         self._stream_source = self._np_random
@@ -142,7 +162,8 @@ class DetectionEnv(CompiledEnv, gym.Env[Any, Any]):
 
     def _bind(self) -> None:
         self._packed, self._options = packed, options = self._setup.packed, self._setup.options
+        self._action_count = options.action_count
         self._scratch = make_scratch(packed, self._setup.layout.actions, 1)
         self._reset = specialise(reset_one, packed.problems, options, self._lanes, self._blank)
-        step = specialise(step_one, packed, options, self._lanes, self._scratch, False, self._blank)
+        step = specialise(step_one, packed, options, self._lanes, self._scratch, 0, self._blank)
         self._step = self._metered(step, restarts=False)

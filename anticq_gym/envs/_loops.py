@@ -7,9 +7,10 @@ from numpy.typing import NDArray
 
 from anticq_gym._support._checks import Flags, Floats, Integers
 from anticq_gym._support._jit import inline, kernel, unsigned
-from anticq_gym.envs._dynamics import Options, agents_act, begin, raise_alarm, wait
+from anticq_gym.envs._dynamics import Options, agents_act, begin, carry_on, raise_alarm
 from anticq_gym.envs._observe import Observations, observe_all, observe_belief, observe_one, scaled_log_odds
 from anticq_gym.model._events import Lanes, make_scratch
+from anticq_gym.model._nudge import STOP
 from anticq_gym.model._packing import Packed
 
 BAD_ACTION = -1
@@ -39,15 +40,15 @@ def reset_one(problems: Any, options: Options, lanes: Lanes, observation: Observ
 
 @kernel
 def step_one(
-    packed: Packed, options: Options, lanes: Lanes, scratch: Any, stop: bool, observation: Observations
+    packed: Packed, options: Options, lanes: Lanes, scratch: Any, action: int, observation: Observations
 ) -> tuple[float, int, bool, bool]:
     """Return the reward, the delay (-1 until the end), whether an alarm now is false, and whether time is up."""
     lane = lanes[0]
     last = lane["steps"] + 1 >= options.step_limit
-    if stop:
+    if action == STOP:
         reward = raise_alarm(packed.problems, options, lane)
     else:
-        reward = wait(packed.problems, options, lane)
+        reward = carry_on(packed.problems, options, lane, action)
         agents_act(packed, lanes, (0,), scratch)
     observe_one(packed.problems, options, lane, observation)
     return float(reward), int(lane["delay"]) if lane["ended"] else -1, bool(lane["changed"] == 0), bool(last)
@@ -74,7 +75,7 @@ def _sort(lanes: Lanes, actions: Integers, scratch: Scratch) -> tuple[int, int, 
     """Queue the lanes by what they do next, without a branch. Return the queues' lengths."""
     going = stopping = starting = 0
     for index in range(len(lanes)):
-        over, stop = int(lanes[index]["ended"]), actions[index]
+        over, stop = int(lanes[index]["ended"]), int(actions[index] == STOP)
         scratch.going[unsigned(going)] = index
         scratch.stopping[unsigned(stopping)] = index
         scratch.starting[unsigned(starting)] = index
@@ -106,10 +107,10 @@ def step_many(
     Each stage runs over all of its lanes before the next begins, because short loops without
     unpredictable branches let the processor work on several lanes at once.
     """
-    bits = 0
+    refused = False
     for index in range(len(lanes)):
-        bits |= actions[index]
-    if bits >> 1:
+        refused |= (actions[index] < 0) | (actions[index] >= options.action_count)
+    if refused:
         return BAD_ACTION
     if not restart:
         for index in range(len(lanes)):
@@ -126,7 +127,7 @@ def step_many(
     count = stopping
     for index in scratch.going[:going]:
         lane = lanes[index]
-        rewards[index] = wait(packed.problems, options, lane)
+        rewards[index] = carry_on(packed.problems, options, lane, actions[index])
         if lane["ended"]:
             truncated[index], ended[index] = True, True
             delays[index], false_alarms[index] = lane["delay"], lane["changed"] == 0

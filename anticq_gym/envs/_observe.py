@@ -49,6 +49,8 @@ def observe_event(problems: Any, options: Options, lane: Any, observation: Obser
         observation[unsigned(options.reading_column)] = scaled * acted + 0.0
     if options.bin_column:
         observation[unsigned(options.bin_column + lane["bin"])] = acted
+    if options.way_column:
+        observation[unsigned(options.way_column + lane["way"])] = acted
 
 
 @inline

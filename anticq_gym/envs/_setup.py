@@ -10,15 +10,17 @@ import numpy as np
 
 from anticq_gym._support import _checks
 from anticq_gym._support._checks import Floats
-from anticq_gym.envs._dynamics import REWARDS, Options
+from anticq_gym.envs._dynamics import Options
 from anticq_gym.envs._loops import observe_beliefs
 from anticq_gym.envs._observe import Observations
 from anticq_gym.model._family import SPLITS, Family, Pool
 from anticq_gym.model._packing import Layout, Packed, PublicGaussian, layout_of, packed_of
 from anticq_gym.model._problem import Problem
-from anticq_gym.tasks._table import STEP_LIMIT, as_task
+from anticq_gym.tasks._table import REWARDS, STEP_LIMIT, as_task
 
 NO_LIMIT = 2**62
+BELIEF_COLUMNS = 2
+"""The belief and its log-odds."""
 RENDER_MODES = ["human", "rgb_array", "ansi"]
 OWN_KEYWORDS = ["problem", "observation", "reward", "info", "split", "num_problems", "render_mode"]
 
@@ -114,13 +116,25 @@ class Setup:
 
     @functools.cached_property
     def options(self) -> Options:
-        layout, columns = self.layout, [0, 0, 2]
-        if self.memory:
-            reading = layout.actions + layout.second_actions
-            has_reading = layout.physical or layout.kind is PublicGaussian
-            columns = [layout.actions * (layout.second_actions > 0), reading * has_reading, reading + 1]
-        columns[2] *= layout.bins > 1
-        return Options(self.step_limit, REWARDS.index(self.reward), self.memory, *columns)
+        layout, memory = self.layout, self.memory
+        after_actions = layout.actions + layout.second_actions
+        has_reading = layout.physical or layout.kind is PublicGaussian
+        first_bin = after_actions + 1 if memory else BELIEF_COLUMNS
+        return Options(
+            step_limit=self.step_limit,
+            reward=REWARDS.index(self.reward),
+            memory=memory,
+            second_column=layout.actions if memory and layout.second_actions else 0,
+            reading_column=after_actions if memory and has_reading else 0,
+            bin_column=first_bin if layout.bins > 1 else 0,
+            way_column=after_actions if memory and layout.ways > 1 else 0,
+            action_count=self.action_count,
+        )
+
+    @property
+    def action_count(self) -> int:
+        """The detector can stop, or continue in any of the ways."""
+        return self.layout.ways + 1
 
     @functools.cached_property
     def bounds(self) -> tuple[Observations, Observations]:
@@ -130,6 +144,7 @@ class Setup:
             low = [0.0, -1.0, *bins]
         else:
             low = [0.0] * (layout.actions + layout.second_actions + layout.physical) + bins
+            low += [0.0] * (layout.ways if layout.ways > 1 else 0)
         least, most = self.task._bounds if isinstance(self.task, Family) else ([], [])
         return np.array([*low, *least], np.float32), np.array([*[1.0] * len(low), *most], np.float32)
 

@@ -1,6 +1,5 @@
 """The native vector env."""
 
-import reprlib
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,7 +12,7 @@ from anticq_gym._support import _checks
 from anticq_gym._support._checks import Flags, Floats
 from anticq_gym._support._jit import specialise
 from anticq_gym.envs._base import CompiledEnv
-from anticq_gym.envs._inputs import as_actions, check_options, seed_streams
+from anticq_gym.envs._inputs import as_actions, bad_action, check_options, seed_streams
 from anticq_gym.envs._loops import BAD_ACTION, Scratch, reset_many, step_many
 from anticq_gym.envs._observe import Observations
 from anticq_gym.envs._setup import RENDER_MODES, Setup
@@ -63,7 +62,7 @@ class DetectionVectorEnv(CompiledEnv, VectorEnv[Observations, Any, Any]):
         self.autoreset_mode = autoreset_mode
         self.render_mode = render_mode
         self.single_observation_space = self._setup.observation_space()
-        self.single_action_space = gym.spaces.Discrete(2)
+        self.single_action_space = gym.spaces.Discrete(self._setup.action_count)
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
         self._viewers = self._make_viewers(render_mode, self.num_envs)
@@ -94,7 +93,7 @@ class DetectionVectorEnv(CompiledEnv, VectorEnv[Observations, Any, Any]):
         if type(actions) is np.ndarray and actions.dtype is _INT64 and actions.shape == self._batch:
             actions = np.ascontiguousarray(actions)
         else:
-            actions = as_actions(actions, self._batch)
+            actions = as_actions(actions, self._batch, self._options.action_count)
         if not self._started:
             raise gym.error.ResetNeeded("call reset() before the first step")
         count, zeros = self.num_envs, np.zeros
@@ -106,7 +105,7 @@ class DetectionVectorEnv(CompiledEnv, VectorEnv[Observations, Any, Any]):
             observations, rewards, terminated, truncated, delays, false_alarms, ended,
         )  # fmt: skip
         if endings == BAD_ACTION:
-            raise ValueError(f"an action must be 0 (continue) or 1 (stop), got {reprlib.repr(actions)}")
+            raise bad_action(actions, self._options.action_count)
         if endings < 0:
             raise gym.error.ResetNeeded("an episode has ended and autoreset is disabled: reset it first")
         if self._viewers:

@@ -32,6 +32,7 @@ LANE = np.dtype(
         ("reading", "f8"),  # The physical state, or a Gaussian signal that is public.
         ("before", "f8"),  # The likelihood of the event in each hidden state.
         ("after", "f8"),
+        ("paid", "f8"),  # For nudges, so far in this episode.
         ("steps", "i8"),
         ("delay", "i8"),
         ("problem", "u4"),
@@ -41,6 +42,7 @@ LANE = np.dtype(
         ("last_bin", "u1"),
         ("first_action", "u1"),
         ("second_action", "u1"),
+        ("way", "u1"),  # How the detector last continued.
         ("changed", "u1"),
         ("ended", "?"),
     ],
@@ -48,9 +50,23 @@ LANE = np.dtype(
 )
 
 
+def as_lanes(stored: Any) -> Lanes:
+    """Lanes from a pickle, whose records may lack some fields. Those start at zero."""
+    lanes = np.zeros(len(stored), LANE)
+    for name in stored.dtype.names:
+        lanes[name] = stored[name]
+    return lanes
+
+
 def make_memo(actions: int, slots: int) -> Floats:
     """Room for `remembered_likelihoods`. `slots` is a power of two."""
     return np.full((slots, actions + 1, 2), -1.0)
+
+
+@inline
+def row_of(problems: Any, lane: Any) -> int:
+    """The row of the packed arrays for the lane's problem and its way to continue."""
+    return unsigned(lane["way"] * problems[0]["problem_count"] + lane["problem"])
 
 
 @inline
@@ -76,7 +92,7 @@ def _place(starts: Floats, count: int, value: float) -> int:
 
 @inline
 def find_region(packed: Any, lane: Any, bins: int, bin: int) -> None:
-    row = unsigned(lane["problem"] * bins + bin)
+    row = unsigned(row_of(packed.problems, lane) * bins + bin)
     lane["region"] = packed.lookup[row] + _place(packed.edges[row], packed.edges.shape[1], lane["belief"])
 
 
@@ -96,7 +112,8 @@ def weigh_reading(packed: Any, lane: Any) -> None:
 @inline
 def slot_of(lane: Any, memo: Floats) -> int:
     bits = np.float64(lane["belief"]).view(np.int64)
-    return int((bits ^ (bits >> 13) ^ (bits >> 37) ^ np.int64(lane["problem"])) & (len(memo) - 1))
+    whose = np.int64(lane["problem"]) ^ (np.int64(lane["way"]) << 4)
+    return int((bits ^ (bits >> 13) ^ (bits >> 37) ^ whose) & (len(memo) - 1))
 
 
 @inline
@@ -105,16 +122,16 @@ def remembered_likelihoods(packed: PrivateGaussian, lane: Any, memo: Floats) -> 
 
     Episodes keep meeting the same beliefs, and the normal tails are most of a step's cost.
     """
-    problem, last = lane["problem"], memo.shape[1] - 1
+    row, last = row_of(packed.problems, lane), memo.shape[1] - 1
     slot = unsigned(slot_of(lane, memo))
     entry = memo[slot]
-    if entry[last, 0] != lane["belief"] or entry[last, 1] != problem:
-        entry[last, 0], entry[last, 1] = lane["belief"], problem
+    if entry[last, 0] != lane["belief"] or entry[last, 1] != row:
+        entry[last, 0], entry[last, 1] = lane["belief"], row
         gaussian_likelihoods(
-            packed.starts[packed.lookup[problem] : packed.lookup[problem + 1]],
-            packed.choices[problem],
-            packed.shares[problem],
-            packed.problems[problem]["shift"],
+            packed.starts[packed.lookup[row] : packed.lookup[row + 1]],
+            packed.choices[row],
+            packed.shares[row],
+            packed.problems[row]["shift"],
             predicted_belief(packed, lane),
             entry[:last],
         )

@@ -33,7 +33,8 @@ class Family:
 
     Args:
         train: Pairs of a `Problem` and its context, a list of numbers that follows each observation.
-        test: The same. All problems must have one kind of signal, and the same bins and second actions.
+        test: The same. All problems must have one kind of signal, and the same bins, second actions and number
+            of nudges.
     """
 
     def __init__(self, train: Iterable[tuple[Problem, Any]], test: Iterable[tuple[Problem, Any]]) -> None:
@@ -49,7 +50,7 @@ class Family:
             one, two, *_ = kinds.values()
             raise ValueError(
                 f"the problems {one} and {two} cannot share an env: they differ in their kind of signal, "
-                "their physical state or their second actions"
+                "their physical state, their second actions or their number of nudges"
             )
         self._layout: Layout = max(layouts, key=lambda layout: layout.actions)
         contexts = np.concatenate([pool.contexts for pool in self._pools.values()])

@@ -38,6 +38,13 @@ def log_odds(belief: float) -> float:
 
 
 @inline
+def belief_at(log_odds: float) -> float:
+    """The inverse of the log-odds, without overflow."""
+    small = math.exp(-abs(log_odds))
+    return (1.0 if log_odds > 0.0 else small) / (1.0 + small)
+
+
+@inline
 def interval_of(starts: Floats, first: int, end: int, value: float) -> int:
     """The last index in [first, end) whose start is at most `value`."""
     size = end - first

@@ -1,6 +1,9 @@
 """The tables of one or many problems, packed for the kernels that follow episodes.
 
 Each kind of problem has a class with just the arrays that it needs, and kernels are compiled for one class at a time.
+
+The arrays have a row for each problem and each way to continue. The rows of way 0 come first, so the row of a problem
+under plain waiting is its own index.
 """
 
 import functools
@@ -23,6 +26,7 @@ _NUMBERS = np.dtype(
         ("hazard", "f8"),  # The rate at which the change really comes. Agents go by `change_rate`.
         ("delay_cost", "f8"),
         ("false_alarm_cost", "f8"),
+        ("nudge_cost", "f8"),
         ("initial_belief", "f8"),  # Negative for a uniform draw.
         ("shift", "f8"),
         ("reading_scale", "f8"),  # A reading is divided by this to be observed.
@@ -30,6 +34,7 @@ _NUMBERS = np.dtype(
         ("initial_bin", "u4"),
         ("first_plan", "u4"),
         ("knots", "u4"),
+        ("problem_count", "u4"),  # How many problems were packed together, and so how many rows a way has.
     ],
     align=True,
 )
@@ -40,12 +45,12 @@ class OneStage(NamedTuple):
 
     problems: NDArray[Any]
     lookup: Integers
-    """Where the regions of each problem's each bin begin."""
+    """Where the regions of each row and bin begin."""
     edges: Floats
     """For each of those, the regions' first beliefs, padded with infinity so that every search takes as long."""
     responses: NDArray[Any]
     signal_sums: Floats
-    """Cumulative chances, by problem, state and signal."""
+    """Cumulative chances, by row, state and signal."""
 
 
 class OneStageWithState(NamedTuple):
@@ -97,6 +102,8 @@ class Layout(NamedTuple):
     second_actions: int
     """0 without a second stage."""
     bins: int
+    ways: int = 1
+    """How many ways to continue there are: plain waiting, and the nudges."""
 
     @property
     def physical(self) -> bool:
@@ -112,8 +119,8 @@ def layout_of(problem: Problem) -> Layout:
         kind = PublicGaussian if problem._reveals_signal else PrivateGaussian
     else:
         kind = OneStage
-    actions = 1 + max(max(member.table.actions) for member in problem._members)
-    return Layout(kind, actions, len(table.rewards[0][0]) if table.knots else 0, problem.bins)
+    actions = 1 + max(max(member.table.actions) for way in problem._ways for member in way._members)
+    return Layout(kind, actions, len(table.rewards[0][0]) if table.knots else 0, problem.bins, len(problem._ways))
 
 
 def _joined(arrays: Sequence[Any]) -> Any:
@@ -139,20 +146,22 @@ def _contested(tables: Tables) -> float:
 
 def _numbers(problems: Sequence[Problem], tables: Sequence[Tables]) -> NDArray[Any]:
     rows, first_plan = [], 0
-    for problem, own in zip(problems, tables, strict=True):
+    for row, own in enumerate(tables):
+        way, problem = row // len(problems), problems[row % len(problems)]
         belief = -1.0 if isinstance(problem.initial_belief, str) else problem.initial_belief
         scale = (own.shift + SIGNAL_MARGIN) * (-1 if (problem.signal_shift or 0) < 0 else 1) if own.shift else 1.0
-        costs = own.change_rate, own.change_rate, own.delay_cost, own.false_alarm_cost
-        rows.append(
-            (*costs, belief, own.shift, scale, _contested(own), problem.initial_bin, first_plan, len(own.knots))
-        )
+        rates = own.change_rate, own.change_rate
+        costs = own.delay_cost, own.false_alarm_cost, problem._way_costs[way]
+        counts = problem.initial_bin, first_plan, len(own.knots), len(problems)
+        rows.append((*rates, *costs, belief, own.shift, scale, _contested(own), *counts))
         first_plan += len(own.rewards)
     return np.array(rows, _NUMBERS)
 
 
 def pack(problems: Sequence[Problem]) -> Packed:
-    tables = [make_tables(problem) for problem in problems] if len(problems) > 1 else [tables_of(problems[0])]
-    kind = layout_of(problems[0]).kind
+    layout = layout_of(problems[0])
+    make = make_tables if len(problems) > 1 else tables_of  # A family would only flush the cache.
+    tables = [make(problem._ways[way]) for way in range(layout.ways) for problem in problems]
 
     def rows(name: str) -> Any:
         return _joined([getattr(own, name) for own in tables])
@@ -188,7 +197,7 @@ def pack(problems: Sequence[Problem]) -> Packed:
         **{name: functools.partial(rows, name) for name in ("starts", "responses", "rewards")},
         **{name: functools.partial(stacked, name) for name in ("moves", "knots", "choices", "shares")},
     }
-    packed: Packed = kind(*(np.ascontiguousarray(makers[name]()) for name in kind._fields))
+    packed: Packed = layout.kind(*(np.ascontiguousarray(makers[name]()) for name in layout.kind._fields))
     return packed
 
 

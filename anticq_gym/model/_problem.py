@@ -13,14 +13,18 @@ import tomli_w
 from anticq_gym._support import _checks
 from anticq_gym._support._checks import Floats
 from anticq_gym._support._text import read_toml
-from anticq_gym.model._agents import KINDS, Population, SignalAgent
+from anticq_gym.model._agents import Population, SignalAgent
+from anticq_gym.model._agents._from_data import as_agent
 from anticq_gym.model._agents._table import Agent, Member
-from anticq_gym.model._limits import MAX_BINS, MAX_SIGNALS
+from anticq_gym.model._limits import MAX_BINS, MAX_NUDGES, MAX_SIGNALS
+from anticq_gym.model._nudge import Nudge
 from anticq_gym.model._signals import gaussian_levels
 
-FORMAT = 1
+FORMAT = 2
+"""The newest format of a problem file. It adds nudges, and a problem without any is still written in format 1."""
 MAX_TABLE_ENTRIES = 4_000_000
 _STILL = np.ones((2, 1, 1))
+_STANDARD_UNITS = {"signal_mean": 0.0, "signal_scale": 1.0}
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -39,6 +43,10 @@ class Problem:
         signal_levels: How many levels Gaussian signals are cut into when there is a physical state.
         bin_matrices: The transition matrices of the physical state's bin, before and after.
         initial_bin: The bin at the start.
+        nudges: Up to 14 other ways to continue, each a `Nudge`. Nudge i is action 2 + i.
+        signal_mean: The mean, before the change, of a public Gaussian signal as it is written in a log or given to
+            a `Detector`. Envs and the solver work in standard units, and do not read it.
+        signal_scale: Its standard deviation, likewise. `signal_shift` counts in standard deviations.
     """
 
     agent: Agent
@@ -51,23 +59,33 @@ class Problem:
     signal_levels: int = 16
     bin_matrices: Any = None
     initial_bin: int = 0
+    nudges: Any = ()
+    signal_mean: float = 0.0
+    signal_scale: float = 1.0
 
     def __post_init__(self) -> None:
         checked = {
-            "agent": _agent(self.agent),
+            "agent": as_agent(self.agent),
             "change_rate": _checks.number("change_rate", self.change_rate, 1e-9, 1),
             "delay_cost": _checks.number("delay_cost", self.delay_cost, 1e-12),
             "false_alarm_cost": _checks.number("false_alarm_cost", self.false_alarm_cost, 0),
             "initial_belief": _initial_belief(self.initial_belief),
             "signal_levels": _checks.integer("signal_levels", self.signal_levels, 2, MAX_SIGNALS),
             "bin_matrices": _bin_matrices(self.bin_matrices),
+            "nudges": _nudges(self.nudges),
+            "signal_mean": _checks.number("signal_mean", self.signal_mean),
+            "signal_scale": _checks.number("signal_scale", self.signal_scale, 0, above=True),
             **_signals(self.signal_matrix, self.signal_shift),
         }
         for name, value in checked.items():
             object.__setattr__(self, name, value)
         initial_bin = _checks.integer("initial_bin", self.initial_bin, 0, self.bins - 1)
         object.__setattr__(self, "initial_bin", initial_bin)
+        if self.signal_shift is None and (self.signal_mean, self.signal_scale) != (0, 1):
+            raise ValueError("signal_mean and signal_scale are for Gaussian signals; this problem has a signal_matrix")
         self._check_size()
+        if self.nudges:
+            self._check_ways()
 
     @property
     def bins(self) -> int:
@@ -76,7 +94,7 @@ class Problem:
 
     def replace(self, **changes: Any) -> "Problem":
         """Return a copy with other values for the problem's fields or for its agent's parameters."""
-        agent = _agent(changes.pop("agent", self.agent))
+        agent = as_agent(changes.pop("agent", self.agent))
         for name in changes:
             _checks.choice("parameter", name, _keywords(agent))
         if "lapse" in changes and not isinstance(agent, Population):
@@ -86,13 +104,15 @@ class Problem:
         for given, other in (("signal_matrix", "signal_shift"), ("signal_shift", "signal_matrix")):
             if changes.get(given) is not None:
                 changes.setdefault(other, None)
+        if changes.get("signal_matrix") is not None:
+            changes = _STANDARD_UNITS | changes
         if "bin_matrices" in changes and changes["bin_matrices"] is None:
             changes.setdefault("initial_bin", 0)
         return dataclasses.replace(self, agent=agent, **changes)
 
     def to_toml(self) -> str:
         """Return the text of a problem file. An agent written in Python is stored as its table."""
-        return tomli_w.dumps({"format": FORMAT, **self._to_dict()})
+        return tomli_w.dumps({"format": FORMAT if self.nudges else 1, **self._to_dict()})
 
     @classmethod
     def from_toml(cls, text: str) -> "Problem":
@@ -110,15 +130,42 @@ class Problem:
 
     def _keywords(self, changes: Mapping[str, Any]) -> list[str]:
         """The names that `replace` takes beside `changes`, which may bring another agent."""
-        return _keywords(_agent(changes.get("agent", self.agent)))
+        return _keywords(as_agent(changes.get("agent", self.agent)))
 
     def _to_dict(self) -> dict[str, Any]:
         return dict(json.loads(self._json))
 
     @functools.cached_property
     def _json(self) -> str:
-        data = {name: getattr(self, name) for name in _FIELDS if getattr(self, name) is not None}
-        return json.dumps({**data, "agent": self.agent._as_data(self._moves, self._signal_count)})
+        """Run folders know a problem by this text, so fields that format 1 lacked appear only where they are used."""
+        unused = {"nudges": (), **_STANDARD_UNITS}
+        data = {name: value for name in _FIELDS if (value := getattr(self, name)) != unused.get(name)}
+        data["agent"] = self.agent._as_data(self._moves, self._signal_count)
+        if self.nudges:
+            data["nudges"] = [
+                {"cost": nudge.cost, "agent": nudge.agent._as_data(self._moves, self._signal_count)}
+                for nudge in self.nudges
+            ]
+        return json.dumps(data)
+
+    @property
+    def _ways(self) -> tuple["Problem", ...]:
+        """For each way to continue, the problem without nudges in which that way's agent always acts."""
+        return self._nudged_ways if self.nudges else (self,)
+
+    @property
+    def _way_costs(self) -> tuple[float, ...]:
+        return (0.0, *(nudge.cost for nudge in self.nudges))
+
+    @functools.cached_property
+    def _nudged_ways(self) -> tuple["Problem", ...]:
+        ways = [dataclasses.replace(self, nudges=())]
+        for index, nudge in enumerate(self.nudges):
+            try:
+                ways.append(dataclasses.replace(self, agent=nudge.agent, nudges=()))
+            except ValueError as error:
+                raise ValueError(f"nudges[{index}]: {error}") from None
+        return tuple(ways)
 
     @property
     def _moves(self) -> Floats:
@@ -150,6 +197,22 @@ class Problem:
         if self._physical:
             return gaussian_levels(self.signal_shift, self.signal_levels)
         return np.ones((2, 1)) if self.signal_shift == 0 else None
+
+    def _check_ways(self) -> None:
+        if self.bin_matrices is not None:
+            raise ValueError("nudges are not supported together with a physical state (bin_matrices)")
+        for index, way in enumerate(self._ways):
+            whose = f"the agent of nudges[{index - 1}]" if index else "the problem's agent"
+            if way._physical:
+                raise ValueError(
+                    f"nudges are supported with one-stage agents only, and {whose}, "
+                    f"a {type(way.agent).__name__}, takes a second action"
+                )
+            if way._reveals_signal and way.signal_shift:
+                raise ValueError(
+                    f"nudges are not supported with a public Gaussian signal, and {whose} is a SignalAgent, which "
+                    "would show it. Give a signal_matrix, or use a ThresholdAgent with several switch points"
+                )
 
     def _check_size(self) -> None:
         members = self._members
@@ -191,32 +254,24 @@ def parse_toml(text: str) -> dict[str, Any]:
 
 
 def from_dict(data: Mapping[str, Any]) -> Problem:
-    return _build(Problem, data, "key")
+    return _checks.build(Problem, data, "key")
 
 
-def _build(cls: Any, data: Mapping[str, Any], noun: str) -> Any:
-    fields = dataclasses.fields(cls)
-    for key in data:
-        _checks.choice(noun, key, [item.name for item in fields])
-    for item in fields:
-        if item.default is dataclasses.MISSING and item.name not in data:
-            raise ValueError(f"the {noun} {item.name!r} is missing")
-    return cls(**data)
-
-
-def _agent(agent: Any) -> Agent:
-    if isinstance(agent, Agent):
-        return agent
-    if not isinstance(agent, Mapping):
-        hint = "; wrap a function in anticq_gym.FunctionAgent" if callable(agent) else ""
-        raise ValueError(f"agent must be an agent or a table with its kind, got {_checks.brief(agent)}{hint}")
-    parameters = dict(agent)
-    if "kind" not in parameters:
-        raise ValueError(f"agent has the keys {list(agent)} and needs a 'kind': one of {', '.join(KINDS)}")
-    kind = _checks.choice("agent kind", parameters.pop("kind"), KINDS)
-    if kind == "population" and isinstance(parameters.get("members"), list):
-        parameters["members"] = [_agent(member) for member in parameters["members"]]
-    return _build(KINDS[kind], parameters, "agent key")
+def _nudges(given: Any) -> tuple[Nudge, ...]:
+    given = () if given is None else given
+    if not isinstance(given, list | tuple):
+        raise ValueError(f"nudges must be a list, such as [Nudge(agent, cost)], got {_checks.brief(given)}")
+    if len(given) > MAX_NUDGES:
+        raise ValueError(f"a problem may have up to {MAX_NUDGES} nudges, got {len(given)}")
+    nudges = []
+    for index, nudge in enumerate(given):
+        if not isinstance(nudge, Nudge | Mapping):
+            raise ValueError(f"nudges[{index}] must be a Nudge(agent, cost), got {_checks.brief(nudge)}")
+        try:
+            nudges.append(nudge if isinstance(nudge, Nudge) else _checks.build(Nudge, nudge, "nudge key"))
+        except ValueError as error:
+            raise ValueError(f"nudges[{index}]: {error}") from None
+    return tuple(nudges)
 
 
 def _initial_belief(value: Any) -> float | str:

@@ -13,6 +13,8 @@ from anticq_gym.model._problem import Problem, from_dict, parse_toml
 from anticq_gym.tasks._crowd import CROWDS, Crowd, belief_at
 
 STEP_LIMIT = 1000
+REWARDS = ["expected", "realized", "terminal", "flat"]
+"""The ways in which a task can pay. `DetectionEnv` describes them."""
 
 _PAPER = {"signal_matrix": [[0.1, 0.9], [0.9, 0.1]], "change_rate": 0.05}
 
@@ -55,13 +57,18 @@ BASIC: dict[str, dict[str, Any]] = {
 }
 
 
-def _rung(accuracy: float, change_rate: float, false_alarm_cost: float, *switches: float) -> dict[str, Any]:
-    """Agents show their signal, or flip their action at each of the log-odds `switches`."""
+def _agent(*switches: float) -> dict[str, Any]:
+    """An agent that flips its action at each of the log-odds `switches`. With none, it shows its signal."""
+    if not switches:
+        return {"kind": "signal"}
     actions = [index % 2 for index in range(len(switches) + 1)]
-    flipping = {"kind": "threshold", "switch_points": [belief_at(switch) for switch in switches], "actions": actions}
+    return {"kind": "threshold", "switch_points": [belief_at(switch) for switch in switches], "actions": actions}
+
+
+def _rung(accuracy: float, change_rate: float, false_alarm_cost: float, *switches: float) -> dict[str, Any]:
     wrong = round(1 - accuracy, 2)
     return {
-        "agent": flipping if switches else {"kind": "signal"},
+        "agent": _agent(*switches),
         "signal_matrix": [[accuracy, wrong], [wrong, accuracy]],
         "change_rate": change_rate,
         "delay_cost": 1,
@@ -69,8 +76,12 @@ def _rung(accuracy: float, change_rate: float, false_alarm_cost: float, *switche
     }
 
 
-TASKS = {
-    **BASIC,
+def _nudge_rung(accuracy: float, switch: float, cost: float, nudged: list[dict[str, Any]]) -> dict[str, Any]:
+    """Agents switch at the log-odds `switch`, unless `cost` is paid to have one of the `nudged` agents act."""
+    return {**_rung(accuracy, 0.02, 50, switch), "nudges": [{"agent": agent, "cost": cost} for agent in nudged]}
+
+
+_SINGLE_RUNGS = {
     "Whisper1": _rung(0.70, 0.02, 50),
     "Whisper2": _rung(0.62, 0.01, 150),
     "Whisper3": _rung(0.56, 0.005, 400),
@@ -78,8 +89,16 @@ TASKS = {
     "Contrarian2": _rung(0.85, 0.02, 50, -5.7, -2.7, 0.3, 3.3, 6.3),
     "Contrarian3": _rung(0.75, 0.02, 50, -5.5, -3.4, -1.3, 0.8, 2.9, 5),
 }
+NUDGE_LADDER = {
+    "Nudge1": _nudge_rung(0.8, -1, 0.5, [_agent()]),
+    "Nudge2": _nudge_rung(0.8, 0, 0.1, [_agent(-2.5), _agent(2.5)]),
+    "Nudge3": _nudge_rung(0.7, 0, 0.0, [_agent(-3.2), _agent(-1.6), _agent(1.6), _agent(3.2)]),
+}
+TASKS = {**BASIC, **_SINGLE_RUNGS, **NUDGE_LADDER}
 """The tasks that are one problem each."""
-HARD = [*(name for name in TASKS if name not in BASIC), *CROWDS]
+HARD = [*_SINGLE_RUNGS, *CROWDS]
+BUILT_IN = [*BASIC, *HARD, *NUDGE_LADDER]
+"""The names of all problems and families that ship."""
 
 
 @functools.cache

@@ -1,5 +1,7 @@
 """Step limits, rewards, infos and specs, however the env is made."""
 
+import functools
+
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -37,6 +39,44 @@ def test_a_step_limit_holds(make, limit):
     env = make()
     env.reset(seed=0)
     assert [env.step(0)[3] for _ in range(limit)].index(True) == limit - 1
+
+
+def decorated(make):
+    @functools.wraps(make)
+    def logged(*arguments, **keywords):
+        return make(*arguments, **keywords)
+
+    return logged
+
+
+@pytest.mark.parametrize("replace", [decorated, lambda make: functools.partial(make, disable_env_checker=True)])
+@pytest.mark.parametrize("limit", [3, 5000])
+def test_the_limit_holds_when_make_has_been_replaced(monkeypatch, replace, limit):
+    monkeypatch.setattr(gym, "make", replace(gym.make))
+    env = gym.make(BETTING, max_episode_steps=limit)
+    env.reset(seed=0)
+    assert ["delay" in env.step(0)[4] for _ in range(limit)].index(True) == limit - 1
+
+
+class Outer(gym.Env):
+    """Each of its steps would be a whole episode of the env inside."""
+
+    def __init__(self, inner):
+        self.inner, self.observation_space, self.action_space = inner, inner.observation_space, inner.action_space
+
+
+@pytest.mark.parametrize("inner", [lambda: DetectionEnv("Betting"), lambda: gym.make(BETTING)])
+def test_an_env_inside_another_keeps_its_own_limit(inner):
+    env = gym.make(gym.envs.registration.EnvSpec("Outer-v0", lambda: Outer(inner()), max_episode_steps=3))
+    env.unwrapped.inner.reset(seed=0)
+    assert [env.unwrapped.inner.step(0)[3] for _ in range(1000)].index(True) == 999
+
+
+def test_a_gymnasium_whose_make_cannot_be_read_gets_a_clear_error():
+    code = "def create(env, spec): env.spec = spec"
+    exec(code, namespace := {"__name__": "gymnasium.envs.registration"})
+    with pytest.raises(RuntimeError, match=r"cannot read the step limit from gym\.make"):
+        namespace["create"](DetectionEnv("Betting"), gym.spec(BETTING))
 
 
 @pytest.mark.parametrize("options", [{}, {"info": "full"}, {"reward": "terminal"}])

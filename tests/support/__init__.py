@@ -25,6 +25,8 @@ IDS = [f"anticq/{task}{suffix}-v0" for suffix in ("", "Memory") for task in TASK
 RUNGS = ["Whisper1", "Whisper2", "Whisper3", "Contrarian1", "Contrarian2", "Contrarian3", "Crowd1", "Crowd2"]
 HARD_IDS = [f"anticq/{task}{suffix}-v0" for suffix in ("", "Memory") for task in RUNGS]
 ALL_IDS = IDS + HARD_IDS
+NUDGE_RUNGS = ["Nudge1", "Nudge2", "Nudge3"]
+NUDGE_IDS = [f"anticq/{task}{suffix}" for suffix in ("-v0", "Memory-v1") for task in NUDGE_RUNGS]
 
 
 def problem_of(task, **changes):

@@ -218,3 +218,29 @@ class MixedWorld(World):
 
 def world_of(problem):
     return (MixedWorld if problem.agent.kind == "population" else World)(problem)
+
+
+class NudgedWorld:
+    """A problem with nudges: one world for each way to continue, by the detector's action."""
+
+    def __init__(self, problem):
+        self.problem = problem
+        self.worlds, self.prices = {0: world_of(problem.replace(nudges=[]))}, {0: 0.0}
+        for action, nudge in enumerate(problem.nudges, 2):
+            self.worlds[action] = world_of(problem.replace(agent=nudge.agent, nudges=[]))
+            self.prices[action] = nudge.cost
+
+    def outcomes(self, belief, action):
+        """The chance of each next belief."""
+        return {after: chance for (after, _), chance in self.worlds[action].outcomes(belief, 0).items()}
+
+    def episode(self, decide, random):
+        """Play until `decide(belief)` is 1. Return the realized cost, and the part of it that went on nudges."""
+        problem, belief, cost, paid = self.problem, self.problem.initial_belief, 0.0, 0.0
+        state = int(random.random() < belief)
+        while (action := decide(belief)) != 1:
+            world = self.worlds[action]
+            cost, paid = cost + problem.delay_cost * state, paid + self.prices[action]
+            state = int(state or random.random() < problem.change_rate)
+            belief = world.update(belief, 0, 0, 0.0, world.act(world.predict(belief), 0, 0.0, state, random))
+        return cost + paid + problem.false_alarm_cost * (1 - state), paid

@@ -2,7 +2,16 @@
 
 import numpy as np
 
-from anticq_gym import DepositAgent, InvestorAgent, Population, Problem, RewardMatrixAgent, SignalAgent, ThresholdAgent
+from anticq_gym import (
+    DepositAgent,
+    InvestorAgent,
+    Nudge,
+    Population,
+    Problem,
+    RewardMatrixAgent,
+    SignalAgent,
+    ThresholdAgent,
+)
 
 
 def stochastic(random, *shape, zeros=False):
@@ -62,4 +71,32 @@ def random_population(seed):
         delay_cost=1,
         false_alarm_cost=random.uniform(5, 15),
         **fields,
+    )
+
+
+def random_nudged(seed, change_rate=None):
+    """With one to three nudges, of which some are free. Every third has private Gaussian signals."""
+    random, gaussian = np.random.default_rng(seed), seed % 3 == 2
+
+    def threshold():
+        return ThresholdAgent([random.uniform(0.05, 0.9)], random.permutation(2))
+
+    def agent():
+        kinds = [
+            threshold(),
+            forecaster(random, random.integers(2, 4)),
+            Population([threshold(), threshold()], stochastic(random, 2), lapse=random.choice([0, 0.1])),
+            SignalAgent(),
+        ]
+        return kinds[random.integers(3 if gaussian else 4)]
+
+    signals = {"signal_matrix": stochastic(random, 2, random.integers(2, 4), zeros=seed % 7 == 0)}
+    return Problem(
+        agent=threshold(),
+        nudges=[Nudge(agent(), random.choice([0, 0.05, 0.3])) for _ in range(random.integers(1, 4))],
+        change_rate=change_rate or random.uniform(0.08, 0.4),
+        delay_cost=random.uniform(0.5, 2),
+        false_alarm_cost=random.uniform(5, 20),
+        initial_belief=random.choice([0, 0.3 * random.random()]),
+        **({"signal_shift": random.uniform(0.7, 2.5) * random.choice([-1, 1])} if gaussian else signals),
     )

@@ -18,6 +18,8 @@ class Step(NamedTuple):
     second_action: int
     reading: float
     herding: bool
+    way: int = 0
+    """0 after plain waiting, and 1 + i after nudge i."""
 
 
 @dataclass
@@ -34,16 +36,19 @@ class Episode:
     def tables(self) -> Tables:
         return tables_of(self.problem)
 
-    def action_name(self, action: int) -> str:
-        agent = self.problem.agent
-        kinds = {getattr(member, "kind", "") for member in getattr(agent, "members", [agent])}
+    def action_name(self, action: int, way: int | None = None) -> str:
+        """In the words that suit the agent of `way`, or by default those of every way."""
+        agents = [each.agent for index, each in enumerate(self.problem._ways) if way in (None, index)]
+        kinds = {getattr(member, "kind", "") for agent in agents for member in getattr(agent, "members", [agent])}
         kind = kinds.pop() if len(kinds) == 1 else ""
         if kind == "signal":
             return "signal" if self.tables.shift else f"signal {action}"
         return _FIRST_ACTIONS[kind][action] if kind in _FIRST_ACTIONS else f"action {action}"
 
     def event(self, step: Step) -> str:
-        tables, words = self.tables, self.action_name(step.action)
+        tables, words = self.tables, self.action_name(step.action, step.way)
+        if step.way:
+            return f"{words}, after nudge {step.way - 1}"
         if tables.public_gaussian:
             return f"{words} {math.copysign(1, self.problem.signal_shift or 1) * step.reading:+.2f}"
         if len(tables.knots):

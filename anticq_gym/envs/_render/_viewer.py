@@ -35,18 +35,20 @@ class Viewer:
         if not stop:
             belief, bin = float(lane["belief"]), int(lane["bin"])
             actions = int(lane["first_action"]), int(lane["second_action"])
-            episode.steps.append(Step(belief, bin, *actions, float(lane["reading"]), self._herds(belief, bin)))
+            herds = self._herds(belief, bin, way := int(lane["way"]))
+            episode.steps.append(Step(belief, bin, *actions, float(lane["reading"]), herds, way))
         if lane["ended"]:
             episode.ended, episode.alarm = True, bool(stop)
             episode.change_time = int(lane["steps"] - lane["delay"]) if lane["changed"] else None
         self._show()
 
-    def _herds(self, belief: float, bin: int) -> bool:
+    def _herds(self, belief: float, bin: int, way: int) -> bool:
         tables, last = self._episode.tables, self._episode.steps[-1]
         unmoved = posterior(
             predict(last.belief, tables.change_rate), likelihood_ratio(*tables.moves[:, last.bin, bin].tolist())
         )
-        return not tables.reveals_signal and abs(log_odds(belief) - log_odds(unmoved)) < HERDING
+        shows_signal = self._episode.problem._ways[way]._reveals_signal
+        return not shows_signal and abs(log_odds(belief) - log_odds(unmoved)) < HERDING
 
     def render(self) -> Any:
         if not self._episode.steps:

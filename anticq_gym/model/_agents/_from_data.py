@@ -1,0 +1,24 @@
+"""Agents from the plain data that a problem file holds."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from anticq_gym._support import _checks
+from anticq_gym.model._agents import KINDS
+from anticq_gym.model._agents._table import Agent
+
+
+def as_agent(agent: Any) -> Agent:
+    """Accept an agent, or a table with its `kind` and its parameters."""
+    if isinstance(agent, Agent):
+        return agent
+    if not isinstance(agent, Mapping):
+        hint = "; wrap a function in anticq_gym.FunctionAgent" if callable(agent) else ""
+        raise ValueError(f"agent must be an agent or a table with its kind, got {_checks.brief(agent)}{hint}")
+    parameters = dict(agent)
+    if "kind" not in parameters:
+        raise ValueError(f"agent has the keys {list(agent)} and needs a 'kind': one of {', '.join(KINDS)}")
+    kind = _checks.choice("agent kind", parameters.pop("kind"), KINDS)
+    if kind == "population" and isinstance(parameters.get("members"), list):
+        parameters["members"] = [as_agent(member) for member in parameters["members"]]
+    return _checks.build(KINDS[kind], parameters, "agent key")

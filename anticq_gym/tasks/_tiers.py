@@ -1,0 +1,22 @@
+"""The tiers of the benchmark, as lists of the tasks' short names.
+
+A short name without a version means the `-v0` ID.
+"""
+
+from anticq_gym.tasks._table import BASIC, HARD, NUDGE_LADDER
+
+RUNGS = [*HARD, *NUDGE_LADDER]
+"""The problems and families of all four ladders."""
+
+TIERS = {
+    "basic": [name + suffix for suffix in ("", "Memory") for name in BASIC],
+    "hard": [name + suffix for suffix in ("", "Memory") for name in HARD],
+    "open": [f"{name}Memory-v1" for name in RUNGS],
+}
+
+SHORT_NAMES = [*TIERS["basic"], *TIERS["hard"], *NUDGE_LADDER, *(f"{name}Memory-v1" for name in BASIC), *TIERS["open"]]
+"""One for each registered ID."""
+
+
+def env_id_of(short_name: str) -> str:
+    return f"anticq/{short_name}" if short_name.endswith("-v1") else f"anticq/{short_name}-v0"
