@@ -14,9 +14,9 @@ from anticq_gym.solvers import Solution
 from anticq_gym.solvers._optimal_policy import ByContext
 from anticq_gym.solvers._pieces._bellman import Stage
 from anticq_gym.solvers._pieces._cells import RARE, first_cells, split_every_bin
-from anticq_gym.solvers._pieces._goal import Goal
 from anticq_gym.solvers._policy import IntervalPolicy
 from anticq_gym.solvers._scoring._stopping_sets._cost_stopping_set import cost_of_sets
+from anticq_gym.solvers._search._goal import Goal
 from anticq_gym.solvers._solve import optimum, rough_optimum, solve_exactly, vouched
 from anticq_gym.tasks._table import as_problem, as_task, fair_step_limit
 

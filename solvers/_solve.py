@@ -14,8 +14,8 @@ from anticq_gym.solvers._grid import solve_grid
 from anticq_gym.solvers._pieces._bellman import Stage
 from anticq_gym.solvers._pieces._bounds import ABOVE, BELOW, EPSILON
 from anticq_gym.solvers._pieces._cells import first_cells
-from anticq_gym.solvers._pieces._goal import Goal
-from anticq_gym.solvers._pieces._rounds import MAX_PIECES, approximate
+from anticq_gym.solvers._search._goal import Goal
+from anticq_gym.solvers._search._rounds import MAX_PIECES, approximate
 from anticq_gym.solvers._solution import AccuracyWarning, Solution
 from anticq_gym.tasks._table import as_problem
 

@@ -9,9 +9,9 @@ import numpy as np
 from anticq_gym._support import _checks
 from anticq_gym._support._checks import Floats
 from anticq_gym.model._problem import Problem
-from anticq_gym.solvers._pieces._goal import HARMFUL, Goal
 from anticq_gym.solvers._policy import Intervals
 from anticq_gym.solvers._scoring._stopping_sets._cost_stopping_set import cost_and_parts
+from anticq_gym.solvers._search._goal import HARMFUL, Goal
 from anticq_gym.solvers._solution import AccuracyWarning
 from anticq_gym.solvers._solve import solve_exactly
 from anticq_gym.tasks._table import as_problem, fair_step_limit

@@ -9,11 +9,10 @@ import numpy as np
 from anticq_gym._support._checks import Floats, Integers
 from anticq_gym._support._jit import inline, kernel
 from anticq_gym.model._problem import Problem
-from anticq_gym.solvers._pieces._cells import Cells, along
+from anticq_gym.solvers._pieces._cells import EPSILON, Cells, along
 from anticq_gym.solvers._pieces._steps._transitions import Chain
 
 BELOW, ABOVE = 0, 1
-EPSILON = 2.0**-52
 
 
 @inline

@@ -13,6 +13,8 @@ from anticq_gym.model._problem import Problem
 from anticq_gym.model._tables import Tables, private_belief, region_of, tables_of
 from anticq_gym.solvers._policy import Intervals
 
+EPSILON = 2.0**-52
+"""The gap between floats just above 1. One operation rounds by at most half of this, relative to its result."""
 RARE = 2e-3
 """From this change rate down, episodes are too long for sweeps to cross, and equations are solved directly."""
 

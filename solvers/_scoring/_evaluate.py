@@ -8,7 +8,6 @@ import numpy as np
 
 from anticq_gym._support import _checks
 from anticq_gym.envs._setup import Setup
-from anticq_gym.solvers._pieces._goal import HARMFUL, Goal
 from anticq_gym.solvers._policy import IntervalPolicy, Intervals
 from anticq_gym.solvers._scoring._audit import acts_alike, audit
 from anticq_gym.solvers._scoring._call_policy import Actor, owner_of
@@ -19,6 +18,7 @@ from anticq_gym.solvers._scoring._sb3_models import with_own_wrappers
 from anticq_gym.solvers._scoring._simulate import MAX_LANES, lanes_for, sample_episodes
 from anticq_gym.solvers._scoring._stopping_sets._cost_stopping_set import score_sets
 from anticq_gym.solvers._scoring._stopping_sets._read_stopping_set import read_stopping_sets
+from anticq_gym.solvers._search._goal import HARMFUL, Goal
 from anticq_gym.solvers._solution import AccuracyWarning, Solution
 from anticq_gym.solvers._solve import optima
 from anticq_gym.tasks._table import fair_step_limit

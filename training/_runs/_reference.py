@@ -11,8 +11,8 @@ from anticq_gym.envs._setup import Setup
 from anticq_gym.model._family import Pool
 from anticq_gym.solvers import Solution, tradeoff_curve
 from anticq_gym.solvers._pieces._cells import ends
-from anticq_gym.solvers._pieces._goal import Goal
 from anticq_gym.solvers._scoring._stopping_sets._cost_stopping_set import cost_and_parts
+from anticq_gym.solvers._search._goal import Goal
 from anticq_gym.solvers._solve import optima
 from anticq_gym.training._runs._outcome import Record
 from anticq_gym.training._runs._score import require_finite, score

@@ -11,11 +11,11 @@ from anticq_gym.solvers import _quadrature
 from anticq_gym.solvers._pieces._bellman import Stage
 from anticq_gym.solvers._pieces._bounds import ABOVE
 from anticq_gym.solvers._pieces._cells import RARE, Cells, continuing, cut_at, ends, first_cells, split
-from anticq_gym.solvers._pieces._goal import HARMFUL, Goal
-from anticq_gym.solvers._pieces._rounds import MAX_PIECES, WORK_PER_PIECE, approximate
 from anticq_gym.solvers._policy import Intervals
 from anticq_gym.solvers._scoring._evaluation import Score
 from anticq_gym.solvers._scoring._stopping_sets._cost_to_step_limit import evaluate_to_limit, stopping_places
+from anticq_gym.solvers._search._goal import HARMFUL, Goal
+from anticq_gym.solvers._search._rounds import MAX_PIECES, WORK_PER_PIECE, approximate
 from anticq_gym.solvers._solution import Solution
 from anticq_gym.solvers._solve import solve_exactly
 

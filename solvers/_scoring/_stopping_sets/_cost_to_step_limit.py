@@ -14,13 +14,13 @@ from anticq_gym.model._problem import Problem
 from anticq_gym.solvers._pieces._bellman import LINKS_PER_PIECE, Stage
 from anticq_gym.solvers._pieces._bounds import ABOVE, BELOW, back_up, inherited, largest_of
 from anticq_gym.solvers._pieces._cells import Cells, continuing, cut_at, first_cells
-from anticq_gym.solvers._pieces._goal import Goal
 from anticq_gym.solvers._pieces._iteration import push
 from anticq_gym.solvers._pieces._refinement import refine, weights_of
-from anticq_gym.solvers._pieces._rounds import MAX_ROUNDS
 from anticq_gym.solvers._pieces._steps._transitions import Chain, expected
 from anticq_gym.solvers._policy import Intervals
 from anticq_gym.solvers._scoring._evaluation import Score
+from anticq_gym.solvers._search._goal import Goal
+from anticq_gym.solvers._search._rounds import MAX_ROUNDS
 
 MAX_WORK = 2e8
 """Links times steps in one pass."""

@@ -13,8 +13,8 @@ from anticq_gym.model._problem import Problem
 from anticq_gym.solvers._pieces._approximation import Approximation
 from anticq_gym.solvers._pieces._bellman import Stage
 from anticq_gym.solvers._pieces._cells import RARE, Cells, carry_over, ends
-from anticq_gym.solvers._pieces._goal import Goal
 from anticq_gym.solvers._pieces._refinement import refine
+from anticq_gym.solvers._search._goal import Goal
 
 MAX_PIECES = 200_000
 WORK_PER_PIECE = 5000
