@@ -7,9 +7,7 @@ from typing import Any
 import numpy as np
 
 from anticq_gym._support._checks import Integers
-
-WAIT, STOP = 0, 1
-"""The first two actions. Action 2 + i is nudge i."""
+from anticq_gym.model._nudge import STOP, WAIT
 
 Intervals = list[tuple[float, float]]
 """Closed intervals of the belief, in rising order."""

@@ -13,7 +13,7 @@ from anticq_gym.model._tables import tables_of
 from anticq_gym.solvers._pieces._bounds import EPSILON
 from anticq_gym.solvers._pieces._cells import Cells, ends, interpolate
 from anticq_gym.solvers._pieces._steps._transitions import continue_costs
-from anticq_gym.solvers._policy import IntervalPolicy, Intervals
+from anticq_gym.solvers._policy import IntervalPolicy, Intervals, Regions, regions_of
 
 
 class AccuracyWarning(UserWarning):
@@ -82,6 +82,19 @@ class Solution:
         edges = np.where(left % 2, beliefs[np.where(stops[left], left, right)], crossings).tolist()
         edges = [0.0] * int(stops[0]) + edges + [1.0] * int(stops[-1])
         return list(zip(edges[::2], edges[1::2], strict=True))
+
+    def regions(self, bin: int | None = None) -> Regions:
+        """The optimal action at every belief, as closed intervals `(low, high, action)` in rising order."""
+        return regions_of(self.stopping_set(bin))
+
+    def action(self, belief: Any, bin: Any = None) -> Any:
+        """The optimal action at a belief, or at each of an array of them."""
+        beliefs, bins, shape = self._points(belief, bin)
+        actions = np.zeros(len(beliefs), np.int64)
+        for each, regions in enumerate(self.policy.regions):
+            lows, _, chosen = map(np.array, zip(*regions, strict=True))
+            actions[bins == each] = chosen[np.searchsorted(lows, beliefs[bins == each], "right") - 1]
+        return actions.reshape(shape) if shape else int(actions[0])
 
     @functools.cached_property
     def policy(self) -> IntervalPolicy:

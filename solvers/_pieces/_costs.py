@@ -15,7 +15,7 @@ class Prices(NamedTuple):
 
     @classmethod
     def of(cls, problem: Problem) -> "Prices":
-        return cls(problem.delay_cost, problem.false_alarm_cost, (0.0,))
+        return cls(problem.delay_cost, problem.false_alarm_cost, tuple(problem._way_costs))
 
 
 def stopping_cost(false_alarm_cost: Any, beliefs: Any) -> Any:
