@@ -1,26 +1,66 @@
 """Writing that loses nothing."""
 
 import contextlib
+import errno
 import os
+import shutil
+import stat
 from collections.abc import Iterable
 from pathlib import Path
 
+_DESCRIPTORS = ("/dev/stdout", "/dev/stderr", "/dev/fd/", "/proc/self/fd/")
+"""These may lead to a plain file that the shell holds open, and may be appending to."""
+_OWNER_ONLY, _AS_THE_UMASK_ALLOWS = 0o600, 0o666
+
 
 def replace_file(path: Path, parts: Iterable[bytes], advice: str = "") -> None:
-    """After a crash or a full disk, `path` holds its old content or all of the new."""
-    partial = path.with_name(f".{path.name}.partial")
+    """After a crash or a full disk, `path` holds its old content or all of the new.
+
+    In all else it is like a plain write: a link is followed, and the file keeps its mode and, if we may, its owner.
+    """
     try:
-        if path.exists() and not path.is_file():  # A pipe or a device must be written to, not replaced.
-            with path.open("wb") as file:
-                return file.writelines(parts)
-        path.parent.mkdir(parents=True, exist_ok=True)
-        partial.unlink(missing_ok=True)
-        with partial.open("xb") as file:
+        if str(path).startswith(_DESCRIPTORS) or (path.exists() and not path.is_file()):
+            with path.open("ab") as file:  # A pipe or a device must be written to, not replaced.
+                file.writelines(parts)
+        else:
+            _replace(Path(os.path.realpath(path)), parts)
+    except OSError as error:
+        raise OSError(error.errno, f"cannot write {path}: {error.strerror or error}{advice}") from error
+
+
+def _replace(target: Path, parts: Iterable[bytes]) -> None:
+    target.parent.mkdir(parents=True, exist_ok=True)
+    try:
+        old = target.stat()
+    except FileNotFoundError:
+        old = None
+    if old and not os.access(target, os.W_OK):
+        raise PermissionError(errno.EACCES, os.strerror(errno.EACCES))
+    partial = target.with_name(f".{target.name}.partial")
+    partial.unlink(missing_ok=True)
+    mode = _OWNER_ONLY if old else _AS_THE_UMASK_ALLOWS
+    try:
+        with open(partial, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
             file.writelines(parts)
             file.flush()
             os.fsync(file.fileno())
-        partial.replace(path)
-    except OSError as error:
+        if old and old.st_nlink > 1:
+            # A rename would cut the file's other names off, so this one kind of file is overwritten where it lies.
+            shutil.copyfile(partial, target)
+            return
+        if old:
+            _take_over(old, partial)
+        partial.replace(target)
+    finally:
         with contextlib.suppress(OSError):
             partial.unlink()
-        raise OSError(error.errno, f"cannot write {path}: {error.strerror}{advice}") from error
+
+
+def _take_over(old: os.stat_result, path: Path) -> None:
+    """Some file systems have neither owners nor modes, and only root may give a file away."""
+    if hasattr(os, "chown"):
+        with contextlib.suppress(OSError):
+            os.chown(path, -1, old.st_gid)
+            os.chown(path, old.st_uid, -1)
+    with contextlib.suppress(OSError):
+        path.chmod(stat.S_IMODE(old.st_mode))

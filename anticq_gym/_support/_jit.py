@@ -11,24 +11,33 @@ import numba
 import numpy as np
 from numba.extending import overload, register_jitable
 
-from anticq_gym._support._kernel_cache import keep_on_disk, source_digest
+from anticq_gym._support._kernel_cache import keep_on_disk
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 unsigned: Any = int if numba.config.DISABLE_JIT else np.uint32
 """An index of this type spares a kernel the check for negative ones."""
-_OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
-_INNER = {**_OPTIONS, "no_cpython_wrapper": True, "_nrt": False}
+
+
+def _known(**options: bool) -> dict[str, bool]:
+    """Those of some undocumented options that this numba has. Each only saves time."""
+    try:
+        from numba.core.cpu import CPUTargetOptions
+    except ImportError:
+        return {}
+    return {name: value for name, value in options.items() if hasattr(CPUTargetOptions, name)}
+
+
+_OPTIONS = {"error_model": "numpy", **_known(no_cfunc_wrapper=True)}
+_INNER = {**_OPTIONS, **_known(no_cpython_wrapper=True, _nrt=False)}
+_INLINED = {**_INNER, **_known(forceinline=True)}
 
 
 def _compile(function: Function, allocates: bool) -> Function:
     if numba.config.DISABLE_JIT:
         # Compiled integers wrap around in silence, and the random generator relies on that.
         return np.errstate(all="ignore")(function)
-    # numba checks only the kernel's own file for edits, but names its cache after the function.
-    # A name that depends on its callees' files too can never load a stale one.
-    function.__qualname__ += f"_{source_digest(function.__module__)}"
-    dispatcher = numba.njit(function, _nrt=allocates, **_OPTIONS)
+    dispatcher = numba.njit(function, **_OPTIONS, **_known(_nrt=allocates))
     keep_on_disk(dispatcher)
     return cast(Function, dispatcher)
 
@@ -45,7 +54,7 @@ def allocating(function: Function) -> Function:
 
 def inline(function: Function) -> Function:
     """A function that is copied into the kernels that call it."""
-    return cast(Function, register_jitable(forceinline=True, **_INNER)(function))
+    return cast(Function, register_jitable(**_INLINED)(function))
 
 
 def subroutine(function: Function) -> Function:
@@ -62,9 +71,7 @@ def by_class(choices: Mapping[type, Callable[..., Any]]) -> Callable[..., Any]:
     def choose(first: Any, *rest: Any) -> Any:
         return choices[type(first)](first, *rest)
 
-    overload(choose, jit_options={**_INNER, "forceinline": True}, strict=False)(
-        lambda first, *rest: choices[first.instance_class]
-    )
+    overload(choose, jit_options=_INLINED, strict=False)(lambda first, *rest: choices[first.instance_class])
     return choose
 
 
@@ -75,4 +82,6 @@ def specialise(function: Function, *examples: Any) -> Function:
     """
     if numba.config.DISABLE_JIT:
         return function
-    return cast(Function, cast(Any, function).compile(tuple(numba.typeof(value) for value in examples)))
+    compile_for = getattr(function, "compile", lambda types: None)
+    entry_point = compile_for(tuple(numba.typeof(value) for value in examples))
+    return cast(Function, entry_point) if callable(entry_point) else function

@@ -80,7 +80,7 @@ def install(tmp_path):
 
 def test_an_edit_to_a_callee_leaves_no_stale_kernel(install):
     assert python("-c", FIRST_BELIEF, cwd=install).stdout == "0.05\n"
-    assert list(install.rglob("*step_one*.nbi"))
+    assert list(install.rglob("*step_one*.nbc"))
     callee = install / "anticq_gym/model/_filter.py"
     callee.write_text(callee.read_text().replace("min(change_rate + belief", "min(2 * change_rate + belief"))
     assert python("-c", FIRST_BELIEF, cwd=install).stdout == "0.1\n"
@@ -93,7 +93,7 @@ def test_it_runs_where_no_cache_can_be_written(install):
     blocked = str(install / "anticq_gym/__pycache__/home")
     done = python("-c", FIRST_BELIEF, cwd=install, HOME=blocked, XDG_CACHE_HOME=blocked, NUMBA_CACHE_DIR="")
     assert (done.stdout, done.stderr) == ("0.05\n", "")
-    assert not list(install.rglob("*.nbi"))
+    assert not list(install.rglob("*.nbc"))
 
 
 def test_it_runs_where_the_cache_cannot_grow(tmp_path):
