@@ -2,111 +2,87 @@
 
 import dataclasses
 import functools
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from anticq_gym._support._checks import Floats, Integers
-from anticq_gym.envs import DetectionVectorEnv
-from anticq_gym.envs._observe import Observations
-from anticq_gym.envs._setup import NO_LIMIT, Setup
-from anticq_gym.model._events import Lanes
+from anticq_gym.baselines._episodes import training_setup, typical, watch
 from anticq_gym.model._family import Family
-from anticq_gym.model._packing import SIGNAL_MARGIN, with_hazard
+from anticq_gym.model._packing import SIGNAL_MARGIN
 from anticq_gym.model._problem import Problem
 from anticq_gym.model._tables import tables_of
-from anticq_gym.tasks._table import fair_step_limit
 
-EPISODES = 4000
-MAX_STEPS = 30_000
 AFTER_CHANGE = 10
 """How many steps after the change are counted. Later ones come too late to matter to a detector."""
 CERTAIN = 50.0
 """The log-likelihood ratio of an event that only one state allows."""
 
 
-def training_setup(task: Problem | Family) -> Setup:
-    return Setup(task, "memory", step_limit=NO_LIMIT, split="train" if isinstance(task, Family) else None)
-
-
-def typical(task: Problem | Family) -> Problem:
-    """For a family, the problem with the median change rate."""
-    problems = sorted(training_setup(task).pool.problems, key=lambda problem: problem.change_rate)
-    return problems[len(problems) // 2]
-
-
-def watch(
-    task: Problem | Family, seed: int, episodes: int = EPISODES, hazard: float | None = None
-) -> Iterator[tuple[Observations, Lanes]]:
-    """Episodes that nobody stops, from their start, on seeds apart from those of training and scoring.
-
-    With `hazard` the change really comes at that rate, whatever the agents believe.
-    """
-    env = DetectionVectorEnv(num_envs=episodes, **training_setup(task).keywords())
-    if hazard is not None:
-        env._packed = with_hazard(env._packed, hazard)
-    yield env.reset(seed=2**62 + seed * EPISODES)[0], env._lanes
-    for _ in range(min(fair_step_limit(task), MAX_STEPS)):
-        yield env.step(np.zeros(episodes, np.int64))[0], env._lanes
-
-
 @dataclasses.dataclass(frozen=True)
 class Evidence:
-    """Reads the log-likelihood ratio, after against before, off a Memory observation."""
+    """Gives the log-likelihood ratio of an event, after the change against before it."""
 
     problem: Problem
     by_event: Floats
-    """By bin, first action and second action."""
+    """The ratios of the actions, by bin, first action and second action."""
     context: int = 0
     """How many numbers follow the event in an observation."""
 
-    @classmethod
-    def of(cls, task: Problem | Family) -> "Evidence":
-        """A family's problems are counted together."""
-        problem, setup = typical(task), training_setup(task)
-        tables = tables_of(problem)
-        chances = np.ones((2, problem.bins, setup.layout.actions, max(setup.layout.second_actions, 1)))
-        if not tables.reveals_signal or (setup.family and not tables.shift):
-            for _, lanes in watch(task, seed=0):
-                if lanes["delay"].min() >= AFTER_CHANGE:
-                    break
-                counted = (lanes["steps"] > 0) & (lanes["delay"] < AFTER_CHANGE)
-                seen = [lanes[name][counted] for name in ("changed", "bin", "first_action", "second_action")]
-                chances += np.bincount(np.ravel_multi_index(seen, chances.shape), minlength=chances.size).reshape(
-                    chances.shape
-                )
-        elif not tables.shift:
-            chances *= tables.signal_matrix[:, None, :, None]
-        return cls(problem, _log_ratio(chances / chances.sum(axis=(2, 3), keepdims=True)), setup.pool.contexts.shape[1])
-
-    def __call__(self, observations: Any, last_bin: Integers) -> tuple[Floats, Integers]:
-        """Return the log-likelihood ratio and the new bin."""
+    def of_observations(self, observations: Any, last_bin: Integers) -> tuple[Floats, Integers]:
+        """For Memory observations without their context. It also returns the new bin."""
         tables, (bins, firsts, seconds) = tables_of(self.problem), self.by_event.shape
         if tables.public_gaussian:
-            shift, signal = (
-                self.problem.signal_shift or 0.0,
-                observations[..., 1] * (tables.shift + SIGNAL_MARGIN),
-            )
-            return shift * (signal - shift / 2), last_bin
+            signals = observations[..., 1] * (tables.shift + SIGNAL_MARGIN)
+            return _gaussian_log_ratio(signals, self.problem.signal_shift or 0.0), last_bin
         first = observations[..., :firsts].argmax(axis=-1)
         second = observations[..., firsts : firsts + seconds].argmax(axis=-1) if seconds > 1 else 0
-        bin = observations[..., -bins:].argmax(axis=-1)
+        bin = observations[..., -bins:].argmax(axis=-1) if bins > 1 else last_bin
         return self._of_actions(first, second, last_bin, bin), bin
 
     def of_events(self, events: Any, last_bin: Integers) -> Floats:
-        """The same for the rows of a log."""
+        """For the rows of a log, whose Gaussian signals are turned so that the change raises them."""
         if (tables := tables_of(self.problem)).public_gaussian:
-            return tables.shift * (events["reading"] - tables.shift / 2)
+            return _gaussian_log_ratio(events["reading"], tables.shift)
         return self._of_actions(events["first_action"], events["second_action"], last_bin, events["bin"])
 
     def _of_actions(self, first: Integers, second: Any, last_bin: Integers, bin: Integers) -> Floats:
         return self.by_event[bin, first, second] + _log_ratio(tables_of(self.problem).moves)[last_bin, bin]
 
 
-evidence_of = functools.lru_cache(maxsize=8)(Evidence.of)
+@functools.lru_cache(maxsize=8)
+def evidence_of(task: Problem | Family) -> Evidence:
+    """Where agents show their signal, its true likelihoods are used. A family's problems are counted together."""
+    problem, setup = typical(task), training_setup(task)
+    tables = tables_of(problem)
+    if tables.public_gaussian:
+        chances = np.ones((2, 1, 1, 1))
+    elif tables.reveals_signal and not setup.family:
+        chances = np.repeat(tables.signal_matrix[:, None, :, None], problem.bins, axis=1)
+    else:
+        counts = _count_events(task)
+        chances = counts / counts.sum(axis=(2, 3), keepdims=True)
+    return Evidence(problem, _log_ratio(chances), setup.pool.contexts.shape[1])
+
+
+def _count_events(task: Problem | Family) -> Floats:
+    """By hidden state, bin, first action and second action. Every count starts at 1, so that no ratio is infinite."""
+    layout = training_setup(task).layout
+    counts = np.ones((2, layout.bins, layout.actions, max(layout.second_actions, 1)))
+    for _, lanes in watch(task, seed=0):
+        if lanes["delay"].min() >= AFTER_CHANGE:
+            break
+        counted = (lanes["steps"] > 0) & (lanes["delay"] < AFTER_CHANGE)
+        events = [lanes[name][counted] for name in ("changed", "bin", "first_action", "second_action")]
+        counts += np.bincount(np.ravel_multi_index(events, counts.shape), minlength=counts.size).reshape(counts.shape)
+    return counts
+
+
+def _gaussian_log_ratio(signals: Floats, shift: float) -> Floats:
+    return shift * (signals - shift / 2)
 
 
 def _log_ratio(chances: Floats) -> Floats:
-    logs = np.log(np.maximum(chances, 1e-300))
-    return np.clip(logs[1] - logs[0], -CERTAIN, CERTAIN)
+    """`chances` has the hidden state as its first axis."""
+    before, after = np.log(np.maximum(chances, 1e-300))
+    return np.clip(after - before, -CERTAIN, CERTAIN)

@@ -12,7 +12,7 @@ from anticq_gym.baselines._timer import timer
 _LAST_EVENTS = {f"last-{k}": functools.partial(last_events, k=k) for k in (1, 3, 8)}
 
 
-def playing(memory: bool) -> dict[str, Callable[[Any], Any]]:
+def playing(memory: bool, nudges: bool = False) -> dict[str, Callable[[Any], Any]]:
     """The baselines that can play a Memory task, or a belief task."""
     if memory:
         return {

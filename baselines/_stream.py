@@ -1,12 +1,12 @@
-"""Shiryaev, CUSUM and Shiryaev–Roberts on the stream of public events.
+"""Shiryaev's rule, CUSUM and Shiryaev–Roberts on the stream of public events.
 
-They take the events as independent given the hidden state, which herding makes false. Each keeps a
-statistic on the log scale, `statistic = carry(statistic) + evidence`, and stops at its threshold.
+They take the events to be independent given the hidden state, which herding makes false. Each keeps a statistic on the
+log scale, as `_recursions.py` sets out, and stops once that reaches its threshold. They never nudge.
 """
 
+import dataclasses
 import functools
 import math
-from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,7 @@ from anticq_gym._support import _checks
 from anticq_gym._support._checks import Floats, Integers
 from anticq_gym.baselines._likelihoods import Evidence, evidence_of
 from anticq_gym.baselines._recursions import Recursion, recursion_of
-from anticq_gym.baselines._tuning import tune
+from anticq_gym.baselines._tuning import can_hurry_the_change, tune
 from anticq_gym.model._family import Family
 from anticq_gym.model._filter import log_odds
 from anticq_gym.model._problem import Problem
@@ -23,7 +23,7 @@ from anticq_gym.solvers._solve import optimum, vouched
 from anticq_gym.tasks._table import as_task
 
 
-@dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True)
 class StreamDetector:
     """A policy for Memory tasks. `threshold` is on the log scale of the statistic."""
 
@@ -34,14 +34,17 @@ class StreamDetector:
     def predict(
         self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = True
     ) -> tuple[Integers, tuple[Floats, Integers]]:
-        observation = np.asarray(observation, float)[..., : -self._evidence.context or None]
-        problem, fresh = self._evidence.problem, ~observation.any(axis=-1)  # Only a reset shows all zeros.
-        start = self._recursion.start
-        statistic, bin = state or (np.full(fresh.shape, start), np.full(fresh.shape, problem.initial_bin))
-        evidence, bin = self._evidence(observation, bin)
-        updated = self._recursion.run(statistic.flatten(), np.arange(fresh.size), np.ravel(evidence))
-        statistic = np.where(fresh, start, updated.reshape(fresh.shape))
-        return (statistic >= self.threshold).astype(np.int64), (statistic, np.where(fresh, problem.initial_bin, bin))
+        """Act on one observation or a batch. The state holds the statistic and the physical state's bin."""
+        events = np.asarray(observation, float)
+        events = events[..., : events.shape[-1] - self._evidence.context]
+        at_reset = ~events.any(axis=-1)  # Only a reset shows all zeros.
+        start, first_bin = self._recursion.start, self._evidence.problem.initial_bin
+        statistic, bin = state or (np.full(at_reset.shape, start), np.full(at_reset.shape, first_bin))
+
+        evidence, bin = self._evidence.of_observations(events, bin)
+        statistic = self._recursion.run(statistic.flatten(), np.arange(at_reset.size), np.ravel(evidence))
+        statistic = np.where(at_reset, start, statistic.reshape(at_reset.shape))
+        return (statistic >= self.threshold).astype(np.int64), (statistic, np.where(at_reset, first_bin, bin))
 
     @functools.cached_property
     def _recursion(self) -> Recursion:
@@ -67,22 +70,18 @@ def shiryaev_roberts(problem: Problem | Family | str, threshold: float | None = 
 
 
 def _detector(name: str, task: Problem | Family, threshold: float | None) -> StreamDetector:
-    detector, state = StreamDetector(name, math.inf, evidence_of(task)), None
     if threshold is not None:
-        return replace(detector, threshold=_checks.number("threshold", threshold))
-    if (
-        name == "shiryaev"
-        and isinstance(task, Problem)
-        and task._reveals_signal
-        and task.bins == 1
-        and task.change_rate < 5e-4
-    ):
-        # Here the statistic is the belief itself, whose best threshold the solver knows.
-        return replace(detector, threshold=log_odds(vouched(optimum(task)).stopping_set()[-1][0]))
+        return StreamDetector(name, _checks.number("threshold", threshold), evidence_of(task))
+    if name == "shiryaev" and isinstance(task, Problem) and can_hurry_the_change(task) and task.bins == 1:
+        # Here the statistic is the log-odds of the belief itself, whose best threshold the solver knows.
+        best_belief, _ = vouched(optimum(task)).stopping_set()[-1]
+        return StreamDetector(name, log_odds(best_belief), evidence_of(task))
+
+    never_stopping, state = StreamDetector(name, math.inf, evidence_of(task)), None
 
     def statistic(observations: Any, lanes: Any) -> Floats:
         nonlocal state
-        state = detector.predict(observations, state)[1]
+        _, state = never_stopping.predict(observations, state)
         return state[0]
 
-    return replace(detector, threshold=tune(name, task, statistic))
+    return dataclasses.replace(never_stopping, threshold=tune(name, task, statistic, stacklevel=3))

@@ -4,6 +4,7 @@ import functools
 from typing import Any
 
 import numpy as np
+import scipy
 
 from anticq_gym._support._checks import Floats
 from anticq_gym.baselines._tuning import tune
@@ -59,12 +60,8 @@ class _ForAnyContext(IntervalPolicy):
 def best_threshold(problem: Problem | Family | str) -> IntervalPolicy:
     """The best single threshold on the public belief that a search finds, the same in every bin and problem."""
     if isinstance(task := as_task(problem), Family):
-        found = tune(
-            "best_threshold",
-            task,
-            lambda seen, lanes: np.log(lanes["belief"] + 1e-300) - np.log(1 - lanes["belief"] + 1e-300),
-        )
-        return _ForAnyContext([[(float(np.exp(-np.logaddexp(0, -found))), 1.0)]] * task._layout.bins)
+        found = tune("best_threshold", task, lambda _, lanes: scipy.special.logit(lanes["belief"]).clip(-700), 2)
+        return _ForAnyContext([[(float(scipy.special.expit(found)), 1.0)]] * task._layout.bins)
     problem = task
     solution = vouched(optimum(problem))
     sets = solution.policy.intervals
