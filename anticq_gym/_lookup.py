@@ -18,28 +18,33 @@ from anticq_gym.envs._setup import Setup
 from anticq_gym.model._family import Family
 from anticq_gym.model._problem import Problem
 from anticq_gym.solvers._scoring._read_env import read_env, take_apart
-from anticq_gym.tasks._table import BASIC, HARD, STEP_LIMIT, as_problem, as_task, fair_step_limit
+from anticq_gym.tasks._table import NUDGE_LADDER, STEP_LIMIT, as_problem, as_task, fair_step_limit
+from anticq_gym.tasks._tiers import RUNGS, SHORT_NAMES, TIERS, env_id_of
 
-TIERS = {
-    "basic": [name + suffix for suffix in ("", "Memory") for name in BASIC],
-    "hard": [name + suffix for suffix in ("", "Memory") for name in HARD],
-}
-TASK_NAMES = [*TIERS["basic"], *TIERS["hard"]]
-GROUPS = {**TIERS, "all": TIERS["basic"]}
+GROUPS = {**TIERS, "nudge": list(NUDGE_LADDER), "all": TIERS["basic"]}
+"""The words that stand for several tasks."""
+_FILE_SUFFIXES = {"Memory": ("memory", "expected"), "Memory-v1": ("memory", "flat")}
+"""What may follow a problem file's name and a colon, with the observation and the reward that it stands for."""
 
 
 @functools.cache
 def _rungs() -> dict[Problem | Family, str]:
-    return {as_task(name): name for name in HARD}
+    return {as_task(name): name for name in RUNGS}
 
 
 def rung_of(setup: Setup) -> str | None:
-    """Which rung of the hard tier this is, whatever it has been named."""
+    """Which rung of a ladder this is, whatever it has been named."""
     return None if setup.num_problems else _rungs().get(setup.task)
 
 
 def tier_of(setup: Setup) -> str:
-    return "hard" if rung_of(setup) else "basic"
+    """The tier sets the budget, and what a result is ranked with. A user's own task counts as basic."""
+    rung = rung_of(setup)
+    if rung is None:
+        return "basic"
+    if is_open(setup):
+        return "open"
+    return "nudge" if rung in NUDGE_LADDER else "hard"
 
 
 def is_open(setup: Setup) -> bool:
@@ -67,17 +72,24 @@ def _find(task: Any) -> tuple[str, Setup]:
         raise ValueError(
             f"a task must be a name, an ID, a problem file, a Problem or an anticq env; got {_checks.brief(task)}"
         )
-    if (path := task.removesuffix(":Memory")).lower().endswith(".toml"):
-        suffix = "Memory" if path != task else ""
-        return Path(path).stem + suffix, Setup(as_problem(path), "memory" if suffix else "belief")
-    if "/" in task or "-v" in task:
-        module, _, env_id = task.rpartition(":")
-        if module:
-            import_users_module(module)
-        ours = [key for key, spec in gym.registry.items() if str(spec.entry_point).startswith("anticq_gym")]
-        return _find(gym.make(_checks.choice("env ID", env_id, ours)))
-    keywords = gym.spec(f"anticq/{_checks.choice('task', task, TASK_NAMES)}-v0").kwargs
-    return task, _find(as_task(keywords["problem"]))[1].replace(observation=keywords["observation"])
+    if task.lower().endswith(".toml"):
+        return Path(task).stem, Setup(as_problem(task))
+    path, _, suffix = task.rpartition(":")
+    if path.lower().endswith(".toml"):
+        observation, reward = _FILE_SUFFIXES[_checks.choice("version of a problem file", suffix, _FILE_SUFFIXES)]
+        return Path(path).stem + suffix, Setup(as_problem(path), observation, reward)
+    if task in SHORT_NAMES or not ("/" in task or "-v" in task):
+        keywords = gym.spec(env_id_of(_checks.choice("task", task, SHORT_NAMES))).kwargs
+        setup = _find(as_task(keywords["problem"]))[1]
+        return task, setup.replace(observation=keywords["observation"], reward=keywords.get("reward", "expected"))
+    module, _, env_id = task.rpartition(":")
+    if module:
+        import_users_module(module)
+    ours = [key for key, spec in gym.registry.items() if str(spec.entry_point).startswith("anticq_gym")]
+    if f"anticq/{env_id}" in ours:
+        env_id = f"anticq/{env_id}"
+    # Given the ID and not its spec, Gymnasium would warn that a -v0 with a -v1 beside it is out of date.
+    return _find(gym.make(gym.registry[_checks.choice("env ID", env_id, ours)]))
 
 
 def _from_env(env: gym.Env[Any, Any]) -> tuple[str, Setup]:
@@ -94,7 +106,10 @@ def _from_env(env: gym.Env[Any, Any]) -> tuple[str, Setup]:
             f"a task cannot have a step limit of {setup.step_limit:,}, since the optimum that it is compared with has "
             "none. Leave max_episode_steps out, or score on this env with evaluate"
         )
-    return (spec.name if spec else type(setup.task).__name__), setup
+    if spec is None:
+        return type(setup.task).__name__, setup
+    # An ID with flat rewards keeps its version, so that it can share a run folder with its -v0 twin.
+    return (f"{spec.name}-v{spec.version}" if setup.reward == "flat" and spec.version else spec.name), setup
 
 
 def import_users_module(name: str) -> ModuleType:

@@ -80,6 +80,7 @@ def compare(
     if scheduler is not None:
         require("dask")
     with RunFolder(out).locked() as folder:
+        _say_where_rewards_show_the_belief(named[0])
         failures = _run(folder.admit(jobs), folder, workers, scheduler)
         from anticq_gym.training._report._page import render
 
@@ -88,6 +89,17 @@ def compare(
         write_atomically(folder.path / "results.csv", _rows.to_csv(rows))
         write_atomically(folder.path / "report.html", render(results, rows, failures))
     return Comparison(rows, _rows.leaderboard(rows), failures, folder.path)
+
+
+def _say_where_rewards_show_the_belief(tasks: dict[str, Setup]) -> None:
+    names = [name for name, setup in tasks.items() if setup.memory and setup.reward == "expected"]
+    if names:
+        where = repr(names[0]) if len(names) == 1 else f"{len(names)} Memory tasks (-v0)"
+        print(
+            f"Note: the rewards of {where} show the belief, so a learner can copy it from them in training. "
+            "To test memory, use a Memory-v1 task or the open tier.",
+            file=sys.stderr,
+        )
 
 
 def _listed(items: Any) -> list[tuple[str | None, Any]]:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from anticq_gym._lookup import TASK_NAMES, find_object, find_task, tier_of
+from anticq_gym._lookup import find_object, find_task, tier_of
 from anticq_gym._support import _checks
 from anticq_gym._support._extras import require
 from anticq_gym.baselines._names import playing
@@ -16,6 +16,7 @@ from anticq_gym.envs import DetectionEnv
 from anticq_gym.envs._setup import Setup
 from anticq_gym.solvers import Evaluation, evaluate, optimal_policy, solve
 from anticq_gym.solvers._solve import optima
+from anticq_gym.tasks._tiers import SHORT_NAMES, env_id_of
 
 _RESULT_COLUMNS = {
     "task": "",
@@ -33,14 +34,14 @@ _RESULT_COLUMNS = {
 
 def run_list(arguments: Namespace) -> None:
     rows = []
-    for name in TASK_NAMES:
+    for name in SHORT_NAMES:
         setup = find_task(name)[1]
         problem = setup.replace(num_problems=1).pool.problems[0]
         numbers = {key: getattr(problem, key) for key in ("bins", "change_rate", "delay_cost", "false_alarm_cost")}
         rows.append(
             {
                 "task": name,
-                "id": f"anticq/{name}-v0",
+                "id": env_id_of(name),
                 "tier": tier_of(setup),
                 "observation": setup.observation,
                 "agent": problem._to_dict()["agent"]["kind"],

@@ -73,7 +73,7 @@ def make_learner(name: str, source: Any, setup: Setup, overrides: Mapping[str, A
         raise ValueError(f"the name {name!r} belongs to a baseline; give the learner another")
     check_nesting(f"the settings of {name}", overrides)
     first = _is_first_protocol(setup, protocol)
-    budget = FIRST_DEFAULTS["steps"] if first else BUDGETS[tier_of(setup)]
+    budget = FIRST_DEFAULTS["steps"] if first else BUDGETS["basic" if tier_of(setup) == "basic" else "hard"]
     if not isinstance(source, str) or ":" in source:
         learner = _users_learner(name, source, {"steps": budget, **overrides})
     elif BUILT_IN[_checks.choice("learner", source, [*BUILT_IN, "reference"])].train:

@@ -11,9 +11,11 @@ import jinja2
 from anticq_gym._support._style import own_style
 from anticq_gym.training._report import _figures
 from anticq_gym.training._report._ladders import ladder_figure
-from anticq_gym.training._report._rows import Row, TaskResults, leaderboard, medians, ranked, to_csv
+from anticq_gym.training._report._rows import Row, TaskResults, is_ranked, leaderboard, medians, to_csv
 
 _GROUPS = {
+    ("open", "memory"): "Open tier",
+    ("nudge", "belief"): "Nudges: belief tasks",
     ("hard", "belief"): "Hard tier: belief tasks",
     ("hard", "memory"): "Hard tier: Memory tasks",
     ("basic", "belief"): "Belief tasks",
@@ -44,7 +46,7 @@ def render(tasks: Sequence[TaskResults], rows: Sequence[Row], failures: Sequence
             sections.append(
                 {
                     "name": task.name,
-                    "group": ("hard" if task.rung else "basic", task.observation),
+                    "group": (task.tier, task.observation),
                     "optimal": task.optimal,
                     "methods": {row["method"]: row for row in summary if row["task"] == task.name},
                     "images": [_figures.as_data_uri(figure) for figure in figures],
@@ -63,7 +65,12 @@ def render(tasks: Sequence[TaskResults], rows: Sequence[Row], failures: Sequence
                             dict.fromkeys(name for task in members for name in task["methods"] if name != "optimal")
                         ),
                         "board": [row for row in board if (row["tier"], row["observation"]) == group],
-                        "profile": _figures.as_data_uri(_figures.profile_figure(ranked(rows, *group), colours)),
+                        "profile": _figures.as_data_uri(
+                            _figures.profile_figure(
+                                [row for row in rows if is_ranked(row) and (row["tier"], row["observation"]) == group],
+                                colours,
+                            )
+                        ),
                     }
                 )
         ladders = any(task.rung for task in tasks) and _figures.as_data_uri(ladder_figure(tasks, colours))

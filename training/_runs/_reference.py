@@ -7,38 +7,45 @@ import numpy as np
 from anticq_gym import baselines
 from anticq_gym.baselines._names import playing
 from anticq_gym.baselines._thresholds import seen_directly
+from anticq_gym.envs import DetectionEnv
 from anticq_gym.envs._setup import Setup
 from anticq_gym.model._family import Pool
-from anticq_gym.solvers import Solution, tradeoff_curve
+from anticq_gym.model._nudge import FIRST_NUDGE
+from anticq_gym.solvers import Solution, optimal_policy, tradeoff_curve
 from anticq_gym.solvers._pieces._cells import ends
 from anticq_gym.solvers._scoring._stopping_sets._cost_stopping_set import cost_and_parts
 from anticq_gym.solvers._search._goal import Goal
 from anticq_gym.solvers._solve import optima
+from anticq_gym.training._runs._example import example_of, never_stop
 from anticq_gym.training._runs._outcome import Record
-from anticq_gym.training._runs._score import require_finite, score
+from anticq_gym.training._runs._score import final_episodes, require_finite, score
+
+PARTS_TOLERANCE = 2e-3
+"""For the optimum's delay and false-alarm rate, which are only shown. Its cost is as exact as the solver makes it."""
+TRADEOFF_POINTS = 13
+VALUE_POINTS = 401
+MAX_VALUE_CORNERS = 2000
+"""The value function is drawn through its corners and jumps too, unless it has more of them than this."""
 
 
 def reference_results(setup: Setup) -> Record:
     """A family has no one value function or trade-off curve, and its figures are means over the test problems."""
     pool = setup.for_scoring().pool
     solutions, classical = optima(pool), optima(Pool([seen_directly(each) for each in pool.problems], pool.contexts))
-    results = {"optimal": _solved(solutions, setup), "classical": _solved(classical, setup)}
+    results = {"optimal": _solved(solutions, setup), "classical": _solved(classical, setup), **_baselines(setup)}
+    record = {"results": {name: require_finite(result) for name, result in results.items()}}
+    return record | _curves(solutions[0], setup) | (_examples(solutions, setup) if setup.memory else {})
+
+
+def _baselines(setup: Setup) -> dict[str, Record]:
+    results = {}
     for name, make in playing(setup.memory).items():
-        if name == "timer":
-            results[name] = _mean(
-                [{**dataclasses.asdict(baselines.timer(each)), "error": 0.0} for each in pool.problems]
-            )
+        if name == "timer":  # Its cost has a closed form.
+            timers = [baselines.timer(problem) for problem in setup.for_scoring().pool.problems]
+            results[name] = {**_mean([dataclasses.asdict(timer) for timer in timers]), "error": 0.0}
         else:
-            results[name] = score(make(setup.task), setup)
-    for result in results.values():
-        require_finite(result)
-    if setup.family:
-        return {"results": results, "value": [], "tradeoff": [[], []]}
-    return {
-        "results": results,
-        "value": [_value_curve(solutions[0], bin) for bin in range(setup.problem.bins)],
-        "tradeoff": [column.tolist() for column in tradeoff_curve(setup.problem, points=13)],
-    }
+            results[name] = score(make(setup.task), setup, episodes=final_episodes(setup))
+    return results
 
 
 def _mean(results: list[Record]) -> Record:
@@ -47,7 +54,7 @@ def _mean(results: list[Record]) -> Record:
 
 def _solved(solutions: list[Solution], setup: Setup) -> Record:
     def parts(solution: Solution) -> Record:
-        goal = Goal.of(solution.problem, None)._replace(aim=2e-3)
+        goal = Goal.of(solution.problem, None)._replace(aim=PARTS_TOLERANCE)
         found = cost_and_parts(solution, solution.policy.intervals, setup.step_limit, goal)
         return {
             "cost": solution.cost,
@@ -62,7 +69,24 @@ def _solved(solutions: list[Solution], setup: Setup) -> Record:
     }
 
 
+def _curves(solution: Solution, setup: Setup) -> Record:
+    """The value function by bin, and the least delay at each false-alarm rate."""
+    curves: Record = {"value": [], "tradeoff": [[], []]}
+    if not setup.family:
+        curves["value"] = [_value_curve(solution, bin) for bin in range(setup.problem.bins)]
+        if setup.action_count == FIRST_NUDGE:  # With nudges, a shorter delay can also be bought with money.
+            curves["tradeoff"] = [column.tolist() for column in tradeoff_curve(setup.problem, points=TRADEOFF_POINTS)]
+    return curves
+
+
 def _value_curve(solution: Solution, bin: int) -> list[list[float]]:
-    beliefs = ends(solution._cells)[solution._cells.bin == bin].ravel()
-    beliefs = np.union1d(np.linspace(0, 1, 401), beliefs if len(beliefs) <= 2000 else [])
+    corners = ends(solution._cells)[solution._cells.bin == bin].ravel()
+    beliefs = np.union1d(np.linspace(0, 1, VALUE_POINTS), corners if len(corners) <= MAX_VALUE_CORNERS else [])
     return [beliefs.tolist(), solution.value(beliefs, bin).tolist()]
+
+
+def _examples(solutions: list[Solution], setup: Setup) -> Record:
+    """The optimum's example episode, where the optimum stops in its problem, and how it goes on if nobody stops."""
+    example = example_of(optimal_policy(DetectionEnv(**setup.for_scoring().keywords())), setup)
+    example["episode"]["stopping_sets"] = solutions[example["episode"]["problem"]].policy.intervals
+    return {**example, "unstopped_episode": example_of(never_stop, setup)["episode"]}

@@ -4,6 +4,7 @@ import dataclasses
 import math
 from typing import Any
 
+from anticq_gym._lookup import tier_of
 from anticq_gym.envs import DetectionEnv
 from anticq_gym.envs._meter import Meter
 from anticq_gym.envs._setup import Setup
@@ -12,6 +13,12 @@ from anticq_gym.training._runs._outcome import Record
 
 MEASURED = ("cost", "error", "delay", "false_alarm_rate")
 """What every result has, be it a learner's, a baseline's or the optimum's."""
+EPISODES_BASIC, EPISODES_HARDER = 20_000, 10_000
+
+
+def final_episodes(setup: Setup) -> int:
+    """How many episodes a result rests on, where scoring must simulate. Those of the basic tier are the shortest."""
+    return EPISODES_BASIC if tier_of(setup) == "basic" else EPISODES_HARDER
 
 
 def score(policy: Any, setup: Setup, **options: Any) -> Record:

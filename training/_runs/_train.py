@@ -20,8 +20,9 @@ from anticq_gym.training._learners._by_name import Learner
 from anticq_gym.training._learners._settings import LEEWAY
 from anticq_gym.training._policies._store import SavedPolicy, save_policy
 from anticq_gym.training._runs._env_factory import MAX_SEED, EnvFactory, Usage, learner_seed
+from anticq_gym.training._runs._example import example_of
 from anticq_gym.training._runs._outcome import Outcome, Progress, Record
-from anticq_gym.training._runs._score import score
+from anticq_gym.training._runs._score import final_episodes, score
 
 CHECKPOINTS = [int(1_000_000 * 2.0**power) for power in range(-12, 20)]
 """The steps at which learning curves may have their points. They are the same for everyone, so that curves compare."""
@@ -29,9 +30,8 @@ FIRST_CHECKPOINT = 1 / 64
 """As a share of the budget."""
 PROGRESS_UPDATES = 100
 
-# Where scoring must simulate, it plays this many episodes. Those of the basic tier are the shortest.
-FINAL_EPISODES_BASIC, FINAL_EPISODES_HARDER = 20_000, 10_000
 CURVE_EPISODES_BASIC, CURVE_EPISODES_HARDER = 1000, 300
+"""Where scoring must simulate: the episodes for a point on the curve."""
 CURVE_TOLERANCE = 5e-4
 """Where scoring need not simulate: the error of a point on the curve, as a share of the optimal cost."""
 
@@ -106,6 +106,11 @@ def train_and_score(setup: Setup, learner: Learner, seed: int, progress: Progres
             record["result"] = _final_score(policy, setup, seed)
         except Exception:  # The training may have taken hours, so its policy is kept all the same.
             return Outcome(policy=saved, error=traceback.format_exc())
+        if setup.memory:
+            try:
+                record |= example_of(policy, setup)
+            except Exception as error:  # A picture is not worth a result.
+                record["no_example"] = f"{type(error).__name__}: {error}"
     budget, used = learner.settings["steps"], record["steps_used"]
     record["curve"].append([budget if used <= LEEWAY * budget else used, record["result"]["cost"]])
     record["scoring_seconds"] += _cpu_seconds() - began
@@ -161,7 +166,7 @@ def _defaults(function: Callable[..., Any], settings: Record) -> Record:
 
 
 def _final_score(policy: Any, setup: Setup, seed: int) -> Record:
-    episodes = FINAL_EPISODES_BASIC if tier_of(setup) == "basic" else FINAL_EPISODES_HARDER
+    episodes = final_episodes(setup)
     if _quick_score(policy, setup, TRIAL_EPISODES, TRIAL_SEED)["truncation_rate"] > OFTEN_TRUNCATED:
         episodes = FINAL_EPISODES_TRUNCATED
     return score(policy, setup, episodes=episodes, seed=seed)

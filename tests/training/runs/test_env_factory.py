@@ -1,5 +1,9 @@
 """What `make_env` gives a learner, and what it keeps back."""
 
+import copy
+import pickle
+
+import gymnasium as gym
 import numpy as np
 import pytest
 
@@ -37,3 +41,69 @@ def test_the_factory_offers_exploring_starts_and_hides_the_belief_on_memory_task
     assert make_env().reset()[0][0] == 0 and np.ptp(make_env(50, sb3=True, exploring_starts=True).reset()[:, 0]) > 0.5
     env = factory("RatingsMemory")(50, exploring_starts=True)
     assert set(np.unique([env.reset()[0], env.step(np.zeros(50, int))[0]])) == {0, 1}
+
+
+OPEN = "Whisper1Memory-v1"
+
+
+def last_infos(make_env, **keywords):
+    """The info of a step that ends an episode, from each kind of env that `make_env` makes."""
+    single = make_env(**keywords)
+    vectors = {mode: make_env(2, autoreset_mode=mode, **keywords) for mode in ("NextStep", "Disabled", "SameStep")}
+    infos = {mode: env.step(np.ones(2, int))[4] for mode, env in vectors.items()}
+    assert infos["SameStep"]["final_obs"].shape == (2,)
+    (sb3 := make_env(2, sb3=True, **keywords)).reset()
+    own_keys = {"terminal_observation", "TimeLimit.truncated"}
+    return [
+        *(env.step(1)[4] for env in (copy.deepcopy(single), pickle.loads(pickle.dumps(single)), single.unwrapped)),
+        infos["NextStep"],
+        infos["Disabled"],
+        infos["SameStep"]["final_info"],
+        sb3.step(np.ones(2, int))[3][0].keys() - own_keys,
+    ]
+
+
+@pytest.mark.parametrize("task", [OPEN, "BettingMemory-v1", "Nudge1Memory-v1"])
+def test_an_open_task_has_empty_infos_until_hindsight_is_asked_for(factory, usage, task):
+    assert not any(last_infos(factory(task))) and not usage.hindsight
+    assert all({"delay", "false_alarm"} <= set(info) for info in last_infos(factory(task), hindsight=True))
+    assert usage.hindsight
+
+
+def test_other_tasks_keep_their_last_info(factory):
+    assert all({"delay", "false_alarm"} <= set(info) for info in last_infos(factory("Whisper1Memory")))
+
+
+@pytest.mark.parametrize("hindsight", [False, True])
+def test_an_open_task_withholds_its_model(factory, hindsight):
+    make_env = factory(OPEN)
+    single, vector, sb3 = (make_env(count, sb3=count == 3, hindsight=hindsight) for count in (None, 1, 3))
+    for name in ("problem", "family"):
+        for read in (single.unwrapped.__getattribute__, vector.__getattribute__, vector.get_attr, sb3.get_attr):
+            with pytest.raises(AttributeError, match="the exact belief follows"):
+                read(name)
+
+
+@pytest.mark.parametrize(
+    "keywords",
+    [{"reward": "expected"}, {"info": "full"}, {"observation": "belief"}, {"split": "test"}, {"change_rate": 0.5}],
+)
+def test_no_keyword_changes_the_task(factory, keywords):
+    with pytest.raises(TypeError, match="The task fixes"):
+        factory(OPEN)(4, **keywords)
+
+
+def test_an_open_task_has_no_exploring_starts_and_hindsight_is_a_flag(factory):
+    with pytest.raises(ValueError, match="no exploring starts"):
+        factory(OPEN)(4, exploring_starts=True)
+    with pytest.raises(ValueError, match="True or False"):
+        factory(OPEN)(4, hindsight="false")
+
+
+def test_a_sealed_env_plays_the_same_episodes_and_other_envs_are_counted_apart(factory, usage):
+    sealed, plain = factory(OPEN)(8), gym.make_vec(f"anticq/{OPEN}", 8)
+    sealed.reset(seed=3), plain.reset(seed=3)
+    for actions in np.random.default_rng(0).random((200, 8)) < 0.02:
+        for ours, theirs in zip(sealed.step(actions)[:4], plain.step(actions)[:4], strict=True):
+            assert np.array_equal(ours, theirs)
+    assert 1500 < usage.given.total() == usage.elsewhere.total() == usage.steps / 2
