@@ -13,7 +13,7 @@ from anticq_gym.envs._base import one_info
 from anticq_gym.envs._inputs import check_options
 from anticq_gym.envs._setup import OWN_KEYWORDS
 
-_GOING: dict[str, Any] = {"TimeLimit.truncated": False}
+_NOT_TRUNCATED: dict[str, Any] = {"TimeLimit.truncated": False}
 
 
 class SB3VecEnv(VecEnv):
@@ -50,17 +50,22 @@ class SB3VecEnv(VecEnv):
         self._actions = actions
 
     def step_wait(self) -> VecEnvStepReturn:
-        observations, rewards, terminated, truncated, info = self._vector_env.step(self._actions)
-        env, dones = self._vector_env, terminated | truncated
-        infos = [_GOING.copy() for _ in range(self.num_envs)]
+        env = self._vector_env
+        observations, rewards, terminated, truncated, info = env.step(self._actions)
+        dones = terminated | truncated
         if env._full:
-            infos = [{**own, **_GOING} for own in self._full_infos()]
-        if len(ended := np.flatnonzero(dones)):
-            columns = ended, info["delay"][ended], info["false_alarm"][ended], ~terminated[ended]
-            rows = zip(*(column.tolist() for column in columns), observations[ended], strict=True)
-            for index, delay, false_alarm, cut, last in rows:
-                final = infos[index] if env._full else {"delay": delay, "false_alarm": false_alarm}
-                final["TimeLimit.truncated"], final["terminal_observation"], infos[index] = cut, last, final
+            infos = [{**own, **_NOT_TRUNCATED} for own in self._full_infos()]
+        else:
+            infos = [_NOT_TRUNCATED.copy() for _ in range(self.num_envs)]
+        ended = np.flatnonzero(dones)
+        if len(ended):
+            # The keys that start with an underscore are Gymnasium's masks. An open task's info has no key at all.
+            final = {} if env._full else {key: info[key][ended].tolist() for key in info if not key.startswith("_")}
+            final["TimeLimit.truncated"] = (~terminated[ended]).tolist()
+            final["terminal_observation"] = observations[ended]
+            for key, values in final.items():
+                for index, value in zip(ended.tolist(), values, strict=True):
+                    infos[index][key] = value
             observations = env._restart(dones)
             if env._full:
                 fresh = self._full_infos()

@@ -1,6 +1,7 @@
 """The reference learners: Stable-Baselines3's algorithms, undiscounted."""
 
 import inspect
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -14,6 +15,7 @@ from stable_baselines3.common.utils import LinearSchedule
 from stable_baselines3.common.vec_env import VecFrameStack, VecNormalize
 
 from anticq_gym._support import _checks
+from anticq_gym.model._nudge import STOP
 from anticq_gym.training._features import FourierFeatures
 from anticq_gym.training._learners._recurrent_buffer import PaddedAtOnce
 from anticq_gym.training._learners._settings import LEEWAY, OURS
@@ -75,7 +77,9 @@ def _build(settings: dict[str, Any], make_env: Callable[..., Any], seed: int) ->
     if settings["algorithm"] == "RecurrentPPO":
         model.rollout_buffer.__class__ = PaddedAtOnce
     if (bias := settings.get("stop_bias")) and hasattr(model.policy, "action_net"):
-        model.policy.action_net.bias.data[1] = bias
+        # The odds of stopping are against all the ways to continue together.
+        ways_to_continue = model.action_space.n - 1
+        model.policy.action_net.bias.data[STOP] = bias + math.log(ways_to_continue)
     model.set_logger(Logger(None, []))  # The default logger makes a folder for every run.
     return model
 
