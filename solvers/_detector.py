@@ -1,6 +1,7 @@
-"""The optimal rule as a streaming object."""
+"""A stopping rule as a streaming object, for a loop of the user's own."""
 
 import bisect
+import functools
 import math
 import numbers
 import warnings
@@ -9,38 +10,48 @@ from typing import Any
 import numpy as np
 
 from anticq_gym._support import _checks
+from anticq_gym._support._checks import Flags, Floats
 from anticq_gym._support._jit import specialise
 from anticq_gym.model._events import make_scratch
 from anticq_gym.model._follow import TRACK, follow_one, require_known_start, restart
+from anticq_gym.model._nudge import FIRST_NUDGE, STOP
 from anticq_gym.model._packing import PublicGaussian, layout_of, packed_of
 from anticq_gym.model._problem import Problem
-from anticq_gym.solvers._optimal_policy import MemoryPolicy, edges_of
-from anticq_gym.solvers._policy import Intervals
+from anticq_gym.solvers._optimal_policy import ActionTable, MemoryPolicy
+from anticq_gym.solvers._policy import IntervalPolicy, Intervals
 from anticq_gym.solvers._solution import AccuracyWarning
 from anticq_gym.solvers._solve import optimum, vouched
 from anticq_gym.solvers._tradeoff import least_delay_within
 from anticq_gym.tasks._table import as_problem
 
-FORMAT = 1
-_INTEGERS = frozenset({int, np.int64, np.int32, np.uint8, bool})
+FORMAT = 2
+"""Of a pickled detector. Format 1 held stopping sets where this holds regions, and no log-odds."""
 IMPOSSIBLE = (
     "has likelihood zero: {when} no agent of this problem acts so. Real people slip, so give the "
     "problem a lapse, such as lapse=0.02"
 )
+_STORED_FIELDS = ("belief", "sure_log_odds", "bin", "steps", "peak", "peak_step")
+_INTEGERS = frozenset({int, np.int64, np.int32, np.uint8, bool})
+_NOT_SAID: Any = ...
 
 
 class Detector:
     """Feed it each agent's action in turn, and it says when to raise the alarm.
 
+    By default it is the optimal rule for the problem's own costs. It keeps a few numbers however long the stream is,
+    and can be pickled at any point.
+
     Args:
         problem: A `Problem`, a task's name or a problem file.
         false_alarm_rate: The chance of an alarm before the change that you can bear. It takes the place of the
-            problem's false-alarm cost: the detector has the least delay, of those that some cost makes optimal and
-            that keep within it.
-        threshold: Raise the alarm once the belief is strictly above this, whatever the costs. Nothing is solved.
+            problem's false-alarm cost. The detector keeps within it, and is at least as quick as every plain
+            threshold that does.
+        threshold: Raise the alarm once the belief is strictly above this, whatever the costs, and never nudge.
+            Nothing is solved.
 
     Attributes:
-        problem: The problem; with `false_alarm_rate`, at the false-alarm cost that was found.
+        problem: The problem; with `false_alarm_rate`, at the false-alarm cost that comes nearest to that rate.
+        false_alarm_rate: The rate that was asked for, or None.
         threshold: The threshold that was given, or None.
         belief: The chance that the change has happened.
         alarm: Whether the rule has said stop since the last `reset`.
@@ -52,125 +63,180 @@ class Detector:
     ) -> None:
         self.problem = as_problem(problem)
         require_known_start(self.problem)
+        self.false_alarm_rate: float | None = None
+        self.threshold: float | None = None
         if threshold is not None and false_alarm_rate is not None:
             raise ValueError("give false_alarm_rate or threshold, not both")
-        self.threshold = None if threshold is None else _checks.number("threshold", threshold, 0, 1)
-        if self.threshold is not None:
-            above = [(math.nextafter(self.threshold, 1), 1.0)] if self.threshold < 1 else []
-            self._sets: list[Intervals] = [above] * self.problem.bins
-        elif false_alarm_rate is None:
-            self._sets = vouched(optimum(self.problem)).policy.intervals
-        else:
-            wanted = _checks.number("false_alarm_rate", false_alarm_rate, 0, 1, above=True)
-            point, advice = least_delay_within(self.problem, wanted)
-            self.problem, self._sets = self.problem.replace(false_alarm_cost=point.price), point.sets
+        if threshold is not None:
+            self.threshold = _checks.number("threshold", threshold, 0, 1)
+            policy = IntervalPolicy([[(math.nextafter(self.threshold, 2), 1.0)]] * self.problem.bins)
+        elif false_alarm_rate is not None:
+            self.false_alarm_rate = _checks.number("false_alarm_rate", false_alarm_rate, 0, 1, above=True)
+            point, advice = least_delay_within(self.problem, self.false_alarm_rate)
+            self.problem, policy = self.problem.replace(false_alarm_cost=point.price), IntervalPolicy(point.sets)
             if advice:
                 warnings.warn(advice, AccuracyWarning, stacklevel=2)
-        self._lanes = np.zeros(1, TRACK)
-        self._bind()
+        else:
+            policy = vouched(optimum(self.problem)).policy
+        self._prepare(policy)
         self.reset()
 
     def reset(self) -> None:
-        """Start again from the problem's initial belief."""
-        restart(self._packed.problems, self._lanes[0])
+        """Start again from the problem's initial belief, to watch for another change."""
+        restart(self._packed.problems, self._track[0])
         self.belief = float(self.problem.initial_belief)
-        self.alarm = bisect.bisect_right(self._edges[self.problem.initial_bin], self.belief) % 2 == 1
+        self.alarm = self._advice(self.problem.initial_bin) == STOP
         self.alarm_step: int | None = 0 if self.alarm else None
 
-    def update(self, action: Any, second_action: Any = None, physical: Any = None) -> bool:
+    def update(self, action: Any, second_action: Any = None, physical: Any = None, *, nudge: Any = _NOT_SAID) -> bool:
         """Take in one agent, and return `alarm`. An event that is refused changes nothing.
 
-        `action` is the signal itself where a Gaussian signal is public. `second_action`, and the `physical` state
-        from 0 to 1, are for problems that have them.
+        Args:
+            action: What the agent did. Where a Gaussian signal is public it is that signal, in the units of the
+                problem's `signal_mean` and `signal_scale`.
+            second_action: Its second action, if the problem has a second stage.
+            physical: The physical state, from 0 to 1, if the problem has one.
+            nudge: Which of the problem's nudges this agent was given, counting from 0, or None for none. It need not
+                be the one that the detector advised. It may be left out whenever the detector advised none.
         """
-        if (
-            self._plain
-            and type(action) in _INTEGERS
-            and 0 <= action < self._actions
-            and second_action is physical is None
-        ):
+        # The usual event is checked in one line, since the checks take longer than the update itself.
+        usual = self._actions_only and type(action) in _INTEGERS and second_action is None and physical is None
+        if usual and 0 <= action < self._layout.actions:
             second, reading, bin = 0, 0.0, 0
         else:
-            action, second, reading, bin = self._checked(action, second_action, physical)
-        belief = self._follow(self._packed, self._lanes, self._scratch, 0, action, second, reading, bin)
-        if belief != belief:
-            raise ValueError(
-                f"the event at step {self.steps + 1} " + IMPOSSIBLE.format(when=f"at the belief {self.belief:.4g}")
-            )
+            action, second, reading, bin = self._checked_event(action, second_action, physical)
+        way = 0 if nudge is _NOT_SAID and not self._has_nudges else self._checked_way(nudge)
+
+        belief = self._follow(self._packed, self._track, self._scratch, way, action, second, reading, bin)
+        if math.isnan(belief):
+            when = f"at the belief {self.belief:.4g}" + (f", and given nudge {way - 1}," if way else "")
+            raise ValueError(f"the event at step {self.steps + 1} " + IMPOSSIBLE.format(when=when))
         self.belief = belief
-        if not self.alarm and bisect.bisect_right(self._edges[bin], belief) & 1:
+        if not self.alarm and self._advice(bin) == STOP:
             self.alarm, self.alarm_step = True, self.steps
         return self.alarm
 
     @property
+    def nudge(self) -> int | None:
+        """Which of the problem's nudges to give the next agent, counting from 0, or None for none."""
+        advice = self._advice(bin=0)  # A problem with nudges has one bin.
+        return advice - FIRST_NUDGE if advice >= FIRST_NUDGE and not self.alarm else None
+
+    @property
     def steps(self) -> int:
         """How many updates there have been since the last `reset`."""
-        return int(self._lanes["steps"][0])
+        return int(self._track["steps"][0])
 
     @property
     def change_step(self) -> int | None:
         """If the change has happened, the likeliest first update after it, from 1; 0 is before the start."""
-        return int(self._lanes["peak_step"][0]) if self.belief > 0 else None
+        return int(self._track["peak_step"][0]) if self.belief > 0 else None
 
     def predict(
         self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = True
     ) -> tuple[Any, Any]:
         """Play the problem's Memory task, for one observation or a batch. This leaves the stream alone."""
-        return self._policy.predict(observation, state, episode_start, deterministic)
+        return self._memory_policy.predict(observation, state, episode_start, deterministic)
 
     def __repr__(self) -> str:
         return f"<Detector at step {self.steps}: belief {self.belief:.4g}, {'alarm' if self.alarm else 'no alarm'}>"
 
-    def _checked(self, action: Any, second: Any, physical: Any) -> tuple[int, int, float, int]:
-        if (second is None) == (self._seconds > 0) or (physical is None) == self._physical:
-            needs = ["action", *["second_action"] * (self._seconds > 0), *["physical"] * self._physical]
-            raise ValueError(f"an event of this problem is its {' and '.join(needs)}, no more and no less")
-        if self._sign:
-            if not (type(action) is float and -1e12 < action < 1e12):
-                action = _checks.number("action, which here is the Gaussian signal,", action)
-            return 0, 0, self._sign * action, 0
-        if not (type(action) is int and 0 <= action < self._actions):
-            action = _index("action", action, self._actions)
-        if second is not None and not (type(second) is int and 0 <= second < self._seconds):
-            second = _index("second_action", second, self._seconds)
-        if physical is None:
-            return action, 0, 0.0, 0
-        if not (type(physical) is float and 0 <= physical < 1):
-            physical = min(_checks.number("physical", physical, 0, 1), 1 - 1e-16)
-        return action, second or 0, physical, int(physical * self._bins)
+    def _prepare(self, policy: IntervalPolicy) -> None:
+        """Make all that follows from the problem and the policy, which a pickle leaves out."""
+        self._policy, self._layout, self._packed = policy, layout_of(self.problem), packed_of(self.problem)
+        self._starts = [[low for low, _, _ in regions[1:]] for regions in policy.regions]
+        self._advices = [[action for _, _, action in regions] for regions in policy.regions]
+        self._actions_only = not self._layout.physical and self._layout.kind is not PublicGaussian
+        self._has_nudges = bool(self.problem.nudges)
+        self._track, self._scratch = np.zeros(1, TRACK), make_scratch(self._packed, self._layout.actions, 1)
+        self._follow = specialise(follow_one, self._packed, self._track, self._scratch, 0, 0, 0, 0.0, 0)
 
-    def _bind(self) -> None:
-        layout, self._packed = layout_of(self.problem), packed_of(self.problem)
-        self._actions, self._seconds, self._bins, self._physical = *layout[1:4], layout.physical
-        self._sign = math.copysign(1, self.problem.signal_shift or 1) if layout.kind is PublicGaussian else 0.0
-        self._plain, self._scratch = not (layout.physical or self._sign), make_scratch(self._packed, layout.actions, 1)
-        self._follow = specialise(follow_one, self._packed, self._lanes, self._scratch, 0, 0, 0, 0.0, 0)
-        self._edges = edges_of([self._sets])[0].tolist()
-        self._policy = MemoryPolicy(self.problem, lambda problem: self._sets)
+    @functools.cached_property
+    def _memory_policy(self) -> MemoryPolicy:
+        return MemoryPolicy(self.problem, lambda problem: self._policy)
+
+    @property
+    def _sets(self) -> list[Intervals]:
+        """For each bin, the intervals of the belief on which the alarm is raised."""
+        return self._policy.intervals
+
+    def _advice(self, bin: int) -> int:
+        """The policy's action at the present belief."""
+        return self._advices[bin][bisect.bisect_right(self._starts[bin], self.belief)]
+
+    def _alarms_at(self, beliefs: Floats, bins: Any) -> Flags:
+        """Whether the alarm is raised at each of many beliefs."""
+        return np.asarray(ActionTable([self._policy]).actions(beliefs, bins) == STOP)
+
+    def _checked_event(self, action: Any, second: Any, physical: Any) -> tuple[int, int, float, int]:
+        """Return the first action, the second, the reading and the bin."""
+        layout = self._layout
+        has_second, has_physical = layout.second_actions > 0, layout.physical
+        if (second is not None) != has_second or (physical is not None) != has_physical:
+            needs = ["action", *["second_action"] * has_second, *["physical"] * has_physical]
+            raise ValueError(f"an event of this problem is its {' and '.join(needs)}, no more and no less")
+        if layout.kind is PublicGaussian:
+            return 0, 0, self._standard_signal(action), 0
+        action = _index("action", action, layout.actions)
+        second = _index("second_action", second, layout.second_actions) if has_second else 0
+        if not has_physical:
+            return action, second, 0.0, 0
+        reading = min(_checks.number("physical", physical, 0, 1), math.nextafter(1, 0))  # 1 lies in the last bin.
+        return action, second, reading, int(reading * layout.bins)
+
+    def _standard_signal(self, signal: Any) -> float:
+        """In standard deviations from the mean before the change, and turned so that the change raises it."""
+        signal = _checks.number("action, which here is the Gaussian signal,", signal)
+        standard = (signal - self.problem.signal_mean) / self.problem.signal_scale
+        return standard if (self.problem.signal_shift or 0) > 0 else -standard
+
+    def _checked_way(self, nudge: Any) -> int:
+        if nudge is _NOT_SAID and self.nudge is not None:
+            raise ValueError(
+                f"the detector advised nudge {self.nudge}, so it must be told what this agent was given: "
+                f"nudge={self.nudge}, another nudge's number, or nudge=None for none"
+            )
+        if nudge is _NOT_SAID or nudge is None:
+            return 0
+        if not self._has_nudges:
+            raise ValueError(f"this problem has no nudges, so nudge must be None, got {_checks.brief(nudge)}")
+        if isinstance(nudge, bool | np.bool_):  # False would be taken for nudge 0.
+            raise ValueError(f"nudge must be the number of a nudge, counting from 0, or None for none; got {nudge}")
+        return 1 + _index("nudge", nudge, len(self.problem.nudges))
 
     def __getstate__(self) -> dict[str, Any]:
-        lane = {name: self._lanes[name][0].item() for name in ("belief", "bin", "steps", "peak", "peak_step")}
         return {
             "format": FORMAT,
             "problem": self.problem.to_toml(),
-            "sets": self._sets,
+            "regions": self._policy.regions,
+            "false_alarm_rate": self.false_alarm_rate,
             "threshold": self.threshold,
-            "lane": lane,
+            "lane": {name: self._track[name][0].item() for name in _STORED_FIELDS},
             "alarm_step": self.alarm_step,
         }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if state["format"] > FORMAT:
             raise ValueError(f"this detector was saved in format {state['format']}; upgrade anticq-gym to read it")
-        self.problem, self._sets, self._lanes = Problem.from_toml(state["problem"]), state["sets"], np.zeros(1, TRACK)
+        if state["format"] == 1:
+            state = state | {
+                "regions": IntervalPolicy(state["sets"]).regions,
+                "false_alarm_rate": None,
+                "threshold": None,
+            }
+        self.problem = Problem.from_toml(state["problem"])
+        self.false_alarm_rate, self.threshold = state["false_alarm_rate"], state["threshold"]
+        self._prepare(IntervalPolicy.from_regions(state["regions"]))
         for name, value in state["lane"].items():
-            self._lanes[name] = value
+            self._track[name] = value
         self.belief, self.alarm_step = state["lane"]["belief"], state["alarm_step"]
-        self.alarm, self.threshold = self.alarm_step is not None, state.get("threshold")
-        self._bind()
+        self.alarm = self.alarm_step is not None
 
 
 def _index(name: str, value: Any, count: int) -> int:
+    """Accept a whole number of any type, such as the 1.0 of a data frame's column, from 0 to `count` - 1."""
+    if type(value) is int and 0 <= value < count:
+        return value
     value = value.item() if isinstance(value, np.generic | np.ndarray) and np.ndim(value) == 0 else value
     whole = isinstance(value, numbers.Real) and value in range(count)
     return _checks.integer(name, int(value) if whole else value, 0, count - 1)

@@ -1,5 +1,6 @@
 """Policies that know their problem: they tell a family's problems apart, and follow the belief from the events."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -10,52 +11,110 @@ from anticq_gym.envs._setup import Setup
 from anticq_gym.model._events import make_scratch
 from anticq_gym.model._family import SPLITS, Family
 from anticq_gym.model._follow import EVENT, TRACK, follow_lanes, require_known_start
-from anticq_gym.model._packing import Packed, pack
+from anticq_gym.model._packing import pack
 from anticq_gym.model._problem import Problem
-from anticq_gym.solvers._policy import Intervals
+from anticq_gym.solvers._policy import IntervalPolicy, Intervals
 from anticq_gym.solvers._scoring._read_env import read_env
 from anticq_gym.solvers._solve import optimum, rough_optimum, vouched
 
+FORMAT = 2
+"""Of a pickled `MemoryPolicy`. Format 1 had no number, and held stopping sets where this holds regions."""
+
+
+def optimal_policy(env: Any) -> Any:
+    """The optimal policy for an env of this suite or its ID: belief or Memory, one problem or a family.
+
+    It acts on the env's observations alone, and uses the problem's nudges where they pay.
+    """
+    setup = read_env(env).setup
+    if setup.family:
+        return MemoryPolicy(setup.family, _rough_policy) if setup.memory else ByContext(setup.family, _rough_policy)
+    policy = vouched(optimum(setup.problem)).policy
+    return MemoryPolicy(setup.problem, lambda problem: policy) if setup.memory else policy
+
+
+def _rough_policy(problem: Problem) -> IntervalPolicy:
+    return rough_optimum(problem).policy
+
+
+_rough_sets = _rough_policy  # A family's `MemoryPolicy` of format 1 names this, and cannot be unpickled without it.
+
 
 class ByContext:
-    """Makes a policy for each problem of a family when its context first shows, and plays it on belief observations."""
+    """Makes a policy for each problem of a family when its context first shows, and plays it on belief observations.
+
+    Attributes:
+        problems: The problems that have shown so far.
+        made: Their policies, in the same order.
+    """
 
     def __init__(self, family: Family, make: Callable[[Problem], Any]) -> None:
         self._family, self._make, self._size = family, make, len(family._bounds[0])
-        self._unread, self._known, self._places = list(SPLITS), {}, {}  # type: ignore[var-annotated]
+        self._unread = list(SPLITS)  # The test split is read first, since most uses never need the larger one.
+        self._known: dict[bytes, Problem] = {}
+        self._places: dict[bytes, int] = {}
         self.problems: list[Problem] = []
         self.made: list[Any] = []
-
-    def places(self, observations: Any) -> Integers:
-        """For each observation, where its problem is in `problems` and its policy in `made`."""
-        contexts = np.ascontiguousarray(np.atleast_2d(observations)[:, -self._size :], np.float32) + np.float32(0)
-        keys = contexts.view(f"V{4 * self._size}").ravel()
-        if len(keys) and (contexts == contexts[0]).all():
-            return np.full(len(keys), self._place(keys[0].tobytes()))
-        return np.array([self._place(key) for key in keys.tolist()], np.int64)
-
-    def _place(self, key: bytes) -> int:
-        if key not in self._places:
-            while key not in self._known and self._unread:
-                pool = self._family._pool(self._unread.pop(), None)
-                for problem, context in zip(pool.problems, pool.contexts + np.float32(0), strict=True):
-                    if self._known.setdefault(context.tobytes(), problem) != problem:
-                        raise ValueError(
-                            "two problems of the family have one context, so no policy can tell them apart"
-                        )
-            if key not in self._known:
-                raise ValueError("this observation's context is that of no problem in the family's default splits")
-            self._places[key] = len(self.made)
-            self.problems.append(self._known[key])
-            self.made.append(self._make(self._known[key]))
-        return int(self._places[key])
 
     def __call__(self, observations: Any) -> Integers:
         rows, places = np.atleast_2d(observations), self.places(observations)
         actions, order = np.zeros(len(rows), np.int64), np.argsort(places, kind="stable")
-        for own in np.split(order, np.flatnonzero(np.diff(places[order])) + 1):
-            actions[own] = self.made[places[own[0]]](rows[own, : -self._size])
+        for alike in np.split(order, np.flatnonzero(np.diff(places[order])) + 1):
+            actions[alike] = self.made[places[alike[0]]](rows[alike, : -self._size])
         return actions.reshape(np.shape(observations)[:-1])
+
+    def places(self, observations: Any) -> Integers:
+        """For each observation, where its problem is in `problems` and its policy in `made`."""
+        contexts = np.atleast_2d(observations)[:, -self._size :]
+        if len(contexts) and (contexts == contexts[0]).all():
+            return np.full(len(contexts), self._place(_keys(contexts[:1])[0]))
+        return np.array([self._place(key) for key in _keys(contexts)], np.int64)
+
+    def _place(self, key: bytes) -> int:
+        if key not in self._places:
+            while key not in self._known and self._unread:
+                self._read(self._unread.pop())
+            if key not in self._known:
+                raise ValueError("this observation's context is that of no problem in the family's default splits")
+            self.made.append(self._make(self._known[key]))
+            self.problems.append(self._known[key])
+            self._places[key] = len(self.made) - 1
+        return self._places[key]
+
+    def _read(self, split: str) -> None:
+        pool = self._family._pool(split, None)
+        for key, problem in zip(_keys(pool.contexts), pool.problems, strict=True):
+            if self._known.setdefault(key, problem) != problem:
+                raise ValueError("two problems of the family have one context, so no policy can tell them apart")
+
+
+def _keys(contexts: Any) -> list[bytes]:
+    """Each row as bytes. Adding zero turns -0.0 into 0.0, so that equal contexts have equal bytes."""
+    rows = np.ascontiguousarray(contexts, np.float32) + np.float32(0)
+    return list(rows.view(f"V{rows.itemsize * rows.shape[1]}").ravel().tolist())
+
+
+class ActionTable:
+    """The regions of several policies, to look up the actions at many exact beliefs at once.
+
+    An `IntervalPolicy` cannot serve, since it reads a belief as an env shows it, in float32.
+    """
+
+    def __init__(self, policies: Sequence[IntervalPolicy]) -> None:
+        most = max(len(regions) for policy in policies for regions in policy.regions)
+        self._starts = np.full((len(policies), len(policies[0].regions), most), np.inf)
+        self._actions = np.zeros(self._starts.shape, np.int64)
+        for place, policy in enumerate(policies):
+            for bin, regions in enumerate(policy.regions):
+                starts, _, actions = zip(*regions, strict=True)
+                self._starts[place, bin, : len(regions)], self._actions[place, bin, : len(regions)] = starts, actions
+
+    def __len__(self) -> int:
+        return len(self._starts)
+
+    def actions(self, beliefs: Floats, bins: Any, policies: Any = 0) -> Integers:
+        regions = (self._starts[policies, bins] <= beliefs[:, None]).sum(axis=1) - 1
+        return self._actions[policies, bins, regions]
 
 
 def edges_of(sets: Sequence[Sequence[Intervals]]) -> Floats:
@@ -74,71 +133,85 @@ def stops_at(edges: Floats, beliefs: Floats) -> Integers:
 
 
 class MemoryPolicy:
-    """Follows the belief from Memory observations, and stops on given sets. Its state is the lanes."""
+    """Follows the belief from Memory observations, and then acts as a policy of the belief would."""
 
-    def __init__(self, task: Problem | Family, sets_of: Callable[[Problem], Sequence[Intervals]]) -> None:
+    def __init__(self, task: Problem | Family, policy_of: Callable[[Problem], IntervalPolicy]) -> None:
         self._setup = Setup(task, "memory", split="test" if isinstance(task, Family) else None)
         require_known_start(self._setup.pool.problems[0])
-        self._family = ByContext(task, sets_of) if isinstance(task, Family) else None
-        self._edges = np.zeros(0) if self._family else edges_of([sets_of(self._setup.problem)])
-        self._packed: Packed = self._setup.packed
+        self._by_context = ByContext(task, policy_of) if isinstance(task, Family) else None
+        self._problems = self._by_context.problems if self._by_context else [self._setup.problem]
+        self._policies = self._by_context.made if self._by_context else [policy_of(self._setup.problem)]
+        self._table: ActionTable | None = None
 
     def predict(
         self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = True
     ) -> tuple[Integers, Any]:
-        rows, actions = np.atleast_2d(np.asarray(observation, np.float32)), self._setup.layout.actions
-        shown = rows[:, :actions]
-        if rows.shape[1:] != self._setup.bounds[0].shape or ((shown != 0) & (shown != 1)).any():
+        """Act on one observation or a batch. The state holds each episode's belief, as `TRACK` records."""
+        rows = np.atleast_2d(np.asarray(observation, np.float32))
+        at_reset = self._at_reset(rows)
+        if state is None and not at_reset.all():
+            raise ValueError("this policy must see an episode from its reset, and get back the state that it returns")
+        # NumPy copies records field by field, which is far slower than copying their bytes.
+        tracks = np.zeros(len(rows), TRACK) if state is None else state.view(np.uint8).copy().view(TRACK)
+        if self._by_context and at_reset.any():
+            tracks["problem"][at_reset] = self._by_context.places(rows[at_reset])
+        if self._table is None or len(self._table) < len(self._policies):
+            self._packed, self._table = pack(self._problems), ActionTable(self._policies)
+
+        # Rounding the physical state to float32 can make an event impossible, about once in 1e7 steps. It is skipped.
+        scratch, events = make_scratch(self._packed, self._setup.layout.actions, 1), self._events(rows, tracks)
+        follow_lanes(self._packed, tracks, scratch, events, at_reset, np.empty(len(rows)))
+        actions = self._table.actions(tracks["belief"], tracks["bin"], tracks["problem"])
+        return actions.reshape(np.shape(observation)[:-1]), tracks
+
+    def _at_reset(self, rows: Any) -> Any:
+        """Only a reset shows no action."""
+        shown, width = rows[:, : self._setup.layout.actions], len(self._setup.bounds[0])
+        if rows.shape[1:] != (width,) or ((shown != 0) & (shown != 1)).any() or not np.isfinite(rows).all():
             raise ValueError(
-                f"this policy reads the {len(self._setup.bounds[0])} numbers of its problem's Memory observation, and "
+                f"this policy reads the {width} numbers of its problem's Memory observation, and "
                 "these are something else. On a belief task, use solve(problem).policy"
             )
-        starts: Any = ~shown.any(axis=1)  # Only a reset shows no action.
-        if state is None and not starts.all():
-            raise ValueError("this policy must see an episode from its reset, and get back the state that it returns")
-        lanes = np.zeros(len(rows), TRACK) if state is None else state.view(np.uint8).copy().view(TRACK)
-        if self._family and starts.any():
-            lanes["problem"][starts] = self._family.places(rows[starts])
-            if len(self._edges) < len(self._family.made):
-                self._packed, self._edges = pack(self._family.problems), edges_of(self._family.made)
-        # Rounding the physical state to float32 can make an event impossible, about once in 1e7 steps. It is skipped.
-        scratch, events = make_scratch(self._packed, actions, 1), self._events(rows, lanes["problem"])
-        follow_lanes(self._packed, lanes, scratch, events, starts, np.empty(len(rows)))
-        stops = stops_at(self._edges[lanes["problem"], lanes["bin"]], lanes["belief"])
-        return stops.reshape(np.shape(observation)[:-1]), lanes
+        return ~shown.any(axis=1)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        """The packed arrays are made again, since their records differ between versions."""
-        vars(self).update(state)
-        self._packed = pack(self._family.problems) if self._family and self._family.made else self._setup.packed
-
-    def _events(self, rows: Any, problems: Any) -> Any:
+    def _events(self, rows: Any, tracks: Any) -> Any:
         layout, options, events = self._setup.layout, self._setup.options, np.zeros(len(rows), EVENT)
         events["first_action"] = rows[:, : layout.actions].argmax(axis=1)
-        if options.second_column:
-            events["second_action"] = rows[:, options.second_column :][:, : layout.second_actions].argmax(axis=1)
+        for name, first_column, count in (
+            ("second_action", options.second_column, layout.second_actions),
+            ("bin", options.bin_column, layout.bins),
+            ("way", options.way_column, layout.ways),
+        ):
+            if first_column:
+                events[name] = rows[:, first_column : first_column + count].argmax(axis=1)
         if options.reading_column:
-            events["reading"] = rows[:, options.reading_column] * self._packed.problems["reading_scale"][problems]
-        if options.bin_column:
-            events["bin"] = rows[:, options.bin_column :][:, : layout.bins].argmax(axis=1)
+            scales = self._packed.problems["reading_scale"][tracks["problem"]]
+            events["reading"] = rows[:, options.reading_column] * scales
         return events
 
+    def __getstate__(self) -> dict[str, Any]:
+        state = {"format": FORMAT, "task": self._setup.task}
+        if self._by_context:
+            return state | {"by_context": self._by_context}
+        return state | {"regions": self._policies[0].regions}
 
-def _rough_policy(problem: Problem) -> Any:
-    return rough_optimum(problem).policy
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "format" not in state:
+            MemoryPolicy.__init__(self, state["_setup"].task, _policy_of_format_1(state))
+        elif state["format"] > FORMAT:
+            raise ValueError(f"this policy was saved in format {state['format']}; upgrade anticq-gym to read it")
+        elif "regions" in state:
+            MemoryPolicy.__init__(self, state["task"], lambda problem: IntervalPolicy.from_regions(state["regions"]))
+        else:
+            MemoryPolicy.__init__(self, state["task"], state["by_context"]._make)
+            self._by_context = by_context = state["by_context"]
+            self._problems, self._policies = by_context.problems, by_context.made
 
 
-def _rough_sets(problem: Problem) -> list[Intervals]:
-    return rough_optimum(problem).policy.intervals
-
-
-def optimal_policy(env: Any) -> Any:
-    """The optimal policy for an env of this suite or its ID, belief or Memory, one problem or a family.
-
-    It acts on the env's observations alone.
-    """
-    setup = read_env(env).setup
-    if setup.family:
-        return MemoryPolicy(setup.task, _rough_sets) if setup.memory else ByContext(setup.task, _rough_policy)
-    policy = vouched(optimum(setup.problem)).policy
-    return MemoryPolicy(setup.task, lambda problem: policy.intervals) if setup.memory else policy
+def _policy_of_format_1(state: dict[str, Any]) -> Callable[[Problem], IntervalPolicy]:
+    """That format held, for each bin, where each stopping interval begins and the float after its end."""
+    if state["_family"]:
+        return _rough_policy
+    pairs = [edges[np.isfinite(edges)].reshape(-1, 2).tolist() for edges in state["_edges"][0]]
+    policy = IntervalPolicy([[(low, math.nextafter(after, 0)) for low, after in in_bin] for in_bin in pairs])
+    return lambda problem: policy
