@@ -1,9 +1,11 @@
 """Classical detectors and fixed rules.
 
 Each function takes a `Problem`, a task's name or a problem file, and all but `classical_detector` take a `Family` too.
+Only `best_fixed_way` ever uses a nudge. The others play a task with nudges as if it had none.
 """
 
 from anticq_gym.baselines._last_events import LastEvents, last_events
+from anticq_gym.baselines._one_way import best_fixed_way, never_nudge
 from anticq_gym.baselines._stream import StreamDetector, cusum, shiryaev, shiryaev_roberts
 from anticq_gym.baselines._thresholds import best_threshold, change_blind, classical_detector
 from anticq_gym.baselines._timer import Timer, timer
@@ -12,11 +14,13 @@ __all__ = [
     "LastEvents",
     "StreamDetector",
     "Timer",
+    "best_fixed_way",
     "best_threshold",
     "change_blind",
     "classical_detector",
     "cusum",
     "last_events",
+    "never_nudge",
     "shiryaev",
     "shiryaev_roberts",
     "timer",

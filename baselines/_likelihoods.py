@@ -53,6 +53,7 @@ class Evidence:
 @functools.lru_cache(maxsize=8)
 def evidence_of(task: Problem | Family) -> Evidence:
     """Where agents show their signal, its true likelihoods are used. A family's problems are counted together."""
+    task = task._ways[0] if isinstance(task, Problem) else task  # The detectors that use it never nudge.
     problem, setup = typical(task), training_setup(task)
     tables = tables_of(problem)
     if tables.public_gaussian:

@@ -5,24 +5,26 @@ from collections.abc import Callable
 from typing import Any
 
 from anticq_gym.baselines._last_events import last_events
+from anticq_gym.baselines._one_way import best_fixed_way, never_nudge
 from anticq_gym.baselines._stream import cusum, shiryaev, shiryaev_roberts
 from anticq_gym.baselines._thresholds import best_threshold, change_blind
 from anticq_gym.baselines._timer import timer
 
-_LAST_EVENTS = {f"last-{k}": functools.partial(last_events, k=k) for k in (1, 3, 8)}
+Makers = dict[str, Callable[[Any], Any]]
+"""By name, the functions that make a baseline from a problem or a family."""
+
+_WITH_NUDGES: Makers = {"fixed-way": best_fixed_way, "never-nudge": never_nudge}
+_OF_THE_BELIEF: Makers = {"best-threshold": best_threshold, "change-blind": change_blind}
+_OF_THE_EVENTS: Makers = {
+    "shiryaev": shiryaev,
+    "cusum": cusum,
+    "shiryaev-roberts": shiryaev_roberts,
+    **{f"last-{k}": functools.partial(last_events, k=k) for k in (1, 3, 8)},
+}
+
+BASELINES = ["optimal", "classical", *_WITH_NUDGES, *_OF_THE_BELIEF, "timer", *_OF_THE_EVENTS]
 
 
-def playing(memory: bool, nudges: bool = False) -> dict[str, Callable[[Any], Any]]:
-    """The baselines that can play a Memory task, or a belief task."""
-    if memory:
-        return {
-            "shiryaev": shiryaev,
-            "cusum": cusum,
-            "shiryaev-roberts": shiryaev_roberts,
-            **_LAST_EVENTS,
-            "timer": timer,
-        }
-    return {"best-threshold": best_threshold, "change-blind": change_blind, "timer": timer}
-
-
-BASELINES = list({"optimal": None, "classical": None, **playing(False), **playing(True)})
+def playing(memory: bool, nudges: bool = False) -> Makers:
+    """The baselines that can play a Memory task or a belief task, with nudges or without."""
+    return {**(_WITH_NUDGES if nudges else {}), **(_OF_THE_EVENTS if memory else _OF_THE_BELIEF), "timer": timer}

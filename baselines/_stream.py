@@ -74,7 +74,7 @@ def _detector(name: str, task: Problem | Family, threshold: float | None) -> Str
         return StreamDetector(name, _checks.number("threshold", threshold), evidence_of(task))
     if name == "shiryaev" and isinstance(task, Problem) and can_hurry_the_change(task) and task.bins == 1:
         # Here the statistic is the log-odds of the belief itself, whose best threshold the solver knows.
-        best_belief, _ = vouched(optimum(task)).stopping_set()[-1]
+        best_belief, _ = vouched(optimum(task._ways[0])).stopping_set()[-1]
         return StreamDetector(name, log_odds(best_belief), evidence_of(task))
 
     never_stopping, state = StreamDetector(name, math.inf, evidence_of(task)), None

@@ -25,15 +25,15 @@ from anticq_gym.tasks._table import as_problem, as_task, fair_step_limit
 def classical_detector(problem: Problem | str) -> Solution:
     """The optimum for one who sees the private signals and the physical state.
 
-    Its cost is a lower bound on any policy's. It cannot play the task.
+    Its cost is a lower bound on any policy's, with nudges too. It cannot play the task.
     """
     return vouched(_classical(as_problem(problem)))
 
 
 def seen_directly(problem: Problem) -> Problem:
-    if problem._finite_signals is None:
-        return problem.replace(agent=SignalAgent())
-    return problem.replace(agent=SignalAgent(), signal_matrix=problem._finite_signals)
+    """The problem in which the private signals are public. No nudge could then show more, so it has none."""
+    levels = {} if problem._finite_signals is None else {"signal_matrix": problem._finite_signals}
+    return problem.replace(agent=SignalAgent(), nudges=(), **levels)
 
 
 @functools.lru_cache(maxsize=8)
@@ -48,8 +48,12 @@ def change_blind(problem: Problem | Family | str) -> Any:
     For a family it is a function that applies each problem's own.
     """
     if isinstance(task := as_task(problem), Family):
-        return ByContext(task, lambda each: rough_optimum(seen_directly(each)).policy)
+        return ByContext(task, _rough_classical_policy)
     return vouched(_classical(task)).policy
+
+
+def _rough_classical_policy(problem: Problem) -> IntervalPolicy:
+    return rough_optimum(seen_directly(problem)).policy
 
 
 class _ForAnyContext(IntervalPolicy):
@@ -62,7 +66,7 @@ def best_threshold(problem: Problem | Family | str) -> IntervalPolicy:
     if isinstance(task := as_task(problem), Family):
         found = tune("best_threshold", task, lambda _, lanes: scipy.special.logit(lanes["belief"]).clip(-700), 2)
         return _ForAnyContext([[(float(scipy.special.expit(found)), 1.0)]] * task._layout.bins)
-    problem = task
+    problem = task._ways[0]  # A threshold never nudges.
     solution = vouched(optimum(problem))
     sets = solution.policy.intervals
     if len(sets[0]) == 1 and all(intervals == sets[0] for intervals in sets):

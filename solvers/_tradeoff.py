@@ -47,6 +47,11 @@ def tradeoff_curve(problem: Problem | str, points: int = 25) -> tuple[Floats, Fl
     solve looks for a new point under the line that matters most. A point's cost is good to 0.2%, or a warning says not.
     """
     problem, points = as_problem(problem), _checks.integer("points", points, 3, 1000)
+    if problem.nudges:
+        raise ValueError(
+            "tradeoff_curve does not support nudges, since their price is a third thing to trade. For the curve "
+            "without them, give problem.replace(nudges=[])"
+        )
     scale = max(problem.false_alarm_cost, problem.delay_cost)
     curve, settled = _lower_hull([point_at(problem, price) for price in (0.0, scale, 100 * scale)]), set()
     for _ in range(points - 3):

@@ -1,0 +1,100 @@
+"""For problems with nudges: the best policies that always continue in the same way.
+
+They show what it is worth to choose among the ways by the belief.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from anticq_gym._support._checks import Integers
+from anticq_gym.baselines._episodes import typical
+from anticq_gym.envs._setup import BELIEF_COLUMNS
+from anticq_gym.model._family import Family
+from anticq_gym.model._nudge import STOP, action_of
+from anticq_gym.model._problem import Problem
+from anticq_gym.solvers._optimal_policy import ByContext, MemoryPolicy
+from anticq_gym.solvers._policy import IntervalPolicy
+from anticq_gym.solvers._solution import Solution
+from anticq_gym.solvers._solve import optimum, rough_optimum, vouched
+from anticq_gym.tasks._table import as_task
+
+Solver = Callable[[Problem], Solution]
+
+
+class OneWay:
+    """A policy that plays a task's belief ID and its Memory ID alike.
+
+    It tells them apart by the length of an observation, since with nudges a Memory observation is the longer.
+    """
+
+    def __init__(self, task: Problem | Family, policy_of: Callable[[Problem], IntervalPolicy]) -> None:
+        self._task, self._policy_of = task, policy_of
+        self._of_belief = ByContext(task, policy_of) if isinstance(task, Family) else policy_of(task)
+        self._belief_columns = BELIEF_COLUMNS + (len(task._bounds[0]) if isinstance(task, Family) else 0)
+
+    def predict(
+        self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = True
+    ) -> tuple[Integers, Any]:
+        if np.shape(observation)[-1:] == (self._belief_columns,):
+            return self._of_belief(observation), None
+        return self._of_events.predict(observation, state, episode_start, deterministic)
+
+    @functools.cached_property
+    def _of_events(self) -> MemoryPolicy:
+        return MemoryPolicy(self._task, self._policy_of)
+
+
+def never_nudge(problem: Problem | Family | str) -> OneWay:
+    """The optimum among the policies that only wait or stop. It plays belief and Memory tasks alike."""
+    task = _with_nudges("never_nudge", problem)
+    return OneWay(task, functools.partial(_best_policy, ways=1, solver=_solver_for(task)))
+
+
+def best_fixed_way(problem: Problem | Family | str) -> OneWay:
+    """The optimum among the policies that use one and the same nudge at every step, or else never nudge.
+
+    It plays belief and Memory tasks alike. In a family, each problem has its own best way.
+    """
+    task = _with_nudges("best_fixed_way", problem)
+    return OneWay(task, functools.partial(_best_policy, ways=len(typical(task)._ways), solver=_solver_for(task)))
+
+
+def _with_nudges(name: str, problem: Problem | Family | str) -> Problem | Family:
+    if not typical(task := as_task(problem)).nudges:
+        raise ValueError(f"{name} is for problems with nudges. Without any, it is the optimum: use optimal_policy")
+    return task
+
+
+def _solver_for(task: Problem | Family) -> Solver:
+    return rough_optimum if isinstance(task, Family) else optimum
+
+
+def _best_policy(problem: Problem, ways: int, solver: Solver) -> IntervalPolicy:
+    """The best that keeps to one of the first `ways` ways."""
+    found = [_always(problem, way, solver) for way in range(ways)]
+    return min(found, key=lambda cost_and_policy: cost_and_policy[0])[1]
+
+
+def _always(problem: Problem, way: int, solver: Solver) -> tuple[float, IntervalPolicy]:
+    """The least cost of always continuing in one way, and the policy that has it.
+
+    A price on every step can be moved into the other two costs, which leaves a problem without nudges. After the change
+    it adds to the delay cost. Before it, each step brings the change with the chance `change_rate`, so the mean number
+    of such steps is the chance that the change comes during the episode, over that rate. That chance is the chance of
+    no change at the start, less that of a false alarm.
+    """
+    price = problem._way_costs[way]
+    price_until_change = price / problem.change_rate
+    unchanged = 0.5 if isinstance(problem.initial_belief, str) else 1 - problem.initial_belief
+    if price_until_change >= problem.false_alarm_cost:
+        return problem.false_alarm_cost * unchanged, IntervalPolicy([[(0.0, 1.0)]])  # It stops at once.
+    costs = {
+        "delay_cost": problem.delay_cost + price,
+        "false_alarm_cost": problem.false_alarm_cost - price_until_change,
+    }
+    solution = vouched(solver(problem._ways[way].replace(**costs)))
+    regions = [(low, high, STOP if action == STOP else action_of(way)) for low, high, action in solution.regions()]
+    return solution.cost + price_until_change * unchanged, IntervalPolicy.from_regions([regions])
