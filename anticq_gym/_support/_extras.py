@@ -6,6 +6,7 @@ _MODULES = {
     "train": ["torch", "stable_baselines3", "sb3_contrib", "matplotlib", "jinja2"],
     "plot": ["matplotlib"],
     "dask": ["distributed"],
+    "jax": ["jax", "gymnax", "flax"],
 }
 
 

@@ -2,6 +2,7 @@
 
 import bisect
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -80,14 +81,31 @@ def _reached(change_rate: float, ratio: float, switch_points: tuple[float, ...])
     return [0.0 if least >= point else pull_back(point, change_rate, ratio, 0.0, 1.0) for point in switch_points]
 
 
-def _finite_responses(change_rate: float, signals: list[_Signal], bin: int) -> tuple[list[float], list[Any]]:
-    """The regions of one bin, and the responses in them. Plain Python is the quickest on tables this small."""
+def signals_of(problem: Problem) -> list[_Signal]:
+    """Every pair of a member and a signal that it can see, for a problem with finite signals."""
+    matrix: Any = problem._finite_signals
+    signals, first_plan, columns = [], 0, matrix.T.tolist()
+    for member in problem._members:
+        seen = [[1.0, 1.0]] if member.reads == "nothing" else columns
+        signals += [_Signal(member, first_plan, index, *pair) for index, pair in enumerate(seen) if member.share]
+        first_plan += len(member.table.actions)
+    return signals
+
+
+def regions_of_bin(
+    signals: list[_Signal], bin: int, reached_from: Callable[..., list[float]], lowest: float = 0.0
+) -> tuple[list[float], list[Any]]:
+    """Where the regions of one bin start, and in each the `RESPONSE` to every signal.
+
+    `reached_from(ratio, switch_points)` says from where on a signal carries an agent to each switch point, on a scale
+    of the public belief that starts at `lowest`. Plain Python is the quickest on tables this small.
+    """
     courses = []
     for member, _, index, before, after in signals:
         row = bin % len(member.table.plans)
-        reached = _reached(change_rate, likelihood_ratio(before, after), member.table.switch_points[row])
+        reached = reached_from(likelihood_ratio(before, after), member.table.switch_points[row])
         courses.append((reached, (index,) if member.reads == "signal" else member.table.plans[row]))
-    starts, responses = sorted({0.0, *(point for reached, _ in courses for point in reached)}), []
+    starts, responses = sorted({lowest, *(point for reached, _ in courses for point in reached)}), []
     for start in starts:
         chosen, totals = [], {}  # type: ignore[var-annotated]
         for (member, first_plan, _, before, after), (reached, plans) in zip(signals, courses, strict=True):
@@ -100,17 +118,12 @@ def _finite_responses(change_rate: float, signals: list[_Signal], bin: int) -> t
     return starts, responses
 
 
-def _finite(problem: Problem, matrix: Floats) -> dict[str, Any]:
-    signals, first_plan, columns = [], 0, matrix.T.tolist()
-    for member in problem._members:
-        seen = [[1.0, 1.0]] if member.reads == "nothing" else columns
-        signals += [_Signal(member, first_plan, index, *pair) for index, pair in enumerate(seen) if member.share]
-        first_plan += len(member.table.actions)
-    rows = max(len(member.table.plans) for member in problem._members)
+def _finite(problem: Problem) -> dict[str, Any]:
+    signals, reached_from = signals_of(problem), functools.partial(_reached, problem.change_rate)
+    rows = max(len(member.table.plans) for member in problem._members)  # One for each bin, or one for all of them.
+    distinct = [regions_of_bin(signals, row, reached_from) for row in range(rows)]
     starts, lookup, responses = [], [0], []
-    for own_starts, own_responses in [_finite_responses(problem.change_rate, signals, row) for row in range(rows)] * (
-        problem.bins // rows
-    ):
+    for own_starts, own_responses in distinct * (problem.bins // rows):
         starts += own_starts
         responses += own_responses
         lookup.append(len(starts))
@@ -148,7 +161,8 @@ def _gaussian(problem: Problem) -> dict[str, Any]:
 
 
 def make_tables(problem: Problem) -> Tables:
-    tables, matrix = [member.table for member in problem._members], problem._finite_signals
+    """For plain waiting. Each nudge has tables of its own: those of its entry in `problem._ways`."""
+    tables = [member.table for member in problem._members]
     knots = tables[0].knots
     return Tables(
         change_rate=problem.change_rate,
@@ -160,7 +174,7 @@ def make_tables(problem: Problem) -> Tables:
         moves=problem._moves,
         knots=np.array(knots, float) if knots else _NONE,
         rewards=np.concatenate([np.array(table.rewards, float) for table in tables]) if knots else _NO_REWARDS,
-        **(_gaussian(problem) if matrix is None else _finite(problem, matrix)),
+        **(_gaussian(problem) if problem.signal_shift and not problem._physical else _finite(problem)),
     )
 
 

@@ -1,0 +1,63 @@
+"""The open tier in JAX against gymnax's CartPole, in the same jitted scan: python benchmarks/jax_speed.py"""
+
+import statistics
+import time
+from collections.abc import Callable
+from typing import Any
+
+import gymnax
+import jax
+import numpy as np
+
+from anticq_gym.jax import make
+from anticq_gym.tasks._tiers import TIERS
+
+ENV_COUNTS = [64, 4096]
+ENV_STEPS = 500_000
+REPEATS = 7
+
+
+def scanner(env: Any, params: Any, count: int) -> Callable[[], float]:
+    """Return a function that times one rollout under random actions, in seconds per env step.
+
+    Keys and actions are drawn in advance. Observations, rewards and both flags are collected, as a learner would.
+    """
+    steps = ENV_STEPS // count
+    keys = jax.random.split(jax.random.key(0), (steps, count))
+    actions = jax.numpy.asarray(np.random.default_rng(0).integers(env.num_actions, size=(steps, count)))
+
+    def step(states: Any, inputs: Any) -> Any:
+        observations, states, *rest, _ = jax.vmap(env.step, (0, 0, 0, None))(inputs[0], states, inputs[1], params)
+        return states, (observations, *rest)
+
+    rollout = jax.jit(lambda states, keys, actions: jax.lax.scan(step, states, (keys, actions)))
+    _, states = jax.vmap(env.reset, (0, None))(keys[0], params)
+
+    def run() -> float:
+        began = time.perf_counter()
+        jax.block_until_ready(rollout(states, keys, actions))
+        return (time.perf_counter() - began) / (steps * count)
+
+    run()
+    return run
+
+
+def against_cartpole() -> list[list[str]]:
+    """Each figure is the median ratio to a timing of the peer just before it."""
+    peers = [scanner(*gymnax.make("CartPole-v1"), count) for count in ENV_COUNTS]
+    table = [["steps a second, in JAX", *(f"{count:,} envs" for count in ENV_COUNTS)]]
+    rates = [1e-6 / statistics.median(peer() for _ in range(REPEATS)) for peer in peers]
+    table.append(["gymnax's CartPole-v1", *(f"{rate:.1f} million" for rate in rates)])
+    for name in TIERS["open"]:
+        env, params = make(name)
+        ours = [scanner(env, params, count) for count in ENV_COUNTS]
+        ratios = [
+            statistics.median(peer() / own() for _ in range(REPEATS)) for peer, own in zip(peers, ours, strict=True)
+        ]
+        table.append([name, *(f"{ratio:.1f}×" for ratio in ratios)])
+    return table
+
+
+if __name__ == "__main__":
+    for row in against_cartpole():
+        print(" | ".join(row))
