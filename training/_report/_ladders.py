@@ -1,55 +1,76 @@
-"""The hard tier as ladders: regret by rung, with each rung's belief task above its Memory task."""
+"""Regret by rung: a panel for each ladder, and a row of panels for each way in which its tasks are presented."""
 
 from collections.abc import Sequence
 from typing import Any
 
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from anticq_gym._support._style import short
-from anticq_gym.tasks._table import HARD
-from anticq_gym.training._report._figures import Colours, percentages
+from anticq_gym.tasks._tiers import RUNGS
+from anticq_gym.training._report._figures import LEAST_REGRET
+from anticq_gym.training._report._marks import CHIEF_BASELINES, Colours, legend_beside, look, percentages
 from anticq_gym.training._report._rows import SOLVED, TaskResults, medians
 
-LEAST = 1e-4
-_QUESTIONS = {"Whisper": "long memory", "Contrarian": "tracking a state", "Crowd": "unseen problems"}
-_BASELINES = {"best-threshold": "--", "shiryaev": "-.", "last-8": (0, (8, 2)), "timer": ":"}
+_QUESTIONS = {
+    "Whisper": "long memory",
+    "Contrarian": "tracking a state",
+    "Crowd": "unseen problems",
+    "Nudge": "gathering information",
+}
+MIN_RUNGS = 2
+FLOOR = LEAST_REGRET / 3
+
+Ladders = dict[str, list[TaskResults]]
+
+
+def climbed_ladders(tasks: Sequence[TaskResults]) -> dict[tuple[str, str], Ladders]:
+    """By observation and reward, the ladders on which learners have run on enough rungs to draw a line."""
+    views: dict[tuple[str, str], Ladders] = {}
+    for view in dict.fromkeys((task.observation, task.reward) for task in tasks):
+        for name in _QUESTIONS:
+            own = [task for task in tasks if (task.observation, task.reward) == view and task.runs]
+            own = [task for task in own if str(task.rung).startswith(name)]
+            if len({task.rung for task in own}) >= MIN_RUNGS:
+                views.setdefault(view, {})[name] = own
+    return views
 
 
 def ladder_figure(tasks: Sequence[TaskResults], colours: Colours) -> Figure:
-    ladders = [name for name in _QUESTIONS if any(str(task.rung).startswith(name) for task in tasks)]
-    views = [view for view in ("belief", "memory") if any(task.rung and task.observation == view for task in tasks)]
-    figure = Figure((10.6, 0.5 + 2.5 * len(views)), layout="constrained")
-    grid = figure.subplots(len(views), len(ladders), sharey=True, sharex="col", squeeze=False)
-    for row, view in zip(grid, views, strict=True):
+    """`tasks` must have at least one of `climbed_ladders`."""
+    views = climbed_ladders(tasks)
+    columns = max(map(len, views.values()))
+    figure = Figure((min(3 + 2.6 * columns, 11), 0.4 + 2.6 * len(views)), layout="constrained")
+    grid = figure.subplots(len(views), columns, sharey=True, squeeze=False)
+    for row, ((observation, _), ladders) in zip(grid, views.items(), strict=True):
         handles: dict[str, Any] = {}
-        for axes, ladder in zip(row, ladders, strict=True):
-            rungs = [name for name in HARD if name.startswith(ladder)]
-            lines: dict[str, list[tuple[int, float]]] = {}
-            for task in tasks:
-                for entry in medians(task.rows()) if task.rung in rungs and task.observation == view else ():
-                    if entry["method"] in task.runs or entry["method"] in _BASELINES:
-                        point = rungs.index(str(task.rung)), max(entry["relative_regret"], LEAST)
-                        lines.setdefault(entry["method"], []).append(point)
-            axes.axhspan(LEAST / 4, SOLVED, color="#e3f4ec", linewidth=0)
-            for method, points in lines.items():
-                learned = method not in _BASELINES
-                look = {
-                    "linestyle": _BASELINES.get(method, "-"),
-                    "linewidth": 1 + learned,
-                    "markersize": 3 + 3 * learned,
-                }
-                (handles[short(method)],) = axes.plot(
-                    *zip(*sorted(points), strict=True), marker="o", color=colours[method], **look
-                )
-            axes.set(yscale="log", xlim=(-0.3, len(rungs) - 0.7))
-            axes.set_xticks(range(len(rungs)), rungs)
-            axes.set_title(
-                f"{_QUESTIONS[ladder].capitalize()}, from {'the belief' if view == 'belief' else 'the events'}"
-            )
-            axes.minorticks_off()
-        row[0].set_ylabel("median relative regret")
-        row[0].text(0.02, 0.03, f"solved: within {SOLVED:.0%}", color="#2a7f5a", transform=row[0].transAxes)
-        row[-1].legend(handles.values(), handles, loc="center left", bbox_to_anchor=(1, 0.5), handlelength=4)
-    grid[0, 0].set_ylim(LEAST / 4, None)
-    grid[0, 0].yaxis.set_major_formatter(percentages(LEAST))
+        for axes, (name, own) in zip(row, ladders.items(), strict=False):
+            handles |= _draw_ladder(axes, name, own, colours)
+        for axes in row[len(ladders) :]:
+            axes.set_axis_off()
+        row[0].set_ylabel(f"median relative regret,\nfrom the {'belief' if observation == 'belief' else 'events'}")
+        row[0].text(0.02, 0.14, f"solved: within {SOLVED:.0%}", color="#2a7f5a", transform=row[0].transAxes)
+        learners_first = sorted(handles, key=lambda method: method in CHIEF_BASELINES)
+        legend_beside(row[-1], [handles[method] for method in learners_first])
+    grid[0, 0].set_ylim(FLOOR, None)
+    grid[0, 0].yaxis.set_major_formatter(percentages(LEAST_REGRET))
     return figure
+
+
+def _draw_ladder(axes: Axes, name: str, tasks: Sequence[TaskResults], colours: Colours) -> dict[str, Any]:
+    """Return each method's line."""
+    rungs = [rung for rung in RUNGS if rung.startswith(name)]
+    points: dict[str, list[tuple[int, float]]] = {}
+    for task in tasks:
+        for entry in medians(task.rows()):
+            if entry["method"] in (*task.runs, *CHIEF_BASELINES):
+                point = rungs.index(str(task.rung)), max(entry["relative_regret"], LEAST_REGRET)
+                points.setdefault(entry["method"], []).append(point)
+    axes.axhspan(FLOOR, SOLVED, color="#e3f4ec", linewidth=0)
+    lines = {
+        method: axes.plot(*zip(*sorted(own), strict=True), **look(method, colours) | {"markersize": 5})[0]
+        for method, own in points.items()
+    }
+    axes.set(yscale="log", xlim=(-0.3, len(rungs) - 0.7), title=f"{name}:\n{_QUESTIONS[name]}", xlabel="rung")
+    axes.set_xticks(range(len(rungs)), [rung.removeprefix(name) for rung in rungs])
+    axes.minorticks_off()
+    return lines

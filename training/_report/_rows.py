@@ -13,6 +13,7 @@ import numpy as np
 
 from anticq_gym._support._checks import Floats
 from anticq_gym._support._text import inert
+from anticq_gym.model._nudge import FIRST_NUDGE
 from anticq_gym.solvers._scoring._evaluation import relative
 from anticq_gym.tasks._tiers import SHORT_NAMES
 from anticq_gym.training._learners._settings import LEEWAY
@@ -93,6 +94,15 @@ class TaskResults:
     @property
     def reward(self) -> str:
         return str(self.reference["setup"]["reward"])
+
+    @property
+    def action_count(self) -> int:
+        """Release 0.1.0, which had no nudges, did not record it."""
+        return int(self.reference.get("action_count", FIRST_NUDGE))
+
+    @property
+    def has_nudges(self) -> bool:
+        return self.action_count > FIRST_NUDGE
 
     def rows(self) -> list[Row]:
         """A baseline has no seed of its own, so its one result stands beside each of the learners' seeds."""
@@ -176,6 +186,7 @@ def medians(rows: Sequence[Row]) -> list[Row]:
             "task": task,
             "method": method,
             "hindsight": group[0]["hindsight"],
+            "ranked": is_ranked(group[0]),
             "seeds": len(group) if is_learner(group[0]) else None,
             "worst": max(row["relative_regret"] for row in group),
             **{name: statistics.median(row[name] for row in group) for name in MEASURES},
@@ -234,6 +245,7 @@ def leaderboard(rows: Sequence[Row]) -> list[Row]:
                 {
                     **league._asdict(),
                     "method": method,
+                    "label": summary[0]["method"],
                     "tasks": len(tasks),
                     "seeds": min(row["seeds"] or 0 for row in summary) or None,
                     **{"iqm": iqm, "low": low, "high": high},

@@ -45,7 +45,7 @@ class Job:
 
     def run(self, progress: Progress) -> Outcome:
         if self.learner is None:
-            place = {"rung": rung_of(self.setup), "tier": tier_of(self.setup)}
+            place = {"rung": rung_of(self.setup), "tier": tier_of(self.setup), "action_count": self.setup.action_count}
             outcome = Outcome({**reference_results(self.setup), **place})
         else:
             outcome = train_and_score(self.setup, self.learner, self.seed, progress)
