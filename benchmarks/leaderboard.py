@@ -9,8 +9,9 @@ from matplotlib.figure import Figure
 
 from anticq_gym._support._style import own_style
 from anticq_gym.tasks._table import HARD
-from anticq_gym.training._report import _figures
 from anticq_gym.training._report._ladders import ladder_figure
+from anticq_gym.training._report._marks import colours_of
+from anticq_gym.training._report._policies import draw_stopping_sets
 from anticq_gym.training._report._rows import Row, TaskResults, by_task, leaderboard, medians
 from anticq_gym.training._runs._folder import RunFolder
 
@@ -66,13 +67,13 @@ def markdown(lines: list[list[str]]) -> str:
 
 
 def draw(tasks: list[TaskResults]) -> Figure:
-    named, colours = {task.name: task for task in tasks}, _figures.colours_of(tasks)
+    named, colours = {task.name: task for task in tasks}, colours_of(tasks)
     figure = Figure((10, 5.2), layout="constrained")
     top, bottom = figure.subfigures(2, 1)
     panels = [(axes, name, 0) for axes, name in zip(top.subplots(1, 2), ("ChangeBlindness", "Ratings"), strict=True)]
     panels += [(axes, "TeamAwareness", bin) for bin, axes in enumerate(bottom.subplots(1, 4, sharey=True))]
     for axes, name, bin in panels:
-        _figures.draw_stopping_sets(axes, named[name], colours, bin)
+        draw_stopping_sets(axes, named[name], colours, bin)
         axes.set_title(f"{name}, bin {bin}" if name == "TeamAwareness" else name)
         axes.set_xlim({"ChangeBlindness": (0, 0.4), "Ratings": (0, 1), "TeamAwareness": (0.5, 1)}[name])
     figure.suptitle("Where each detector raises the alarm: one stripe for each seed")
@@ -88,7 +89,7 @@ if __name__ == "__main__":
         shutil.copy(folder.path / name, DOCS / "leaderboard")
     with own_style():
         draw(tasks).savefig(DOCS / "leaderboard/stopping_sets.png", dpi=110)
-        ladder_figure(tasks, _figures.colours_of(tasks)).savefig(DOCS / "leaderboard/ladders.png", dpi=110)
+        ladder_figure(tasks, colours_of(tasks)).savefig(DOCS / "leaderboard/ladders.png", dpi=110)
     parts = {tier: "\n\n".join(table(rows, tier, view) for view in SHOWN) for tier in ("hard", "basic")}
     text = (page := DOCS / "leaderboard.md").read_text("utf-8")
     for name, part in {**parts, "memory": price_of_memory(rows)}.items():

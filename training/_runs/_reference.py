@@ -39,7 +39,7 @@ def reference_results(setup: Setup) -> Record:
 
 def _baselines(setup: Setup) -> dict[str, Record]:
     results = {}
-    for name, make in playing(setup.memory).items():
+    for name, make in playing(setup.memory, setup.action_count > FIRST_NUDGE).items():
         if name == "timer":  # Its cost has a closed form.
             timers = [baselines.timer(problem) for problem in setup.for_scoring().pool.problems]
             results[name] = {**_mean([dataclasses.asdict(timer) for timer in timers]), "error": 0.0}
