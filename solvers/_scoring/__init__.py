@@ -1,1 +1,1 @@
-"""`evaluate`: calling a policy, reading its stopping set, costing that, and simulating."""
+"""`evaluate` and `run_lengths`: check what kind of policy this is, and score it by the method that holds for it."""

@@ -1,21 +1,54 @@
-"""Real episodes, in many lanes: of the native env where that is all there is, or of copies of a wrapped one."""
+"""Play real episodes in many lanes at once, so that each is a fair draw of what the policy does alone.
 
-import functools
-import random
+Whether an episode counts is decided before it starts, and one that counts is played to its end. Keeping the first
+episodes to *end* would favour short ones.
+"""
+
+import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-import gymnasium as gym
 import numpy as np
+from numpy.typing import NDArray
 
-from anticq_gym._support._checks import Flags
-from anticq_gym.envs import DetectionEnv, DetectionVectorEnv
-from anticq_gym.model._events import LANE, Lanes
-from anticq_gym.model._packing import with_hazard
+from anticq_gym._support._checks import Flags, Integers
+from anticq_gym.envs._random import start_streams
+from anticq_gym.envs._setup import Setup
+from anticq_gym.model._events import Lanes
+from anticq_gym.solvers._scoring._batch import Batch
 from anticq_gym.solvers._scoring._call_policy import Actor
 from anticq_gym.solvers._scoring._read_env import EnvParts
 
-_GENERATORS = {"Generator": np.random.default_rng, "RandomState": np.random.RandomState, "Random": random.Random}
+MAX_SEED = 2**46
+"""The largest `seed` that a user may give."""
+UNCOUNTED = -1
+"""In place of an episode's number, where a lane only plays on to keep the batch whole."""
+SEEDS_AT_ONCE = 4096
+"""How many seeds are tried at a time, in the search for those that draw each problem of a family."""
+
+
+class Step(NamedTuple):
+    """One step of all lanes.
+
+    Attributes:
+        observations: What the policy was given, before any vector wrapper.
+        starts: Where this is the first step of an episode.
+        actions: What the policy returned, before any wrapper.
+        before: The lanes' records before the step.
+        after: The same after it.
+        ends: Where this is the last step of an episode.
+        episodes: The number of each lane's episode, in the order in which they start, or `UNCOUNTED`.
+        new_round: Whether all lanes started together here, and the policy was given no state.
+    """
+
+    observations: Any
+    starts: Flags
+    actions: Any
+    before: Lanes
+    after: Lanes
+    ends: Flags
+    episodes: Integers
+    new_round: bool
 
 
 def scoring_seeds(seed: int, lanes: int) -> list[int]:
@@ -23,107 +56,83 @@ def scoring_seeds(seed: int, lanes: int) -> list[int]:
     return [2**63 + seed * 2**16 + lane for lane in range(lanes)]
 
 
-class Step(NamedTuple):
-    observations: Any
-    starts: Flags
-    actions: Any
-    before: Lanes
-    after: Lanes
-    ends: Flags
-
-
-class _Blindfold(gym.Wrapper[Any, Any, Any, Any]):
-    """Makes rewards and infos read, until the end, as if the change never came."""
-
-    def reset(self, **keywords: Any) -> Any:
-        observation, info = self.env.reset(**keywords)
-        return observation, self._blank(info)
-
-    def step(self, action: Any) -> Any:
-        observation, reward, terminated, truncated, info = self.env.step(action)
-        if not (terminated or truncated):
-            reward, info = 0.0 if self.env._setup.reward == "realized" else reward, self._blank(info)  # type: ignore[attr-defined]
-        return observation, reward, terminated, truncated, info
-
-    def _blank(self, info: dict[str, Any]) -> dict[str, Any]:
-        return {**info, "changed": np.False_, "delay": np.int64(0)} if info else info
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self.env, name)
-
-
-def _copies(parts: EnvParts, lanes: Lanes, seed: int, blind: bool = False) -> list[gym.Env[Any, Any]]:
-    assert parts.wrappers is not None
-    seeds, copies = np.random.default_rng(seed), []
-    for lane in range(len(lanes)):
-        inner = DetectionEnv(**parts.setup.keywords())
-        generator = functools.cache(lambda kind, number: _GENERATORS[kind](int(seeds.integers(2**32))))
-        copies.append(parts.wrappers.around(_Blindfold(inner) if blind else inner, generator))
-        own: Any = copies[-1].unwrapped
-        own._lanes, own._viewer, own.render_mode = lanes[lane : lane + 1], None, None
-        if parts.wrappers.holds_env:
-            own._setup = parts.setup
-            own._bind()
-    return copies
-
-
-def spaces_of(parts: EnvParts) -> tuple[gym.Space[Any], gym.Space[Any]]:
-    """Of the observations, before any vector wrapper, and of the actions."""
-    if parts.wrappers is None:
-        return parts.setup.observation_space(), gym.spaces.Discrete(2)
-    (env,) = _copies(parts, np.zeros(1, LANE), 0)
-    return env.observation_space, env.action_space
-
-
 def play(
-    actor: Actor, parts: EnvParts, count: int, seed: int, blind: bool = False, held: bool | None = None
+    actor: Actor,
+    parts: EnvParts,
+    lanes: int,
+    seed: int,
+    episodes: int | None = None,
+    *,
+    blind: bool = False,
+    changed: bool | None = None,
 ) -> Iterator[Step]:
-    """Step without end. A lane whose episode ends starts the next at once.
+    """Step until `episodes` have been played whole, or without end. A lane starts its next episode at once.
 
-    `blind` hides the change from wrappers. `held` fixes the hidden state, whatever the agents expect.
+    A policy that cannot clear its state in single lanes plays in rounds: all lanes start together without a state,
+    and only the first episode of each counts. Given `episodes`, the problems of a family take turns.
+
+    Args:
+        blind: Hide the change from the wrappers.
+        changed: Hold the hidden state at this, whatever the agents expect.
     """
-    env: Any
-    if parts.wrappers is None:
-        env = DetectionVectorEnv(
-            num_envs=count, autoreset_mode="Disabled", **parts.setup.replace(info="final").keywords()
-        )
-        lanes, restart = env._lanes, env._restart
-    else:
-        lanes = np.zeros(count, LANE)
-        copies = [functools.partial(lambda env: env, env) for env in _copies(parts, lanes, seed, blind)]
-        env = gym.vector.SyncVectorEnv(copies, autoreset_mode="Disabled")
-        env._add_info = lambda infos, info, index: infos  # Nothing reads them, and gathering them is slow.
-
-        def restart(ends: Flags) -> Any:
-            return env.reset(options={"reset_mask": ends.copy()})[0]
-
-    for each in [env] if parts.wrappers is None else [copy.unwrapped for copy in env.envs]:
-        each._packed = each._packed if held is None else with_hazard(each._packed, 0.0)
-    observations, starts = env.reset(seed=scoring_seeds(seed, count))[0], np.ones(count, bool)
-    actor.forget()
+    batch = Batch(parts, scoring_seeds(seed, lanes), blind)
+    if changed is not None:
+        batch.hold_the_hidden_state()
+    seeds = _seeds_in_turn(parts.setup, episodes, seed) if episodes and parts.setup.family else None
+    numbers, begun = np.full(lanes, UNCOUNTED), 0
+    starts, new_round = np.ones(lanes, bool), True
     while True:
-        if held is not None:
-            lanes["changed"] = held
-        before, actions = _snapshot(lanes), actor(observations, starts)
-        following, _, terminated, truncated, _ = env.step(actions)
-        step = Step(observations, starts, actions, before, _snapshot(lanes), terminated | truncated)
+        if new_round:
+            actor.forget()
+        if starts.any():
+            if not actor.needs_rounds:
+                counted = np.flatnonzero(starts)[: None if episodes is None else episodes - begun]
+                numbers[counted], begun = begun + np.arange(len(counted)), begun + len(counted)
+                if seeds is not None:
+                    start_streams(batch.lanes, counted, seeds[numbers[counted]])
+            observations = batch.restart(starts)
+        if changed is not None:
+            batch.lanes["changed"] = changed
+        before, actions = batch.snapshot(), actor(observations, starts)
+        following, ends = batch.step(actions)
+        step = Step(observations, starts, actions, before, batch.snapshot(), ends, numbers, new_round)
         if parts.wrappers:
             _check_step(step, parts.wrappers.names)
         yield step
-        observations, starts = restart(step.ends) if step.ends.any() else following, step.ends
+        observations, numbers = following, np.where(ends, UNCOUNTED, numbers)
+        all_over = numbers.max() == UNCOUNTED
+        if all_over and begun == episodes:
+            return
+        new_round = all_over and actor.needs_rounds
+        starts = ends | new_round
 
 
-def _snapshot(lanes: Lanes) -> Lanes:
-    return lanes.view(np.uint8).copy().view(LANE)  # NumPy would copy the records field by field.
+def _seeds_in_turn(setup: Setup, episodes: int, seed: int) -> NDArray[np.uint64]:
+    """A seed for each episode, such that the env draws the problems of its family in their order, over and over."""
+    problems, random = len(setup.pool.problems), np.random.default_rng(scoring_seeds(seed, 1))
+    turns = math.ceil(episodes / problems)
+    seeds, found = np.zeros((turns, problems), np.uint64), np.zeros(problems, np.int64)
+    batch, every_lane = Batch(EnvParts(setup), scoring_seeds(seed, SEEDS_AT_ONCE)), np.ones(SEEDS_AT_ONCE, bool)
+    while found.min() < turns:
+        tried = random.integers(2**63, 2**64, SEEDS_AT_ONCE, np.uint64)
+        start_streams(batch.lanes, every_lane, tried)
+        batch.restart(every_lane)
+        order = np.argsort(batch.lanes["problem"], kind="stable")
+        drawn, tried = batch.lanes["problem"][order], tried[order]
+        earlier_draws = np.arange(SEEDS_AT_ONCE) - np.searchsorted(drawn, drawn)  # Of the same problem, in this batch.
+        turn = found[drawn] + earlier_draws
+        needed = turn < turns
+        seeds[turn[needed], drawn[needed]] = tried[needed]
+        found += np.bincount(drawn, minlength=problems)
+    return seeds.ravel()
 
 
-def _check_step(step: Step, names: tuple[str, ...]) -> None:
+def _check_step(step: Step, wrappers: tuple[str, ...]) -> None:
+    """Each step of the wrappers must be one step of the env, and each of their episodes one of its episodes."""
     moved, ended = step.after["steps"] - step.before["steps"], step.after["ended"]
-    if (
-        ((moved != 1) & ~((moved == 0) & ended)).any()
-        or (ended & ~step.ends).any()
-        or step.before["steps"][step.starts].any()
-    ):
+    one_step = (moved == 1) | ((moved == 0) & ended)
+    if not one_step.all() or (ended & ~step.ends).any() or step.before["steps"][step.starts].any():
         raise ValueError(
-            f"cannot score through a wrapper that skips steps or hides the end of an episode: one of {', '.join(names)}"
+            "cannot score through a wrapper that skips steps or hides the end of an episode: "
+            f"one of {', '.join(wrappers)}"
         )

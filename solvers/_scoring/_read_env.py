@@ -64,8 +64,9 @@ def read_env(env: Any) -> EnvParts:
     if isinstance(env, Problem | Family):
         return EnvParts(Setup(env, step_limit=fair_step_limit(env), split="test" if isinstance(env, Family) else None))
     if isinstance(env, str):
-        full_ids = [name for name in (f"anticq/{env}-v0", f"anticq/{env}") if name in gym.registry]
-        parts = take_apart(gym.make(full_ids[0] if full_ids else env))
+        # Given a spec in place of an ID, Gymnasium does not call a Memory-v0 task out of date.
+        specs = [gym.registry[name] for name in (env, f"anticq/{env}-v0", f"anticq/{env}") if name in gym.registry]
+        parts = take_apart(gym.make(specs[0] if specs else env))
         parts = parts._replace(setup=parts.setup and parts.setup.for_scoring())
     else:
         parts = take_apart(env)

@@ -1,6 +1,5 @@
 """A detector's mean run lengths, as the field of change detection reports them."""
 
-import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,12 +9,15 @@ from anticq_gym._support import _checks
 from anticq_gym.envs._setup import NO_LIMIT
 from anticq_gym.model._problem import Problem
 from anticq_gym.solvers._policy import IntervalPolicy
-from anticq_gym.solvers._scoring._audit import audit
+from anticq_gym.solvers._scoring._audit._audit import Audit
+from anticq_gym.solvers._scoring._batch import spaces_of
 from anticq_gym.solvers._scoring._call_policy import Actor, owner_of
-from anticq_gym.solvers._scoring._play import play, spaces_of
+from anticq_gym.solvers._scoring._play import MAX_SEED, UNCOUNTED, play
 from anticq_gym.solvers._scoring._read_env import EnvParts, read_env
+from anticq_gym.solvers._scoring._sampling._confidence import Design, lanes_for
 from anticq_gym.solvers._scoring._sb3_models import with_own_wrappers
-from anticq_gym.solvers._scoring._simulate import half_width, lanes_for
+
+MAX_EPISODES = 10**7
 
 
 @dataclass(frozen=True)
@@ -39,37 +41,35 @@ def run_lengths(
     """Simulate any policy with the change held off, and with it there from the start. Agents expect it as usual.
 
     `env` is as for `evaluate`, without its step limit. A `Problem` shows the belief to an `IntervalPolicy`, and
-    Memory observations to anything else. A run of more than `max_steps` is refused, not cut short.
+    Memory observations to anything else. A run of more than `max_steps` is refused, not cut short. Where the problem
+    has nudges, the policy uses them as it likes, and a nudged agent counts like any other.
     """
-    episodes, seed = _checks.integer("episodes", episodes, 2, 10**7), _checks.integer("seed", seed, 0, 2**46)
+    episodes, seed = _checks.integer("episodes", episodes, 2, MAX_EPISODES), _checks.integer("seed", seed, 0, MAX_SEED)
     max_steps, detector, given = _checks.integer("max_steps", max_steps, 1), owner_of(detector), read_env(env)
+    setup = given.setup.replace(step_limit=NO_LIMIT)
     if isinstance(env, Problem) and not isinstance(detector, IntervalPolicy):
-        given = given._replace(setup=given.setup.replace(observation="memory"))
-    parts = with_own_wrappers(detector, given._replace(setup=given.setup.replace(step_limit=NO_LIMIT)))
-    actor, count = Actor(detector, parts.layers, spaces_of(parts)[1], True), lanes_for(parts, episodes)
-    count = 1 if audit(actor, parts, count, thorough=False).random else count  # Its lanes might share a coin.
-    return RunLengths(
-        *(
-            each
-            for changed in (False, True)
-            for each in _mean_length(actor, parts, count, episodes, seed, changed, max_steps)
-        )
-    )
+        setup = setup.replace(observation="memory")
+    parts = with_own_wrappers(detector, given._replace(setup=setup))
+    actor = Actor(detector, parts.layers, spaces_of(parts)[1], deterministic=True)
+    audit = Audit(actor, parts, lanes_for(parts, episodes))
+    design = Design.of(parts, episodes, audit.lanes, audit.by_chance)
+    no_change, no_change_error = _mean_length(actor, parts, design, seed, max_steps, changed=False)
+    delay, delay_error = _mean_length(actor, parts, design, seed, max_steps, changed=True)
+    return RunLengths(no_change, no_change_error, delay, delay_error)
 
 
 def _mean_length(
-    actor: Actor, parts: EnvParts, count: int, episodes: int, seed: int, changed: bool, max_steps: int
+    actor: Actor, parts: EnvParts, design: Design, seed: int, max_steps: int, changed: bool
 ) -> tuple[float, float]:
-    quota, played, lengths = math.ceil(episodes / count), np.zeros(count, np.int64), []
-    for step in play(actor, parts, count, seed, held=changed):
-        lengths += step.after["steps"][step.ends & (played < quota)].tolist()
-        played += step.ends
-        if played.min() >= quota:
-            break
-        if step.after["steps"].max() > max_steps:
+    """Return the mean and its error."""
+    lengths, lanes = np.zeros(design.episodes), np.zeros(design.episodes, np.int64)
+    for step in play(actor, parts, design.lanes, seed, design.episodes, changed=changed):
+        counted = step.episodes != UNCOUNTED
+        if step.after["steps"][counted].max() > max_steps:
             raise ValueError(
                 f"{'after the change' if changed else 'with no change'}, the detector ran for more than {max_steps:,} "
                 "steps. Raise max_steps, or take the false-alarm rate from evaluate"
             )
-    values = np.array(lengths, float)
-    return float(values.mean()), half_width(values, np.arange(len(values)), 0.0)
+        ended = np.flatnonzero(step.ends & counted)
+        lengths[step.episodes[ended]], lanes[step.episodes[ended]] = step.after["steps"][ended], ended
+    return float(lengths.mean()), design.error(lengths, lanes)

@@ -9,8 +9,8 @@ import numpy as np
 
 from anticq_gym.envs._observe import LOG_ODDS_RANGE
 from anticq_gym.envs._setup import Setup
+from anticq_gym.solvers._scoring._batch import spaces_of
 from anticq_gym.solvers._scoring._layers import Layers, Normalise, Stack, shape_after
-from anticq_gym.solvers._scoring._play import spaces_of
 from anticq_gym.solvers._scoring._read_env import EnvParts, Wrappers, take_apart
 
 VIEW = "anticq_view"

@@ -2,7 +2,6 @@
 
 import ast
 import contextlib
-import dis
 import functools
 import hashlib
 import importlib.util
@@ -15,7 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from anticq_gym.solvers._scoring._watch import is_users
+from anticq_gym._support._users_code import global_names, instructions, is_users
 
 
 def first_fingerprint(function: Any) -> str:
@@ -128,7 +127,7 @@ class _Walk:
         for cell in thing.__closure__ or ():
             with contextlib.suppress(ValueError):
                 cells.append(cell.cell_contents)
-        used = [thing.__globals__.get(name) for name in _globals_in(thing.__code__) if is_users(thing.__module__)]
+        used = [thing.__globals__.get(name) for name in global_names(thing.__code__) if is_users(thing.__module__)]
         return [_bytecode(thing.__code__), thing.__defaults__, thing.__kwdefaults__, vars(thing), cells, used]
 
     def _module(self, name: str) -> None:
@@ -157,19 +156,9 @@ def _root_of(top: str) -> Path | None:
     return Path(places[0]).parent
 
 
-def _instructions(code: types.CodeType) -> Iterator[dis.Instruction]:
-    yield from dis.get_instructions(code)
-    for inner in code.co_consts:
-        yield from _instructions(inner) if isinstance(inner, types.CodeType) else ()
-
-
-def _globals_in(code: types.CodeType) -> list[str]:
-    return [each.argval for each in _instructions(code) if each.opname in ("LOAD_GLOBAL", "LOAD_NAME")]
-
-
 def _imports_in(code: types.CodeType) -> Iterator[str]:
     module = ""
-    for each in _instructions(code):
+    for each in instructions(code):
         if each.opname == "IMPORT_NAME":
             yield (module := each.argval)
         elif each.opname == "IMPORT_FROM":

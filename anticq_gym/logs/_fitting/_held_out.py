@@ -8,7 +8,7 @@ from anticq_gym._support._checks import Flags, Floats, Integers
 from anticq_gym.logs._likelihood import Sample
 from anticq_gym.model._packing import PublicGaussian
 from anticq_gym.model._problem import Problem
-from anticq_gym.solvers._scoring._simulate import half_width
+from anticq_gym.solvers._scoring._sampling._confidence import half_width
 
 FEWEST_ROWS = 40
 IMPOSSIBLE_ROW = -50.0

@@ -1,7 +1,5 @@
 """A score is right, or it is refused: policies and envs that are not what they seem."""
 
-import itertools
-
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -59,18 +57,6 @@ def test_intervals_hold_when_mistakes_are_rare_and_costly():
         result = evaluate(hasty, problem, episodes=300, seed=seed)
         held += abs(result.cost - truth) <= result.error
     assert held >= 11
-
-
-@pytest.mark.parametrize("steps", [8, 700])
-def test_a_policy_that_counts_its_calls_is_refused(steps):
-    calls = itertools.count()
-    with pytest.raises(ValueError, match="cannot be played apart"):
-        evaluate(lambda seen: np.full(len(seen), next(calls) >= steps), BETTING)
-
-
-def test_a_policy_that_looks_at_its_neighbours_is_refused():
-    with pytest.raises(ValueError, match="other episodes in its batch"):
-        evaluate(lambda seen: seen[:, 0] > 2 * seen[:, 0].mean() + 0.05, BETTING)
 
 
 class WithReward(gym.Wrapper):

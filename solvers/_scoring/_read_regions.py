@@ -1,0 +1,90 @@
+"""Read off a deterministic policy of the belief which action it takes where."""
+
+import functools
+from collections.abc import Sequence
+
+import numpy as np
+
+from anticq_gym._support._checks import Floats, Integers
+from anticq_gym.envs._setup import Setup
+from anticq_gym.model._problem import Problem
+from anticq_gym.model._switches import TooManySwitchesError, find_switches, probe_beliefs
+from anticq_gym.model._tables import tables_of
+from anticq_gym.solvers._pieces._cells import make_cells
+from anticq_gym.solvers._pieces._steps._transitions import point_chain
+from anticq_gym.solvers._policy import IntervalPolicy, Regions
+from anticq_gym.solvers._scoring._call_policy import Actor
+from anticq_gym.solvers._scoring._play import Step
+
+GRID_INTERVALS, FAMILY_GRID_INTERVALS = 2**14, 2**11
+"""A region that is narrower than one of these may be missed. A family has many problems, and so a coarser grid."""
+OPENING_STEPS, FAMILY_OPENING_STEPS = 100, 10
+BELIEFS_PER_STEP = 100
+"""In each of an episode's opening steps, so many of the likeliest beliefs are probed too."""
+MAX_SWITCHES = 5000
+"""A policy that changes its action more often than this is simulated."""
+ROUNDING = 1e-6
+"""A few float32 steps of the belief. So far can a network's edge move, when it rounds otherwise in another batch."""
+
+
+def read_regions(actor: Actor, setup: Setup, played: Sequence[Step]) -> list[list[Regions]] | None:
+    """The policy's regions, by problem and bin. None unless they predict every action that it `played`."""
+    seen = {name: np.concatenate([step.before[name] for step in played]) for name in ("belief", "bin", "problem")}
+    taken = np.concatenate([step.actions for step in played])
+    grid = probe_beliefs(FAMILY_GRID_INTERVALS if setup.family else GRID_INTERVALS)
+    opening = FAMILY_OPENING_STEPS if setup.family else OPENING_STEPS
+
+    def act(index: int, bin: int, beliefs: Floats) -> Integers:
+        return actor(setup.belief_observations(beliefs, bin, index), np.ones(len(beliefs), bool))
+
+    found: list[list[Regions]] = []
+    for index, problem in enumerate(setup.pool.problems):
+        probes = np.unique(np.concatenate([grid, likely_beliefs(problem, opening), _hints(actor.policy)]))
+        found.append([])
+        for bin in range(problem.bins):
+            try:
+                switches, actions = find_switches(functools.partial(act, index, bin), probes, MAX_SWITCHES)
+            except TooManySwitchesError:
+                return None
+            own = (seen["problem"] == index) & (seen["bin"] == bin)
+            if actor.remembers or not _predicts(switches, actions, seen["belief"][own], taken[own]):
+                return None
+            lows, highs = np.append(0.0, switches), np.append(np.nextafter(switches, 0), 1.0)
+            found[-1].append(list(zip(lows.tolist(), highs.tolist(), actions.tolist(), strict=True)))
+    return found
+
+
+@functools.lru_cache(maxsize=16)
+def likely_beliefs(problem: Problem, steps: int) -> Floats:
+    """The beliefs that episodes most often hit exactly in their first steps, where a region of any width matters."""
+    if isinstance(problem.initial_belief, str):
+        return np.empty(0)
+    beliefs, bins, chances = np.array([problem.initial_belief]), np.array([problem.initial_bin]), np.ones(1)
+    found, ways = [beliefs], [tables_of(way) for way in problem._ways]
+    # With one cell to a bin, a position in the cell is the belief itself.
+    whole = make_cells(np.zeros(problem.bins), np.arange(problem.bins))
+    for _ in range(0 if ways[0].public_gaussian else steps):
+        outcomes = []
+        for tables in ways:
+            chain = point_chain(tables, beliefs, bins, whole)
+            links = slice(chain.first[-1])
+            reached = np.repeat(chances, np.diff(chain.first)) * chain.chance[links, 0]
+            outcomes.append((chain.position[links, 0], chain.target[links, 0].astype(np.int64), reached))
+        beliefs, bins, chances = (np.concatenate(column) for column in zip(*outcomes, strict=True))
+        kept = np.argsort(-chances, kind="stable")[:BELIEFS_PER_STEP]
+        beliefs, bins, chances = beliefs[kept], bins[kept], chances[kept]
+        found.append(beliefs)
+    return np.unique(np.concatenate(found))
+
+
+def _hints(policy: object) -> list[float]:
+    """A belief inside each region of a policy that lists them, so that none is missed, however narrow."""
+    regions = policy.regions if isinstance(policy, IntervalPolicy) else []
+    return [(low + high) / 2 for in_bin in regions for low, high, _ in in_bin]
+
+
+def _predicts(switches: Floats, actions: Integers, beliefs: Floats, taken: Integers) -> bool:
+    """Whether these are the actions `taken` at the `beliefs`, but for one that rounding can explain."""
+    missed = beliefs[actions[np.searchsorted(switches, beliefs, "right")] != taken]
+    at_an_edge = np.searchsorted(switches, missed - ROUNDING) < np.searchsorted(switches, missed + ROUNDING)
+    return len(missed) <= 1 and bool(at_an_edge.all())
