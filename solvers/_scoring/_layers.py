@@ -1,4 +1,8 @@
-"""What vector wrappers do to a batch of observations on its way to a policy."""
+"""What vector wrappers do to a batch of observations on its way to a policy.
+
+A vector wrapper is made for its own number of envs, so it cannot be copied around another batch. Each one that is
+honoured is rebuilt here as a *layer*. Saved models name these classes and their fields.
+"""
 
 from typing import Any, NamedTuple
 
@@ -6,6 +10,9 @@ import gymnasium as gym
 import numpy as np
 
 from anticq_gym._support._checks import Flags
+
+NO_CLIP = 1e30
+"""For a normaliser that does not clip. It is finite, since JSON has no infinity."""
 
 
 class Stack(NamedTuple):
@@ -17,6 +24,7 @@ class Stack(NamedTuple):
         return (*given[:-1], given[-1] * self.frames)
 
     def apply(self, observations: Any, starts: Flags, last: Any) -> Any:
+        """`last` is what this layer returned a step ago, or None."""
         size = observations.shape[-1]
         older = np.zeros(self.shape(observations.shape), observations.dtype)[..., size:]
         if last is not None:
@@ -36,7 +44,7 @@ class Normalise(NamedTuple):
     def of(cls, wrapper: Any) -> "Normalise":
         if isinstance(wrapper.obs_rms, dict):
             raise ValueError("cannot score through a normaliser of Dict observations; flatten them first")
-        statistics, clip = wrapper.obs_rms, float(getattr(wrapper, "clip_obs", 1e30))
+        statistics, clip = wrapper.obs_rms, float(getattr(wrapper, "clip_obs", NO_CLIP))
         return cls(statistics.mean.tolist(), statistics.var.tolist(), clip, float(wrapper.epsilon))
 
     def shape(self, given: tuple[int, ...]) -> tuple[int, ...]:
@@ -51,7 +59,7 @@ Layers = tuple[Stack | Normalise, ...]
 
 
 def shape_after(layers: Layers, space: gym.Space[Any]) -> tuple[int, ...] | None:
-    """None if the layers do not fit the space."""
+    """The shape of an observation from `space` once it has passed the layers; None if they do not fit it."""
     shape = space.shape
     for layer in layers:
         if not shape or (isinstance(layer, Normalise) and layer.shape(shape) != shape):

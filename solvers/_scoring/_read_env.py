@@ -19,31 +19,42 @@ from anticq_gym.model._problem import Problem
 from anticq_gym.solvers._scoring._layers import Layers, Normalise, Stack
 from anticq_gym.tasks._table import fair_step_limit
 
-# By library and class. A subclass may do anything, so it is not listed.
+# Wrappers go by their library and class, as `_kind` gives them. A subclass may do anything, so it is not listed.
 _LIMITS = {"gymnasium.TimeLimit", "rl_zoo3.PatchedTimeLimit"}
-_LEFT_OUT = {  # A copy of these would write files or open windows, or is the env's own business.
+_LEFT_OUT = {
     *_LIMITS,
     *(f"gymnasium.{name}" for name in ("HumanRendering", "PassiveEnvChecker", "RecordVideo", "RenderCollection")),
     "minari.DataCollector",
     "stable_baselines3.Monitor",
 }
+"""These are not copied: a copy would write files or open windows, and the env keeps its own step limit."""
 _HARMLESS = {
     *_LEFT_OUT,
     *(f"gymnasium.{name}" for name in ("OrderEnforcing", "RecordEpisodeStatistics", "DictInfoToList")),
     *(f"gymnasium.{name}Reward" for name in ("Clip", "Normalize", "Transform")),
     *(f"stable_baselines3.Vec{name}" for name in ("CheckNan", "Monitor", "VideoRecorder")),
 }
+"""These change neither what a policy sees nor what its actions do."""
+_STEPPING_METHODS = {"step", "reset", "step_wait", "step_async"}
 _WAY_OUT = "Score it on a single env from gym.make, under single-env wrappers that do the same"
 
 
 class Wrappers(NamedTuple):
-    """A chain of single-env wrappers, pickled without the env inside it, unless that is of a class of its own."""
+    """A chain of single-env wrappers, of which each lane gets a copy.
+
+    Attributes:
+        names: The classes of those that may change something, outermost first.
+        pickled: The chain, without its random generators and usually without the env inside it.
+        holds_env: Whether that env is in the pickle after all, because it has a `step` or a `reset` of its own.
+    """
 
     names: tuple[str, ...]
     pickled: bytes
     holds_env: bool
 
     def around(self, env: gym.Env[Any, Any], generator: Callable[[str, int], Any]) -> gym.Env[Any, Any]:
+        """A copy of the chain around `env`. `generator` replaces each random generator, given its class and number."""
+
         class Unpickler(pickle.Unpickler):
             def persistent_load(self, key: Any) -> Any:
                 return env if key == "env" else generator(*key)
@@ -53,7 +64,13 @@ class Wrappers(NamedTuple):
 
 
 class EnvParts(NamedTuple):
-    """An env as its parts. The setup is None where the innermost env is not one of ours."""
+    """An env, taken apart.
+
+    Attributes:
+        setup: The `Setup` of the innermost env, or None where that is not one of ours.
+        wrappers: The single-env wrappers around it, if any of them matters.
+        layers: What the vector wrappers around those do to the observations, innermost first.
+    """
 
     setup: Any
     wrappers: Wrappers | None = None
@@ -61,6 +78,7 @@ class EnvParts(NamedTuple):
 
 
 def read_env(env: Any) -> EnvParts:
+    """Read whatever `evaluate` takes as its `env`. A family that is not given as an env gets its test split."""
     if isinstance(env, Problem | Family):
         return EnvParts(Setup(env, step_limit=fair_step_limit(env), split="test" if isinstance(env, Family) else None))
     if isinstance(env, str):
@@ -83,17 +101,20 @@ def _kind(thing: Any) -> str:
 
 
 def take_apart(env: Any) -> EnvParts:
-    layers: list[Any] = []
+    """Peel a live env from the outside in: its vector wrappers, then its envs, then their wrappers."""
+    layers: list[Stack | Normalise] = []
     while isinstance(env, gym.vector.VectorWrapper) or "venv" in getattr(env, "__dict__", ()):
         kind = _kind(env)
         if kind == "stable_baselines3.VecFrameStack" and getattr(env.stacked_obs, "stack_dimension", 0) == -1:
-            layers += [Stack(env.stacked_obs.n_stack)] * (env.stacked_obs.n_stack > 1)
+            if env.stacked_obs.n_stack > 1:
+                layers.append(Stack(env.stacked_obs.n_stack))
         elif kind in ("stable_baselines3.VecNormalize", "gymnasium.NormalizeObservation"):
-            layers += [Normalise.of(env)] if getattr(env, "norm_obs", True) else []
+            if getattr(env, "norm_obs", True):
+                layers.append(Normalise.of(env))
         elif kind not in _HARMLESS:
             raise ValueError(f"cannot score through the vector wrapper {type(env).__name__}. {_WAY_OUT}")
         env = env.env if isinstance(env, gym.vector.VectorWrapper) else env.venv
-    return _read_lanes(env)._replace(layers=tuple(reversed(layers)))
+    return _read_envs(env)._replace(layers=tuple(reversed(layers)))
 
 
 def _is_altered(env: Any) -> bool:
@@ -102,13 +123,14 @@ def _is_altered(env: Any) -> bool:
     foreign = [
         own for own in owners if str(own.get("__module__")).split(".")[0] not in ("gymnasium", "stable_baselines3")
     ]
-    return any(own.keys() & {"step", "reset", "step_wait", "step_async"} for own in foreign)
+    return any(own.keys() & _STEPPING_METHODS for own in foreign)
 
 
-def _read_lanes(env: Any) -> EnvParts:
+def _read_envs(env: Any) -> EnvParts:
+    """Read a single env, or a vector env without vector wrappers. All envs of a vector env must be alike."""
     if isinstance(env, gym.Env):
         return _read_single(env)
-    native = getattr(env, "__dict__", {}).get("_vector_env", env)
+    native = getattr(env, "__dict__", {}).get("_vector_env", env)  # `SB3VecEnv` holds a native vector env.
     remote = _kind(env) in ("stable_baselines3.SubprocVecEnv", "gymnasium.AsyncVectorEnv")
     if not (isinstance(native, DetectionVectorEnv) or remote or "envs" in getattr(env, "__dict__", ())):
         return EnvParts(None)
@@ -116,7 +138,10 @@ def _read_lanes(env: Any) -> EnvParts:
         raise ValueError(f"cannot score through {type(env).__name__}, which steps in a way of its own. {_WAY_OUT}")
     if isinstance(native, DetectionVectorEnv):
         return EnvParts(native._setup)
-    each_env = _read_remote(env) if remote else [_read_single(each, copy=each is env.envs[0]) for each in env.envs]
+    if remote:
+        each_env = _read_remote(env)
+    else:
+        each_env = [_read_single(each, with_pickle=index == 0) for index, each in enumerate(env.envs)]
     if len({(parts.setup, parts.wrappers and parts.wrappers.names) for parts in each_env}) > 1:
         raise ValueError("the envs of this vector env differ from one another; score the policy on one of them")
     return each_env[0]
@@ -128,6 +153,7 @@ def _read_remote(env: Any) -> list[EnvParts]:
         return [EnvParts(None)]
     chains = env.call("__str__") if hasattr(env, "call") else env.env_method("__str__")
     known = {name.partition(".")[2] for name in _HARMLESS} | {"DetectionEnv"}
+    # A chain prints as <Outer<Inner<DetectionEnv<its ID>>>>, or with <DetectionEnv instance> if it has no ID.
     names = {name for chain in chains for name in re.findall(r"<(\w+)(?=<| instance)", chain)}
     if unknown := sorted(names - known):
         raise ValueError(f"cannot score through {', '.join(unknown)} in another process. {_WAY_OUT}")
@@ -135,25 +161,29 @@ def _read_remote(env: Any) -> list[EnvParts]:
     return [EnvParts(setup.replace(step_limit=min(setup.step_limit, *limits))) for setup in env.get_attr("_setup")]
 
 
-def _read_single(env: gym.Env[Any, Any], copy: bool = True) -> EnvParts:
+def _read_single(env: gym.Env[Any, Any], with_pickle: bool = True) -> EnvParts:
+    """Without `with_pickle` the wrappers are only named, which is enough to compare two envs."""
     inner, names, limits = env, [], []
     while isinstance(inner, gym.Wrapper):
-        if _kind(inner) not in _HARMLESS or vars(inner).keys() & {"step", "reset"}:
+        is_patched = bool(vars(inner).keys() & _STEPPING_METHODS)
+        if is_patched or _kind(inner) not in _HARMLESS:
             names.append(type(inner).__name__)
         if _kind(inner) in _LIMITS:
             limits.append(vars(inner)["_max_episode_steps"])
         inner = inner.env
     if not isinstance(inner, DetectionEnv):
         return EnvParts(None)
-    setup, altered = inner._setup.replace(step_limit=min([inner._setup.step_limit, *limits])), _is_altered(inner)
-    names += [type(inner).__name__] * altered
+    setup = inner._setup.replace(step_limit=min([inner._setup.step_limit, *limits]))
+    if holds_env := _is_altered(inner):
+        names.append(type(inner).__name__)
     if not names:
         return EnvParts(setup)
-    return EnvParts(setup, Wrappers(tuple(names), _pickled(env, None if altered else inner) if copy else b"", altered))
+    pickled = _pickled(env, inside=None if holds_env else inner) if with_pickle else b""
+    return EnvParts(setup, Wrappers(tuple(names), pickled, holds_env))
 
 
 def _pickled(chain: gym.Env[Any, Any], inside: DetectionEnv | None) -> bytes:
-    """Random generators are left out too: copies that drew the same numbers would not be independent."""
+    """Pickle a chain without the env `inside`, and without its random generators: copies must not draw alike."""
     generators: dict[int, int] = {}
 
     class Pickler(cloudpickle.Pickler):

@@ -1,4 +1,7 @@
-"""Tell one learner's code from another's."""
+"""Tell one learner's code from another's, so that a run folder never mixes the results of two under one name.
+
+Run folders hold these fingerprints. Any change to what is hashed here, or to its order, locks users out of theirs.
+"""
 
 import ast
 import contextlib
@@ -16,9 +19,14 @@ import numpy as np
 
 from anticq_gym._support._users_code import global_names, instructions, is_users
 
+DIGEST_LENGTH = 16
+"""In hexadecimal digits."""
+_CLASS_BOOKKEEPING = ("__dict__", "__weakref__", "__firstlineno__", "__slotnames__", "_abc_impl")
+"""Attributes that Python keeps for a class, which say nothing of what it does."""
+
 
 def first_fingerprint(function: Any) -> str:
-    """The `code` among a learner's settings. Stored folders hold it, so it must never change; `Sources` sees more."""
+    """The `code` among a learner's settings: its own file and the values bound to it. `Sources` sees more."""
     parts: list[Any] = []
     while isinstance(function, functools.partial):
         parts += [*function.args, *sorted(function.keywords.items())]
@@ -35,10 +43,11 @@ def first_fingerprint(function: Any) -> str:
     else:
         code = _bytecode(function.__code__)
     values = [text for part in [*parts, function.__defaults__] if " at 0x" not in (text := repr(part))]
-    return hashlib.sha256(code + repr([function.__qualname__, values]).encode()).hexdigest()[:16]
+    return hashlib.sha256(code + repr([function.__qualname__, values]).encode()).hexdigest()[:DIGEST_LENGTH]
 
 
 def _bytecode(code: Any) -> bytes:
+    """What a function does, without its line numbers and comments."""
     constants = (
         _bytecode(item)
         if inspect.iscode(item)
@@ -63,14 +72,19 @@ class Sources(NamedTuple):
         except RecursionError:
             raise ValueError("the learner holds values that are nested too deeply to tell it from another") from None
         walk.hash.update(repr(sorted(walk.files.items())).encode())
-        return cls(walk.hash.hexdigest()[:16], walk.files)
+        return cls(walk.hash.hexdigest()[:DIGEST_LENGTH], walk.files)
 
 
 class _Walk:
-    """A worker imports what lives in a module, so there the files decide. Anything else is sent as it stands."""
+    """Hashes a learner and all that it refers to, as it will reach a worker.
+
+    A worker imports what lives in a module, so there the module's files decide. Anything else, such as a function from
+    a notebook, is pickled as it stands, so there its code and values decide.
+    """
 
     def __init__(self) -> None:
-        self.hash, self._seen = hashlib.sha256(), {}  # type: ignore[var-annotated]
+        self.hash = hashlib.sha256()
+        self._seen: dict[int, Any] = {}  # It holds the objects too, so that none passes its ID on to another.
         self.files: dict[str, bytes] = {}
 
     def value(self, thing: Any) -> None:
@@ -85,6 +99,7 @@ class _Walk:
         return self.hash.update(b")")
 
     def _parts(self, thing: Any) -> Any:
+        """The values that make up a value."""
         if isinstance(thing, types.ModuleType):
             self._module(thing.__name__)
             return [thing.__name__]
@@ -96,7 +111,7 @@ class _Walk:
             return sorted(Sources.of(item).digest for item in thing)
         if isinstance(thing, staticmethod | classmethod | property):
             return [thing.fget if isinstance(thing, property) else thing.__func__]
-        if hasattr(type(thing), "detach") and hasattr(type(thing), "numpy"):
+        if hasattr(type(thing), "detach") and hasattr(type(thing), "numpy"):  # A torch tensor.
             return [thing.detach().cpu().double().numpy()]
         if isinstance(thing, np.ndarray) and not thing.dtype.hasobject:
             return [thing.shape, thing.dtype.str, hashlib.sha256(thing.tobytes()).digest()]
@@ -109,6 +124,7 @@ class _Walk:
         return [list(part) if isinstance(part, Iterator) else part for part in reduced]
 
     def _code(self, thing: Any) -> list[Any]:
+        """The parts of a function or a class. One that a worker can import has only its name, and its files."""
         found: Any = functools.reduce(
             lambda parent, name: getattr(parent, name, None),
             thing.__qualname__.split("."),
@@ -119,8 +135,8 @@ class _Walk:
             if found is thing or (isinstance(thing, type) and not is_users(thing.__module__)):
                 return [thing.__qualname__]
         if isinstance(thing, type):
-            bookkeeping = ("__dict__", "__weakref__", "__firstlineno__", "__slotnames__", "_abc_impl")
-            return [thing.__bases__, {name: item for name, item in vars(thing).items() if name not in bookkeeping}]
+            members = {name: item for name, item in vars(thing).items() if name not in _CLASS_BOOKKEEPING}
+            return [thing.__bases__, members]
         for name in _imports_in(thing.__code__):
             self._module(name)
         cells = []
@@ -157,6 +173,7 @@ def _root_of(top: str) -> Path | None:
 
 
 def _imports_in(code: types.CodeType) -> Iterator[str]:
+    """The modules that a function imports in its body. Any name that it imports from one may be a module too."""
     module = ""
     for each in instructions(code):
         if each.opname == "IMPORT_NAME":
@@ -166,6 +183,7 @@ def _imports_in(code: types.CodeType) -> Iterator[str]:
 
 
 def _imports_of(source: bytes, package: list[str]) -> Iterator[str]:
+    """The same for a whole file, whose relative imports start from `package`."""
     with contextlib.suppress(SyntaxError):
         for node in ast.walk(ast.parse(source)):
             if isinstance(node, ast.Import):
