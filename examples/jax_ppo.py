@@ -19,18 +19,19 @@ from anticq_gym.solvers import evaluate
 
 TASK = "anticq/Whisper1Memory-v1"
 SEED = 0
-STEPS = int(sys.argv[1]) if len(sys.argv) > 1 else 4_000_000
-NUM_ENVS = 256
+STEPS = int(sys.argv[1]) if len(sys.argv) > 1 else 8_000_000
+NUM_ENVS = 128
 ROLLOUT_STEPS = 32  # Gradients flow back through this many steps.
-EPOCHS = 2
-MINIBATCHES = 4
+EPOCHS = 1
+MINIBATCHES = 2
 HIDDEN_SIZE = 32
-LEARNING_RATE = 5e-3  # It falls linearly to zero.
+LEARNING_RATE = 0.01  # It falls linearly to zero.
+ADAM_BETA_2 = 0.99
 MAX_GRADIENT_NORM = 0.5
-GAE_LAMBDA = 0.8  # There is no discount: the task's cost is a plain sum.
+GAE_LAMBDA = 0.9  # There is no discount: the task's cost is a plain sum.
 CLIP = 0.2
-VALUE_WEIGHT = 0.5
-ENTROPY_WEIGHT = 0.003
+VALUE_WEIGHT = 2.0
+ENTROPY_WEIGHT = 0.01
 REWARD_SCALE = 0.02  # It brings an episode's return to about 1.
 FIRST_LOGITS = [0.0, -4.0]  # An actor that stopped half the time would never live to see a change.
 
@@ -51,7 +52,7 @@ class ActorCritic(nn.Module):
 network = ActorCritic()
 updates = max(STEPS // (NUM_ENVS * ROLLOUT_STEPS), 1)
 schedule = optax.linear_schedule(LEARNING_RATE, 0, updates * EPOCHS * MINIBATCHES)
-optimizer = optax.chain(optax.clip_by_global_norm(MAX_GRADIENT_NORM), optax.adam(schedule))
+optimizer = optax.chain(optax.clip_by_global_norm(MAX_GRADIENT_NORM), optax.adam(schedule, b2=ADAM_BETA_2))
 
 
 def chosen(log_probs, actions):
@@ -145,4 +146,5 @@ class Policy:
 began = time.perf_counter()
 trained = jax.block_until_ready(train(jax.random.key(SEED)))
 print(f"Compiled and trained in {time.perf_counter() - began:.0f} s.")
-print(evaluate(Policy(trained), TASK))
+result = evaluate(Policy(trained), TASK)
+print(f"Cost {result.cost:.3f} ± {result.error:.3f}, which is {result.relative_regret:.1%} above the optimum.")

@@ -17,6 +17,7 @@ from anticq_gym.model._events import (
     weigh_move,
     weigh_reading,
 )
+from anticq_gym.model._nudge import FIRST_NUDGE
 from anticq_gym.model._packing import OneStage, OneStageWithState, Packed, PrivateGaussian, PublicGaussian, TwoStage
 from anticq_gym.tasks._table import REWARDS
 
@@ -77,13 +78,15 @@ def raise_alarm(problems: Any, options: Options, lane: Any) -> float:
 @inline
 def carry_on(problems: Any, options: Options, lane: Any, action: int) -> float:
     """Wait or nudge: return the reward, and let the change happen. `agents_act` completes the step."""
-    lane["way"] = max(action - 1, 0)
-    problem = problems[row_of(problems, lane)]
+    problem, price = problems[lane["problem"]], 0.0
+    if options.action_count > FIRST_NUDGE:
+        lane["way"] = max(action - 1, 0)
+        price = problems[row_of(problems, lane)]["nudge_cost"]
+        lane["paid"] += price
     paid_on = lane["belief"] if options.reward == _EXPECTED else float(lane["changed"])
     if options.reward == _FLAT:
         paid_on = 1.0
-    reward = 0.0 if options.reward == _TERMINAL else 0.0 - problem["delay_cost"] * paid_on - problem["nudge_cost"]
-    lane["paid"] += problem["nudge_cost"]
+    reward = 0.0 if options.reward == _TERMINAL else 0.0 - problem["delay_cost"] * paid_on - price
     lane["delay"] += lane["changed"]
     lane["steps"] += 1
     lane["ended"] = lane["steps"] >= options.step_limit
@@ -104,8 +107,9 @@ def _draw(lane: Any, sums: Floats) -> int:
 
 @inline
 def _first_stage(packed: Any, lane: Any, bins: int) -> None:
-    find_region(packed, lane, bins, lane["bin"])
-    lane["signal"] = _draw(lane, packed.signal_sums[row_of(packed.problems, lane), lane["changed"]])
+    row = row_of(packed.problems, lane)
+    find_region(packed, lane, unsigned(row * bins + lane["bin"]))
+    lane["signal"] = _draw(lane, packed.signal_sums[row, lane["changed"]])
     response = packed.responses[lane["region"], lane["signal"]]
     lane["first_action"], lane["before"], lane["after"] = response["action"], response["before"], response["after"]
 

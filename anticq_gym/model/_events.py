@@ -91,9 +91,9 @@ def _place(starts: Floats, count: int, value: float) -> int:
 
 
 @inline
-def find_region(packed: Any, lane: Any, bins: int, bin: int) -> None:
-    row = unsigned(row_of(packed.problems, lane) * bins + bin)
-    lane["region"] = packed.lookup[row] + _place(packed.edges[row], packed.edges.shape[1], lane["belief"])
+def find_region(packed: Any, lane: Any, table: int) -> None:
+    """There is a table of regions for each row and bin, in that order."""
+    lane["region"] = packed.lookup[table] + _place(packed.edges[table], packed.edges.shape[1], lane["belief"])
 
 
 @inline
@@ -181,18 +181,18 @@ def _weigh_first_action(packed: Any, lane: Any) -> None:
 
 
 def _weigh_one_stage(packed: OneStage, lane: Any, scratch: Any) -> None:
-    find_region(packed, lane, 1, 0)
+    find_region(packed, lane, row_of(packed.problems, lane))
     _weigh_first_action(packed, lane)
 
 
 def _weigh_with_state(packed: OneStageWithState, lane: Any, scratch: Any) -> None:
-    find_region(packed, lane, packed.moves.shape[2], lane["last_bin"])
+    find_region(packed, lane, unsigned(lane["problem"] * packed.moves.shape[2] + lane["last_bin"]))
     _weigh_first_action(packed, lane)
     weigh_move(packed, lane)
 
 
 def _weigh_two_stage(packed: TwoStage, lane: Any, scratch: Any) -> None:
-    find_region(packed, lane, packed.moves.shape[2], lane["last_bin"])
+    find_region(packed, lane, unsigned(lane["problem"] * packed.moves.shape[2] + lane["last_bin"]))
     second_actions(packed, lane, scratch)
     weigh_both_actions(packed, lane, scratch)
     weigh_move(packed, lane)
