@@ -11,7 +11,7 @@ from anticq_gym.solvers import AccuracyWarning, evaluate, run_lengths
 
 BETTING, CLASSICAL_MEMORY = "anticq/Betting-v0", "anticq/ClassicalMemory-v1"
 CLASSICAL_OPTIMUM = 1.5415307
-WITH_SLIPS = 6.15  # The optimal rule on Betting if it also stops with a chance of 5%, as test_checks.py computes.
+WITH_SLIPS = 6.15  # The optimal rule on Betting if it also stops with a chance of 5%, as test_sampling.py computes.
 
 
 def best(seen):

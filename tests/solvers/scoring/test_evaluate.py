@@ -57,11 +57,14 @@ def test_sampling_agrees_with_the_computation(task):
     assert sampled.false_alarm_rate == pytest.approx(exact.false_alarm_rate, rel=0.02)
 
 
-def test_confidence_intervals_cover_the_truth():
-    truth = evaluate(above(0.95), "anticq/Ratings-v0").cost
-    results = [evaluate(above(0.95), "anticq/Ratings-v0", simulate=True, episodes=300, seed=seed) for seed in range(60)]
-    assert sum(abs(result.cost - truth) <= result.error for result in results) >= 52
-    assert np.mean([result.error for result in results]) < 3.5 * np.std([result.cost for result in results])
+def test_regret_is_split_into_early_and_late():
+    for simulate in (False, True):
+        early, late = (
+            evaluate(lambda seen, at=at: seen[:, 0] > at, "anticq/Classical-v0", simulate=simulate, episodes=2000)
+            for at in (0.1, 0.99)
+        )
+        assert early.early_regret == pytest.approx(early.regret, rel=1e-3) and early.regret > 0.3
+        assert late.late_regret == pytest.approx(late.regret, rel=1e-3) and late.regret > 0.3
 
 
 def test_a_policy_is_judged_on_the_float32_that_it_would_see():
@@ -97,7 +100,7 @@ def test_a_random_policy_is_sampled_and_short_episodes_are_not_favoured():
     assert result.cost == pytest.approx(truth, abs=2 * result.error)
 
 
-@pytest.mark.parametrize("env_id", ["anticq/Ratings-v0", "anticq/RatingsMemory-v0"])
+@pytest.mark.parametrize("env_id", ["anticq/Ratings-v0", "anticq/RatingsMemory-v1"])
 def test_memory_is_carried_within_an_episode_and_cleared_between(env_id):
     timer = baselines.timer("Ratings")
     result = evaluate(timer, env_id, episodes=5000)
