@@ -23,6 +23,8 @@ from anticq_gym.tasks._tiers import RUNGS, SHORT_NAMES, TIERS, env_id_of
 
 GROUPS = {**TIERS, "nudge": list(NUDGE_LADDER), "all": TIERS["basic"]}
 """The words that stand for several tasks."""
+RENAMED_MODULE = "_anticq_file_"
+"""Starts the name of a user's file that cannot be imported under its own."""
 _FILE_SUFFIXES = {"Memory": ("memory", "expected"), "Memory-v1": ("memory", "flat")}
 """What may follow a problem file's name and a colon, with the observation and the reward that it stands for."""
 
@@ -131,7 +133,7 @@ def _import_file(file: Path) -> ModuleType:
     with contextlib.suppress(ImportError, ValueError):
         if (known := importlib.util.find_spec(file.stem)) and known.origin and file.samefile(known.origin):
             return importlib.import_module(file.stem)
-    spec: Any = importlib.util.spec_from_file_location(f"_anticq_file_{file.stem.replace('.', '_')}", file)
+    spec: Any = importlib.util.spec_from_file_location(f"{RENAMED_MODULE}{file.stem.replace('.', '_')}", file)
     module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
     spec.loader.exec_module(module)
     return module

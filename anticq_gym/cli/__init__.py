@@ -11,6 +11,12 @@ from anticq_gym.cli._parser import make_parser
 
 __all__ = ["main"]
 
+_MODULES = {
+    **dict.fromkeys(["train", "compare"], "_training_commands"),
+    **dict.fromkeys(["simulate", "detect", "fit"], "_log_commands"),
+}
+"""Where a command's `run_` function is, if not in `_commands`. Each is imported only when it is needed."""
+
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Return 0 on success, 1 if a run failed, 2 for a user's mistake, and 130 after Ctrl-C."""
@@ -19,9 +25,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             stream.reconfigure(errors="backslashreplace")
     arguments = make_parser().parse_args(argv)
     try:
-        on_logs = arguments.command in ("simulate", "detect", "fit")
-        commands = importlib.import_module(f"{__name__}.{'_log_commands' if on_logs else '_commands'}")
-
+        module = _MODULES.get(arguments.command, "_commands")
+        commands = importlib.import_module(f"{__name__}.{module}")
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_: print(f"anticq: warning: {message}", file=sys.stderr)
             status = getattr(commands, f"run_{arguments.command}")(arguments) or 0

@@ -1,4 +1,4 @@
-"""What each command does. Imports wait until they are needed, so that `solve` needs no extra."""
+"""`list`, `solve`, `evaluate` and `paper`. What needs an extra is imported only when it is used."""
 
 import dataclasses
 from argparse import Namespace
@@ -11,50 +11,50 @@ from anticq_gym._lookup import find_object, find_task, tier_of
 from anticq_gym._support import _checks
 from anticq_gym._support._extras import require
 from anticq_gym.baselines._names import playing
-from anticq_gym.cli._output import print_json, print_stopping_sets, print_table
+from anticq_gym.cli._output import print_json, print_regions, print_stopping_sets, print_table
 from anticq_gym.envs import DetectionEnv
 from anticq_gym.envs._setup import Setup
+from anticq_gym.model._nudge import FIRST_NUDGE
 from anticq_gym.solvers import Evaluation, evaluate, optimal_policy, solve
 from anticq_gym.solvers._solve import optima
 from anticq_gym.tasks._tiers import SHORT_NAMES, env_id_of
 
-_RESULT_COLUMNS = {
-    "task": "",
-    "method": "",
-    "seeds": "d",
-    "cost": ".4f",
-    "error": ".0e",
-    "regret": "z.4f",
-    "relative_regret": "z.2%",
-    "score": "z.3f",
-    "delay": ".3f",
-    "false_alarm_rate": ".1%",
+_LIST_COLUMNS = {
+    **dict.fromkeys(["task", "id", "tier", "agent", "signals"], ""),
+    **dict.fromkeys(["bins", "nudges", "change_rate", "delay_cost", "false_alarm_cost"], "g"),
 }
+_LIST_NOTES = """
+A Memory task shows only the last event. On its -v1 ID the rewards do not show the belief either; on its -v0 ID they do.
+A family, such as Crowd1, has another change rate and false-alarm cost in each problem."""
+NOTABLE_TRUNCATION = 1e-6
 
 
 def run_list(arguments: Namespace) -> None:
-    rows = []
-    for name in SHORT_NAMES:
-        setup = find_task(name)[1]
-        problem = setup.replace(num_problems=1).pool.problems[0]
-        numbers = {key: getattr(problem, key) for key in ("bins", "change_rate", "delay_cost", "false_alarm_cost")}
-        rows.append(
-            {
-                "task": name,
-                "id": env_id_of(name),
-                "tier": tier_of(setup),
-                "observation": setup.observation,
-                "agent": problem._to_dict()["agent"]["kind"],
-                "signals": "Gaussian" if problem.signal_matrix is None else str(len(problem.signal_matrix[0])),
-                **numbers,
-                **dict.fromkeys(["change_rate", "false_alarm_cost"] if setup.family else []),
-            }
-        )
+    rows = [_describe(name) for name in SHORT_NAMES]
     if arguments.json:
-        return print_json(rows)
-    columns = {"task": "", "id": "", "tier": "", "agent": "", "signals": "", "bins": "d"}
-    print_table(rows, {**columns, "change_rate": "g", "delay_cost": "g", "false_alarm_cost": "g"})
-    print("\nA family, such as Crowd1, has another change rate and false-alarm cost in each problem.")
+        print_json(rows)
+    else:
+        print_table(rows, _LIST_COLUMNS)
+        print(_LIST_NOTES)
+
+
+def _describe(name: str) -> dict[str, Any]:
+    setup = find_task(name)[1]
+    problem = setup.replace(num_problems=1).pool.problems[0]
+    return {
+        "task": name,
+        "id": env_id_of(name),
+        "tier": tier_of(setup),
+        "observation": setup.observation,
+        "reward": setup.reward,
+        "agent": problem._to_dict()["agent"]["kind"],
+        "signals": "Gaussian" if problem.signal_matrix is None else str(len(problem.signal_matrix[0])),
+        "bins": problem.bins,
+        "nudges": len(problem.nudges),
+        "change_rate": None if setup.family else problem.change_rate,
+        "delay_cost": problem.delay_cost,
+        "false_alarm_cost": None if setup.family else problem.false_alarm_cost,
+    }
 
 
 def run_solve(arguments: Namespace) -> None:
@@ -67,17 +67,21 @@ def run_solve(arguments: Namespace) -> None:
         method=arguments.method,
         grid_points=arguments.grid_points,
     )
-    sets = solution.policy.intervals
+    sets, regions = solution.policy.intervals, solution.policy.regions
     if arguments.json:
-        fields = ("cost", "bounds", "certified", "converged", "pieces")
-        return print_json({"task": name, **{key: getattr(solution, key) for key in fields}, "stopping_sets": sets})
+        figures = {key: getattr(solution, key) for key in ("cost", "bounds", "certified", "converged", "pieces")}
+        return print_json({"task": name, **figures, "stopping_sets": sets, "regions": regions})
     print(f"task              {name}")
     _print_optimum(solution.cost, solution.bounds, solution.certified)
-    print_stopping_sets(sets)
+    if setup.problem.nudges:
+        print_regions(regions[0], setup.problem)
+    else:
+        print_stopping_sets(sets)
 
 
 def _scored(setup: Setup, arguments: Namespace) -> Setup:
-    return setup if "split" in dict(arguments.param) else setup.replace(split=setup.split and "test")
+    """A family is solved and scored on its test split, unless the user has chosen one."""
+    return setup if not setup.family or "split" in dict(arguments.param) else setup.replace(split="test")
 
 
 def _solve_family(name: str, setup: Setup, arguments: Namespace) -> None:
@@ -101,32 +105,30 @@ def _print_optimum(cost: float, bounds: Any, certified: bool) -> None:
     print(f"certified         {'yes' if certified else 'no: the bounds are only an estimate'}")
 
 
-def _policy(reference: str, setup: Setup, normalizer: str | None) -> Any:
-    if (
-        reference.lower().endswith((".zip", ".policy"))
-        or Path(f"{reference}.zip").is_file()
-        or Path(reference).is_file()
-    ):
+def _find_policy(name: str, setup: Setup, normalizer: str | None) -> Any:
+    """`name` is a saved policy's file, `module:name`, "optimal" or a baseline."""
+    if Path(f"{name}.zip").is_file():  # Stable-Baselines3 lets its users leave the suffix out.
+        name += ".zip"
+    is_path = Path(name).is_file() or (":" not in name and len(Path(name).parts) > 1)
+    if is_path or name.lower().endswith((".zip", ".policy")):
         require("train")
         from anticq_gym.training import load_policy
 
-        return load_policy(
-            f"{reference}.zip" if Path(f"{reference}.zip").is_file() else reference, normalizer=normalizer
-        )
+        return load_policy(name, normalizer=normalizer)
     if normalizer is not None:
         raise ValueError("--normalizer goes with a saved model")
-    if ":" in reference:
-        return find_object(reference)
-    makers = playing(setup.memory) | {"optimal": lambda task: optimal_policy(DetectionEnv(**setup.keywords()))}
-    return makers[_checks.choice("policy for this task", reference, makers)](setup.task)
+    if ":" in name:
+        return find_object(name)
+    baselines = playing(setup.memory, setup.action_count > FIRST_NUDGE)
+    if _checks.choice("policy for this task", name, [*baselines, "optimal"]) == "optimal":
+        return optimal_policy(DetectionEnv(**setup.keywords()))
+    return baselines[name](setup.task)
 
 
 def run_evaluate(arguments: Namespace) -> None:
     name, setup = find_task(arguments.task, dict(arguments.param))
-    policy, env = (
-        _policy(arguments.policy, setup, arguments.normalizer),
-        DetectionEnv(**_scored(setup, arguments).keywords()),
-    )
+    policy = _find_policy(arguments.policy, setup, arguments.normalizer)
+    env = DetectionEnv(**_scored(setup, arguments).keywords())
     try:
         result = evaluate(
             policy,
@@ -136,7 +138,8 @@ def run_evaluate(arguments: Namespace) -> None:
             deterministic=not arguments.stochastic,
         )
     except Exception as error:
-        if isinstance(error, ValueError) or ":" not in arguments.policy:
+        is_users_code = ":" in arguments.policy or Path(arguments.policy).is_file()
+        if isinstance(error, ValueError) or not is_users_code:
             raise
         raise ValueError(f"the policy {arguments.policy} raised {error!r}") from error
     if arguments.json:
@@ -146,83 +149,27 @@ def run_evaluate(arguments: Namespace) -> None:
 
 
 def _print_evaluation(result: Evaluation, setup: Setup) -> None:
-    print(
-        f"cost              {result.cost:.6f} ± {result.error:.1e} ({'a bound' if result.exact else '95% confidence'})"
-    )
+    has_nudges, kind_of_error = setup.action_count > FIRST_NUDGE, "a bound" if result.exact else "95% confidence"
+    print(f"cost              {result.cost:.6f} ± {result.error:.1e} ({kind_of_error})")
     print(f"regret            {result.regret:z.6f} ({result.relative_regret:z.3%} of the optimum)")
     if result.regret > result.error:
-        print(f"  of which        {result.early_regret:.4f} from stopping early, {result.late_regret:z.4f} late")
+        parts = f"{result.early_regret:.4f} from stopping early, {result.late_regret:z.4f} late"
+        if has_nudges:
+            parts += f", {result.nudge_regret:z.4f} from wrong or missed nudges"
+        print(f"  of which        {parts}")
     if result.problem_regrets:
         least, middle, most, worst = np.nanpercentile(result.problem_regrets, [0, 50, 90, 100])
         print(f"  by problem      best {least:z.2%}, median {middle:z.2%}, 90% within {most:z.2%}, worst {worst:z.2%}")
     print(f"mean delay        {result.delay:.4f} ± {result.delay_error:.1e}")
     print(f"false-alarm rate  {100 * result.false_alarm_rate:.4g}% ± {100 * result.false_alarm_error:.1g}%")
-    if result.truncation_rate > 1e-6:
+    if has_nudges:
+        print(f"paid for nudges   {result.nudge_cost:.4f}")
+    if result.truncation_rate > NOTABLE_TRUNCATION:
         print(f"truncated         {result.truncation_rate:.2%} of episodes, at step {setup.step_limit:,}")
-    print_stopping_sets(result.stopping_sets or [])
-
-
-def run_train(arguments: Namespace) -> int:
-    from anticq_gym.training import compare
-
-    name, setup = find_task(arguments.task, dict(arguments.param))
-    learner = arguments.learner or ("stacked_ppo" if setup.memory else "ppo")
-    comparison = compare(
-        {name: DetectionEnv(**setup.keywords())},
-        [learner],
-        out=arguments.out or "runs/train",
-        seeds=[arguments.seed],
-        steps=arguments.steps,
-        settings={learner: dict(arguments.set)} if arguments.set else {},
-    )
-    rows = [row for row in comparison.rows if (row["task"], row["seed"]) == (name, arguments.seed)]
-    _print_comparison(comparison, rows, arguments.json)
-    for row in rows:
-        if row["method"] == learner and row["model"] and not arguments.json:
-            print(f"model:   {comparison.folder / row['model']}")
-    return 1 if comparison.failures else 0
-
-
-def run_compare(arguments: Namespace) -> int:
-    from anticq_gym.training import compare
-    from anticq_gym.training._compare import MAX_SEEDS
-
-    def seeds(flag: str, count: int) -> range:
-        return range(arguments.first_seed, arguments.first_seed + _checks.integer(flag, count, 1, MAX_SEEDS))
-
-    settings: dict[str, dict[str, Any]] = {}
-    for name, value in arguments.set:
-        learner, _, key = name.rpartition(".")
-        if not learner:
-            raise ValueError(f"--set takes LEARNER.KEY=VALUE, as in ppo.{key}={value}")
-        settings.setdefault(learner, {})[key] = value
-    comparison = compare(
-        arguments.tasks,
-        arguments.learners,
-        out=arguments.out or "runs/compare",
-        seeds=seeds("--seeds", arguments.seeds),
-        memory_seeds=None if arguments.memory_seeds is None else seeds("--memory-seeds", arguments.memory_seeds),
-        steps=arguments.steps,
-        settings=settings,
-        workers=arguments.workers,
-        scheduler=arguments.scheduler,
-    )
-    _print_comparison(comparison, comparison.rows, arguments.json)
-    return 1 if comparison.failures else 0
-
-
-def _print_comparison(comparison: Any, rows: list[dict[str, Any]], as_json: bool) -> None:
-    from anticq_gym.training._report._rows import medians
-
-    if as_json:
-        return print_json({**dataclasses.asdict(comparison), "rows": rows, "folder": str(comparison.folder)})
-    print_table(medians(rows), _RESULT_COLUMNS)
-    print("\nLearners' figures are medians over seeds. The classical detector sees the private signals.")
-    if any(row["over_budget"] for row in rows):
-        print("A run that is over budget took over 5% more steps than it was given, and is not ranked.")
-    if comparison.failures:
-        print(f"{len(comparison.failures)} failed and are left out; the report has their errors.")
-    print(f"results: {comparison.folder / 'results.csv'}\nreport:  {comparison.folder / 'report.html'}")
+    if has_nudges and result.regions:
+        print_regions(result.regions[0], setup.problem)
+    else:
+        print_stopping_sets(result.stopping_sets or [])
 
 
 def run_paper(arguments: Namespace) -> None:
@@ -237,7 +184,6 @@ def run_paper(arguments: Namespace) -> None:
     if arguments.json:
         return print_json({"claims": claims, "files": [str(path) for path in files]})
     for claim in claims:
-        print(
-            f"{'agrees ' if claim['agrees'] else 'DIFFERS'}  paper: {claim['claim']}\n         here:  {claim['result']}"
-        )
+        print(f"{'agrees ' if claim['agrees'] else 'DIFFERS'}  paper: {claim['claim']}")
+        print(f"         here:  {claim['result']}")
     print("\n" + "\n".join(map(str, files)))

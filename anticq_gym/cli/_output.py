@@ -5,6 +5,9 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from anticq_gym.model._nudge import FIRST_NUDGE, STOP, WAIT
+from anticq_gym.model._problem import Problem
+
 
 def print_json(data: Any) -> None:
     print(json.dumps(_finite(data), indent=2, default=str))
@@ -22,17 +25,20 @@ def _finite(data: Any) -> Any:
 def print_table(rows: Sequence[Mapping[str, Any]], formats: Mapping[str, str]) -> None:
     """Print the columns named in `formats`. Those with a format are numbers, set flush right."""
     lines = [[name.replace("_", " ") for name in formats]]
-    lines += [
-        ["" if row[name] is None else printable(format(row[name], form)) for name, form in formats.items()]
-        for row in rows
-    ]
+    lines += [[_cell(row[name], form) for name, form in formats.items()] for row in rows]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     for line in lines:
         cells = zip(line, widths, formats.values(), strict=True)
         print("  ".join(text.rjust(width) if form else text.ljust(width) for text, width, form in cells).rstrip())
 
 
+def _cell(value: Any, form: str) -> str:
+    is_missing = value is None or (isinstance(value, float) and math.isnan(value))
+    return "" if is_missing else printable(format(value, form))
+
+
 def printable(text: str) -> str:
+    """A user's text, with any control characters spelled out so that they cannot act on the terminal."""
     return text if text.isprintable() else repr(text)
 
 
@@ -43,3 +49,17 @@ def intervals_text(intervals: Sequence[Sequence[float]]) -> str:
 def print_stopping_sets(sets: Sequence[Sequence[Sequence[float]]]) -> None:
     for bin, intervals in enumerate(sets):
         print(f"{f'stops in bin {bin}' if len(sets) > 1 else 'stops on':<18}{intervals_text(intervals)}")
+
+
+def print_regions(regions: Sequence[tuple[float, float, int]], problem: Problem) -> None:
+    """A policy's action on each interval of the belief."""
+    intervals = [intervals_text([(low, high)]) for low, high, _ in regions]
+    width = max(map(len, intervals))
+    for index, (interval, (_, _, action)) in enumerate(zip(intervals, regions, strict=True)):
+        print(f"{'' if index else 'action by belief':<18}{interval:<{width}}  {action}: {_meaning(action, problem)}")
+
+
+def _meaning(action: int, problem: Problem) -> str:
+    if action in (WAIT, STOP):
+        return "wait" if action == WAIT else "stop"
+    return f"nudges[{action - FIRST_NUDGE}], which costs {problem.nudges[action - FIRST_NUDGE].cost:g}"

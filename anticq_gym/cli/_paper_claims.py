@@ -1,12 +1,14 @@
 """Each numerical claim that the paper prints, beside what we compute."""
 
 import csv
+import io
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from anticq_gym._support._checks import Floats
+from anticq_gym._support._files import replace_file
 from anticq_gym.cli._output import intervals_text
 from anticq_gym.cli._paper_figures import ACCURACIES, NO_CHANGE, betting, cost_surfaces
 from anticq_gym.solvers import Solution, solve
@@ -14,9 +16,18 @@ from anticq_gym.tasks._table import as_problem
 
 Claim = tuple[str, str, Any]
 """The paper's claim, our result, and whether they agree."""
+LEAST_JUMP = 1e-6
+ROUNDING = 1e-8
+SAME_COST = 1e-5
+"""Ten times the tolerance to which the cost surfaces are solved."""
+AS_PRINTED = 1e-3
+"""The paper prints three decimals."""
+GRID_INTERVALS = 999
+"""Between the paper's 1,000 points."""
 
 
 def _stops(solution: Solution) -> list[tuple[float, float]]:
+    """The stopping set on the paper's axis, π(2) = 1 − belief."""
     return [(round(1 - high, 4), round(1 - low, 4)) for low, high in reversed(solution.stopping_set())]
 
 
@@ -24,25 +35,25 @@ def _jumps(solution: Solution) -> Floats:
     """Where in π(2) the value jumps, the largest jump first."""
     sizes = np.abs(solution._values[1:, 0] - solution._values[:-1, 1])
     order = np.argsort(-sizes)
-    return 1 - solution._cells.low[1:][order[sizes[order] > 1e-6]]
+    return 1 - solution._cells.low[1:][order[sizes[order] > LEAST_JUMP]]
 
 
 def _shape(claim: str, solution: Solution, concave: bool) -> Claim:
-    found = bool((np.diff(solution.value(1 - NO_CHANGE), 2) <= 1e-8).all())
+    found = bool((np.diff(solution.value(1 - NO_CHANGE), 2) <= ROUNDING).all())
     return claim, f"{'concave' if found else 'not concave'}; jumps: {len(_jumps(solution))}", found == concave
 
 
 def _classical() -> list[Claim]:
     exact = solve("Classical")
     stops, on_grid = _stops(exact), _stops(solve("Classical", method="grid"))
-    last_point = np.floor(on_grid[0][1] * 999) / 999
+    last_point = np.floor(on_grid[0][1] * GRID_INTERVALS) / GRID_INTERVALS
     return [
         _shape("The classical value function is concave", exact, True),
         ("The classical policy is a threshold", f"stops on {intervals_text(stops)}", len(stops) == 1),
         (
             "The classical threshold is π(2) = 0.466",
             f"{stops[0][1]:.4f}, or {last_point:.4f} on the paper's 1,000-point grid",
-            abs(stops[0][1] - 0.466) < 1e-3,
+            abs(stops[0][1] - 0.466) < AS_PRINTED,
         ),
     ]
 
@@ -80,7 +91,7 @@ def _betting() -> list[Claim]:
 
 def _costs() -> list[Claim]:
     agents, classical = cost_surfaces()
-    flat_until = ACCURACIES[np.argmax(np.abs(agents - agents[0]).max(axis=1) > 1e-5) - 1]
+    flat_until = ACCURACIES[np.argmax(np.abs(agents - agents[0]).max(axis=1) > SAME_COST) - 1]
     excess = agents - classical
     return [
         (
@@ -91,7 +102,7 @@ def _costs() -> list[Claim]:
         (
             "The cost with agents is never below the classical detector's",
             f"it is higher by {excess.min():z.4f} to {excess.max():.4f}",
-            excess.min() > -1e-5,
+            excess.min() > -SAME_COST,
         ),
     ]
 
@@ -104,7 +115,7 @@ def _deposit() -> list[Claim]:
         (
             "The agent deposits when β > 1 − 3η + 9η²/4",
             f"with β = {beta:g} it deposits for η up to {found:.4f}; the formula gives {printed:.4f}",
-            abs(found - printed) < 1e-3,
+            abs(found - printed) < AS_PRINTED,
         )
     ]
 
@@ -115,9 +126,8 @@ def check_claims() -> list[dict[str, Any]]:
 
 
 def write_claims(claims: list[dict[str, Any]], out: Path) -> Path:
-    path = out / "claims.csv"
-    with path.open("w", encoding="utf-8-sig", newline="") as file:  # The mark lets spreadsheets read the Greek.
-        writer = csv.DictWriter(file, list(claims[0]))
-        writer.writeheader()
-        writer.writerows(claims)
+    writer = csv.DictWriter(text := io.StringIO(), list(claims[0]))
+    writer.writeheader()
+    writer.writerows(claims)
+    replace_file(path := out / "claims.csv", [text.getvalue().encode("utf-8-sig")])  # The mark lets Excel read Greek.
     return path

@@ -1,12 +1,15 @@
 """The paper's numerical figures, on its axes: π(2) is 1 − belief, action 1 stops and action 2 continues."""
 
 import functools
+import io
 from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
 
 from anticq_gym._support._checks import Floats
+from anticq_gym._support._files import replace_file
+from anticq_gym._support._style import own_style
 from anticq_gym.model._agents import SignalAgent
 from anticq_gym.model._problem import Problem
 from anticq_gym.solvers import Solution, solve
@@ -18,6 +21,7 @@ FALSE_ALARM_COSTS = np.arange(1, 21) / 5
 _AXIS = "π(2), the belief that there has been no change"
 
 
+@functools.cache
 def betting(alpha: float) -> Solution:
     return solve(as_problem("Betting").replace(alpha=alpha))
 
@@ -42,8 +46,8 @@ def cost_surfaces() -> tuple[Floats, Floats]:
 def _policy_and_value(task: str, title: str) -> Figure:
     solution, figure = solve(task), Figure((9, 3.4), layout="constrained")
     policy, value = figure.subplots(1, 2)
-    going, stopping = solution.q(1 - NO_CHANGE).T
-    policy.plot(NO_CHANGE, np.where(stopping <= going, 1, 2))
+    continuing, stopping = solution.q(1 - NO_CHANGE).T
+    policy.plot(NO_CHANGE, np.where(stopping <= continuing, 1, 2))
     policy.set_yticks([1, 2], ["1 (stop)", "2 (continue)"])
     policy.set(xlabel=_AXIS, xlim=(0, 1), ylim=(0.8, 2.2), title="Optimal policy")
     value.plot(NO_CHANGE, solution.value(1 - NO_CHANGE))
@@ -83,12 +87,14 @@ def _costs() -> Figure:
 
 
 def write_figures(out: Path) -> list[Path]:
-    figures = {
-        out / "classical.png": _policy_and_value("Classical", "Classical quickest detection"),
-        out / "change_blindness.png": _policy_and_value("ChangeBlindness", "Change blindness"),
-        out / "betting_value.png": _betting_values(),
-        out / "cost_by_accuracy.png": _costs(),
-    }
-    for path, figure in figures.items():
-        figure.savefig(path, dpi=130)
+    with own_style():
+        figures = {
+            out / "classical.png": _policy_and_value("Classical", "Classical quickest detection"),
+            out / "change_blindness.png": _policy_and_value("ChangeBlindness", "Change blindness"),
+            out / "betting_value.png": _betting_values(),
+            out / "cost_by_accuracy.png": _costs(),
+        }
+        for path, figure in figures.items():
+            figure.savefig(image := io.BytesIO(), format="png", dpi=130)
+            replace_file(path, [image.getvalue()])
     return list(figures)

@@ -7,11 +7,18 @@ from anticq_gym._support._text import check_toml_size, read_toml
 from anticq_gym._version import __version__
 from anticq_gym.cli._log_parser import add_log_commands
 
-_TASK = "a name from `anticq list`, a problem file (my.toml, or my.toml:Memory), or module:env/ID-v0"
-_LEARNERS = "ppo, a2c, dqn, qrdqn, recurrent_ppo, stacked_ppo, learned_filter, or your own module:function"
+_TASK = (
+    "a name from `anticq list`, a problem file (my.toml, or my.toml:Memory-v1 and my.toml:Memory for its Memory "
+    "versions), or module:env/ID-v0"
+)
+_LEARNERS = (
+    "ppo, a2c, dqn, qrdqn, recurrent_ppo, stacked_ppo, gru_ppo, lru_ppo, attention_ppo, hindsight, learned_filter, "
+    "or your own module:function"
+)
 
 
 def _assignment(text: str) -> tuple[str, Any]:
+    """Read KEY=VALUE. The value is TOML where it can be read as that, and otherwise plain text."""
     key, equals, value = text.partition("=")
     if not equals:
         raise argparse.ArgumentTypeError(f"expected KEY=VALUE, got {text!r}")
@@ -61,7 +68,7 @@ def make_parser() -> argparse.ArgumentParser:
 
     def training(sub: argparse.ArgumentParser, form: str) -> None:
         sub.add_argument(
-            "--steps", type=int, help="the training budget (default: 1,000,000; 2,000,000 on the hard tier)"
+            "--steps", type=int, help="the training budget (default: 2,000,000 on a ladder's rung, and else 1,000,000)"
         )
         assignments(sub, "--set", form, "override a learner's setting")
         sub.add_argument(
@@ -87,7 +94,8 @@ def make_parser() -> argparse.ArgumentParser:
     evaluate = command("evaluate", "score a policy against the optimum", "Betting model.zip", task=True)
     evaluate.add_argument(
         "policy",
-        help="a saved SB3 model (.zip; load only what you trust), module:name, optimal, or a baseline such as timer",
+        help="a file from a run folder's models/ or any saved SB3 model (open only what you trust), module:name, "
+        "optimal, or a baseline such as timer",
     )
     evaluate.add_argument("--episodes", type=int, default=20_000, help="where it must simulate (default: 20000)")
     evaluate.add_argument("--seed", type=int, default=0, help="picks those episodes (default: 0)")
@@ -104,14 +112,15 @@ def make_parser() -> argparse.ArgumentParser:
     compare = command(
         "compare",
         "compare learners with the optimum and the baselines, and write a report",
-        "--tasks Betting Ratings --learners ppo dqn --seeds 3 --out runs/mine",
+        "--tasks Whisper1Memory-v1 --learners gru_ppo my_module:train --seeds 3 --out runs/mine",
     )
     compare.add_argument(
         "--tasks",
         nargs="+",
         default=["Betting", "Ratings"],
         metavar="TASK",
-        help=f"basic or hard for a tier, all for the basic tier too, or each {_TASK} (default: Betting Ratings)",
+        help=f"a tier (open, nudge, hard, basic; all is the basic one too), or for each task {_TASK} "
+        "(default: Betting Ratings)",
     )
     compare.add_argument(
         "--learners",
@@ -131,7 +140,7 @@ def make_parser() -> argparse.ArgumentParser:
     )
     training(compare, "LEARNER.KEY=VALUE")
     where = compare.add_mutually_exclusive_group()
-    where.add_argument("--workers", type=int, metavar="N", help="local processes (default: one for each core)")
+    where.add_argument("--workers", type=int, metavar="N", help="local processes (default: one for each usable CPU)")
     where.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
 
     paper = command("paper", "compute the paper's figures and check its claims", "--out runs/paper")

@@ -129,7 +129,9 @@ def _sb3_settings(name: str, setup: Setup, overrides: Mapping[str, Any], first: 
 def _check_signature(name: str, function: Any, settings: Mapping[str, Any]) -> None:
     extras = {key: value for key, value in settings.items() if key != "steps"}
     try:
-        inspect.signature(function).bind("make_env", "seed", "steps", **extras)
+        signature = inspect.signature(function)
+        report = {"report": None} if "report" in signature.parameters else {}
+        signature.bind("make_env", "seed", "steps", **extras | report)
     except TypeError as error:
         call = ", ".join(["make_env", "seed", "steps", *(f"{key}=..." for key in extras)])
         raise ValueError(

@@ -4,7 +4,8 @@ The file is a zip archive:
 
     policy.json     its format, and what opening it needs
     policy.pickle   the policy. The user's functions and classes are in it whole, with the global values that they
-                    use, as those were when training ended. Installed libraries, ours too, are only named.
+                    use, as those were when training ended, unless they cannot be pickled.
+                    Installed libraries, ours too, are only named.
     modules/        the user's source files, for what the pickle still has to import
 """
 
@@ -23,6 +24,9 @@ from typing import Any
 
 import cloudpickle
 
+from anticq_gym._lookup import RENAMED_MODULE
+from anticq_gym.solvers._scoring._watch import is_users
+
 FORMAT = 1
 MANIFEST = "policy.json"
 _PICKLE, _MODULES = "policy.pickle", "modules"
@@ -32,13 +36,7 @@ _PYTHON = f"{sys.version_info.major}.{sys.version_info.minor}"
 @contextlib.contextmanager
 def pickling_whole(files: Mapping[str, bytes]) -> Iterator[None]:
     """Meanwhile cloudpickle writes out the code of the user's modules, where it would otherwise only name them."""
-    ours = _top_level_names(files)
-    already = cloudpickle.list_registry_pickle_by_value()
-    modules = [
-        module
-        for name, module in list(sys.modules.items())
-        if (name in ours or name.startswith("_anticq_")) and name not in already
-    ]
+    modules = [sys.modules[name] for name in _users_modules(files) - cloudpickle.list_registry_pickle_by_value()]
     for module in modules:
         cloudpickle.register_pickle_by_value(module)
     try:
@@ -46,6 +44,15 @@ def pickling_whole(files: Mapping[str, bytes]) -> Iterator[None]:
     finally:
         for module in modules:
             cloudpickle.unregister_pickle_by_value(module)
+
+
+def _users_modules(files: Mapping[str, bytes]) -> set[str]:
+    """Those of `files`. A file that had to be imported under another name is not among them, nor are its helpers."""
+    places = {name: getattr(sys.modules[name], "__dict__", {}).get("__file__") for name in list(sys.modules)}
+    paths = {name: Path(place) for name, place in places.items() if isinstance(place, str) and is_users(name)}
+    folders = [path.parent for name, path in paths.items() if name.startswith(RENAMED_MODULE)]
+    beside = {name for name, path in paths.items() if name != "__main__" and any(map(path.is_relative_to, folders))}
+    return beside | (_top_level_names(files) & sys.modules.keys())
 
 
 def _top_level_names(paths: Any) -> set[str]:
@@ -70,21 +77,29 @@ class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
         return super().reducer_override(thing)
 
 
+def _pickle(policy: Any) -> tuple[bytes, _Pickler]:
+    pickler = _Pickler(file := io.BytesIO())
+    pickler.dump(policy)
+    pickle.loads(file.getvalue())  # Some objects can be written and not read. That must show now.
+    return file.getvalue(), pickler
+
+
 def save(policy: Any, files: Mapping[str, bytes]) -> bytes:
     """Return the archive. `files` are the user's modules, by their path from the folder that they are imported from."""
-    pickled, archived = io.BytesIO(), io.BytesIO()
-    pickler = _Pickler(pickled)
-    with pickling_whole(files):
-        pickler.dump(policy)
-    pickle.loads(pickled.getvalue())  # Some objects can be written and not read. That must show now.
+    try:
+        with pickling_whole(files):
+            pickled, pickler = _pickle(policy)
+    except Exception:
+        # The user's code may use a global value that cannot be pickled, such as an open file. Importing makes it anew.
+        pickled, pickler = _pickle(policy)
     manifest = {
         "format": FORMAT,
         "python": _PYTHON if pickler.holds_code else None,
         "may_import": sorted(pickler.names_used & _top_level_names(files)),
     }
-    members = {MANIFEST: json.dumps(manifest).encode(), _PICKLE: pickled.getvalue()}
+    members = {MANIFEST: json.dumps(manifest).encode(), _PICKLE: pickled}
     members |= {f"{_MODULES}/{path}": source for path, source in files.items()}
-    with zipfile.ZipFile(archived, "w") as archive:
+    with zipfile.ZipFile(archived := io.BytesIO(), "w") as archive:
         for name, content in members.items():
             archive.writestr(zipfile.ZipInfo(name), content, zipfile.ZIP_DEFLATED)
     return archived.getvalue()

@@ -12,6 +12,7 @@ import jinja2
 from matplotlib.figure import Figure
 
 from anticq_gym._support._style import own_style
+from anticq_gym.tasks._tiers import SHORT_NAMES
 from anticq_gym.training._report import _tables
 from anticq_gym.training._report._episode import episode_figure
 from anticq_gym.training._report._figures import profile_figure, spread_figure, training_figure
@@ -23,7 +24,7 @@ from anticq_gym.training._report._rows import TIER_ORDER, Row, TaskResults, is_r
 MAX_OPEN_TASKS = 4
 """With more tasks than this, their sections start folded."""
 PIXELS_PER_INCH = 112
-_TIER_TITLES = {"open": "Open tier", "nudge": "Nudge ladder", "hard": "Hard tier", "basic": "Basic and own tasks"}
+_TIER_TITLES = {"open": "Open tier", "nudge": "Nudge ladder", "hard": "Hard tier", "basic": "Basic tier"}
 
 
 class Image(NamedTuple):
@@ -55,7 +56,10 @@ def _grouped(tasks: Sequence[TaskResults]) -> list[list[TaskResults]]:
 def _overview(tasks: Sequence[TaskResults], anchors: dict[str, str], colours: Colours) -> Row:
     first, ranked = tasks[0], [row for task in tasks for row in task.rows() if is_ranked(row)]
     is_memory = first.observation == "memory"
-    title = f"{_TIER_TITLES[first.tier]}, from the {'events' if is_memory else 'belief'}"
+    title, own = _TIER_TITLES[first.tier], [task.rung is None and task.name not in SHORT_NAMES for task in tasks]
+    if any(own):
+        title = "Your own tasks" if all(own) else f"{title} and your own tasks"
+    title += f", from the {'events' if is_memory else 'belief'}"
     if first.reward != "expected" and first.tier != "open":
         title += f", with {first.reward} rewards"
     ladders = ladder_figure(tasks, colours) if climbed_ladders(tasks) else None

@@ -18,8 +18,8 @@ from anticq_gym.solvers._scoring._evaluation import relative
 from anticq_gym.tasks._tiers import SHORT_NAMES
 from anticq_gym.training._learners._settings import LEEWAY
 from anticq_gym.training._report._statistics import interquartile_interval
-from anticq_gym.training._runs._folder import learner_key
 from anticq_gym.training._runs._outcome import Record
+from anticq_gym.training._runs._records import learner_key
 
 Row = dict[str, Any]
 MEASURES = ["cost", "regret", "relative_regret", "score", "error", "delay", "false_alarm_rate"]

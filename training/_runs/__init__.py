@@ -1,1 +1,1 @@
-"""Jobs, the processes and clusters that run them, and the folder that keeps their results."""
+"""Jobs, what a learner is given in one, and the folder that keeps their results."""

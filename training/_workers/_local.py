@@ -10,7 +10,7 @@ import cloudpickle
 
 from anticq_gym.training._runs._jobs import Job
 from anticq_gym.training._runs._outcome import Outcome
-from anticq_gym.training._runs._worker import Worker
+from anticq_gym.training._workers._worker import Worker
 
 
 def pickled(job: Job) -> bytes:

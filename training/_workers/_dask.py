@@ -11,10 +11,11 @@ from pathlib import Path
 
 import distributed
 
+from anticq_gym._lookup import RENAMED_MODULE
 from anticq_gym.training._runs._jobs import Job
-from anticq_gym.training._runs._local import pickled
 from anticq_gym.training._runs._outcome import Outcome
-from anticq_gym.training._runs._worker import Worker
+from anticq_gym.training._workers._local import pickled
+from anticq_gym.training._workers._worker import Worker
 
 CONNECT_SECONDS = 10
 
@@ -35,7 +36,8 @@ def _packed(job: Job) -> tuple[bytes, dict[str, bytes]]:
         return pickled(job), {}
     files, source = dict(job.learner.sources.files), job.learner.source
     if isinstance(source, str) and (file := Path(source.rpartition(":")[0])).suffix == ".py":
-        name = file.stem if file.name in files else "_anticq_learner"
+        # The file's path means nothing there, so it becomes a module.
+        name = file.stem if file.name in files else f"{RENAMED_MODULE}learner"
         files[f"{name}.py"], source = file.read_bytes(), f"{name}:{source.rpartition(':')[2]}"
     return pickled(dataclasses.replace(job, learner=dataclasses.replace(job.learner, source=source))), files
 
