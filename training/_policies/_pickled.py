@@ -25,7 +25,7 @@ from typing import Any
 import cloudpickle
 
 from anticq_gym._lookup import RENAMED_MODULE
-from anticq_gym.solvers._scoring._watch import is_users
+from anticq_gym._support._users_code import is_users
 
 FORMAT = 1
 MANIFEST = "policy.json"
