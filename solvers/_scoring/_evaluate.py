@@ -112,11 +112,10 @@ def _simulate(
     actor: Actor, parts: EnvParts, audit: Audit, solutions: Sequence[Solution], episodes: int, seed: int
 ) -> Score:
     """A policy that seemed deterministic must still seem so afterwards. If not, it is played again as one of chance."""
-    if not audit.by_chance:
-        score = sample_episodes(actor, parts, solutions, Design.of(parts, episodes, audit.lanes, by_chance=False), seed)
-        if audit.confirm_deterministic():
-            return score
-    return sample_episodes(actor, parts, solutions, Design.of(parts, episodes, audit.lanes, by_chance=True), seed)
+    score = sample_episodes(actor, parts, solutions, Design.of(parts, episodes, audit), seed)
+    if audit.by_chance or audit.confirm_deterministic():
+        return score
+    return sample_episodes(actor, parts, solutions, Design.of(parts, episodes, audit), seed)
 
 
 def _report(

@@ -52,7 +52,7 @@ def run_lengths(
     parts = with_own_wrappers(detector, given._replace(setup=setup))
     actor = Actor(detector, parts.layers, spaces_of(parts)[1], deterministic=True)
     audit = Audit(actor, parts, lanes_for(parts, episodes))
-    design = Design.of(parts, episodes, audit.lanes, audit.by_chance)
+    design = Design.of(parts, episodes, audit)
     no_change, no_change_error = _mean_length(actor, parts, design, seed, max_steps, changed=False)
     delay, delay_error = _mean_length(actor, parts, design, seed, max_steps, changed=True)
     return RunLengths(no_change, no_change_error, delay, delay_error)

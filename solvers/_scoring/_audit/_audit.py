@@ -26,6 +26,7 @@ They are primes, so that a policy that counts its calls in a cycle does not meet
 """
 SHUFFLED_BATCHES = 8
 """How many batches of observations are shown out of their order, to see whether a policy has a memory."""
+ANOTHER_BATCH_SIZE = 3
 AUDIT_SEED = MAX_SEED + 1
 """No user's seed is this large, so the audit's episodes are never among those that are scored."""
 
@@ -66,14 +67,23 @@ class Audit:
         self._examine()
 
     def is_memoryless(self) -> bool:
-        """Whether each action follows from its own observation alone. For an env without wrappers."""
+        """Whether each action follows from its own observation alone, in any batch. For an env without wrappers."""
         if self.by_chance or self._actor.remembers:
             return False
         observations = np.concatenate([step.observations for step in self.steps])
         actions = np.concatenate([step.actions for step in self.steps])
         batches = np.random.default_rng(0).integers(len(actions), size=(SHUFFLED_BATCHES, self.lanes))
         starts = np.ones(self.lanes, bool)
-        return all((self._actor(observations[rows], starts) == actions[rows]).all() for rows in batches)
+        alike = all((self._actor(observations[rows], starts) == actions[rows]).all() for rows in batches)
+        return alike and self.takes_other_batches()
+
+    def takes_other_batches(self) -> bool:
+        """Whether the policy works on a batch of another size. One that made its buffers in its first call may not."""
+        try:
+            next(play(self._actor, self._parts, ANOTHER_BATCH_SIZE, AUDIT_SEED))
+        except Exception:  # It has played these very observations in the usual batch, so their number is the cause.
+            return False
+        return True
 
     def confirm_deterministic(self) -> bool:
         """After many more calls, whether the policy still does what it did. If not, it proves to act by chance."""

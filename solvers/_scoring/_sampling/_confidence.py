@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 from anticq_gym._support._checks import Floats, Integers
+from anticq_gym.solvers._scoring._audit._audit import Audit
 from anticq_gym.solvers._scoring._read_env import EnvParts
 
 CONFIDENCE = 0.95
@@ -59,13 +60,17 @@ class Design(NamedTuple):
     wrapped: bool
 
     @classmethod
-    def of(cls, parts: EnvParts, episodes: int, lanes: int, by_chance: bool) -> "Design":
-        """`lanes` is for a deterministic policy. Every problem of a family gets the same number of episodes."""
+    def of(cls, parts: EnvParts, episodes: int, audit: Audit) -> "Design":
+        """For at least this many episodes. Every problem of a family gets the same number."""
+        lanes = audit.lanes
+        if audit.by_chance:
+            few = min(max(int(math.sqrt(episodes) / UNSEEN), 1), lanes)
+            if audit.takes_other_batches():
+                lanes = few
+            else:  # Each of its many lanes must still play as many episodes in turn.
+                episodes = math.ceil(episodes * lanes / few)
         problems = len(parts.setup.pool.problems)
-        episodes = problems * math.ceil(episodes / problems)
-        if by_chance:
-            lanes = min(max(int(math.sqrt(episodes) / UNSEEN), 1), lanes)
-        return cls(episodes, lanes, by_chance, parts.wrappers is not None)
+        return cls(problems * math.ceil(episodes / problems), lanes, audit.by_chance, parts.wrappers is not None)
 
     @property
     def unseen_chance(self) -> float:

@@ -195,6 +195,19 @@ def test_a_generator_in_the_state_is_honest(shared):
     assert result.cost == pytest.approx(WITH_SLIPS, abs=0.7) and not result.exact
 
 
+@pytest.mark.parametrize("chance", [0, 0.05])
+def test_a_policy_may_take_only_the_batch_size_of_its_first_call(chance):
+    coins, buffers = np.random.default_rng(0), {}
+
+    def buffered(seen):
+        last = buffers.setdefault("last", seen.copy())
+        last[:] = seen
+        return best(last) | (chance > 0 and coins.random(len(seen)) < chance)
+
+    result = evaluate(buffered, BETTING, episodes=100)
+    assert holds(result, WITH_SLIPS if chance else 3.0518354)
+
+
 def test_the_observations_may_be_called_state():
     class Renamed:
         def predict(self, state):
