@@ -13,11 +13,14 @@ from anticq_gym.model._family import Family
 from anticq_gym.model._problem import Problem
 from anticq_gym.solvers import Solution
 from anticq_gym.solvers._optimal_policy import ByContext
-from anticq_gym.solvers._pieces._bellman import Stage
-from anticq_gym.solvers._pieces._cells import RARE, first_cells, split_every_bin
-from anticq_gym.solvers._policy import IntervalPolicy
+from anticq_gym.solvers._pieces._bellman import Bellman
+from anticq_gym.solvers._pieces._cells import split_every_bin
+from anticq_gym.solvers._pieces._costs import stopping_cost
+from anticq_gym.solvers._policy import IntervalPolicy, regions_of
 from anticq_gym.solvers._scoring._stopping_sets._cost_stopping_set import cost_of_sets
-from anticq_gym.solvers._search._goal import Goal
+from anticq_gym.solvers._search._first_cells import first_cells
+from anticq_gym.solvers._search._goal import Goal, is_rare
+from anticq_gym.solvers._search._iteration import Iteration
 from anticq_gym.solvers._solve import optimum, rough_optimum, solve_exactly, vouched
 from anticq_gym.tasks._table import as_problem, as_task, fair_step_limit
 
@@ -76,7 +79,8 @@ def best_threshold(problem: Problem | Family | str) -> IntervalPolicy:
         return [[(threshold, 1.0)]] * problem.bins
 
     def cost(threshold: float) -> float:
-        return cost_of_sets(problem, rule(threshold), fair_step_limit(problem), Goal(2e-3 * solution.cost)).cost
+        regions = list(map(regions_of, rule(threshold)))
+        return cost_of_sets(problem, regions, fair_step_limit(problem), Goal(2e-3 * solution.cost)).cost
 
     edges = np.array([edge for intervals in sets for interval in intervals for edge in interval])
     return IntervalPolicy(rule(min(_shortlist(problem, edges), key=cost)))
@@ -84,27 +88,25 @@ def best_threshold(problem: Problem | Family | str) -> IntervalPolicy:
 
 def _shortlist(problem: Problem, hints: Floats) -> list[float]:
     """Rank thresholds on one fixed grid: every 16th first, then all those around the best."""
-    cells = first_cells(problem, 1000)
-    links_per_point = Stage(problem, cells).size / len(cells.low) * problem.bins
+    cells, never_stops = first_cells(problem), [regions_of([])] * problem.bins
+    links_per_point = Bellman(problem, cells, never_stops).size / len(cells.low) * problem.bins
     # Above this belief one more step costs more than stopping.
     highest = problem.false_alarm_cost / (problem.false_alarm_cost + problem.delay_cost)
     grid = np.linspace(0, highest, points := int(np.clip(2e5 / links_per_point, 64, 2048)))
-    if problem.change_rate <= RARE:  # The best threshold may then lie at any scale.
+    if is_rare(problem):  # The best threshold may then lie at any scale.
         odds = np.geomspace(problem.change_rate, max(highest / (1 - highest), 1), points // 2)
         grid = np.union1d(grid[::2], odds / (1 + odds))
     grid = np.union1d(grid, hints[:: 1 + len(hints) // 64])
-    stage = Stage(problem, split_every_bin(cells, grid))
-    values, costs = stage.stopping.copy(), {}
+    bellman = Bellman(problem, split_every_bin(cells, grid), never_stops)
+    iteration, stopping = Iteration(bellman), stopping_cost(problem.false_alarm_cost, bellman.beliefs)
+    values, costs = stopping.copy(), {}
 
     def try_out(indices: Floats) -> None:
         for index in indices.tolist():
-            stops = (stage.cells.low >= grid[index])[:, None]
-            running, stopping = (
-                np.where(stops, np.inf, stage.running),
-                np.where(stops, stage.stopping, np.inf),
-            )
-            stage.converge(running, stopping, values, 1e-4 * problem.false_alarm_cost, work=2e7)
-            costs[index] = stage.at_start(values)
+            stops = (bellman.cells.low >= grid[index])[:, None]
+            allowed = np.where(stops, np.inf, bellman.running), np.where(stops, stopping, np.inf)
+            iteration.solve(*allowed, values, 1e-4 * values.max(), budget=2e7)
+            costs[index] = bellman.at_start(values)
 
     try_out(np.union1d(np.arange(0, len(grid), 16), np.flatnonzero(np.isin(grid, hints))))
     near = np.add.outer(sorted(costs, key=costs.__getitem__)[:3], np.arange(-15, 16))

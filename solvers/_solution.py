@@ -8,12 +8,16 @@ import numpy as np
 
 from anticq_gym._support import _checks
 from anticq_gym._support._checks import Floats, Integers
+from anticq_gym.model._nudge import STOP, action_of
 from anticq_gym.model._problem import Problem
 from anticq_gym.model._tables import tables_of
-from anticq_gym.solvers._pieces._bounds import EPSILON
-from anticq_gym.solvers._pieces._cells import Cells, ends, interpolate
+from anticq_gym.solvers._pieces._cells import EPSILON, Cells, ends, interpolate
+from anticq_gym.solvers._pieces._costs import stopping_cost
 from anticq_gym.solvers._pieces._steps._transitions import continue_costs
-from anticq_gym.solvers._policy import IntervalPolicy, Intervals, Regions, regions_of
+from anticq_gym.solvers._policy import IntervalPolicy, Intervals, Regions, stopping_set_of
+
+TIE = 16 * EPSILON
+"""Two actions tie if their costs differ by less than this share of a false alarm, so that rounding opens no gaps."""
 
 
 class AccuracyWarning(UserWarning):
@@ -41,7 +45,7 @@ class Solution:
     _cells: Cells = field(repr=False)
     _values: Floats = field(repr=False)
     _going: Floats = field(repr=False)
-    """The cost of continuing from each end of a cell."""
+    """The cost of continuing, by way, cell and end. With one way, the first axis may be left out."""
 
     @property
     def pieces(self) -> int:
@@ -54,38 +58,29 @@ class Solution:
         lower, upper = self.bounds
         return max(upper - self.cost, self.cost - lower)
 
+    @property
+    def _going_by_way(self) -> Floats:
+        return self._going.reshape(-1, *self._values.shape)
+
     def value(self, belief: Any, bin: Any = None) -> Any:
         """The optimal cost from a belief, or from each of an array of them."""
         beliefs, bins, shape = self._points(belief, bin)
-        going = interpolate(self._cells, self._going, beliefs, bins)
-        values = np.minimum(going, self.problem.false_alarm_cost * (1 - beliefs)).reshape(shape)
-        return values if shape else float(values)
+        values = stopping_cost(self.problem.false_alarm_cost, beliefs)
+        for going in self._going_by_way:
+            values = np.minimum(values, interpolate(self._cells, going, beliefs, bins))
+        return values.reshape(shape) if shape else float(values[0])
 
     def q(self, belief: Any, bin: Any = None) -> Floats:
-        """The cost of each action with optimal play after it: `[..., 0]` continues and `[..., 1]` stops."""
-        beliefs, bins, shape = self._points(belief, bin)
-        going = continue_costs(tables_of(self.problem), self._cells, self._values, beliefs, bins)
-        return np.column_stack([going, self.problem.false_alarm_cost * (1 - beliefs)]).reshape(*shape, 2)
+        """The cost of each action with optimal play after it.
 
-    def stopping_set(self, bin: int | None = None) -> Intervals:
-        """The closed intervals of the belief on which to stop, in rising order. A tie stops."""
-        bin = self.problem.initial_bin if bin is None else _checks.integer("bin", bin, 0, self.problem.bins - 1)
-        own = slice(self._cells.first[bin], self._cells.first[bin + 1])
-        beliefs = ends(self._cells)[own].ravel()
-        gains = self.problem.false_alarm_cost * (1 - beliefs) - self._going[own].ravel()
-        gains -= 16 * EPSILON * self.problem.false_alarm_cost  # Rounding must not open a gap at a tie.
-        stops = gains <= 0
-        left = np.flatnonzero(stops[1:] != stops[:-1])
-        right = left + 1
-        crossings = beliefs[left] + (beliefs[right] - beliefs[left]) * gains[left] / (gains[left] - gains[right])
-        # Between two cells the value jumps, and the end is the float on the stopping side.
-        edges = np.where(left % 2, beliefs[np.where(stops[left], left, right)], crossings).tolist()
-        edges = [0.0] * int(stops[0]) + edges + [1.0] * int(stops[-1])
-        return list(zip(edges[::2], edges[1::2], strict=True))
-
-    def regions(self, bin: int | None = None) -> Regions:
-        """The optimal action at every belief, as closed intervals `(low, high, action)` in rising order."""
-        return regions_of(self.stopping_set(bin))
+        `[..., 0]` waits, `[..., 1]` stops, and `[..., 2 + i]` uses nudge i.
+        """
+        (beliefs, bins, shape), problem = self._points(belief, bin), self.problem
+        costs = np.empty((len(beliefs), len(problem._ways) + 1))
+        costs[:, STOP] = stopping_cost(problem.false_alarm_cost, beliefs)
+        for way, (own, price) in enumerate(zip(problem._ways, problem._way_costs, strict=True)):
+            costs[:, action_of(way)] = price + continue_costs(tables_of(own), self._cells, self._values, beliefs, bins)
+        return costs.reshape(*shape, costs.shape[1])
 
     def action(self, belief: Any, bin: Any = None) -> Any:
         """The optimal action at a belief, or at each of an array of them."""
@@ -96,10 +91,36 @@ class Solution:
             actions[bins == each] = chosen[np.searchsorted(lows, beliefs[bins == each], "right") - 1]
         return actions.reshape(shape) if shape else int(actions[0])
 
+    def regions(self, bin: int | None = None) -> Regions:
+        """The optimal action at every belief, as closed intervals `(low, high, action)` in rising order.
+
+        A tie stops. A tie between ways to continue goes to waiting, and then to the first nudge.
+        """
+        bin = self.problem.initial_bin if bin is None else _checks.integer("bin", bin, 0, self.problem.bins - 1)
+        own, price = slice(self._cells.first[bin], self._cells.first[bin + 1]), self.problem.false_alarm_cost
+        beliefs = ends(self._cells)[own].ravel()
+        costs = np.vstack([stopping_cost(price, beliefs), self._going_by_way[:, own].reshape(-1, len(beliefs))])
+        costs += TIE * price * np.arange(len(costs))[:, None]
+        actions = np.append(STOP, action_of(np.arange(len(costs) - 1)))
+        best = costs.argmin(axis=0)
+        # The best action changes between these ends and the next. Both are the ends of one cell if the first is even.
+        left = np.flatnonzero(best[1:] != best[:-1])
+        right, before, after = left + 1, best[left], best[left + 1]
+        lead, lag = costs[after, left] - costs[before, left], costs[before, right] - costs[after, right]
+        crossings = beliefs[left] + (beliefs[right] - beliefs[left]) * lead / (lead + lag)
+        starts = np.where(left % 2, beliefs[right], np.where(before < after, np.nextafter(crossings, 2), crossings))
+        starts = np.clip(starts, np.nextafter(beliefs[left], 2), beliefs[right])
+        lows, highs = np.append(0.0, starts), np.append(np.nextafter(starts, 0), 1.0)
+        return list(zip(lows.tolist(), highs.tolist(), actions[np.append(best[0], after)].tolist(), strict=True))
+
+    def stopping_set(self, bin: int | None = None) -> Intervals:
+        """The closed intervals of the belief on which to stop, in rising order. A tie stops."""
+        return stopping_set_of(self.regions(bin))
+
     @functools.cached_property
     def policy(self) -> IntervalPolicy:
         """The optimal policy, as a function from one belief observation, or a batch, to actions."""
-        return IntervalPolicy([self.stopping_set(bin) for bin in range(self.problem.bins)])
+        return IntervalPolicy.from_regions([self.regions(bin) for bin in range(self.problem.bins)])
 
     def _points(self, belief: Any, bin: Any) -> tuple[Floats, Integers, tuple[int, ...]]:
         beliefs, bins = np.broadcast_arrays(

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 import warnings
 
 import numpy as np
@@ -11,13 +12,23 @@ from anticq_gym.model._family import Pool
 from anticq_gym.model._problem import Problem
 from anticq_gym.solvers import _quadrature
 from anticq_gym.solvers._grid import solve_grid
-from anticq_gym.solvers._pieces._bellman import Stage
-from anticq_gym.solvers._pieces._bounds import ABOVE, BELOW, EPSILON
-from anticq_gym.solvers._pieces._cells import first_cells
+from anticq_gym.solvers._pieces._bellman import Bellman
+from anticq_gym.solvers._search._first_cells import first_cells
 from anticq_gym.solvers._search._goal import Goal
-from anticq_gym.solvers._search._rounds import MAX_PIECES, approximate
+from anticq_gym.solvers._search._rounds import MAX_PIECES, Approximation, approximate
 from anticq_gym.solvers._solution import AccuracyWarning, Solution
 from anticq_gym.tasks._table import as_problem
+
+MOST_PIECES, MOST_GRID_POINTS = 400_000, 2_000_000
+"""What a user may ask for. Both take about a gigabyte."""
+GRID_TOLERANCE = 1e-9
+FEWEST_PIECES_FOR_QUADRATURE = 1000
+"""Quadrature stores its value in this many pieces."""
+CORNER_SHARE = 10
+"""One piece in so many may go to the corners of a second stage before the search begins."""
+ROUGH_AIM, ROUGHER_AIM, LARGE_FAMILY = 2e-4, 9e-3, 512
+"""The aims for the problems of a family, and of one with more than so many. They trade the wait against the error of
+the family's mean."""
 
 
 def solve(
@@ -43,12 +54,12 @@ def solve(
     problem = as_problem(problem)
     goal = Goal.of(problem, tolerance if tolerance is None else _checks.number("tolerance", tolerance, 0, above=True))
     if _checks.choice("method", method, ["exact", "grid"]) == "grid":
-        points = _checks.integer("grid_points", grid_points, 3, 2_000_000 // problem.bins)
-        solution = solve_grid(problem, points, min(goal.aim, 1e-9))
+        points = _checks.integer("grid_points", grid_points, 3, MOST_GRID_POINTS // problem.bins)
+        solution = solve_grid(problem, points, min(goal.aim, GRID_TOLERANCE))
         if not solution.converged:
             warnings.warn("value iteration on the grid reached its limit on work before it settled", AccuracyWarning, 2)
         return solution
-    return vouched(solve_exactly(problem, goal, _checks.integer("max_pieces", max_pieces, 1, 400_000)), goal)
+    return vouched(solve_exactly(problem, goal, _checks.integer("max_pieces", max_pieces, 1, MOST_PIECES)), goal)
 
 
 def vouched(solution: Solution, goal: Goal | None = None) -> Solution:
@@ -81,25 +92,34 @@ def _rough_optima(pool: Pool) -> list[Solution]:
 
 def optimum_in_family(problem: Problem, family_size: int) -> Solution:
     """A family has many problems, and only their mean need be precise."""
-    return rough_optimum(problem, 2e-4 if family_size <= 512 else 9e-3)
+    return rough_optimum(problem, ROUGH_AIM if family_size <= LARGE_FAMILY else ROUGHER_AIM)
 
 
-def rough_optimum(problem: Problem, aim: float = 2e-4) -> Solution:
+def rough_optimum(problem: Problem, aim: float = ROUGH_AIM) -> Solution:
     return solve_exactly(problem, Goal.of(problem, None)._replace(aim=aim))
 
 
 def solve_exactly(problem: Problem, goal: Goal, max_pieces: int = MAX_PIECES) -> Solution:
-    if _quadrature.applies(problem) and problem.false_alarm_cost > 0 and max_pieces >= 1000:
+    """A certified solution, without a warning if it has not converged."""
+    if by_quadrature(problem) and max_pieces >= FEWEST_PIECES_FOR_QUADRATURE:
         solution = _quadrature.solve_by_quadrature(problem)
-        width = solution.bounds[1] - solution.bounds[0]
-        return dataclasses.replace(solution, converged=width <= goal.acceptable(solution.cost))
-    result = approximate(problem, first_cells(problem, max_pieces // 10), Stage, goal, max_pieces)
-    stage, errors = result.stage, result.start_errors()
-    cost = stage.at_start(result.values)
-    if not (np.isfinite(result.values).all() and np.isfinite(errors).all()):
+    else:
+        bellman = Bellman(problem, first_cells(problem, max_pieces // CORNER_SHARE))
+        solution = solution_of(approximate(bellman, goal, max_pieces), certified=True)
+    lower, upper = solution.bounds
+    if not (math.isfinite(lower + solution.cost + upper) and np.isfinite(solution._going).all()):
         raise FloatingPointError("the solver found no finite value for this problem; please report it")
-    rounding = 4 * EPSILON * cost
-    lower = max(cost - float(errors[BELOW]) - rounding, 0.0)
-    upper = min(cost + float(errors[ABOVE]), stage.at_start(stage.stopping)) + rounding
-    converged = upper - lower <= goal.acceptable(cost) + 2 * rounding
-    return Solution(problem, cost, (lower, upper), True, converged, stage.cells, result.values, result.going)
+    return dataclasses.replace(solution, converged=upper - lower <= goal.acceptable(solution.cost))
+
+
+def by_quadrature(problem: Problem) -> bool:
+    return problem.false_alarm_cost > 0 and _quadrature.applies(problem)
+
+
+def solution_of(found: Approximation, certified: bool) -> Solution:
+    bellman, (lower, upper, _) = found.bellman, found.bounds
+    if not certified:
+        lower, upper = max(found.cost - found.estimate, 0.0), found.cost + found.estimate
+    # A way that is not allowed costs at least as much as stopping, and a tie stops.
+    going = np.where(np.isinf(found.costs), bellman.stopping, found.costs)
+    return Solution(bellman.problem, found.cost, (lower, upper), certified, True, bellman.cells, found.values, going)

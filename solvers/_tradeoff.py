@@ -34,7 +34,7 @@ def point_at(problem: Problem, price: float, aim: float = 2e-3) -> Point:
     goal = Goal.of(problem, None)._replace(aim=aim)
     solution = solve_exactly(problem, goal)
     sets = solution.policy.intervals
-    score = cost_and_parts(solution, sets, 10 * fair_step_limit(problem), goal)
+    score = cost_and_parts(problem, solution.policy.regions, 10 * fair_step_limit(problem), goal)
     doubt = (score.error + solution._error) / max(score.cost, 1e-3 * problem.delay_cost)
     return Point(score.false_alarm_rate, score.delay, price, sets, score.false_alarm_error, doubt)
 

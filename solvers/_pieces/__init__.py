@@ -1,1 +1,1 @@
-"""The piecewise-linear value: its cells, one step from them, iteration, bounds and refinement."""
+"""The piecewise-linear value on cells, and one step of the belief across them."""

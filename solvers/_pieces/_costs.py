@@ -1,5 +1,6 @@
 """What the detector pays."""
 
+import math
 from typing import Any, NamedTuple
 
 from anticq_gym.model._problem import Problem
@@ -21,3 +22,18 @@ class Prices(NamedTuple):
 def stopping_cost(false_alarm_cost: Any, beliefs: Any) -> Any:
     """The expected cost of stopping at these beliefs."""
     return false_alarm_cost * (1 - beliefs)
+
+
+def best_timer(problem: Problem) -> tuple[int, float, float]:
+    """The best fixed number of steps to wait, with its mean delay and its chance of a false alarm."""
+    rate = problem.change_rate
+    unchanged = 0.5 if isinstance(problem.initial_belief, str) else 1 - problem.initial_belief
+    # One more step pays while the chance of no change yet is above this.
+    break_even = problem.delay_cost / (problem.delay_cost + rate * problem.false_alarm_cost)
+    if unchanged <= break_even:
+        return 0, 0.0, unchanged
+    if rate == 1:
+        return 1, 1 - unchanged, 0.0
+    steps = math.ceil(math.log(break_even / unchanged) / math.log1p(-rate))
+    decay = steps * math.log1p(-rate)
+    return steps, max(steps + unchanged * math.expm1(decay) / rate, 0.0), unchanged * math.exp(decay)

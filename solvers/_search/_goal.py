@@ -4,14 +4,33 @@ from typing import NamedTuple
 
 from anticq_gym.model._problem import Problem
 from anticq_gym.model._tables import tables_of
-from anticq_gym.solvers._pieces._cells import RARE
 
+RARE = 2e-3
+"""From this change rate down, linear equations take over from sweeps. They cost more to set up, but no more to solve
+when episodes are long."""
 HARMFUL = 1e-3
 """A width above this share of the cost earns a warning."""
-_PATIENCE = ((2e7, 1e-6), (6e7, 2e-5), (1.2e8, 2e-4), (2.5e8, 0.9 * HARMFUL))
-"""After so much work, so wide a share of the cost will do. A second is about 1.5e8."""
-_MORE_PATIENCE = ((2e7, 5e-8), (3e8, 2e-5), (4e8, 0.9 * HARMFUL))
+GOOD_ENOUGH = 0.9 * HARMFUL
+"""The widest share that the search settles for. It leaves room for the cost to move in the last round."""
+
+# The default widths. Each is about what that kind of problem reaches in a moment.
+AIM, AIM_WITH_CURVES, AIM_WITH_BINS, AIM_WITH_PUBLIC_GAUSSIAN = 1e-9, 1e-5, 2e-4, 1e-3
+LARGE_COST = 10
+"""Those widths are for costs from 1 up to this. Beyond either end, they scale with the cost."""
+FLOOR_BY_DELAY, FLOOR_BY_FALSE_ALARM = 1e-10, 1e-13
+"""No width is sought below these multiples of the two prices, where a cost is as good as 0 and rounding takes over."""
+
+Patience = tuple[tuple[float, float], ...]
+"""Pairs that trade time for width: after so much work, so wide a share of the cost will do. A second is about 1.5e8."""
+PATIENCE: Patience = ((2e7, 1e-6), (6e7, 2e-5), (1.2e8, 2e-4), (2.5e8, GOOD_ENOUGH))
+MORE_PATIENCE: Patience = ((2e7, 5e-8), (3e8, 2e-5), (4e8, GOOD_ENOUGH))
 """Where nobody herds the value is concave, so the whole width lies on one side and shows in the cost itself."""
+LESS_PATIENCE: Patience = ((2.5e6, 1e-6), (7.5e6, 2e-5), (1.5e7, 2e-4), (3e7, GOOD_ENOUGH))
+"""For a rare change, closing the bounds takes several times the work that went before."""
+
+
+def is_rare(problem: Problem) -> bool:
+    return problem.change_rate <= RARE
 
 
 class Goal(NamedTuple):
@@ -20,24 +39,40 @@ class Goal(NamedTuple):
     aim: float
     fixed: bool = True
     floor: float = 0.0
-    patience: tuple[tuple[float, float], ...] = _PATIENCE
+    patience: Patience = PATIENCE
+    widest_share: float = GOOD_ENOUGH
+
+    @classmethod
+    def share_of_cost(cls, share: float) -> "Goal":
+        return cls(0.0, False, patience=((0, share),), widest_share=share)
 
     @classmethod
     def of(cls, problem: Problem, tolerance: float | None, looser: float = 1.0) -> "Goal":
+        """The goal for a `tolerance` or, without one, the default goal with an aim that is `looser` times as wide."""
         if tolerance is not None:
             return cls(tolerance)
-        tables = tables_of(problem)
-        aim = 2e-4 if problem.bins > 1 else 1e-5 if tables.shift or len(tables.knots) else 1e-9
-        aim = 1e-3 if tables.public_gaussian else aim
-        concave = problem._reveals_signal and problem.bins == 1 and problem.change_rate > RARE
-        patience = _MORE_PATIENCE if concave and looser == 1 else _PATIENCE
-        return cls(looser * aim, False, 1e-10 * problem.delay_cost + 1e-13 * problem.false_alarm_cost, patience)
+        tables = tables_of(problem._ways[0])
+        if tables.public_gaussian:
+            aim = AIM_WITH_PUBLIC_GAUSSIAN
+        elif problem.bins > 1:
+            aim = AIM_WITH_BINS
+        else:
+            aim = AIM_WITH_CURVES if tables.shift or len(tables.knots) else AIM
+        if is_rare(problem):
+            patience = LESS_PATIENCE
+        else:
+            patience = MORE_PATIENCE if problem._reveals_signal and problem.bins == 1 and looser == 1 else PATIENCE
+        floor = FLOOR_BY_DELAY * problem.delay_cost + FLOOR_BY_FALSE_ALARM * problem.false_alarm_cost
+        return cls(looser * aim, False, floor, patience)
 
     def width(self, cost: float, work: float) -> float:
+        """The width to aim for, once this much work has been done."""
         if self.fixed:
             return self.aim
-        share = max([self.aim / min(max(cost, 1), 10), *(share for least, share in self.patience if work >= least)])
-        return max(min(share, 0.9 * HARMFUL) * cost, self.floor)
+        settled_for = [share for least_work, share in self.patience if work >= least_work]
+        share = max([self.aim / min(max(cost, 1), LARGE_COST), *settled_for])
+        return max(min(share, self.widest_share) * cost, self.floor)
 
     def acceptable(self, cost: float) -> float:
+        """The widest that the bounds may be without a warning."""
         return self.aim if self.fixed else max(HARMFUL * cost, 2 * self.floor)

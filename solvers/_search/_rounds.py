@@ -1,69 +1,159 @@
-"""Value iteration on the piecewise-linear value itself.
+"""The search: value iteration on the piecewise-linear value itself.
 
-    V(p) = min( false_alarm_cost (1 - p),  delay_cost p + E[V(p')] )
-
-Each round solves this at the ends of the cells, bounds the residual over every whole cell, and splits
-the cells where it matters. It stops when the bounds on the cost are within the tolerance, or at a limit
-on work. The bounds hold either way.
+Each round solves the Bellman equation at the ends of the cells, estimates the error that each cell adds, and splits the
+cells that add the most. Once the estimate is small enough, the certificate is asked for bounds. The search ends when
+those are within the goal, or at a limit on work. The bounds hold either way.
 """
 
-from collections.abc import Callable
+import math
+from typing import NamedTuple
 
-from anticq_gym.model._problem import Problem
-from anticq_gym.solvers._pieces._approximation import Approximation
-from anticq_gym.solvers._pieces._bellman import Stage
-from anticq_gym.solvers._pieces._cells import RARE, Cells, carry_over, ends
-from anticq_gym.solvers._pieces._refinement import refine
+import numpy as np
+
+from anticq_gym._support._checks import Floats
+from anticq_gym.solvers._certificate._bounds import Bounds, Certificate
+from anticq_gym.solvers._certificate._slack import ABOVE, BELOW
+from anticq_gym.solvers._pieces._bellman import Bellman
+from anticq_gym.solvers._pieces._cells import EPSILON, carry_over
+from anticq_gym.solvers._pieces._costs import stopping_cost
+from anticq_gym.solvers._pieces._steps._transitions import one_way_each
+from anticq_gym.solvers._search import _errors
+from anticq_gym.solvers._search._errors import enclose, sweep_errors
 from anticq_gym.solvers._search._goal import Goal
+from anticq_gym.solvers._search._iteration import Iteration
+from anticq_gym.solvers._search._refinement import Priorities, refine, room_for_cells, weights_of
 
 MAX_PIECES = 200_000
 WORK_PER_PIECE = 5000
+"""The budget for each piece that is allowed. It trades the longest wait against the width on the hardest problems."""
 MAX_ROUNDS = 80
+"""Most problems need about ten. The limit ends a search that adds only a few cells in each round."""
+ITERATION_BUDGET, CLOSING_BUDGET = 1 / 4, 1 / 3
+"""The shares of the budget for one round's iteration, and for closing the bounds. What they take is lost to splitting."""
+EARLY_ACCURACY = 1e-3
+"""A round is solved only to this share of the last estimate. Less wastes sweeps, and more splits cells at noise."""
+LEAST_GROWTH = 0.1
+"""With room for less than this share of new cells, another round does not pay."""
+RARE_YIELD = 0.7
+"""For a rare change, the estimate over the width that it leads to. Too high wastes a try at closing the bounds, and too
+low wastes cells."""
+RETRY_SHARE, LEAST_CUT, MOST_CUT = 0.8, 0.5, 0.05
+"""If the bounds miss the goal, the next try aims at this share of it, and cuts the estimate by between these factors.
+A mild cut may miss again, and a deep one wastes cells."""
+SPARE_CELLS, LEAST_RARE_GROWTH = 1.4, 1.3
+"""For a rare change, the error falls in step with the number of cells. A round adds this multiple of what that says,
+which trades a wasted round against wasted cells, and multiplies them by at least the second."""
+NOISE = 3 * EPSILON, 10
+"""Splitting cannot remove a residual of this share of the largest value, for each link and for so many more terms."""
+
+
+class Approximation(NamedTuple):
+    """What a search found. `costs` is by way, cell and end: the cost of continuing so, with `values` to follow."""
+
+    bellman: Bellman
+    values: Floats
+    costs: Floats
+    cost: float
+    bounds: Bounds
+    estimate: float
+    """A cautious guess at the error of `cost`, which is no bound."""
+
+
+class Round:
+    """One set of cells, with the value that solves the equation on them."""
+
+    def __init__(self, bellman: Bellman, values: Floats, accuracy: float, budget: float) -> None:
+        self.bellman, self.values, self._iteration = bellman, values, Iteration(bellman)
+        self._other_work = 0
+        self.solve(accuracy, budget)
+
+    @property
+    def work(self) -> int:
+        return self._iteration.work + self._other_work + 40 * self.bellman.size
+
+    def solve(self, accuracy: float, budget: float) -> None:
+        bellman = self.bellman
+        self._iteration.solve(bellman.running, bellman.stopping, self.values, accuracy, ITERATION_BUDGET * budget)
+        self.cost, self.certificate = bellman.at_start(self.values), Certificate(bellman, self.values)
+
+    def priorities(self) -> Priorities:
+        bellman, (costs, slack, gaps) = self.bellman, self.certificate.lookahead
+        below, above = np.maximum(gaps[..., BELOW].max(axis=0), 0), np.maximum(gaps[..., ABOVE].min(axis=0), 0)
+        ways = np.zeros(len(below), np.int64)
+        if len(bellman.ways) > 1:  # Each cell is split for the way that is to blame for its larger gap.
+            ways = np.where(below > above, gaps[:-1, :, BELOW].argmax(axis=0), gaps[:-1, :, ABOVE].argmin(axis=0))
+        chain = one_way_each(bellman.chain, ways)
+        may_go_on = (costs[:-1] - slack[:-1, :, BELOW, None] < costs[-1]).any(axis=(0, 2))
+        weights = weights_of(chain, self._iteration.visits(costs), bellman.start) * may_go_on
+        noise = NOISE[0] * self.values.max() * (NOISE[1] + np.diff(chain.first))
+        return Priorities(ways, chain, weights, weights * np.maximum(below + above - noise, 0))
+
+    def close_bounds(self, tolerance: float, budget: float) -> Bounds:
+        """The narrowest bounds on these cells, or the first that are within `tolerance`."""
+        certificate, budget = self.certificate, CLOSING_BUDGET * budget
+        if self._iteration.equations:
+            bounds, work = enclose(self._iteration, self.values, certificate, tolerance, budget)
+        else:
+            bounds, work = sweep_errors(self.bellman, certificate, certificate, tolerance, budget)
+        self._other_work += work
+        return bounds
+
+    def result(self, bounds: Bounds, estimate: float) -> Approximation:
+        cost = min(max(self.cost, bounds.lower), bounds.upper)
+        return Approximation(self.bellman, self.values, self.certificate.lookahead.costs[:-1], cost, bounds, estimate)
+
+
+def retry_goal(estimate: float, tolerance: float, width: float) -> float:
+    """The estimate to aim for, after this one led to a width above the tolerance."""
+    return estimate * min(max(RETRY_SHARE * tolerance / width, MOST_CUT), LEAST_CUT)
 
 
 def approximate(
-    problem: Problem,
-    cells: Cells,
-    make_stage: Callable[[Problem, Cells], Stage],
-    target: Goal,
-    max_pieces: int,
+    bellman: Bellman, goal: Goal, max_pieces: int = MAX_PIECES, certify: bool = True, guess: Floats | None = None
 ) -> Approximation:
-    values = problem.false_alarm_cost * (1 - ends(cells))
-    budget = WORK_PER_PIECE * max_pieces
-    work, care, estimate = float(budget), 1.0, 1e-3 * problem.false_alarm_cost
-    goal, haste = target.width(estimate, 0), 8 if problem.change_rate <= RARE else 1  # Rare bounds cost more to close.
+    """Refine the cells of `bellman` until the bounds meet the goal or, without `certify`, until the estimate does."""
+    budget, spent, bounds = WORK_PER_PIECE * max_pieces, 0, Bounds()
+    values = stopping_cost(bellman.prices.false_alarm, bellman.beliefs)
+    estimate = EARLY_ACCURACY * bellman.prices.false_alarm
+    wanted = goal.width(estimate, 0)
+    if guess is not None:
+        values, estimate, wanted = guess, 0.0, goal.width(bellman.at_start(guess), 0)
+    rare = bellman.problem.change_rate <= 2e-3
+    yield_ = RARE_YIELD if certify and rare else 1.0
     for rounds_left in reversed(range(MAX_ROUNDS)):
-        stage = make_stage(problem, cells)
-        accuracy = max(goal, 1e-3 * estimate)
-        work -= 40 * stage.size + stage.converge(stage.running, stage.stopping, values, accuracy, work / 4)
-        current, tolerance = Approximation(stage, values), target.width(stage.at_start(values), haste * (budget - work))
-        if current.errors.sum(axis=1).max() <= tolerance:
-            return current
-        weights, scores = current.priorities()
-        estimate, room = scores.sum(), stage.room(max_pieces)
-        hope = (
-            0.7 if current.encloses else 0.27 if stage.rare else 1.0
-        )  # About the estimate over the width it leads to.
-        goal = care * hope * tolerance
-        if work <= 0 or room <= len(values) // 10 or not rounds_left:
+        current = Round(bellman, values, max(wanted, EARLY_ACCURACY * estimate), budget - spent)
+        tolerance = goal.width(current.cost, spent + current.work)
+        if certify and (bounds := bounds.meet(current.certificate.bounds())).width <= tolerance:
+            return current.result(bounds, bounds.width)
+        priorities = current.priorities()
+        estimate, wanted = float(priorities.scores.sum()), yield_ * tolerance
+        count, room = len(values), room_for_cells(bellman, max_pieces)
+        if _errors.DEBUG:
+            import time
+
+            print(
+                f"{count} cost {current.cost:.8g} est {estimate:.3g} tol {tolerance:.3g} its {current._iteration.work // bellman.size // 4} work {spent:.2g} t {time.process_time():.2f}"
+            )
+        if spent + current.work >= budget or room <= LEAST_GROWTH * count or not rounds_left:
             break
-        if estimate <= goal:
-            work -= current.tighten(tolerance, work / 2)
-            if (width := current.start_errors().sum()) <= target.width(stage.at_start(values), haste * (budget - work)):
-                return current
-            goal = estimate * min(max(0.8 * tolerance / width, 0.05), 0.5)
-            care = goal / (hope * tolerance)
-        if stage.rare:  # The error falls in step with the number of cells, so more than this are wasted.
-            room = min(room, int(len(values) * max(min(1.4 * estimate / goal, 4) - 1, 0.3)) + 100)
-        gains = stage.stopping - current.going
-        finer = refine(stage.tables, cells, stage.chain, values, gains, weights, scores, goal, room)
-        if len(finer.low) == len(values):
+        if estimate <= wanted:
+            if not certify:
+                break
+            bounds = bounds.meet(current.close_bounds(tolerance, budget - spent - current.work))
+            if bounds.width <= goal.width(current.cost, spent + current.work):
+                return current.result(bounds, estimate)
+            wanted = retry_goal(estimate, tolerance, bounds.width)
+            yield_ = wanted / tolerance
+        if rare:
+            room = min(room, math.ceil(count * (max(SPARE_CELLS * estimate / wanted, LEAST_RARE_GROWTH) - 1)))
+        finer = refine(bellman, values, current.certificate.lookahead.costs, priorities, wanted, room)
+        if len(finer.low) == count:
             break
-        cells, values = finer, carry_over(cells, values, finer)
-        del stage.chain, stage.equations  # The next chain is larger, and the two need not be held at once.
-    # No more splitting: what is left to gain is in the iteration and in the bounds.
-    stage.converge(stage.running, stage.stopping, values, min(tolerance, estimate), budget / 4)
-    current = Approximation(stage, values)
-    current.priorities()
-    current.tighten(tolerance, max(work, budget / 3))
-    return current
+        spent += current.work
+        values = carry_over(bellman.cells, values, finer)
+        del current, priorities
+        bellman = bellman.on(finer)
+    if certify:  # No more splitting: what is left to gain is in the iteration and in the bounds.
+        current.solve(min(tolerance, estimate), budget)
+        bounds = bounds.meet(current.certificate.bounds()).meet(current.close_bounds(tolerance, budget))
+    return current.result(bounds, estimate)

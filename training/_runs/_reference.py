@@ -55,7 +55,7 @@ def _mean(results: list[Record]) -> Record:
 def _solved(solutions: list[Solution], setup: Setup) -> Record:
     def parts(solution: Solution) -> Record:
         goal = Goal.of(solution.problem, None)._replace(aim=PARTS_TOLERANCE)
-        found = cost_and_parts(solution, solution.policy.intervals, setup.step_limit, goal)
+        found = cost_and_parts(solution.problem, solution.policy.regions, setup.step_limit, goal)
         return {
             "cost": solution.cost,
             "error": solution._error,

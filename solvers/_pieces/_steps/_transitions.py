@@ -1,11 +1,12 @@
 """One step of the belief as a sparse matrix: from the ends of each cell to points inside cells."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from anticq_gym._support._checks import Floats, Integers
+from anticq_gym._support._checks import Flags, Floats, Integers
 from anticq_gym._support._jit import by_class, inline, kernel
 from anticq_gym.model._filter import likelihood_ratio, posterior, predict
 from anticq_gym.model._tables import Tables, region_of
@@ -26,59 +27,91 @@ NEGLIGIBLE = 1e-20
 
 
 class Chain(NamedTuple):
-    """The links of cell i are `first[i]` to `first[i + 1]`. Two columns stand for the cell's two ends.
+    """All links. A link is one public outcome of a step from one cell, in one way to continue.
 
-    The new belief rises with the old, so a link maps the whole cell between its two targets.
+    Row `way * cells + cell` has the links from `first[row]` up to `first[row + 1]`. In `chance`, `target` and
+    `position`, the two columns stand for the two ends of the link's own cell. The next belief rises with the present
+    one, so the link takes the whole cell into its *image*, the interval between the two points that the ends reach.
     """
 
     first: Integers
     chance: Floats
     target: NDArray[np.int32]
+    """The cell that holds the next belief."""
     position: Floats
+    """How far along that cell the next belief lies."""
     cause: Floats
     """The likelihood ratio; with Gaussian signals, where that varies, the action."""
     bend: NDArray[np.float32]
-    """By hidden state: how far the joint chance of state and outcome can stray from linear."""
+    """By hidden state: how far the joint chance of state and outcome can stray from linear across the cell."""
     loose: Floats
-    """By cell: the chance that the links misdescribe the step."""
+    """By row: the chance that the agent acts otherwise than the links say."""
 
 
-def build_chain(tables: Tables, sources: Cells, targets: Cells) -> Chain:
-    kind, count = kind_of(tables), tables.actions
-    if tables.public_gaussian:
-        # The value is linear on a cell, so knowing the cell of the new belief is as good as knowing it.
-        edges = targets.low[1:]
-        switches = np.log(np.maximum(edges, 1e-300) / np.maximum(1 - edges, 1e-300))
-        count = len(targets.low)
-        kind = Gaussian(switches, np.arange(count).reshape(-1, 1), tables.shares, tables.shift)
-    work = make_workspace(tables, count)
-    room = min(len(sources.low) * len(work.outcomes), MAX_LINKS)
+def build_chain(ways: Sequence[Tables], sources: Cells, targets: Cells, wanted: Flags) -> Chain:
+    """Link `sources` to `targets`. Only the rows that are `wanted`, by way and cell, get links."""
+    steps = [_step_of(tables, targets) for tables in ways]
+    most = sum(np.count_nonzero(cells) * len(work.outcomes) for cells, (_, work) in zip(wanted, steps, strict=True))
+    room = min(int(most), MAX_LINKS)
     chain = Chain(
-        np.zeros(len(sources.low) + 1, np.int64),
+        np.zeros(wanted.size + 1, np.int64),
         np.empty((room, 2)),
         np.empty((room, 2), np.int32),
         np.empty((room, 2)),
         np.empty(room),
         np.empty((room, 2), np.float32),
-        np.zeros(len(sources.low)),
+        np.zeros(wanted.size),
     )
-    if not _fill(kind, tables, sources, targets, work, chain):
-        raise ValueError(
-            f"the problem is too large to solve: one step has more than {MAX_LINKS:,} distinct transitions; "
-            "use fewer bins, signals or actions"
-        )
+    for way, (kind, work) in enumerate(steps):
+        if not _fill(kind, ways[way], sources, targets, wanted[way], way * len(sources.low), work, chain):
+            raise ValueError(
+                f"the problem is too large to solve: one step has more than {MAX_LINKS:,} distinct transitions; "
+                "use fewer bins, signals, actions or nudges"
+            )
     return chain
 
 
-def _one_stage(kind: OneStage, tables: Tables, bin: int, low: float, predicted: Any, work: Workspace) -> Any:
-    return one_stage_outcomes(tables, region_of(tables, bin, low), bin, work), 0.0
+def _step_of(tables: Tables, targets: Cells) -> tuple[Kind, Workspace]:
+    if not tables.public_gaussian:
+        return kind_of(tables), make_workspace(tables, tables.actions)
+    # The value is linear on a cell, so knowing the cell of the new belief is as good as knowing the signal.
+    edges, count = targets.low[1:], len(targets.low)
+    switches = np.log(np.maximum(edges, 1e-300) / np.maximum(1 - edges, 1e-300))
+    kind = Gaussian(switches, np.arange(count).reshape(-1, 1), tables.shares, tables.shift)
+    return kind, make_workspace(tables, count)
 
 
-def _two_stage(kind: TwoStage, tables: Tables, bin: int, low: float, predicted: Any, work: Workspace) -> Any:
-    return two_stage_outcomes(tables, region_of(tables, bin, low), bin, predicted, work)
+def one_way_each(chain: Chain, ways: Integers) -> Chain:
+    """The chain with one row for each cell: that of its entry in `ways`."""
+    if len(chain.loose) == len(ways):
+        return chain
+    rows = ways * len(ways) + np.arange(len(ways))
+    counts = chain.first[rows + 1] - chain.first[rows]
+    first = np.append(0, np.cumsum(counts))
+    links = np.arange(first[-1]) + np.repeat(chain.first[rows] - first[:-1], counts)
+    by_link = chain.chance, chain.target, chain.position, chain.cause, chain.bend
+    chance, target, position, cause, bend = (np.take(column, links, axis=0) for column in by_link)
+    return Chain(first, chance, target, position, cause, bend, chain.loose[rows])
 
 
-def _gaussian(kind: Gaussian, tables: Tables, bin: int, low: float, predicted: Any, work: Workspace) -> Any:
+@inline
+def _straddles(tables: Tables, region: int, bin: int, high: float) -> float:
+    """1 if the agents change their response within the cell, so that its links hold only near its low end."""
+    return 1.0 if region + 1 < tables.lookup[bin + 1] and tables.starts[region + 1] <= high else 0.0
+
+
+def _one_stage(kind: OneStage, tables: Tables, bin: int, span: Any, predicted: Any, work: Workspace) -> Any:
+    region = region_of(tables, bin, span[0])
+    return one_stage_outcomes(tables, region, bin, work), _straddles(tables, region, bin, span[1])
+
+
+def _two_stage(kind: TwoStage, tables: Tables, bin: int, span: Any, predicted: Any, work: Workspace) -> Any:
+    region = region_of(tables, bin, span[0])
+    count, loose = two_stage_outcomes(tables, region, bin, predicted, work)
+    return count, max(loose, _straddles(tables, region, bin, span[1]))
+
+
+def _gaussian(kind: Gaussian, tables: Tables, bin: int, span: Any, predicted: Any, work: Workspace) -> Any:
     return gaussian_outcomes(kind.switches, kind.choices, kind.shares, kind.shift, predicted, work), 0.0
 
 
@@ -87,19 +120,32 @@ _list_outcomes = by_class({OneStage: _one_stage, TwoStage: _two_stage, Gaussian:
 
 
 @kernel
-def _fill(kind: Kind, tables: Tables, sources: Cells, targets: Cells, work: Workspace, chain: Chain) -> bool:
-    link = 0
+def _fill(
+    kind: Kind,
+    tables: Tables,
+    sources: Cells,
+    targets: Cells,
+    wanted: Flags,
+    first_row: int,
+    work: Workspace,
+    chain: Chain,
+) -> bool:
+    """Add the rows of one way. Return False if the chain has no room for them."""
+    link = chain.first[first_row]
     for cell in range(len(sources.low)):
-        bin, rate = sources.bin[cell], tables.change_rate
-        predicted = predict(sources.low[cell], rate), predict(sources.high[cell], rate)
-        count, chain.loose[cell] = _list_outcomes(kind, tables, bin, sources.low[cell], predicted, work)
-        for index in range(count):
-            if link == len(chain.cause):
-                return False
-            if _weigh_link(work.outcomes[index], predicted, chain, link):
-                _aim_link(tables, work.outcomes[index], index, predicted, targets, chain, link)
-                link += 1
-        chain.first[cell + 1] = link
+        if wanted[cell]:
+            span = sources.low[cell], sources.high[cell]
+            predicted = predict(span[0], tables.change_rate), predict(span[1], tables.change_rate)
+            count, chain.loose[first_row + cell] = _list_outcomes(
+                kind, tables, sources.bin[cell], span, predicted, work
+            )
+            for index in range(count):
+                if link == len(chain.cause):
+                    return False
+                if _weigh_link(work.outcomes[index], predicted, chain, link):
+                    _aim_link(tables, work.outcomes[index], index, predicted, targets, chain, link)
+                    link += 1
+        chain.first[first_row + cell + 1] = link
     return True
 
 
@@ -147,11 +193,30 @@ def _aim_link(
 
 
 @inline
-def expected(chain: Chain, values: Floats, cell: int, end: int) -> float:
+def image(cells: Cells, chain: Chain, link: int, end: int) -> float:
+    """The next belief, from one end of the link's cell."""
+    target = chain.target[link, end]
+    return cells.low[target] + chain.position[link, end] * (cells.high[target] - cells.low[target])
+
+
+@inline
+def value_after(chain: Chain, values: Floats, link: int, end: int) -> float:
+    """The value at that next belief."""
+    return along(values, chain.target[link, end], chain.position[link, end])
+
+
+@inline
+def peak_chance(chain: Chain, link: int) -> float:
+    """The most that the link's chance can be, anywhere in its cell."""
+    return max(chain.chance[link, 0], chain.chance[link, 1]) + chain.bend[link, 0] + chain.bend[link, 1]
+
+
+@inline
+def expected(chain: Chain, values: Floats, row: int, end: int) -> float:
     """The mean value one step on."""
     total = 0.0
-    for link in range(chain.first[cell], chain.first[cell + 1]):
-        total += chain.chance[link, end] * along(values, chain.target[link, end], chain.position[link, end])
+    for link in range(chain.first[row], chain.first[row + 1]):
+        total += chain.chance[link, end] * value_after(chain, values, link, end)
     return total
 
 
@@ -162,7 +227,8 @@ def _continue_costs(delay_cost: float, beliefs: Floats, chain: Chain, values: Fl
 
 
 def point_chain(tables: Tables, beliefs: Floats, bins: Integers, targets: Cells) -> Chain:
-    return build_chain(tables, Cells(beliefs, beliefs, bins, targets.first), targets)
+    """The links from single beliefs, in the one way to continue that `tables` describes."""
+    return build_chain([tables], Cells(beliefs, beliefs, bins, targets.first), targets, np.ones((1, len(bins)), bool))
 
 
 def continue_costs(tables: Tables, cells: Cells, values: Floats, beliefs: Floats, bins: Integers) -> Floats:

@@ -1,106 +1,158 @@
-"""The cost of a given stopping set, without sampling."""
+"""The cost of a policy that is given by regions of the belief, without sampling.
+
+It is the solver's equation with one action allowed on each cell, so the same search and certificate serve.
+"""
 
 import math
 from collections.abc import Sequence
 
-import numpy as np
-
-from anticq_gym._support._checks import MAX_MAGNITUDE, Floats
+from anticq_gym.model._nudge import STOP, way_of
 from anticq_gym.model._problem import Problem
-from anticq_gym.solvers import _quadrature
-from anticq_gym.solvers._pieces._bellman import Stage
-from anticq_gym.solvers._pieces._bounds import ABOVE
-from anticq_gym.solvers._pieces._cells import RARE, Cells, continuing, cut_at, ends, first_cells, split
-from anticq_gym.solvers._policy import Intervals
+from anticq_gym.solvers._estimates import mean_nudge_cost, quadrature_rule
+from anticq_gym.solvers._pieces._bellman import Bellman
+from anticq_gym.solvers._pieces._costs import Prices
+from anticq_gym.solvers._policy import Regions
 from anticq_gym.solvers._scoring._evaluation import Score
-from anticq_gym.solvers._scoring._stopping_sets._cost_to_step_limit import evaluate_to_limit, stopping_places
-from anticq_gym.solvers._search._goal import HARMFUL, Goal
-from anticq_gym.solvers._search._rounds import MAX_PIECES, WORK_PER_PIECE, approximate
+from anticq_gym.solvers._scoring._stopping_sets._cost_to_step_limit import LONG_LIMIT, cost_to_limit
+from anticq_gym.solvers._scoring._stopping_sets._split_regret import split_regret
+from anticq_gym.solvers._search._first_cells import first_cells
+from anticq_gym.solvers._search._goal import HARMFUL, Goal, is_rare
+from anticq_gym.solvers._search._iteration import policy_cost
+from anticq_gym.solvers._search._rounds import MAX_PIECES, approximate
 from anticq_gym.solvers._solution import Solution
-from anticq_gym.solvers._solve import solve_exactly
+from anticq_gym.tasks._table import STEP_LIMIT
 
-LONG_LIMIT = 5000
-FEW_PIECES = 20_000
+NO_REGRET = 1e-7
+"""A regret under this share of the cost is not worth splitting."""
+PART_SHARE, RARE_PART_SHARE, RARE_PART_PIECES = 1e-4, 1e-2, 20_000
+"""The share of the cost to which its parts are bounded, and the same with its limit on pieces for a rare change. They
+trade the wait against `delay_error` and `false_alarm_error`."""
+PART_LOOSENESS = 10
+"""Nor are the parts bounded more tightly than this multiple of the whole cost's error."""
+CHEAP_ALARM = 1e-2
+"""Under this many delay costs, false alarms hardly show in the cost, and are counted at a price of their own."""
+SHARP = 1e-3
+"""A part that its bounds give to this share is taken from their middle. For any other, the direct estimate is better."""
+RATE_ACCURACY = 1e-6
+"""That direct estimate is solved to this accuracy at least."""
+LIMIT_MATTERS = 0.1
+"""If the step limit may add this share of the acceptable error, the episode is followed up to it straight away."""
+WINDOWS = 3, 10, 100
+"""In mean delays. Each gives a bound on the chance of lasting long, and the best is kept."""
 
 
-def score_sets(solution: Solution, sets: Sequence[Intervals], step_limit: int, goal: Goal) -> Score:
-    """The cost, its two parts with bounds of their own, and how much of the regret is from stopping early."""
-    score = cost_and_parts(solution, sets, step_limit, goal)
-    regret = score.cost - solution.cost
-    return score._replace(early_regret=_early(solution, sets, step_limit) if regret > 1e-7 * score.cost else 0.0)
+def score_sets(solution: Solution, regions: Sequence[Regions], step_limit: int, goal: Goal) -> Score:
+    """As `cost_and_parts`, and also how much of the regret is from stopping early and from wrong nudges."""
+    score = cost_and_parts(solution.problem, regions, step_limit, goal)
+    if score.cost - solution.cost <= NO_REGRET * score.cost:
+        return score._replace(early_regret=0.0, nudge_regret=0.0)
+    early, nudge = split_regret(solution, regions, step_limit, score)
+    return score._replace(early_regret=early, nudge_regret=nudge)
 
 
-def cost_and_parts(solution: Solution, sets: Sequence[Intervals], step_limit: int, goal: Goal) -> Score:
-    """The delay is the cost at another price of a false alarm, so two costs bound both parts."""
-    problem, cells = solution.problem, None
-    rare = problem.change_rate <= RARE
-    if rare and not goal.fixed and _alike(sets, solution.policy.intervals):
-        # The solver has already found which cells such a policy needs, and how narrow they can make the bounds.
-        share = (solution.bounds[1] - solution.bounds[0]) / max(solution.cost, 1e-300)
-        cells, goal = solution._cells, goal._replace(aim=max(goal.aim, 20 * share))
-    whole = cost_of_sets(problem, sets, step_limit, goal, cells)
+def cost_and_parts(problem: Problem, regions: Sequence[Regions], step_limit: int, goal: Goal) -> Score:
+    """The cost of a policy with these regions in each bin, and its delay and false-alarm rate with bounds of their own.
+
+    Cost is linear in the prices. So the cost without a price on false alarms or nudges is that of the delay, and the
+    difference that a price on false alarms makes gives their rate.
+    """
+    whole = cost_of_sets(problem, regions, step_limit, goal)
     if not math.isnan(whole.delay_error):
         return whole
-    step, alarm = problem.delay_cost, problem.false_alarm_cost
-    price = 0.0 if alarm > 1e-2 * step else step
-    rough = Goal(max((1e-2 if rare else 1e-4) * whole.cost, 10 * whole.error, 1e-9 * step))
-    other = cost_of_sets(
-        problem.replace(false_alarm_cost=price), sets, step_limit, rough, None, FEW_PIECES if rare else MAX_PIECES
+    own, rare = Prices.of(problem), is_rare(problem)
+    share, pieces = (RARE_PART_SHARE, RARE_PART_PIECES) if rare else (PART_SHARE, MAX_PIECES)
+    rough = Goal(max(share * max(whole.cost, share * own.delay), PART_LOOSENESS * whole.error))
+
+    def cost_at(false_alarm: float, ways: tuple[float, ...]) -> Score:
+        return cost_of_sets(problem, regions, step_limit, rough, Prices(own.delay, false_alarm, ways), pieces)
+
+    no_alarms = cost_at(0.0, own.ways)
+    price = own.false_alarm if own.false_alarm > CHEAP_ALARM * own.delay else own.delay
+    with_alarms = whole if price == own.false_alarm else cost_at(price, own.ways)
+    rate, rate_error = _within(
+        with_alarms.false_alarm_rate,
+        (with_alarms.cost - no_alarms.cost) / price,
+        (with_alarms.error + no_alarms.error) / price,
+        most=1.0,
     )
-    alarms, spread = (whole.cost - other.cost) / (alarm - price), (whole.error + other.error) / abs(alarm - price)
-    least, most = max(alarms - spread, 0.0), min(alarms + spread, 1.0)
-    if rare and not price and other.error > 2 * rough.aim and cells:
-        least, most = max(least, _slope(problem, whole, 2.0)), min(most, _slope(problem, whole, 0.5))
-    # A difference of two costs is a poor estimate of a tiny rate, where the direct one is good.
-    if alarms < 1000 * spread:
-        alarms = min(max((whole if rare else other).false_alarm_rate, least), most)
-    delay, alarm_error = (whole.cost - alarm * alarms) / step, max(most - alarms, alarms - least, 0.0)
-    by_other = (other.error + price * alarm_error) / step + abs(delay - (other.cost - price * alarms) / step)
+    pays = any(own.ways[way_of(action)] for in_bin in regions for _, _, action in in_bin)
+    delay_only, nudge_cost = cost_at(0.0, (0.0,) * len(own.ways)) if pays else no_alarms, 0.0
+    if pays:
+        spread = no_alarms.error + delay_only.error
+        nudge_cost, _ = _within(whole.nudge_cost, no_alarms.cost - delay_only.cost, spread, most=whole.cost)
+    # The delay is what is left, so that the parts add up to the cost.
+    for_delay = max(whole.cost - own.false_alarm * rate - nudge_cost, 0.0)
+    off = delay_only.error + abs(for_delay - delay_only.cost)
+    if not pays:
+        off = min(off, whole.error + own.false_alarm * rate_error)
     return whole._replace(
-        delay=max(delay, 0.0),
-        false_alarm_rate=min(max(alarms, 0.0), 1.0),
-        delay_error=min(by_other, (whole.error + alarm * alarm_error) / step),
-        false_alarm_error=alarm_error,
+        delay=for_delay / own.delay,
+        false_alarm_rate=rate,
+        nudge_cost=nudge_cost,
+        delay_error=off / own.delay,
+        false_alarm_error=rate_error,
     )
 
 
-def _slope(problem: Problem, whole: Score, factor: float) -> float:
-    """At another price the policy costs no less than that price's optimum, which bounds its false-alarm rate."""
-    other = problem.replace(false_alarm_cost=min(factor * problem.false_alarm_cost, MAX_MAGNITUDE))
-    if other == problem:
-        return 0.0
-    lower = solve_exactly(other, Goal(5e-3 * whole.cost), FEW_PIECES).bounds[0]
-    return (lower - whole.cost - whole.error) / (other.false_alarm_cost - problem.false_alarm_cost)
-
-
-def _alike(sets: Sequence[Intervals], others: Sequence[Intervals]) -> bool:
-    """Whether, in every bin, they first stop at about the same odds."""
-    firsts = np.array([[own[0][0] if own else 1.0 for own in each] for each in (sets, others)])
-    return bool((np.abs(firsts[0] - firsts[1]) <= 0.05 * np.minimum(firsts, 1 - firsts).min(axis=0) + 1e-7).all())
+def _within(estimate: float, middle: float, spread: float, most: float) -> tuple[float, float]:
+    """The best value for a part from 0 to `most` that lies within `spread` of `middle`, and a bound on its error."""
+    low, high = max(middle - spread, 0.0), min(middle + spread, most)
+    value = min(max(middle if spread <= SHARP * middle else estimate, low), most, max(high, 0.0))
+    return value, max(high - value, value - low, 0.0)
 
 
 def cost_of_sets(
     problem: Problem,
-    sets: Sequence[Intervals],
+    regions: Sequence[Regions],
     step_limit: int,
     goal: Goal,
-    cells: Cells | None = None,
+    prices: Prices | None = None,
     pieces: int = MAX_PIECES,
 ) -> Score:
-    """Ignore the step limit where it provably does not matter, which is far quicker than stepping up to it."""
-    ends_surely = all(intervals and intervals[-1][1] == 1 for intervals in sets)
-    scale = problem.delay_cost + min(problem.false_alarm_cost, problem.delay_cost / problem.change_rate) / 2
-    at_best = problem.false_alarm_cost * (1 - problem.change_rate) ** step_limit
-    if not ends_surely or (at_best > 0.1 * goal.acceptable(scale) and step_limit <= LONG_LIMIT):
-        return evaluate_to_limit(problem, sets, step_limit, goal)
-    quick, owed_to_limit = _without_limit(problem, sets, step_limit, goal, cells, pieces)
-    if quick.error <= max(
-        goal.width(quick.cost, 0), 0 if goal.fixed else 0.5 * HARMFUL * quick.cost * (step_limit > 1000)
-    ):
+    """The cost with a bound, and its parts without. An episode that reaches the step limit stops there.
+
+    Where the limit provably does not matter it is ignored, which is far quicker than stepping up to it.
+    """
+    prices, rate = prices or Prices.of(problem), problem.change_rate
+    surely_ends = all(in_bin[-1][2] == STOP for in_bin in regions)
+    typical_cost = prices.delay + min(prices.false_alarm, prices.delay / rate) / 2
+    limit_matters = prices.false_alarm * (1 - rate) ** step_limit > LIMIT_MATTERS * goal.acceptable(typical_cost)
+    if not surely_ends or (limit_matters and step_limit <= LONG_LIMIT):
+        return cost_to_limit(Bellman(problem, first_cells(problem), regions, prices), step_limit, goal)
+    quick, owed_to_limit = _without_limit(problem, regions, prices, step_limit, goal, pieces)
+    enough = goal.width(quick.cost, 0)
+    if not goal.fixed and step_limit > STEP_LIMIT:  # Stepping so far is slow, and is not worth it for a harmless error.
+        enough = max(enough, HARMFUL * quick.cost / 2)
+    if quick.error <= enough or 2 * owed_to_limit < quick.error:
         return quick
-    if owed_to_limit < 0.5 * quick.error:
-        return quick
-    return min(quick, evaluate_to_limit(problem, sets, step_limit, goal), key=lambda result: result.error)
+    stepped = cost_to_limit(Bellman(problem, first_cells(problem), regions, prices), step_limit, goal)
+    return min(stepped, quick, key=lambda score: score.error)
+
+
+def _without_limit(
+    problem: Problem, regions: Sequence[Regions], prices: Prices, step_limit: int, goal: Goal, pieces: int
+) -> tuple[Score, float]:
+    """Also return the part of the error that is owed to ignoring the limit."""
+    if (rule := quadrature_rule(problem, regions)) is not None:
+        (delay, rate, delay_error, rate_error), longest = rule.at_start(problem), rule.longest_delay()
+        truncated = _outlasts(step_limit, problem.change_rate, longest)
+        delay_error, rate_error = delay_error + truncated * longest, rate_error + truncated
+        cost = prices.delay * delay + prices.false_alarm * rate
+        error = prices.delay * delay_error + prices.false_alarm * rate_error
+        owed = truncated * (prices.delay * longest + prices.false_alarm)
+        return Score(cost, delay, rate, truncated, error, delay_error, rate_error), owed
+    found = approximate(Bellman(problem, first_cells(problem), regions, prices), goal, pieces)
+    cost, (lower, upper, ceiling) = found.cost, found.bounds
+    if math.isinf(upper):
+        return Score(cost, math.nan, math.nan, 1.0, math.inf), math.inf
+    truncated = _outlasts(step_limit, problem.change_rate, ceiling / prices.delay)
+    owed = truncated * max(ceiling, prices.false_alarm)
+    error, free = max(cost - lower, upper - cost) + owed, (0.0,) * len(prices.ways)
+    accuracy = min(error / (prices.false_alarm or prices.delay), RATE_ACCURACY)
+    rate = policy_cost(found.bellman.at(Prices(0.0, 1.0, free)), accuracy)
+    nudge_cost = mean_nudge_cost(found.bellman, error) if any(prices.ways) else 0.0
+    delay = (cost - prices.false_alarm * rate - nudge_cost) / prices.delay
+    return Score(cost, delay, rate, truncated, error, error_above=upper - cost + owed, nudge_cost=nudge_cost), owed
 
 
 def _outlasts(steps: int, rate: float, delay: float) -> float:
@@ -110,57 +162,8 @@ def _outlasts(steps: int, rate: float, delay: float) -> float:
     bounds = [steps / mean * math.exp(1 - steps / mean) if steps > mean else 1.0]
     # Over the next w steps an episode runs for at most w × the chance of no change, plus its delay. So the chance
     # s(t) of lasting t obeys s(t + w) <= (1 - rate)^t + s(t) delay / w.
-    for window in (math.ceil(factor * (delay + 1)) for factor in (3, 10, 100)):
+    for window in (math.ceil(factor * (delay + 1)) for factor in WINDOWS):
         decay, carried = (1 - rate) ** window, delay / window
         if decay > carried:
             bounds.append(carried ** (steps // window) + decay ** (steps // window) / (decay - carried))
     return min(bounds)
-
-
-def _mean(stage: Stage, sets: Sequence[Intervals], running: Floats, stopping: Floats) -> float:
-    """For a policy that surely ends, with no step limit. It has no bound."""
-    goes_on = continuing(stage.cells, sets)[:, None]
-    running, values = np.where(goes_on, running, np.inf), np.where(goes_on, 0.0, stopping)
-    stage.converge(running, np.where(goes_on, np.inf, stopping), values, 1e-9, WORK_PER_PIECE * MAX_PIECES / 40)
-    return stage.at_start(values)
-
-
-def _without_limit(
-    problem: Problem, sets: Sequence[Intervals], step_limit: int, goal: Goal, cells: Cells | None, pieces: int
-) -> tuple[Score, float]:
-    """Also return the part of the error that is owed to ignoring the limit."""
-    step, alarm = problem.delay_cost, problem.false_alarm_cost
-    if len(sets[0]) < 20 and _quadrature.applies(problem, sets[0][-1][0]):
-        rule = _quadrature.rule_of(problem, sets[0])
-        (delay, alarms, delay_error, alarm_error), longest = rule.at_start(problem), rule.longest_delay()
-        truncated = _outlasts(step_limit, problem.change_rate, longest)
-        delay_error, alarm_error = delay_error + truncated * longest, alarm_error + truncated
-        cost, error = step * delay + alarm * alarms, step * delay_error + alarm * alarm_error
-        return Score(cost, delay, alarms, truncated, error, delay_error, alarm_error), truncated * (
-            step * longest + alarm
-        )
-
-    def make_stage(problem: Problem, cells: Cells) -> Stage:
-        # A value near this penalty means episodes as long as the limit, and then the bound below is wide anyway.
-        return Stage(problem, cells).impose(sets, step * step_limit + alarm)
-
-    result = approximate(problem, cut_at(cells or first_cells(problem, 1000), sets), make_stage, goal, pieces)
-    stage, nothing = result.stage, np.zeros_like(result.values)
-    most = float((result.values.max(axis=1) + result.errors[:, ABOVE])[continuing(stage.cells, sets)].max(initial=0))
-    truncated = _outlasts(step_limit, problem.change_rate, most / step)
-    owed, cost = truncated * max(most, alarm), stage.at_start(result.values)
-    alarms = _mean(stage, sets, nothing, 1 - stage.beliefs)
-    errors, delay = result.start_errors() + owed, (cost - alarm * alarms) / step
-    return Score(cost, delay, alarms, truncated, float(errors.max()), error_above=float(errors[ABOVE])), owed
-
-
-def _early(solution: Solution, sets: Sequence[Intervals], step_limit: int) -> float:
-    """The mean of what stopping costs above the optimal value, at the beliefs where the policy stops."""
-    problem, own = solution.problem, solution._cells
-    every = 1 + len(own.low) // (200 if _quadrature.applies(problem) else 3000)
-    cells = split(cut_at(first_cells(problem, 1000), sets), own.low[::every], own.bin[::every])
-    stage = Stage(problem, cells)
-    gaps = stage.stopping - solution.value(ends(cells), cells.bin[:, None])
-    if step_limit > LONG_LIMIT and all(intervals and intervals[-1][1] == 1 for intervals in sets):
-        return _mean(stage, sets, np.zeros_like(gaps), gaps)
-    return float((stopping_places(stage, sets, min(step_limit, LONG_LIMIT)) * gaps).sum())

@@ -1,30 +1,134 @@
-"""The cost of a given stopping set step by step up to the step limit.
+"""The cost of a policy that is given by regions of the belief, step by step up to the step limit.
 
-A forward pass carries the distribution of the belief. A backward pass carries the value, and with it
-the error bounds of `_bounds`. Cells are split as in the solver until the bound meets the tolerance.
+A forward pass carries the distribution of the belief. A backward pass carries the value, and with it errors that are
+built from the certificate's slack. Cells are split as in the solver until the bound meets the tolerance.
 """
 
-from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from anticq_gym._support._checks import Flags, Floats
 from anticq_gym._support._jit import allocating
-from anticq_gym.model._problem import Problem
-from anticq_gym.solvers._pieces._bellman import LINKS_PER_PIECE, Stage
-from anticq_gym.solvers._pieces._bounds import ABOVE, BELOW, back_up, inherited, largest_of
-from anticq_gym.solvers._pieces._cells import Cells, continuing, cut_at, first_cells
-from anticq_gym.solvers._pieces._iteration import push
-from anticq_gym.solvers._pieces._refinement import refine, weights_of
-from anticq_gym.solvers._pieces._steps._transitions import Chain, expected
-from anticq_gym.solvers._policy import Intervals
+from anticq_gym.model._nudge import STOP, way_of
+from anticq_gym.solvers._certificate._gaps import look_ahead
+from anticq_gym.solvers._certificate._residual import inherited, largest_of
+from anticq_gym.solvers._certificate._slack import ABOVE, BELOW, ROUNDING, Scales, back_up, scales_of
+from anticq_gym.solvers._pieces._bellman import Bellman
+from anticq_gym.solvers._pieces._cells import Cells
+from anticq_gym.solvers._pieces._costs import stopping_cost
+from anticq_gym.solvers._pieces._steps._transitions import Chain, expected, one_way_each
 from anticq_gym.solvers._scoring._evaluation import Score
 from anticq_gym.solvers._search._goal import Goal
-from anticq_gym.solvers._search._rounds import MAX_ROUNDS
+from anticq_gym.solvers._search._iteration import push
+from anticq_gym.solvers._search._refinement import LINKS_PER_PIECE, Priorities, refine, room_for_cells, weights_of
+from anticq_gym.solvers._search._rounds import LEAST_GROWTH, MAX_ROUNDS, retry_goal
 
-MAX_WORK = 2e8
-"""Links times steps in one pass."""
-MAX_STEPS = 2_000_000
+LONG_LIMIT = 5000
+"""Beyond so many steps, stepping is a last resort."""
+PASS_WORK, TOTAL_WORK, LONGEST_PASS = 2e8, 8e8, 2e9
+"""In links times steps: what cells are added up to in one pass, what all rounds may take, and what one pass may take on
+cells that it cannot do without. They trade the wait against the error."""
+MAX_STEPS, AFFORDABLE_STEPS, SHORT_EPISODE = 2_000_000, 1000, 200
+"""A pass never takes more steps than the first, and may always take the second. Cells are allowed as if it took at least
+the third, which keeps their memory in check."""
+PASSES = 3
+"""A round goes forward, backward, and at times backward with errors."""
+LEFT_OUT, SMALLEST_TOLERANCE = 1e-3, 1e-7
+"""Episodes are followed until those left can cost only this share of the tolerance, which by default is at least the
+second number, in delay costs."""
+SPARE_STEPS = 100
+"""The bound follows episodes for twice as many steps, and so many more, since it must hold from every belief."""
+NO_MASS = 1e-100
+"""Following less would only bring subnormal numbers, which are slow."""
+
+
+class Flow(NamedTuple):
+    """Where episodes go, by cell and end."""
+
+    visits: Floats
+    """How often they continue from there."""
+    stops: Floats
+    """The chance that they end there. Those that are still running after the last step count as ending."""
+    running: float
+    """The chance of those."""
+    steps: int
+
+
+class Walk:
+    """A policy's steps on one set of cells."""
+
+    def __init__(self, bellman: Bellman) -> None:
+        assert bellman.actions is not None
+        self.bellman, self.goes_on, self.ways = bellman, bellman.actions != STOP, way_of(bellman.actions)
+        self.chain = one_way_each(bellman.chain, self.ways)
+        self._running = bellman.running[self.ways, np.arange(len(self.ways))]
+        self._stopping = stopping_cost(bellman.prices.false_alarm, bellman.beliefs)
+
+    def forward(self, steps: int, negligible: float) -> Flow:
+        """Follow episodes for so many steps, or until the chance that they still run is negligible."""
+        visits, stops = np.zeros((2, *self._stopping.shape))
+        left, steps = _forward(self.chain, self.goes_on, self.bellman.start, steps, negligible, visits, stops)
+        return Flow(visits, stops + left, float(left[self.goes_on].sum()), steps)
+
+    def backward(self, steps: int) -> Floats:
+        """The cost of following the policy for so many steps, and then stopping."""
+        return _backward(self.chain, self.goes_on, self._running, self._stopping, steps)
+
+    def score(self, flow: Flow, step_limit: int) -> Score:
+        """What a flow costs, with no bound yet."""
+        prices, beliefs = self.bellman.prices, self.bellman.beliefs
+        delay, rate = float(np.vdot(flow.visits, beliefs)), float(np.vdot(flow.stops, 1 - beliefs))
+        nudge_cost = float(flow.visits.sum(axis=1) @ np.take(prices.ways, self.ways))
+        cost = prices.delay * delay + prices.false_alarm * rate + nudge_cost
+        return Score(
+            cost, delay, rate, flow.running if flow.steps == step_limit else 0.0, np.inf, nudge_cost=nudge_cost
+        )
+
+    def bounded(self, score: Score, steps: int, step_limit: int) -> Score:
+        """The score with a bound, from a backward pass of so many steps."""
+        bellman, worst = self.bellman, _worst_cost(self.bellman, step_limit)
+        # Where the pass ends before the episodes must, what follows can cost anything from 0 to the worst.
+        errors = np.outer(self.goes_on, [bellman.prices.false_alarm, worst]) * (steps < step_limit)
+        scales = scales_of(bellman, 0.0, worst)
+        values, errors = _backward_with_errors(
+            bellman.cells, self.chain, self.goes_on, self._running, self._stopping, steps, worst, scales, errors
+        )
+        below, above = bellman.start.sum(axis=1) @ errors
+        offset = bellman.at_start(values) - score.cost
+        return score._replace(error=float(max(below - offset, above + offset)) + ROUNDING * score.cost)
+
+
+def _worst_cost(bellman: Bellman, steps: int) -> float:
+    return (bellman.prices.delay + max(bellman.prices.ways)) * steps + bellman.prices.false_alarm
+
+
+def cost_to_limit(bellman: Bellman, step_limit: int, goal: Goal) -> Score:
+    """The cost of the policy of `bellman`, whose cells are the first round's, if episodes stop at the step limit."""
+    horizon, delay_cost = min(step_limit, MAX_STEPS), bellman.prices.delay
+    tolerance = max(goal.width(delay_cost, 0), 0 if goal.fixed else SMALLEST_TOLERANCE * delay_cost)
+    negligible, caution, spent = LEFT_OUT * tolerance / _worst_cost(bellman, horizon), 1.0, 0.0
+    for rounds_left in reversed(range(MAX_ROUNDS)):
+        walk, affordable = Walk(bellman), min(horizon, max(int(LONGEST_PASS / bellman.size), AFFORDABLE_STEPS))
+        flow = walk.forward(affordable, negligible)
+        score, bound_steps = walk.score(flow, step_limit), min(2 * flow.steps + SPARE_STEPS, affordable)
+        tolerance, values = goal.width(score.cost, PASSES * spent), walk.backward(flow.steps)
+        weights = weights_of(walk.chain, flow.visits, bellman.start) * walk.goes_on
+        scores = weights * look_ahead(bellman, values).slack.max(axis=(0, 2))
+        room = room_for_cells(bellman, int(PASS_WORK / max(flow.steps, SHORT_EPISODE) / LINKS_PER_PIECE))
+        spent, wanted = spent + flow.steps * bellman.size, caution * tolerance
+        if room <= LEAST_GROWTH * len(values) or spent > TOTAL_WORK or not rounds_left:
+            break
+        if scores.sum() <= wanted:
+            if (bounded := walk.bounded(score, bound_steps, step_limit)).error <= tolerance:
+                return bounded
+            spent, wanted = spent + bound_steps * bellman.size, retry_goal(scores.sum(), tolerance, bounded.error)
+            caution = wanted / tolerance
+        finer = refine(bellman, values, None, Priorities(walk.ways, walk.chain, weights, scores), wanted, room)
+        if len(finer.low) == len(values):
+            break
+        bellman = bellman.on(finer)
+    return walk.bounded(score, bound_steps, step_limit)
 
 
 @allocating
@@ -41,7 +145,7 @@ def _forward(
                 now[cell, end] = 0.0
                 if not goes_on[cell]:
                     stops[cell, end] += mass
-                elif mass > 1e-100:
+                elif mass > NO_MASS:
                     running += mass
                     visits[cell, end] += mass
                     for link in range(chain.first[cell], chain.first[cell + 1]):
@@ -73,95 +177,20 @@ def _backward_with_errors(
     stopping: Floats,
     steps: int,
     worst: float,
-    steepest: float,
+    widest: Scales,
     errors: Floats,
 ) -> tuple[Floats, Floats]:
-    """`errors` holds for the last step; no error can exceed `worst`."""
+    """`errors` holds for the last step. No error can exceed `worst`, and `widest` holds for values up to that."""
     later, values, later_errors = stopping.copy(), stopping.copy(), errors.copy()
     for _ in range(steps):
         later, values, later_errors, errors = values, later, errors, later_errors
-        top, largest = largest_of(later), largest_of(later_errors)
+        scales = Scales(widest.change_rate, widest.false_alarm_cost, widest.dearest, largest_of(later))
+        largest = largest_of(later_errors)
         for cell in range(len(values)):
             if goes_on[cell]:
-                low, high, below, above = back_up(cells, chain, later, top, steepest, cell)
-                carried = inherited(chain, later_errors, largest, cell)
+                low, high, below, above = back_up(cells, chain, later, scales, cell, cell)
+                carried, rounding = inherited(chain, later_errors, largest, cell), ROUNDING * running[cell, 1]
                 values[cell, 0], values[cell, 1] = running[cell, 0] + low, running[cell, 1] + high
-                errors[cell, BELOW] = min(below + carried[BELOW], worst)
-                errors[cell, ABOVE] = min(above + carried[ABOVE], worst)
+                errors[cell, BELOW] = min(below + carried[BELOW] + rounding, worst)
+                errors[cell, ABOVE] = min(above + carried[ABOVE] + rounding, worst)
     return values, errors
-
-
-def _flow(stage: Stage, goes_on: Flags, step_limit: int, negligible: float) -> tuple[Score, Floats, int]:
-    """Return the performance, with no bound yet; the visits to each end of a cell; and the steps that matter."""
-    visits, stops, beliefs = np.zeros_like(stage.start), np.zeros_like(stage.start), stage.beliefs
-    left, steps = _forward(stage.chain, goes_on, stage.start, step_limit, negligible, visits, stops)
-    delay, alarms = float((visits * beliefs).sum()), float(((stops + left) * (1 - beliefs)).sum())
-    cost = stage.problem.delay_cost * delay + stage.problem.false_alarm_cost * alarms
-    truncated = float(left.sum()) if steps == step_limit else 0.0
-    return Score(cost, delay, alarms, truncated, np.inf), visits, steps
-
-
-def stopping_places(stage: Stage, sets: Sequence[Intervals], step_limit: int) -> Floats:
-    """The chance that an episode ends at each end of a cell."""
-    visits, stops = np.zeros_like(stage.start), np.zeros_like(stage.start)
-    return _forward(stage.chain, continuing(stage.cells, sets), stage.start, step_limit, 1e-7, visits, stops)[0] + stops
-
-
-def evaluate_to_limit(problem: Problem, sets: Sequence[Intervals], step_limit: int, target: Goal) -> Score:
-    tolerance = max(target.width(problem.delay_cost, 0), 0 if target.fixed else 1e-7 * problem.delay_cost)
-    horizon = min(step_limit, MAX_STEPS)
-    worst = problem.delay_cost * step_limit + problem.false_alarm_cost
-    negligible = 1e-3 * tolerance / (problem.delay_cost * horizon + problem.false_alarm_cost)
-    cells, care, spent = cut_at(first_cells(problem, 1000), sets), 1.0, 0.0
-    for round in range(MAX_ROUNDS):
-        stage, goes_on = Stage(problem, cells), continuing(cells, sets)
-        affordable = min(horizon, max(int(10 * MAX_WORK / stage.size), 1000))
-        performance, visits, steps = _flow(stage, goes_on, affordable, negligible)
-        tolerance = target.width(performance.cost, 3 * spent)
-        goal = care * tolerance
-        values = _backward(stage.chain, goes_on, stage.running, stage.stopping, steps)
-        _, slack = stage.back_up(values)
-        weights = weights_of(stage.chain, visits, stage.start) * goes_on
-        scores = weights * slack.max(axis=1)
-        room, spent = (
-            stage.room(int(MAX_WORK / max(steps, 200) / LINKS_PER_PIECE)),
-            spent + steps * stage.size,
-        )
-        last = room <= len(values) // 10 or spent > 4 * MAX_WORK or round == MAX_ROUNDS - 1
-        if not last and scores.sum() <= goal:
-            bounded = _with_bound(stage, goes_on, performance, min(2 * steps + 100, affordable), step_limit, worst)
-            if bounded.error <= tolerance:
-                return bounded
-            goal, spent = (
-                scores.sum() * min(max(0.7 * tolerance / bounded.error, 0.05), 0.5),
-                spent + 2 * steps * stage.size,
-            )
-            care = goal / tolerance
-        finer = (
-            cells
-            if last
-            else refine(stage.tables, cells, stage.chain, values, np.ones_like(values), weights, scores, goal, room)
-        )
-        if len(finer.low) == len(values):
-            break
-        cells = finer
-    return _with_bound(stage, goes_on, performance, min(2 * steps + 100, affordable), step_limit, worst)
-
-
-def _with_bound(stage: Stage, goes_on: Flags, performance: Score, steps: int, step_limit: int, worst: float) -> Score:
-    # Where the passes end before the episodes must, what follows can cost anything from 0 to `worst`.
-    errors = np.outer(goes_on, [stage.problem.false_alarm_cost, worst]) * (steps < step_limit)
-    values, errors = _backward_with_errors(
-        stage.cells,
-        stage.chain,
-        goes_on,
-        stage.running,
-        stage.stopping,
-        steps,
-        worst,
-        stage.problem.false_alarm_cost,
-        errors,
-    )
-    below, above = stage.start.sum(axis=1) @ errors
-    offset = stage.at_start(values) - performance.cost
-    return performance._replace(error=float(max(below - offset, above + offset)))

@@ -1,0 +1,265 @@
+"""Choose where to split cells. This decides only how fast the bounds close, never whether they hold.
+
+The value's jumps and kinks, its *breaks*, are copies of one another, pulled back through the belief update. A cell
+whose image holds one is split at the exact preimage, and the new break is pulled back in its turn.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from anticq_gym._support._checks import Flags, Floats, Integers
+from anticq_gym._support._jit import inline, kernel, subroutine
+from anticq_gym.solvers._certificate._slack import off_chord
+from anticq_gym.solvers._pieces._bellman import Bellman
+from anticq_gym.solvers._pieces._cells import Cells, split
+from anticq_gym.solvers._pieces._steps._transitions import Chain, image, peak_chance, value_after
+from anticq_gym.solvers._search._goal import is_rare
+from anticq_gym.solvers._search._preimages import Update, preimage, update_of
+
+LINKS_PER_PIECE, CONTESTS_PER_PIECE = 12, 200
+"""For each piece that is allowed: the size of the chain, and the comparisons of second actions that build it. They
+trade memory and time against the width on large problems."""
+FEW_CELLS, MOST_GROWTH = 400, 2
+"""A round adds at most this many cells, or this multiple of those there are. More would save rounds, but rest on
+priorities that the new cells have made stale."""
+CUT, CUT_ON_FEW_CELLS = 8, 64
+"""A round aims to divide the estimate by at most this. The trade is the same."""
+GOAL_SHARE = 0.3
+"""A cell is left alone if its score is under this share of an even part of the goal. More may take another round."""
+SHARED_WEIGHT, MOST_SHARED_STEPS = 0.2, 500
+"""This share of an episode's steps, up to so many, is spread evenly over the cells. It buys a good value at beliefs
+that episodes from the start seldom reach, at the price of cells."""
+MAIN_LINK = 0.2
+"""A link's break is copied if it makes this share of its cell's score. Less copies breaks that do not matter yet."""
+RIM = 0.01
+"""A break within this share of a cell's end only nibbles at the cell, so the cell is cut evenly as well."""
+MOSTLY = 0.5
+"""A cell is cut evenly if breaks leave this share of its score unexplained. Less cuts cells that a break would mend."""
+MOST_PARTS = 6
+"""It is then cut into at most so many parts. More would save rounds where the value is smooth, and waste cells at jumps."""
+COPY_COST = 2.0
+"""A copy of a copy is made if its score is this many times the least. Its size is only a guess, so the bar is higher."""
+SLOW_HERD = 20
+"""A cell that a herd takes so many steps to cross takes no copies. Less leaves out steps that are worth a cell each."""
+NARROW = 1e-15
+"""A cell this narrow has no slope to speak of."""
+
+_BREAK = np.dtype([("belief", "f8"), ("cell", "i8"), ("jump", "f8"), ("kink", "f8")])
+
+
+class Priorities(NamedTuple):
+    """What each cell adds to the error."""
+
+    ways: Integers
+    """The way to continue that is to blame."""
+    chain: Chain
+    """The links of those ways."""
+    weights: Floats
+    """How often the cell's residual counts."""
+    scores: Floats
+    """That weight times the residual. Their sum is an estimate of the error."""
+
+
+def room_for_cells(bellman: Bellman, max_pieces: int) -> int:
+    """How many cells may be added."""
+    count, tables = len(bellman.beliefs), bellman.ways[0]
+    growth = LINKS_PER_PIECE * max_pieces / bellman.size
+    if tables.public_gaussian:  # Every cell links to every other.
+        growth **= 0.5
+    _, segments, seconds, *_ = tables.rewards.shape
+    contests = segments * seconds**2 * tables.signal_matrix.shape[1]
+    return int(min(max_pieces, count * growth, CONTESTS_PER_PIECE * max_pieces / (contests + 1))) - count
+
+
+def weights_of(chain: Chain, visits: Floats, start: Floats) -> Floats:
+    """How much each cell's residual counts: by how often episodes meet it, and a share for every cell."""
+    weights = start.sum(axis=1) + SHARED_WEIGHT * (1 + min(visits.sum(), MOST_SHARED_STEPS)) / len(visits)
+    _add_reach(chain, visits, weights)
+    return weights
+
+
+@kernel
+def _add_reach(chain: Chain, visits: Floats, weights: Floats) -> None:
+    """Add to each cell all the visits whose next step could land in it."""
+    for cell in range(len(visits)):
+        for link in range(chain.first[cell], chain.first[cell + 1]):
+            mass = visits[cell, 0] * chain.chance[link, 0] + visits[cell, 1] * chain.chance[link, 1]
+            for target in range(chain.target[link, 0], chain.target[link, 1] + 1):
+                weights[target] += mass
+
+
+def refine(
+    bellman: Bellman, values: Floats, costs: Floats | None, priorities: Priorities, goal: float, room: int
+) -> Cells:
+    """Add up to `room` cells, so that the sum of the scores falls towards `goal`.
+
+    `costs` is a lookahead's, or None if there is no choice. A cell is split where its best action changes.
+    """
+    cells, (ways, chain, weights, scores) = bellman.cells, priorities
+    count = len(scores)
+    threshold = max(GOAL_SHARE * goal, scores.sum() / (CUT if count > FEW_CELLS else CUT_ON_FEW_CELLS)) / count
+    chosen = np.flatnonzero((scores > threshold) & (cells.high > cells.low))
+    chosen = chosen[np.argsort(-scores[chosen], kind="stable")]
+    costs = np.zeros((1, count, 2)) if costs is None else costs
+    breaks, update = np.zeros(min(room, max(MOST_GROWTH * count, FEW_CELLS)), _BREAK), update_of(bellman.ways, ways)
+    if is_rare(bellman.problem):
+        weights = weights * ~_slow_herds(cells, chain, bellman.problem.change_rate)
+    found = _seed(update, cells, chain, values, costs, weights, scores, chosen, threshold, breaks)
+    if not bellman.ways[0].public_gaussian:  # A continuous signal smooths every break away.
+        found = _spread(update, cells, chain, *_sources(chain, weights), weights, threshold, breaks, found)
+    return split(cells, breaks["belief"][:found], cells.bin[breaks["cell"][:found]])
+
+
+def _slow_herds(cells: Cells, chain: Chain, change_rate: float) -> Flags:
+    """The cells that a herd takes many steps to creep through.
+
+    The value there is a staircase with a tread for every step. Following it would use up all the cells.
+    """
+    links, owners = chain.first[-1], np.repeat(np.arange(len(cells.low)), np.diff(chain.first))
+    staying = np.bincount(owners, (chain.target[:links, 0] == owners) * chain.chance[:links, 0], len(cells.low))
+    return (staying > MOSTLY) & (cells.high - cells.low > SLOW_HERD * change_rate * (1 - cells.low))
+
+
+@inline
+def _record(breaks: Any, found: int, belief: float, cell: int, jump: float, kink: float) -> int:
+    """Add a break after the `found` that there are, if there is room. Return their new number."""
+    if found == len(breaks):
+        return found
+    entry = breaks[found]
+    entry["belief"], entry["cell"], entry["jump"], entry["kink"] = belief, cell, jump, kink
+    return found + 1
+
+
+@subroutine
+def _copy_break(
+    update: Update,
+    cells: Cells,
+    chain: Chain,
+    cell: int,
+    link: int,
+    original: tuple[float, float, float],
+    breaks: Any,
+    found: int,
+) -> int:
+    """Record the copy that `link` makes in `cell` of a break, which is given as its belief, jump and kink."""
+    (target, jump, kink), low, high = original, cells.low[cell], cells.high[cell]
+    belief = preimage(update, cell, chain.cause[link], target, low, high)
+    if belief == low:
+        return found
+    chance = 0.5 * (chain.chance[link, 0] + chain.chance[link, 1])
+    stretch = (image(cells, chain, link, 1) - image(cells, chain, link, 0)) / (high - low)
+    return _record(breaks, found, belief, cell, chance * jump, chance * stretch * kink)
+
+
+@inline
+def _slope(cells: Cells, values: Floats, cell: int) -> float:
+    width = cells.high[cell] - cells.low[cell]
+    return (values[cell, 1] - values[cell, 0]) / width if width > NARROW else 0.0
+
+
+@inline
+def _leads(costs: Floats, cell: int) -> tuple[float, float]:
+    """How much the best action at the low end of a cell beats that of the high end there, and the other way round."""
+    at_low = at_high = 0
+    for action in range(1, len(costs)):
+        if costs[action, cell, 0] < costs[at_low, cell, 0]:
+            at_low = action
+        if costs[action, cell, 1] < costs[at_high, cell, 1]:
+            at_high = action
+    return costs[at_high, cell, 0] - costs[at_low, cell, 0], costs[at_low, cell, 1] - costs[at_high, cell, 1]
+
+
+@kernel
+def _seed(
+    update: Update,
+    cells: Cells,
+    chain: Chain,
+    values: Floats,
+    costs: Floats,
+    weights: Floats,
+    scores: Floats,
+    chosen: Integers,
+    threshold: float,
+    breaks: Any,
+) -> int:
+    """Record the breaks that explain the scores of the `chosen` cells. Return how many there are."""
+    found = 0
+    for cell in chosen:
+        low, width = cells.low[cell], cells.high[cell] - cells.low[cell]
+        unexplained, first = scores[cell], found
+        left, right = _leads(costs, cell)
+        if left + right > 0.0:
+            found = _record(breaks, found, low + width * left / (left + right), cell, 0.0, (left + right) / width)
+            unexplained -= weights[cell] * min(left, right)
+        for link in range(chain.first[cell], chain.first[cell + 1]):
+            at_low, at_high = value_after(chain, values, link, 0), value_after(chain, values, link, 1)
+            dip, rise, at = off_chord(cells, chain, values, link, at_low, at_high)
+            score = weights[cell] * peak_chance(chain, link) * (dip + rise)
+            if at >= 0 and score > MAIN_LINK * scores[cell]:
+                jump = abs(values[at, 0] - values[at - 1, 1])
+                kink = abs(_slope(cells, values, at) - _slope(cells, values, at - 1))
+                before = found
+                found = _copy_break(update, cells, chain, cell, link, (cells.low[at], jump, kink), breaks, found)
+                unexplained -= score * (found - before)
+        if found > first and min(breaks[first]["belief"] - low, low + width - breaks[first]["belief"]) < RIM * width:
+            unexplained = scores[cell]
+        if unexplained > MOSTLY * scores[cell]:  # Curvature, whose error falls with the square of the width.
+            parts = min(round(math.sqrt(min(unexplained / threshold, MOST_PARTS**2))) + 1, MOST_PARTS)
+            for part in range(1, parts):
+                found = _record(breaks, found, low + width * part / parts, cell, 0.0, 0.0)
+    return found
+
+
+def _sources(chain: Chain, wanted: Floats) -> tuple[Integers, Integers, Integers]:
+    """Turn the chain around: for each cell, the links whose image touches it, and their cells."""
+    first, nothing = np.zeros(len(wanted) + 2, np.int64), np.zeros(0, np.int64)
+    _list_sources(chain, wanted, first[1:], nothing, nothing)
+    first = first.cumsum()
+    links, owners = np.empty((2, first[-1]), np.int64)
+    _list_sources(chain, wanted, first, links, owners)
+    return first, links, owners
+
+
+@kernel
+def _list_sources(chain: Chain, wanted: Floats, places: Integers, links: Integers, owners: Integers) -> None:
+    """Put each link at the next of its targets' `places`. Without room for `links`, only count them."""
+    for cell in range(len(wanted)):
+        if wanted[cell] > 0.0:
+            for link in range(chain.first[cell], chain.first[cell + 1]):
+                for target in range(chain.target[link, 0], chain.target[link, 1] + 1):
+                    if len(links) > 0:
+                        links[places[target + 1]], owners[places[target + 1]] = link, cell
+                    places[target + 1] += 1
+
+
+@kernel
+def _spread(
+    update: Update,
+    cells: Cells,
+    chain: Chain,
+    first: Integers,
+    links: Integers,
+    owners: Integers,
+    weights: Floats,
+    threshold: float,
+    breaks: Any,
+    found: int,
+) -> int:
+    """Copy each break into the cells whose images hold it, and those copies in their turn. Return the new number."""
+    done = 0
+    while done < found < len(breaks):
+        entry = breaks[done]
+        belief, jump, kink = entry["belief"], entry["jump"], entry["kink"]
+        done += 1
+        if jump + kink == 0.0:
+            continue
+        for index in range(first[entry["cell"]], first[entry["cell"] + 1]):
+            link, cell = links[index], owners[index]
+            left, right = belief - image(cells, chain, link, 0), image(cells, chain, link, 1) - belief
+            if left > 0.0 and right >= 0.0:
+                effect = peak_chance(chain, link) * (jump + kink * left * right / (left + right))
+                if weights[cell] * effect > COPY_COST * threshold:
+                    found = _copy_break(update, cells, chain, cell, link, (belief, jump, kink), breaks, found)
+    return found
