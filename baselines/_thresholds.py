@@ -17,7 +17,7 @@ from anticq_gym.solvers._pieces._bellman import Bellman
 from anticq_gym.solvers._pieces._cells import split_every_bin
 from anticq_gym.solvers._pieces._costs import stopping_cost
 from anticq_gym.solvers._policy import IntervalPolicy, regions_of
-from anticq_gym.solvers._scoring._stopping_sets._cost_stopping_set import cost_of_sets
+from anticq_gym.solvers._scoring._stopping_sets._cost_stopping_set import cost_of_policy
 from anticq_gym.solvers._search._first_cells import first_cells
 from anticq_gym.solvers._search._goal import Goal, is_rare
 from anticq_gym.solvers._search._iteration import Iteration
@@ -80,7 +80,7 @@ def best_threshold(problem: Problem | Family | str) -> IntervalPolicy:
 
     def cost(threshold: float) -> float:
         regions = list(map(regions_of, rule(threshold)))
-        return cost_of_sets(problem, regions, fair_step_limit(problem), Goal(2e-3 * solution.cost)).cost
+        return cost_of_policy(problem, regions, fair_step_limit(problem), Goal(2e-3 * solution.cost)).cost
 
     edges = np.array([edge for intervals in sets for interval in intervals for edge in interval])
     return IntervalPolicy(rule(min(_shortlist(problem, edges), key=cost)))

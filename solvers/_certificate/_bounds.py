@@ -42,7 +42,7 @@ class Certificate:
             raise ValueError(f"values must have the shape {bellman.stopping.shape}, got {values.shape}")
         self._bellman, self._known = bellman, _known_bounds(bellman)
         self.lookahead = look_ahead(bellman, values)
-        self._at_start, self._highest = bellman.at_start(values), float(values.max())
+        self.at_start, self._highest = bellman.at_start(values), float(values.max())
         self._size = float(np.abs(values).max())
         # A comparison with NaN is false, so this turns NaN away too.
         self._usable = self._size <= LARGEST and self.lookahead.slack.max() <= LARGEST
@@ -60,8 +60,8 @@ class Certificate:
         # The means at the start are sums with a term for each cell that an episode can start in.
         rounding = ROUNDING * np.count_nonzero(bellman.start) * (self._size + max(at_start))
         found = Bounds(
-            self._lower(self._at_start - at_start[BELOW] - rounding, residual[BELOW]),
-            self._upper(self._at_start + at_start[ABOVE] + rounding, residual[ABOVE]),
+            self._lower(self.at_start - at_start[BELOW] - rounding, residual[BELOW]),
+            self._upper(self.at_start + at_start[ABOVE] + rounding, residual[ABOVE]),
             self._upper(self._highest + worst, residual[ABOVE]),
         )
         return found.meet(self._known)
@@ -74,7 +74,7 @@ class Certificate:
         return 1 + 1 / self._bellman.problem.change_rate + cost / self._bellman.prices.delay
 
     def _lower(self, candidate: float, residual: float) -> float:
-        """The true cost J obeys J >= candidate - residual × steps(J). Where J is below `candidate`, so are its steps."""
+        """The true cost J obeys J >= candidate - residual × steps(J). Only a J below `candidate` needs a bound."""
         return (candidate - residual * (1 + ROUNDING) * self._steps(max(candidate, 0.0))) * (1 - ROUNDING)
 
     def _upper(self, candidate: float, residual: float) -> float:

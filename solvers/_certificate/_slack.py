@@ -110,7 +110,7 @@ def doubtful_share(chain: Chain, row: int) -> float:
 
 @inline
 def _blur(climb: float, start: float, end: float) -> float:
-    """How far rounding can move a line that climbs so much from `start` to `end`, through a belief and through its ends."""
+    """How far a line that climbs so much from `start` to `end` moves, if its ends and its argument are rounded."""
     shift = 2 * ROUNDING * end
     return abs(climb) if end - start <= shift else abs(climb) * shift / (end - start)
 

@@ -20,7 +20,7 @@ from anticq_gym.solvers._scoring._read_regions import read_regions
 from anticq_gym.solvers._scoring._sampling._confidence import Design, lanes_for
 from anticq_gym.solvers._scoring._sampling._simulate import sample_episodes
 from anticq_gym.solvers._scoring._sb3_models import with_own_wrappers
-from anticq_gym.solvers._scoring._stopping_sets._cost_stopping_set import score_sets
+from anticq_gym.solvers._scoring._stopping_sets._cost_stopping_set import score_policy
 from anticq_gym.solvers._search._goal import HARMFUL, Goal
 from anticq_gym.solvers._solution import AccuracyWarning, Solution
 from anticq_gym.solvers._solve import optima
@@ -101,7 +101,7 @@ def _cost_exactly(
         goal = Goal.of(solution.problem, tolerance, looser=LOOSER_THAN_THE_SOLVER)
         if setup.family and tolerance is None:
             goal = goal._replace(aim=FAMILY_TOLERANCE)
-        scores.append(score_sets(solution, [stopping_set_of(in_bin) for in_bin in own], setup.step_limit, goal))
+        scores.append(score_policy(solution, own, setup.step_limit, goal))
     numbers = [name for name in Score._fields if name != "problem_regrets"]
     means = {name: float(np.mean([getattr(score, name) for score in scores])) for name in numbers}
     regrets = [score.cost - solution.cost for score, solution in zip(scores, solutions, strict=True)]

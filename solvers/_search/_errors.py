@@ -48,18 +48,13 @@ def sweep_errors(
         if above is not below:
             bounds = bounds.meet(above.bounds(errors))
         work += 2 * (passes + 2) * bellman.size
-        least = above._at_start - below._at_start + float((bellman.start.T @ errors).sum())
+        least = above.at_start - below.at_start + float((bellman.start.T @ errors).sum())
         hopeless = least > tolerance and bounds.width < NEARLY_SETTLED * least
-        if DEBUG:
-            print("    passes", passes, bounds.width, least)
         if bounds.width <= tolerance or hopeless or work >= budget:
             return bounds, work
         if passes > SLOW_AFTER and bounds.width > SLOW * last:
             return bounds, work
         passes = int(MORE_PASSES * passes)
-
-
-DEBUG = False
 
 
 def enclose(
@@ -98,21 +93,6 @@ def _shifted(
         else:
             iteration.iterate_policies(bellman.running - margins[:, :, None], bellman.stopping, values, allowed)
         certificate = Certificate(bellman, values)
-        if DEBUG:
-            g = certificate.lookahead.gaps[..., side]
-            g = g.min(axis=0) if side else g.max(axis=0)
-            print(
-                "    side",
-                side,
-                certificate._at_start,
-                "short",
-                (g > 0).sum(),
-                (g[creeping[0]] > 0).sum(),
-                "max",
-                g.max(),
-                "its",
-                iteration.work // bellman.size // 4,
-            )
     return certificate
 
 

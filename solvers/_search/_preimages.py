@@ -18,7 +18,7 @@ class FiniteUpdate(NamedTuple):
 
 
 class GaussianUpdate(NamedTuple):
-    """With Gaussian signals, it is an action. The first three arrays are by way, as `gaussian_likelihoods` takes them."""
+    """With Gaussian signals, it is an action. The first three arrays hold each way's tables."""
 
     switches: Floats
     choices: Integers

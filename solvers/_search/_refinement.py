@@ -38,9 +38,9 @@ RIM = 0.01
 MOSTLY = 0.5
 """A cell is cut evenly if breaks leave this share of its score unexplained. Less cuts cells that a break would mend."""
 MOST_PARTS = 6
-"""It is then cut into at most so many parts. More would save rounds where the value is smooth, and waste cells at jumps."""
+"""It is then cut into at most so many parts. More save rounds on a smooth value, and waste cells at jumps."""
 COPY_COST = 2.0
-"""A copy of a copy is made if its score is this many times the least. Its size is only a guess, so the bar is higher."""
+"""A copy of a copy is made if its score is this many times the least. Its size is a guess, so the bar is higher."""
 SLOW_HERD = 20
 """A cell that a herd takes so many steps to cross takes no copies. Less leaves out steps that are worth a cell each."""
 NARROW = 1e-15

@@ -5,7 +5,6 @@ cells that add the most. Once the estimate is small enough, the certificate is a
 those are within the goal, or at a limit on work. The bounds hold either way.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -17,9 +16,8 @@ from anticq_gym.solvers._pieces._bellman import Bellman
 from anticq_gym.solvers._pieces._cells import EPSILON, carry_over
 from anticq_gym.solvers._pieces._costs import stopping_cost
 from anticq_gym.solvers._pieces._steps._transitions import one_way_each
-from anticq_gym.solvers._search import _errors
 from anticq_gym.solvers._search._errors import enclose, sweep_errors
-from anticq_gym.solvers._search._goal import Goal
+from anticq_gym.solvers._search._goal import Goal, is_rare
 from anticq_gym.solvers._search._iteration import Iteration
 from anticq_gym.solvers._search._refinement import Priorities, refine, room_for_cells, weights_of
 
@@ -29,12 +27,12 @@ WORK_PER_PIECE = 5000
 MAX_ROUNDS = 80
 """Most problems need about ten. The limit ends a search that adds only a few cells in each round."""
 ITERATION_BUDGET, CLOSING_BUDGET = 1 / 4, 1 / 3
-"""The shares of the budget for one round's iteration, and for closing the bounds. What they take is lost to splitting."""
+"""The shares of the budget for one round's iteration, and for closing the bounds. Splitting gets the rest."""
 EARLY_ACCURACY = 1e-3
 """A round is solved only to this share of the last estimate. Less wastes sweeps, and more splits cells at noise."""
 LEAST_GROWTH = 0.1
 """With room for less than this share of new cells, another round does not pay."""
-RARE_YIELD = 0.7
+RARE_CAUTION = 0.7
 """For a rare change, the estimate over the width that it leads to. Too high wastes a try at closing the bounds, and too
 low wastes cells."""
 RETRY_SHARE, LEAST_CUT, MOST_CUT = 0.8, 0.5, 0.05
@@ -112,28 +110,21 @@ def approximate(
     bellman: Bellman, goal: Goal, max_pieces: int = MAX_PIECES, certify: bool = True, guess: Floats | None = None
 ) -> Approximation:
     """Refine the cells of `bellman` until the bounds meet the goal or, without `certify`, until the estimate does."""
-    budget, spent, bounds = WORK_PER_PIECE * max_pieces, 0, Bounds()
-    values = stopping_cost(bellman.prices.false_alarm, bellman.beliefs)
-    estimate = EARLY_ACCURACY * bellman.prices.false_alarm
-    wanted = goal.width(estimate, 0)
-    if guess is not None:
-        values, estimate, wanted = guess, 0.0, goal.width(bellman.at_start(guess), 0)
-    rare = bellman.problem.change_rate <= 2e-3
-    yield_ = RARE_YIELD if certify and rare else 1.0
+    budget, spent, bounds, rare = WORK_PER_PIECE * max_pieces, 0, Bounds(), is_rare(bellman.problem)
+    if guess is None:
+        guess = stopping_cost(bellman.prices.false_alarm, bellman.beliefs)
+        accuracy = max(goal.width(EARLY_ACCURACY * guess.max(), 0), EARLY_ACCURACY**2 * guess.max())
+    else:
+        accuracy = goal.width(bellman.at_start(guess), 0)
+    current = Round(bellman, guess, accuracy, budget)
+    caution = RARE_CAUTION if certify and rare else 1.0
     for rounds_left in reversed(range(MAX_ROUNDS)):
-        current = Round(bellman, values, max(wanted, EARLY_ACCURACY * estimate), budget - spent)
         tolerance = goal.width(current.cost, spent + current.work)
         if certify and (bounds := bounds.meet(current.certificate.bounds())).width <= tolerance:
             return current.result(bounds, bounds.width)
         priorities = current.priorities()
-        estimate, wanted = float(priorities.scores.sum()), yield_ * tolerance
-        count, room = len(values), room_for_cells(bellman, max_pieces)
-        if _errors.DEBUG:
-            import time
-
-            print(
-                f"{count} cost {current.cost:.8g} est {estimate:.3g} tol {tolerance:.3g} its {current._iteration.work // bellman.size // 4} work {spent:.2g} t {time.process_time():.2f}"
-            )
+        estimate, wanted = float(priorities.scores.sum()), caution * tolerance
+        count, room = len(current.values), room_for_cells(current.bellman, max_pieces)
         if spent + current.work >= budget or room <= LEAST_GROWTH * count or not rounds_left:
             break
         if estimate <= wanted:
@@ -143,16 +134,17 @@ def approximate(
             if bounds.width <= goal.width(current.cost, spent + current.work):
                 return current.result(bounds, estimate)
             wanted = retry_goal(estimate, tolerance, bounds.width)
-            yield_ = wanted / tolerance
-        if rare:
-            room = min(room, math.ceil(count * (max(SPARE_CELLS * estimate / wanted, LEAST_RARE_GROWTH) - 1)))
-        finer = refine(bellman, values, current.certificate.lookahead.costs, priorities, wanted, room)
+            caution = wanted / tolerance
+        if rare and wanted > 0:
+            room = int(min(room, count * (max(SPARE_CELLS * estimate / wanted, LEAST_RARE_GROWTH) - 1)))
+        finer = refine(current.bellman, current.values, current.certificate.lookahead.costs, priorities, wanted, room)
         if len(finer.low) == count:
             break
-        spent += current.work
-        values = carry_over(bellman.cells, values, finer)
-        del current, priorities
-        bellman = bellman.on(finer)
+        spent, guess = spent + current.work, carry_over(current.bellman.cells, current.values, finer)
+        problem, regions, prices = current.bellman.problem, current.bellman.regions, current.bellman.prices
+        current = priorities = bellman = None  # type: ignore[assignment]  # Two chains need not be held at once.
+        accuracy = max(wanted, EARLY_ACCURACY * estimate)
+        current = Round(Bellman(problem, finer, regions, prices), guess, accuracy, budget - spent)
     if certify:  # No more splitting: what is left to gain is in the iteration and in the bounds.
         current.solve(min(tolerance, estimate), budget)
         bounds = bounds.meet(current.certificate.bounds()).meet(current.close_bounds(tolerance, budget))

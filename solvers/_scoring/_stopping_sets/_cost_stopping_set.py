@@ -32,7 +32,7 @@ PART_LOOSENESS = 10
 CHEAP_ALARM = 1e-2
 """Under this many delay costs, false alarms hardly show in the cost, and are counted at a price of their own."""
 SHARP = 1e-3
-"""A part that its bounds give to this share is taken from their middle. For any other, the direct estimate is better."""
+"""A part that its bounds give to this share is taken from their middle. Otherwise the direct estimate is better."""
 RATE_ACCURACY = 1e-6
 """That direct estimate is solved to this accuracy at least."""
 LIMIT_MATTERS = 0.1
@@ -41,7 +41,7 @@ WINDOWS = 3, 10, 100
 """In mean delays. Each gives a bound on the chance of lasting long, and the best is kept."""
 
 
-def score_sets(solution: Solution, regions: Sequence[Regions], step_limit: int, goal: Goal) -> Score:
+def score_policy(solution: Solution, regions: Sequence[Regions], step_limit: int, goal: Goal) -> Score:
     """As `cost_and_parts`, and also how much of the regret is from stopping early and from wrong nudges."""
     score = cost_and_parts(solution.problem, regions, step_limit, goal)
     if score.cost - solution.cost <= NO_REGRET * score.cost:
@@ -56,7 +56,7 @@ def cost_and_parts(problem: Problem, regions: Sequence[Regions], step_limit: int
     Cost is linear in the prices. So the cost without a price on false alarms or nudges is that of the delay, and the
     difference that a price on false alarms makes gives their rate.
     """
-    whole = cost_of_sets(problem, regions, step_limit, goal)
+    whole = cost_of_policy(problem, regions, step_limit, goal)
     if not math.isnan(whole.delay_error):
         return whole
     own, rare = Prices.of(problem), is_rare(problem)
@@ -64,7 +64,7 @@ def cost_and_parts(problem: Problem, regions: Sequence[Regions], step_limit: int
     rough = Goal(max(share * max(whole.cost, share * own.delay), PART_LOOSENESS * whole.error))
 
     def cost_at(false_alarm: float, ways: tuple[float, ...]) -> Score:
-        return cost_of_sets(problem, regions, step_limit, rough, Prices(own.delay, false_alarm, ways), pieces)
+        return cost_of_policy(problem, regions, step_limit, rough, Prices(own.delay, false_alarm, ways), pieces)
 
     no_alarms = cost_at(0.0, own.ways)
     price = own.false_alarm if own.false_alarm > CHEAP_ALARM * own.delay else own.delay
@@ -101,7 +101,7 @@ def _within(estimate: float, middle: float, spread: float, most: float) -> tuple
     return value, max(high - value, value - low, 0.0)
 
 
-def cost_of_sets(
+def cost_of_policy(
     problem: Problem,
     regions: Sequence[Regions],
     step_limit: int,

@@ -30,8 +30,8 @@ PASS_WORK, TOTAL_WORK, LONGEST_PASS = 2e8, 8e8, 2e9
 """In links times steps: what cells are added up to in one pass, what all rounds may take, and what one pass may take on
 cells that it cannot do without. They trade the wait against the error."""
 MAX_STEPS, AFFORDABLE_STEPS, SHORT_EPISODE = 2_000_000, 1000, 200
-"""A pass never takes more steps than the first, and may always take the second. Cells are allowed as if it took at least
-the third, which keeps their memory in check."""
+"""A pass never takes more steps than the first, and may always take the second. Cells are allowed as if it took at
+least the third, which keeps their memory in check."""
 PASSES = 3
 """A round goes forward, backward, and at times backward with errors."""
 LEFT_OUT, SMALLEST_TOLERANCE = 1e-3, 1e-7

@@ -7,10 +7,12 @@ from support.random_problems import forecaster, random_problem, stochastic
 
 from anticq_gym import SignalAgent
 from anticq_gym.model._agents._table import AgentTable
-from anticq_gym.solvers._pieces._approximation import Approximation
-from anticq_gym.solvers._pieces._bellman import Stage
-from anticq_gym.solvers._pieces._cells import ends, first_cells, interpolate, split_every_bin
+from anticq_gym.solvers._certificate._gaps import look_ahead
+from anticq_gym.solvers._pieces._bellman import Bellman
+from anticq_gym.solvers._pieces._cells import ends, interpolate, split_every_bin
 from anticq_gym.solvers._pieces._steps._transitions import continue_costs
+from anticq_gym.solvers._policy import regions_of
+from anticq_gym.solvers._search._first_cells import first_cells
 
 
 def tangled(random):
@@ -39,14 +41,14 @@ def test_the_slack_covers_every_belief_for_any_value(make):
         cells = split_every_bin(first_cells(problem, 1000 * (seed % 2)), random.random(4 ** (seed % 4 + 1)))
         smooth = 5 + 4 * np.sin(6 * ends(cells) + cells.bin[:, None])
         values = smooth + (seed % 3 == 0) * random.random(smooth.shape)
-        stage = Stage(problem, cells)
-        result = Approximation(stage, values)
+        bellman = Bellman(problem, cells, [regions_of([])] * problem.bins)
+        result = look_ahead(bellman, values)
         cell = random.integers(len(values), size=1000)
         beliefs = np.minimum(cells.low[cell] + random.random(1000) * (cells.high - cells.low)[cell], cells.high[cell])
-        off = continue_costs(stage.tables, cells, values, beliefs, cells.bin[cell]) - interpolate(
-            cells, result.going, beliefs, cells.bin[cell]
+        off = continue_costs(bellman.ways[0], cells, values, beliefs, cells.bin[cell]) - interpolate(
+            cells, result.costs[0], beliefs, cells.bin[cell]
         )
-        allowed = np.where(off < 0, *result.slack[cell].T)
+        allowed = np.where(off < 0, *result.slack[0, cell].T)
         assert (np.abs(off) <= allowed + 1e-12).all(), seed
         tightest = max(tightest, (np.abs(off) / (allowed + 1e-9)).max())
     assert tightest > 0.8, "slack this loose would cover anything"
