@@ -2,8 +2,9 @@ import csv
 import importlib.util
 import json
 
+import gymnasium as gym
 import pytest
-from support import ALL_IDS, ROOT, python
+from support import ALL_IDS, NUDGE_IDS, ROOT, python
 
 import anticq_gym
 from anticq_gym.cli import main
@@ -35,8 +36,10 @@ def test_each_command_has_help_with_an_example(command, capsys):
 
 
 def test_list(run):
-    assert [row["id"] for row in run("list", "--json")] == ALL_IDS
-    assert len(run("list").splitlines()) == 33
+    rows = {row["id"]: row for row in run("list", "--json")}
+    assert list(rows)[:30] == ALL_IDS and rows.keys() == {name for name in gym.registry if name.startswith("anticq/")}
+    assert [(rows[name]["tier"], rows[name]["nudges"]) for name in NUDGE_IDS[::4]] == [("nudge", 1), ("open", 2)]
+    assert all(name in run("list") for name in ("anticq/Betting-v0", "anticq/Nudge3Memory-v1"))
 
 
 def test_solve(run):
@@ -137,18 +140,20 @@ def test_train_in_a_pipe_and_evaluate_the_model(run, tmp_path):
     assert run("evaluate", "Betting", tmp_path / "runs/train" / row["model"], "--json")["cost"] == pytest.approx(
         row["cost"]
     )
-    assert "failed" in run(
-        "compare",
-        "--tasks",
-        "Betting",
-        "--learners",
-        "support.learners:dies",
-        "--seeds",
-        1,
-        "--out",
-        tmp_path / "runs/train",
-        status=1,
-    )
+
+    from support.runs import running_here
+
+    with running_here():
+        arguments = ["--tasks", "Betting", "--learners", "support.learners:raises", "--seeds", "1", "--out"]
+        assert "failed" in run("compare", *arguments, tmp_path / "runs/train", status=1)
+
+
+@pytest.mark.skipif(not HAS_TRAIN, reason="needs the train extra")
+def test_the_help_names_every_built_in_learner():
+    from anticq_gym.cli._parser import _LEARNERS
+    from anticq_gym.training._learners._built_in import BUILT_IN
+
+    assert set(BUILT_IN) <= set(_LEARNERS.split(", "))
 
 
 def test_paper(run, tmp_path):

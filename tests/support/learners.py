@@ -56,3 +56,22 @@ def scaled(make_env, seed, steps):
 
     env = VecNormalize(make_env(32, sb3=True, exploring_starts=True))
     return A2C("MlpPolicy", env, gamma=1.0, learning_rate=3e-3, seed=seed).learn(steps)
+
+
+def eager(make_env, seed, steps):
+    """On a Memory task, stops at the first action 0."""
+    return lambda observations: observations[:, 0] > 0
+
+
+def asks_for_hindsight(make_env, seed, steps):
+    make_env(hindsight=True)
+    return eager(make_env, seed, steps)
+
+
+def peeks(make_env, seed, steps):
+    """Steps an env whose rewards show the belief."""
+    import gymnasium as gym
+
+    env = gym.make("anticq/Betting-v0")
+    env.reset(), env.step(0)
+    return eager(make_env, seed, steps)

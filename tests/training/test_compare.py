@@ -1,14 +1,18 @@
 import base64
 import codecs
 import csv
+import dataclasses
 import json
+import math
 import re
 import xml.etree.ElementTree
 
 import gymnasium as gym
 import pytest
 from support import learners, outcomes, problem_of
+from support.runs import compare_here, learners_rows
 
+import anticq_gym
 from anticq_gym.solvers import evaluate
 from anticq_gym.training import compare, load_policy
 
@@ -19,7 +23,7 @@ def read_rows(folder):
 
 
 def test_learners_really_learn(tmp_path):
-    comparison = compare(["Betting"], ["ppo", "dqn"], seeds=1, steps=100_000, out=tmp_path)
+    comparison = compare_here(["Betting"], ["ppo", "dqn"], seeds=1, steps=100_000, out=tmp_path)
     rows = {row["method"]: row for row in read_rows(tmp_path)}
     assert (float(rows["timer"]["score"]), float(rows["optimal"]["score"])) == (0, 1)
     assert float(rows["classical"]["regret"]) < 0 and not comparison.failures
@@ -35,18 +39,10 @@ def test_every_reference_learner_runs_and_workers_do_not_matter(tmp_path):
     tasks = [tmp_path / "quick.toml", f"{tmp_path / 'quick.toml'}:Memory"]
     small = {name: {"num_envs": 16, "stop_bias": 1} for name in ("ppo", "recurrent_ppo", "stacked_ppo")}
     # A policy that is eager to stop is quick to score.
-    one, two = (
-        compare(
-            tasks,
-            ["reference", learners.guess],
-            seeds=1,
-            steps=6000,
-            settings=small,
-            workers=count,
-            out=tmp_path / str(count),
-        )
-        for count in (1, 2)
-    )
+    run = {"tasks": tasks, "learners": ["reference", learners.guess], "seeds": 1, "steps": 6000, "settings": small}
+    one = compare_here(**run, out=tmp_path / "one")
+    compare_here(tasks, [], out=tmp_path / "two")
+    two = compare(**run, workers=2, out=tmp_path / "two")
     assert not one.failures and outcomes(one.rows) == outcomes(two.rows)
     assert {(row["task"], row["method"]) for row in one.rows if row["steps"]} == {
         *(("quick", name) for name in ("ppo", "a2c", "dqn", "qrdqn", "learned_filter", "guess")),
@@ -59,7 +55,9 @@ def test_every_reference_learner_runs_and_workers_do_not_matter(tmp_path):
 
 
 def test_steps_are_counted_across_envs_and_a_run_over_budget_is_not_ranked(tmp_path):
-    comparison = compare(["Betting"], [learners.guess, learners.greedy], seeds=1, steps=500, workers=1, out=tmp_path)
+    comparison = compare_here(
+        ["Betting"], [learners.guess, learners.greedy], seeds=1, steps=500, out=tmp_path, report=True
+    )
     rows = {row["method"]: row for row in read_rows(tmp_path)}
     assert [(rows[name]["steps_used"], rows[name]["over_budget"]) for name in ("guess", "greedy")] == [
         ("500", "False"),
@@ -70,7 +68,7 @@ def test_steps_are_counted_across_envs_and_a_run_over_budget_is_not_ranked(tmp_p
 
 
 def test_our_own_learner_climbs_a_rung_from_the_events(tmp_path):
-    comparison = compare(["Whisper1Memory"], ["learned_filter"], seeds=1, steps=125_000, out=tmp_path)
+    comparison = compare_here(["Whisper1Memory"], ["learned_filter"], seeds=1, steps=125_000, out=tmp_path)
     solved = {row["method"]: row["solved"] for row in comparison.leaderboard if row["tier"] == "hard"}
     assert (solved["learned_filter"], solved["shiryaev"], solved["last-8"]) == (1, 1, 0)
     (record,) = [json.loads(path.read_text()) for path in tmp_path.glob("runs/*learned_filter*")]
@@ -79,6 +77,7 @@ def test_our_own_learner_climbs_a_rung_from_the_events(tmp_path):
 
 def test_a_crash_is_reported_and_the_rest_go_on(tmp_path):
     broken = [learners.raises, learners.dies, learners.returns_nothing]
+    compare_here(["Betting"], [], out=tmp_path)
     comparison = compare(["Betting"], [*broken, learners.guess], seeds=1, workers=1, out=tmp_path)
     errors = {failure["method"]: failure["error"] for failure in comparison.failures}
     assert (
@@ -88,7 +87,7 @@ def test_a_crash_is_reported_and_the_rest_go_on(tmp_path):
     )
     assert [row["method"] for row in comparison.rows if row["steps"]] == ["guess"]
     assert "&lt;b&gt;diverged" in (tmp_path / "report.html").read_text()
-    mended = compare(["Betting"], {"raises": learners.guess}, seeds=1, workers=1, out=tmp_path)
+    mended = compare_here(["Betting"], {"raises": learners.guess}, seeds=1, out=tmp_path)
     assert not mended.failures and {row["method"] for row in mended.rows if row["steps"]} == {
         "guess",
         "raises",
@@ -97,11 +96,11 @@ def test_a_crash_is_reported_and_the_rest_go_on(tmp_path):
 
 def test_names_stay_text_and_inside_the_folder(tmp_path):
     names = ["../../<script>alert(1)</script>", "=1+1", r"$\bad{$ 日本 {{7*7}}", "/a", "\\a"]
-    compare(
+    compare_here(
         {names[0]: "Betting"},
         dict.fromkeys(names[1:], learners.guess),
         seeds=1,
-        workers=1,
+        report=True,
         out=tmp_path / "a" / "out",
     )
     assert all(path.is_relative_to(tmp_path / "a/out") for path in tmp_path.rglob("*") if path.is_file())
@@ -110,7 +109,7 @@ def test_names_stay_text_and_inside_the_folder(tmp_path):
     assert "<script" not in page and "{{7*7}}" in page
     assert not re.search(r'(src|href)="(?!data:|#)', page)
     images = [base64.b64decode(data) for data in re.findall(r'svg\+xml;base64,([^"]+)', page)]
-    assert len(images) == 3
+    assert len(images) == 2
     assert all(names[2] in "".join(xml.etree.ElementTree.fromstring(image).itertext()) for image in images)
     assert (
         base64.b64decode(re.search(r'text/csv;base64,([^"]+)', page)[1])
@@ -146,14 +145,26 @@ def test_settings_are_overridden_and_recorded(tmp_path):
     settings = {"a2c": {"num_envs": 4, "exploring_starts": False, "policy_kwargs": {"net_arch": [3]}}}
     (row,) = [
         row
-        for row in compare("Betting", "a2c", seeds=[4], steps=50, settings=settings, out=tmp_path).rows
+        for row in compare_here("Betting", "a2c", seeds=[4], steps=50, settings=settings, out=tmp_path).rows
         if row["model"]
     ]
     assert load_policy(tmp_path / row["model"]).net_arch == [3]
     summary = json.loads((tmp_path / "run.json").read_text())
     task = summary["tasks"]["Betting"]
     assert summary["format"] == 1 and "torch" in summary["versions"] and task["problem"]["initial_belief"] == 0
+    assert summary["versions"]["anticq-gym"] == anticq_gym.__version__ != "0.1.0"
+    assert task["learners"]["a2c"]["version"] == 1 and row["seconds"] >= 0
     assert (
         task["learners"]["a2c"]["seeds"] == [4]
         and settings["a2c"].items() <= task["learners"]["a2c"]["settings"].items()
     )
+
+
+def test_a_score_that_is_not_finite_fails_its_run(tmp_path, monkeypatch):
+    compare_here(["Betting"], [], out=tmp_path)
+    monkeypatch.setattr(
+        "anticq_gym.training._runs._score.evaluate",
+        lambda *given, **options: dataclasses.replace(evaluate(*given, **options), cost=math.nan),
+    )
+    comparison = compare_here(["Betting"], [learners.guess], seeds=1, out=tmp_path)
+    assert "nan as the cost" in comparison.failures[0]["error"] and not learners_rows(comparison)

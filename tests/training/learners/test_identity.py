@@ -1,8 +1,8 @@
 """Two learners are never mistaken for one."""
 
 import pytest
+from support.runs import compare_here
 
-from anticq_gym.training import compare
 from anticq_gym.training._learners._fingerprint import Sources
 
 CELL = """
@@ -46,10 +46,9 @@ def test_files_of_one_name_keep_their_own_code_and_helpers(tmp_path):
         )
     learners = {name: f"{tmp_path / name}/learner.py:train" for name in ("old", "new")}
     regrets = {
-        row["method"]: row["regret"]
-        for row in compare(["Betting"], learners, seeds=1, workers=1, out=tmp_path / "out").rows
+        row["method"]: row["regret"] for row in compare_here(["Betting"], learners, seeds=1, out=tmp_path / "out").rows
     }
     assert regrets["old"] < 1e-6 and regrets["new"] > 1
     (tmp_path / "old/level_of_mine.py").write_text("LEVEL = 0.9")
     with pytest.raises(ValueError, match="not the same"):
-        compare(["Betting"], learners, seeds=1, out=tmp_path / "out")
+        compare_here(["Betting"], learners, seeds=1, out=tmp_path / "out")

@@ -1,5 +1,6 @@
 """Run folders: resuming, and never mixing."""
 
+import dataclasses
 import errno
 import functools
 import json
@@ -13,10 +14,12 @@ from pathlib import Path
 import psutil
 import pytest
 from support import ROOT, learners, outcomes, problem_of, wait_for
+from support.runs import compare_here, learners_rows, running_here
 
 from anticq_gym.cli import main
 from anticq_gym.solvers import evaluate
-from anticq_gym.training import compare, load_policy
+from anticq_gym.training import load_policy
+from anticq_gym.training._learners._built_in import BUILT_IN
 from anticq_gym.training._runs._folder import RunFolder
 
 
@@ -33,7 +36,7 @@ def is_gone(pid):
 
 @pytest.fixture(scope="module")
 def finished(tmp_path_factory):
-    return compare(["Betting"], [learners.guess], seeds=3, workers=1, out=tmp_path_factory.mktemp("finished"))
+    return compare_here(["Betting"], [learners.guess], seeds=3, out=tmp_path_factory.mktemp("finished"))
 
 
 @pytest.fixture
@@ -41,36 +44,28 @@ def folder(finished, tmp_path):
     return Path(shutil.copytree(finished.folder, tmp_path / "out"))
 
 
-@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGKILL])
-def test_the_same_command_resumes(tmp_path, finished, stop):
+def test_the_same_command_resumes_after_ctrl_c_and_after_a_kill(tmp_path, finished):
     learner = "support.learners:gated"
-    arguments = [
-        "compare",
-        "--tasks",
-        "Betting",
-        "--learners",
-        learner,
-        "--set",
-        f"{learner}.folder={tmp_path}",
-    ]
+    arguments = ["compare", "--tasks", "Betting", "--learners", learner, "--set", f"{learner}.folder={tmp_path}"]
     arguments += ["--workers", "1", "--out", str(tmp_path / "out")]
     # A shell that starts the tests in the background has them ignore Ctrl-C, and children inherit that.
     start = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler); "
     start += "from anticq_gym.cli import main; exit(main())"
-    with subprocess.Popen(
-        [sys.executable, "-c", start, *arguments], cwd=ROOT / "tests", stderr=subprocess.PIPE, text=True
-    ) as process:
-        worker = int(wait_for(lambda: next(tmp_path.glob("began-1-*"), None)).name.split("-")[2])
-        process.send_signal(stop)
-        errors = process.communicate(timeout=30)[1]
-    if stop == signal.SIGINT:
-        assert (process.returncode, errors) == (130, "anticq: interrupted; the same command resumes\n")
-    wait_for(lambda: is_gone(worker), 10)
+    for stop in (signal.SIGINT, signal.SIGKILL):
+        command = [sys.executable, "-c", start, *arguments]
+        with subprocess.Popen(command, cwd=ROOT / "tests", stderr=subprocess.PIPE, text=True) as process:
+            began = wait_for(lambda: next(tmp_path.glob(f"began-1-*-{process.pid}"), None))
+            process.send_signal(stop)
+            errors = process.communicate(timeout=30)[1]
+        if stop == signal.SIGINT:
+            assert (process.returncode, errors) == (130, "anticq: interrupted; the same command resumes\n")
+        wait_for(functools.partial(is_gone, int(began.name.split("-")[2])), 10)
 
     (tmp_path / "go").touch()
-    assert main(arguments) == 0
-    assert [len(list(tmp_path.glob(f"began-{seed}-*"))) for seed in range(3)] == [1, 2, 1]
-    resumed = compare(["Betting"], [], out=tmp_path / "out")
+    with running_here():
+        assert main(arguments) == 0
+    assert [len(list(tmp_path.glob(f"began-{seed}-*"))) for seed in range(3)] == [1, 3, 1]
+    resumed = compare_here(["Betting"], [], out=tmp_path / "out")
     assert [row["cost"] for row in resumed.rows] == [row["cost"] for row in finished.rows]
 
 
@@ -86,11 +81,9 @@ def test_a_full_disk_loses_nothing(folder, finished, monkeypatch):
 
     with monkeypatch.context() as patch, pytest.raises(OSError, match=r"No space left.*resumes"):
         patch.setattr(os, "fsync", fill_up)
-        compare(["Betting"], [learners.guess], seeds=3, workers=1, out=folder)
+        compare_here(["Betting"], [learners.guess], seeds=3, out=folder)
     assert contents(folder) == before
-    assert outcomes(compare(["Betting"], [learners.guess], seeds=3, workers=1, out=folder).rows) == outcomes(
-        finished.rows
-    )
+    assert outcomes(compare_here(["Betting"], [learners.guess], seeds=3, out=folder).rows) == outcomes(finished.rows)
 
 
 @pytest.mark.parametrize(
@@ -106,29 +99,29 @@ def test_a_full_disk_loses_nothing(folder, finished, monkeypatch):
 def test_other_settings_never_mix(folder, changes, message):
     before = contents(folder)
     with pytest.raises(ValueError, match=message):
-        compare(**{"tasks": ["Betting"], "learners": [learners.guess], "seeds": [9], **changes}, out=folder)
+        compare_here(**{"tasks": ["Betting"], "learners": [learners.guess], "seeds": [9], **changes}, out=folder)
     assert contents(folder) == before
 
 
 def test_asking_for_less_keeps_the_rest(folder, finished):
-    assert compare(["Betting"], [learners.guess], seeds=1, out=folder).rows == finished.rows
+    assert compare_here(["Betting"], [learners.guess], seeds=1, out=folder).rows == finished.rows
 
 
 def test_folders_that_are_not_ours_to_write(folder, tmp_path):
     with RunFolder(folder).locked(), pytest.raises(ValueError, match="another command"):
-        compare(["Betting"], [], out=folder)
+        compare_here(["Betting"], [], out=folder)
     (folder / "run.json").write_text(json.dumps({"format": 2}))
     with pytest.raises(ValueError, match="upgrade"):
-        compare(["Betting"], [], out=folder)
+        compare_here(["Betting"], [], out=folder)
     (tmp_path / "results.csv").write_text("mine")
     with pytest.raises(ValueError, match="not a run folder"):
-        compare(["Betting"], [], out=tmp_path)
+        compare_here(["Betting"], [], out=tmp_path)
     assert (tmp_path / "results.csv").read_text() == "mine"
 
 
 def test_a_stored_folder_of_format_1_opens_whole(tmp_path):
     stored = shutil.copytree(ROOT / "tests/training/format_1", tmp_path / "out")
-    (row,) = [row for row in compare(["Betting"], [], out=stored).rows if row["model"]]
+    (row,) = [row for row in compare_here(["Betting"], [], out=stored, report=True).rows if row["model"]]
     assert (row["method"], row["seed"]) == ("ppo", 0)
     assert evaluate(load_policy(stored / row["model"]), "anticq/Betting-v0").cost == pytest.approx(
         row["cost"], abs=1e-4
@@ -140,7 +133,7 @@ def test_a_stored_folder_takes_more_seeds_with_the_settings_that_it_recorded(tmp
     before, recorded = contents(stored / "runs"), json.loads((stored / "run.json").read_text())["tasks"]["Betting"]
     settings = recorded["learners"]["ppo"]["settings"]
     given = {"ppo": {"policy_kwargs": settings["policy_kwargs"]}} if "policy_kwargs" in settings else None
-    rows = compare(["Betting"], ["ppo"], seeds=2, steps=settings["steps"], settings=given, workers=1, out=stored).rows
+    rows = compare_here(["Betting"], ["ppo"], seeds=2, steps=settings["steps"], settings=given, out=stored).rows
     assert [row["seed"] for row in rows if row["model"]] == [0, 1] and before.items() <= contents(stored).items()
     assert json.loads((stored / "run.json").read_text())["tasks"]["Betting"]["learners"]["ppo"]["settings"] == settings
 
@@ -151,18 +144,46 @@ def test_a_folder_opens_as_people_copy_it(folder, finished):
         shutil.copy(record, record.with_name(name))
     for name in (f"._{record.name}", ".DS_Store", "Thumbs.db", "desktop.ini", "notes.json", "~$results.csv"):
         (folder / "runs" / name).write_bytes(b"\0\5\x16\7")
-    assert compare(["Betting"], [learners.guess], seeds=3, out=folder).rows == finished.rows
+    assert compare_here(["Betting"], [learners.guess], seeds=3, out=folder).rows == finished.rows
 
 
 def test_other_code_under_a_known_name_is_refused_on_a_new_task_too(folder):
     with pytest.raises(ValueError, match="not the same"):
-        compare(["Ratings"], {"guess": learners.raises}, out=folder)
+        compare_here(["Ratings"], {"guess": learners.raises}, out=folder)
 
 
 def test_a_users_matplotlibrc_has_no_say(folder):
     import matplotlib
 
+    compare_here(["Betting"], [], out=folder, report=True)
     before = (folder / "report.html").read_bytes()
     with matplotlib.rc_context({"text.usetex": True, "font.size": 40}):
-        compare(["Betting"], [], out=folder)
-    assert (folder / "report.html").read_bytes() == before
+        compare_here(["Betting"], [], out=folder, report=True)
+    assert (folder / "report.html").read_bytes() == before != b""
+
+
+def test_a_built_in_learners_other_version_is_kept_and_never_joined(tmp_path, monkeypatch):
+    stored = shutil.copytree(ROOT / "tests/release/e8cccdd_runs", tmp_path / "out")
+    run = functools.partial(compare_here, ["BettingMemory"], ["learned_filter"], steps=20_000, out=stored)
+    monkeypatch.setitem(BUILT_IN, "learned_filter", dataclasses.replace(BUILT_IN["learned_filter"], version=99))
+    assert learners_rows(run(seeds=1))["learned_filter"]["cost"] == 5.666417386423985
+    with pytest.raises(ValueError, match="version 1 of learned_filter, and this is version 99"):
+        run(seeds=2)
+
+
+def test_a_stored_cost_that_is_not_finite_is_computed_again(folder, finished):
+    record = json.loads((path := next(folder.glob("runs/*guess-1-*"))).read_text())
+    path.write_text(json.dumps(record | {"result": record["result"] | {"cost": float("nan")}}))
+    with pytest.warns(UserWarning, match="not finite"):
+        assert outcomes(compare_here(["Betting"], [learners.guess], out=folder).rows) == outcomes(finished.rows)
+
+
+@pytest.mark.skipif(os.name == "nt", reason="needs links and modes")
+def test_writing_follows_links_and_keeps_modes(folder, tmp_path):
+    (target := tmp_path / "elsewhere.csv").touch(0o600)
+    (folder / "results.csv").unlink()
+    (folder / "results.csv").symlink_to(target)
+    (tmp_path / "link").symlink_to(folder)
+    compare_here(["Betting"], [], out=tmp_path / "link")
+    assert (folder / "results.csv").is_symlink() and (tmp_path / "link").is_symlink()
+    assert target.read_text().startswith("task,") and target.stat().st_mode & 0o777 == 0o600

@@ -10,6 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 from support import learners, outcomes, wait_for
+from support.runs import compare_here
 
 from anticq_gym.training import compare
 
@@ -46,7 +47,7 @@ def test_a_worker_is_killed_in_mid_run(tmp_path):
     run = {
         "tasks": ["Betting"],
         "learners": [learners.gated],
-        "seeds": 2,
+        "seeds": [1],
         "steps": 2000,
     }
     run["settings"] = {"gated": {"folder": str(tmp_path)}}
@@ -79,12 +80,14 @@ def test_a_worker_is_killed_in_mid_run(tmp_path):
         (tmp_path / "go").touch()
         assert not future.result(timeout=300).failures
         remote = compare(**others, scheduler=address, out=tmp_path / "remote")
-    compare(**run, out=tmp_path / "local")
-    local = compare(**others, out=tmp_path / "local")
+    compare_here(**run, out=tmp_path / "local")
+    others["learners"].remove(learners.dies)
+    local = compare_here(**others, out=tmp_path / "local")
     assert outcomes(remote.rows) == outcomes(local.rows)
-    assert sum(bool(row["steps"]) for row in remote.rows) == 4
+    assert sum(bool(row["steps"]) for row in remote.rows) == 3
     assert [failure["method"] for failure in remote.failures] == ["dies"]
     assert len(list(tmp_path.glob("remote/models/*.zip"))) == 1
+    assert len(list(tmp_path.glob("remote/models/*.policy"))) == 2
 
 
 def test_a_bad_address_is_named(tmp_path):
