@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter
 
 from anticq_gym.training._report._marks import CHIEF_BASELINES, Colours, legend_beside, look, percentages
@@ -21,6 +22,7 @@ LEAST_RATE = 1e-6
 MIN_PROFILE_RUNS = 8
 """A performance profile is a distribution, and with fewer runs it is a few steps that the table gives better."""
 BAND_OPACITY = 0.13
+_LEAST_DELAY: Row = {"color": "black", "linewidth": 0.8, "label": "least possible delay"}
 
 
 def spread_figure(task: TaskResults, colours: Colours) -> Figure:
@@ -46,15 +48,25 @@ def spread_figure(task: TaskResults, colours: Colours) -> Figure:
 def training_figure(task: TaskResults, colours: Colours) -> Figure | None:
     """The learning curves, beside each method's delay and false alarms."""
     has_curves = any(len(run["curve"]) > 1 for runs in task.runs.values() for run in runs)
-    # With nudges there is a third thing to pay, so two axes would mislead.
-    panels = [draw for draw, wanted in ((_draw_curves, has_curves), (_draw_tradeoff, not task.has_nudges)) if wanted]
+    has_tradeoff = not task.has_nudges  # With nudges there is a third thing to pay, so two axes would mislead.
+    panels = [draw for draw, wanted in ((_draw_curves, has_curves), (_draw_tradeoff, has_tradeoff)) if wanted]
     if not panels:
         return None
-    figure = Figure((10 if len(panels) > 1 else 6.5, 3.2), layout="constrained")
+    figure = Figure((10 if len(panels) > 1 else 6.5, 3.3), layout="constrained")
     for draw, axes in zip(panels, figure.subplots(1, len(panels), squeeze=False)[0], strict=True):
         draw(axes, task, colours)
         axes.minorticks_off()
-        legend_beside(axes)
+    # One legend serves both panels: a method has its line if it is in the first, and its mark if in the second.
+    handles = []
+    for method in [*task.runs, *task.reference["results"]]:
+        has_line = has_curves and method in (*task.runs, *CHIEF_BASELINES)
+        has_mark = has_tradeoff or method in task.runs
+        if has_line or has_mark:
+            unused = ({} if has_line else {"linestyle": ""}) | ({} if has_mark else {"marker": ""})
+            handles.append(Line2D([], [], **look(method, colours) | unused))
+    if task.reference["tradeoff"][0]:
+        handles.append(Line2D([], [], **_LEAST_DELAY))
+    figure.legend(handles=handles, loc="outside right center", handlelength=3.5, labelspacing=0.3)
     return figure
 
 
@@ -89,17 +101,17 @@ def _draw_tradeoff(axes: Axes, task: TaskResults, colours: Colours) -> None:
     """The view is that of the baselines, so that one poor learner cannot squeeze the rest into a corner."""
     points = sorted(medians(task.rows()), key=lambda point: point["seeds"] is None)
     known = [point for point in points if point["seeds"] is None]
-    top = 1.5 * max(0.1, *(point["delay"] for point in known))
-    left = max(min(point["false_alarm_rate"] for point in known) / 4, LEAST_RATE)
+    top = 2 * max(point["delay"] for point in known) or 1
+    left = max(min(point["false_alarm_rate"] for point in known) / 10, LEAST_RATE)
     for point in points:
         rate, delay = point["false_alarm_rate"], point["delay"]
-        marks = look(point["method"], colours) | {"linestyle": "", "clip_on": False}
-        if delay > top or rate < left:
-            marks["label"] += " (off scale)"
-        axes.plot(max(rate, left), min(delay, top), **marks)
+        place = max(rate, left), min(delay, top)
+        axes.plot(*place, **look(point["method"], colours) | {"linestyle": "", "clip_on": False})
+        if place != (rate, delay):
+            axes.annotate("off scale", place, (6, -9), textcoords="offset points", size=8, color="#555555")
     rates, delays = task.reference["tradeoff"]
     if rates:
-        axes.plot(rates, delays, color="black", linewidth=0.8, label="least possible")
+        axes.plot(rates, delays, **_LEAST_DELAY)
     axes.set(xscale="log", xlim=(left, 1), ylim=(0, top), xlabel="false-alarm rate", ylabel="mean delay")
     axes.set_title("Delay against false alarms")
     axes.xaxis.set_major_formatter(percentages())

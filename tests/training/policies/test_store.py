@@ -38,9 +38,10 @@ class Network(torch.nn.Module):
     def __init__(self):
         super().__init__()
         self.layer = torch.nn.Linear(1, 1)
+        self.layer.load_state_dict({"weight": torch.ones(1, 1), "bias": torch.tensor([-0.6])})
 
     def predict(self, seen):
-        return (self.layer(torch.as_tensor(seen[:, :1]))[:, 0] - self.layer.bias).abs() > 0.6 * self.layer.weight[0].abs()
+        return self.layer(torch.as_tensor(seen[:, :1]))[:, 0] > 0
 
 
 def network(make_env, seed, steps):
@@ -132,7 +133,7 @@ def test_each_kind_of_policy_scores_the_same_in_a_new_process(comparison, tmp_pa
     assert [row["model"].rpartition(".")[2] for row in rows] == ["policy"] * 6 + ["zip"]
     done = python("-c", SCORE_ALL, *(comparison.folder / row["model"] for row in rows), cwd=tmp_path)
     assert json.loads(done.stdout) == pytest.approx([row["cost"] for row in rows], rel=1e-6)
-    assert len({round(row["cost"], 4) for row in rows}) >= 6 and done.stderr == ""
+    assert rows[1]["false_alarm_rate"] > 0.5 and done.stderr == ""  # The global had its trained value.
 
 
 def test_the_command_opens_a_kept_policy(comparison, capsys):
