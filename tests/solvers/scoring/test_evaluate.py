@@ -133,3 +133,18 @@ def test_mistakes_are_named(policy, env, message):
 def test_a_belief_policy_cannot_play_a_memory_task():
     with pytest.raises(ValueError, match="Memory task"):
         evaluate(solve("Betting").policy, "anticq/BettingMemory-v0")
+
+
+@pytest.mark.parametrize("step_limit", [None, 20_000])
+def test_the_split_of_the_regret_holds_over_very_long_episodes(step_limit):
+    """A policy that never stops is early only by the false alarm that the step limit forces."""
+    problem = problem_of("Classical", change_rate=1e-4, false_alarm_cost=1e5)
+    if step_limit is None:
+        result = evaluate(never, problem)
+        assert result.exact and 0 <= result.early_regret < 0.001
+    else:
+        with pytest.warns(AccuracyWarning, match="step limit"):
+            result = evaluate(never, gym.make("anticq/Classical-v0", problem=problem, max_episode_steps=step_limit))
+        assert result.early_regret == pytest.approx(1e5 * (1 - 1e-4) ** step_limit, rel=0.002)
+    assert result.cost == pytest.approx(timer_cost(problem, step_limit or 200_000), abs=result.error + 1e-6)
+    assert result.early_regret + result.late_regret == pytest.approx(result.regret)
