@@ -9,17 +9,21 @@ import gymnasium as gym
 import numpy as np
 from solver_speed import Table, scaled_problem
 
-import anticq_gym  # noqa: F401
+from anticq_gym.tasks._table import BUILT_IN
 
-IDS = [env_id for env_id in gym.registry if env_id.startswith("anticq/")]
 REPEATS = 5
 
 
 def stepper(env_id: str, count: int | None, stop_chance: float) -> Callable[[], float]:
     """Return a function that times one batch of steps, resets included, in seconds per env step."""
-    random = np.random.default_rng(0)
+    random, env = np.random.default_rng(0), gym.make(env_id)
+
+    def random_actions(*shape: int) -> np.ndarray:
+        ways_to_continue = random.choice([0, *range(2, env.action_space.n)], shape)
+        return np.where(random.random(shape) < stop_chance, 1, ways_to_continue)
+
     if count is None:
-        env, singles = gym.make(env_id), (random.random(4000) < stop_chance).astype(int).tolist()
+        singles = random_actions(4000).tolist()
         env.reset(seed=0)
 
         def run_single() -> float:
@@ -32,7 +36,7 @@ def stepper(env_id: str, count: int | None, stop_chance: float) -> Callable[[], 
 
         return run_single
     envs = gym.make_vec(env_id, count, "vector_entry_point")
-    batches = list((random.random((min(max(4 * 10**5 // count, 50), 600), count)) < stop_chance).astype(np.int64))
+    batches = list(random_actions(min(max(4 * 10**5 // count, 50), 600), count))
     envs.reset(seed=0)
 
     def run_vector() -> float:
@@ -52,10 +56,10 @@ def steps() -> Table:
     table.append(
         ["CartPole-v1", *(f"{1e-6 / statistics.median(peer() for _ in range(REPEATS)):.2f} million" for peer in peers)]
     )
-    for env_id in IDS[::2]:
-        row = [env_id.removeprefix("anticq/").removesuffix("-v0")]
+    for name in BUILT_IN:
+        row = [name]
         for count, peer in zip(counts, peers, strict=True):
-            twins = env_id, env_id.replace("-v0", "Memory-v0")
+            twins = f"anticq/{name}-v0", f"anticq/{name}Memory-v1"
             ours = [stepper(twin, count, stop_chance) for twin in twins for stop_chance in (0.5, 0.03)]
             times = np.array([[run() for run in (peer, *ours)] for _ in range(REPEATS + 1)])[1:]
             ratios = np.median(times[:, :1] / times[:, 1:], axis=0).reshape(2, 2)
@@ -69,9 +73,9 @@ def growth() -> Table:
     for count, signals, bins in ((4096, 4, 3), (40_960, 4, 3), (4096, 40, 3), (4096, 4, 30)):
         keywords = {"problem": scaled_problem(signals, bins)}
         actions = (np.random.default_rng(0).random((200, count)) < 0.5).astype(np.int64)
-        gym.make_vec(IDS[0], 1, **keywords)
+        gym.make_vec("anticq/Classical-v0", 1, **keywords)
         tracemalloc.start()
-        envs = gym.make_vec(IDS[0], count, **keywords)
+        envs = gym.make_vec("anticq/Classical-v0", count, **keywords)
         envs.reset(seed=0)
         envs.step(actions[0])
         peak = tracemalloc.get_traced_memory()[1]

@@ -1,4 +1,4 @@
-"""What a user waits for: the first use, against an earlier release, and everyday calls."""
+"""What a user waits for: a new process, and everyday calls."""
 
 import os
 import statistics
@@ -7,64 +7,68 @@ import sys
 import tempfile
 import time
 import timeit
-from pathlib import Path
 
 import gymnasium as gym
 from solver_speed import Table
 
-from anticq_gym import RewardMatrixAgent
-from anticq_gym.solvers import evaluate, solve
+from anticq_gym.solvers import evaluate
 from anticq_gym.solvers._solve import optimum
-from anticq_gym.tasks._table import BASIC, as_problem
 
-ROOT, RELEASE = Path(__file__).parents[1], "e8ea62a"
-STEP = "import gymnasium; env = gymnasium.make('anticq_gym:anticq/{}-v0'); env.reset(); env.step(0)"
+STEP = "import gymnasium; env = gymnasium.make('{}'); env.reset(); env.step(0)"
 SOLVE = "from anticq_gym.solvers import solve; solve('{}')"
+QUANTECON_SOLVE = """
+from quantecon.markov import DiscreteDP
+DiscreteDP([[5, 10], [-1, -1]], [[[0.5, 0.5], [0, 1]], [[0, 1], [0, 1]]], 0.95).solve()
+"""
 
 
-def seconds(script: str, tree: Path, cache: str) -> float:
-    began = time.perf_counter()
-    subprocess.run([sys.executable, "-c", script], check=True, cwd=tree, env={**os.environ, "NUMBA_CACHE_DIR": cache})
-    return time.perf_counter() - began
+def cold_and_warm(script: str) -> list[float]:
+    """The seconds of a new process with nothing compiled, and the median of three after it."""
+    with tempfile.TemporaryDirectory() as cache:
+        times = []
+        for _ in range(4):
+            began = time.perf_counter()
+            subprocess.run([sys.executable, "-c", script], check=True, env={**os.environ, "NUMBA_CACHE_DIR": cache})
+            times.append(time.perf_counter() - began)
+    return [times[0], statistics.median(times[1:])]
 
 
 def first_use() -> Table:
-    table = [["a new process", f"nothing compiled, at {RELEASE}", "nothing compiled", "ratio", "compiled before"]]
-    with tempfile.TemporaryDirectory() as old:
-        archive = subprocess.run(["git", "archive", RELEASE], cwd=ROOT, check=True, capture_output=True).stdout
-        subprocess.run(["tar", "-x", "-C", old], input=archive, check=True)
-        for what, script in (("first step", STEP), ("`solve`", SOLVE)):
-            for task in ("Betting", "Ratings", "Accommodation"):
-                with tempfile.TemporaryDirectory() as one, tempfile.TemporaryDirectory() as two:
-                    turns = (Path(old), one), (ROOT, two), (ROOT, two)
-                    then, cold, warm = (seconds(script.format(task), *turn) for turn in turns)
-                table.append(
-                    [f"{what}, {task}", f"{then:.1f} s", f"{cold:.1f} s", f"{cold / then:.2f}", f"{warm:.1f} s"]
-                )
+    table = [["a new process", "nothing compiled", "compiled before", "the peer, likewise"]]
+    for what, script, peer_name, peer_script in (
+        ("first step", STEP.format("anticq_gym:anticq/{}-v0"), "CartPole-v1", STEP.format("CartPole-v1")),
+        ("`solve`", SOLVE, "QuantEcon on two states", QUANTECON_SOLVE),
+    ):
+        peer = "{}: {:.1f} s, {:.1f} s".format(peer_name, *cold_and_warm(peer_script))
+        for task in ("Betting", "Accommodation"):
+            table.append([f"{what}, {task}", *(f"{each:.1f} s" for each in cold_and_warm(script.format(task))), peer])
     return table
 
 
 def everyday() -> Table:
-    def median(call: object, repeats: int) -> float:
-        return statistics.median(timeit.repeat(call, number=1, repeat=repeats))
+    """The peer of `evaluate` is the plain loop that a user would write, on 2,000 episodes."""
 
-    def score(task: str) -> float:
+    def policy(observations):
+        return observations[..., 0] > 0.8
+
+    def plain_loop(env_id: str) -> None:
+        env = gym.make(env_id)
+        for seed in range(2000):
+            (observation, _), over = env.reset(seed=seed), False
+            while not over:
+                observation, _, terminated, truncated, _ = env.step(int(policy(observation)))
+                over = terminated or truncated
+
+    def seconds(function, *arguments) -> float:
         optimum.cache_clear()
-        return median(lambda: evaluate(lambda seen: seen[:, 0] > 0.8, task), 1)
+        return timeit.timeit(lambda: function(*arguments), number=1)
 
-    ratings, rewards = as_problem("Ratings"), iter(range(50, 10**6))
-    for task in BASIC:
-        score(task)
-    gym.make_vec("anticq/Ratings-v0", 64).reset()
-    peer = median(lambda: solve(ratings), 21)
-    times = {
-        "`solve` of Ratings, the peer": peer,
-        "a problem with a new `RewardMatrixAgent`": median(
-            lambda: ratings.replace(agent=RewardMatrixAgent([[-next(rewards), 0, 7], [7, 0, -93]])), 201
-        ),
-        "`evaluate` of a threshold, on the slowest basic task": max(map(score, BASIC)),
-        "the first `make_vec` of Crowd2": median(lambda: gym.make_vec("anticq/Crowd2-v0", 64).reset(), 1),
-        "the first `evaluate` of a threshold on Crowd2": score("Crowd2"),
-    }
-    rows = [[name, f"{1e3 * spent:,.2f} ms", f"{spent / peer:,.2f}"] for name, spent in times.items()]
-    return [["call", "time", "ratio"], *rows]
+    table = [["scoring a threshold", "`evaluate`", "its relative error", "a loop over 2,000 episodes", "ratio"]]
+    for task in ("Betting", "TeamAwareness", "Contrarian2", "Nudge2", "Crowd2"):
+        env_id = f"anticq/{task}-v0"
+        result = evaluate(policy, env_id)
+        gym.make(env_id).reset()
+        ours, theirs = seconds(evaluate, policy, env_id), seconds(plain_loop, env_id)
+        error = result.error / result.cost
+        table.append([task, f"{ours:.2f} s", f"{error:.0e}", f"{theirs:.2f} s", f"{ours / theirs:.2f}"])
+    return table

@@ -227,7 +227,7 @@ def _look_up(table: Any, *indices: Any) -> jax.Array:
     """`table[indices]`. An axis of length 1, such as that of the problems outside a family, costs no look-up."""
     traced = tuple(index for index, length in zip(indices, table.shape, strict=False) if length > 1)
     table = jnp.asarray(table[tuple(slice(None) if length > 1 else 0 for length in table.shape[: len(indices)])])
-    return table.at[traced].get(mode="promise_in_bounds", wrap_negative_indices=False) if traced else table
+    return table.at[traced].get(mode="promise_in_bounds") if traced else table
 
 
 def _select(condition: jax.Array, chosen: State, otherwise: State) -> State:

@@ -1,10 +1,10 @@
 """The Crowd families, whose problems are spread evenly over their ranges and made when they are asked for."""
 
 import functools
-import math
 from typing import Any
 
 import numpy as np
+from scipy.special import expit
 
 from anticq_gym._support import _checks
 from anticq_gym.model._agents import ThresholdAgent
@@ -17,14 +17,10 @@ CROWDS = {"Crowd1": (0, 1, 2), "Crowd2": (0, 1, 0)}
 _FIRST, _COUNT = {"test": 1, "train": 1001}, {"test": 256, "train": 4096}
 
 
-def belief_at(log_odds: float) -> float:
-    return 1 / (1 + math.exp(-log_odds))
-
-
 def _problem(name: str, place: list[float], changes: dict[str, Any]) -> Problem:
     wrong_before, wrong_after = 0.05 + 0.2 * place[0], 0.05 + 0.2 * place[1]
     fields = {
-        "agent": ThresholdAgent([belief_at(-4 + 2 * place[2]), belief_at(-1 + 4 * place[3])], CROWDS[name]),
+        "agent": ThresholdAgent(expit([-4 + 2 * place[2], -1 + 4 * place[3]]), CROWDS[name]),
         "signal_matrix": [[1 - wrong_before, wrong_before], [wrong_after, 1 - wrong_after]],
         "change_rate": 0.01 * 5 ** place[4],
         "delay_cost": 1.0,

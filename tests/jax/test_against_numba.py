@@ -67,9 +67,9 @@ def assert_same_steps(env, params, twin, tolerance):
 
 
 @pytest.mark.parametrize(("task", "observation", "reward", "x64"), CASES)
-def test_the_same_events_give_the_same_beliefs_observations_and_rewards(task, observation, reward, x64):
+def test_the_same_events_give_the_same_beliefs_observations_and_rewards(precision, task, observation, reward, x64):
     keywords = {"observation": observation, "reward": reward, "info": "full", "max_episode_steps": 25}
-    with jax.enable_x64(x64):
+    with precision(x64):
         twin = DetectionVectorEnv(task, num_envs=COUNT, **keywords)
         assert_same_steps(*make(task, **keywords), twin, 1e-11 if x64 else 2e-5)
 

@@ -23,8 +23,8 @@ def rollout(env, params, actions):
 
 
 @pytest.mark.parametrize("x64", [False, True])
-def test_gymnaxs_wrappers_count_our_episodes_in_five_values(x64):
-    with jax.enable_x64(x64):
+def test_gymnaxs_wrappers_count_our_episodes_in_five_values(precision, x64):
+    with precision(x64):
         env, params = make("anticq/Nudge1Memory-v1", max_episode_steps=6, change_rate=0.2)
         wrapped = wrappers.LegacyStepAPIWrapper(wrappers.LogWrapper(wrappers.FlattenObservationWrapper(env)))
         actions = jnp.array([2, 0, 1, *[2] * 6, 0])
