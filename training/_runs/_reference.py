@@ -42,7 +42,7 @@ def _baselines(setup: Setup) -> dict[str, Record]:
     for name, make in playing(setup.memory, setup.action_count > FIRST_NUDGE).items():
         if name == "timer":  # Its cost has a closed form.
             timers = [baselines.timer(problem) for problem in setup.for_scoring().pool.problems]
-            results[name] = {**_mean([dataclasses.asdict(timer) for timer in timers]), "error": 0.0}
+            results[name] = {**_mean([dataclasses.asdict(timer) for timer in timers]), "error": 0.0, "nudge_cost": 0.0}
         else:
             results[name] = score(make(setup.task), setup, episodes=final_episodes(setup))
     return results
@@ -61,11 +61,13 @@ def _solved(solutions: list[Solution], setup: Setup) -> Record:
             "error": solution._error,
             "delay": found.delay,
             "false_alarm_rate": found.false_alarm_rate,
+            "nudge_cost": found.nudge_cost,
         }
 
     return {
         **_mean(list(map(parts, solutions))),
         "stopping_sets": None if setup.family else solutions[0].policy.intervals,
+        "regions": None if setup.family else solutions[0].policy.regions,
     }
 
 
