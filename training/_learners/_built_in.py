@@ -37,8 +37,12 @@ def needs_memory(setup: Setup) -> bool:
     return setup.memory
 
 
-def pays_by_the_belief(setup: Setup) -> bool:
-    return setup.reward == "expected"
+def hides_the_belief(setup: Setup) -> bool:
+    return setup.memory and setup.reward == "flat"
+
+
+def pays_by_the_belief_alone(setup: Setup) -> bool:
+    return setup.reward == "expected" and setup.action_count == 2
 
 
 BUILT_IN = {
@@ -48,5 +52,9 @@ BUILT_IN = {
     "qrdqn": BuiltIn(1, shows_the_belief),
     "recurrent_ppo": BuiltIn(1, needs_memory),
     "stacked_ppo": BuiltIn(1, needs_memory),
-    "learned_filter": BuiltIn(1, pays_by_the_belief, "_learned_filter:train"),
+    "gru_ppo": BuiltIn(1, hides_the_belief, "_memory_ppo:memory_ppo", {"memory": "gru"}),
+    "lru_ppo": BuiltIn(1, hides_the_belief, "_memory_ppo:memory_ppo", {"memory": "lru"}),
+    "attention_ppo": BuiltIn(1, hides_the_belief, "_memory_ppo:memory_ppo", {"memory": "attention"}),
+    "hindsight": BuiltIn(1, hides_the_belief, "_hindsight:train"),
+    "learned_filter": BuiltIn(1, pays_by_the_belief_alone, "_learned_filter:train"),
 }

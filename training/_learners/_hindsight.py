@@ -1,0 +1,237 @@
+"""The `hindsight` learner: a recurrent network that learns from when the change turned out to have come.
+
+When an episode ends, its last info tells how late the alarm was, and so at which steps the change had already come.
+
+1. A memory learns by cross-entropy the chance that the change has come, from the observations so far. To help it along,
+   it also learns to predict the next event, both if the change has come and if it has not.
+2. The costs and the change rate are read off the rewards and the labels: see `_hindsight_costs.py`.
+3. A stopping rule on top learns by Q(lambda) how much more each way of continuing costs than stopping now.
+
+It is never shown the problem or the exact belief, and its policy reads nothing but observations.
+Stored policies name `HindsightPolicy`, so it must not move.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from anticq_gym._support import _checks
+from anticq_gym.model._nudge import FIRST_NUDGE, STOP, WAIT
+from anticq_gym.training._learners._hindsight_costs import CostModel, Costs, Evidence, Steps, label
+from anticq_gym.training._learners._memories import MakeMemory, memory_class
+from anticq_gym.training._learners._recurrent_policy import INPUT_GAIN, RecurrentPolicy
+
+LOG_ODDS_GAIN, INITIAL_LOG_ODDS = 3.0, -3.0
+"""The memory's outputs are about 1 in size, and log-odds range over several times that."""
+WAY_GAIN = 0.1
+"""The ways to continue differ by little, so the rule has one output for all, and one this much weaker for each."""
+LOWEST_STEP_COST = -2.0
+"""As an input to the rule, the cost of one more step is cut off here. Far below zero, its size no longer matters."""
+
+BLIND_STOP_CHANCE = 0.01
+"""While the costs are unknown, each step stops with this chance."""
+OBEY_STOP_CHANCE = 0.15
+"""Afterwards, the rule's wish to stop is obeyed with this chance, so that it sees what waiting longer would bring."""
+RANDOM_WAY_CHANCE = 0.2
+"""The chance of continuing in a random way, rather than the one that the rule prefers."""
+ROUND_STEPS, FEWEST_ENVS = 850, 32
+"""A small budget is spent on fewer envs, so that each still plays about this many steps in a round."""
+
+FIRST_COST_UPDATES, COST_UPDATES = 150, 30
+"""The cost model gets the first number of updates when it is new and at the end, and the second in other rounds."""
+WARM_UP_UPDATES = 20
+ADAM_BETAS = (0.9, 0.99)
+MAX_GRADIENT_NORM = 0.3
+
+
+class Outlook(NamedTuple):
+    """What the policy makes of each step, by time and env. Costs are in units of the delay cost."""
+
+    remembered: Tensor
+    log_odds: Tensor
+    stop_cost: Tensor
+    step_costs: Tensor
+    """For each way to continue: how much more it costs to go on for exactly one step than to stop now."""
+    excess_costs: Tensor
+    """The same for going on and then acting as well as possible. The policy stops if none of these is below zero."""
+
+
+class HindsightPolicy(RecurrentPolicy):
+    """observation -> memory -> the chance that the change has come -> the stopping rule."""
+
+    def __init__(
+        self, observation_size: int, action_count: int, memory: MakeMemory, memory_width: int, head_width: int
+    ) -> None:
+        super().__init__(observation_size, action_count, memory, memory_width, head_width)
+        self.action_of_way = torch.tensor([WAIT, *range(FIRST_NUDGE, action_count)])
+        ways, summaries = len(self.action_of_way), ("log-odds", "chance", "step cost")
+        self.belief = nn.Linear(memory_width, 1)
+        self.predictor = nn.Linear(memory_width, ways * 2 * observation_size)
+        self.cost_model = CostModel(observation_size, ways - 1)
+        rule_inputs = len(summaries) + observation_size + memory_width
+        self.rule = nn.Sequential(nn.Linear(rule_inputs, head_width), nn.ReLU(), nn.Linear(head_width, 1 + ways))
+
+    def forward(self, observations: Tensor, starts: Tensor, state: Tensor, costs: Costs) -> tuple[Outlook, Tensor]:
+        remembered, state = self.memory(INPUT_GAIN * observations, starts, state)
+        log_odds = INITIAL_LOG_ODDS + LOG_ODDS_GAIN * self.belief(remembered)
+
+        # One more step pays the delay if the change has come. If it has not, it may come in that step, which saves a
+        # false alarm. This mean is free of the noise that the next event would add.
+        chance = log_odds.detach().sigmoid()
+        stop_cost = costs.false_alarm * (1 - chance)
+        step_costs = costs.by_way + chance - costs.change_rate * stop_cost
+
+        # Being free to go on after that step can save at most the cost of stopping. The rule learns what share of it.
+        summary = [log_odds / LOG_ODDS_GAIN, chance, step_costs[..., :1].clamp(min=LOWEST_STEP_COST)]
+        outputs = self.rule(torch.cat([*summary, observations, remembered], dim=-1).detach())
+        shares_saved = torch.sigmoid(outputs[..., :1] + WAY_GAIN * outputs[..., 1:])
+        excess_costs = step_costs - shares_saved * stop_cost
+        return Outlook(remembered, log_odds.squeeze(-1), stop_cost.squeeze(-1), step_costs, excess_costs), state
+
+    def act(self, observations: Tensor, starts: Tensor, state: Tensor, deterministic: bool) -> tuple[Tensor, Tensor]:
+        outlook, state = self(observations, starts, state, self.cost_model(observations))
+        least_excess, way = outlook.excess_costs.min(dim=-1)
+        return torch.where(least_excess < 0, self.action_of_way[way], STOP), state
+
+
+def collect(env: Any, policy: HindsightPolicy, length: int, random: np.random.Generator) -> Steps:
+    """Play `length` steps in each env, from new episodes. The last step stops them all, so that all have labels."""
+    shape, blind = (length, env.num_envs), not policy.cost_model.is_fitted
+    random_ways, luck = random.choice(policy.action_of_way.numpy(), shape), random.random(shape)
+    delays, false_alarms = np.zeros(shape, np.int64), np.zeros(shape, bool)
+    (observation, _), start, state, played = env.reset(), np.ones(env.num_envs, bool), None, []
+    for time in range(length):
+        if time == length - 1:
+            action = np.full(env.num_envs, STOP)
+        elif blind:
+            action = np.where(luck[time] < BLIND_STOP_CHANCE, STOP, random_ways[time])
+        else:
+            wish, state = policy.predict(observation, state, start)
+            obeyed = luck[time] < np.where(wish == STOP, OBEY_STOP_CHANCE, 1 - RANDOM_WAY_CHANCE)
+            action = np.where(obeyed, wish, random_ways[time])
+        next_observation, reward, terminated, truncated, info = env.step(action)
+        played.append((observation, start, action, -reward.astype(np.float32)))
+        observation, start = next_observation, terminated | truncated
+        if start.any():
+            delays[time], false_alarms[time] = info["final_info"]["delay"], info["final_info"]["false_alarm"]
+    observations, starts, actions, costs = (torch.tensor(np.array(column)) for column in zip(*played, strict=True))
+    changed = label(actions, starts.roll(-1, dims=0), torch.tensor(delays), torch.tensor(false_alarms))
+    return Steps(observations, starts, actions, costs, changed)
+
+
+def rule_error(outlook: Outlook, ways: Tensor, goes_on: Tensor, trace: float) -> Tensor:
+    """The squared error of Watkins's Q(lambda). The last step only lends its value to those before it."""
+    taken = outlook.excess_costs.gather(-1, ways.unsqueeze(-1)).squeeze(-1)
+    with torch.no_grad():
+        best = outlook.excess_costs.amin(dim=-1).clamp(max=0)  # Stopping has no excess over itself.
+        targets = outlook.step_costs.gather(-1, ways.unsqueeze(-1)).squeeze(-1)[:-1] + best[1:]
+        carried = trace * (goes_on & (taken == best))
+        for time in reversed(range(len(targets) - 1)):
+            targets[time] += carried[time + 1] * (targets[time + 1] - taken[time + 1])
+    # Errors count most where stopping is cheap, since that is where the choice is close.
+    return (((taken[:-1] - targets) / (1 + outlook.stop_cost[:-1])).square() * goes_on[:-1]).mean()
+
+
+def study(policy: HindsightPolicy, steps: Steps, stretch: int, trace: float, descend: Callable[[Tensor], None]) -> None:
+    """Go once through the steps in order. The memory's state is carried on, and gradients span `stretch` steps."""
+    goes_on, costs = steps.goes_on, policy.cost_model(steps.observations)
+    ways = (steps.actions - FIRST_NUDGE + 1).clamp(min=0)
+    # The prediction has a row for each way and each hidden state. It leaves out a context, which never changes.
+    cases, next_observations = 2 * ways + steps.changed.roll(-1, dims=0), steps.observations.roll(-1, dims=0)
+    is_event = (next_observations != steps.observations)[goes_on].any(dim=0)
+    next_events, predicted = next_observations.clamp(0, 1), goes_on.unsqueeze(-1) & is_event
+
+    state = policy.initial_state(goes_on.shape[1])
+    for begin in range(0, len(goes_on), stretch):
+        now = slice(begin, begin + stretch)
+        costs_now = Costs(*(column[now] for column in costs))
+        outlook, state = policy(steps.observations[now], steps.starts[now], state.detach(), costs_now)
+        belief_error = nn.functional.binary_cross_entropy_with_logits(outlook.log_odds, steps.changed[now].float())
+        by_case = policy.predictor(outlook.remembered).unflatten(-1, (-1, policy.observation_size))
+        prediction = by_case.take_along_dim(cases[now][..., None, None], dim=-2).squeeze(-2).sigmoid()
+        prediction_error = ((prediction - next_events[now]).square() * predicted[now]).sum(dim=-1).mean()
+        descend(belief_error + prediction_error + rule_error(outlook, ways[now], goes_on[now], trace))
+
+
+def train(
+    make_env: Callable[..., Any],
+    seed: int,
+    steps: int,
+    report: Callable[[int, Any], None] = lambda steps, policy: None,
+    *,
+    memory: str | MakeMemory = "gru",
+    memory_width: int = 48,
+    head_width: int = 32,
+    num_envs: int = 384,
+    rounds: int = 6,
+    minibatches: int = 2,
+    reviews: int = 1,
+    stretch: int = 16,
+    learning_rate: float = 0.02,
+    trace: float = 0.8,
+) -> HindsightPolicy:
+    """Collect in `rounds`, and study each round's steps once. Then go through all steps again, `reviews` times.
+
+    A round's envs are studied in `minibatches` groups. `trace` is the lambda of Q(lambda). The learning rate warms up,
+    and then falls linearly to zero.
+    """
+    check_settings(locals())
+    torch.manual_seed(seed)
+    random = np.random.default_rng(seed)
+    group_size = max(min(num_envs, max(steps // (rounds * ROUND_STEPS), FEWEST_ENVS)) // minibatches, 1)
+    num_envs = group_size * minibatches
+    stretches = max(steps // (rounds * num_envs * stretch), 1)
+    env = make_env(num_envs, autoreset_mode="SameStep", hindsight=True)
+    env.reset(seed=seed)
+    (observation_size,), action_count = env.single_observation_space.shape, int(env.single_action_space.n)
+    policy = HindsightPolicy(observation_size, action_count, memory_class(memory), memory_width, head_width)
+
+    parameters = [value for name, value in policy.named_parameters() if not name.startswith("cost_model")]
+    optimizer = torch.optim.Adam(parameters, betas=ADAM_BETAS, fused=True)
+    total_updates, updates = (1 + reviews) * rounds * minibatches * stretches, 0
+
+    def descend(loss: Tensor) -> None:
+        nonlocal updates
+        share = min((updates + 1) / WARM_UP_UPDATES, 1 - updates / total_updates)
+        optimizer.param_groups[0]["lr"], updates = share * learning_rate, updates + 1
+        optimizer.zero_grad()
+        loss.backward()
+        nn.utils.clip_grad_norm_(parameters, MAX_GRADIENT_NORM, error_if_nonfinite=True, foreach=True)
+        optimizer.step()
+
+    def study_in_groups(collected: Steps) -> None:
+        for envs in torch.randperm(collected.starts.shape[1]).split(group_size):
+            study(policy, Steps(*(column[:, envs] for column in collected)), stretch, trace, descend)
+
+    every_round: list[Steps] = []
+    for done in range(1, rounds + 1):
+        every_round.append(collect(env, policy, stretches * stretch, random))
+        so_far = Steps(*(torch.cat(columns, dim=1) for columns in zip(*every_round, strict=True)))
+        evidence = Evidence(so_far)
+        if not evidence.missing():
+            is_routine = policy.cost_model.is_fitted and done < rounds
+            policy.cost_model.fit(evidence, COST_UPDATES if is_routine else FIRST_COST_UPDATES)
+            study_in_groups(every_round[-1])
+            if done < rounds:
+                report(so_far.starts.numel(), policy)
+    env.close()
+    if evidence.missing():
+        raise ValueError(
+            f"in {so_far.starts.numel():,} steps the hindsight learner never met {' or '.join(evidence.missing())}. "
+            'Give it more steps, costs above zero, and a reward other than "terminal", which hides each step\'s cost'
+        )
+    for _ in range(reviews):
+        study_in_groups(so_far)
+    return policy
+
+
+def check_settings(settings: dict[str, Any]) -> None:
+    for name in ("steps", "memory_width", "head_width", "num_envs", "rounds", "minibatches"):
+        _checks.integer(name, settings[name], 1)
+    _checks.integer("reviews", settings["reviews"], 0)
+    _checks.integer("stretch", settings["stretch"], 2)
+    _checks.number("learning_rate", settings["learning_rate"], 0)
+    _checks.number("trace", settings["trace"], 0, 1)

@@ -1,0 +1,65 @@
+"""What the policies of our recurrent learners share: how they are called from outside, and how they are stored."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from anticq_gym.training._learners._memories import MakeMemory
+
+FORMAT = 1
+"""Of a pickled policy. Raise it, and keep reading the older ones, when a network's layers or arithmetic change."""
+
+INPUT_GAIN = 2.0
+"""Observations are multiplied by this. Torch's initial weights suit dense inputs, and are too weak for one-hot ones."""
+
+
+class RecurrentPolicy(nn.Module):
+    """A network around a memory. A subclass takes the same arguments, adds its own layers, and defines `act`."""
+
+    def __init__(
+        self, observation_size: int, action_count: int, memory: MakeMemory, memory_width: int, head_width: int
+    ) -> None:
+        super().__init__()
+        self._arguments = (observation_size, action_count, memory, memory_width, head_width)
+        self.observation_size, self.action_count = observation_size, action_count
+        self.memory: Any = memory(observation_size, memory_width)
+
+    def initial_state(self, envs: int) -> Tensor:
+        return torch.zeros(envs, self.memory.state_size)
+
+    def act(self, observations: Tensor, starts: Tensor, state: Tensor, deterministic: bool) -> tuple[Tensor, Tensor]:
+        """Return the actions, by time and env, and the state after them."""
+        raise NotImplementedError
+
+    @torch.no_grad()
+    def predict(
+        self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = True
+    ) -> tuple[Any, Any]:
+        """Act on one observation or a batch, as Stable-Baselines3's models do. Pass the state on to the next call."""
+        observation = np.asarray(observation)
+        if observation.ndim not in (1, 2) or observation.shape[-1] != self.observation_size:
+            raise ValueError(
+                f"this policy was made for observations of {self.observation_size} numbers, got the shape "
+                f"{observation.shape}; use it on the task that it was trained on"
+            )
+        batch = torch.tensor(np.atleast_2d(observation), dtype=torch.float32)
+        starts = torch.tensor(np.broadcast_to(False if episode_start is None else episode_start, len(batch))).bool()
+        state = self.initial_state(len(batch)) if state is None else torch.as_tensor(state)
+        actions, state = self.act(batch.unsqueeze(0), starts.unsqueeze(0), state, deterministic)
+        return actions.numpy().reshape(observation.shape[:-1]), state.numpy()
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The weights are stored as NumPy arrays, so that a file does not depend on the version of torch."""
+        weights = {name: values.numpy().copy() for name, values in self.state_dict().items()}
+        return {"format": FORMAT, "arguments": self._arguments, "weights": weights}
+
+    def __setstate__(self, stored: dict[str, Any]) -> None:
+        if stored["format"] > FORMAT:
+            raise ValueError(
+                f"this policy has format {stored['format']}, and this version reads up to {FORMAT}; upgrade anticq-gym"
+            )
+        with torch.random.fork_rng(devices=[]):  # New layers draw random weights, which must not disturb the caller.
+            type(self).__init__(self, *stored["arguments"])
+        self.load_state_dict({name: torch.tensor(values) for name, values in stored["weights"].items()})
