@@ -102,7 +102,7 @@ def _cost_exactly(
         if setup.family and tolerance is None:
             goal = goal._replace(aim=FAMILY_TOLERANCE)
         scores.append(score_policy(solution, own, setup.step_limit, goal))
-    numbers = [name for name in Score._fields if name != "problem_regrets"]
+    numbers = [name for name in Score._fields if name not in ("problem_regrets", "cells")]
     means = {name: float(np.mean([getattr(score, name) for score in scores])) for name in numbers}
     regrets = [score.cost - solution.cost for score, solution in zip(scores, solutions, strict=True)]
     return Score(**means, problem_regrets=regrets)

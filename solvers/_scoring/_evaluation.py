@@ -70,6 +70,8 @@ class Score(NamedTuple):
     nudge_cost: float = 0.0
     nudge_regret: float = 0.0
     problem_regrets: Any = None
+    cells: Any = None
+    """The cells that were refined to bound `cost`, where it was found on cells."""
 
 
 def relative(regret: float, optimal: float) -> float:

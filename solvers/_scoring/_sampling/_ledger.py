@@ -8,6 +8,7 @@ Nothing here reads a reward. The sums come from the env's own records, so they a
 """
 
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -24,6 +25,7 @@ PILE = 250_000
 """Steps of single lanes wait until there are so many, since a solution answers quickest for many beliefs at once."""
 MOST_PILED_CALLS = 2000
 """However few the lanes, the pile holds no more steps of the whole batch than this."""
+_READ_BY_A_MOVE = ("problem", "belief", "bin", "steps")
 
 
 class Ledger:
@@ -52,6 +54,7 @@ class Ledger:
         self.gaps, self.early, self.late, self.wrong_way = np.zeros((4, episodes))
         self.delay_costs = np.array([each.problem.delay_cost for each in solutions])
         self.false_alarm_costs = np.array([each.problem.false_alarm_cost for each in solutions])
+        self._first_late = np.full(episodes, np.iinfo(np.int64).max)
         self._pile: list[Step] = []
 
     @property
@@ -77,20 +80,24 @@ class Ledger:
         moves = np.flatnonzero(counted & continued)
         # The way is read from the env, since a wrapper may have changed the policy's action.
         actions = action_of(after["way"][moves].astype(np.int64))
-        self._enter_moves(episodes[moves], *(before[name][moves] for name in ("problem", "belief", "bin")), actions)
+        self._enter_moves(episodes[moves], {name: before[name][moves] for name in _READ_BY_A_MOVE}, actions)
         ends = np.flatnonzero(counted & np.concatenate([step.ends for step in steps]))
         self._enter_ends(episodes[ends], after[ends])
         self.truncated[episodes[ends]], self.lane[episodes[ends]] = continued[ends], ends % len(steps[0].ends)
 
-    def _enter_moves(
-        self, episodes: Integers, problems: Integers, beliefs: Floats, bins: Integers, actions: Integers
-    ) -> None:
+    def _enter_moves(self, episodes: Integers, before: dict[str, Any], actions: Integers) -> None:
+        """Enter steps that continue. `before` holds fields of the lanes' records, as they were at each decision."""
+        problems, beliefs, bins, times = (before[name] for name in _READ_BY_A_MOVE)
         np.add.at(self.delay, episodes, beliefs)
         for solution, rows in self._by_problem(problems):
+            late = solution.action(beliefs[rows], bins[rows]) == STOP
+            if not solution.problem.nudges:
+                # Until it is first late, an episode goes as the optimum's would, and has no gap. From there on it may
+                # reach beliefs whose values the solver had no reason to refine, and its gaps make up for their errors.
+                np.minimum.at(self._first_late, episodes[rows[late]], times[rows[late]])
+                strayed = times[rows] >= self._first_late[episodes[rows]]
+                rows, late = rows[strayed], late[strayed]
             values = solution.value(beliefs[rows], bins[rows])
-            late = values >= stopping_cost(solution.problem.false_alarm_cost, beliefs[rows])
-            if not solution.problem.nudges:  # Where the optimum continues it then does as the policy did.
-                rows, values, late = rows[late], values[late], late[late]
             q = solution.q(beliefs[rows], bins[rows])
             taken = q[np.arange(len(rows)), actions[rows]]
             best_way = np.delete(q, STOP, axis=1).min(axis=1)

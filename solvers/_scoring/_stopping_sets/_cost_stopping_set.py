@@ -152,7 +152,8 @@ def _without_limit(
     rate = policy_cost(found.bellman.at(Prices(0.0, 1.0, free)), accuracy)
     nudge_cost = mean_nudge_cost(found.bellman, error) if any(prices.ways) else 0.0
     delay = (cost - prices.false_alarm * rate - nudge_cost) / prices.delay
-    return Score(cost, delay, rate, truncated, error, error_above=upper - cost + owed, nudge_cost=nudge_cost), owed
+    score = Score(cost, delay, rate, truncated, error, error_above=upper - cost + owed, nudge_cost=nudge_cost)
+    return score._replace(cells=found.bellman.cells), owed
 
 
 def _outlasts(steps: int, rate: float, delay: float) -> float:

@@ -96,7 +96,8 @@ class Walk:
         )
         below, above = bellman.start.sum(axis=1) @ errors
         offset = bellman.at_start(values) - score.cost
-        return score._replace(error=float(max(below - offset, above + offset)) + ROUNDING * score.cost)
+        error = float(max(below - offset, above + offset)) + ROUNDING * score.cost
+        return score._replace(error=error, cells=bellman.cells)
 
 
 def _worst_cost(bellman: Bellman, steps: int) -> float:

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from support import TASKS, problem_of, timer_cost
 from support.brackets import tree_bracket
-from support.random_problems import random_problem
+from support.random_problems import random_nudged, random_problem
 
 from anticq_gym import baselines
 from anticq_gym.solvers import AccuracyWarning, evaluate, solve
@@ -65,6 +65,26 @@ def test_regret_is_split_into_early_and_late():
         )
         assert early.early_regret == pytest.approx(early.regret, rel=1e-3) and early.regret > 0.3
         assert late.late_regret == pytest.approx(late.regret, rel=1e-3) and late.regret > 0.3
+
+
+@pytest.mark.filterwarnings("ignore::anticq_gym.solvers.AccuracyWarning")
+@pytest.mark.parametrize("seed", [106, 115, 116, 119, 121, 129, 135])
+def test_both_methods_split_the_regret_alike(seed):
+    """The policies stop and go on in scattered regions, and run into short step limits."""
+    random, problem = np.random.default_rng(seed), (random_nudged if seed % 2 else random_problem)(seed)
+    problem = problem if seed % 5 else problem.replace(initial_belief="uniform")
+    edges, actions = (
+        np.sort(random.uniform(0.02, 0.99, 4)),
+        random.choice([0, 0, *range(1, 2 + len(problem.nudges))], 5),
+    )
+    actions[0] = 0
+    env = gym.make("anticq/Betting-v0", problem=problem, max_episode_steps=int(random.choice([6, 30, 100])))
+    exact, sampled = (
+        evaluate(lambda seen: actions[np.searchsorted(edges, seen[:, 0])], env, simulate=simulate, episodes=2000)
+        for simulate in (False, True)
+    )
+    for name in ("regret", "early_regret", "late_regret", "nudge_regret"):
+        assert getattr(sampled, name) == pytest.approx(getattr(exact, name), abs=1.5 * sampled.error), name
 
 
 def test_a_policy_is_judged_on_the_float32_that_it_would_see():
