@@ -65,6 +65,15 @@ def test_evaluate(run, tmp_path):
     assert "ZeroDivisionError" in run("evaluate", "Betting", f"{tmp_path}/my_rule.py:broken", status=2)
 
 
+def test_nudges(run):
+    regions = run("solve", "Nudge1", "--json")["regions"][0]
+    assert [(round(low, 3), action) for low, _, action in regions] == [(0, 0), (0.587, 2), (0.925, 1)]
+    assert "2: nudges[0], which costs 0.5" in run("solve", "Nudge1Memory-v1")
+    printed = run("evaluate", "Nudge1", "never-nudge")
+    assert "cost              19.83" in printed and "paid for nudges   0.0000" in printed and "missed nudges" in printed
+    assert run("evaluate", "Nudge1Memory-v1", "optimal", "--episodes", 100, "--json")["nudge_cost"] > 0.5
+
+
 def test_the_hard_tier(run):
     assert abs(run("evaluate", "Contrarian3Memory", "optimal", "--episodes", 500, "--json")["regret"]) < 1e-4
     assert "by problem" in run("evaluate", "Crowd1Memory", "timer", "--episodes", 500)

@@ -61,3 +61,28 @@ def test_hindsight_is_recorded_and_ranked_apart_and_other_envs_are_not_ranked(tm
     assert {row["hindsight"] for row in comparison.rows} == {None}
     assert "peeks" in [entry["method"] for entry in comparison.leaderboard]
     assert "the rewards of 'quickMemory' show the belief" in capsys.readouterr().err
+
+
+def test_a_model_that_was_trained_on_wrapped_or_remote_envs_is_scored(tmp_path):
+    def wrapped(make_env, seed, steps, remote):
+        from stable_baselines3 import A2C
+        from stable_baselines3.common.vec_env import SubprocVecEnv
+
+        if remote:
+            env = SubprocVecEnv([lambda: make_env(hindsight=True)], start_method="fork")
+        else:
+            env = gym.wrappers.FrameStackObservation(make_env(), 2)
+        model = A2C("MlpPolicy", env, seed=seed).learn(steps)
+        model.policy.action_net.bias.data[1] = 10  # A policy that stops at once is quick to score.
+        return model
+
+    task = {"quick": gym.make("anticq/BettingMemory-v1", change_rate=0.3)}
+    settings = {"here": {"remote": False}, "remote": {"remote": True}}
+    comparison = compare_here(
+        task, dict.fromkeys(settings, wrapped), seeds=1, steps=20, settings=settings, out=tmp_path
+    )
+    assert not comparison.failures
+    facts = [
+        (row["hindsight"], row["steps_used"], row["steps_elsewhere"]) for row in learners_rows(comparison).values()
+    ]
+    assert facts == [(False, 20, 0), (True, 20, 0)]
