@@ -55,12 +55,16 @@ def is_open(setup: Setup) -> bool:
 
 
 def find_task(task: Any, changes: Mapping[str, Any] | None = None) -> tuple[str, Setup]:
-    """Return a name and a setup whose step limit is long enough not to bias a score."""
+    """Return a name for the task, and its setup with any `changes` to the problem's parameters.
+
+    The step limit is made long enough not to bias a score, and the infos tell nothing before an episode's end.
+    """
     name, setup = _find(os.fspath(task) if isinstance(task, os.PathLike) else task)
     changes = dict(changes or {})
-    if setup.family and (own := {key: changes.pop(key) for key in ("split", "num_problems") if key in changes}):
+    if setup.family:  # These two choose among a family's problems, and are no parameters of those.
         given = {key: getattr(setup, key) for key in ("observation", "reward", "info", "split", "num_problems")}
-        setup = Setup.parse(setup.task, None, {}, **given | own)
+        given |= {key: changes.pop(key) for key in ("split", "num_problems") if key in changes}
+        setup = Setup.parse(setup.task, None, {}, **given)
     found = setup.task.replace(**changes) if changes else setup.task
     return name, setup.replace(task=found, step_limit=fair_step_limit(found), info="final")
 
@@ -149,7 +153,10 @@ def find_object(reference: str) -> Any:
 
 @contextlib.contextmanager
 def borrowed_object(reference: str) -> Iterator[Any]:
-    """Afterwards a file's folder is forgotten, so that another folder may have modules of the same names."""
+    """As `find_object`, for the length of a `with` block.
+
+    Afterwards the modules from a file's folder are forgotten, so that another folder may have some of the same names.
+    """
     where = reference.rpartition(":")[0]
     folder, loaded = Path(where).resolve().parent, set(sys.modules)
     borrowed = where.endswith(".py") and str(folder) not in sys.path

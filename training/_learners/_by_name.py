@@ -110,8 +110,10 @@ def _users_learner(name: str, source: Any, settings: dict[str, Any]) -> Learner:
 
 
 def _sb3_settings(name: str, setup: Setup, overrides: Mapping[str, Any], first: bool, budget: int) -> dict[str, Any]:
+    """The tuned settings of a Stable-Baselines3 learner, under the user's `overrides`."""
     if first:
-        by_task = (table := dict(FIRST_TUNED[name])).pop("tasks", {})
+        table = dict(FIRST_TUNED[name])
+        by_task = table.pop("tasks", {})
         tuned: dict[str, Any] = next((by_task.get(task, {}) for task in BASIC if as_problem(task) == setup.task), {})
         settings = {**FIRST_DEFAULTS, **table, **tuned}
     else:

@@ -7,6 +7,7 @@ import numpy as np
 from anticq_gym._support._checks import Floats
 
 RESAMPLES = 2000
+INTERVAL_PERCENTILES = [2.5, 97.5]
 
 
 def interquartile_mean(scores: Floats) -> Floats:
@@ -23,7 +24,7 @@ def _resample(by_task: Sequence[Floats], seed: int) -> list[Floats]:
 
 def interquartile_interval(by_task: Sequence[Floats], seed: int = 0) -> tuple[float, float, float]:
     """The interquartile mean of all runs, and the ends of its 95% stratified bootstrap interval."""
-    low, high = np.percentile(interquartile_mean(np.hstack(_resample(by_task, seed))), [2.5, 97.5])
+    low, high = np.percentile(interquartile_mean(np.hstack(_resample(by_task, seed))), INTERVAL_PERCENTILES)
     return float(interquartile_mean(np.hstack(by_task))), float(low), float(high)
 
 
@@ -33,5 +34,5 @@ def profile(by_task: Sequence[Floats], levels: Floats, seed: int = 0) -> tuple[F
     def share(tasks: Sequence[Floats]) -> Floats:
         return np.mean([(scores[..., None] > levels).mean(axis=-2) for scores in tasks], axis=0)
 
-    low, high = np.percentile(share(_resample(by_task, seed)), [2.5, 97.5], axis=0)
+    low, high = np.percentile(share(_resample(by_task, seed)), INTERVAL_PERCENTILES, axis=0)
     return share(by_task), low, high

@@ -24,6 +24,7 @@ class Job:
 
     @property
     def steps(self) -> int:
+        """Its training budget."""
         return self.learner.settings["steps"] if self.learner else 0
 
     def identity(self) -> Record:
@@ -55,6 +56,7 @@ class Job:
 
 
 def versions() -> dict[str, str]:
+    """Of Python, of this package, and of the libraries on which results depend."""
     libraries = ["gymnasium", "numpy", "numba", "torch", "stable-baselines3", "sb3-contrib"]
     found = {name: importlib.metadata.version(name) for name in libraries}
     return {"python": platform.python_version(), "anticq-gym": __version__, **found}

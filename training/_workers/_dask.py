@@ -20,7 +20,7 @@ from anticq_gym.training._workers._worker import Worker
 CONNECT_SECONDS = 10
 
 
-def _run(payload: tuple[bytes, dict[str, bytes]]) -> Outcome:
+def _run_in_own_process(payload: tuple[bytes, dict[str, bytes]]) -> Outcome:
     job, files = payload
     # Dask's workers run tasks in threads, which would share torch's random state and each other's crashes.
     with tempfile.TemporaryDirectory(prefix="anticq-") as folder, contextlib.closing(Worker([folder])) as worker:
@@ -52,7 +52,7 @@ def run_on_cluster(jobs: Sequence[Job], address: str, finish: Callable[[int, Out
         if not client.nthreads():
             print(f"Waiting for a worker to join {address}", file=sys.stderr)
         futures = {
-            client.submit(functools.partial(_run, payload), key=f"anticq-{uuid.uuid4().hex}"): index
+            client.submit(functools.partial(_run_in_own_process, payload), key=f"anticq-{uuid.uuid4().hex}"): index
             for index, payload in enumerate(payloads)
         }
         for future in distributed.as_completed(futures, loop=client.loop):

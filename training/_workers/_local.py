@@ -1,4 +1,4 @@
-"""Run jobs on this machine's cores."""
+"""Run jobs on this machine, in a few worker processes."""
 
 import contextlib
 import functools
@@ -14,6 +14,7 @@ from anticq_gym.training._workers._worker import Worker
 
 
 def pickled(job: Job) -> bytes:
+    """With cloudpickle, so that a learner from a script or a notebook can travel too."""
     try:
         return bytes(cloudpickle.dumps(job))
     except Exception as error:
@@ -38,9 +39,10 @@ def run_locally(
             outcome = worker.run(payloads[index], functools.partial(progress, index))
         finally:
             idle.put(worker)
-        if outcome.record or not stopping:
+        if outcome.record or not stopping:  # A job that Ctrl-C cut short has not failed.
             finish(index, outcome)
 
+    # Each thread only waits for a worker process. On the way out the workers are closed first, which frees the threads.
     with ThreadPoolExecutor(workers) as threads, contextlib.ExitStack() as stack:
         for _ in range(workers):
             idle.put(stack.enter_context(contextlib.closing(Worker())))

@@ -19,11 +19,13 @@ from typing import IO, Any
 
 from anticq_gym.training._runs._outcome import Outcome, Progress
 
-_START = f"import json, sys; sys.path[:] = json.loads(sys.argv.pop()); from {__name__} import serve; serve()"
+_CHILD_PROGRAM = f"import json, sys; sys.path[:] = json.loads(sys.argv.pop()); from {__name__} import serve; serve()"
 _ONE_THREAD = dict.fromkeys(["OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"], "1")
 
 
 class Worker:
+    """The parent's end. The process starts with the first job, and again after a crash."""
+
     def __init__(self, folders: Sequence[str] = ()) -> None:
         """`folders` are searched for modules before those that this process searches."""
         self._folders = folders
@@ -36,7 +38,7 @@ class Worker:
             if self._closed:
                 return Outcome(error="cancelled")
             self._process = self._process or subprocess.Popen(
-                [sys.executable, "-P", "-c", _START, json.dumps([*self._folders, *map(str, sys.path)])],
+                [sys.executable, "-P", "-c", _CHILD_PROGRAM, json.dumps([*self._folders, *map(str, sys.path)])],
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
                 env={**os.environ, **_ONE_THREAD},
@@ -61,6 +63,7 @@ class Worker:
 
 
 def _reap(process: Any) -> int:
+    """Wait for the process to end, and return its exit code."""
     for pipe in (process.stdin, process.stdout):
         with contextlib.suppress(OSError):
             pipe.close()
@@ -73,6 +76,7 @@ def _send(pipe: IO[bytes], message: Any) -> None:
 
 
 def serve() -> None:
+    """The child's end. For each job it sends any number of step counts, and then one `Outcome`."""
     # The pipes move to new descriptors, so that a learner's prints and reads cannot reach them.
     inbox, outbox = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
@@ -80,6 +84,7 @@ def serve() -> None:
     jobs: queue.SimpleQueue[bytes] = queue.SimpleQueue()
 
     def listen() -> None:
+        """Runs beside the jobs, so that the end of the pipe is seen at once, even in mid-run."""
         try:
             while True:
                 jobs.put(pickle.load(inbox))
