@@ -37,7 +37,7 @@ def test_every_reference_learner_runs_and_workers_do_not_matter(tmp_path):
     quick = problem_of("Betting", change_rate=0.3)
     (tmp_path / "quick.toml").write_text(quick.to_toml())
     tasks = [tmp_path / "quick.toml", f"{tmp_path / 'quick.toml'}:Memory"]
-    small = {name: {"num_envs": 16, "stop_bias": 1} for name in ("ppo", "recurrent_ppo", "stacked_ppo")}
+    small = {name: {"num_envs": 16, "stop_bias": 1} for name in ("ppo", "a2c", "recurrent_ppo", "stacked_ppo")}
     # A policy that is eager to stop is quick to score.
     run = {"tasks": tasks, "learners": ["reference", learners.guess], "seeds": 1, "steps": 6000, "settings": small}
     one = compare_here(**run, out=tmp_path / "one")
