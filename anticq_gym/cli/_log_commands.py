@@ -1,58 +1,29 @@
 """The commands that work on logs: simulate, detect and fit."""
 
+import contextlib
+import shlex
+import signal
 import sys
+import threading
 from argparse import Namespace
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
-
-import numpy as np
 
 from anticq_gym._lookup import find_task
 from anticq_gym._support import _checks
 from anticq_gym._support._files import replace_file
-from anticq_gym.cli._output import print_json, print_table, printable
-from anticq_gym.logs import detect, fit, read_log, simulate_log
+from anticq_gym.cli._log_output import alarm_text, print_detection, print_fit, print_notes
+from anticq_gym.cli._output import print_json
+from anticq_gym.logs import detect, first_model, fit, simulate_log
+from anticq_gym.logs._detect import Interrupted, refuse_to_overwrite
 from anticq_gym.logs._log import ROLES
+from anticq_gym.logs._read import Reader
 from anticq_gym.model._problem import Problem
 
-
-def _problem(arguments: Namespace) -> Problem:
-    name, setup = find_task(arguments.task, dict(arguments.param))
-    if (arguments.problem is None) == bool(setup.family):
-        raise ValueError(
-            f"{name} is a family: pick one of its test problems, as in --problem 1"
-            if setup.family
-            else "--problem is for families"
-        )
-    problems = setup.for_scoring().pool.problems
-    return problems[
-        _checks.integer("--problem", 1 if arguments.problem is None else arguments.problem, 1, len(problems)) - 1
-    ]
-
-
-def _source(arguments: Namespace) -> tuple[Any, dict[str, Any]]:
-    """The log, and how to read it."""
-    if (
-        arguments.out
-        and Path(arguments.out).exists()
-        and Path(arguments.log).exists()
-        and Path(arguments.out).samefile(arguments.log)
-    ):
-        raise ValueError("--out is the log itself, which would be lost; choose another name")
-    columns = {role: name for role in ROLES if (name := getattr(arguments, f"{role}_column")) is not None}
-    listed = {
-        "action": arguments.actions,
-        "second_action": arguments.second_actions,
-        "changed": arguments.changed_words,
-    }
-    words = {role: own[0].split(",") if len(own) == 1 else own for role, own in listed.items() if own}
-    source = sys.stdin.buffer if arguments.log == "-" else arguments.log
-    return source, {"columns": columns, "words": words, "encoding": arguments.encoding}
-
-
-def _print_notes(notes: list[str]) -> None:
-    for note in notes:
-        print(f"anticq: note on the log: {note}", file=sys.stderr)
+_WORD_FLAGS = {"action": "actions", "second_action": "second_actions", "changed": "changed_words"}
+_READING_FLAGS = [*(f"{role}_column" for role in ROLES), *_WORD_FLAGS.values()]
+_READING_FLAGS += ["encoding", "sort_by", "reverse", "skip_bad_rows", "multiline"]
 
 
 def run_simulate(arguments: Namespace) -> None:
@@ -68,78 +39,121 @@ def run_simulate(arguments: Namespace) -> None:
     print(f"{len(log):,} rows in {arguments.episodes:,} episodes: {arguments.out}")
 
 
-def _alarm_text(entry: dict[str, Any]) -> str:
-    name = "" if entry["episode"] is None else f"episode {entry['episode']}: "
-    place = ", ".join(
-        [f"row {entry['row']}", *(f"{key} {value}" for key, value in entry["columns"].items() if value != "")]
-    )
-    if not entry["alarm"]:
-        return printable(f"{name}alarm at step 0: at these costs no action is worth waiting for")
-    return printable(
-        f"{name}alarm at step {entry['alarm']} ({place}), belief {entry['belief']:.3f}; "
-        f"the change most likely came at step {entry['change_step']}"
-    )
-
-
 def run_detect(arguments: Namespace) -> None:
-    source, reading = _source(arguments)
-    live = sys.stderr if arguments.json else sys.stdout  # The JSON can only come at the end.
-    result = detect(
-        _problem(arguments),
-        source,
-        false_alarm_rate=arguments.false_alarm_rate,
-        on_alarm=None
-        if arguments.json and Path(arguments.log).is_file()
-        else lambda entry: print(_alarm_text(entry), file=live, flush=True),
-        out=arguments.out,
-        **reading,
-    )
-    _print_notes(result.notes)
+    inputs = {"the log": arguments.log, "the log to calibrate on": arguments.calibrate, "the problem": arguments.task}
+    refuse_to_overwrite(inputs, {"--out": arguments.out, "--beliefs": arguments.beliefs})
+    # The JSON can only come at the end, so beside it the alarms of a pipe go to standard error.
+    stream, quiet = sys.stderr if arguments.json else sys.stdout, arguments.json and Path(arguments.log).is_file()
+    interrupted = False
+    try:
+        with _ending_like_ctrl_c():
+            result = detect(
+                _problem(arguments),
+                _source(arguments),
+                false_alarm_rate=arguments.false_alarm_rate,
+                calibrate=arguments.calibrate,
+                on_alarm=None if quiet else lambda entry: print(alarm_text(entry), file=stream, flush=True),
+                out=arguments.out,
+                draw=_listed(arguments.draw),
+                beliefs=arguments.beliefs,
+                **_reading(arguments),
+            )
+    except Interrupted as interruption:
+        result, interrupted = interruption.detection, True
+    notes = [note for note in result.notes if note not in result.warnings]
+    if arguments.calibrate and Path(arguments.calibrate).resolve() == Path(arguments.log).resolve():
+        notes.append("the threshold was set on this same log, so its false alarms prove nothing; try other episodes")
+    print_notes(notes)
+    if result.skipped_rows and not Path(arguments.log).is_file():  # On a pipe, the count was warned of as it rose.
+        print_notes([note for note in result.notes if note in result.warnings and "skipped (" in note])
     if arguments.json:
-        return print_json(vars(result))
-    quiet = [entry for entry in result.episodes if entry["alarm"] is None]
-    rows = sum(entry["rows"] for entry in result.episodes)
-    if len(result.episodes) > 1:
-        print(f"\n{len(result.episodes) - len(quiet):,} alarms in {len(result.episodes):,} episodes, {rows:,} rows")
-    elif quiet:
-        print(f"no alarm in {rows:,} rows; the belief ends at {quiet[0]['belief']:.3f}")
-    if result.methods:
-        formats = {"method": "", "episodes": ",d", "false_alarms": ",d", "false_alarm_rate": ".1%", "missed": ",d"}
-        print()
-        print_table(
-            [{"method": name, **row} for name, row in result.methods.items()],
-            {**formats, "delay": ".2f", "cost": ".3f"},
-        )
-    if arguments.out:
-        print(f"picture: {arguments.out}")
+        print_json({**vars(result), "interrupted": interrupted})
+    else:
+        print_detection(result, {"picture": arguments.out, "beliefs": arguments.beliefs})
+    if interrupted:
+        sys.stdout.flush()
+        raise KeyboardInterrupt
 
 
 def run_fit(arguments: Namespace) -> None:
-    (source, reading), problem = _source(arguments), _problem(arguments)
-    log, free = read_log(source, **reading), [name for names in arguments.free for name in names.split(",") if name]
-    _print_notes(log.notes)
+    refuse_to_overwrite({"the log": arguments.log}, {"--out": arguments.out})
+    if arguments.task is None and arguments.log.lower().endswith(".toml"):
+        raise ValueError(f"give the log after the problem, as in: anticq fit {arguments.log} past.csv")
+    if arguments.task is None and arguments.problem is not None:
+        raise ValueError("--problem is for families")
+    given = None if arguments.task is None else _problem(arguments)
+    log = (reader := Reader(_source(arguments), **_reading(arguments))).whole()
+    print_notes([note for note in log.notes if note not in reader.notes.warnings.values()])
+    problem = given or first_model(log).replace(**dict(arguments.param))
+    free = arguments.free and [name for names in arguments.free for name in names.split(",") if name]
+    if free is None and given is None and arguments.param:
+        print_notes(["--param sets only where the search starts, for whatever is free; --free names what is"], "note")
     result = fit(problem, log, free, seed=arguments.seed, effort=arguments.effort)
     if arguments.json:
         print_json({**vars(result), "problem": result.problem._to_dict(), "rows": len(log), "file": arguments.out})
     else:
-        rows = [
-            {
-                "parameter": name + "".join(f"[{each}]" for each in place),
-                **{
-                    key: np.array(numbers)[place]
-                    for key, numbers in zip(("value", "95%_from", "to"), (value, *result.intervals[name]), strict=True)
-                },
-                "_": "not pinned down" * (name in result.unpinned),
-            }
-            for name, value in result.values.items()
-            for place in np.ndindex(np.shape(value))
-        ]
-        print_table(rows, {"parameter": "", "value": ".4g", "95%_from": ".4g", "to": ".4g", "_": ""})
-        print(f"\nlog-likelihood  {result.log_likelihood:,.2f}, or {result.log_likelihood / len(log):.4f} a row")
-        if held := result.held_out:
-            print(
-                f"held out        {held['model']:.4f} a row, against {held['independent']:.4f} for independent actions"
-            )
-        print(f"problem file    {arguments.out or 'not written; give --out fitted.toml'}")
+        print_fit(result, log, arguments.out)
     if arguments.out:
         replace_file(Path(arguments.out), [result.problem.to_toml().encode()])
+        if not arguments.json:
+            print(f"\nnext: {_next_command(arguments, calibrates='changed' in log.columns and arguments.log != '-')}")
+
+
+def _problem(arguments: Namespace) -> Problem:
+    name, setup = find_task(arguments.task, dict(arguments.param))
+    if setup.family and arguments.problem is None:
+        raise ValueError(f"{name} is a family: pick one of its test problems, as in --problem 1")
+    if not setup.family and arguments.problem is not None:
+        raise ValueError("--problem is for families")
+    problems = setup.for_scoring().pool.problems
+    number = 1 if arguments.problem is None else _checks.integer("--problem", arguments.problem, 1, len(problems))
+    return problems[number - 1]
+
+
+def _source(arguments: Namespace) -> Any:
+    return sys.stdin.buffer if arguments.log == "-" else arguments.log
+
+
+def _listed(values: list[str] | None) -> list[str] | None:
+    """A list may be given as separate words, or as one with commas."""
+    return values[0].split(",") if values and len(values) == 1 else values
+
+
+def _reading(arguments: Namespace) -> dict[str, Any]:
+    """The keywords of `read_log`."""
+    return {
+        "columns": {role: name for role in ROLES if (name := getattr(arguments, f"{role}_column")) is not None},
+        "words": {role: words for role, flag in _WORD_FLAGS.items() if (words := _listed(getattr(arguments, flag)))},
+        "encoding": arguments.encoding,
+        "header": _listed(arguments.header),
+        "sort_by": arguments.sort_by,
+        "reverse": arguments.reverse,
+        "skip_bad_rows": arguments.skip_bad_rows,
+        "multiline": None if arguments.multiline is None else arguments.multiline == "yes",
+    }
+
+
+def _next_command(arguments: Namespace, calibrates: bool) -> str:
+    """A problem file does not say how to read a log, so the command repeats the options that did."""
+    words = ["anticq", "detect", arguments.out, "new.csv", "--false-alarm-rate", "0.05"]
+    words += ["--calibrate", arguments.log] * calibrates
+    for name in _READING_FLAGS:
+        if value := getattr(arguments, name):
+            words += [
+                f"--{name.replace('_', '-')}",
+                *([] if value is True else [value] if isinstance(value, str) else value),
+            ]
+    return shlex.join(words)
+
+
+@contextlib.contextmanager
+def _ending_like_ctrl_c() -> Iterator[None]:
+    """A monitor that `kill` or a service manager ends should write its results too."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, previous)

@@ -15,26 +15,41 @@ def add_log_commands(command: Callable[..., argparse.ArgumentParser]) -> None:
     simulate.add_argument("--out", metavar="FILE", help="the CSV file to write (default: standard output)")
 
     detect = command(
-        "detect", "raise an alarm on a log of decisions", "Betting log.csv --false-alarm-rate 0.05", task=True
-    )
-    detect.add_argument(
-        "--false-alarm-rate", type=float, metavar="RATE", help="the rate you can bear, in place of the false-alarm cost"
-    )
-    detect.add_argument("--out", metavar="FILE", help="draw the first episodes in this picture (.png, .svg or .pdf)")
-    _add_log_arguments(detect)
-
-    fit = command(
-        "fit",
-        "fit a problem's parameters to a log",
-        "Betting log.csv --free lapse change_rate --out fitted.toml",
+        "detect",
+        "raise an alarm on a log of decisions",
+        "fitted.toml new.csv --false-alarm-rate 0.05 --calibrate past.csv",
         task=True,
     )
+    detect.add_argument(
+        "--false-alarm-rate",
+        type=float,
+        metavar="RATE",
+        help="the chance of an alarm before the change, in one episode, that you can bear (default: 0.05 with "
+        "--calibrate; otherwise the problem's costs set the alarm)",
+    )
+    detect.add_argument(
+        "--calibrate",
+        metavar="FILE",
+        help="a past log with the column changed, on which to set the threshold so that the rate holds even if the "
+        "model is wrong",
+    )
+    detect.add_argument("--out", metavar="FILE", help="draw some episodes in this picture (.png, .svg or .pdf)")
+    detect.add_argument("--draw", nargs="+", metavar="EPISODE", help="which episodes to draw (default: the first four)")
+    detect.add_argument(
+        "--beliefs", metavar="FILE", help="write the log again as this CSV file, with each row's belief"
+    )
+    _add_log_arguments(detect)
+
+    fit = command("fit", "fit a model to a log of decisions", "past.csv --out fitted.toml", task=True)
+    (task,) = [action for action in fit._actions if action.dest == "task"]
+    task.nargs, task.required = "?", False
+    task.help = f"the problem to start from (default: a first model, made for the log): {task.help}"
     fit.add_argument(
         "--free",
         nargs="+",
-        required=True,
         metavar="NAME",
-        help="what to fit: change_rate, signal_matrix, signal_shift, lapse, shares, or an agent's own, such as beta",
+        help="what to fit: change_rate, initial_belief, signal_matrix, signal_shift, signal_mean, signal_scale, lapse, "
+        "shares, or an agent's own, such as switch_points (default: all that the log can inform)",
     )
     fit.add_argument("--seed", type=int, default=0, help="fixes the search (default: 0)")
     fit.add_argument("--effort", type=float, default=1.0, help="scales the search (default: 1)")
@@ -45,7 +60,7 @@ def add_log_commands(command: Callable[..., argparse.ArgumentParser]) -> None:
 
 
 def _add_log_arguments(sub: argparse.ArgumentParser) -> None:
-    sub.add_argument("log", help="a CSV file, or - for standard input")
+    sub.add_argument("log", help="a CSV file, which may be gzipped, or - for standard input")
     group = sub.add_argument_group("reading the log")
     for role in ("action", "second-action", "physical", "episode", "changed"):
         group.add_argument(
@@ -55,3 +70,14 @@ def _add_log_arguments(sub: argparse.ArgumentParser) -> None:
     group.add_argument("--second-actions", nargs="+", metavar="WORD", help="the same for second actions")
     group.add_argument("--changed-words", nargs="+", metavar="WORD", help="the words for before and after the change")
     group.add_argument("--encoding", help="for a file that is neither Unicode nor Windows-1252, as in cp1251")
+    group.add_argument(
+        "--header", nargs="+", metavar="NAME", help="the names of the columns, if no header comes, as after `tail -f`"
+    )
+    group.add_argument("--sort-by", nargs="+", metavar="NAME", help="sort the rows by these dates, times or numbers")
+    group.add_argument("--reverse", action="store_true", help="the newest row comes first")
+    group.add_argument("--skip-bad-rows", action="store_true", help="skip and count bad rows, and go on")
+    group.add_argument(
+        "--multiline",
+        choices=["yes", "no"],
+        help="whether a quoted cell may span lines (default: yes, unless those lines look like rows)",
+    )

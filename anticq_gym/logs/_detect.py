@@ -1,32 +1,35 @@
-"""Run the detector over a log as it streams in. What is kept grows with the episodes, not with the rows."""
+"""Run a detector over a log as it streams in. `_watching` has the parts."""
 
 import math
 import os
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from anticq_gym import baselines
-from anticq_gym._support._checks import Floats, Integers
+from anticq_gym._support._checks import brief
 from anticq_gym._support._extras import require
-from anticq_gym._support._jit import kernel
-from anticq_gym.logs._events import changes_back, events_of, number_episodes
+from anticq_gym.baselines._likelihoods import evidence_of
+from anticq_gym.logs import _calibrate
+from anticq_gym.logs._events import problem_for_logs
 from anticq_gym.logs._log import Log
-from anticq_gym.logs._read import Reader
-from anticq_gym.model._events import Lanes, make_scratch
-from anticq_gym.model._follow import TRACK, restart, take_record
-from anticq_gym.model._packing import layout_of, packed_of
+from anticq_gym.logs._read import Reader, errors_of
+from anticq_gym.logs._reading._notes import Notes
+from anticq_gym.logs._watching._alarms import Alarms
+from anticq_gym.logs._watching._beliefs_file import BeliefsFile
+from anticq_gym.logs._watching._contradictions import Contradictions
+from anticq_gym.logs._watching._interrupts import uninterrupted
+from anticq_gym.logs._watching._rivals import RIVALS, Rival
+from anticq_gym.logs._watching._scores import Scores
+from anticq_gym.logs._watching._tracker import Tracker
 from anticq_gym.model._problem import Problem
 from anticq_gym.solvers import Detector
-from anticq_gym.solvers._detector import IMPOSSIBLE
-from anticq_gym.solvers._optimal_policy import edges_of, stops_at
 
-ROW = np.dtype([("belief", "f8"), ("ratio", "f8"), ("step", "i8"), ("peak_step", "i8"), ("last_bin", "i8")])
-_EPISODE = np.dtype([("alarms", "i8", 3), ("statistics", "f8", 2), ("last_unchanged", "i8"), ("first_changed", "i8")])
-METHODS = ("optimal", "cusum", "shiryaev")
-_NEVER = 2**62
+FilePath = str | os.PathLike[str]
+DEFAULT_CALIBRATED_RATE = 0.05
+MOSTLY_CHANGED = 0.8
+"""Unless this share of the past episodes went on until their change, they do not speak for longer episodes."""
 
 
 @dataclass(frozen=True)
@@ -37,15 +40,37 @@ class Detection:
         episodes: For each, its name (`episode`), its `rows`, and the step of its `alarm` or None. At the alarm, or else
             at the end: the `belief` and the likeliest first step after the change, `change_step`. For an alarm, its
             `row` in the log and that row's other `columns`. Where it is known, the step at which it `changed`.
-        methods: Where the log has `changed`, for `optimal`, `cusum` and `shiryaev`: on how many `episodes`; the
-            `false_alarms` and their `false_alarm_rate`; the changes `missed`; the mean `delay` of the true alarms;
-            and the mean `cost`, in which a missed change counts as delay to the episode's end.
-        notes: What had to be assumed to read the log.
+        methods: Where the log has `changed`, the scores of our detector (`optimal`), `cusum` and `shiryaev`: on how
+            many `episodes`; the `false_alarms`, their `false_alarm_rate` and its 95% `false_alarm_interval`; the
+            changes `missed`; the mean `delay` of the true alarms; and the mean `cost`, in which a missed change counts
+            as delay to the episode's end.
+        notes: What had to be assumed to read the log, and which of its lines are not rows.
+        warnings: What was warned of while this log was watched.
+        rivals_set_by: How the thresholds of CUSUM and Shiryaev's rule in `methods` were set: by the same
+            "calibration" as ours, to "match" our false alarms on this log, or for the problem's "costs".
+        comparison: For each of the two, the mean `steps_saved` by our alarm when the rival has as many false alarms on
+            this log, and a 95% `interval` of that. None if there are too few false alarms to tell.
+        verdict: The comparison in words.
+        calibration: The detector's, if it was calibrated.
+        skipped_rows: How many bad rows `skip_bad_rows` passed over.
     """
 
     episodes: list[dict[str, Any]]
     methods: dict[str, dict[str, Any]] | None
     notes: list[str]
+    warnings: list[str] = field(default_factory=list)
+    rivals_set_by: str | None = None
+    comparison: dict[str, dict[str, Any]] | None = None
+    verdict: str | None = None
+    calibration: dict[str, Any] | None = None
+    skipped_rows: int = 0
+
+
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C stopped `detect`. Its files are written, and `detection` is the result for the rows so far."""
+
+    def __init__(self, detection: Detection) -> None:
+        self.detection = detection
 
 
 def detect(
@@ -53,181 +78,191 @@ def detect(
     log: Any,
     *,
     false_alarm_rate: float | None = None,
+    calibrate: Any = None,
     on_alarm: Callable[[dict[str, Any]], object] | None = None,
-    out: str | os.PathLike[str] | None = None,
+    out: FilePath | None = None,
+    draw: Sequence[Any] | None = None,
+    beliefs: FilePath | None = None,
     **reading: Any,
 ) -> Detection:
-    """Raise at most one alarm in each episode of a log.
+    """Raise at most one alarm in each episode of a log, and warn if the log contradicts the model.
+
+    After Ctrl-C the files are still written, and the `KeyboardInterrupt` has the result so far as its `detection`.
 
     Args:
-        problem: What `Detector` takes, with `false_alarm_rate`; or a `Detector`, which is left untouched.
+        problem: What `Detector` takes; or a `Detector`, such as `calibrate` returns, which is left untouched.
         log: Anything that `read_log` takes, and `reading` is that function's keywords.
+        false_alarm_rate: The chance of an alarm before the change, in one episode, that you can bear. Without
+            `calibrate` it holds only if the model is true. Without either, the problem's costs set the alarm.
+        calibrate: A past log to set the threshold on, as `calibrate` does. It is read with the same keywords, but for
+            `header`. The rate is then 0.05 by default.
         on_alarm: Called with an episode's entry as soon as the row of its alarm has been read.
-        out: A picture to draw the first episodes in, such as "alarm.png". It needs the `plot` extra.
+        out: A picture to draw, such as "alarm.png". It needs the `plot` extra.
+        draw: The names of the episodes in that picture; by default, the first four.
+        beliefs: A CSV file to write the log to again, with each row's step, belief and alarm.
     """
-    if isinstance(problem, Detector) and false_alarm_rate is not None:
-        raise ValueError("give false_alarm_rate to the Detector when you make it")
-    detector, picture = problem if isinstance(problem, Detector) else Detector(problem, false_alarm_rate), None
+    refuse_to_overwrite({"the log": log, "the log to calibrate on": calibrate}, {"out": out, "beliefs": beliefs})
+    reader, picture = Reader(log, **reading), None
     if out is not None:
         require("plot")
-        from anticq_gym.logs._picture import Picture
+        from anticq_gym.logs._watching._picture import Picture
 
-        picture = Picture(detector.problem, out)
-    reader, stream = Reader(log, **reading), _Stream(detector, on_alarm or (lambda entry: None))
-    for part in reader:
-        for start in range(0, len(part), 2**16):
-            followed, fault = stream.take(part._take(slice(start, start + 2**16)))
-            if fault:
-                raise ValueError(f"{reader.name}: {fault}")
-            if picture:
-                picture.take(*followed, stream.entries)
-    result = Detection(stream.finish(), stream.scores(), reader.notes)
-    if picture:
-        picture.save(result.episodes)
-    return result
-
-
-@kernel
-def _follow(packed: Any, lanes: Lanes, scratch: Any, events: Any, episodes: Integers, rows: Any) -> int:
-    """Return how many rows were possible."""
-    for index in range(len(events)):
-        event, lane, row = events[index], lanes[episodes[index]], rows[index]
-        row["last_bin"] = lane["bin"]
-        if take_record(packed, lane, scratch, event) == 0.0:
-            return index
-        row["belief"], row["ratio"] = lane["belief"], lane["after"] / lane["before"]
-        row["step"], row["peak_step"] = lane["steps"], lane["peak_step"]
-    return len(events)
+        picture = Picture(out, draw)
+    elif draw is not None:
+        raise ValueError("the episodes to draw need a picture to be drawn in; give --out alarm.png or out=")
+    if calibrate is not None:  # One set of options serves two logs, and only the past one must have these.
+        reader.optional_roles = "episode", "changed"
+    detector = _detector(problem, false_alarm_rate, calibrate, reading | {"header": None})
+    watch = _Watch(detector, reader, on_alarm, picture, None if beliefs is None else BeliefsFile(beliefs))
+    try:
+        watch.run()
+    except KeyboardInterrupt:
+        raise Interrupted(watch.finish()) from None
+    return watch.finish()
 
 
-class _Stream:
-    def __init__(self, detector: Detector, on_alarm: Callable[[dict[str, Any]], object]) -> None:
-        self._problem, self._on_alarm, self._edges = detector.problem, on_alarm, edges_of([detector._sets])[0]
-        self._packed = packed_of(self._problem)
-        self._scratch = make_scratch(self._packed, layout_of(self._problem).actions, 1)
-        self._fresh, self._lanes, self._states = np.zeros(1, TRACK), np.zeros(0, TRACK), np.zeros(0, _EPISODE)
-        restart(self._packed.problems, self._fresh[0])
-        self._known: dict[Any, int] = {}
-        self._rivals: list[baselines.StreamDetector] = []
-        self.entries: list[dict[str, Any]] = []
+def refuse_to_overwrite(inputs: dict[str, Any], outputs: dict[str, Any]) -> None:
+    """Each maps what a file is to its path. Whatever is no path is passed over."""
+    seen = {what: Path(path) for what, path in inputs.items() if isinstance(path, str | os.PathLike)}
+    for what, path in ((what, Path(path)) for what, path in outputs.items() if path is not None):
+        for other, earlier in seen.items():
+            if path.resolve() == earlier.resolve() or (path.is_file() and earlier.is_file() and path.samefile(earlier)):
+                raise ValueError(f"{what} is {other} itself, which would be lost; choose another name than {path}")
+        seen[what] = path
 
-    def take(self, log: Log) -> tuple[tuple[Any, Integers, Any], str]:
-        events, fault = events_of(log, self._problem)
-        episodes, rows = number_episodes(log, self._known), np.zeros(len(events), ROW)
-        self._admit(log, episodes)
-        count = _follow(self._packed, self._lanes, self._scratch, events, episodes, rows)
-        if count < len(events):
-            when = f"at the belief {self._lanes['belief'][episodes[count]]:.4g}"
-            fault = f"row {log._rows[count]} " + IMPOSSIBLE.format(when=when)
-        events, episodes, rows = events[:count], episodes[:count], rows[:count]
-        alarmed = self._stops(rows["belief"], events["bin"]) & (self._states["alarms"][episodes, 0] == _NEVER)
-        for index in np.sort(np.flatnonzero(alarmed)[np.unique(episodes[alarmed], return_index=True)[1]]).tolist():
-            columns = {name: _plain(values[index]) for name, values in log._others.items()}
-            self._raise(episodes[index], rows[index]["step"], rows[index], int(log._rows[index]), columns)
-        if "changed" in log._roles:
-            fault = self._note_changes(log._roles["changed"][:count], log._rows, episodes, rows) or fault
-            self._run_rivals(events, episodes, rows)
-        return (events, episodes, rows), fault
 
-    def _stops(self, beliefs: Floats, bins: Any) -> Any:
-        return stops_at(self._edges[bins], beliefs) == 1
+def _detector(problem: Problem | Detector | str, rate: float | None, past: Any, reading: dict[str, Any]) -> Detector:
+    if isinstance(problem, Detector):
+        if rate is not None or past is not None:
+            raise ValueError("give false_alarm_rate to the Detector when you make it, or to calibrate")
+        problem_for_logs(problem.problem)
+        return problem
+    if past is None:
+        return Detector(problem_for_logs(problem), rate)
+    return _calibrate.calibrate(problem, past, DEFAULT_CALIBRATED_RATE if rate is None else rate, **reading)
 
-    def _admit(self, log: Log, episodes: Integers) -> None:
-        if (missing := len(self._known) - len(self._lanes)) > 0:
-            spare = max(missing, len(self._lanes))
-            states = np.zeros(spare, _EPISODE)
-            states["alarms"], states["first_changed"], states["statistics"] = _NEVER, _NEVER, np.nan
-            self._lanes, self._states = (
-                np.concatenate([self._lanes, self._fresh.repeat(spare)], dtype=TRACK),
-                np.append(self._states, states),
+
+class _Watch:
+    """One run of a detector over one log."""
+
+    def __init__(
+        self,
+        detector: Detector,
+        reader: Reader,
+        on_alarm: Callable[[dict[str, Any]], object] | None,
+        picture: Any,
+        beliefs: BeliefsFile | None,
+    ) -> None:
+        self._detector, self._reader, self._picture, self._beliefs = detector, reader, picture, beliefs
+        self._tracker, self._contradictions = Tracker(detector.problem), Contradictions(detector.problem)
+        self._alarms = Alarms(detector, self._tracker, on_alarm)
+        self._calibration = getattr(detector, "calibration", None)
+        by_costs = detector.false_alarm_rate is None and detector.threshold is None
+        self._rivals_set_by = "calibration" if self._calibration else "costs" if by_costs else "match"
+        self._rivals: dict[str, Rival] = {}
+        self._doubts = Notes(reader.name)
+
+    def run(self) -> None:
+        try:
+            for log in self._reader:
+                if "changed" in log._roles and not self._rivals:
+                    self._rivals = {name: self._rival(name) for name in RIVALS}
+                with uninterrupted():
+                    self._take(log)
+        finally:
+            if self._beliefs:
+                self._beliefs.close()
+
+    def finish(self) -> Detection:
+        tracker, notes, found = self._tracker, self._reader.notes, {}
+        entries, methods = self._alarms.entries(has_changed=bool(self._rivals)), None
+        if self._rivals and not tracker.timed.all():
+            untimed = int((~tracker.timed).sum())
+            notes.add(
+                f"{untimed:,} of the {len(tracker):,} episodes are not scored: the step of their change is not known"
             )
-        indices, firsts = np.unique(episodes, return_index=True)
-        names, at_once = log._names(), self._stops(self._fresh["belief"], self._fresh["bin"])[0]
-        for first in firsts[indices >= len(self.entries)].tolist():
-            self.entries.append({"episode": names[first], "alarm": None})
-            if at_once:
-                self._raise(episodes[first], 0, self._fresh[0], None, {})
-
-    def _raise(self, episode: int, step: int, state: Any, row: int | None, columns: dict[str, Any]) -> None:
-        self._states["alarms"][episode, 0] = step
-        self.entries[episode] |= {"alarm": int(step), **_findings(state), "row": row, "columns": columns}
-        self._on_alarm(dict(self.entries[episode]))
-
-    def _note_changes(self, changed: Integers, numbers: Integers, episodes: Integers, rows: Any) -> str:
-        states = self._states
-        np.minimum.at(states["first_changed"], episodes[changed == 1], rows["step"][changed == 1])
-        np.maximum.at(states["last_unchanged"], episodes[changed == 0], rows["step"][changed == 0])
-        back = (changed == 0) & (rows["step"] > states["first_changed"][episodes])
-        return changes_back(numbers[back.argmax()]) if back.any() else ""
-
-    def _run_rivals(self, events: Any, episodes: Integers, rows: Any) -> None:
-        self._rivals = self._rivals or [baselines.cusum(self._problem), baselines.shiryaev(self._problem)]
-        evidence = self._rivals[0]._evidence.of_events(events, rows["last_bin"])
-        for place, rival in enumerate(self._rivals):
-            statistics, alarms = self._states["statistics"][:, place], self._states["alarms"][:, place + 1]
-            fresh = episodes[np.isnan(statistics[episodes])]
-            statistics[fresh], alarms[fresh] = rival._start(), 0 if rival._start() >= rival.threshold else _NEVER
-            _accumulate(
-                place == 0, self._problem.change_rate, rival.threshold, evidence, episodes, rows, statistics, alarms
-            )
-
-    def finish(self) -> list[dict[str, Any]]:
-        for entry, lane, state in zip(self.entries, self._lanes, self._states, strict=False):
-            if entry["alarm"] is None:
-                entry |= {**_findings(lane), "row": None, "columns": {}}
-            entry["rows"] = int(lane["steps"])
-            if self._rivals:
-                entry["changed"] = (
-                    int(state["first_changed"]) if state["first_changed"] == state["last_unchanged"] + 1 else None
-                )
-        return self.entries
-
-    def scores(self) -> dict[str, dict[str, Any]] | None:
-        """Over the episodes in which the step of the change is known, or known not to have come."""
-        states, lengths = self._states[: len(self.entries)], self._lanes["steps"][: len(self.entries)]
-        known = (states["first_changed"] == states["last_unchanged"] + 1) | (states["last_unchanged"] == lengths)
-        if not known.any():
-            return None
-        changes, lengths, found = states["first_changed"][known], lengths[known], {}
-        for method, alarms in zip(METHODS, states["alarms"][known].T, strict=True):
-            false, true = alarms < changes, (changes <= alarms) & (alarms < _NEVER)
-            delays = np.maximum(np.minimum(alarms, lengths) - changes, 0)
-            found[method] = {
-                "episodes": len(alarms),
-                "false_alarms": int(false.sum()),
-                "false_alarm_rate": float(false.mean()),
-                "missed": int(((changes < _NEVER) & (alarms == _NEVER)).sum()),
-                "delay": float(delays[true].mean()) if true.any() else None,
-                "cost": float((self._problem.delay_cost * delays + self._problem.false_alarm_cost * false).mean()),
+        if tracker.timed.any():
+            scores = Scores(self._detector.problem, tracker, self._alarms.steps, self._rivals)
+            methods, comparison = scores.methods(), scores.comparison()
+            found = {
+                "rivals_set_by": self._rivals_set_by,
+                "comparison": comparison,
+                "verdict": scores.verdict(comparison),
             }
-        return found
+            self._check_rate(methods["optimal"])
+        self._check_model()
+        if self._picture:
+            drawn = self._picture.save(self._detector, entries, tracker)
+            if self._picture.absent or not drawn:
+                lacks = f"there is no episode {brief(self._picture.absent)[1:-1]} to draw" if entries else "no row came"
+                self._doubts.add_warning("picture", lacks + ", so the picture was not written" * (not drawn))
+        self._doubts.finish()
+        warnings = [*notes.warnings.values(), *self._doubts.warnings.values()]
+        return Detection(
+            entries,
+            methods,
+            notes.texts(),
+            warnings,
+            calibration=self._calibration,
+            skipped_rows=notes.skipped.count,
+            **found,
+        )
 
+    def _take(self, log: Log) -> None:
+        reader, tracker = self._reader, self._tracker
+        with errors_of(reader.name):
+            part, faults = tracker.take(log, reader.skips_bad_rows)
+        self._alarms.take(part)
+        self._contradictions.take(part, len(tracker))
+        for rival in self._rivals.values():
+            rival.take(part, len(tracker))
+        if self._picture:
+            self._picture.take(part, tracker, self._alarms.steps)
+        if self._beliefs and len(part.log):
+            self._beliefs.take(part, self._alarms.steps)
+        with errors_of(reader.name):
+            reader.refuse_or_skip(faults)
+        if reader.notes.live:
+            self._doubts.live = True
+            self._check_model()
 
-@kernel
-def _accumulate(
-    cusum: bool,
-    rate: float,
-    threshold: float,
-    evidence: Floats,
-    episodes: Integers,
-    rows: Any,
-    statistics: Floats,
-    alarms: Integers,
-) -> None:
-    """`StreamDetector`'s recursions, row by row. Rows of one episode depend on each other, so NumPy cannot."""
-    for index in range(len(episodes)):
-        episode = episodes[index]
-        if alarms[episode] == _NEVER:
-            last = statistics[episode]
-            carried = max(last, 0.0) if cusum else math.log((math.exp(last) + rate) / max(1.0 - rate, 1e-300))
-            statistics[episode] = carried + evidence[index]
-            if statistics[episode] >= threshold:
-                alarms[episode] = rows[index]["step"]
+    def _rival(self, name: str) -> Rival:
+        detector: Any = self._detector
+        if self._calibration:
+            return Rival(name, detector._evidence, self._calibration["rivals"][name])
+        if self._rivals_set_by == "match":
+            return Rival(name, evidence_of(detector.problem), None)
+        tuned = getattr(baselines, name)(detector.problem).threshold  # It stops at its threshold, not only above it.
+        return Rival(name, evidence_of(detector.problem), math.nextafter(tuned, -math.inf))
 
+    def _check_model(self) -> None:
+        advice = (
+            "The calibrated rate does not rest on the model, and holds if these episodes are like the past ones"
+            if self._calibration
+            else "The alarms may be early or late. Fit the model to past episodes, and calibrate on them"
+        )
+        for topic, text in self._contradictions.found():
+            self._doubts.add_warning(topic, f"the log contradicts the model: {text}. {advice}")
+        if past := self._calibration:
+            longest = int(self._tracker.tracks["steps"].max(initial=0))
+            if past["unchanged_episodes"] > (1 - MOSTLY_CHANGED) * past["episodes"] and longest > 2 * past["most_rows"]:
+                self._doubts.add_warning(
+                    "length",
+                    f"an episode here has {longest:,} rows, but the past ones had at most {past['most_rows']:,}, and "
+                    f"{past['unchanged_episodes']:,} of those {past['episodes']:,} ended before their change. A longer "
+                    "wait has more room for a false alarm, so the calibrated rate may not hold for it",
+                )
 
-def _findings(state: Any) -> dict[str, Any]:
-    return {"belief": float(state["belief"]), "change_step": int(state["peak_step"]) if state["belief"] > 0 else None}
-
-
-def _plain(value: Any) -> Any:
-    return value.item() if isinstance(value, np.generic) else value
+    def _check_rate(self, ours: dict[str, Any]) -> None:
+        asked, (low, high) = self._detector.false_alarm_rate, ours["false_alarm_interval"]
+        if asked is not None and low > asked:
+            cause = (
+                "These episodes may be unlike the past ones, or those were too few to set the threshold closely"
+                if self._calibration
+                else "That holds only if the model is true. Give a past log with --calibrate or calibrate="
+            )
+            self._doubts.add_warning(
+                "false alarms",
+                f"the false-alarm rate is {ours['false_alarm_rate']:.1%} (95% interval {low:.1%} to {high:.1%}), "
+                f"well above the {100 * asked:g}% that was asked for. {cause}",
+            )

@@ -1,58 +1,77 @@
 """A log's rows as the events of a problem."""
 
+import math
 from typing import Any
 
 import numpy as np
 
-from anticq_gym._support._checks import Integers
+from anticq_gym._support._checks import Flags, Floats
 from anticq_gym.logs._log import Log
+from anticq_gym.logs._reading._notes import Fault
 from anticq_gym.model._follow import EVENT, require_known_start
 from anticq_gym.model._packing import PublicGaussian, layout_of
 from anticq_gym.model._problem import Problem
+from anticq_gym.tasks._table import as_problem
 
 
-def events_of(log: Log, problem: Problem) -> tuple[Any, str]:
-    """Return the events up to the first row that the problem has no place for, and what is wrong with that one."""
+def problem_for_logs(source: Problem | str) -> Problem:
+    """The problem, if its belief can be followed from the rows of a log."""
+    problem = as_problem(source)
     require_known_start(problem)
-    layout, events, faults = layout_of(problem), np.zeros(len(log), EVENT), [(len(log), "")]
+    if problem.nudges:
+        raise ValueError(
+            "the log tools do not support nudges, since a log has no column for which nudge was used. For a log in "
+            "which none was, give problem.replace(nudges=[]) or --param 'nudges=[]'. Otherwise feed a Detector yourself"
+        )
+    return problem
+
+
+def signals_in_units(readings: Floats, problem: Problem) -> Floats:
+    """From the readings of events to a public Gaussian signal as a log has it.
+
+    A reading is in standard deviations from the mean before the change, with the sign that makes the change raise it.
+    """
+    return problem.signal_mean + readings * _signed_scale(problem)
+
+
+def _signed_scale(problem: Problem) -> float:
+    return math.copysign(problem.signal_scale, problem.signal_shift or 1)
+
+
+def events_of(log: Log, problem: Problem) -> tuple[Any, dict[int, Fault]]:
+    """Return an event for each row, and the faults of the rows that the problem has no place for, by their index."""
+    layout, events = layout_of(problem), np.zeros(len(log), EVENT)
+    faults: dict[int, Fault] = {}
     for role, needed in (("second_action", layout.second_actions), ("physical", layout.physical)):
         if needed and role not in log._roles:
             raise ValueError(f"this problem needs the column {role}, and the log has {', '.join(log.columns)}")
 
-    def checked(role: str, valid: Any, allowed: str) -> Any:
-        if not valid.all():
-            first = int(valid.argmin())
-            faults.append((first, f"row {log._rows[first]}: {role} is {log._roles[role][first]:g}, {allowed}"))
+    def checked(role: str, valid: Flags, allowed: str) -> Floats:
+        for place in np.flatnonzero(~valid).tolist():
+            row, value = int(log._rows[place]), log._roles[role][place]
+            word = f" ({log._words[value]!r})" if role == "action" and value in log._words else ""
+            faults.setdefault(place, Fault(row, f"row {row}: {role} is {value:g}{word}, {allowed}"))
         return np.where(valid, log._roles[role], 0)
 
-    def actions(role: str, count: int) -> Any:
+    def actions(role: str, count: int) -> Floats:
         advice = f"but this problem's are 0 to {count - 1}. If yours are numbered otherwise, list them as its words"
         return checked(role, np.isin(log._roles[role], np.arange(count)), advice)
 
     if layout.kind is PublicGaussian:
-        events["reading"] = log._roles["action"] * np.sign(problem.signal_shift or 1)
+        events["reading"] = (log._roles["action"] - problem.signal_mean) / _signed_scale(problem)
     else:
         events["first_action"] = actions("action", layout.actions)
     if layout.second_actions:
         events["second_action"] = actions("second_action", layout.second_actions)
     if layout.physical:
         states = checked("physical", np.abs(log._roles["physical"] - 0.5) <= 0.5, "but must lie from 0 to 1")
-        events["reading"] = states = np.minimum(states, 1 - 1e-16)
+        events["reading"] = states = np.minimum(states, math.nextafter(1, 0))  # The last bin includes 1.
         events["bin"] = states * layout.bins
-    first, fault = min(faults)
-    return events[:first], fault
-
-
-def number_episodes(log: Log, known: dict[Any, int]) -> Integers:
-    """Each row's episode as an index. New names are added to `known`."""
-    names = log._names()
-    for name in dict.fromkeys(names):
-        known.setdefault(name, len(known))
-    return np.array(list(map(known.__getitem__, names)), np.int64)
+    return events, faults
 
 
 def changes_back(row: int) -> str:
     return (
         f"row {row}: changed goes back from 1 to 0, but there is one change in an episode, and it lasts. "
-        "If a new episode begins there, name the episodes in a column"
+        "If a new episode begins there, name the episodes in a column. If the newest row comes first, reverse the log"
     )

@@ -1,30 +1,28 @@
 """Fit a problem to a log by maximum likelihood, and say how far the fit can be trusted."""
 
 import math
-import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from anticq_gym._support import _checks
-from anticq_gym._support._checks import Floats
-from anticq_gym.logs._fitting._held_out import IMPOSSIBLE_ROW, compare_held_out, split_rows
-from anticq_gym.logs._fitting._parameters import Parameter, parameters_of, redundant
-from anticq_gym.logs._fitting._search import PLAUSIBLE, Search
+from anticq_gym.logs._events import problem_for_logs
+from anticq_gym.logs._fitting._held_out import compare_held_out, explains_nothing, held_out_rows, is_clearly_worse
+from anticq_gym.logs._fitting._intervals import draw_around_peak, intervals_of
+from anticq_gym.logs._fitting._parameters import informed_names, parameters_of, redundant
+from anticq_gym.logs._fitting._search import Search, polish, search
+from anticq_gym.logs._fitting._surface import Surface
 from anticq_gym.logs._likelihood import Sample
 from anticq_gym.logs._read import read_log
-from anticq_gym.model._packing import layout_of
+from anticq_gym.logs._warnings import FitWarning, warn
+from anticq_gym.model._agents import SignalAgent
+from anticq_gym.model._packing import OneStage, layout_of
 from anticq_gym.model._problem import Problem
-from anticq_gym.tasks._table import as_problem
 
-_SLOW = {"alpha", "u_A", "g", "interest", "wealth", "beta", "bin_matrices"}
-"""For each value of these the agent is compiled anew, so the search makes fewer tries."""
-
-
-class FitWarning(UserWarning):
-    """The log cannot pin a parameter down, or the fitted model does no better than independent actions."""
+CLEAR_GAIN = 10.0
+"""A change rate that was left fixed is in doubt if another raises the log-likelihood by this much."""
 
 
 @dataclass(frozen=True)
@@ -32,14 +30,17 @@ class Fit:
     """The problem that fits a log best.
 
     Attributes:
-        problem: The given problem, with the fitted values.
+        problem: The given problem, with the fitted values; or the simpler one, where `fit` preferred that.
         values: Those values, by name.
         intervals: By name, the low and the high end of a 95% interval, each in the shape of the parameter.
-        log_likelihood: That of the log under `problem`.
+        log_likelihood: That of the log under `problem`, as `log_likelihood` gives it.
         unpinned: The parameters of which the log says little or nothing.
-        held_out: For a second fit that left out a quarter of the `rows`: their mean log-likelihood under the `model`
-            and under `independent` actions, and half a 95% interval of the difference, `error`. None for a tiny log.
+        held_out: For a second fit that left out a quarter of the `rows`: how many are known to lie before the change
+            (`rows_before`) and after it (`rows_after`); their mean log-likelihood under the `model` and under
+            `independent` actions; and half a 95% interval of the difference, `error`. None for a tiny log.
         warnings: What was warned of.
+        starts: For each independent start of the search, how far its log-likelihood fell short of the best start's.
+        notes: The notes on the log, and which model was chosen where there was a choice.
     """
 
     problem: Problem
@@ -49,114 +50,140 @@ class Fit:
     unpinned: list[str]
     held_out: dict[str, float] | None
     warnings: list[str]
+    starts: list[float] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
 
 
-def fit(problem: Problem | str, log: Any, free: Sequence[str], *, seed: int = 0, effort: float = 1.0) -> Fit:
-    """Find the values of the parameters in `free` under which `log` is likeliest. The rest stay as in `problem`.
+def fit(
+    problem: Problem | str, log: Any, free: Sequence[str] | None = None, *, seed: int = 0, effort: float = 1.0
+) -> Fit:
+    """Find the values of a problem's parameters under which a log is likeliest.
 
     Args:
+        problem: Its values are one start of the search, and those that are not free stay. `first_model` makes one.
         log: Anything that `read_log` takes.
-        free: Of `change_rate`, `initial_belief`, `signal_matrix`, `signal_shift`, `bin_matrices`, `lapse`, `shares`
-            and the agents' own, such as `switch_points` or `beta`.
+        free: Any of `change_rate`, `initial_belief`, `signal_matrix`, `signal_shift`, `signal_mean`, `signal_scale`,
+            `bin_matrices`, `lapse`, `shares` and the agents' own, such as `switch_points` or `beta`. By default, all
+            that the log can inform. A population that includes a `SignalAgent` then gives way to that agent alone,
+            unless the other members explain the log clearly better.
         seed: Fixes the search, and which rows are held out.
-        effort: Scales the number of tries. If another seed gives another fit, raise it.
+        effort: Scales the number of tries. Raise it if a warning says that the search may have missed the peak.
     """
     from tqdm import tqdm
 
-    problem, seed = as_problem(problem), _checks.integer("seed", seed, 0)
-    parameters, sample = parameters_of(problem, free), Sample(read_log(log), problem)
-    space, effort = _Space(problem, parameters), _checks.number("effort", effort, 0.05, 1000)
-    tries = int(effort * (400 + 1000 * len(space.start)) * (0.3 if _SLOW & {each.name for each in parameters} else 1))
-    with tqdm(total=int(2.7 * tries), desc="fitting", unit="try", disable=None, leave=False) as bar:
-        search = Search(space.height(sample), space.start, seed, bar.update)
-        search.climb(tries)
-        draws = search.wander(tries, jumps=any(any(member.table.switch_points) for member in problem._members))
-        values = space.values(search.best)
-        fitted = problem.replace(**values)
+    problem, log = problem_for_logs(problem), read_log(log)
+    random = np.random.default_rng(_checks.integer("seed", seed, 0))
+    effort, sample, notes = _checks.number("effort", effort, 0.05, 1000), Sample(log, problem), list(log.notes)
+    with tqdm(desc="fitting", unit=" tries", unit_scale=True, disable=None, leave=False) as bar:
+        found = search(_surface(problem, free, sample, bar.update), effort, random)
+        if free is None and (simple := _without_herding(problem)):
+            found, reason = _preferred(found, search(_surface(simple, None, sample, bar.update), effort, random))
+            notes.append(reason)
+        surface, draws = found.surface, draw_around_peak(found, random)
+        fitted = surface.problem(surface.best)
         if fault := sample.impossible(logs := sample.row_logs(fitted)):
             raise ValueError(f"even under the best values that were found, {fault}, or free lapse")
-        held_out, kept = None, split_rows(sample, seed)
-        if kept is not None:
-            second = Search(space.height(sample.part(kept)), space.start, seed, bar.update)
-            second.climb(int(0.7 * tries))
-            held_out = compare_held_out(sample, kept, space.problem(second.best))
-    intervals, ridge = space.intervals(draws, search.within(PLAUSIBLE)), redundant(fitted, parameters)
-    for each in (each for each in parameters if each.name in ridge):
-        intervals[each.name] = each.value(np.zeros_like(each.start)), each.value(np.ones_like(each.start))
-    unpinned = [each.name for each in parameters if each.name in ridge or each.is_loose(*intervals[each.name])]
-    notes = _doubts(unpinned, ridge, held_out)
-    for note in notes:
-        warnings.warn(note, FitWarning, stacklevel=2)
-    return Fit(fitted, values, intervals, float(logs.sum()), unpinned, held_out, notes)
+        held_out = None
+        if (held := held_out_rows(sample, random)) is not None:
+            polish(second := surface.on(sample, counted=~held), draws, found.budget, random)
+            held_out = compare_held_out(sample, held, second.problem(second.best))
+
+    intervals, on_ridge = intervals_of(found, draws), redundant(fitted, surface.parameters)
+    for each in surface.parameters:
+        if each.name in on_ridge:  # Any value will do, for some value of the others.
+            low, high = each.values(np.array([np.zeros_like(each.start), np.ones_like(each.start)])).tolist()
+            intervals[each.name] = low, high
+    unpinned = [
+        each.name for each in surface.parameters if each.name in on_ridge or each.is_loose(*intervals[each.name])
+    ]
+    starts = [found.peaks[0].log_likelihood - peak.log_likelihood for peak in found.peaks]
+    doubts = [
+        *_doubts_of_search(found, starts),
+        *_doubts_of_values(unpinned, on_ridge),
+        *_doubts_of_model(surface, fitted, float(logs.sum()), held_out),
+    ]
+    for doubt in doubts:
+        warn(doubt, FitWarning)
+    return Fit(
+        fitted, surface.value(surface.best), intervals, float(logs.sum()), unpinned, held_out, doubts, starts, notes
+    )
 
 
-class _Space:
-    def __init__(self, problem: Problem, parameters: list[Parameter]) -> None:
-        self._problem, self._parameters = problem, parameters
-        self.start = np.concatenate([each.start for each in parameters])
-        self._ends = np.cumsum([len(each.start) for each in parameters]).tolist()
+def _surface(
+    problem: Problem, free: Sequence[str] | None, sample: Sample, on_tries: Callable[[int], object]
+) -> Surface:
+    if free is not None:
+        return Surface(problem, parameters_of(problem, free, sample), sample, on_tries)
+    # What this log never shows may still come up in the next, so it keeps the chance of half a row.
+    parameters = parameters_of(problem, informed_names(problem, sample), sample, least_chance=0.5 / (len(sample) + 1))
+    return Surface(problem, parameters, sample, on_tries)
 
-    def values(self, point: Floats) -> dict[str, Any]:
-        pairs = zip(self._parameters, self._ends, strict=True)
-        return {each.name: each.value(point[end - len(each.start) : end]) for each, end in pairs}
 
-    def problem(self, point: Floats) -> Problem:
-        return self._problem.replace(**self.values(point))
+def _without_herding(problem: Problem) -> Problem | None:
+    """The problem in which everyone shows their signal, if that is a special case of this one."""
+    members = getattr(problem.agent, "members", ())
+    if len(members) < 2 or SignalAgent() not in members or layout_of(problem).kind is not OneStage:
+        return None
+    simple = problem.replace(agent=SignalAgent())
+    return simple if layout_of(simple) == layout_of(problem) else None
 
-    def height(self, sample: Sample) -> Callable[[Floats], float]:
-        """The log-likelihood. Known times of the change tell of its rate too, so they count where that is free."""
-        waiting = np.where(sample.starts, 0, np.roll(sample.changed, 1)) == 0
-        timed = waiting & any(each.name == "change_rate" for each in self._parameters)
-        timed &= ~sample.starts | (self._problem.initial_belief == 0)
-        stays, changes = (int((timed & (sample.changed == state)).sum()) for state in (0, 1))
 
-        def height(point: Floats) -> float:
-            try:
-                problem = self.problem(point)
-            except ValueError:  # Such as two switch points that coincide.
-                return -1e15
-            if layout_of(problem) != sample.layout:
-                return -1e15
-            timing = stays * math.log(max(1 - problem.change_rate, 1e-300)) + changes * math.log(problem.change_rate)
-            return float(np.maximum(sample.row_logs(problem), IMPOSSIBLE_ROW).sum()) + timing
+def _preferred(herding: Search, simple: Search) -> tuple[Search, str]:
+    """Choose by the Bayesian information criterion, and say why."""
+    gain = herding.surface.highest - simple.surface.highest
+    extra = len(herding.surface.start) - len(simple.surface.start)
+    needed = 0.5 * extra * math.log(max(len(herding.surface.sample), 10))
+    figures = f"it raises the log-likelihood by {max(gain, 0):,.1f}, where {extra} more numbers call for {needed:.1f}"
+    if gain > needed:
+        return herding, f"herding helps to explain the log: {figures}"
+    return simple, f"herding does not help, so in the fitted model everyone acts on their own signal: {figures}"
 
-        return height
 
-    def intervals(self, draws: Floats, plausible: Floats) -> dict[str, tuple[Any, Any]]:
-        """The middle 95% of the draws, widened to every point that is nearly as likely as the best."""
-        extremes = plausible[np.append(plausible.argmin(axis=0), plausible.argmax(axis=0))]
-        drawn, edges = (
-            [self.values(point) for point in points]
-            for points in (
-                draws[:: 1 + len(draws) // 2000],
-                np.vstack([extremes, plausible[:: 1 + len(plausible) // 500]]),
-            )
+def _doubts_of_search(found: Search, shortfalls: list[float]) -> list[str]:
+    if found.is_sure:
+        return []
+    return [
+        f"the search may have missed the peak: only {found.agreeing} of {len(shortfalls)} independent starts reached "
+        f"the best log-likelihood, and the next fell {shortfalls[found.agreeing]:,.1f} short. The intervals were "
+        "widened to take in what other starts found. Raise the effort, or free fewer parameters"
+    ]
+
+
+def _doubts_of_values(unpinned: list[str], on_ridge: list[str]) -> list[str]:
+    doubts = []
+    if on_ridge:
+        doubts.append(
+            f"the log cannot pin down {', '.join(on_ridge)}: such an agent shows only where it switches action, just "
+            "as a ThresholdAgent does, and many values give the same switch points. Free fewer, or fit switch_points"
         )
-        found = {}
-        for name in drawn[0]:
-            ends = [
-                *np.quantile([each[name] for each in drawn], [0.025, 0.975], axis=0),
-                *(each[name] for each in edges),
-            ]
-            found[name] = np.min(ends, axis=0).tolist(), np.max(ends, axis=0).tolist()
-        return found
+    if loose := [name for name in unpinned if name not in on_ridge]:
+        doubts.append(f"the log cannot pin down {', '.join(loose)}: values far apart fit it about as well")
+    return doubts
 
 
-def _doubts(unpinned: list[str], ridge: list[str], held_out: dict[str, float] | None) -> list[str]:
-    notes = []
-    if ridge:
-        notes.append(
-            f"the log cannot pin down {', '.join(ridge)}: such an agent shows only where it switches action, just as "
-            "a ThresholdAgent does, and many values give the same switch points. Free fewer, or fit switch_points"
-        )
-    if loose := [name for name in unpinned if name not in ridge]:
-        notes.append(f"the log cannot pin down {', '.join(loose)}: values far apart fit it about as well")
+def _doubts_of_model(
+    surface: Surface, fitted: Problem, log_likelihood: float, held_out: dict[str, float] | None
+) -> list[str]:
+    doubts, sample = [], surface.sample
     if held_out is None:
-        notes.append("the log is too short to hold rows out, so the fit could not be checked")
-    elif (gain := held_out["model"] - held_out["independent"]) <= held_out["error"]:
-        notes.append(
-            f"the model {'may fit' if gain > 0 else 'fits'} no better than independent actions: "
-            f"on held-out rows it scores {held_out['model']:.4f} a row "
-            f"against {held_out['independent']:.4f}, ±{held_out['error']:.2g}"
+        doubts.append("the log is too short to hold rows out, so the fit could not be checked")
+    elif is_clearly_worse(held_out):
+        doubts.append(
+            "the model fits no better than independent actions, and indeed worse: on held-out rows it scores "
+            f"{held_out['model']:.4f} a row against {held_out['independent']:.4f}, ±{held_out['error']:.2g}. "
+            "Free more of its parameters, or start from first_model"
         )
-    return notes
+    elif explains_nothing(sample, log_likelihood, len(surface.start)):
+        doubts.append(
+            "the model fits no better than independent actions that never change, so this log shows no sign of a "
+            "change, and an alarm would be little better than a timer"
+        )
+    if all(each.name != "change_rate" for each in surface.parameters):
+        rates = np.unique(np.clip(fitted.change_rate * 2.0 ** np.arange(-7, 8), 1e-9, 1))
+        gains = [sample.joint_logs(fitted.replace(change_rate=rate)).sum() for rate in rates]
+        if max(gains) > sample.joint_logs(fitted).sum() + CLEAR_GAIN:
+            doubts.append(
+                f"change_rate was left at {fitted.change_rate:g}, but the log's is nearer "
+                f"{rates[np.argmax(gains)]:.2g}. A false-alarm rate from this model would not hold, so free it too"
+            )
+    return doubts

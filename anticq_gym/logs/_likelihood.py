@@ -1,109 +1,194 @@
-"""How likely a log is under a problem."""
+"""How likely a log is under a problem.
 
+Two beliefs are at work. The agents go by the public belief, which the actions alone decide, so each row has a
+likelihood before the change and one after it, whatever the log says of `changed`. We, who read the log, know more than
+they did: `weigh_row` follows the chance of the change given `changed` too. That is the forward algorithm of a hidden
+Markov model, and it gives the joint chance of the actions and of what is known of the change.
+"""
+
+import copy
 import math
-import warnings
 from typing import Any
 
 import numpy as np
 
 from anticq_gym._support._checks import Flags, Floats, Integers
-from anticq_gym._support._jit import kernel
-from anticq_gym.logs._events import changes_back, events_of, number_episodes
+from anticq_gym._support._jit import inline, kernel
+from anticq_gym.logs._events import changes_back, events_of, problem_for_logs
 from anticq_gym.logs._log import UNKNOWN, Log
-from anticq_gym.logs._read import read_log
+from anticq_gym.logs._read import read_and_warn
+from anticq_gym.logs._warnings import warn
 from anticq_gym.model._events import Lanes, make_scratch, predicted_belief
-from anticq_gym.model._filter import predict
 from anticq_gym.model._follow import TRACK, restart, take_record
 from anticq_gym.model._packing import PublicGaussian, layout_of, pack
 from anticq_gym.model._problem import Problem
 from anticq_gym.solvers._detector import IMPOSSIBLE
-from anticq_gym.tasks._table import as_problem
+
+ALMOST_ONE = 1 - 1e-12
+"""A problem may be sure of the change where a log says that it has not come. The log then has the last word."""
+_LEAST_CHANCE = 1e-200
+"""The chance of no change so far stays above this, so that a float can still hold it."""
+
+
+@inline
+def weigh_row(
+    unchanged: float, changed: float, change_rate: float, before: float, after: float, known: int
+) -> tuple[float, float, float]:
+    """One step of the forward algorithm. Return the chances of the two states after a row, and the chance of the row.
+
+    `before` and `after` are the likelihoods of its event, and `known` is its `changed`. An impossible event tells
+    nothing of the state.
+    """
+    change_rate = min(change_rate, ALMOST_ONE)
+    unchanged = max(unchanged, _LEAST_CHANCE) if known == 0 else unchanged
+    stays = 0.0 if known == 1 else unchanged * (1.0 - change_rate)
+    moves = 0.0 if known == 0 else changed + unchanged * change_rate
+    chance = stays * before + moves * after
+    if not chance > 0.0:
+        return stays / (stays + moves), moves / (stays + moves), 0.0
+    unchanged = stays * before / chance
+    return max(unchanged, _LEAST_CHANCE) if unchanged > 0.0 else 0.0, moves * after / chance, chance
 
 
 @kernel
-def _chances(
-    packed: Any, lanes: Lanes, scratch: Any, events: Any, starts: Flags, changed: Integers, out: Floats
+def _row_chances(
+    likelihoods: Floats, known: Integers, starts: Flags, change_rate: float, initial_belief: float, chances: Floats
 ) -> None:
-    """Fill in each row's chance. Agents go by the public belief, while `changed` tells us more than they knew."""
-    lane, ours = lanes[0], 0.0
+    unchanged = changed = 0.0
+    for row in range(len(known)):
+        if starts[row]:
+            changed = min(initial_belief, ALMOST_ONE)
+            unchanged = 1.0 - changed
+        unchanged, changed, chances[row] = weigh_row(
+            unchanged, changed, change_rate, likelihoods[0, row], likelihoods[1, row], known[row]
+        )
+
+
+@kernel
+def _event_likelihoods(packed: Any, lanes: Lanes, scratch: Any, events: Any, starts: Flags, out: Floats) -> None:
+    """Fill in the likelihood of each event before the change and after it, given the public belief."""
+    lane = lanes[0]
     for row in range(len(events)):
         if starts[row]:
             restart(packed.problems, lane)
-            ours = lane["belief"]
-        event, drifted = events[row], predicted_belief(packed, lane)
-        if take_record(packed, lane, scratch, event) == 0.0:
-            lane["belief"], lane["bin"] = drifted, event["bin"]
-        ours = predict(ours, packed.problems[0]["change_rate"]) if changed[row] < 0 else float(changed[row])
-        out[row] = (1.0 - ours) * lane["before"] + ours * lane["after"]
-        if changed[row] < 0 and out[row] > 0.0:
-            ours = ours * lane["after"] / out[row]
+        drifted = predicted_belief(packed, lane)
+        if take_record(packed, lane, scratch, events[row]) == 0.0:  # The agents learn nothing from the impossible.
+            lane["belief"], lane["bin"] = drifted, events[row]["bin"]
+        out[0, row], out[1, row] = lane["before"], lane["after"]
 
 
-class Sample:
-    """A log's events, episode after episode, ready to be weighed under many problems of one layout."""
+class Labels:
+    """A log's rows, episode after episode, and what is known of the change in each.
+
+    Attributes:
+        order: For each row here, its index in the log.
+        episodes: Each row's episode, numbered from 0.
+        starts: Whether a row is the first of its episode.
+        changed: 0, 1 or `UNKNOWN`. A change lasts, so it has come in every row after a 1, and in none before a 0.
+    """
+
+    def __init__(self, log: Log) -> None:
+        episodes = log._number_episodes({})
+        self.order = np.argsort(episodes, kind="stable")
+        self.episodes, self.rows = episodes[self.order], log._rows[self.order]
+        self.starts = np.diff(self.episodes, prepend=-1) > 0
+        changed = log._changed()[self.order]
+        # Each episode stands on a step above the last, so that a running extreme starts afresh in it.
+        step = 2 * self.episodes
+        since_a_one = np.maximum.accumulate(step + (changed == 1)) > step
+        until_a_zero = np.minimum.accumulate((step - (changed == 0))[::-1])[::-1] < step
+        if (back := since_a_one & (changed == 0)).any():
+            raise ValueError(changes_back(self.rows[back.argmax()]))
+        self.changed = np.where(since_a_one, 1, np.where(until_a_zero, 0, UNKNOWN))
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    @property
+    def episode_count(self) -> int:
+        return int(self.starts.sum())
+
+    @property
+    def steps(self) -> Integers:
+        """Each row's place in its episode, from 0."""
+        return np.arange(len(self)) - np.flatnonzero(self.starts)[np.cumsum(self.starts) - 1]
+
+
+class Sample(Labels):
+    """A log's events, ready to be weighed under many problems of one layout."""
 
     def __init__(self, log: Log, problem: Problem) -> None:
-        events, fault = events_of(log, problem)
-        if fault:
-            raise ValueError(fault)
-        episodes, self.layout = number_episodes(log, {}), layout_of(problem)
-        order = np.argsort(episodes, kind="stable")
-        self.events, self.episodes, self.rows = events[order], episodes[order], log._rows[order]
-        self.starts = np.diff(self.episodes, prepend=-1) > 0
-        self.changed = self._completed(log._roles.get("changed", np.full(len(log), UNKNOWN))[order])
-        self._sign, self._lanes = np.sign(problem.signal_shift or 1), np.zeros(1, TRACK)
-
-    def _completed(self, changed: Integers) -> Integers:
-        """A change lasts, so it has come in every row after a 1, and in none before a 0."""
-        shift = 2 * self.episodes
-        since = np.maximum.accumulate(shift + (changed == 1)) > shift
-        until = np.minimum.accumulate((shift - (changed == 0))[::-1])[::-1] < shift
-        if (back := since & (changed == 0)).any():
-            raise ValueError(changes_back(self.rows[back.argmax()]))
-        return np.where(since, 1, np.where(until, 0, UNKNOWN))
+        events, faults = events_of(log, problem)
+        if faults:
+            raise ValueError(faults[min(faults)].text)
+        super().__init__(log)
+        self.layout, self.events, self.actions = (
+            layout_of(problem),
+            events[self.order],
+            log._roles["action"][self.order],
+        )
+        self._lanes = np.zeros(1, TRACK)
 
     def part(self, rows: Flags) -> "Sample":
-        """`rows` must hold the start of each episode that it touches."""
-        part = Sample.__new__(Sample)
-        own = ("events", "episodes", "rows", "starts", "changed")
-        vars(part).update(vars(self), **{name: getattr(self, name)[rows] for name in own})
+        """Some of the rows. They must include all that come before them in their episodes."""
+        part = copy.copy(self)
+        for name in ("order", "episodes", "rows", "starts", "changed", "events", "actions"):
+            setattr(part, name, getattr(self, name)[rows])
         return part
 
+    def joint_logs(self, problem: Problem) -> Floats:
+        """For each row, the log of the chance of its event and its `changed`, given the rows above it.
+
+        Minus infinity marks an impossible row.
+        """
+        if self.layout.kind is PublicGaussian:
+            likelihoods, log_factors = self._gaussian_likelihoods(problem)
+            return self._forward(likelihoods, problem) + log_factors
+        packed, likelihoods = pack([problem]), np.empty((2, len(self)))
+        scratch = make_scratch(packed, self.layout.actions, 1)
+        _event_likelihoods(packed, self._lanes, scratch, self.events, self.starts, likelihoods)
+        return self._forward(likelihoods, problem)
+
+    def label_logs(self, problem: Problem) -> Floats:
+        """The same for `changed` alone."""
+        return self._forward(np.ones((2, len(self))), problem)
+
     def row_logs(self, problem: Problem) -> Floats:
-        """The log-likelihood of each row. Minus infinity marks an impossible one."""
-        packed, chances, events = pack([problem]), np.empty(len(self.events)), self.events
-        if (gaussian := isinstance(packed, PublicGaussian)) and np.sign(problem.signal_shift or 1) != self._sign:
-            events = events.copy()
-            events["reading"] *= -1
-        _chances(
-            packed,
-            self._lanes,
-            make_scratch(packed, layout_of(problem).actions, 1),
-            events,
-            self.starts,
-            self.changed,
-            chances,
-        )
-        with np.errstate(divide="ignore"):
-            logs = np.log(chances)
-        if gaussian:  # The chances were relative to the density after the change.
-            logs -= 0.5 * (events["reading"] - abs(problem.signal_shift or 0)) ** 2 + 0.5 * math.log(2 * math.pi)
-        return logs
+        """Over an episode, these sum to the log-likelihood of its events given all that is known of its change."""
+        return self.joint_logs(problem) - self.label_logs(problem)
 
     def impossible(self, logs: Floats) -> str:
+        """A message on the rows that are marked impossible, if any are."""
         rows = self.rows[np.isinf(logs)]
         more = f", like {len(rows) - 1:,} more," * (len(rows) > 1)
         return f"row {rows.min()}{more} " + IMPOSSIBLE.format(when="at that point") if len(rows) else ""
 
+    def _forward(self, likelihoods: Floats, problem: Problem) -> Floats:
+        chances = np.empty(len(self))
+        _row_chances(
+            likelihoods, self.changed, self.starts, problem.change_rate, float(problem.initial_belief), chances
+        )
+        with np.errstate(divide="ignore"):
+            return np.log(chances)
+
+    def _gaussian_likelihoods(self, problem: Problem) -> tuple[Floats, Floats]:
+        """Far from the mean a density underflows, so each row's pair comes as a factor's log and what is left."""
+        signals = (self.actions - problem.signal_mean) / problem.signal_scale
+        logs = -0.5 * np.array([signals, signals - problem.signal_shift]) ** 2
+        logs[0, self.changed == 1] = logs[1, self.changed == 0] = -np.inf
+        largest = logs.max(axis=0)
+        likelihoods = np.maximum(np.exp(logs - largest), math.sqrt(_LEAST_CHANCE))
+        return likelihoods, largest - math.log(problem.signal_scale * math.sqrt(2 * math.pi))
+
 
 def log_likelihood(problem: Problem | str, log: Any) -> float:
-    """Of the public events, summed over the rows; given `changed` where the log has it.
+    """The log of the chance of a log's public events, given whatever its column `changed` says.
 
     `log` is anything that `read_log` takes. If a row is impossible, a warning names it, and the result is -inf.
     """
-    problem = as_problem(problem)
-    sample = Sample(read_log(log), problem)
+    problem = problem_for_logs(problem)
+    sample = Sample(read_and_warn(log), problem)
     logs = sample.row_logs(problem)
     if fault := sample.impossible(logs):
-        warnings.warn(fault, RuntimeWarning, stacklevel=2)
+        warn(fault, RuntimeWarning)
     return float(logs.sum())

@@ -4,7 +4,7 @@ import csv
 import io
 import os
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +18,8 @@ from anticq_gym._support._text import inert
 FORMAT, FORMAT_COLUMN = 1, "anticq_format"
 ROLES = ("episode", "action", "second_action", "physical", "changed")
 UNKNOWN = -1
+"""The value of `changed` in a row for which it is not known."""
+_ROWS_AT_A_TIME = 2**16
 _NUMBER = re.compile(r"[+-]?\d+([.,]\d*)?([eE][+-]?\d+)?")
 
 
@@ -27,13 +29,23 @@ class Log:
     `log["action"]` is a column as an array, and `pandas.DataFrame(log.to_dict())` is the whole.
 
     Attributes:
-        notes: What had to be assumed to read it.
+        notes: What had to be assumed to read it, and which lines of its file are not rows.
     """
 
+    _words: Mapping[float, str] = {}
+    """The user's own words for the actions. A log that was pickled without them finds this default."""
+
     def __init__(
-        self, roles: dict[str, Any], others: dict[str, Any], rows: Integers, notes: Sequence[str] = ()
+        self,
+        roles: dict[str, Any],
+        others: dict[str, Any],
+        rows: Integers,
+        notes: Sequence[str] = (),
+        *,
+        words: Mapping[float, str] | None = None,
     ) -> None:
         self._roles, self._others, self._rows, self.notes = roles, others, rows, list(notes)
+        self._words = {} if words is None else words
 
     @property
     def columns(self) -> list[str]:
@@ -73,28 +85,43 @@ class Log:
         return f"<Log of {len(self):,} rows in {len(self.episodes):,} episodes: {', '.join(self.columns)}{notes}>"
 
     def _names(self) -> list[Any]:
+        """The name of each row's episode."""
         return self._roles["episode"].tolist() if "episode" in self._roles else [None] * len(self)
+
+    def _number_episodes(self, known: dict[Any, int]) -> Integers:
+        """Each row's episode as an index. New names are added to `known`."""
+        names = self._names()
+        for name in dict.fromkeys(names):
+            known.setdefault(name, len(known))
+        return np.fromiter(map(known.__getitem__, names), np.int64, len(names))
+
+    def _changed(self) -> Integers:
+        """The column `changed`, which is all unknown in a log that lacks it."""
+        return self._roles["changed"] if "changed" in self._roles else np.full(len(self), UNKNOWN)
 
     def _take(self, rows: Any) -> "Log":
         roles, others = ({name: values[rows] for name, values in each.items()} for each in (self._roles, self._others))
-        return Log(roles, others, self._rows[rows], self.notes)
+        return Log(roles, others, self._rows[rows], self.notes, words=self._words)
 
-    def _text(self) -> Iterator[str]:
+    def _text(self, header: bool = True) -> Iterator[str]:
+        """The log as CSV, in pieces."""
         columns = self.to_dict()
         if "changed" in self._roles:
-            columns["changed"] = np.array([0, 1, None])[columns["changed"]]
-        texts = [values for name, values in columns.items() if name == "episode" or name in self._others]
-        foreign = not all(str(cell).isascii() for values in (columns, *texts) for cell in set(map(str, values)))
-        yield "\ufeff" * foreign  # Without the mark, Excel guesses a code page.
-        yield _as_csv([[*map(inert, columns), FORMAT_COLUMN]])
-        for start in range(0, len(self), 2**16):
-            parts = [values[start : start + 2**16] for values in columns.values()]
+            columns["changed"] = np.array([0, 1, None])[columns["changed"]]  # UNKNOWN picks the last.
+        if header:
+            texts = [values for values in columns.values() if values.dtype.kind in "OU"]
+            if not all(str(cell).isascii() for values in (columns, *texts) for cell in set(values)):
+                yield "\ufeff"  # Without the mark, Excel guesses a code page.
+            yield _as_csv([[*map(inert, columns), FORMAT_COLUMN]])
+        for start in range(0, len(self), _ROWS_AT_A_TIME):
+            parts = [values[start : start + _ROWS_AT_A_TIME] for values in columns.values()]
             cells = [list(map(_cell, part)) if part.dtype.kind in "OU" else part.tolist() for part in parts]
             yield _as_csv(zip(*cells, [FORMAT] * len(cells[0]), strict=True))
 
 
 def _cell(value: Any) -> Any:
-    return value if isinstance(value, str) and _NUMBER.fullmatch(value) else inert(value)
+    """A negative number is no formula."""
+    return value if not isinstance(value, str) or _NUMBER.fullmatch(value) else inert(value)
 
 
 def _as_csv(rows: Iterable[Any]) -> str:
@@ -102,9 +129,9 @@ def _as_csv(rows: Iterable[Any]) -> str:
     return text.getvalue()
 
 
-def joined(parts: Sequence[Log], notes: Sequence[str]) -> Log:
-    roles, others = (
-        {name: np.concatenate([getattr(part, field)[name] for part in parts]) for name in getattr(parts[0], field)}
-        for field in ("_roles", "_others")
-    )
-    return Log(roles, others, np.concatenate([part._rows for part in parts]), notes)
+def joined(parts: Sequence[Log]) -> Log:
+    """One log from consecutive parts of it."""
+    first = parts[0]
+    roles = {name: np.concatenate([part._roles[name] for part in parts]) for name in first._roles}
+    others = {name: np.concatenate([part._others[name] for part in parts]) for name in first._others}
+    return Log(roles, others, np.concatenate([part._rows for part in parts]), first.notes, words=first._words)

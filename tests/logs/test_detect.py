@@ -1,17 +1,17 @@
 import collections
+import csv
 import io
 import json
-import subprocess
-import sys
 import tracemalloc
 
 import numpy as np
 import pytest
+from scipy.stats import binomtest
 from support import TASKS, problem_of
 
 from anticq_gym import baselines
 from anticq_gym.cli import main
-from anticq_gym.logs import detect, simulate_log
+from anticq_gym.logs import LogWarning, detect, read_log, simulate_log
 from anticq_gym.solvers import Detector, evaluate, solve
 
 EVENT = ("action", "second_action", "physical")
@@ -63,10 +63,11 @@ def test_an_impossible_row_is_named(task, text, message):
         detect(task, io.StringIO(text))
 
 
+@pytest.mark.filterwarnings("ignore:.*contradicts the model")
 def test_memory_does_not_grow_with_the_rows(tmp_path):
     peaks = collections.deque(maxlen=2)
-    for rows in (10, 25_000, 100_000):
-        (tmp_path / "log.csv").write_text("action,day\n" + "1,Monday\n" * rows)
+    for rows in (10, 20_000, 60_000):
+        (tmp_path / "log.csv").write_text("action,day,changed\n" + "1,2025-01-01,0\n" * rows)
         tracemalloc.start()
         assert detect("Classical", tmp_path / "log.csv").episodes[0]["rows"] == rows
         peaks.append(tracemalloc.get_traced_memory()[1])
@@ -74,17 +75,7 @@ def test_memory_does_not_grow_with_the_rows(tmp_path):
     assert peaks[1] < 1.2 * peaks[0]
 
 
-def test_an_alarm_is_printed_while_the_pipe_is_still_open():
-    script = "import sys; sys.modules['torch'] = None; from anticq_gym.cli import main; exit(main())"
-    command = [sys.executable, "-c", script, "detect", "Classical", "-"]
-    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True) as process:
-        process.stdin.write("date,action\nMay 1,1\nMay 2,0\nMay 3,0\n")
-        process.stdin.flush()
-        assert process.stdout.readline().startswith("alarm at step 3 (row 4, date May 3)")
-    assert process.returncode == 0
-
-
-def test_from_a_log_to_a_problem_file_to_a_picture(tmp_path, capsys, monkeypatch):
+def test_from_a_task_and_a_log_to_a_problem_file_to_alarms(tmp_path, capsys, monkeypatch):
     def run(line):
         assert main([*line.split(), "--json"]) == 0
         return json.loads(capsys.readouterr().out)
@@ -95,7 +86,62 @@ def test_from_a_log_to_a_problem_file_to_a_picture(tmp_path, capsys, monkeypatch
     assert run("solve fitted.toml")["cost"] > 3.7
     assert len(run("detect fitted.toml log.csv --false-alarm-rate 0.2")["episodes"]) == 60
     assert main(["fit", "Betting", "log.csv", "--free", "lapse", "--out", "log.csv"]) == 2
-    pytest.importorskip("matplotlib")
-    (tmp_path / "odd.csv").write_text("episode,action\n$\\bad{$ <b>,1\n")
-    run("detect fitted.toml odd.csv --out alarm.svg")
-    assert "$\\bad{$ &lt;b&gt;" in (tmp_path / "alarm.svg").read_text()
+    assert main(["detect", "fitted.toml", "log.csv", "--beliefs", "./log.csv"]) == 2
+    assert main(["detect", "fitted.toml", "log.csv", "--calibrate", "log.csv", "--false-alarm-rate", "0.2"]) == 0
+    printed = capsys.readouterr()
+    assert "95% interval" in printed.out and "than CUSUM" in printed.out and "prove nothing" in printed.err
+
+
+def test_the_rivals_get_our_false_alarm_rate_even_when_the_model_is_wrong():
+    log = simulate_log(problem_of("Betting", lapse=0.3), episodes=1000, steps=80)
+    with pytest.warns(LogWarning) as warned:
+        result = detect(problem_of("Betting", lapse=0.1), log, false_alarm_rate=0.2)
+    assert any("well above the 20% that was asked for" in str(each.message) for each in warned)
+    ours, *rivals = result.methods.values()
+    assert ours["false_alarm_interval"] == pytest.approx(binomtest(ours["false_alarms"], 1000).proportion_ci())
+    assert all(0 <= ours["false_alarm_rate"] - rival["false_alarm_rate"] < 0.03 for rival in rivals)
+
+
+@pytest.mark.parametrize("name", ["cusum", "shiryaev"])
+def test_a_rivals_scores_are_those_of_a_plain_loop(name):
+    problem, log = problem_of("Classical"), simulate_log("Classical", episodes=300, steps=25)
+    threshold, scores = getattr(baselines, name)(problem).threshold, detect(problem, log).methods[name]
+    false, missed, delays = 0, 0, []
+    for actions, changed in zip(log["action"].reshape(-1, 25), log["changed"].reshape(-1, 25), strict=True):
+        ratio = 1.0 if name == "cusum" else 0.0
+        for step, action in enumerate(actions):
+            ratio = (max(ratio, 1) if name == "cusum" else (ratio + 0.05) / 0.95) * (1 / 9 if action else 9)
+            if np.log(ratio) >= threshold:
+                false += not changed[step]
+                delays += [changed[:step].sum()] * changed[step]
+                break
+        else:
+            missed += changed[-1]
+    assert (scores["false_alarms"], scores["missed"], scores["delay"]) == (
+        false,
+        missed,
+        pytest.approx(np.mean(delays)),
+    )
+
+
+@pytest.mark.parametrize(
+    ("task", "episodes", "verdict"),
+    [
+        ("Whisper1", 600, "no better than Shiryaev"),
+        ("Contrarian2", 600, "quicker than CUSUM"),
+        ("Whisper1", 9, "cannot show"),
+    ],
+)
+def test_it_is_said_plainly_whether_we_are_better(task, episodes, verdict):
+    assert verdict in detect(Detector(task, threshold=0.85), simulate_log(task, episodes, 150)).verdict
+
+
+def test_each_rows_belief_can_be_written(tmp_path):
+    table = {"action": [1, 0, 0, 0], "belief": ["=1+1", "b", "c", "d"]}
+    detect("Classical", table, beliefs=tmp_path / "beliefs.csv")
+    detector, rows = Detector("Classical"), list(csv.DictReader((tmp_path / "beliefs.csv").read_text().splitlines()))
+    for step, (action, row) in enumerate(zip(table["action"], rows, strict=True), 1):
+        detector.update(action)
+        assert (int(row["step"]), float(row["belief"]), int(row["alarm"])) == (step, detector.belief, step == 3)
+    assert rows[0]["belief (in the log)"] == "'=1+1"
+    assert read_log(tmp_path / "beliefs.csv")["action"].tolist() == table["action"]

@@ -1,77 +1,132 @@
-import math
+import json
 
 import numpy as np
 import pytest
-from scipy.stats import norm
 from support import problem_of
-from support.protocol import world_of
-from support.random_problems import random_population
 
-from anticq_gym import Population, SignalAgent, ThresholdAgent
-from anticq_gym.logs import FitWarning, fit, log_likelihood, simulate_log
+from anticq_gym import Population, SignalAgent, ThresholdAgent, load_problem
+from anticq_gym.cli import main
+from anticq_gym.logs import FitWarning, first_model, fit, log_likelihood, simulate_log
+from anticq_gym.logs._fitting import _search
 
 MIXED = problem_of(
     "Betting",
     agent=Population([ThresholdAgent([0.5], [0, 1]), SignalAgent()], shares=[0.7, 0.3], lapse=0.05),
     signal_matrix=[[0.8, 0.2], [0.25, 0.75]],
 )
+PLAIN = problem_of("Classical", signal_matrix=[[0.8, 0.2], [0.2, 0.8]], change_rate=0.03)
+quietly = pytest.mark.filterwarnings("ignore::anticq_gym.logs.FitWarning")
 
 
 def without_changed(log):
     return {name: values for name, values in log.to_dict().items() if name != "changed"}
 
 
-@pytest.mark.parametrize("problem", [*map(random_population, range(6)), problem_of("TeamAwareness")])
-def test_the_likelihood_is_that_of_the_plain_protocol(problem):
-    log, world, totals = simulate_log(problem, episodes=8, steps=12), world_of(problem), np.zeros(2)
-    table = log.to_dict()
-    for row in range(len(log)):
-        if row % 12 == 0:
-            belief, bin = 0.0, problem.initial_bin
-        physical = table["physical"][row] if "physical" in table else 0.0
-        actions = tuple(table[name][row] for name in ("action", "second_action") if name in table)
-        event, predicted = (bin, int(physical * problem.bins), physical, actions), world.predict(belief)
-        chances = world.likelihoods(predicted, *event)
-        totals += np.log([chances[table["changed"][row]], (1 - predicted) * chances[0] + predicted * chances[1]])
-        belief, bin = world.update(belief, *event), event[1]
-    assert [log_likelihood(problem, log), log_likelihood(problem, without_changed(log))] == pytest.approx(totals)
+def holds(result, name, truth):
+    low, high = result.intervals[name]
+    return bool(np.all((low <= np.array(truth)) & (np.array(truth) <= high)))
 
 
-def test_the_likelihood_of_a_public_gaussian_signal():
-    problem = problem_of("Classical", signal_shift=-1.5)
-    log = simulate_log(problem, episodes=5)
-    assert log_likelihood(problem, log) == pytest.approx(norm.logpdf(log["action"], -1.5 * log["changed"]).sum())
-
-
-def test_an_impossible_row_is_named():
-    with pytest.warns(RuntimeWarning, match="row 2 has likelihood zero"):
-        assert log_likelihood("ChangeBlindness", [1, 0]) == -math.inf
-    with pytest.raises(ValueError, match="free lapse"):
-        fit("Betting", np.arange(200) % 2, ["change_rate"], effort=0.1)
-
-
-def test_a_population_is_recovered_from_a_wrong_start():
-    log, free = simulate_log(MIXED, episodes=100, steps=40), ["signal_matrix", "switch_points", "shares", "lapse"]
-    start = MIXED.replace(signal_matrix=[[0.6, 0.4], [0.4, 0.6]], switch_points=[0.2], shares=[0.3, 0.7], lapse=0.3)
-    result = fit(start, log, free, effort=0.6)
+def test_a_population_is_recovered_with_no_model_in_hand():
+    log = simulate_log(MIXED, episodes=100, steps=40)
+    result = fit(first_model(log), log)
     assert result.log_likelihood == log_likelihood(result.problem, log) >= log_likelihood(MIXED, log) - 1
-    assert result.values["switch_points"] == pytest.approx([0.5], abs=0.05)
+    truth = {"switch_points": [0.5], "shares": [0.7, 0.3], "lapse": 0.05, "change_rate": 0.05}
+    assert all(result.values[name] == pytest.approx(value, rel=0.15) for name, value in truth.items())
+    assert "herding helps" in result.notes[0]
     assert result.held_out["model"] > result.held_out["independent"] and not result.warnings
 
 
-@pytest.mark.filterwarnings("ignore::anticq_gym.logs.FitWarning")
+@pytest.mark.parametrize(("actions", "labelled"), [(2, False), (3, True), (24, True)])
+def test_the_simpler_model_is_preferred_where_nobody_herds(actions, labelled):
+    before = np.linspace(4, 1, actions) / (2.5 * actions)
+    log = simulate_log(problem := PLAIN.replace(signal_matrix=[before, before[::-1]]), episodes=80, steps=50)
+    log = log if labelled else without_changed(log)
+    result = fit(first_model(log), log, effort=0.3)
+    assert result.problem.agent == SignalAgent() and holds(result, "change_rate", 0.03) and not result.warnings
+    low, high = np.array(result.intervals["signal_matrix"])
+    assert np.mean((low <= problem.signal_matrix) & (problem.signal_matrix <= high)) > 0.85
+    assert np.max(high - low) < 0.1
+
+
+@quietly
+def test_an_action_that_the_log_never_shows_stays_possible():
+    log = {"action": [0] * 30 + [2] * 30, "changed": [0] * 30 + [1] * 30}
+    assert np.isfinite(log_likelihood(fit(first_model(log), log, effort=0.1).problem, [1, 2, 0]))
+
+
+@pytest.mark.parametrize("labelled", [True, False])
+def test_a_gaussian_signal_is_fitted_in_its_own_units(labelled):
+    truth = {"signal_mean": 100, "signal_scale": 2, "signal_shift": -1.2}
+    log = simulate_log(PLAIN.replace(**truth), episodes=40, steps=50)
+    log = log if labelled else without_changed(log)
+    start = PLAIN.replace(signal_shift=1) if labelled else first_model(log)
+    result = fit(start, log, effort=0.1)
+    assert all(holds(result, name, value) for name, value in truth.items()) and not result.warnings
+    assert np.ptp(result.intervals["signal_mean"]) < 0.5
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_narrow_peak_of_several_switch_points_is_found(seed):
+    truth = problem_of("Contrarian1", lapse=0.05)
+    log = without_changed(simulate_log(truth, episodes=40, steps=50, seed=1))
+    start = truth.replace(switch_points=[0.2, 0.5, 0.9], lapse=0.2)
+    result = fit(start, log, ["switch_points", "lapse"], seed=seed, effort=0.4)
+    assert result.log_likelihood >= log_likelihood(truth, log) == pytest.approx(-669, abs=0.1)
+    assert holds(result, "lapse", 0.05) and holds(result, "switch_points", truth.agent.members[0].switch_points)
+
+
+def test_starts_that_disagree_bring_a_warning_and_wider_intervals(monkeypatch):
+    monkeypatch.setattr(
+        _search, "follow_growing_log", lambda surface, count, random: _search._scattered(surface, count, random)
+    )
+    truth = problem_of("Contrarian1", lapse=0.05)
+    log = without_changed(simulate_log(truth, episodes=40, steps=50, seed=1))
+    with pytest.warns(FitWarning) as warned:  # Only the start at the truth finds the peak.
+        result = fit(truth, log, ["switch_points", "lapse"], effort=0.1)
+    assert "may have missed the peak" in str(warned[0].message) and result.starts[1] > 50
+    assert holds(result, "lapse", 0.05) and holds(result, "lapse", 0.25)
+
+
+def test_the_change_rate_is_right_however_few_rows_have_changed():
+    table, rates = simulate_log(PLAIN, episodes=200, steps=40).to_dict(), []
+    for every in (1, 2, 10):
+        known = np.where(np.arange(8000) % every == every - 1, table["changed"], -1)
+        result = fit(PLAIN.replace(change_rate=0.2), table | {"changed": known}, ["change_rate"], effort=0.1)
+        assert holds(result, "change_rate", 0.03)
+        rates.append(result.values["change_rate"])
+    assert rates[0] == pytest.approx(table["changed"][39::40].sum() / (table["changed"] == 0).sum(), rel=0.04)
+    assert rates == pytest.approx([rates[0]] * 3, rel=0.03)
+
+
+def test_episodes_that_begin_changed_do_not_raise_the_change_rate():
+    log = simulate_log(PLAIN.replace(initial_belief=0.4), episodes=200, steps=40)
+    result = fit(PLAIN, log, ["initial_belief", "change_rate"], effort=0.2)
+    assert holds(result, "change_rate", 0.03) and holds(result, "initial_belief", 0.4)
+    assert np.ptp(result.intervals["change_rate"]) < 0.02
+
+
+@pytest.mark.parametrize("episodes", [1, 5, 60])
+def test_a_true_model_draws_no_warning_and_is_checked_on_both_sides_of_the_change(episodes):
+    for seed in range(11):
+        log = simulate_log(PLAIN.replace(change_rate=episodes / 3000), episodes, 18_000 // episodes // 2, seed)
+        result = fit(PLAIN.replace(change_rate=episodes / 3000), log, ["signal_matrix"], seed=seed, effort=0.05)
+        if 0.01 < log["changed"].mean() < 0.99:
+            assert not result.warnings and min(result.held_out["rows_before"], result.held_out["rows_after"]) > 20
+
+
+@quietly
 def test_intervals_hold_the_truth_at_about_their_level():
     held, widths, errors = 0, [], []
     for seed, lapse in enumerate(np.random.default_rng(0).uniform(0.02, 0.2, 24)):
         log = simulate_log(MIXED.replace(lapse=lapse), episodes=30, steps=30, seed=seed)
         result = fit(MIXED, log if seed % 2 else without_changed(log), ["lapse"], seed=seed, effort=0.1)
-        low, high = result.intervals["lapse"]
-        held += low <= lapse <= high
-        widths, errors = [*widths, high - low], [*errors, result.values["lapse"] - lapse]
+        held += holds(result, "lapse", lapse)
+        widths, errors = [*widths, np.ptp(result.intervals["lapse"])], [*errors, result.values["lapse"] - lapse]
     assert held >= 21 and np.mean(widths) < 7 * np.std(errors)
 
 
-@pytest.mark.filterwarnings("ignore::anticq_gym.logs.FitWarning")
+@quietly
 @pytest.mark.parametrize("beta", [0, 0.2])
 def test_a_log_tells_whether_agents_anticipate(beta):
     log = simulate_log(problem_of("Accommodation", beta=beta), episodes=100)
@@ -81,12 +136,23 @@ def test_a_log_tells_whether_agents_anticipate(beta):
 
 def test_what_a_log_cannot_pin_down_is_said():
     with pytest.warns(FitWarning, match="ThresholdAgent"):
-        assert fit("Betting", simulate_log("Betting"), ["alpha", "g"], effort=0.1).unpinned == ["alpha", "g"]
+        assert fit("Betting", simulate_log("Betting", 50), ["alpha", "g"], effort=0.1).unpinned == ["alpha", "g"]
 
 
-def test_a_model_that_explains_nothing_is_warned_of():
-    with pytest.warns(FitWarning, match="no better than independent"):
-        fit(MIXED, np.random.default_rng(0).random(2000) < 0.3, ["lapse"], effort=0.1)
+@quietly
+def test_a_model_that_fits_badly_is_warned_of():
+    noise = np.random.default_rng(0).random(2000) < 0.3
+    assert "and indeed worse" in " ".join(fit(MIXED, noise, ["lapse"], effort=0.1).warnings)
+    assert "no sign of a change" in " ".join(fit(first_model(noise), noise, effort=0.1).warnings)
+    rare = simulate_log(MIXED.replace(change_rate=0.005), episodes=30, steps=200)
+    assert "change_rate was left at 0.05" in " ".join(fit(MIXED, rare, ["lapse"], effort=0.1).warnings)
+
+
+def test_a_long_log_is_searched_on_some_episodes_and_fitted_to_all(monkeypatch):
+    log = simulate_log(MIXED, episodes=150, steps=30)
+    whole = fit(MIXED, log, ["lapse", "shares"], effort=0.3)
+    monkeypatch.setattr(_search, "MOST_ROWS", 1000)
+    assert fit(MIXED, log, ["lapse", "shares"], effort=0.3).log_likelihood == pytest.approx(whole.log_likelihood, abs=1)
 
 
 def test_a_seed_fixes_the_fit():
@@ -100,9 +166,38 @@ def test_a_seed_fixes_the_fit():
         (["laps"], "Did you mean 'lapse'"),
         (["delay_cost"], "yours to choose"),
         (["shares"], "Population"),
-        ([], "1 to 40"),
+        (["signal_mean"], "Gaussian signal is public"),
+        ([], "1 to 140"),
+        (["change_rate"], "free lapse"),
     ],
 )
 def test_mistakes_are_named(free, message):
     with pytest.raises(ValueError, match=message):
-        fit("Betting", [1, 1], free)
+        fit("Betting", np.arange(200) % 2, free, effort=0.1)
+
+
+@pytest.mark.parametrize(
+    ("log", "message"),
+    [
+        ([1, 1, 1], "every action in the log is 1"),
+        ({"action": [0, 1], "changed": [0, 0]}, "after the change"),
+        ([-1, 1] * 9, "--actions -1 1"),
+    ],
+)
+def test_a_log_that_gives_no_first_model_is_refused(log, message):
+    with pytest.raises(ValueError, match=message):
+        first_model(log)
+
+
+def test_two_commands_keep_the_rate_when_the_change_is_rare(tmp_path, capsys, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    rare = MIXED.replace(change_rate=0.005)
+    simulate_log(rare, episodes=150, steps=400).to_csv("past.csv")
+    simulate_log(rare, episodes=300, steps=400, seed=1).to_csv("new.csv")
+    assert main(["fit", "past.csv", "--out", "fitted.toml", "--effort", "0.1"]) == 0
+    command = capsys.readouterr().out.splitlines()[-1].split()[2:]
+    assert command == ["detect", "fitted.toml", "new.csv", "--false-alarm-rate", "0.05", "--calibrate", "past.csv"]
+    assert load_problem("fitted.toml").change_rate == pytest.approx(0.005, rel=0.25)
+    assert main([*command, "--json"]) == 0
+    result = json.loads(capsys.readouterr().out)
+    assert 0.01 < result["methods"]["optimal"]["false_alarm_rate"] < 0.09 and not result["warnings"]

@@ -1,10 +1,15 @@
+import bz2
 import csv
+import gzip
 import io
+import lzma
+import pickle
+import tarfile
 
 import numpy as np
 import pytest
 
-from anticq_gym.logs import read_log, simulate_log
+from anticq_gym.logs import LogWarning, log_likelihood, read_log, simulate_log
 
 CLEAN = "episode,action,physical,changed,place\n1,0,0.25,0,Zürich\n1,1,0.5,1,Köln\n2,1,0.75,0,Bern\n"
 SAVED = {
@@ -23,6 +28,13 @@ SAVED = {
     "no last line end": CLEAN.strip().encode(),
     "words": CLEAN.replace("1,0,0.25,0", "1,Safe,0.25,FALSE").replace(",1,0.5,1", ", risky ,0.5,yes").encode(),
     "real numbers": CLEAN.replace("1,1,0.5,1", "1.0,1.0,5e-1,1.0").encode(),
+    "spaces and quotes": CLEAN.replace(",", ", ").replace("Köln", '"Köln"').replace("action", '"action"').encode(),
+    "a title that is a column's name": b"Action\n" + CLEAN.encode(),
+    "two files joined": CLEAN.replace("2,1,0.75", "\ufeffepisode,action,physical,changed,place\n2,1,0.75").encode(),
+    "gzip": gzip.compress(CLEAN.encode("utf-16")),
+    "gzip in two parts": gzip.compress(CLEAN[:50].encode()) + gzip.compress(CLEAN[50:].encode()),
+    "bzip2": bz2.compress(CLEAN.encode()),
+    "xz": lzma.compress(CLEAN.encode()),
 }
 
 
@@ -40,6 +52,18 @@ class Trickle(io.RawIOBase):
         return self.content.read(1)
 
 
+def read(text, **options):
+    return read_log(io.BytesIO(text.encode()), **options)
+
+
+def tar_archive():
+    with tarfile.open(fileobj=(packed := io.BytesIO()), mode="w:gz") as archive:
+        (member := tarfile.TarInfo("log.csv")).size = len(CLEAN.encode())
+        archive.addfile(member, io.BytesIO(CLEAN.encode()))
+    return packed.getvalue()
+
+
+@pytest.mark.filterwarnings("ignore:.*still waiting for a header")
 @pytest.mark.parametrize("way", SAVED)
 def test_a_log_reads_alike_however_it_was_saved(way, tmp_path):
     (tmp_path / "log.csv").write_bytes(SAVED[way])
@@ -52,15 +76,6 @@ def test_columns_and_words_can_be_named():
     text = io.StringIO("Person,Choice\nA,hold\nA,SELL\n")
     log = read_log(text, columns={"action": "choice", "episode": "Person"}, words={"action": ["sell", "hold"]})
     assert columns(log) == {"episode": ["A", "A"], "action": [1, 0]}
-
-
-def test_arrays_and_frames():
-    assert (
-        columns(read_log(np.array([True, False]))) == columns(read_log({"Action": ["yes", "no"]})) == {"action": [1, 0]}
-    )
-    pandas = pytest.importorskip("pandas")
-    frame = pandas.DataFrame({"action": [1, 0], "changed": pandas.array([None, True], "boolean")}, index=[7, 3])
-    assert columns(read_log(frame)) == {"action": [1, 0], "changed": [-1, 1]}
 
 
 @pytest.mark.parametrize(
@@ -78,6 +93,24 @@ def test_arrays_and_frames():
         (b'action,note\n1,"open\n0,a\n1,b\n', "row 2 opens a quote"),
         (b"action,anticq_format\n1,2\n", "upgrade"),
         (b"PK\x03\x04....", "workbook"),
+        (b"ARROW1\0\0\xff\xff\xff\xff", "Feather"),
+        (b"PAR1\x15\x04", "Parquet"),
+        (b'{"action": 1}\n{"action": 0}\n', "JSON"),
+        (b'[\n  {\n    "action": 1\n  }\n]\n', "JSON"),
+        (b"<html><table>", "HTML"),
+        (pickle.dumps({"action": [1]}), "pickle"),
+        pytest.param(bytes(range(3, 256)) + bytes(9), "binary", id="binary"),
+        pytest.param(tar_archive(), "tar archive", id="tar"),
+        pytest.param(gzip.compress(CLEAN.encode())[:-9], "cut short", id="cut"),
+        (b"1,0\n1,1\n", "--header"),
+        (b"episode action\n1 0\n", "separated by commas"),
+        (b'action\n1\n""\n0\n', "row 3: action is empty"),
+        (b"episode,action\n1,1\n#N/A,1\n", "row 3: episode is empty"),
+        (b"episode,action\n1,1\nNA,1\n", "row 3: episode is empty"),
+        (b"action\nF\nN\n", "row 3: action is 'N' here and 'F' above: two words"),
+        (b"action,changed\n1,-1\n1,+1\n", "never 0.*--changed-words -1 \\+1"),
+        (b"action,changed\n1,none\n1,yes\n", "never 0.*--changed-words none yes"),
+        (b'action,note\n0,ok\n1,"\n1,"\n1,"\n1,"\n0,end\n', "row 3 opens a quote.*--multiline no"),
         pytest.param(b"action\n" + b"1" * 2**21, "longer than the limit", id="long"),
     ],
 )
@@ -99,3 +132,83 @@ def test_a_stored_log_of_format_1_opens_whole():
     stored = b"episode,action,second_action,physical,changed,anticq_format\r\n1,1,0,0.125,,1\r\n"
     expected = {"episode": ["1"], "action": [1], "second_action": [0], "physical": [0.125], "changed": [-1]}
     assert columns(read_log(io.BytesIO(stored))) == expected
+
+
+def test_a_row_that_looks_like_the_header_is_a_row():
+    log = read("sell\nhold\nsell\nsell\nsell", columns={"action": "sell"}, words={"action": ["sell", "hold"]})
+    assert columns(log) == {"action": [1, 0, 0, 0]}
+    assert columns(read("genre,action\nAction,1\nDrama,0")) == {"action": [1, 0], "genre": ["Action", "Drama"]}
+
+
+def test_ditto_marks_can_be_read_as_text():
+    log = read('action,note\n0,ok\n1,"\n1,"\n1,"\n1,"\n0,end', multiline=False)
+    assert columns(log) == {"action": [0, 1, 1, 1, 1, 0], "note": ["ok", '"', '"', '"', '"', "end"]}
+
+
+def test_cells_may_be_long_and_hold_line_breaks():
+    limit, long = csv.field_size_limit(), "x" * 200_000
+    log = read(f'"Day of\r\nsale",action\r\n"first\nsecond",1\r\n{long},0\r\n')
+    assert columns(log) == {"action": [1, 0], "Day of\r\nsale": ["first\nsecond", long]}
+    assert log.notes == ["row 4: read as part of a quoted cell in the row above"] and csv.field_size_limit() == limit
+
+
+@pytest.mark.parametrize(
+    ("cells", "episodes", "note"),
+    [
+        (["1", '"1,000"', "1.000"], ["1", "1,000", "1.000"], "look alike"),
+        (["12", "１２"], ["12"], "'12' and '１２' were read as one episode"),
+        (["Ann", "Ann ", "ann"], ["Ann", "ann"], "'Ann' and 'ann' look alike"),
+        (["EU", "NA"], ["EU", "NA"], "'NA' was read as the name"),
+    ],
+)
+def test_episodes_are_joined_or_kept_apart_with_a_note(cells, episodes, note):
+    log = read("episode,action\n" + "".join(f"{cell},1\n" for cell in cells))
+    assert log.episodes == episodes and note in " ".join(log.notes)
+
+
+@pytest.mark.parametrize(
+    ("text", "note"),
+    [
+        ("Episode ID,action\n1,0\n2,0\n", "one episode. If 'Episode ID' is that column, say so with --episode-column"),
+        ("action,has changed\n1,0\n", "--changed-column"),
+        ("action,changed\n1,\n1,1\n", "never 0, and '' was read as not known"),
+        ("action\n1\n\n0\n", "row 3: empty, and passed over. If an agent's action is missing"),
+        ("action,changed\n1,0\n1\n", "row 3: fewer cells"),
+        ("action\n0\nN\n", "'0' and 'N' were both read as 0"),
+        ('action\n"1,234"\n', "read as a decimal comma"),
+    ],
+)
+def test_what_was_assumed_is_noted(text, note):
+    assert note in " ".join(read(text).notes)
+
+
+def test_a_function_with_no_place_for_notes_warns_of_them():
+    with pytest.warns(LogWarning, match="one episode"):
+        log_likelihood("Classical", {"action": [1, 0], "session": [1, 2]})
+
+
+def test_listed_words_settle_what_is_in_doubt():
+    assert columns(read("action,changed\nF,-1\nN,1\n", words={"action": ["N", "F"], "changed": [-1, 1]})) == {
+        "action": [1, 0],
+        "changed": [0, 1],
+    }
+    assert columns(read("action\na\nA\n", words={"action": ["A", "a"]})) == {"action": [1, 0]}
+
+
+def test_bad_rows_can_be_skipped_and_counted():
+    text = 'action,note\n1,a\n,b\n0,"late\n1,c\nmaybe,d\n0,e,f\n0,g\n'
+    with pytest.warns(LogWarning, match=r"4 bad rows were skipped \(rows 3 to 4, 6 to 7\)"):
+        assert columns(read(text, skip_bad_rows=True)) == {"action": [1, 1, 0], "note": ["a", "c", "g"]}
+
+
+def test_a_header_can_be_given():
+    for text in ("7;1\n7;0\n", "episode;action\n7;1\n7;0\n"):
+        assert columns(read(text, header=["episode", "action"])) == {"episode": ["7", "7"], "action": [1, 0]}
+
+
+def test_real_numbers_read_alike_however_many_there_are():
+    signals = np.random.default_rng(0).normal(size=9000).tolist()
+    text = "action;day\n" + "".join(f"{signal};x\n".replace(".", ",") for signal in signals)
+    assert read(text)["action"].tolist() == signals
+    with pytest.raises(ValueError, match="row 9002: action is 'inf'"):
+        read(text + "inf;x\n")

@@ -1,1 +1,6 @@
-"""The parameters of a fit, its search, and its check on held-out rows."""
+"""The machinery of `fit`.
+
+`_parameters` lays the free numbers over a unit cube, and `_surface` is the log-likelihood on that cube, which `_batch`
+computes quickly for the commonest kind of problem. `_search` looks for its peak from independent starts, with the help
+of `_newton` and `_walkers`. `_intervals` says how far the estimate may be off, and `_held_out` checks the model itself.
+"""

@@ -1,59 +1,94 @@
-"""Check a fit on rows that it has not seen, against actions that are simply independent."""
+"""Check a fitted model against actions that are simply independent, on rows that were left out of a second fit.
+
+Where agents show their signals and the change is known, independent actions *are* the model. So a tie proves nothing
+against it, and only a model that is clearly worse is in doubt.
+"""
 
 import math
 
 import numpy as np
+from scipy.special import chdtri
 
 from anticq_gym._support._checks import Flags, Floats, Integers
+from anticq_gym.logs._fitting._surface import IMPOSSIBLE_ROW
 from anticq_gym.logs._likelihood import Sample
 from anticq_gym.model._packing import PublicGaussian
 from anticq_gym.model._problem import Problem
 from anticq_gym.solvers._scoring._sampling._confidence import half_width
 
 FEWEST_ROWS = 40
-IMPOSSIBLE_ROW = -50.0
-"""What a row of likelihood zero counts for, so that a search can tell few of them from many."""
+FEWEST_EPISODES = 20
+"""With so many, whole episodes are held out. With fewer, single rows are, and still move the beliefs."""
+ONE_IN = 4
+CLEARLY = 1.7
+"""A loss is clear at this many times half its 95% interval, which luck brings about once in a thousand checks."""
+LEAST_LOSS = 0.002
+"""A smaller loss of log-likelihood in each row is not worth a warning, however clear."""
 
 
-def split_rows(sample: Sample, seed: int) -> Flags | None:
-    """The rows to fit on: three episodes in four, or with few episodes the first three quarters of each."""
-    lengths = np.bincount(sample.episodes)
-    if len(lengths) >= 20:
-        kept = np.random.default_rng(seed).permutation(len(lengths))[sample.episodes] % 4 > 0
-    else:
-        kept = (
-            np.arange(len(sample.rows)) - np.flatnonzero(sample.starts)[sample.episodes]
-            < 0.75 * lengths[sample.episodes]
-        )
-    return kept if len(kept) >= FEWEST_ROWS and (~kept).sum() > 1 else None
+def held_out_rows(sample: Sample, random: np.random.Generator) -> Flags | None:
+    """A quarter of the rows, from before the change and from after it alike. None for a log that is too short."""
+    if len(sample) < FEWEST_ROWS:
+        return None
+    units = _units(sample)
+    # Units are dealt out kind by kind. A unit's kind is which values of `changed` it has, as the bits of a number.
+    kinds = np.zeros(units.max() + 1, np.int64)
+    np.bitwise_or.at(kinds, units, 2 ** (sample.changed + 1))
+    held = np.zeros(len(kinds), bool)
+    for kind in np.unique(kinds):
+        held[random.permutation(np.flatnonzero(kinds == kind))[1::ONE_IN]] = True
+    return held[units]
 
 
-def compare_held_out(sample: Sample, kept: Flags, problem: Problem) -> dict[str, float]:
-    model, plain = np.maximum(sample.row_logs(problem), IMPOSSIBLE_ROW)[~kept], _independent(sample, kept)[~kept]
-    whole = not kept[sample.starts].all()
-    groups = sample.episodes[~kept] if whole else np.arange(len(model)) * 10 // len(model)
-    error = half_width(model - plain, groups, 0.0)
-    return {"rows": len(model), "model": float(model.mean()), "independent": float(plain.mean()), "error": error}
+def compare_held_out(sample: Sample, held: Flags, problem: Problem) -> dict[str, float]:
+    """`Fit.held_out`, for a problem that was fitted to the other rows."""
+    model = sample.row_logs(problem)[held]
+    model = np.where(model == -np.inf, IMPOSSIBLE_ROW, model)
+    independent = _independent_logs(sample, sample.changed + 1, ~held)[held]
+    return {
+        "rows": len(model),
+        "rows_before": int((sample.changed[held] == 0).sum()),
+        "rows_after": int((sample.changed[held] == 1).sum()),
+        "model": float(model.mean()),
+        "independent": float(independent.mean()),
+        "error": half_width(model - independent, _units(sample)[held]),
+    }
 
 
-def _independent(sample: Sample, kept: Flags) -> Floats:
-    """Each row's log-likelihood if its actions depend on nothing but `changed`, where known, and the bin."""
-    events, layout, state = sample.events, sample.layout, sample.changed + 1
+def is_clearly_worse(held_out: dict[str, float]) -> bool:
+    return held_out["independent"] - held_out["model"] > max(CLEARLY * held_out["error"], LEAST_LOSS)
+
+
+def explains_nothing(sample: Sample, log_likelihood: float, numbers: int) -> bool:
+    """Whether the fit beats actions that never change by no more than its free `numbers` would by luck."""
+    unchanging = _independent_logs(sample, np.zeros(len(sample), np.int64), np.ones(len(sample), bool)).sum()
+    return bool(2 * (log_likelihood - unchanging) < chdtri(numbers, 0.05))
+
+
+def _units(sample: Sample) -> Integers:
+    """What is held out as one, and is independent of the others."""
+    return sample.episodes if sample.episode_count >= FEWEST_EPISODES else np.arange(len(sample))
+
+
+def _independent_logs(sample: Sample, states: Integers, learned_from: Flags) -> Floats:
+    """Each row's log-likelihood if its actions depend only on the bin and on its entry of `states`, from 0 to 2."""
+    events, layout = sample.events, sample.layout
     if layout.kind is PublicGaussian:
-        means = np.bincount(state[kept], events["reading"][kept], 3) / np.maximum(
-            np.bincount(state[kept], minlength=3), 1
+        signals = sample.actions - sample.actions[learned_from].mean()
+        counts = np.bincount(states[learned_from], minlength=3)
+        residuals = (
+            signals - (np.bincount(states[learned_from], signals[learned_from], 3) / np.maximum(counts, 1))[states]
         )
-        variance = max(float(((events["reading"] - means[state])[kept] ** 2).mean()), 1e-12)
-        return -0.5 * ((events["reading"] - means[state]) ** 2 / variance + math.log(2 * math.pi * variance))
+        variance = max(float((residuals[learned_from] ** 2).mean()), 1e-300)
+        return -0.5 * (residuals**2 / variance + math.log(2 * math.pi * variance))
 
     def counted(given: Integers, outcomes: Integers, count: int) -> Floats:
-        table = np.full((given.max() + 1, count), 0.5)
-        np.add.at(table, (given[kept], outcomes[kept]), 1)
+        table = np.full((given.max() + 1, count), 0.5)  # Half a count each, so that nothing is impossible.
+        np.add.at(table, (given[learned_from], outcomes[learned_from]), 1)
         return np.log(table / table.sum(axis=1, keepdims=True))[given, outcomes]
 
     bins, seconds = events["bin"].astype(np.int64), max(layout.second_actions, 1)
     actions = events["first_action"].astype(np.int64) * seconds + events["second_action"]
     last_bins = np.where(sample.starts, layout.bins, np.roll(bins, 1))
-    return counted(state + 3 * bins, actions, layout.actions * seconds) + counted(
-        state + 3 * last_bins, bins, layout.bins
-    )
+    of_actions = counted(states + 3 * bins, actions, layout.actions * seconds)
+    return of_actions + counted(states + 3 * last_bins, bins, layout.bins)

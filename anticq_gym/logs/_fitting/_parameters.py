@@ -5,128 +5,239 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.special import expit, logit
 
 from anticq_gym._support import _checks
 from anticq_gym._support._checks import Floats
+from anticq_gym.logs._likelihood import Sample
 from anticq_gym.model._agents import Population
+from anticq_gym.model._packing import PublicGaussian
 from anticq_gym.model._problem import Problem
 
-MAX_NUMBERS = 40
+MAX_NUMBERS = 140
+"""Enough for the largest signal matrix, and a few more."""
+FEWEST_STARTS = 5
+"""The initial belief shows only at the start of an episode, so by default it is free only with so many episodes."""
+SWITCH_RANGE = 10.0
+"""Switch points are sought up to these log-odds, on either side of an even belief."""
+LARGEST_SHIFT = 30.0
+"""As `Problem` allows."""
+LOOSE_WIDTH = 0.5
+"""An interval that covers this share of its parameter's range says next to nothing."""
+AT_LIMIT = 0.01
+"""An interval that comes within this share of the range of a limit of the search may go on beyond it."""
 _OF_PROBLEMS = ("change_rate", "initial_belief", "signal_matrix", "signal_shift", "bin_matrices", "lapse")
+_OF_PUBLIC_SIGNALS = ("signal_mean", "signal_scale")
 
 
 class Parameter(NamedTuple):
     name: str
     start: Floats
-    """Its place in the cube."""
-    value: Callable[[Floats], Any]
+    """The place of the problem's own value in the cube, with one coordinate for each free number."""
+    values: Callable[[Floats], Floats]
+    """From places to values, both along the first axis."""
     is_loose: Callable[[Any, Any], bool]
-    """Whether an interval says next to nothing, or runs into a limit of the search."""
+    """Whether an interval from a low to a high value says next to nothing, or runs into a limit of the search."""
+
+    @property
+    def of_agent(self) -> bool:
+        """Whether it moves the points at which agents switch action, so that the likelihood may have many peaks."""
+        return self.name not in (*_OF_PROBLEMS, *_OF_PUBLIC_SIGNALS, "shares")
 
 
-def current(problem: Problem, name: str) -> Any:
-    owners = [problem, problem.agent, *getattr(problem.agent, "members", ())]
-    return next((getattr(owner, name) for owner in owners if hasattr(owner, name)), 0.0)
-
-
-def _scaled(name: str, given: Any, forward: Any, back: Any, limits: tuple[bool, bool], order: Any = None) -> Parameter:
-    """`forward` maps the cube to values, and `back` is its inverse. `limits` says which ends are only the search's."""
-
-    def value(place: Floats) -> Any:
-        return np.reshape(forward(place if order is None else order(place)), np.shape(given)).tolist()
-
-    def is_loose(low: Any, high: Any) -> bool:
-        low, high = np.sort([back(np.ravel(low)), back(np.ravel(high))], axis=0)
-        return bool(((high - low > 0.5) | (limits[0] & (low < 0.01)) | (limits[1] & (high > 0.99))).any())
-
-    return Parameter(name, np.clip(back(np.ravel(given)), 0, 1), value, is_loose)
-
-
-def _symmetric(name: str, given: Any, most: float) -> Parameter:
-    return _scaled(name, given, lambda u: most * (2 * u - 1), lambda x: (x / most + 1) / 2, (True, True))
-
-
-def _logarithmic(name: str, given: float, low: float, high: float) -> Parameter:
-    span = math.log(high / low)
-    return _scaled(name, given, lambda u: low * np.exp(span * u), lambda x: np.log(x / low) / span, (True, True))
-
-
-def _rows(name: str, given: Any, order: Any = None) -> Parameter:
-    """Rows of probabilities. Each entry takes a share of what those before it have left."""
-    rows = np.array(given, float).reshape(-1, np.shape(given)[-1])
-
-    def value(place: Floats) -> Any:
-        shares = np.column_stack([place.reshape(len(rows), -1), np.ones(len(rows))])
-        shares[:, 1:] *= np.cumprod(1 - shares[:, :-1], axis=1)
-        return (shares if order is None else order(shares)).reshape(np.shape(given)).tolist()
-
-    start = (rows / np.maximum(1 - rows.cumsum(axis=1) + rows, 1e-12))[:, :-1].ravel()
-    return Parameter(name, np.clip(start, 0, 1), value, lambda low, high: bool((np.subtract(high, low) > 0.5).any()))
-
-
-def _signal_matrix(problem: Problem) -> Parameter:
-    def evidence(matrix: Any) -> Any:
-        return np.argsort(np.arctan2(matrix[1], matrix[0]), kind="stable")
-
-    ranks, shown = np.argsort(evidence(problem.signal_matrix)), any(each.reads == "signal" for each in problem._members)
-    # Private signals can trade their numbers with no effect, so they keep the order of evidence that they came in.
-    return _rows("signal_matrix", problem.signal_matrix, None if shown else lambda rows: rows[:, evidence(rows)[ranks]])
-
-
-def _parameter(problem: Problem, name: str) -> Parameter:
-    given = current(problem, name)
-    if name == "change_rate":
-        return _logarithmic(name, given, min(1e-5, given / 10), 1.0)
-    if name == "signal_matrix":
-        return _signal_matrix(problem)
-    if name == "signal_shift":
-        if problem._reveals_signal:
-            return _symmetric(name, given, max(8, 2 * abs(given)))
-        return _logarithmic(name, given or 1.0, math.copysign(0.02, given), math.copysign(max(8, abs(given)), given))
-    if name in ("shares", "bin_matrices"):
-        return _rows(name, given)
-    if name in ("lapse", "initial_belief"):
-        return _scaled(name, given, np.square, np.sqrt, (False, False))
-    if name == "switch_points":
-        return _scaled(
-            name,
-            given,
-            lambda u: 1 / (1 + np.exp(10 - 20 * u)),
-            lambda x: 0.5 + np.log(x / (1 + 1e-15 - x)) / 20,
-            (True, True),
-            np.sort,
-        )
-    if name == "reward_matrix":
-        return _symmetric(name, given, 2 * max(float(np.abs(given).max()), 1e-6))
-    unit = given or 0.2  # From 0 to 100 times as much.
-    return _scaled(name, given, lambda u: unit * u / (1 - 0.99 * u), lambda x: x / (unit + 0.99 * x), (False, True))
-
-
-def parameters_of(problem: Problem, free: Sequence[str]) -> list[Parameter]:
-    own = [name for name in problem.agent._parameters() if name not in ("members", "actions")]
-    known = list(dict.fromkeys([*(name for name in _OF_PROBLEMS if current(problem, name) is not None), *own]))
-    names = list(dict.fromkeys([free] if isinstance(free, str) else free))
+def parameters_of(problem: Problem, free: Sequence[str], sample: Sample, least_chance: float = 0.0) -> list[Parameter]:
+    """Check the names in `free`. The lapse, or else the chance of each signal, is kept above `least_chance`."""
+    known, names = _known_names(problem, sample), list(dict.fromkeys([free] if isinstance(free, str) else free))
     for name in names:
         if name in ("delay_cost", "false_alarm_cost"):
             raise ValueError(f"{name} cannot be fitted: it is yours to choose, and has no effect on what agents do")
         if name == "shares" and not isinstance(problem.agent, Population):
             raise ValueError("shares can be fitted only where the agent is a Population; see docs/logs.md for a file")
+        if name in _OF_PUBLIC_SIGNALS and name not in known:
+            raise ValueError(f"{name} can be fitted only where a Gaussian signal is public, as with a SignalAgent")
         _checks.choice("parameter to free", name, known)
-        problem.replace(**{name: current(problem, name)})
-    parameters = [_parameter(problem, name) for name in names]
-    if not 1 <= (count := sum(len(each.start) for each in parameters)) <= MAX_NUMBERS:
+        problem.replace(**{name: _current(problem, name)})  # This refuses a name that two members share.
+    parameters = [_parameter(problem, name, sample, least_chance) for name in names]
+    if not 1 <= (count := _count(parameters)) <= MAX_NUMBERS:
         raise ValueError(
             f"free must stand for 1 to {MAX_NUMBERS} numbers, and stands for {count}. Choose from: {', '.join(known)}"
         )
     return parameters
 
 
+def informed_names(problem: Problem, sample: Sample) -> list[str]:
+    """The names of all the parameters that a log can inform together."""
+    chosen: list[Parameter] = []
+    for name in _known_names(problem, sample):
+        parameter = _parameter(problem, name, sample, 0.0)
+        owners = [agent for agent in _members(problem) if name in agent._parameters()]
+        left_out = (
+            (name == "initial_belief" and sample.episode_count < FEWEST_STARTS)
+            or (name == "lapse" and problem._reveals_signal)  # The signal matrix can stand in for it.
+            or (parameter.of_agent and (len(owners) > 1 or redundant(problem, [*chosen, parameter])))
+            or not len(parameter.start)
+            or _count([*chosen, parameter]) > MAX_NUMBERS
+        )
+        if not left_out:
+            chosen.append(parameter)
+    return [parameter.name for parameter in chosen]
+
+
 def redundant(problem: Problem, parameters: Sequence[Parameter]) -> list[str]:
     """A one-stage agent shows only its switch points, so it cannot have more numbers fitted than it has of those."""
     names = []
-    for agent in getattr(problem.agent, "members", [problem.agent]):
+    for agent in _members(problem):
         own = [each for each in parameters if each.name in agent._parameters()]
         table = agent._members(problem._moves, problem._signal_count)[0].table
-        if not table.knots and sum(len(each.start) for each in own) > max(len(table.switch_points[0]), 1):
+        if not table.knots and _count(own) > max(len(table.switch_points[0]), 1):
             names += [each.name for each in own]
     return names
+
+
+def _count(parameters: Sequence[Parameter]) -> int:
+    return sum(len(each.start) for each in parameters)
+
+
+def _members(problem: Problem) -> Sequence[Any]:
+    return getattr(problem.agent, "members", [problem.agent])
+
+
+def _current(problem: Problem, name: str) -> Any:
+    """The problem's own value. An agent that is no population has a lapse of 0."""
+    owners = [problem, problem.agent, *_members(problem)]
+    return next((getattr(owner, name) for owner in owners if hasattr(owner, name)), 0.0)
+
+
+def _known_names(problem: Problem, sample: Sample) -> list[str]:
+    names = [name for name in _OF_PROBLEMS if _current(problem, name) is not None]
+    names += _OF_PUBLIC_SIGNALS if sample.layout.kind is PublicGaussian else ()
+    names += [name for name in problem.agent._parameters() if name not in ("members", "actions")]
+    return list(dict.fromkeys(names))
+
+
+def _parameter(problem: Problem, name: str, sample: Sample, least_chance: float) -> Parameter:
+    given = _current(problem, name)
+    if name == "change_rate":
+        return _logarithmic(name, given, max(min(1e-5, given / 10), 1e-9), 1.0)
+    if name == "signal_matrix":
+        return _signal_matrix(problem, least_chance)
+    if name == "signal_shift":
+        largest = min(max(8, 2 * abs(given)), LARGEST_SHIFT)
+        if problem._reveals_signal:
+            return _linear(name, given, -largest, largest)
+        # The sign of a private signal has no effect on what agents do.
+        return _logarithmic(name, given or 1.0, math.copysign(0.02, given), math.copysign(largest, given))
+    if name in _OF_PUBLIC_SIGNALS:
+        low, high = float(sample.actions.min()), float(sample.actions.max())
+        span = high - low or 1.0
+        if name == "signal_mean":
+            return _linear(name, given, low - span, high + span)
+        return _logarithmic(name, given, 1e-5 * span, 2 * (span + abs(low - problem.signal_mean)))
+    if name in ("shares", "bin_matrices"):
+        return _rows(name, given, least_chance if name == "bin_matrices" else 0.0)
+    if name in ("lapse", "initial_belief"):
+        return _chance(name, given, least_chance if name == "lapse" else 0.0)
+    if name == "switch_points":
+        return _scaled(
+            name,
+            given,
+            lambda place: expit(SWITCH_RANGE * (2 * np.sort(place) - 1)),
+            lambda value: (logit(value) / SWITCH_RANGE + 1) / 2,
+        )
+    if name == "reward_matrix":
+        largest = 2 * max(float(np.abs(given).max()), 1e-6)
+        return _linear(name, given, -largest, largest)
+    # Any other number of an agent runs from 0 to 100 times its given value, which lies near the middle.
+    unit = given or 0.2
+    return _scaled(
+        name,
+        given,
+        lambda place: unit * place / (1 - 0.99 * place),
+        lambda value: value / (unit + 0.99 * value),
+        goes_lower=False,
+    )
+
+
+def _scaled(
+    name: str, given: Any, value_at: Any, place_of: Any, goes_lower: bool = True, goes_higher: bool = True
+) -> Parameter:
+    """`value_at` maps the cube to values, and `place_of` is its inverse.
+
+    `goes_lower` and `goes_higher` say whether the parameter could go beyond that end of the search.
+    """
+
+    def values(places: Floats) -> Floats:
+        return value_at(places).reshape(len(places), *np.shape(given))
+
+    def is_loose(low: Any, high: Any) -> bool:
+        low, high = np.sort([place_of(np.ravel(low)), place_of(np.ravel(high))], axis=0)
+        at_limit = (goes_lower & (low < AT_LIMIT)) | (goes_higher & (high > 1 - AT_LIMIT))
+        return bool(((high - low > LOOSE_WIDTH) | at_limit).any())
+
+    return Parameter(name, np.clip(place_of(np.ravel(given)), 0, 1), values, is_loose)
+
+
+def _linear(name: str, given: Any, low: float, high: float) -> Parameter:
+    return _scaled(name, given, lambda place: low + (high - low) * place, lambda value: (value - low) / (high - low))
+
+
+def _logarithmic(name: str, given: float, low: float, high: float) -> Parameter:
+    span = math.log(high / low)
+    return _scaled(
+        name, given, lambda place: high * np.exp(span * (place - 1)), lambda value: 1 + np.log(value / high) / span
+    )
+
+
+def _chance_at(place: Floats) -> Floats:
+    """On this scale a count tells as much about a chance near 0 or 1 as about one near a half."""
+    return np.sin(0.5 * np.pi * place) ** 2
+
+
+def _place_of_chance(chance: Floats) -> Floats:
+    return np.arcsin(np.sqrt(np.clip(chance, 0, 1))) / (0.5 * np.pi)
+
+
+def _chance(name: str, given: float, least: float) -> Parameter:
+    return _scaled(
+        name,
+        given,
+        lambda place: least + (1 - least) * _chance_at(place),
+        lambda value: _place_of_chance((value - least) / (1 - least)),
+        goes_lower=False,
+        goes_higher=False,
+    )
+
+
+def _rows(name: str, given: Any, least: float, arrange: Callable[[Floats], Floats] = np.asarray) -> Parameter:
+    """Rows of chances that sum to 1. Each entry takes a share of what those before it have left."""
+    rows = np.array(given, float).reshape(-1, np.shape(given)[-1])
+    least = min(least, 0.1 / rows.shape[1])
+
+    def values(places: Floats) -> Floats:
+        chances = np.ones((len(places), *rows.shape))
+        chances[..., :-1] = _chance_at(places.reshape(len(places), len(rows), -1))
+        chances[..., 1:] *= np.cumprod(1 - chances[..., :-1], axis=-1)
+        return arrange(least + (1 - least * rows.shape[1]) * chances).reshape(len(places), *np.shape(given))
+
+    def is_loose(low: Any, high: Any) -> bool:
+        return bool((np.subtract(high, low) > LOOSE_WIDTH).any())
+
+    left = np.maximum(1 - rows.cumsum(axis=1) + rows, 1e-12)
+    return Parameter(name, _place_of_chance(rows / left)[:, :-1].ravel(), values, is_loose)
+
+
+def _signal_matrix(problem: Problem, least: float) -> Parameter:
+    if any(member.reads == "signal" for member in problem._members):
+        return _rows("signal_matrix", problem.signal_matrix, least)
+
+    def by_evidence(matrices: Floats) -> Any:
+        return np.argsort(np.arctan2(matrices[:, 1:], matrices[:, :1]), kind="stable")
+
+    # Private signals can trade their numbers with no effect, so they keep the order of evidence that they came in.
+    ranks = np.argsort(by_evidence(np.array([problem.signal_matrix])).ravel())
+    return _rows(
+        "signal_matrix",
+        problem.signal_matrix,
+        least,
+        lambda matrices: np.take_along_axis(matrices, by_evidence(matrices)[..., ranks], axis=-1),
+    )

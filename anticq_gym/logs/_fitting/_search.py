@@ -1,94 +1,155 @@
-"""Search the unit cube for the highest likelihood, and then wander around it. The likelihood jumps, so no gradients."""
+"""Look for the peak of the likelihood from independent starts, until enough of them agree or the budget is spent.
 
-from collections.abc import Callable
+A smooth likelihood is climbed by Newton's method. One that jumps has two kinds of start, which fail in different
+ways: differential evolution, which is good among many small jumps, and walkers that follow a growing log, which find a
+narrow peak. The budget is counted in tries and not in seconds, so that a seed fixes the result.
+"""
+
+import math
+from typing import NamedTuple
 
 import numpy as np
 
 from anticq_gym._support._checks import Floats
+from anticq_gym.logs._fitting._newton import Peak, climb, newton_steps
+from anticq_gym.logs._fitting._surface import Surface
+from anticq_gym.logs._fitting._walkers import follow_growing_log
 
-PLAUSIBLE = 2.7
-"""A point this far under the highest log-likelihood is still in a 95% profile interval.
+PLAUSIBLE = 1.92
+"""A point this far under the highest log-likelihood is at the edge of a 95% profile interval."""
+PLAUSIBLE_AMONG_JUMPS = 2.7
+"""Jumps make chance peaks higher. This value gave intervals of about the right level on simulated logs."""
+SETTLED = 0.02
+"""Evolution ends when its population's log-likelihoods have this standard deviation."""
+MOST_NUMBERS_FROM_ANYWHERE = 8
+"""With more numbers than this a random point of the cube is hopeless, so starts lean towards the given problem."""
+MOST_ROWS = 30_000
+FEWEST_EPISODES = 40
+"""On a longer log than `MOST_ROWS` the starts use some of its episodes, if that leaves so many."""
+SLOW_NAMES = frozenset({"alpha", "u_A", "g", "interest", "wealth", "beta", "bin_matrices"})
+"""For each value of these the agent is compiled anew, which makes a try about three times as dear."""
 
-It would be 1.92 for a smooth likelihood. Jumps make chance peaks higher, and this value was calibrated on them.
-"""
+
+class Budget(NamedTuple):
+    """How much a search may do. The numbers trade time against the chance of missing the peak."""
+
+    fewest_starts: int
+    most_starts: int
+    agreeing: int
+    """So many starts must reach the highest peak."""
+    population: int
+    generations: int
+    growing_walkers: int
+    """0 where tries are too dear for that kind of start."""
+    walkers: int
+    moves: int
+    """For the intervals."""
+
+    @classmethod
+    def of(cls, surface: Surface, effort: float) -> "Budget":
+        size = len(surface.start)
+        if surface.batched:
+            # More signals and switch points make a try dearer, and more numbers make a start longer.
+            steps = surface.given._signal_count * sum(
+                len(each.table.switch_points[0]) for each in surface.given._members
+            )
+            population = int(min(max(9 * size, 32), 96) * max(effort, 1) ** 0.5)
+            generations = min(35 * size, 250) * min(effort, effort**0.5)
+            most = 15 if steps * size <= 60 else 6
+            growing = max(int(128 * effort * min(1 + surface.switching.sum(), 4)), 32)
+            return cls(6, most, 3, population, int(generations) + 5, growing, 64, int(150 * effort) + 20)
+        slow = any(each.name in SLOW_NAMES for each in surface.parameters)
+        tries = effort * (150 + 400 * min(size, 4)) / (3 if slow else 1)
+        population = int(min(max(6 * size, 12), max(tries / 20, 6)))
+        return cls(3, 4, 2, population, int(tries / population), 0, 12, int(1.5 * tries / 12) + 10)
 
 
-class Search:
-    """Keeps every point that it tries."""
+class Search(NamedTuple):
+    """What the starts found. The best point itself is `surface.best`."""
 
-    def __init__(self, height: Callable[[Floats], float], start: Floats, seed: int, tick: Callable[[], object]) -> None:
-        self._height, self._start, self._random, self._tick = height, start, np.random.default_rng(seed), tick
-        self._points: list[Floats] = []
-        self._heights: list[float] = []
+    surface: Surface
+    budget: Budget
+    peaks: list[Peak]
+    """One for each start, the highest first."""
 
     @property
-    def best(self) -> Floats:
-        """On a plateau, the point nearest the middle of those tried, which is the least likely to fall off it."""
-        top = self.within(1e-9)
-        return top[np.abs(top - (top.min(axis=0) + top.max(axis=0)) / 2).sum(axis=1).argmin()]
+    def plausible_drop(self) -> float:
+        return PLAUSIBLE_AMONG_JUMPS if self.surface.jumps else PLAUSIBLE
 
-    def within(self, drop: float) -> Floats:
-        heights = np.array(self._heights)
-        return np.array(self._points)[heights >= heights.max() - drop]
+    @property
+    def agreeing(self) -> int:
+        return sum(peak.log_likelihood >= self.peaks[0].log_likelihood - self.plausible_drop for peak in self.peaks)
 
-    def climb(self, tries: int) -> None:
-        """Differential evolution: first each point on its own way, and then all after the best."""
-        from scipy.optimize import differential_evolution
+    @property
+    def is_sure(self) -> bool:
+        return self.agreeing >= self.budget.agreeing
 
-        size = len(self._start)
-        count = min(max(7 * size, 20), max(tries // 20, 5))
-        population = np.vstack([self._start, self._random.random((count - 1, size))])
-        for strategy, share in (("randtobest1bin", 0.6), ("best1bin", 0.25)):
-            population = differential_evolution(
-                lambda point: -self._try(point),
-                [(0, 1)] * size,
-                strategy=strategy,
-                maxiter=int(share * tries / count),
-                init=population,
-                tol=0,
-                atol=1e-3,
-                recombination=0.9,
-                polish=False,
-                seed=self._random,
-            ).population
-        point, height = self.best, max(self._heights)
-        for _ in range(int(0.15 * tries)):
-            trial = self._nudged(point)
-            if (found := self._try(trial)) >= height:
-                point, height = trial, found
 
-    def wander(self, tries: int, jumps: bool) -> Floats:
-        """Return draws in proportion to the likelihood, by Metropolis with differences of earlier draws as steps.
+def search(surface: Surface, effort: float, random: np.random.Generator) -> Search:
+    found, explored = Search(surface, Budget.of(surface, effort), []), _some_episodes(surface, random)
+    for number in range(found.budget.most_starts):
+        found.peaks.append(_start(explored, number, found.budget, random))
+        found.peaks.sort(key=lambda peak: -peak.log_likelihood)
+        if number + 1 >= found.budget.fewest_starts and found.is_sure:
+            break
+    surface(surface.start[None])  # The given problem may be the best of all.
+    if explored is not surface:
+        polish(surface, explored.within(found.plausible_drop + len(surface.start)), found.budget, random)
+    return found
 
-        Among many jumps, walkers stick to one narrow peak. So the likelihood is flattened, up to its square root.
-        """
-        size, best = len(self._start), self.best
-        heat = min(1 + (size - 1) / 4, 2) if jumps else 1
-        for axis in range(size):  # A flat direction shows at once.
-            for place in np.linspace(0, 1, 21):
-                self._try(np.where(np.arange(size) == axis, place, best))
-        starts = self.within(PLAUSIBLE + size / 2)
-        walkers = [starts[index] for index in self._random.integers(len(starts), size=4)]
-        heights, draws = [self._try(each) for each in walkers], list(walkers)
-        for turn in range(tries):
-            walker = turn % 4
-            point = walkers[walker]
-            one, two = self._random.integers(len(draws) // 5, len(draws), 2)
-            stride = (draws[one] - draws[two]) * self._random.choice([0.25, 1.0]) * 1.7 / size**0.5
-            trial = self._nudged(point) if self._random.random() < 0.4 or not stride.any() else point + stride
-            inside = ((trial >= 0) & (trial <= 1)).all()
-            if inside and (found := self._try(trial)) > heights[walker] - self._random.exponential(heat):
-                walkers[walker], heights[walker] = trial, found
-            draws.append(walkers[walker])
-        return np.array(draws[len(draws) // 5 :])
 
-    def _nudged(self, point: Floats) -> Floats:
-        """One number moves, on any scale, and bounces off the walls."""
-        step = self._random.normal() * 10 ** self._random.uniform(-3.5, -0.5)
-        return 1 - np.abs(1 - np.abs(point + step * (np.arange(len(point)) == self._random.integers(len(point)))) % 2)
+def polish(surface: Surface, points: Floats, budget: Budget, random: np.random.Generator) -> Peak:
+    """Find the peak among points that are already near it."""
+    population = points[random.integers(len(points), size=budget.population)]
+    if surface.jumps:
+        return _evolve(surface, population, budget.generations // 2, random)
+    return climb(surface, population[surface(population).argmax()], random)
 
-    def _try(self, point: Floats) -> float:
-        self._points.append(point.copy())
-        self._heights.append(self._height(point))
-        self._tick()
-        return self._heights[-1]
+
+def _some_episodes(surface: Surface, random: np.random.Generator) -> Surface:
+    sample = surface.sample
+    count = math.ceil(sample.episode_count * MOST_ROWS / len(sample))
+    if len(sample) <= MOST_ROWS or (count := max(count, FEWEST_EPISODES)) >= sample.episode_count:
+        return surface
+    return surface.on(sample.part(random.permutation(sample.episode_count)[sample.episodes] < count))
+
+
+def _start(surface: Surface, number: int, budget: Budget, random: np.random.Generator) -> Peak:
+    """Only the first start is told the given problem's values."""
+    if not surface.jumps:
+        return climb(surface, _scattered(surface, 1, random)[0] if number else surface.start, random)
+    # Walkers are for several switch points above all, and then take two starts in three. Otherwise they take one.
+    walks = number % 3 > 0 if surface.switching.sum() > 1 else number % 3 == 1
+    if walks and budget.growing_walkers:
+        return polish(surface, follow_growing_log(surface, budget.growing_walkers, random), budget, random)
+    population = _scattered(surface, budget.population, random)
+    population[0] = population[0] if number else surface.start
+    return _evolve(surface, population, budget.generations, random)
+
+
+def _scattered(surface: Surface, count: int, random: np.random.Generator) -> Floats:
+    points = random.random((count, len(surface.start)))
+    if len(surface.start) > MOST_NUMBERS_FROM_ANYWHERE or not surface.jumps:
+        leaning = surface.start + random.uniform(0.05, 0.5, (count, 1)) * (points - surface.start)
+        points = np.where(surface.switching, points, leaning)
+    return surface.in_order(points)
+
+
+def _evolve(surface: Surface, population: Floats, generations: int, random: np.random.Generator) -> Peak:
+    from scipy.optimize import differential_evolution
+
+    result = differential_evolution(
+        lambda points: -surface(points.T),
+        [(0, 1)] * len(surface.start),
+        strategy="randtobest1bin",
+        init=population,
+        maxiter=generations,
+        tol=0,
+        atol=SETTLED,
+        recombination=0.9,
+        polish=False,
+        vectorized=True,
+        updating="deferred",
+        seed=random,
+    )
+    return newton_steps(surface, Peak(-float(result.fun), result.x), most=5)

@@ -1,0 +1,157 @@
+"""Set the alarm's threshold on past episodes, so that its false-alarm rate holds however wrong the model is.
+
+An episode has a false alarm just when its highest belief before the change is above the threshold. If a new episode is
+like the n past ones, its highest belief is as likely to take any rank among the n + 1 as any other. So it is above the
+k-th smallest of the past ones with a chance of at most 1 - k / (n + 1). This is split conformal prediction.
+"""
+
+import math
+import os
+from typing import Any
+
+import numpy as np
+from scipy.special import betaincinv
+
+from anticq_gym._support import _checks
+from anticq_gym._support._checks import Floats
+from anticq_gym.baselines._likelihoods import Evidence
+from anticq_gym.baselines._recursions import recursion_of
+from anticq_gym.logs._events import problem_for_logs
+from anticq_gym.logs._log import Log
+from anticq_gym.logs._read import errors_of, read_and_warn
+from anticq_gym.logs._warnings import warn
+from anticq_gym.logs._watching._rivals import RIVALS, counted_evidence
+from anticq_gym.logs._watching._tracker import NEVER, Part, Tracker
+from anticq_gym.model._problem import Problem
+from anticq_gym.solvers import Detector
+
+FORMAT = 1
+"""Of what a pickle holds beyond a plain detector's state."""
+
+
+class CalibratedDetector(Detector):
+    """A `Detector` with a threshold from past episodes.
+
+    Attributes:
+        calibration: The `false_alarm_rate` that was asked for; on how many `episodes`, and the `threshold`. The rate
+            holds on average over past logs, and for this very threshold it is under `rate_bound` with 95% confidence.
+            `rivals` has the thresholds of CUSUM and Shiryaev's rule, set in the same way. `unchanged_episodes` ended
+            before their change, and the longest of all had `most_rows`.
+    """
+
+    def __init__(self, problem: Problem, calibration: dict[str, Any], evidence: Evidence) -> None:
+        super().__init__(problem, threshold=calibration["threshold"])
+        self.false_alarm_rate, self.calibration, self._evidence = calibration["false_alarm_rate"], calibration, evidence
+
+    def __getstate__(self) -> dict[str, Any]:
+        own = {"format": FORMAT, "summary": self.calibration, "evidence": self._evidence.by_event.tolist()}
+        return super().__getstate__() | {"calibration": own}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if (own := state["calibration"])["format"] > FORMAT:
+            raise ValueError(f"this calibration was saved in format {own['format']}; upgrade anticq-gym to read it")
+        super().__setstate__(state)
+        self.calibration, self._evidence = own["summary"], Evidence(self.problem, np.array(own["evidence"]))
+
+
+def calibrate(problem: Problem | str, log: Any, false_alarm_rate: float = 0.05, **reading: Any) -> Detector:
+    """Return a detector whose false alarms keep within a rate on episodes like those of a log.
+
+    The rate holds whether or not the model is true; a better model only makes the alarm quicker. The detector's
+    `calibration` says what was found.
+
+    Args:
+        problem: The model that turns actions into a belief, such as `fit` gives.
+        log: Past episodes with the column `changed`, at least 1 / `false_alarm_rate` - 1 of them. It is anything
+            that `read_log` takes, and `reading` is that function's keywords.
+        false_alarm_rate: The chance of an alarm before the change, in one episode, that you can bear.
+    """
+    problem = problem_for_logs(problem)
+    rate = _checks.number("false_alarm_rate", false_alarm_rate, 0, 1, above=True)
+    name = os.fspath(log) if isinstance(log, str | os.PathLike) else "the log to calibrate on"
+    log = read_and_warn(log, **reading)
+    with errors_of(name):
+        tracker, part = _followed(problem, log, reading.get("skip_bad_rows", False))
+        labelled = tracker.labelled
+        rank = _rank(int(labelled.sum()), len(tracker), rate)
+
+    def highest_before_change(start: float, statistics: Floats) -> Floats:
+        """Sorted. Every row that may lie before the change counts, which errs on the safe side."""
+        highest, before = np.full(len(tracker), start), ~part.rows["changed"]
+        np.maximum.at(highest, part.episodes[before], statistics[before])
+        return np.sort(highest[labelled])
+
+    count, evidence, rivals = int(labelled.sum()), counted_evidence(problem, part, tracker), {}
+    threshold = float(highest_before_change(float(problem.initial_belief), part.rows["belief"])[rank - 1])
+    for rival in RIVALS:
+        recursion, ratios = recursion_of(rival, problem), evidence.of_events(part.events, part.rows["last_bin"])
+        statistics = recursion.run(np.full(len(tracker), recursion.start), part.episodes, ratios)
+        rivals[rival] = float(highest_before_change(recursion.start, statistics)[rank - 1])
+    for doubt in _doubts(tracker, part, threshold):
+        warn(f"{name}: {doubt}")
+    calibration = {
+        "false_alarm_rate": rate,
+        "episodes": count,
+        "threshold": threshold,
+        "rate_bound": float(betaincinv(count + 1 - rank, rank, 0.95)),
+        "rivals": rivals,
+        "unchanged_episodes": int((labelled & (tracker.changes == NEVER)).sum()),
+        "most_rows": int(tracker.tracks["steps"][labelled].max()),
+    }
+    return CalibratedDetector(problem, calibration, evidence)
+
+
+def _followed(problem: Problem, log: Log, skip_bad_rows: bool) -> tuple[Tracker, Part]:
+    if "changed" not in log._roles:
+        raise ValueError(
+            "calibrating needs the column changed, which is 0 before the change and 1 from it on, and this log has "
+            f"{', '.join(log.columns)}. If it goes by another name, give --changed-column or columns={{'changed': ...}}"
+        )
+    tracker = Tracker(problem)
+    part, faults = tracker.take(log, skip_bad_rows)
+    if faults and not skip_bad_rows:
+        raise ValueError(faults[0].text)
+    if faults:
+        warn(f"calibrating skipped {len(faults):,} of the rows. The first: {faults[0].text}")
+    return tracker, part
+
+
+def _rank(count: int, episodes: int, rate: float) -> int:
+    """Which of `count` highest beliefs, from the smallest, is the threshold."""
+
+    def rounded_up(value: float) -> int:
+        return math.ceil(value - 1e-9)  # A float's rounding must not ask for one more.
+
+    if count < (needed := max(rounded_up(1 / rate - 1), 1)):
+        some = f" of its {episodes:,}" * (count < episodes)
+        lowest = f", or ask for a rate of {math.ceil(1000 / (count + 1)) / 1000:g} or more" * (count > 0)
+        column = ". If its rows belong to several episodes, name their column with --episode-column" * (episodes == 1)
+        raise ValueError(
+            f"a false-alarm rate of {rate:g} needs at least {needed:,} past episodes in which changed is filled in, "
+            f"and this log has {count:,}{some}. Gather {needed - count:,} more{lowest}{column}"
+        )
+    return max(rounded_up((count + 1) * (1 - rate)), 1)
+
+
+def _doubts(tracker: Tracker, part: Part, threshold: float) -> list[str]:
+    doubts, labelled = [], tracker.labelled
+    if unlabelled := int((~labelled).sum()):
+        doubts.append(f"{unlabelled:,} of the {len(tracker):,} episodes say nothing of their change, and were left out")
+    if vague := int((labelled & ~tracker.timed).sum()):
+        doubts.append(
+            f"in {vague:,} of the episodes the very step of the change is not known. Their rows count as before the "
+            "change until it is known to have come, so the rate holds, but the alarm may be later than it need be"
+        )
+    changes = int((tracker.changes < NEVER).sum())
+    caught = len(np.unique(part.episodes[part.rows["changed"] & (part.rows["belief"] > threshold)]))
+    if threshold == 1:
+        doubts.append(
+            "the model is certain of the change before it comes in so many episodes that the alarm can never be "
+            "raised at this rate. Fit the model to this log, or ask for a higher rate"
+        )
+    elif 2 * caught < changes:
+        doubts.append(
+            f"at this rate the alarm would have caught only {caught:,} of the {changes:,} changes before their "
+            "episodes ended. The actions say little of the change, or the model fits badly; a higher rate catches more"
+        )
+    return doubts

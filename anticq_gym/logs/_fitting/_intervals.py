@@ -1,0 +1,72 @@
+"""95% intervals for the fitted values.
+
+An interval is the middle 95% of draws in proportion to the likelihood, widened to every point tried that is nearly as
+likely as the best. The draws follow ridges that bend. The points reach the ends of a profile interval, which few
+draws do.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from anticq_gym._support._checks import Floats
+from anticq_gym.logs._fitting._search import Search
+from anticq_gym.logs._fitting._surface import DIFFERENCE_STEP, Surface
+from anticq_gym.logs._fitting._walkers import Walkers
+
+BURN_IN = 0.25
+"""The share of the walkers' moves that is thrown away, while they forget where they began."""
+HOTTEST = 2.0
+"""Among jumps, walkers stick to one narrow peak. So the likelihood is flattened, at most to its square root."""
+SHORTEST_REACH, BISECTIONS = 1e-5, 10
+"""The end of a profile is sought from this distance up to the width of the cube, and found to about 1%."""
+
+
+def draw_around_peak(search: Search, random: np.random.Generator) -> Floats:
+    """Return draws in proportion to the likelihood. The surface's record gains the points that bound the intervals."""
+    surface, budget = search.surface, search.budget
+    best, size = surface.best, len(surface.start)
+    covariance = surface.slope(best)[1]
+    _try_profiles(surface, best, covariance, search.plausible_drop)
+    variances, directions = np.linalg.eigh(covariance)
+    spread = directions * np.sqrt(np.maximum(variances, 0))
+    temperature = min(1 + (size - 1) / 4, HOTTEST) if surface.jumps else 1
+    near = surface.within(search.plausible_drop + size / 2)
+    walkers, draws = Walkers(surface, near[random.integers(len(near), size=budget.walkers)], random), []
+    for _ in range(budget.moves):
+        walkers.move(temperature, spread)
+        draws.append(walkers.points.copy())
+    return np.concatenate(draws[int(BURN_IN * len(draws)) :])
+
+
+def intervals_of(search: Search, draws: Floats) -> dict[str, tuple[Any, Any]]:
+    """Where the starts disagree, the intervals also take in the peaks of the better half of them."""
+    surface = search.surface
+    plausible = surface.within(search.plausible_drop * (1 if search.is_sure else 2))
+    if not search.is_sure:
+        rivals = search.peaks[: max(len(search.peaks) // 2, search.budget.agreeing)]
+        plausible = np.vstack([plausible, *(peak.point for peak in rivals)])
+    drawn, reached = surface.values(draws), surface.values(plausible)
+    intervals = {}
+    for name, values in drawn.items():
+        ends = np.concatenate([np.quantile(values, [0.025, 0.975], axis=0), reached[name]])
+        intervals[name] = ends.min(axis=0).tolist(), ends.max(axis=0).tolist()
+    return intervals
+
+
+def _try_profiles(surface: Surface, best: Floats, covariance: Floats, drop: float) -> None:
+    """Move each value away from the best until the log-likelihood has fallen by `drop`, which bisection finds.
+
+    It moves along the line on which the other values make up for it as well as they can.
+    """
+    steps = np.copysign(DIFFERENCE_STEP, 0.5 - best)
+    values = surface.values(np.vstack([best, best + np.diag(steps)]))
+    numbers = np.hstack([each.reshape(len(each), -1) for each in values.values()])
+    lines = ((numbers[1:] - numbers[0]) / steps[:, None]).T @ covariance
+    lines /= np.maximum(np.abs(lines).max(axis=1, keepdims=True), 1e-300)
+    lines = np.unique(np.vstack([lines, -lines]).round(6), axis=0)
+    near, far = np.full(len(lines), SHORTEST_REACH), np.full(len(lines), 2.0)
+    for _ in range(BISECTIONS):
+        middle = np.sqrt(near * far)
+        plausible = surface(np.clip(best + middle[:, None] * lines, 0, 1)) >= surface.highest - drop
+        near, far = np.where(plausible, middle, near), np.where(plausible, far, middle)

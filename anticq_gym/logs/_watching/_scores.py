@@ -1,0 +1,110 @@
+"""Score the alarms on the episodes whose change is known, and say whether ours beat the rivals'."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from scipy.special import betaincinv
+
+from anticq_gym._support._checks import Flags, Floats, Integers
+from anticq_gym.logs._watching._rivals import GROUPS, RIVALS, Rival
+from anticq_gym.logs._watching._tracker import NEVER, Tracker
+from anticq_gym.model._problem import Problem
+
+RESAMPLES = 400
+FEWEST_FALSE_ALARMS = 5
+"""Fewer say too little of our rate for a rival to be matched to it."""
+
+
+def rate_interval(count: int, total: int) -> tuple[float, float]:
+    """The exact 95% interval of Clopper and Pearson for the chance of what happened `count` times in `total`."""
+    low = betaincinv(count, total - count + 1, 0.025) if count else 0.0
+    high = betaincinv(count + 1, total - count, 0.975) if count < total else 1.0
+    return float(low), float(high)
+
+
+class Scores:
+    """For the episodes in which the step of the change is known, or known not to have come. There must be some."""
+
+    def __init__(self, problem: Problem, tracker: Tracker, alarms: Integers, rivals: Mapping[str, Rival]) -> None:
+        self._problem, self._rivals, self._episodes = problem, rivals, np.flatnonzero(tracker.timed)
+        changes, lengths = tracker.changes[self._episodes], tracker.tracks["steps"][self._episodes]
+        alarms = alarms[self._episodes]
+        self._has_change, self._longest_delays = changes < NEVER, np.maximum(lengths - changes, 0)
+        self._false, self._silent = alarms < changes, alarms == NEVER
+        self._delays = np.maximum(np.minimum(alarms, lengths) - changes, 0)
+
+    def methods(self) -> dict[str, dict[str, Any]]:
+        """`Detection.methods`. A rival without a threshold of its own gets the lowest with no more false alarms."""
+        methods = {"optimal": self._method(self._false, self._silent, int(self._delays.sum()))}
+        for name, rival in self._rivals.items():
+            states = rival.states[self._episodes]
+            place = rival.own
+            if place is None:
+                place = int(np.sort(np.append(states["level_before_change"], 0))[-1 - self._false.sum()])
+            false, silent = states["level_before_change"] > place, states["level"] <= place
+            methods[name] = self._method(false, silent, int(rival.waiting[:, : place + 1].sum()))
+        return methods
+
+    def comparison(self) -> dict[str, dict[str, Any]] | None:
+        """`Detection.comparison`, by resampling groups of episodes. The first sample is the log itself."""
+        if self._false.sum() < FEWEST_FALSE_ALARMS or not self._has_change.any():
+            return None
+        groups = self._episodes % GROUPS
+        present = np.unique(groups)
+        weights = np.zeros((1 + RESAMPLES, GROUPS))
+        weights[0, present] = 1
+        even = np.full(len(present), 1 / len(present))
+        weights[1:, present] = np.random.default_rng(0).multinomial(len(present), even, RESAMPLES)
+        false_alarms, delays, changes = (
+            weights @ np.bincount(groups, values, GROUPS) for values in (self._false, self._delays, self._has_change)
+        )
+        comparison = {}
+        for name, rival in self._rivals.items():
+            levels = np.zeros(rival.waiting.shape)
+            np.add.at(levels, (groups, rival.states["level_before_change"][self._episodes]), 1)
+            curves = (weights @ levels).cumsum(axis=1), (weights @ rival.waiting).cumsum(axis=1)
+            theirs = np.array([_delay_at(*each) for each in zip(false_alarms, *curves, strict=True)])
+            saved = (theirs - delays) / np.maximum(changes, 1)
+            low, high = np.quantile(saved[1:], [0.025, 0.975]).tolist()
+            comparison[name] = {"steps_saved": float(saved[0]), "interval": (low, high)}
+        return comparison
+
+    def verdict(self, comparison: Mapping[str, Mapping[str, Any]] | None) -> str:
+        if comparison is None:
+            cause = "too few false alarms to match their rate to ours" if self._has_change.any() else "no change"
+            return f"This log cannot show that the alarm is any better than CUSUM or Shiryaev's rule: it has {cause}."
+        sentences = []
+        for name, found in comparison.items():
+            saved, (low, high) = found["steps_saved"], found["interval"]
+            verdict = "quicker than" if low > 0 else "slower than" if high < 0 else "no better than"
+            sentences.append(
+                f"At equal false alarms, this alarm is {verdict} {RIVALS[name]}: "
+                f"its mean delay differs by {-saved:+z.2f} steps (95% interval {-high:+z.2f} to {-low:+z.2f})."
+            )
+        return "\n".join(sentences)
+
+    def _method(self, false: Flags, silent: Flags, total_delay: int) -> dict[str, Any]:
+        """`total_delay` includes the wait from each missed change to the end of its episode."""
+        problem, missed, episodes, false_alarms = self._problem, silent & self._has_change, len(false), int(false.sum())
+        caught = int((~false & ~silent).sum())
+        return {
+            "episodes": episodes,
+            "false_alarms": false_alarms,
+            "false_alarm_rate": false_alarms / episodes,
+            "false_alarm_interval": rate_interval(false_alarms, episodes),
+            "missed": int(missed.sum()),
+            "delay": (total_delay - int(self._longest_delays[missed].sum())) / caught if caught else None,
+            "cost": (problem.delay_cost * total_delay + problem.false_alarm_cost * false_alarms) / episodes,
+        }
+
+
+def _delay_at(false_alarms: float, quiet: Floats, delays: Floats) -> float:
+    """A rival's total delay at a number of false alarms. By threshold, `quiet` counts the episodes without one.
+
+    A count holds over a range of thresholds, and ours may lie anywhere in its own range. So each count gets the mean
+    delay of its range's two ends. Between two counts the rival tosses a coin.
+    """
+    counts, firsts = np.unique(quiet, return_index=True)
+    lasts = np.append(firsts[1:-1] - 1, [firsts[-1] - 1, firsts[-1]])[-len(firsts) :]
+    return float(np.interp(quiet[-1] - false_alarms, counts, (delays[firsts] + delays[lasts]) / 2))

@@ -1,0 +1,169 @@
+"""Follow the public belief of many episodes, whose rows may interleave."""
+
+import itertools
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from anticq_gym._support._checks import Flags, Integers
+from anticq_gym._support._jit import kernel
+from anticq_gym.logs._events import changes_back, events_of
+from anticq_gym.logs._log import Log
+from anticq_gym.logs._reading._notes import Fault
+from anticq_gym.model._events import Lanes, make_scratch
+from anticq_gym.model._follow import TRACK, restart, take_record
+from anticq_gym.model._packing import layout_of, packed_of
+from anticq_gym.model._problem import Problem
+from anticq_gym.solvers._detector import IMPOSSIBLE
+
+NEVER = 2**62
+"""The step of an alarm or a change that has not come."""
+ROW = np.dtype(
+    [
+        ("step", "i8"),  # In its episode, from 1.
+        ("belief", "f8"),
+        ("peak_step", "i8"),  # The likeliest first step after the change.
+        ("before", "f8"),  # The likelihood of the event in each hidden state.
+        ("after", "f8"),
+        ("last_belief", "f8"),  # As the row above it in its episode left them.
+        ("last_bin", "i8"),
+        ("last_action", "i8"),
+        ("changed", "?"),  # Whether the change is known to have come by this row.
+        ("delayed", "?"),  # Whether the change is known to have come at a known, earlier step.
+        ("outcome", "u1"),
+    ],
+    align=True,
+)
+"""What was found at one row."""
+_TAKEN, _UNFIT, _IMPOSSIBLE, _CHANGES_BACK = range(4)
+_HISTORY = np.dtype([("last_unchanged", "i8"), ("first_changed", "i8"), ("last_action", "i8")])
+
+
+class Part(NamedTuple):
+    """Some rows of a log that were followed. Each array has an entry for each row."""
+
+    log: Log
+    events: Any
+    episodes: Integers
+    """Numbered from 0, in order of first appearance."""
+    rows: Any
+
+
+def grown(array: Any, count: int, fresh: Any) -> Any:
+    """An array by episode, with room for `count` of them. It at least doubles, so that growing takes little time."""
+    if count <= len(array):
+        return array
+    larger = np.empty((max(count, 2 * len(array)), *array.shape[1:]), array.dtype)
+    larger[: len(array)], larger[len(array) :] = array, fresh
+    return larger
+
+
+class Tracker:
+    """Keeps a track for each episode, and what is known of its change.
+
+    Attributes:
+        start: The track of an episode before its first row.
+        names: Those of the episodes so far.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem, self._packed = problem, packed_of(problem)
+        self._scratch = make_scratch(self._packed, layout_of(problem).actions, 1)
+        self.start = np.zeros(1, TRACK)
+        restart(self._packed.problems, self.start[0])
+        self.names: list[Any] = []
+        self._numbers: dict[Any, int] = {}
+        self._tracks, self._histories = np.zeros(0, TRACK), np.zeros(0, _HISTORY)
+
+    def __len__(self) -> int:
+        return len(self._numbers)
+
+    @property
+    def tracks(self) -> Lanes:
+        return self._tracks[: len(self)]
+
+    @property
+    def changes(self) -> Integers:
+        """For each episode, its first step that is known to lie after the change, or `NEVER`."""
+        return self._histories["first_changed"][: len(self)]
+
+    @property
+    def labelled(self) -> Flags:
+        """For each episode, whether anything is known of its change."""
+        return (self.changes < NEVER) | (self._histories["last_unchanged"][: len(self)] > 0)
+
+    @property
+    def timed(self) -> Flags:
+        """For each episode, whether the very step of its change is known, or that there was none."""
+        last_unchanged = self._histories["last_unchanged"][: len(self)]
+        return self.labelled & ((self.changes == last_unchanged + 1) | (last_unchanged == self.tracks["steps"]))
+
+    def take(self, log: Log, skip_bad_rows: bool) -> tuple[Part, list[Fault]]:
+        """Return the rows that could be followed, and the faults of the others. Unless it skips, it stops at one."""
+        events, faults = events_of(log, self._problem)
+        episodes, rows = log._number_episodes(self._numbers), np.zeros(len(log), ROW)
+        self.names += reversed(list(itertools.islice(reversed(self._numbers), len(self) - len(self.names))))
+        self._tracks = grown(self._tracks, len(self), self.start)
+        self._histories = grown(self._histories, len(self), (0, NEVER, 0))
+        rows["outcome"][list(faults)] = _UNFIT
+        count = _follow(
+            self._packed,
+            self._tracks,
+            self._scratch,
+            self._histories,
+            events,
+            episodes,
+            log._changed(),
+            rows,
+            skip_bad_rows,
+        )
+        outcomes = rows["outcome"][:count]
+        if not outcomes.any():
+            return Part(log, events, episodes, rows), []
+        bad, good = np.flatnonzero(outcomes).tolist(), np.flatnonzero(outcomes == _TAKEN)
+        found = [faults.get(place) or _fault(int(log._rows[place]), rows[place]) for place in bad]
+        return Part(log._take(good), events[good], episodes[good], rows[good]), found
+
+
+def _fault(number: int, row: Any) -> Fault:
+    if row["outcome"] == _CHANGES_BACK:
+        return Fault(number, changes_back(number))
+    return Fault(number, f"row {number} " + IMPOSSIBLE.format(when=f"at the belief {row['last_belief']:.4g}"))
+
+
+@kernel
+def _follow(
+    packed: Any,
+    tracks: Lanes,
+    scratch: Any,
+    histories: Any,
+    events: Any,
+    episodes: Integers,
+    changed: Integers,
+    rows: Any,
+    skip_bad_rows: bool,
+) -> int:
+    """Fill in `rows`, and return how many were looked at. A bad row leaves its episode as it was."""
+    for index in range(len(events)):
+        track, history, row = tracks[episodes[index]], histories[episodes[index]], rows[index]
+        row["last_belief"], row["last_bin"], row["last_action"] = track["belief"], track["bin"], history["last_action"]
+        if row["outcome"] == _TAKEN:
+            if changed[index] == 0 and history["first_changed"] < NEVER:
+                row["outcome"] = _CHANGES_BACK
+            elif take_record(packed, track, scratch, events[index]) == 0.0:
+                row["outcome"] = _IMPOSSIBLE
+        if row["outcome"] != _TAKEN:
+            if skip_bad_rows:
+                continue
+            return index + 1
+        step = track["steps"]
+        history["last_action"] = track["first_action"]
+        if changed[index] == 0:
+            history["last_unchanged"] = step
+        elif changed[index] == 1:
+            history["first_changed"] = min(history["first_changed"], step)
+        row["step"], row["belief"], row["peak_step"] = step, track["belief"], track["peak_step"]
+        row["before"], row["after"] = track["before"], track["after"]
+        row["changed"] = history["first_changed"] <= step
+        row["delayed"] = history["first_changed"] < step and history["first_changed"] == history["last_unchanged"] + 1
+    return len(events)
