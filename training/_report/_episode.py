@@ -79,7 +79,7 @@ def _shared_figure(episodes: dict[str, list[Record]], unstopped: Record, colours
     last = _last_step([episode for each in episodes.values() for episode in each], unstopped)
     figure = Figure((10, 0.9 + sum(heights)), layout="constrained")
     events, belief, stops = figure.subplots(3, 1, sharex=True, height_ratios=heights)
-    events.set_title("One episode. A learner sees only the top row.")
+    events.set_title("One episode. The learners see the events, and not the belief.")
     _draw_events(events, unstopped, last)
     _draw_belief(belief, unstopped, episodes["optimal"][0]["stopping_sets"])
     for row, (method, by_seed) in enumerate(episodes.items()):
@@ -112,7 +112,7 @@ def _figure_with_nudges(episodes: dict[str, Record], unstopped: Record, colours:
     figure = Figure((10, 0.7 + 1.65 * len(episodes)), layout="constrained")
     grid = figure.subplots(2 * len(episodes), 1, sharex=True, height_ratios=[0.35, 1] * len(episodes))
     figure.suptitle(
-        "One episode, with the same change for all. A learner sees the agents' actions and its own.", size=10
+        "One episode, with the same change for all. The learners see the events, and not the belief.", size=10
     )
     nudges = sorted({action for each in episodes.values() for action in each["actions"] if action >= FIRST_NUDGE})
     for events, belief, (method, episode) in zip(grid[::2], grid[1::2], episodes.items(), strict=True):

@@ -123,11 +123,13 @@ def profile_figure(rows: Sequence[Row], colours: Colours) -> Figure | None:
     learners = {method: tasks for method, tasks in learners.items() if sum(map(len, tasks)) >= MIN_PROFILE_RUNS}
     if not learners:
         return None
+    baselines = scores([row for row in rows if row["method"] in CHIEF_BASELINES])
+    baselines = {method: tasks for method, tasks in baselines.items() if len(tasks) == len(baselines["timer"])}
     figure = Figure((10, 2.8), layout="constrained")
     axes = figure.subplots()
     # The scores of good runs crowd under 1, so the axis counts nines: 0.9, 0.99, 0.999. It starts at a score of -1.
     nines = np.linspace(-np.log10(2), 3, 200)
-    for method, tasks in (learners | scores([row for row in rows if row["method"] in CHIEF_BASELINES])).items():
+    for method, tasks in (learners | baselines).items():
         share, low, high = profile(tasks, 1 - 10**-nines)
         axes.plot(nines, share, **look(method, colours) | {"markevery": 0.15, "markersize": 4})
         axes.fill_between(nines, low, high, color=colours[method], alpha=BAND_OPACITY, linewidth=0)
