@@ -6,7 +6,7 @@ READY := .venv/ready
 
 demo: $(READY)
 	$(BIN)/anticq compare --tasks Betting Ratings --learners ppo dqn --seeds 2 --out runs/demo
-	$(BIN)/anticq compare --tasks Contrarian1Memory --learners stacked_ppo learned_filter --seeds 1 --out runs/demo
+	$(BIN)/anticq compare --tasks Contrarian1Memory-v1 --learners gru_ppo hindsight --seeds 1 --out runs/demo
 
 test: $(READY)
 	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal

@@ -7,7 +7,7 @@ import shlex
 import statistics
 
 import pytest
-from support import ROOT, RUNGS, TASKS, problem_of, python
+from support import NUDGE_RUNGS, ROOT, RUNGS, TASKS, problem_of, python
 
 from anticq_gym import load_problem
 from anticq_gym.cli._parser import make_parser
@@ -20,13 +20,14 @@ def blocks(page, language):
     return re.findall(rf"(?s)```{language}\n(.*?)```", page.read_text("utf-8"))
 
 
-def run(code, folder):
+def run(code, folder, *arguments):
     needs = {"stable_baselines3": "anticq_gym.training|stable_baselines3", "torchrl": "torchrl", "minari": "minari"}
+    needs |= {"gymnax": "anticq_gym.jax", "matplotlib": "matplotlib"}
     for module, sign in needs.items():
         if re.search(sign, code) and not importlib.util.find_spec(module):
             pytest.skip(f"needs {module}")
     (folder / "script.py").write_text(code, "utf-8")
-    return python("script.py", cwd=folder, MINARI_DATASETS_PATH=str(folder)).stdout
+    return python("script.py", *arguments, cwd=folder, MINARI_DATASETS_PATH=str(folder)).stdout
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
@@ -47,38 +48,47 @@ def test_an_example_runs(name, expected, tmp_path):
     assert re.search(expected, run((ROOT / f"examples/{name}.py").read_text("utf-8"), tmp_path))
 
 
+def test_the_jax_example_learns_something_from_a_short_run(tmp_path):
+    """The best timer, which ignores what it sees, is 161% above the optimum."""
+    printed = run((ROOT / "examples/jax_ppo.py").read_text("utf-8"), tmp_path, 400_000)
+    assert float(re.search(r"([\d.]+)% above the optimum", printed)[1]) < 100
+
+
 def test_commands_parse_and_problem_files_load(tmp_path):
     commands = [line for page in PAGES for block in blocks(page, "bash") for line in block.splitlines()]
     parsed = [
-        make_parser().parse_args(shlex.split(line, comments=True)[1:])
+        make_parser().parse_args(shlex.split(command, comments=True)[1:])
         for line in commands
-        if line.startswith("anticq ")
+        if (command := line.rpartition("| ")[2]).startswith("anticq ")
     ]
     assert {"compare", "train", "evaluate", "detect", "fit"} <= {arguments.command for arguments in parsed}
-    (text,) = [block for page in PAGES for block in blocks(page, "toml")]
-    (tmp_path / "my.toml").write_text(text)
-    assert load_problem(tmp_path / "my.toml").false_alarm_cost == 4
+    problems = []
+    for text in [block for page in PAGES for block in blocks(page, "toml")]:
+        (tmp_path / "my.toml").write_text(text, "utf-8")
+        problems.append(load_problem(tmp_path / "my.toml"))
+    assert any(problem.false_alarm_cost == 4 for problem in problems)
 
 
 def test_links_lead_somewhere():
     links = [(page, link) for page in PAGES for link in re.findall(r"\]\(([^)#]+)", page.read_text("utf-8"))]
+    links = [(page, link) for page, link in links if not link.startswith("https://")]
     assert links and not [link for page, link in links if not (page.parent / link).exists()]
     for page in PAGES:
         for file, anchor in re.findall(r"\]\(([^)#]*)#([^)]+)", page.read_text("utf-8")):
             headings = re.findall(r"(?m)^#+ (.*)", (page.parent / (file or page.name)).read_text("utf-8"))
-            assert anchor in [heading.lower().replace(" ", "-") for heading in headings], (page.name, anchor)
+            assert anchor in [re.sub(r"[^\w-]", "", each.lower().replace(" ", "-")) for each in headings], (page.name, anchor)
 
 
-@pytest.mark.parametrize("task", TASKS + RUNGS[:6])  # The families' costs are in the tests of the hard tier.
+@pytest.mark.parametrize("task", TASKS + RUNGS[:6] + NUDGE_RUNGS)  # The tests of the hard tier have the families.
 def test_the_optimal_costs_in_the_docs(task):
     quoted = re.search(rf"\| {task} \|.*\| (\d+\.\d+) \|", (ROOT / "docs/tasks.md").read_text("utf-8"))[1]
     assert f"{optimum(problem_of(task)).cost:.{len(quoted.partition('.')[2])}f}" == quoted
 
 
-@pytest.mark.parametrize("package", ["", ".envs", ".solvers", ".baselines", ".logs", ".training", ".cli"])
+@pytest.mark.parametrize("package", ["", ".envs", ".jax", ".solvers", ".baselines", ".logs", ".training", ".cli"])
 def test_every_public_name_is_listed(package):
-    if package == ".training":
-        pytest.importorskip("stable_baselines3")
+    if needed := {".training": "stable_baselines3", ".jax": "gymnax"}.get(package):
+        pytest.importorskip(needed)
     section = (ROOT / "docs/api.md").read_text("utf-8").split(f"## `anticq_gym{package}`")[1].split("##")[0]
     assert sorted(re.findall(r"(?m)^\| `(\w+)`", section)) == sorted(
         importlib.import_module(f"anticq_gym{package}").__all__

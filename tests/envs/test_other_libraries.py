@@ -1,24 +1,27 @@
-"""TorchRL and Minari, run for real on every ID."""
+"""TorchRL and Minari, run for real on every task, with both observations."""
 
 import gymnasium as gym
 import numpy as np
 import pytest
-from support import ALL_IDS
+from support import HARD_IDS, IDS, NUDGE_IDS
 
 from anticq_gym.solvers import evaluate, solve
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning:(minari|torchrl|tensordict).*")
+ENV_IDS = [*IDS, *(env_id.replace("Memory-v0", "Memory-v1") for env_id in HARD_IDS), *NUDGE_IDS]
 
 
-@pytest.mark.parametrize("env_id", ALL_IDS)
+@pytest.mark.parametrize("env_id", ENV_IDS)
 def test_torchrl(env_id):
     envs = pytest.importorskip("torchrl.envs")
     single = envs.GymEnv(env_id, categorical_action_encoding=True)
     envs.check_env_specs(single)
-    assert single.rollout(30, break_when_any_done=False)["next", "terminated"].any()
+    single.set_seed(0)
+    assert single.rollout(40, break_when_any_done=False)["next", "terminated"].any()
     many = envs.GymWrapper(gym.make_vec(env_id, 3, autoreset_mode="SameStep"), categorical_action_encoding=True)
     steps = many.rollout(30, break_when_any_done=False)
-    assert steps.shape == (3, 30) and (steps["next", "terminated"][..., 0] == steps["action"].reshape(3, 30)).all()
+    stops = steps["action"].reshape(3, 30) == 1
+    assert steps.shape == (3, 30) and (steps["next", "terminated"][..., 0] == stops).all()
 
 
 @pytest.mark.parametrize("env_id", ["anticq/Betting-v0", "anticq/Crowd1-v0"])
@@ -38,12 +41,12 @@ def minari(tmp_path, monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize("env_id", ALL_IDS)
+@pytest.mark.parametrize("env_id", ENV_IDS)
 def test_minari_records_and_replays(env_id, minari):
     collector = minari.DataCollector(gym.make(env_id, info="full"), record_infos=True)
     for seed in range(2):
         collector.reset(seed=seed)
-        for action in (0, 0, 0, 0, 1):
+        for action in (0, 0, 2 if collector.action_space.n > 2 else 0, 0, 1):
             collector.step(action)
     dataset = collector.create_dataset("test/five-v0")
     env = dataset.recover_environment()
