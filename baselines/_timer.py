@@ -1,6 +1,5 @@
 """The best fixed stopping time."""
 
-import math
 from dataclasses import astuple, dataclass
 from typing import Any
 
@@ -10,6 +9,7 @@ from anticq_gym._support._checks import Integers
 from anticq_gym.model._family import Family
 from anticq_gym.model._problem import Problem
 from anticq_gym.solvers._optimal_policy import ByContext
+from anticq_gym.solvers._pieces._costs import best_timer
 from anticq_gym.tasks._table import as_task
 
 
@@ -25,6 +25,7 @@ class Timer:
     def predict(
         self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = True
     ) -> tuple[Integers, Integers]:
+        """Act on one observation or a batch. The state counts each episode's steps."""
         elapsed = np.zeros(np.shape(observation)[:-1], np.int64) if state is None else state
         if episode_start is not None:
             elapsed = np.where(np.reshape(episode_start, elapsed.shape), 0, elapsed)
@@ -38,7 +39,7 @@ class Timer:
 class _FamilyTimer(Timer):
     """Each problem's own best timer. The fields are means over the test problems."""
 
-    _timers: Any
+    _timers: ByContext
 
     def _deadline(self, observation: Any) -> Any:
         places = self._timers.places(observation)
@@ -48,17 +49,7 @@ class _FamilyTimer(Timer):
 def timer(problem: Problem | Family | str) -> Timer:
     """The best policy that ignores the agents. It plays belief and Memory tasks alike."""
     if isinstance(task := as_task(problem), Family):
-        steps, *means = np.mean([astuple(timer(each)) for each, _ in task.test], axis=0).tolist()
-        return _FamilyTimer(round(steps), means[0], means[1], means[2], ByContext(task, timer))
-    problem = task
-    rate, delay_cost, alarm_cost = problem.change_rate, problem.delay_cost, problem.false_alarm_cost
-    unchanged = 0.5 if isinstance(problem.initial_belief, str) else 1 - problem.initial_belief
-    # One more step pays while the chance of no change yet is above this.
-    break_even = delay_cost / (delay_cost + rate * alarm_cost)
-    if unchanged <= break_even:
-        steps = 0
-    else:
-        steps = 1 if rate == 1 else math.ceil(math.log(break_even / unchanged) / math.log1p(-rate))
-    alarms = unchanged * (1 - rate) ** steps
-    delay = max(steps - (unchanged - alarms) / rate, 0.0)
-    return Timer(steps, delay_cost * delay + alarm_cost * alarms, delay, alarms)
+        steps, cost, delay, rate = np.mean([astuple(timer(each)) for each, _ in task.test], axis=0).tolist()
+        return _FamilyTimer(round(steps), cost, delay, rate, ByContext(task, timer))
+    steps, delay, rate = best_timer(task)
+    return Timer(steps, task.delay_cost * delay + task.false_alarm_cost * rate, delay, rate)

@@ -17,11 +17,11 @@ from anticq_gym.model._follow import TRACK, follow_one, require_known_start, res
 from anticq_gym.model._nudge import FIRST_NUDGE, STOP
 from anticq_gym.model._packing import PublicGaussian, layout_of, packed_of
 from anticq_gym.model._problem import Problem
+from anticq_gym.solvers._false_alarm_rate import quickest_within
 from anticq_gym.solvers._optimal_policy import ActionTable, MemoryPolicy
 from anticq_gym.solvers._policy import IntervalPolicy, Intervals
 from anticq_gym.solvers._solution import AccuracyWarning
 from anticq_gym.solvers._solve import optimum, vouched
-from anticq_gym.solvers._tradeoff import least_delay_within
 from anticq_gym.tasks._table import as_problem
 
 FORMAT = 2
@@ -72,10 +72,10 @@ class Detector:
             policy = IntervalPolicy([[(math.nextafter(self.threshold, 2), 1.0)]] * self.problem.bins)
         elif false_alarm_rate is not None:
             self.false_alarm_rate = _checks.number("false_alarm_rate", false_alarm_rate, 0, 1, above=True)
-            point, advice = least_delay_within(self.problem, self.false_alarm_rate)
-            self.problem, policy = self.problem.replace(false_alarm_cost=point.price), IntervalPolicy(point.sets)
-            if advice:
-                warnings.warn(advice, AccuracyWarning, stacklevel=2)
+            policy, false_alarm_cost, warning = quickest_within(self.problem, self.false_alarm_rate)
+            self.problem = self.problem.replace(false_alarm_cost=false_alarm_cost)
+            if warning:
+                warnings.warn(warning, AccuracyWarning, stacklevel=2)
         else:
             policy = vouched(optimum(self.problem)).policy
         self._prepare(policy)

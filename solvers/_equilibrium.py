@@ -23,10 +23,8 @@ def subgame_equilibrium(
         transitions: `transitions[action][state][next_state]`.
     """
     shape = "an array of actions × states × states"
-    moves, horizon = (
-        _checks.array("transitions", transitions, 3, shape),
-        _checks.integer("horizon", horizon, 1),
-    )
+    moves = _checks.array("transitions", transitions, 3, shape)
+    horizon = _checks.integer("horizon", horizon, 1)
     actions, states, next_states = moves.shape
     if states != next_states or not moves.size:
         raise ValueError(f"transitions must be {shape}, got shape {moves.shape}")

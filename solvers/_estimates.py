@@ -37,42 +37,42 @@ def quick_solve(
     return solution_of(approximate(bellman, Goal.share_of_cost(share), max_pieces, False, guess), certified=False)
 
 
-class Rating(NamedTuple):
-    """How a policy does without a step limit."""
+class Estimate(NamedTuple):
+    """A policy's cost at some prices, without a step limit."""
 
-    false_alarm_rate: float
-    delay: float
-    nudge_cost: float
-    false_alarm_error: float
+    cost: float
+    error: float
     """A cautious guess, and no bound."""
+    links: int = 0
+    """How many its cells have, as a measure of the work that it took."""
     cells: Cells | None = None
-    rates: Floats | None = None
-    """The chance of a false alarm from each end of those cells."""
+    values: Floats | None = None
 
 
-def rate_policy(
+def estimate_policy(
     problem: Problem,
     regions: Sequence[Regions],
+    prices: Prices,
     share: float,
-    start: Rating | None = None,
+    start: Estimate | None = None,
     max_pieces: int = QUICK_PIECES,
-) -> Rating:
-    """Refine cells until the estimated error of the false-alarm rate is under this share of the rate.
+) -> Estimate:
+    """Refine cells until the estimated error of the policy's cost at these prices is under this share of it.
 
-    The policy must stop at the highest beliefs. `start` is the rating of a policy much like it.
+    Prices can pick out one part of the cost, such as the false-alarm rate. Cells that suit one part can be far too
+    coarse for another, so each needs a call of its own. The policy must stop at the highest beliefs. `start` is an
+    estimate for a policy much like it, at the same prices.
     """
     if (rule := quadrature_rule(problem, regions)) is not None:
-        delay, rate, _, rate_error = rule.at_start(problem)
-        return Rating(rate, delay, 0.0, rate_error)
-    free, guess = (0.0,) * len(problem._ways), None
+        delay, rate, delay_error, rate_error = rule.at_start(problem)
+        cost = prices.delay * delay + prices.false_alarm * rate
+        return Estimate(cost, prices.delay * delay_error + prices.false_alarm * rate_error)
     cells = first_cells(problem) if start is None or start.cells is None else start.cells
-    bellman = Bellman(problem, cells, regions, Prices(0.0, 1.0, free))
-    if start is not None and start.rates is not None:
-        guess = carry_over(cells, start.rates, bellman.cells)
+    bellman, guess = Bellman(problem, cells, regions, prices), None
+    if start is not None and start.values is not None:
+        guess = carry_over(cells, start.values, bellman.cells)
     found = approximate(bellman, Goal.share_of_cost(share), max_pieces, False, guess)
-    delay = policy_cost(found.bellman.at(Prices(1.0, 0.0, free)), share)
-    nudge_cost = mean_nudge_cost(found.bellman, share * problem.delay_cost)
-    return Rating(min(found.cost, 1.0), delay, nudge_cost, found.estimate, found.bellman.cells, found.values)
+    return Estimate(found.cost, found.estimate, found.bellman.size, found.bellman.cells, found.values)
 
 
 def mean_nudge_cost(bellman: Bellman, accuracy: float) -> float:

@@ -1,50 +1,55 @@
-"""The least delay for each false-alarm rate."""
+"""The least mean delay at each false-alarm rate.
+
+The rule that is optimal at some false-alarm cost touches this curve where its slope is minus that cost, in steps of
+delay. So solving at the slope of the line between two known points finds a new point under that line, if there is one.
+"""
 
 import itertools
+import math
 import warnings
 from typing import NamedTuple
 
 import numpy as np
 
 from anticq_gym._support import _checks
-from anticq_gym._support._checks import Floats
+from anticq_gym._support._checks import MAX_MAGNITUDE, Floats
 from anticq_gym.model._problem import Problem
-from anticq_gym.solvers._policy import Intervals
 from anticq_gym.solvers._scoring._stopping_sets._cost_stopping_set import cost_and_parts
-from anticq_gym.solvers._search._goal import HARMFUL, Goal
+from anticq_gym.solvers._search._goal import Goal
 from anticq_gym.solvers._solution import AccuracyWarning
 from anticq_gym.solvers._solve import solve_exactly
 from anticq_gym.tasks._table import as_problem, fair_step_limit
 
+ACCURACY = 2e-3
+"""The share of its cost to which each point is solved and costed."""
+HIGHEST_PRICE = 100
+"""The curve begins at this multiple of the problem's own false-alarm cost."""
+WIDTH_EXPONENT = 0.3
+"""The next point goes under the line with the largest height × width to this power. At 1 that would be the area, which
+neglects the steep end of the curve, where the low rates are."""
+LEAST_GAIN = 1e-5
+"""A point is new if it lies under its line by more than this share of its cost."""
+LONGER_LIMIT = 10
+"""Rules are costed with this many times the usual step limit, since those for low rates wait long."""
+SMALLEST_COST = 1e-3
+"""In steps of delay. The error of a cost below this is judged against this."""
 
-class Point(NamedTuple):
-    """The optimal detector at one price of a false alarm."""
+
+class _Point(NamedTuple):
+    """The optimal rule at one false-alarm cost."""
 
     rate: float
     delay: float
-    price: float
-    sets: list[Intervals]
-    rate_error: float
-    doubt: float
+    error: float
     """How far it may be from the true curve, as a share of its cost."""
-
-
-def point_at(problem: Problem, price: float, aim: float = 2e-3) -> Point:
-    problem = problem.replace(false_alarm_cost=min(price, _checks.MAX_MAGNITUDE))
-    goal = Goal.of(problem, None)._replace(aim=aim)
-    solution = solve_exactly(problem, goal)
-    sets = solution.policy.intervals
-    score = cost_and_parts(problem, solution.policy.regions, 10 * fair_step_limit(problem), goal)
-    doubt = (score.error + solution._error) / max(score.cost, 1e-3 * problem.delay_cost)
-    return Point(score.false_alarm_rate, score.delay, price, sets, score.false_alarm_error, doubt)
 
 
 def tradeoff_curve(problem: Problem | str, points: int = 25) -> tuple[Floats, Floats]:
     """Return false-alarm rates, rising, and the least mean delay at each, from up to `points` solves.
 
-    Each point is the optimal detector for some false-alarm cost from 0 to 100 times the problem's.
-    Tossing a coin between two neighbours gives the line between them, so the curve is convex. Each
-    solve looks for a new point under the line that matters most. A point's cost is good to 0.2%, or a warning says not.
+    Each point is the optimal rule for some false-alarm cost from 0 to 100 times the problem's. Tossing a coin between
+    two neighbours gives the line between them, so the curve is convex. A point's cost is good to 0.2%, or a warning
+    says that it is not. A problem with nudges is refused.
     """
     problem, points = as_problem(problem), _checks.integer("points", points, 3, 1000)
     if problem.nudges:
@@ -52,69 +57,54 @@ def tradeoff_curve(problem: Problem | str, points: int = 25) -> tuple[Floats, Fl
             "tradeoff_curve does not support nudges, since their price is a third thing to trade. For the curve "
             "without them, give problem.replace(nudges=[])"
         )
-    scale = max(problem.false_alarm_cost, problem.delay_cost)
-    curve, settled = _lower_hull([point_at(problem, price) for price in (0.0, scale, 100 * scale)]), set()
+    usual_price = max(problem.false_alarm_cost, problem.delay_cost)
+    curve = _lower_hull([_point_at(problem, factor * usual_price) for factor in (0, 1, HIGHEST_PRICE)])
+    tried: set[tuple[_Point, _Point]] = set()
     for _ in range(points - 3):
-        lines = [(left, right) for left, right in itertools.pairwise(curve) if (left.rate, right.rate) not in settled]
-        if not lines:
+        if not (lines := [line for line in itertools.pairwise(curve) if line not in tried]):
             break
-        left, right = max(
-            lines, key=lambda line: (line[0].delay - line[1].delay) * (line[1].rate - line[0].rate) ** 0.3
-        )
+        left, right = max(lines, key=_importance)
         slope = (left.delay - right.delay) / (right.rate - left.rate)
-        found = point_at(problem, slope * problem.delay_cost)
-        if found.delay + slope * found.rate < (left.delay + slope * left.rate) * (1 - 1e-5):
+        found = _point_at(problem, slope * problem.delay_cost)
+        if found.delay + slope * found.rate < (left.delay + slope * left.rate) * (1 - LEAST_GAIN):
             curve = _lower_hull([*curve, found])
-        settled.add((left.rate, right.rate))
-    if (doubt := max(point.doubt for point in curve)) > 2 * HARMFUL:
-        warnings.warn(f"the solver reached its limit: a point's cost holds only to {doubt:.1%}", AccuracyWarning, 2)
+        tried.add((left, right))
+    if (error := max(point.error for point in curve)) > ACCURACY:
+        warnings.warn(f"the solver reached its limit: a point's cost holds only to {error:.1%}", AccuracyWarning, 2)
     return np.array([point.rate for point in curve]), np.array([point.delay for point in curve])
 
 
-def _lower_hull(points: list[Point]) -> list[Point]:
-    """Leave out what the points' own small errors put above the others."""
-    hull: list[Point] = []
+def _point_at(problem: Problem, price: float) -> _Point:
+    problem = problem.replace(false_alarm_cost=min(price, MAX_MAGNITUDE))
+    goal = Goal.of(problem, None)._replace(aim=ACCURACY)
+    solution = solve_exactly(problem, goal)
+    score = cost_and_parts(problem, solution.policy.regions, LONGER_LIMIT * fair_step_limit(problem), goal)
+    if not math.isfinite(score.false_alarm_rate + score.delay):
+        raise ValueError(
+            f"the optimal rule at a false-alarm cost of {price:g} could not be costed; lower the problem's own "
+            f"false_alarm_cost, since the curve runs to {HIGHEST_PRICE} times that"
+        )
+    error = (score.error + solution._error) / max(score.cost, SMALLEST_COST * problem.delay_cost)
+    return _Point(score.false_alarm_rate, score.delay, error)
+
+
+def _importance(line: tuple[_Point, _Point]) -> float:
+    left, right = line
+    return float((left.delay - right.delay) * (right.rate - left.rate) ** WIDTH_EXPONENT)
+
+
+def _lower_hull(points: list[_Point]) -> list[_Point]:
+    """The falling, convex curve under the points. It leaves out those that their own small errors put above it."""
+    hull: list[_Point] = []
     for point in sorted(points):
-        if hull and point.delay >= hull[-1].delay:
-            continue
-        while len(hull) > 1 and (point.delay - hull[-1].delay) * (hull[-1].rate - hull[-2].rate) < (
-            hull[-1].delay - hull[-2].delay
-        ) * (point.rate - hull[-1].rate):
-            hull.pop()
-        hull.append(point)
+        if not hull or point.delay < hull[-1].delay:
+            while len(hull) > 1 and _lies_above(hull[-1], hull[-2], point):
+                hull.pop()
+            hull.append(point)
     return hull
 
 
-def least_delay_within(problem: Problem, rate: float) -> tuple[Point, str]:
-    """The point of the curve with the least delay whose false alarms surely keep within `rate`, and any advice."""
-
-    def keeps_within(point: Point) -> bool:
-        return point.rate + point.rate_error <= rate
-
-    if keeps_within(over := point_at(problem, 0.0)):
-        return over, ""
-    # A price of d / rate is about right where agents hide nothing. Going on for one step never pays below d.
-    price = problem.delay_cost / rate
-    while not keeps_within(within := point_at(problem, price := min(price, _checks.MAX_MAGNITUDE), 2e-4)):
-        if price == _checks.MAX_MAGNITUDE:
-            raise ValueError(
-                f"a false-alarm rate of {rate:g} is out of reach. The least that can be vouched for is "
-                f"{within.rate + within.rate_error:.3g}, with a mean delay of {within.delay:.4g}"
-            )
-        over, price = within, 30 * price
-    for _ in range(30):
-        if within.rate >= 0.999 * rate or over.rate <= within.rate:
-            break
-        # At this price the two tie. Any point that beats them there lies between them.
-        slope = (within.delay - over.delay) / (over.rate - within.rate)
-        found = point_at(problem, max(slope, 0) * problem.delay_cost, 2e-4)
-        if found.delay + slope * found.rate >= (within.delay + slope * within.rate) * (1 - 1e-6):
-            break
-        over, within = (over, found) if keeps_within(found) else (found, within)
-    if within.rate >= 0.5 * rate or within.delay <= 1.1 * over.delay + 0.1:
-        return within, ""
-    return within, (
-        f"no optimal detector has a false-alarm rate near {rate:g}, as happens when agents herd. This one has "
-        f"{within.rate:.3g}, with a mean delay of {within.delay:.4g}; "
-        f"the next has {over.rate:.3g}, with {over.delay:.4g}"
-    )
+def _lies_above(middle: _Point, left: _Point, right: _Point) -> bool:
+    """Whether `middle` lies above the line from `left` to `right`."""
+    share = (middle.rate - left.rate) / (right.rate - left.rate)
+    return middle.delay > left.delay + share * (right.delay - left.delay)

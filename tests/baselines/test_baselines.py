@@ -65,7 +65,7 @@ def test_published_run_lengths(make, shift, threshold, mean, primed, published):
     "changes", [{}, {"signal_shift": -1}, {"bin_matrices": problem_of("TeamAwareness").bin_matrices}]
 )
 def test_without_herding_shiryaevs_statistic_is_the_belief(changes):
-    seeing, remembering = (gym.make(f"anticq/Classical{kind}-v0", **changes) for kind in ("", "Memory"))
+    seeing, remembering = (gym.make(f"anticq/Classical{kind}", **changes) for kind in ("-v0", "Memory-v1"))
     detector = baselines.shiryaev(seeing.unwrapped.problem, threshold=0)
     seeing.reset(seed=3)
     _, state = detector.predict(remembering.reset(seed=3)[0])
@@ -78,7 +78,7 @@ def test_without_herding_shiryaevs_statistic_is_the_belief(changes):
 @pytest.mark.parametrize("task", TASKS)
 def test_a_tuned_threshold_beats_its_neighbours(task, make):
     def score(detector):
-        return evaluate(detector, f"anticq/{task}Memory-v0", episodes=2000)
+        return evaluate(detector, f"anticq/{task}Memory-v1", episodes=2000)
 
     tuned = make(task)
     result = score(tuned)

@@ -4,10 +4,14 @@ import pickle
 import gymnasium as gym
 import numpy as np
 import pytest
-from support import RUNGS, TASKS, problem_of
+from scipy.special import expit
+from scipy.stats import norm
+from support import NUDGE_RUNGS, RUNGS, TASKS, problem_of
+from support.random_problems import random_nudged
 
 from anticq_gym import baselines
-from anticq_gym.solvers import AccuracyWarning, Detector, evaluate, run_lengths, solve
+from anticq_gym.solvers import Detector, evaluate, run_lengths, solve
+from anticq_gym.solvers._solve import optimum
 
 
 def event_of(observation, problem):
@@ -19,7 +23,7 @@ def event_of(observation, problem):
 
 @pytest.mark.parametrize("task", TASKS + RUNGS)
 def test_it_follows_the_envs_belief_and_raises_the_optimal_alarm(task):
-    seeing, remembering = (gym.make(f"anticq/{task}{kind}-v0", info="full") for kind in ("", "Memory"))
+    seeing, remembering = (gym.make(f"anticq/{task}{kind}", info="full") for kind in ("-v0", "Memory-v1"))
     for seed in range(3):
         seeing.reset(seed=seed), remembering.reset(seed=seed)
         problem = seeing.unwrapped.problem
@@ -78,20 +82,74 @@ def test_a_bad_event_is_named_and_changes_nothing(task, event, message):
     assert (detector.belief, detector.steps) == (0, 0)
 
 
-@pytest.mark.parametrize(("task", "rate"), [("Whisper1", 0.01), ("Classical", 1e-4), ("MarketShock", 0.05)])
-def test_a_false_alarm_rate_is_kept_with_little_to_spare(task, rate):
-    detector = Detector(task, false_alarm_rate=rate)
-    result = evaluate(solve(detector.problem, tolerance=1e-3).policy, detector.problem)
-    assert 0.5 * rate < result.false_alarm_rate <= 1.001 * rate
-    played = evaluate(detector, f"{task}Memory", episodes=3000)
-    assert played.delay == pytest.approx(result.delay, abs=2 * played.delay_error)
+def test_a_plain_threshold_is_passed_strictly_and_survives_a_pickle(monkeypatch):
+    monkeypatch.setattr("anticq_gym.solvers._detector.optimum", None)  # Nothing is solved.
+    probe = Detector("Classical", threshold=1)
+    beliefs = [(probe.update(0), probe.belief)[1] for _ in range(40)]
+    assert beliefs[-1] == 1 and not probe.alarm
+    for threshold, step in [(0, 1), (math.nextafter(beliefs[1], 0), 2), (beliefs[1], 3)]:
+        detector = pickle.loads(pickle.dumps(Detector("Classical", threshold=threshold)))
+        assert [detector.update(0) for _ in range(3)].index(True) + 1 == step and detector.threshold == threshold
+    with pytest.raises(ValueError, match="not both"):
+        Detector("Classical", 0.1, threshold=0.9)
 
 
-def test_a_rate_that_is_out_of_reach_says_what_can_be_had():
-    with pytest.raises(ValueError, match="The least that can be vouched for"):
-        Detector("Betting", false_alarm_rate=1e-30)
-    with pytest.warns(AccuracyWarning, match="the next has"):
-        Detector(problem_of("Betting", change_rate=0.9, alpha=0.5), false_alarm_rate=0.05)
+@pytest.mark.parametrize("in_favour", [20, 500])
+def test_a_belief_that_rounds_to_one_comes_back_even_through_a_pickle(in_favour):
+    detector, log_odds = Detector("Classical", threshold=0.5), -math.inf
+    for step, action in enumerate([0] * in_favour + [1] * (in_favour + 200)):
+        detector = pickle.loads(pickle.dumps(detector)) if step == in_favour else detector
+        detector.update(action)
+        log_odds = np.logaddexp(log_odds, math.log(0.05)) - math.log(0.95) + (1 - 2 * action) * math.log(9)
+        assert detector.belief == pytest.approx(expit(log_odds), rel=1e-6)
+    assert detector.belief < 0.01 and detector.alarm
+
+
+@pytest.mark.parametrize("shift", [1.5, -1.5])
+def test_a_gaussian_signal_comes_in_the_problems_units(shift):
+    problem = problem_of("Classical", signal_shift=shift, signal_mean=100, signal_scale=20)
+    detector, belief = Detector(problem, threshold=0.9), 0.0
+    for signal in np.random.default_rng(0).normal(100, 30, 20):
+        predicted = belief + (1 - belief) * problem.change_rate
+        before, after = norm.pdf(signal, [100, 100 + 20 * shift], 20) * [1 - predicted, predicted]
+        belief = after / (before + after)
+        detector.update(signal)
+        assert detector.belief == pytest.approx(belief)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_it_advises_the_optimal_nudge_and_follows_any_that_was_used(seed):
+    problem, random = random_nudged(seed).replace(false_alarm_cost=200), np.random.default_rng(seed)
+    solution, detector = optimum(problem), Detector(problem)
+    env = gym.make("anticq/Nudge1Memory-v1", problem=problem, info="full")
+    env.reset(seed=seed)
+    for _ in range(60):
+        advised = solution.action(detector.belief)
+        assert detector.nudge == (advised - 2 if advised >= 2 and not detector.alarm else None)
+        used = random.choice([None, *range(len(problem.nudges))])
+        observation, *_, info = env.step(0 if used is None else 2 + used)
+        detector = pickle.loads(pickle.dumps(detector))
+        detector.update(observation.argmax(), nudge=used)
+        assert detector.belief == pytest.approx(info["belief"], abs=1e-12)
+
+
+def test_it_must_be_told_whether_its_advice_was_followed():
+    detector = Detector("Nudge2")
+    while detector.nudge is None:
+        detector.update(0)
+    steps = detector.steps
+    for said, message in [({}, "must be told"), ({"nudge": 2}, "from 0 to 1"), ({"nudge": False}, "None for none")]:
+        with pytest.raises(ValueError, match=message):
+            detector.update(0, **said)
+    assert detector.steps == steps
+    with pytest.raises(ValueError, match="has no nudges"):
+        Detector("Classical").update(0, nudge=0)
+
+
+@pytest.mark.parametrize("task", NUDGE_RUNGS)
+def test_it_plays_a_memory_task_with_nudges(task):
+    result = evaluate(Detector(task), f"anticq/{task}Memory-v1", episodes=300)
+    assert abs(result.relative_regret) < 1e-4 and (result.nudge_cost > 0) == (task != "Nudge3")
 
 
 def test_run_lengths_are_the_published_ones():

@@ -1,0 +1,300 @@
+"""Search for the quickest rule that keeps within a false-alarm rate. docs/detectors.md describes the three families.
+
+What the search makes least is a rule's *waiting*: its mean delay, plus what it pays for nudges, counted in steps of
+delay. Nothing here is certified. A rule is accepted if its rate, with the estimated error added, keeps within the
+wanted one. Work is counted in links between cells and not in seconds, so the result does not depend on the machine.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import scipy
+
+from anticq_gym._support._checks import MAX_MAGNITUDE
+from anticq_gym.model._nudge import STOP
+from anticq_gym.model._problem import Problem
+from anticq_gym.solvers._estimates import Estimate, estimate_policy, quick_solve
+from anticq_gym.solvers._pieces._costs import Prices
+from anticq_gym.solvers._policy import IntervalPolicy, Regions
+from anticq_gym.solvers._search._goal import is_rare
+
+LEAST_RATE = 1e-13
+"""The belief must come this near to 1, where a float holds the chance of no change to three digits."""
+PRECISION = 1e-6
+"""A rule whose rate is within this share of the wanted one leaves nothing to gain."""
+CELL_LIMITS = 400, 1600, 6400
+"""A rule is rated on the fewest of these cells that show on which side of the wanted rate it lies."""
+WAITING_CELLS, SOLVE_CELLS, COST_PRECISION = 5000, 2000, 1e-5
+"""For a rule's waiting and for an optimal rule, whose edges need not be exact since the cost is flat around them."""
+CAUTION = 4
+"""The solver's estimate of an error adds up the worst case of every cell, though they mostly cancel. Where the finest
+cells bear out those before them, it is divided by up to this."""
+ALL_WORK, THRESHOLD_WORK, PRICE_WORK = 1_300_000, 1_050_000, 200_000
+"""For the whole search, which is then about four seconds, and for its first two families. More buys a little delay."""
+LEAST_WORK, LINKS_PER_SOLVED_CELL, RARE_WORK = 1000, 14, 2
+"""What any call counts for; about what a cell of a solution does; and how much more a link does for a rare change."""
+NARROWEST_BRACKET = 1e-12
+"""In log-odds. Many histories lead to almost the same belief, so even so small a step can change the rate."""
+WORTHWHILE = 1e-3
+"""The search goes on beyond the plain thresholds while other rules might save more than this share of the waiting."""
+PRICE_FACTORS = 1.05, 30.0
+"""The least and the most by which the false-alarm cost moves, until two costs lie on either side of the wanted rate."""
+GAP_IN_RATE, GAP_IN_WAITING = 2.0, 1.1
+"""A warning tells of a rule whose rate is so many times too low, if it is also so many times slower than the next."""
+UNSETTLED = 0.01
+"""Another tells of a search that ran out of work while a threshold might still have saved this share of the waiting."""
+QUIET_SECONDS = 0.5
+"""A search that ends sooner shows no progress."""
+
+
+class Found(NamedTuple):
+    policy: IntervalPolicy
+    false_alarm_cost: float
+    """The one whose optimal rule came nearest to the rate while keeping within it."""
+    warning: str
+    """Empty if there is nothing to warn of."""
+
+
+class _Rule(NamedTuple):
+    policy: IntervalPolicy
+    rate: float
+    rate_error: float
+
+
+class _Optimal(NamedTuple):
+    """The rule that is optimal at one false-alarm cost. The price and the cost are in steps of delay."""
+
+    rule: _Rule
+    price: float
+    cost: float
+
+    @property
+    def waiting(self) -> float:
+        return self.cost - self.price * self.rule.rate
+
+
+def quickest_within(problem: Problem, rate: float) -> Found:
+    from tqdm import tqdm  # It is slow to import, and only this search needs it.
+
+    if rate < LEAST_RATE:
+        raise ValueError(
+            f"a false-alarm rate of {rate:g} is out of reach. The least that can be vouched for is {LEAST_RATE:g}, "
+            "since a float cannot hold a belief any nearer to 1"
+        )
+    if rate >= 1 - float(problem.initial_belief):
+        return Found(IntervalPolicy([[(0.0, 1.0)]] * problem.bins), 0.0, "")
+    with tqdm(
+        total=ALL_WORK,
+        desc="meeting the false-alarm rate",
+        bar_format="{l_bar}{bar}| {elapsed}",
+        disable=None,  # It draws on a terminal only.
+        leave=False,
+        delay=QUIET_SECONDS,
+    ) as progress:
+        rater = _Rater(problem, rate, progress)
+        best = _lowest_threshold(rater, IntervalPolicy([[]] * problem.bins), THRESHOLD_WORK)
+        assert best, "the first threshold tried keeps within the rate"
+        cut_short, waiting = rater.work >= THRESHOLD_WORK, rater.waiting(best)
+        optimal, least_waiting = _vary_price(rater, waiting.cost)
+        may_gain = least_waiting < (1 - WORTHWHILE) * waiting.cost - waiting.error
+        if may_gain and rater.keeps_within(optimal.rule) and not _is_plain_threshold(optimal.rule.policy):
+            rival = _lowest_threshold(rater, optimal.rule.policy, ALL_WORK) or optimal.rule
+            # Where the errors leave it in doubt, the threshold stays, so that no threshold is quicker.
+            if (other := rater.waiting(rival)).cost + other.error < waiting.cost - waiting.error:
+                best, waiting = rival, other
+        false_alarm_cost = min(optimal.price * problem.delay_cost, MAX_MAGNITUDE)
+        return Found(best.policy, false_alarm_cost, _warning(rater, best, waiting.cost, cut_short))
+
+
+class _Rater:
+    """Rates rules against the wanted rate, keeps them all, and counts the work."""
+
+    def __init__(self, problem: Problem, rate: float, progress: Any) -> None:
+        self.problem, self.rate, self._progress = problem, rate, progress
+        self.rules: list[_Rule] = []
+        self.work = 0
+
+    def keeps_within(self, rule: _Rule) -> bool:
+        return rule.rate + rule.rate_error <= self.rate
+
+    def excess(self, rule: _Rule) -> float:
+        """The log of the rule's rate over the wanted one. It is 0 if the rule keeps within with little to spare."""
+        highest, little = rule.rate + rule.rate_error, rule.rate_error / 2 + PRECISION * self.rate
+        return 0.0 if 0 <= self.rate - highest <= little else math.log((highest + little / 2) / self.rate)
+
+    def rate_of(self, policy: IntervalPolicy, cell_limits: Sequence[int] = CELL_LIMITS) -> _Rule:
+        prices, found = Prices(0.0, 1.0, (0.0,) * len(self.problem._ways)), None
+        for cells in cell_limits:
+            coarser, found = found, self._estimate(policy, prices, PRECISION, found, cells)
+            rate, error = found.cost, found.error
+            if coarser and cells == CELL_LIMITS[-1]:
+                error = min(error, max(2 * abs(rate - coarser.cost), error / CAUTION))
+            if error <= max(PRECISION * rate, abs(rate - self.rate) / 2):
+                break
+        # At an alarm the chance that it is false is 1 - belief, so the rate cannot be above this.
+        most = 1 - min(intervals[0][0] for intervals in policy.intervals)
+        self.rules.append(_Rule(policy, min(rate, most), min(error, max(most - rate, 0.0))))
+        return self.rules[-1]
+
+    def waiting(self, rule: _Rule) -> Estimate:
+        in_steps = tuple(cost / self.problem.delay_cost for cost in self.problem._way_costs)
+        return self._estimate(rule.policy, Prices(1.0, 0.0, in_steps), COST_PRECISION, None, WAITING_CELLS)
+
+    def optimal_at(self, price: float) -> _Optimal:
+        delay_cost = self.problem.delay_cost
+        problem = self.problem.replace(false_alarm_cost=min(price * delay_cost, MAX_MAGNITUDE))
+        solution = quick_solve(problem, COST_PRECISION, None, SOLVE_CELLS)
+        self._spend(LINKS_PER_SOLVED_CELL * solution.pieces)
+        # A rough rate will do, since a threshold is added to the last of these rules to close what is left.
+        return _Optimal(self.rate_of(solution.policy, CELL_LIMITS[:-1]), price, solution.cost / delay_cost)
+
+    def _estimate(
+        self, policy: IntervalPolicy, prices: Prices, share: float, start: Estimate | None, cells: int
+    ) -> Estimate:
+        found = estimate_policy(self.problem, policy.regions, prices, share, start, cells)
+        if not math.isfinite(found.cost + found.error):
+            raise ValueError(f"rules with a false-alarm rate near {self.rate:g} cannot be rated; ask for a higher one")
+        self._spend(found.links)
+        return found
+
+    def _spend(self, links: int) -> None:
+        work = max(links * (RARE_WORK if is_rare(self.problem) else 1), LEAST_WORK)
+        self._progress.update(max(min(work, ALL_WORK - self.work), 0))
+        self.work += work
+
+
+def _lowest_threshold(rater: _Rater, base: IntervalPolicy, work_limit: int) -> _Rule | None:
+    """Among the rules that follow `base` but also stop from some threshold on, find the lowest that keeps within.
+
+    On any one episode a lower threshold stops no later. So it waits no longer, and has no fewer false alarms.
+    """
+    within: dict[float, _Rule] = {}
+
+    @functools.cache
+    def excess(log_odds: float) -> float:
+        threshold = float(scipy.special.expit(log_odds))
+        rule = rater.rate_of(IntervalPolicy.from_regions([_also_stopping_from(threshold, own) for own in base.regions]))
+        if rater.keeps_within(rule):
+            within[log_odds] = rule
+        return rater.excess(rule) if rater.work < work_limit else 0.0  # A zero ends the search.
+
+    # A rule that stops only from 1 - rate on keeps within the rate. A few floats more allow for rounding.
+    highest = _surely_stopping_from(base) if any(base.intervals) else 1 - rater.rate + 4 * math.ulp(1)
+    if bracket := _bracket_below(excess, float(scipy.special.logit(min(highest, 1 - math.ulp(1))))):
+        scipy.optimize.brentq(excess, *bracket, xtol=NARROWEST_BRACKET, maxiter=200, disp=False)
+    if not within:
+        return None
+    # Thresholds with the same rate make the same rule. The middle one is the least open to rounding in the belief.
+    rate = within[min(within)].rate
+    alike = [rule for _, rule in sorted(within.items()) if abs(rule.rate - rate) <= PRECISION * rate]
+    return alike[len(alike) // 2]
+
+
+def _bracket_below(excess: Callable[[float], float], high: float) -> tuple[float, float] | None:
+    """Step down from log-odds whose rule keeps within the rate, until one does not. None means that it is done."""
+    step = 0.0
+    while excess(high) < 0 and scipy.special.expit(high) > 0:
+        step = max(-excess(high), 2 * step)  # The rate is about proportional to the odds against at the threshold.
+        if excess(high - step) > 0:
+            return high - step, high
+        high -= step
+    return None
+
+
+def _vary_price(rater: _Rater, waiting: float) -> tuple[_Optimal, float]:
+    """Find the least false-alarm cost whose optimal rule keeps within the rate, given the best threshold's waiting.
+
+    Also return a lower bound on the waiting of any rule that keeps within the rate. If no cost is high enough, the
+    rule is that of the highest.
+    """
+    highest_price, work_limit = MAX_MAGNITUDE / rater.problem.delay_cost, rater.work + PRICE_WORK
+    within = over = None
+    # The waiting grows about as the log of 1 / rate, and the price is the slope of that curve.
+    price, least_waiting, at_a_tie = (1 + waiting) / (rater.rate * (1 - math.log(rater.rate))), 0.0, False
+    while True:
+        found = rater.optimal_at(min(price, highest_price))
+        least_waiting = max(least_waiting, found.cost - found.price * rater.rate)  # No rule costs less at this price.
+        if rater.keeps_within(found.rule):
+            is_new, within = _differ(found, within), found
+        else:
+            is_new, over = _differ(found, over), found
+        if within:
+            near_enough = within.rule.rate + 3 * within.rule.rate_error >= rater.rate
+            settled = near_enough or least_waiting >= (1 - WORTHWHILE) * within.waiting or (at_a_tie and not is_new)
+            if settled or rater.work >= work_limit:
+                return within, least_waiting
+        elif price >= highest_price:
+            return found, least_waiting
+        if within and over:
+            at_a_tie = not is_new
+            price = _tie_price(within, over) if at_a_tie else _price_between(rater, within, over)
+        else:
+            price = _price_beyond(rater, found, is_new)
+
+
+def _differ(found: _Optimal, known: _Optimal | None) -> bool:
+    if known is None:
+        return True
+    errors = found.rule.rate_error + known.rule.rate_error + PRECISION * found.rule.rate
+    return abs(found.rule.rate - known.rule.rate) > errors
+
+
+def _price_beyond(rater: _Rater, found: _Optimal, is_new: bool) -> float:
+    """The rate falls about in proportion as the price rises. Where it has not moved at all, the step is a long one."""
+    least, most = PRICE_FACTORS
+    factor = min(least * math.exp(abs(rater.excess(found.rule))), most) if is_new else math.sqrt(most)
+    return found.price / factor if rater.keeps_within(found.rule) else found.price * factor
+
+
+def _price_between(rater: _Rater, within: _Optimal, over: _Optimal) -> float:
+    """Interpolate the log of the price by the log of the rate, but keep a tenth of the way clear of both ends."""
+    below, above = rater.excess(within.rule), rater.excess(over.rule)
+    share = min(max(below / (below - above), 0.1), 0.9)
+    return float(within.price ** (1 - share) * over.price**share)
+
+
+def _tie_price(within: _Optimal, over: _Optimal) -> float:
+    """At this price the two rules cost the same. If no rule beats them there, no optimal rule lies between them."""
+    saved = max(over.rule.rate - within.rule.rate, PRECISION * over.rule.rate, math.ulp(0))
+    return min(max((within.waiting - over.waiting) / saved, over.price), within.price)
+
+
+def _also_stopping_from(threshold: float, regions: Regions) -> Regions:
+    below = [(low, min(high, math.nextafter(threshold, 0)), action) for low, high, action in regions if low < threshold]
+    start = below.pop()[0] if below and below[-1][2] == STOP else threshold
+    return [*below, (start, 1.0, STOP)]
+
+
+def _surely_stopping_from(policy: IntervalPolicy) -> float:
+    """The belief from which the policy stops in every bin."""
+    return max(intervals[-1][0] for intervals in policy.intervals)
+
+
+def _is_plain_threshold(policy: IntervalPolicy) -> bool:
+    return policy.regions == IntervalPolicy([[(_surely_stopping_from(policy), 1.0)]] * len(policy.regions)).regions
+
+
+def _warning(rater: _Rater, best: _Rule, waiting: float, cut_short: bool) -> str:
+    """Compare the best rule with the next one, which has too many false alarms, if the two may lie far apart."""
+    too_hasty, rate_is_far = (
+        [rule for rule in rater.rules if rule.rate > rater.rate],
+        GAP_IN_RATE * best.rate < rater.rate,
+    )
+    if not too_hasty or not (rate_is_far or cut_short):
+        return ""
+    following = min(too_hasty, key=lambda rule: rule.rate)
+    next_waiting = rater.waiting(following).cost
+    slower = (waiting + 1) / (next_waiting + 1)  # The step of the alarm counts, since a delay can be 0.
+    if cut_short and slower > 1 + UNSETTLED:
+        cause = f"the search for a false-alarm rate of {rater.rate:g} reached its limit, so a quicker rule may keep it"
+    elif rate_is_far and slower > GAP_IN_WAITING:
+        cause = f"no rule has a false-alarm rate near {rater.rate:g}, as happens when agents herd"
+    else:
+        return ""
+    nudges = " counting its nudges" if rater.problem.nudges else ""
+    return (
+        f"{cause}. This one has a rate of {best.rate:.3g}, with a mean delay of {waiting:.4g}{nudges}; "
+        f"the next has {following.rate:.3g}, with {next_waiting:.4g}"
+    )

@@ -1,0 +1,77 @@
+"""The baselines, the optimal policy and the grid, on problems with nudges."""
+
+import itertools
+import pickle
+
+import pytest
+from support import problem_of
+from support.random_problems import random_nudged
+
+from anticq_gym import Family, Nudge, SignalAgent, baselines
+from anticq_gym.baselines._names import BASELINES, playing
+from anticq_gym.envs import DetectionEnv
+from anticq_gym.solvers import IntervalPolicy, evaluate, optimal_policy, solve, tradeoff_curve
+
+CHEAP_POLL = problem_of("Nudge1", nudges=[Nudge(SignalAgent(), cost=0.05)])
+
+
+@pytest.mark.parametrize(("task", "plain"), [("Nudge1", 19.83), ("Nudge2", 15.74), ("Nudge3", 23.78)])
+def test_never_nudging_costs_the_reference_value(task, plain):
+    result = evaluate(baselines.never_nudge(task), f"anticq/{task}-v0")
+    assert result.exact and result.nudge_cost == 0 and result.cost == pytest.approx(plain, abs=0.01)
+
+
+def test_no_threshold_with_a_poll_at_every_step_beats_the_best_fixed_way():
+    best = evaluate(baselines.best_fixed_way(CHEAP_POLL), CHEAP_POLL)
+    assert best.regret > 0 and best.cost < evaluate(baselines.never_nudge(CHEAP_POLL), CHEAP_POLL).cost
+    scan = [
+        evaluate(IntervalPolicy.from_regions([[(0, edge, 2), (edge, 1, 1)]]), CHEAP_POLL, tolerance=1e-3).cost
+        for edge in (0.8, 0.87, 0.9, 0.93, 0.96)
+    ]
+    assert min(scan) - 0.1 < best.cost <= min(scan) + 1e-3
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_baselines_and_the_grid_lie_where_they_must(seed):
+    problem = random_nudged(seed)
+    best = solve(problem, tolerance=1e-4).cost
+    fixed, never = (evaluate(make(problem), problem).cost for make in (baselines.best_fixed_way, baselines.never_nudge))
+    costs = [baselines.classical_detector(problem).cost, best, fixed, never, baselines.timer(problem).cost]
+    assert all(lower <= higher + 1e-3 for lower, higher in itertools.pairwise(costs))
+    assert solve(problem, method="grid").cost == pytest.approx(best, rel=5e-3)
+
+
+def test_the_grid_finds_the_regions_of_the_nudges():
+    solution = solve("Nudge2", method="grid", grid_points=4000)
+    assert solution.cost == pytest.approx(9.75999, abs=1e-4)
+    assert solution.action([0.02, 0.1, 0.5, 0.85, 0.96]).tolist() == [0, 2, 0, 3, 1]
+
+
+def test_every_baseline_that_compare_names_plays_a_task_with_nudges():
+    problem, played = CHEAP_POLL.replace(change_rate=0.2), {"optimal", "classical"}
+    for observation in ("belief", "memory"):
+        env = DetectionEnv(problem=problem, observation=observation)
+        for name, make in playing(observation == "memory", nudges=True).items():
+            result = evaluate(make(problem), env, episodes=300)
+            assert name == "change-blind" or result.cost <= baselines.timer(problem).cost + result.error, name
+            assert result.nudge_cost == 0 or name == "fixed-way"
+            played.add(name)
+    assert played == set(BASELINES)
+
+
+@pytest.mark.parametrize("observation", ["belief", "memory"])
+def test_a_family_with_nudges_is_played_even_after_a_pickle(observation):
+    pairs = [(CHEAP_POLL, [0.0]), (problem_of("Nudge1"), [1.0])]
+    env = DetectionEnv(problem=(family := Family(pairs, pairs)), observation=observation)
+    regrets = []
+    for policy in (optimal_policy(env), baselines.best_fixed_way(family), baselines.never_nudge(family)):
+        evaluate(policy, env, episodes=20)
+        regrets.append(evaluate(pickle.loads(pickle.dumps(policy)), env, episodes=300).relative_regret)
+    assert abs(regrets[0]) < 1e-3 and regrets[0] + 0.1 < regrets[1] < regrets[2] - 0.1
+
+
+def test_what_does_not_apply_is_refused_by_name():
+    with pytest.raises(ValueError, match="does not support nudges"):
+        tradeoff_curve("Nudge1")
+    with pytest.raises(ValueError, match="is for problems with nudges"):
+        baselines.never_nudge("Betting")
