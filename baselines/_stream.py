@@ -50,9 +50,6 @@ class StreamDetector:
     def _recursion(self) -> Recursion:
         return recursion_of(self.name, self._evidence.problem)
 
-    def _start(self) -> float:
-        return self._recursion.start
-
 
 def shiryaev(problem: Problem | Family | str, threshold: float | None = None) -> StreamDetector:
     """Stops when the log-odds of a change reach `threshold`, which by default is tuned."""

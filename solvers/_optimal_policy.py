@@ -13,7 +13,7 @@ from anticq_gym.model._family import SPLITS, Family
 from anticq_gym.model._follow import EVENT, TRACK, follow_lanes, require_known_start
 from anticq_gym.model._packing import pack
 from anticq_gym.model._problem import Problem
-from anticq_gym.solvers._policy import IntervalPolicy, Intervals
+from anticq_gym.solvers._policy import IntervalPolicy
 from anticq_gym.solvers._scoring._read_env import read_env
 from anticq_gym.solvers._solve import optimum, rough_optimum, vouched
 
@@ -115,21 +115,6 @@ class ActionTable:
     def actions(self, beliefs: Floats, bins: Any, policies: Any = 0) -> Integers:
         regions = (self._starts[policies, bins] <= beliefs[:, None]).sum(axis=1) - 1
         return self._actions[policies, bins, regions]
-
-
-def edges_of(sets: Sequence[Sequence[Intervals]]) -> Floats:
-    """By problem and bin: a belief is in the stopping set if it has reached an odd number of these."""
-    edges = np.full((len(sets), len(sets[0]), 2 * max(len(own) for each in sets for own in each)), np.inf)
-    for problem, bins in enumerate(sets):
-        for bin, intervals in enumerate(bins):
-            flat = [edge for low, high in intervals for edge in (low, np.nextafter(high, 2))]
-            edges[problem, bin, : len(flat)] = flat
-    return edges
-
-
-def stops_at(edges: Floats, beliefs: Floats) -> Integers:
-    """1 for each belief that is in the stopping set of its row of `edges_of`."""
-    return (edges <= beliefs[:, None]).sum(axis=1) % 2
 
 
 class MemoryPolicy:

@@ -76,7 +76,10 @@ def test_links_lead_somewhere():
     for page in PAGES:
         for file, anchor in re.findall(r"\]\(([^)#]*)#([^)]+)", page.read_text("utf-8")):
             headings = re.findall(r"(?m)^#+ (.*)", (page.parent / (file or page.name)).read_text("utf-8"))
-            assert anchor in [re.sub(r"[^\w-]", "", each.lower().replace(" ", "-")) for each in headings], (page.name, anchor)
+            assert anchor in [re.sub(r"[^\w-]", "", each.lower().replace(" ", "-")) for each in headings], (
+                page.name,
+                anchor,
+            )
 
 
 @pytest.mark.parametrize("task", TASKS + RUNGS[:6] + NUDGE_RUNGS)  # The tests of the hard tier have the families.

@@ -8,6 +8,10 @@ from support.random_problems import random_problem
 from anticq_gym import baselines
 from anticq_gym.baselines._recursions import carried
 from anticq_gym.solvers import evaluate, solve
+from anticq_gym.solvers._estimates import estimate_policy
+from anticq_gym.solvers._pieces._costs import Prices
+from anticq_gym.solvers._policy import regions_of
+from anticq_gym.solvers._solve import optimum
 
 DETECTORS = [baselines.shiryaev, baselines.cusum, baselines.shiryaev_roberts]
 
@@ -52,12 +56,13 @@ def test_published_run_lengths(make, shift, threshold, mean, primed, published):
     assert mean_run_length(detector, shift, mean, primed) == pytest.approx(published, abs=0.01)
     computed = mean_run_length(detector, shift, mean, primed=False)
 
-    random, lengths, running = np.random.default_rng(0), np.zeros(20_000), np.ones(20_000, bool)
+    random, lengths, running = np.random.default_rng(0), np.zeros(20_000), np.arange(20_000)
     _, state = detector.predict(np.zeros((20_000, 2)))
-    while running.any():
-        signals = random.normal(mean, 1, 20_000) / (6 + shift)
-        stops, state = detector.predict(np.column_stack([np.ones(20_000), signals]), state)
-        lengths, running = lengths + running, running & (stops == 0)
+    while len(running):
+        signals = random.normal(mean, 1, len(running)) / (6 + shift)
+        stops, state = detector.predict(np.column_stack([np.ones(len(running)), signals]), state)
+        lengths[running] += 1
+        running, state = running[stops == 0], tuple(part[stops == 0] for part in state)
     assert lengths.mean() == pytest.approx(computed, abs=3.5 * lengths.std() / 20_000**0.5)
 
 
@@ -74,18 +79,30 @@ def test_without_herding_shiryaevs_statistic_is_the_belief(changes):
         assert 1 / (1 + np.exp(-state[0])) == pytest.approx(seeing.step(0)[0][0], abs=1e-5)
 
 
+def costs_on_fresh_episodes(detector, task, offsets, episodes=2000):
+    """By episode, what it would cost with its threshold moved by each offset."""
+    envs, problem = gym.make_vec(f"anticq/{task}Memory-v1", episodes, info="full"), problem_of(task)
+    (observations, info), state = envs.reset(seed=0), None
+    costs, running = np.zeros((len(offsets), episodes)), np.ones((len(offsets), episodes), bool)
+    for _ in range(999):
+        _, state = detector.predict(observations, state)
+        stops = state[0] >= detector.threshold + np.array(offsets)[:, None]
+        belief = info["belief"]
+        costs += running * np.where(stops, problem.false_alarm_cost * (1 - belief), problem.delay_cost * belief)
+        if not (running := running & ~stops).any():
+            break
+        observations, *_, info = envs.step(np.zeros(episodes, int))
+    return costs
+
+
 @pytest.mark.parametrize("make", DETECTORS)
 @pytest.mark.parametrize("task", TASKS)
 def test_a_tuned_threshold_beats_its_neighbours(task, make):
-    def score(detector):
-        return evaluate(detector, f"anticq/{task}Memory-v1", episodes=2000)
-
-    tuned = make(task)
-    result = score(tuned)
-    assert 0 <= result.regret < baselines.timer(task).cost
-    for offset in (-1, 1):
-        other = score(make(task, tuned.threshold + offset))
-        assert result.cost <= other.cost + result.error + other.error
+    tuned, *neighbours = costs_on_fresh_episodes(make(task), task, [0, -1, 1])
+    error = 3 * tuned.std() / len(tuned) ** 0.5 + 1e-6
+    assert optimum(problem_of(task)).cost - error <= tuned.mean() < 1.2 * baselines.timer(task).cost
+    for other in neighbours:
+        assert tuned.mean() <= other.mean() + 3 * (tuned - other).std() / len(tuned) ** 0.5 + 1e-9
 
 
 @pytest.mark.parametrize("seed", range(20))
@@ -102,6 +119,7 @@ def test_no_threshold_on_a_scan_beats_the_best(task):
     problem = problem_of(task)
     best = evaluate(baselines.best_threshold(problem), problem).cost
     scan = [
-        evaluate(lambda seen, at=at: seen[:, 0] >= at, problem, tolerance=1e-5).cost for at in np.linspace(0, 0.97, 60)
+        estimate_policy(problem, [regions_of([(threshold, 1)])], Prices.of(problem), 1e-6).cost
+        for threshold in np.linspace(0, 0.97, 60)
     ]
     assert solve(problem).cost * 1.005 < best <= min(scan) + 1e-4

@@ -47,15 +47,17 @@ def test_the_grid_finds_the_regions_of_the_nudges():
     assert solution.action([0.02, 0.1, 0.5, 0.85, 0.96]).tolist() == [0, 2, 0, 3, 1]
 
 
-def test_every_baseline_that_compare_names_plays_a_task_with_nudges():
-    problem, played = CHEAP_POLL.replace(change_rate=0.2), {"optimal", "classical"}
+def test_the_other_baselines_play_a_task_with_nudges_as_if_it_had_none():
+    problem, played = CHEAP_POLL.replace(change_rate=0.2), {"optimal", "classical", "fixed-way", "never-nudge"}
     for observation in ("belief", "memory"):
-        env = DetectionEnv(problem=problem, observation=observation)
-        for name, make in playing(observation == "memory", nudges=True).items():
-            result = evaluate(make(problem), env, episodes=300)
-            assert name == "change-blind" or result.cost <= baselines.timer(problem).cost + result.error, name
-            assert result.nudge_cost == 0 or name == "fixed-way"
+        for name, make in playing(observation == "memory").items():
+            nudged, plain = (
+                evaluate(make(each), DetectionEnv(problem=each, observation=observation), episodes=200)
+                for each in (problem, problem.replace(nudges=[]))
+            )
+            assert (nudged.delay, nudged.nudge_cost) == (pytest.approx(plain.delay, abs=1e-4), 0), name
             played.add(name)
+    assert playing(True, nudges=True).keys() - playing(True).keys() == {"fixed-way", "never-nudge"}
     assert played == set(BASELINES)
 
 
