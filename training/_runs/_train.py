@@ -15,6 +15,7 @@ import numpy as np
 from anticq_gym._lookup import is_open, tier_of
 from anticq_gym.envs._setup import Setup
 from anticq_gym.solvers import AccuracyWarning
+from anticq_gym.solvers._scoring._audit._audit import brief_audits
 from anticq_gym.solvers._solve import optima
 from anticq_gym.training._learners._by_name import Learner
 from anticq_gym.training._learners._settings import LEEWAY
@@ -53,7 +54,7 @@ def _quick_score(policy: Any, setup: Setup, episodes: int, seed: int) -> Record:
 
     tolerance = CURVE_TOLERANCE * optima(setup.for_scoring().pool)[0].cost + 1e-9
     pythons, numpys = random.getstate(), np.random.get_state()
-    with warnings.catch_warnings(), torch.random.fork_rng(devices=[]):
+    with brief_audits(), warnings.catch_warnings(), torch.random.fork_rng(devices=[]):
         warnings.simplefilter("ignore", AccuracyWarning)
         result = score(policy, setup, episodes=episodes, seed=seed, tolerance=tolerance, simulate=bool(setup.family))
     random.setstate(pythons)

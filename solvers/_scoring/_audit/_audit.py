@@ -6,9 +6,11 @@ earlier episodes, and not on how often it has been called. The audit changes eac
 by what it does, so whatever it holds without acting on it, such as a counter, does no harm.
 """
 
+import contextlib
+import contextvars
 import itertools
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
@@ -48,6 +50,20 @@ _IGNORES_EPISODE_START = (
     "the policy takes `episode_start` but does not clear its state there, so one episode would run on into the next. "
     "It is scored with state=None at the start of every episode, which takes longer"
 )
+_longest_recording = contextvars.ContextVar("longest_recording", default=RECORDING_LENGTHS[-1])
+
+
+@contextlib.contextmanager
+def brief_audits() -> Iterator[None]:
+    """Meanwhile an audit watches only the first steps. That is for learning curves, and never for a result.
+
+    Early in training a policy often never stops, and its full audit would take longer than the training.
+    """
+    token = _longest_recording.set(RECORDING_LENGTHS[0])
+    try:
+        yield
+    finally:
+        _longest_recording.reset(token)
 
 
 class Audit:
@@ -174,7 +190,7 @@ class Audit:
 
 def _record(steps: Iterable[Step]) -> list[Step]:
     recorded: list[Step] = []
-    for step in itertools.islice(steps, RECORDING_LENGTHS[-1]):
+    for step in itertools.islice(steps, _longest_recording.get()):
         recorded.append(step)
         if len(recorded) in RECORDING_LENGTHS and np.any([each.ends for each in recorded], axis=0).mean() >= 0.5:
             break
