@@ -142,7 +142,7 @@ def test_a_mistake_is_refused_before_anything_is_written(tmp_path, arguments, me
 
 
 def test_settings_are_overridden_and_recorded(tmp_path):
-    settings = {"a2c": {"num_envs": 4, "exploring_starts": False, "policy_kwargs": {"net_arch": [3]}}}
+    settings = {"a2c": {"num_envs": 4, "exploring_starts": False, "stop_bias": 5, "policy_kwargs": {"net_arch": [3]}}}
     (row,) = [
         row
         for row in compare_here("Betting", "a2c", seeds=[4], steps=50, settings=settings, out=tmp_path).rows
