@@ -99,16 +99,15 @@ class Detector:
             nudge: Which of the problem's nudges this agent was given, counting from 0, or None for none. It need not
                 be the one that the detector advised. It may be left out whenever the detector advised none.
         """
-        # The usual event is checked in one line, since the checks take longer than the update itself.
-        usual = self._actions_only and type(action) in _INTEGERS and second_action is None and physical is None
-        if usual and 0 <= action < self._layout.actions:
+        # Checks would take longer than the update itself, so the usual event passes without a call to any.
+        if type(action) in _INTEGERS and 0 <= action < self._usual_actions and second_action is physical is None:
             second, reading, bin = 0, 0.0, 0
         else:
             action, second, reading, bin = self._checked_event(action, second_action, physical)
         way = 0 if nudge is _NOT_SAID and not self._has_nudges else self._checked_way(nudge)
 
         belief = self._follow(self._packed, self._track, self._scratch, way, action, second, reading, bin)
-        if math.isnan(belief):
+        if belief != belief:  # NaN marks an impossible event.
             when = f"at the belief {self.belief:.4g}" + (f", and given nudge {way - 1}," if way else "")
             raise ValueError(f"the event at step {self.steps + 1} " + IMPOSSIBLE.format(when=when))
         self.belief = belief
@@ -143,12 +142,14 @@ class Detector:
 
     def _prepare(self, policy: IntervalPolicy) -> None:
         """Make all that follows from the problem and the policy, which a pickle leaves out."""
-        self._policy, self._layout, self._packed = policy, layout_of(self.problem), packed_of(self.problem)
+        layout, self._policy, self._packed = layout_of(self.problem), policy, packed_of(self.problem)
         self._starts = [[low for low, _, _ in regions[1:]] for regions in policy.regions]
         self._advices = [[action for _, _, action in regions] for regions in policy.regions]
-        self._actions_only = not self._layout.physical and self._layout.kind is not PublicGaussian
+        self._actions, self._second_actions, self._bins = layout.actions, layout.second_actions, layout.bins
+        self._has_physical, self._has_signal = layout.physical, layout.kind is PublicGaussian
         self._has_nudges = bool(self.problem.nudges)
-        self._track, self._scratch = np.zeros(1, TRACK), make_scratch(self._packed, self._layout.actions, 1)
+        self._usual_actions = 0 if self._has_physical or self._has_signal else layout.actions
+        self._track, self._scratch = np.zeros(1, TRACK), make_scratch(self._packed, layout.actions, 1)
         self._follow = specialise(follow_one, self._packed, self._track, self._scratch, 0, 0, 0, 0.0, 0)
 
     @functools.cached_property
@@ -170,19 +171,21 @@ class Detector:
 
     def _checked_event(self, action: Any, second: Any, physical: Any) -> tuple[int, int, float, int]:
         """Return the first action, the second, the reading and the bin."""
-        layout = self._layout
-        has_second, has_physical = layout.second_actions > 0, layout.physical
-        if (second is not None) != has_second or (physical is not None) != has_physical:
-            needs = ["action", *["second_action"] * has_second, *["physical"] * has_physical]
+        actions, seconds, bins = self._actions, self._second_actions, self._bins
+        if (second is None) == (seconds > 0) or (physical is None) == self._has_physical:
+            needs = ["action", *["second_action"] * (seconds > 0), *["physical"] * self._has_physical]
             raise ValueError(f"an event of this problem is its {' and '.join(needs)}, no more and no less")
-        if layout.kind is PublicGaussian:
+        if self._has_signal:
             return 0, 0, self._standard_signal(action), 0
-        action = _index("action", action, layout.actions)
-        second = _index("second_action", second, layout.second_actions) if has_second else 0
-        if not has_physical:
-            return action, second, 0.0, 0
-        reading = min(_checks.number("physical", physical, 0, 1), math.nextafter(1, 0))  # 1 lies in the last bin.
-        return action, second, reading, int(reading * layout.bins)
+        if type(action) is not int or not 0 <= action < actions:
+            action = _index("action", action, actions)
+        if seconds and (type(second) is not int or not 0 <= second < seconds):
+            second = _index("second_action", second, seconds)
+        if physical is None:
+            return action, 0, 0.0, 0
+        if type(physical) is not float or not 0 <= physical < 1:
+            physical = min(_checks.number("physical", physical, 0, 1), math.nextafter(1, 0))  # 1 is in the last bin.
+        return action, second or 0, physical, int(physical * bins)
 
     def _standard_signal(self, signal: Any) -> float:
         """In standard deviations from the mean before the change, and turned so that the change raises it."""
@@ -235,8 +238,6 @@ class Detector:
 
 def _index(name: str, value: Any, count: int) -> int:
     """Accept a whole number of any type, such as the 1.0 of a data frame's column, from 0 to `count` - 1."""
-    if type(value) is int and 0 <= value < count:
-        return value
     value = value.item() if isinstance(value, np.generic | np.ndarray) and np.ndim(value) == 0 else value
     whole = isinstance(value, numbers.Real) and value in range(count)
     return _checks.integer(name, int(value) if whole else value, 0, count - 1)
