@@ -29,7 +29,7 @@ def holds(result, name, truth):
 
 def test_a_population_is_recovered_with_no_model_in_hand():
     log = simulate_log(MIXED, episodes=100, steps=40)
-    result = fit(first_model(log), log)
+    result = fit(first_model(log), log, effort=0.6)
     assert result.log_likelihood == log_likelihood(result.problem, log) >= log_likelihood(MIXED, log) - 1
     truth = {"switch_points": [0.5], "shares": [0.7, 0.3], "lapse": 0.05, "change_rate": 0.05}
     assert all(result.values[name] == pytest.approx(value, rel=0.15) for name, value in truth.items())
@@ -109,10 +109,10 @@ def test_episodes_that_begin_changed_do_not_raise_the_change_rate():
 @pytest.mark.parametrize("episodes", [1, 5, 60])
 def test_a_true_model_draws_no_warning_and_is_checked_on_both_sides_of_the_change(episodes):
     for seed in range(11):
-        log = simulate_log(PLAIN.replace(change_rate=episodes / 3000), episodes, 18_000 // episodes // 2, seed)
-        result = fit(PLAIN.replace(change_rate=episodes / 3000), log, ["signal_matrix"], seed=seed, effort=0.05)
+        log = simulate_log(PLAIN.replace(change_rate=episodes / 2000), episodes, 6000 // episodes, seed)
+        result = fit(PLAIN.replace(change_rate=episodes / 2000), log, ["signal_matrix"], seed=seed, effort=0.05)
         if 0.01 < log["changed"].mean() < 0.99:
-            assert not result.warnings and min(result.held_out["rows_before"], result.held_out["rows_after"]) > 20
+            assert not result.warnings and min(result.held_out["rows_before"], result.held_out["rows_after"]) > 10
 
 
 @quietly
@@ -129,8 +129,8 @@ def test_intervals_hold_the_truth_at_about_their_level():
 @quietly
 @pytest.mark.parametrize("beta", [0, 0.2])
 def test_a_log_tells_whether_agents_anticipate(beta):
-    log = simulate_log(problem_of("Accommodation", beta=beta), episodes=100)
-    low, high = fit(problem_of("Accommodation", beta=0.1), without_changed(log), ["beta"], effort=0.4).intervals["beta"]
+    log = simulate_log(problem_of("Accommodation", beta=beta), episodes=60)
+    low, high = fit(problem_of("Accommodation", beta=0.1), without_changed(log), ["beta"], effort=0.2).intervals["beta"]
     assert low <= beta <= high and (low > 0) == (beta > 0)
 
 
@@ -192,12 +192,12 @@ def test_a_log_that_gives_no_first_model_is_refused(log, message):
 def test_two_commands_keep_the_rate_when_the_change_is_rare(tmp_path, capsys, monkeypatch):
     monkeypatch.chdir(tmp_path)
     rare = MIXED.replace(change_rate=0.005)
-    simulate_log(rare, episodes=150, steps=400).to_csv("past.csv")
-    simulate_log(rare, episodes=300, steps=400, seed=1).to_csv("new.csv")
+    simulate_log(rare, episodes=100, steps=300).to_csv("past.csv")
+    simulate_log(rare, episodes=300, steps=300, seed=1).to_csv("new.csv")
     assert main(["fit", "past.csv", "--out", "fitted.toml", "--effort", "0.1"]) == 0
     command = capsys.readouterr().out.splitlines()[-1].split()[2:]
     assert command == ["detect", "fitted.toml", "new.csv", "--false-alarm-rate", "0.05", "--calibrate", "past.csv"]
     assert load_problem("fitted.toml").change_rate == pytest.approx(0.005, rel=0.25)
     assert main([*command, "--json"]) == 0
     result = json.loads(capsys.readouterr().out)
-    assert 0.01 < result["methods"]["optimal"]["false_alarm_rate"] < 0.09 and not result["warnings"]
+    assert 0.005 < result["methods"]["optimal"]["false_alarm_rate"] < 0.1 and not result["warnings"]

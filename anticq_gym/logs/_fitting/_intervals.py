@@ -14,10 +14,12 @@ from anticq_gym.logs._fitting._search import Search
 from anticq_gym.logs._fitting._surface import DIFFERENCE_STEP, Surface
 from anticq_gym.logs._fitting._walkers import Walkers
 
-BURN_IN = 0.25
+BURN_IN = 0.4
 """The share of the walkers' moves that is thrown away, while they forget where they began."""
 HOTTEST = 2.0
 """Among jumps, walkers stick to one narrow peak. So the likelihood is flattened, at most to its square root."""
+REHEATING = 3.5
+"""The highest peak may be a needle that luck raised. To leave it, walkers start at their temperature to this power."""
 SHORTEST_REACH, BISECTIONS = 1e-5, 10
 """The end of a profile is sought from this distance up to the width of the cube, and found to about 1%."""
 
@@ -33,18 +35,22 @@ def draw_around_peak(search: Search, random: np.random.Generator) -> Floats:
     temperature = min(1 + (size - 1) / 4, HOTTEST) if surface.jumps else 1
     near = surface.within(search.plausible_drop + size / 2)
     walkers, draws = Walkers(surface, near[random.integers(len(near), size=budget.walkers)], random), []
-    for _ in range(budget.moves):
+    burn_in = int(BURN_IN * budget.moves)
+    for hotter in np.geomspace(temperature**REHEATING, temperature, burn_in):
+        walkers.move(hotter, spread)
+    for _ in range(budget.moves - burn_in):
         walkers.move(temperature, spread)
         draws.append(walkers.points.copy())
-    return np.concatenate(draws[int(BURN_IN * len(draws)) :])
+    return np.concatenate(draws)
 
 
 def intervals_of(search: Search, draws: Floats) -> dict[str, tuple[Any, Any]]:
-    """Where the starts disagree, the intervals also take in the peaks of the better half of them."""
+    """Where the starts disagree, the intervals also take in all that is plausible beside the better half of them."""
     surface = search.surface
-    plausible = surface.within(search.plausible_drop * (1 if search.is_sure else 2))
+    rivals = search.peaks[: 1 if search.is_sure else max(len(search.peaks) // 2, search.budget.agreeing)]
+    shortfall = rivals[0].log_likelihood - rivals[-1].log_likelihood
+    plausible = surface.within(search.plausible_drop + shortfall)
     if not search.is_sure:
-        rivals = search.peaks[: max(len(search.peaks) // 2, search.budget.agreeing)]
         plausible = np.vstack([plausible, *(peak.point for peak in rivals)])
     drawn, reached = surface.values(draws), surface.values(plausible)
     intervals = {}

@@ -27,7 +27,9 @@ MOST_ROWS = 30_000
 FEWEST_EPISODES = 40
 """On a longer log than `MOST_ROWS` the starts use some of its episodes, if that leaves so many."""
 SLOW_NAMES = frozenset({"alpha", "u_A", "g", "interest", "wealth", "beta", "bin_matrices"})
-"""For each value of these the agent is compiled anew, which makes a try about three times as dear."""
+"""For each value of these the agent is compiled anew, which makes a try about four times as dear."""
+WORK_OF_TRY, WORK_OF_ROW, WORK_OF_STARTS = 40_000, 4, 5e10
+"""For a batch, in units of one row's work on one pair of a signal and a switch point. The last is about 30 seconds."""
 
 
 class Budget(NamedTuple):
@@ -45,23 +47,44 @@ class Budget(NamedTuple):
     moves: int
     """For the intervals."""
 
-    @classmethod
-    def of(cls, surface: Surface, effort: float) -> "Budget":
-        size = len(surface.start)
-        if surface.batched:
-            # More signals and switch points make a try dearer, and more numbers make a start longer.
-            steps = surface.given._signal_count * sum(
-                len(each.table.switch_points[0]) for each in surface.given._members
-            )
-            population = int(min(max(9 * size, 32), 96) * max(effort, 1) ** 0.5)
-            generations = min(35 * size, 250) * min(effort, effort**0.5)
-            most = 15 if steps * size <= 60 else 6
-            growing = max(int(128 * effort * min(1 + surface.switching.sum(), 4)), 32)
-            return cls(6, most, 3, population, int(generations) + 5, growing, 64, int(150 * effort) + 20)
-        slow = any(each.name in SLOW_NAMES for each in surface.parameters)
-        tries = effort * (150 + 400 * min(size, 4)) / (3 if slow else 1)
-        population = int(min(max(6 * size, 12), max(tries / 20, 6)))
-        return cls(3, 4, 2, population, int(tries / population), 0, 12, int(1.5 * tries / 12) + 10)
+
+def _batched_budget(surface: Surface, effort: float) -> Budget:
+    size, problem = len(surface.start), surface.given
+    population = int(np.clip(9 * size, 32, 96) * max(effort, 1) ** 0.5)
+    generations = 5 + int(min(35 * size, 250) * min(effort, effort**0.5))
+    # A try is dearer with more rows, and with more pairs of a signal and a switch point.
+    pairs = problem._signal_count * sum(len(member.table.switch_points[0]) for member in problem._members)
+    work_of_try = WORK_OF_TRY + min(len(surface.sample), MOST_ROWS) * (WORK_OF_ROW + pairs)
+    affordable = max(effort, 1) * WORK_OF_STARTS / (population * generations * work_of_try)
+    return Budget(
+        fewest_starts=6,
+        most_starts=int(np.clip(affordable, 6, 15)),
+        agreeing=3,
+        population=population,
+        generations=generations,
+        growing_walkers=max(int(128 * effort * min(1 + surface.switching.sum(), 4)), 32),
+        walkers=64,
+        moves=20 + int(150 * effort),
+    )
+
+
+def _plain_budget(surface: Surface, effort: float) -> Budget:
+    """Each try builds a whole problem, which takes a hundred times as long as one of a batch."""
+    size, walkers = len(surface.start), 12
+    tries_of_start = effort * (150 + 400 * min(size, 3))
+    if any(each.name in SLOW_NAMES for each in surface.parameters):
+        tries_of_start /= 4
+    population = int(min(max(6 * size, 12), max(tries_of_start / 20, 6)))
+    return Budget(
+        fewest_starts=3,
+        most_starts=4,
+        agreeing=2,
+        population=population,
+        generations=int(tries_of_start / population),
+        growing_walkers=0,
+        walkers=walkers,
+        moves=4 + int(1.5 * tries_of_start / walkers),
+    )
 
 
 class Search(NamedTuple):
@@ -86,15 +109,16 @@ class Search(NamedTuple):
 
 
 def search(surface: Surface, effort: float, random: np.random.Generator) -> Search:
-    found, explored = Search(surface, Budget.of(surface, effort), []), _some_episodes(surface, random)
-    for number in range(found.budget.most_starts):
-        found.peaks.append(_start(explored, number, found.budget, random))
+    budget = _batched_budget(surface, effort) if surface.batched else _plain_budget(surface, effort)
+    found, explored = Search(surface, budget, []), _some_episodes(surface, random)
+    for number in range(budget.most_starts):
+        found.peaks.append(_start(explored, number, budget, random))
         found.peaks.sort(key=lambda peak: -peak.log_likelihood)
-        if number + 1 >= found.budget.fewest_starts and found.is_sure:
+        if number + 1 >= budget.fewest_starts and found.is_sure:
             break
     surface(surface.start[None])  # The given problem may be the best of all.
     if explored is not surface:
-        polish(surface, explored.within(found.plausible_drop + len(surface.start)), found.budget, random)
+        polish(surface, explored.within(found.plausible_drop + len(surface.start)), budget, random)
     return found
 
 
@@ -152,4 +176,4 @@ def _evolve(surface: Surface, population: Floats, generations: int, random: np.r
         updating="deferred",
         seed=random,
     )
-    return newton_steps(surface, Peak(-float(result.fun), result.x), most=5)
+    return newton_steps(surface, Peak(-float(result.fun), result.x), most=5 if surface.batched else 1)
