@@ -35,6 +35,7 @@ _HARMLESS = {
     *(f"stable_baselines3.Vec{name}" for name in ("CheckNan", "Monitor", "VideoRecorder")),
 }
 """These change neither what a policy sees nor what its actions do."""
+_LIMIT_ATTRIBUTE = "_max_episode_steps"
 _STEPPING_METHODS = {"step", "reset", "step_wait", "step_async"}
 _WAY_OUT = "Score it on a single env from gym.make, under single-env wrappers that do the same"
 
@@ -157,7 +158,10 @@ def _read_remote(env: Any) -> list[EnvParts]:
     names = {name for chain in chains for name in re.findall(r"<(\w+)(?=<| instance)", chain)}
     if unknown := sorted(names - known):
         raise ValueError(f"cannot score through {', '.join(unknown)} in another process. {_WAY_OUT}")
-    limits = env.get_attr("_max_episode_steps") if all("TimeLimit<" in chain for chain in chains) else [NO_LIMIT]
+    limits = [NO_LIMIT]
+    if all("TimeLimit<" in chain for chain in chains):
+        _limit_of(gym.wrappers.TimeLimit(gym.Env(), 1))  # To ask a worker for an attribute that is gone would kill it.
+        limits = env.get_attr(_LIMIT_ATTRIBUTE)
     return [EnvParts(setup.replace(step_limit=min(setup.step_limit, *limits))) for setup in env.get_attr("_setup")]
 
 
@@ -169,7 +173,7 @@ def _read_single(env: gym.Env[Any, Any], with_pickle: bool = True) -> EnvParts:
         if is_patched or _kind(inner) not in _HARMLESS:
             names.append(type(inner).__name__)
         if _kind(inner) in _LIMITS:
-            limits.append(vars(inner)["_max_episode_steps"])
+            limits.append(_limit_of(inner))
         inner = inner.env
     if not isinstance(inner, DetectionEnv):
         return EnvParts(None)
@@ -180,6 +184,16 @@ def _read_single(env: gym.Env[Any, Any], with_pickle: bool = True) -> EnvParts:
         return EnvParts(setup)
     pickled = _pickled(env, inside=None if holds_env else inner) if with_pickle else b""
     return EnvParts(setup, Wrappers(tuple(names), pickled, holds_env))
+
+
+def _limit_of(wrapper: gym.Wrapper[Any, Any, Any, Any]) -> int:
+    """Gymnasium's `TimeLimit` keeps its limit under a private name."""
+    if _LIMIT_ATTRIBUTE not in vars(wrapper):
+        raise ValueError(
+            f"cannot read the step limit of {type(wrapper).__name__} in Gymnasium {gym.__version__}. Upgrade "
+            "anticq-gym, or score on the env's `.unwrapped` or on its Problem"
+        )
+    return int(vars(wrapper)[_LIMIT_ATTRIBUTE])
 
 
 def _pickled(chain: gym.Env[Any, Any], inside: DetectionEnv | None) -> bytes:

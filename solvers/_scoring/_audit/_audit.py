@@ -10,12 +10,12 @@ import contextlib
 import contextvars
 import itertools
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 
 from anticq_gym._support._checks import Integers
-from anticq_gym.solvers._scoring._audit._generators import Generators, holds_randomness
+from anticq_gym.solvers._scoring._audit._look_inside import Generators, holds_randomness, numbers_in
 from anticq_gym.solvers._scoring._audit._replay import Outcome, Recording, Replay
 from anticq_gym.solvers._scoring._call_policy import Actor
 from anticq_gym.solvers._scoring._play import MAX_SEED, Step, play
@@ -26,6 +26,8 @@ RECORDING_LENGTHS = (53, 79, 113, 167, 251, 379, 569, 1009)
 
 They are primes, so that a policy that counts its calls in a cycle does not meet a replay in the same phase.
 """
+SHORTEST_RECORDING, USUAL_RECORDING = RECORDING_LENGTHS[0], RECORDING_LENGTHS[2]
+"""Only a memory or a count can take longer than the usual recording to show, so all else is checked within it."""
 SHUFFLED_BATCHES = 8
 """How many batches of observations are shown out of their order, to see whether a policy has a memory."""
 ANOTHER_BATCH_SIZE = 3
@@ -59,7 +61,7 @@ def brief_audits() -> Iterator[None]:
 
     Early in training a policy often never stops, and its full audit would take longer than the training.
     """
-    token = _longest_recording.set(RECORDING_LENGTHS[0])
+    token = _longest_recording.set(SHORTEST_RECORDING)
     try:
         yield
     finally:
@@ -103,7 +105,7 @@ class Audit:
 
     def confirm_deterministic(self) -> bool:
         """After many more calls, whether the policy still does what it did. If not, it proves to act by chance."""
-        opening = self._opening()
+        opening = self._recording(SHORTEST_RECORDING)
         outcome = opening.outcome(opening.unchanged())
         if outcome is Outcome.DIFFERENT:
             raise ValueError(_HIDES_A_MEMORY)
@@ -112,35 +114,54 @@ class Audit:
 
     def _examine(self) -> None:
         self._at_start = self._generators.save()
-        self.steps = _record(play(self._actor, self._parts, self.lanes, AUDIT_SEED))
-        self._recording = recording = Recording(self._actor, self.steps, self._generators, self._at_start)
+        self.steps = self._record()
         self._coins_in_state = holds_randomness(self._actor.state)
         self._check_for_peeking()
+        whole, usual = self._recording(), self._recording(USUAL_RECORDING)
         # Wrappers may draw from a global generator too, so the policy's own draws are looked for in a replay.
         saved = self._generators.save()
-        alike = recording.matches(recording.shuffled())
+        alike = whole.matches(whole.after_another_past())
         draws = self._generators.have_drawn_since(saved)
-        others = (recording.alone(), recording.after_another_past())
-        self.by_chance = draws or self._coins_in_state or not alike or not all(map(recording.matches, others))
+        alike = alike and not draws and usual.matches(usual.shuffled()) and usual.matches(usual.alone())
+        self.by_chance = self._coins_in_state or not alike
         if self.by_chance:  # That is the one honest reason for a difference, so rule out the others.
             repeats = self._check_for_hidden_memory(draws) and not draws
             self._check_neighbours(repeats)
             self._check_earlier_episodes(repeats)
 
+    def _record(self) -> list[Step]:
+        steps = play(self._actor, self._parts, self.lanes, AUDIT_SEED)
+        recorded: list[Step] = []
+        numbers = None
+        for length in RECORDING_LENGTHS:
+            recorded += itertools.islice(steps, length - len(recorded))
+            finished = np.any([step.ends for step in recorded], axis=0)
+            if finished.mean() >= 0.5 or length == _longest_recording.get():
+                break
+            if self._actor.state is None and length <= USUAL_RECORDING:
+                earlier, numbers = numbers, numbers_in(self._actor.policy)
+                if length == USUAL_RECORDING and numbers == earlier:  # It has no state, and counts nothing.
+                    break
+        return recorded
+
     def _check_for_hidden_memory(self, draws: bool) -> bool:
         """Show the same steps again. Return whether the policy repeats itself, once its generators are rewound."""
-        recording = self._recording
+        recording = self._recording(USUAL_RECORDING)
         can_rewind = not (draws and self._parts.wrappers)  # The wrappers may have drawn from the same generator.
         outcome = recording.outcome(recording.unchanged()) if can_rewind else Outcome.VARYING
         if outcome is Outcome.DIFFERENT:
             raise ValueError(_HIDES_A_MEMORY)
-        if outcome is Outcome.VARYING and not self._actor.remembers and self._opening().stands_out():
+        if (
+            outcome is Outcome.VARYING
+            and not self._actor.remembers
+            and self._recording(SHORTEST_RECORDING).stands_out()
+        ):
             raise ValueError(_HIDES_A_MEMORY)
         return outcome is Outcome.SAME
 
     def _check_neighbours(self, repeats: bool) -> None:
         """`repeats` says that the policy draws nothing and repeats itself, so that any lasting difference counts."""
-        recording = self._recording
+        recording = self._recording(USUAL_RECORDING)
         if repeats and Outcome.DIFFERENT in map(recording.outcome, (recording.shuffled(), recording.alone())):
             if self._actor.state is None:
                 raise ValueError(_READS_NEIGHBOURS)
@@ -150,7 +171,8 @@ class Audit:
                 raise ValueError(_READS_NEIGHBOURS)
 
     def _check_earlier_episodes(self, repeats: bool) -> None:
-        recording, past = self._recording, self._recording.after_another_past()
+        recording = self._recording()
+        past = recording.after_another_past()
         runs_on = repeats and not self._coins_in_state and recording.outcome(past) is Outcome.DIFFERENT
         if runs_on or recording.shifts_chances(self._with_new_tosses(recording.unchanged()), past):
             self._keep_episodes_apart()
@@ -159,8 +181,9 @@ class Audit:
         """A policy that keeps its coins in its state would repeat its tosses if that state were dropped."""
         return replay._replace(keeps_state=self._coins_in_state and not self._actor.needs_rounds)
 
-    def _opening(self) -> Recording:
-        return Recording(self._actor, self.steps[: RECORDING_LENGTHS[0]], self._generators, self._at_start)
+    def _recording(self, length: int | None = None) -> Recording:
+        """All of the recorded steps, or the first so many."""
+        return Recording(self._actor, self.steps[:length], self._generators, self._at_start)
 
     def _keep_episodes_apart(self) -> None:
         """One episode runs on into the next. If that is through the state which the policy returns, drop the state."""
@@ -186,12 +209,3 @@ class Audit:
         usual = lengths(blind=False)
         if (lengths(blind=True) != usual).any() and (lengths(blind=False) == usual).all():
             raise ValueError(PEEKING)
-
-
-def _record(steps: Iterable[Step]) -> list[Step]:
-    recorded: list[Step] = []
-    for step in itertools.islice(steps, _longest_recording.get()):
-        recorded.append(step)
-        if len(recorded) in RECORDING_LENGTHS and np.any([each.ends for each in recorded], axis=0).mean() >= 0.5:
-            break
-    return recorded

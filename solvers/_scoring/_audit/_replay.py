@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from anticq_gym._support._checks import Flags, Floats, Integers
-from anticq_gym.solvers._scoring._audit._generators import Generators
+from anticq_gym.solvers._scoring._audit._look_inside import Generators
 from anticq_gym.solvers._scoring._call_policy import Actor
 from anticq_gym.solvers._scoring._play import UNCOUNTED, Step
 

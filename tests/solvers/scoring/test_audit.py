@@ -8,6 +8,8 @@ import pytest
 from support import problem_of
 
 from anticq_gym.solvers import AccuracyWarning, evaluate, run_lengths
+from anticq_gym.solvers._scoring._audit._look_inside import numbers_in
+from anticq_gym.solvers._scoring._call_policy import Actor
 
 BETTING, CLASSICAL_MEMORY = "anticq/Betting-v0", "anticq/ClassicalMemory-v1"
 CLASSICAL_OPTIMUM = 1.5415307
@@ -103,6 +105,13 @@ def test_a_policy_that_acts_on_a_count_of_its_calls_is_refused(steps):
     calls = itertools.count()
     with pytest.raises(ValueError, match="cannot be played apart"):
         evaluate(lambda seen: np.full(len(seen), next(calls) >= steps), BETTING)
+
+
+def test_a_policy_that_holds_nothing_is_not_watched_for_long(monkeypatch):
+    """Early in training a policy seldom stops, and a learning curve scores many such policies."""
+    calls, call = itertools.count(), Actor.__call__
+    monkeypatch.setattr(Actor, "__call__", lambda *arguments: (next(calls), call(*arguments))[1])
+    assert evaluate(lambda seen: np.zeros(len(seen), int), BETTING, tolerance=0.1).exact and next(calls) < 600
 
 
 def test_a_count_that_tells_only_after_the_audit_is_refused():
@@ -264,7 +273,9 @@ def test_unusual_tensors_are_left_alone(samples):
             return (seen[:, 0] + 0 * self.lazy(seen)[:, 0] > 0.449) | slips
 
     torch.manual_seed(0)
-    result = evaluate(Holding(), BETTING, episodes=300)
+    holding = Holding()
+    assert numbers_in(holding) == numbers_in(holding)
+    result = evaluate(holding, BETTING, episodes=300)
     assert result.cost == pytest.approx(WITH_SLIPS if samples else 3.0518354, abs=result.error + 1e-6)
     assert result.exact != samples
 

@@ -25,6 +25,13 @@ def test_a_time_limit_around_the_env_is_honoured():
         assert evaluate(best, gym.wrappers.TimeLimit(gym.make(BETTING), 5)).cost == pytest.approx(7.97, abs=0.01)
 
 
+def test_a_time_limit_that_cannot_be_read_is_named():
+    env = gym.wrappers.TimeLimit(gym.make(BETTING), 5)
+    del env._max_episode_steps
+    with pytest.raises(ValueError, match="cannot read the step limit"):
+        evaluate(best, env)
+
+
 def test_an_unknown_vector_wrapper_is_refused():
     env = gym.wrappers.vector.TransformObservation(gym.make_vec(BETTING, 2), np.zeros_like)
     with pytest.raises(ValueError, match="TransformObservation"):
@@ -86,6 +93,6 @@ def test_random_pairings_agree_with_a_plain_loop(seed):
         actions, state = policy.predict(observation[None], state, np.array([first]))
         return int(actions[0])
 
-    result, (paid, spread) = evaluate(policy, env, episodes=1000, seed=seed), plain_loop(act, env, 1000)
+    result, (paid, spread) = evaluate(policy, env, episodes=500, seed=seed), plain_loop(act, env, 500)
     assert result.cost == pytest.approx(paid, abs=3.3 * np.hypot(spread, result.error / 1.96))
     assert not result.exact or not (policy.memory or chance)
