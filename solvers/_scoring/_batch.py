@@ -34,7 +34,7 @@ class Batch:
         else:
             self.lanes = np.zeros(len(seeds), LANE)
             copies = _wrapped_copies(parts, self.lanes, seeds[0], blind)
-            self._env = gym.vector.SyncVectorEnv([lambda env=env: env for env in copies], autoreset_mode="Disabled")  # type: ignore[misc]
+            self._env = gym.vector.SyncVectorEnv([lambda env=env: env for env in copies], autoreset_mode="Disabled")
             self._env._add_info = lambda infos, info, index: infos  # Nothing reads them, and gathering them is slow.
             self._innermost = [env.unwrapped for env in copies]
         self._env.reset(seed=seeds)

@@ -181,5 +181,5 @@ def _is_biased_by_step_limit(result: Evaluation, setup: Setup) -> bool:
     """Whether the limit is a short one, and can force enough false alarms to show in the cost."""
     problems, limit = setup.pool.problems, setup.step_limit
     unchanged = np.mean([(1 - each.change_rate) ** limit * (each.initial_belief != 1) for each in problems])
-    forced = min(unchanged, result.truncation_rate) * max(each.false_alarm_cost for each in problems)
+    forced = min(float(unchanged), result.truncation_rate) * max(each.false_alarm_cost for each in problems)
     return limit < fair_step_limit(setup.task) and forced > NEGLIGIBLE_BIAS * (result.cost - result.regret)
