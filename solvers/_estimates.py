@@ -13,7 +13,7 @@ from anticq_gym.solvers._policy import Regions, stopping_set_of
 from anticq_gym.solvers._search._first_cells import first_cells
 from anticq_gym.solvers._search._goal import Goal
 from anticq_gym.solvers._search._iteration import policy_cost
-from anticq_gym.solvers._search._rounds import approximate
+from anticq_gym.solvers._search._rounds import Search
 from anticq_gym.solvers._solution import Solution
 from anticq_gym.solvers._solve import by_quadrature, solution_of
 
@@ -34,7 +34,7 @@ def quick_solve(
         return _quadrature.solve_by_quadrature(problem)
     bellman = Bellman(problem, first_cells(problem) if start is None else start._cells)
     guess = None if start is None else start._values.copy()
-    return solution_of(approximate(bellman, Goal.share_of_cost(share), max_pieces, False, guess), certified=False)
+    return solution_of(Search(bellman, Goal.share_of_cost(share), max_pieces, guess).estimated(), certified=False)
 
 
 class Estimate(NamedTuple):
@@ -71,7 +71,7 @@ def estimate_policy(
     bellman, guess = Bellman(problem, cells, regions, prices), None
     if start is not None and start.values is not None:
         guess = carry_over(cells, start.values, bellman.cells)
-    found = approximate(bellman, Goal.share_of_cost(share), max_pieces, False, guess)
+    found = Search(bellman, Goal.share_of_cost(share), max_pieces, guess).estimated()
     return Estimate(found.cost, found.estimate, found.bellman.size, found.bellman.cells, found.values)
 
 

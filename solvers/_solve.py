@@ -15,7 +15,7 @@ from anticq_gym.solvers._grid import solve_grid
 from anticq_gym.solvers._pieces._bellman import Bellman
 from anticq_gym.solvers._search._first_cells import first_cells
 from anticq_gym.solvers._search._goal import Goal
-from anticq_gym.solvers._search._rounds import MAX_PIECES, Approximation, approximate
+from anticq_gym.solvers._search._rounds import MAX_PIECES, Approximation, Search
 from anticq_gym.solvers._solution import AccuracyWarning, Solution
 from anticq_gym.tasks._table import as_problem
 
@@ -105,7 +105,7 @@ def solve_exactly(problem: Problem, goal: Goal, max_pieces: int = MAX_PIECES) ->
         solution = _quadrature.solve_by_quadrature(problem)
     else:
         bellman = Bellman(problem, first_cells(problem, max_pieces // CORNER_SHARE))
-        solution = solution_of(approximate(bellman, goal, max_pieces), certified=True)
+        solution = solution_of(Search(bellman, goal, max_pieces).certified(), certified=True)
     lower, upper = solution.bounds
     if not (math.isfinite(lower + solution.cost + upper) and np.isfinite(solution._going).all()):
         raise FloatingPointError("the solver found no finite value for this problem; please report it")

@@ -7,7 +7,7 @@ import numpy as np
 
 from anticq_gym._support._checks import Floats
 from anticq_gym.solvers._certificate._gaps import look_ahead
-from anticq_gym.solvers._certificate._residual import residual_of
+from anticq_gym.solvers._certificate._residual import Residual, residuals_of
 from anticq_gym.solvers._certificate._slack import ABOVE, BELOW, ROUNDING
 from anticq_gym.solvers._pieces._bellman import Bellman
 from anticq_gym.solvers._pieces._costs import best_timer
@@ -40,47 +40,49 @@ class Certificate:
     def __init__(self, bellman: Bellman, values: Floats) -> None:
         if values.shape != bellman.stopping.shape:
             raise ValueError(f"values must have the shape {bellman.stopping.shape}, got {values.shape}")
-        self._bellman, self._known = bellman, _known_bounds(bellman)
-        self.lookahead = look_ahead(bellman, values)
-        self.at_start, self._highest = bellman.at_start(values), float(values.max())
-        self._size = float(np.abs(values).max())
-        # A comparison with NaN is false, so this turns NaN away too.
-        self._usable = self._size <= LARGEST and self.lookahead.slack.max() <= LARGEST
+        self._bellman, self._values = bellman, values.copy()
+        self.lookahead, self.at_start = look_ahead(bellman, values), bellman.at_start(values)
 
     def bounds(self, errors: Floats | None = None) -> Bounds:
         """The bounds that follow from a candidate for the errors, by cell and side. A poor one only widens them."""
-        bellman = self._bellman
-        errors = np.zeros_like(bellman.stopping) if errors is None else np.maximum(errors, 0.0)
-        if errors.shape != bellman.stopping.shape:
-            raise ValueError(f"errors must have the shape {bellman.stopping.shape}, got {errors.shape}")
-        if not (self._usable and (worst := float(errors.max())) <= LARGEST):
-            return self._known
-        residual = residual_of(bellman, self.lookahead.gaps, errors)
-        at_start = (bellman.start.T @ errors).sum(axis=0).tolist()
-        # The means at the start are sums with a term for each cell that an episode can start in.
-        rounding = ROUNDING * np.count_nonzero(bellman.start) * (self._size + max(at_start))
+        bellman, values = self._bellman, self._values
+        errors = np.zeros(values.shape) if errors is None else np.maximum(errors, 0.0)
+        if errors.shape != values.shape:
+            raise ValueError(f"errors must have the shape {values.shape}, got {errors.shape}")
+        size, worst = float(np.abs(values).max()), float(errors.max())
+        # A comparison with NaN is false, so this turns NaN away too.
+        if not (size <= LARGEST and worst <= LARGEST and self.lookahead.slack.max() <= LARGEST):
+            return _known_bounds(bellman)
+        below, above = residuals_of(bellman, self.lookahead.gaps, errors)
+        at_start = ((bellman.start[:, 0] + bellman.start[:, 1]) @ errors).tolist()
+        # The means at the start are sums with a term for each end of a cell that an episode can start at.
+        rounding = ROUNDING * int(np.count_nonzero(bellman.start)) * (size + max(at_start))
+        lowest, highest = self.at_start - at_start[BELOW] - rounding, self.at_start + at_start[ABOVE] + rounding
         found = Bounds(
-            self._lower(self.at_start - at_start[BELOW] - rounding, residual[BELOW]),
-            self._upper(self.at_start + at_start[ABOVE] + rounding, residual[ABOVE]),
-            self._upper(self._highest + worst, residual[ABOVE]),
+            max(_lower(lowest, *self._over_an_episode(residual)) for residual in below),
+            min(_upper(highest, *self._over_an_episode(residual)) for residual in above),
+            min(_upper(size + worst, *self._over_an_episode(residual)) for residual in above),
         )
-        return found.meet(self._known)
+        return found.meet(_known_bounds(bellman))
 
-    def _steps(self, cost: float) -> float:
-        """The most actions that a policy of this cost takes on average.
+    def _over_an_episode(self, residual: Residual) -> tuple[float, float]:
+        """Return a and b such that, for a policy of cost J, the residuals of an episode add up to at most a + b J.
 
-        It stops once, waits 1 / change_rate steps for the change, and pays the delay cost for each step after that.
+        On average it stops once, waits at most 1 / change_rate steps for the change, and takes at most J / delay_cost
+        steps after it. The beliefs at which it continues add up to that delay: each is the chance of a step of it.
         """
-        return 1 + 1 / self._bellman.problem.change_rate + cost / self._bellman.prices.delay
+        at_belief_1, bellman = residual.fixed + residual.by_belief, self._bellman
+        return at_belief_1 + residual.fixed / bellman.problem.change_rate, at_belief_1 / bellman.prices.delay
 
-    def _lower(self, candidate: float, residual: float) -> float:
-        """The true cost J obeys J >= candidate - residual × steps(J). Only a J below `candidate` needs a bound."""
-        return (candidate - residual * (1 + ROUNDING) * self._steps(max(candidate, 0.0))) * (1 - ROUNDING)
 
-    def _upper(self, candidate: float, residual: float) -> float:
-        """Some policy has a cost J with J <= candidate + residual × steps(J). This solves that for J."""
-        left_over = 1 - residual * (1 + ROUNDING) / self._bellman.prices.delay
-        return (candidate + residual * self._steps(0.0)) * (1 + ROUNDING) / left_over if left_over > 0 else math.inf
+def _lower(candidate: float, fixed: float, share: float) -> float:
+    """The true cost J obeys J >= candidate - fixed - share × J."""
+    return (candidate - fixed) / (1 + share) * (1 - ROUNDING)
+
+
+def _upper(candidate: float, fixed: float, share: float) -> float:
+    """Some policy has a cost J with J <= candidate + fixed + share × J."""
+    return (candidate + fixed) / (1 - share) * (1 + ROUNDING) if share < 1 else math.inf
 
 
 def _known_bounds(bellman: Bellman) -> Bounds:

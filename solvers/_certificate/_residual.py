@@ -1,5 +1,7 @@
 """Step 4: pass a candidate for the errors through one step, and see by how much it falls short."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from anticq_gym._support._checks import Floats, Integers
@@ -9,12 +11,33 @@ from anticq_gym.solvers._pieces._bellman import Bellman
 from anticq_gym.solvers._pieces._steps._transitions import Chain
 
 
-def residual_of(bellman: Bellman, gaps: Floats, errors: Floats) -> tuple[float, float]:
-    """The most by which any cell's error, below and above, is less than one step makes it."""
-    needed = np.empty_like(errors)
+class Residual(NamedTuple):
+    """On one side, no cell's error falls short by more than `fixed` + `by_belief` × the belief."""
+
+    fixed: float
+    by_belief: float
+
+
+def residuals_of(bellman: Bellman, gaps: Floats, errors: Floats) -> list[list[Residual]]:
+    """For each side, two bounds on how far `errors` fall short of what one step makes them.
+
+    One is the same at every belief. The other grows with the belief, and is far better when the change is rare, since
+    an episode then spends most of its steps at beliefs near the change rate.
+    """
+    needed, rate = np.empty_like(errors), bellman.problem.change_rate
     pass_errors(bellman.chain, bellman.falling, gaps, errors, needed)
-    short = needed * (1 + ROUNDING) - errors
-    return max(float(short[:, BELOW].max()), 0.0), max(float(short[:, ABOVE].max()), 0.0)
+    shortfalls = [_shortfall(needed, errors, bellman.cells.low, rate, side) for side in (BELOW, ABOVE)]
+    return [[Residual(most, 0.0), Residual(rate * share, share)] for most, share in shortfalls]
+
+
+@kernel
+def _shortfall(needed: Floats, errors: Floats, beliefs: Floats, rate: float, side: int) -> tuple[float, float]:
+    """The largest shortfall, and the largest as a share of belief + change rate."""
+    most = share = 0.0
+    for cell in range(len(errors)):
+        short = needed[cell, side] * (1 + ROUNDING) - errors[cell, side]
+        most, share = max(most, short), max(share, short / (beliefs[cell] + rate))
+    return most * (1 + ROUNDING), share * (1 + ROUNDING)
 
 
 @kernel

@@ -112,12 +112,14 @@ def interpolate(cells: Cells, values: Floats, beliefs: Floats, bins: Integers) -
 
 def ends(cells: Cells) -> Floats:
     """The beliefs at which a value is stored."""
-    return np.column_stack([cells.low, cells.high])
+    beliefs = np.empty((len(cells.low), 2))
+    beliefs[:, 0], beliefs[:, 1] = cells.low, cells.high
+    return beliefs
 
 
 def carry_over(old: Cells, values: Floats, new: Cells) -> Floats:
     """A value on the old cells, read off at the ends of the new ones."""
-    return interpolate(old, values, ends(new).ravel(), np.repeat(new.bin, 2)).reshape(-1, 2)
+    return interpolate(old, values, ends(new).ravel(), new.bin.repeat(2)).reshape(-1, 2)
 
 
 def start_weights(problem: Problem, cells: Cells) -> Floats:

@@ -1,5 +1,7 @@
 """Candidates for the certificate, good enough to close the bounds."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from anticq_gym._support._checks import Flags, Floats
@@ -7,93 +9,96 @@ from anticq_gym.solvers._certificate._bounds import Bounds, Certificate
 from anticq_gym.solvers._certificate._residual import pass_errors
 from anticq_gym.solvers._certificate._slack import ABOVE, BELOW
 from anticq_gym.solvers._pieces._bellman import Bellman
-from anticq_gym.solvers._search._iteration import Iteration, chosen
+from anticq_gym.solvers._search._iteration import Iteration
 
-FIRST_PASSES, MORE_PASSES = 8, 1.5
-"""Passes before the first certificate, and their growth. A certificate costs about two, and may show that no more are
-needed."""
-NEARLY_SETTLED = 1.5
-"""Once the width is within this factor of the errors alone, and those are too wide, only more cells can help."""
+PASSES, MORE_PASSES = 8, 1.5
+"""Passes of the errors before the first certificate, and their growth after each. More waste passes on bounds that have
+closed already, and fewer waste certificates."""
+NEARLY_SETTLED = 1.3
+"""Once the width is within this factor of the candidate's own, and that is too wide, only more cells can help. Nearer
+1, the widest bounds get a little narrower and take longer."""
 SLOW, SLOW_AFTER = 0.98, 30
 """Passing errors ends when a batch of this many passes leaves this share of the width. Waiting longer seldom pays."""
+PASS_WORK, CERTIFICATE_WORK = 2, 4
+"""What a pass of the errors and a certificate cost, in passes over the chain."""
 
-MARGIN = 1.3
-"""A step's cost is shifted by this multiple of its slack. More widens the bounds, and less takes more attempts."""
-ATTEMPTS = 4
-"""How often the margins are raised to the slack of the shifted value. Each attempt solves the equations once more."""
-MARGIN_ACCURACY = 0.03
-"""The share of its margin that a step's equation may be off by. Less takes more iterations."""
-MOST_MARGIN = 0.5
-"""In delay costs. With a whole one, waiting after the change would be free, and the value would have no limit."""
+ATTEMPTS, PASSES_PER_ATTEMPT = 8, 12
+"""For long episodes: how often the margins are raised, and the passes in between. More of either narrow the bounds on
+the hardest problems, which then take longer."""
+OVERSHOOT = 1.15
+"""Margins rise by this multiple of the shortfall. More widens the bounds, and less takes more attempts."""
+MARGIN_ACCURACY, LEAST_ACCURACY = 0.03, 0.3
+"""A step's equation may be off by this share of its margin, or of the least margin. Less takes more iterations, and
+more leaves a residual."""
 GRADE = 1.02
 """A margin is graded only if it is short by more than this factor. Nearer 1, grading takes longer."""
 
 
-def sweep_errors(
-    bellman: Bellman, below: Certificate, above: Certificate, tolerance: float, budget: float
-) -> tuple[Bounds, int]:
-    """Build errors up from 0, by passing them through the equation again and again. Return the bounds, and the work.
+class Closing(NamedTuple):
+    bounds: Bounds
+    work: int
 
-    The errors never quite get there, but soon fall short by little, and by nearly as much in all cells. That is the
-    residual that the certificate charges. `below` gives the lower bound and `above` the upper; they may be the same.
+
+def sweep_errors(bellman: Bellman, certificate: Certificate, tolerance: float, budget: float) -> Closing:
+    """Build errors up from 0, by passing them through the equation again and again.
+
+    They never quite get there, but soon fall short by little, and by nearly as much in all cells. That is the residual
+    that the certificate charges.
     """
-    gaps = below.lookahead.gaps
-    if above is not below:
-        gaps = np.stack([gaps[..., BELOW], above.lookahead.gaps[..., ABOVE]], axis=-1)
-    errors, bounds, passes, work = np.zeros_like(bellman.stopping), Bounds(), FIRST_PASSES, 0
+    errors, bounds, passes, work = np.zeros_like(bellman.stopping), Bounds(), PASSES, 0
     while True:
         for _ in range(passes):
-            pass_errors(bellman.chain, bellman.falling, gaps, errors, errors)
-        last, bounds = bounds.width, bounds.meet(below.bounds(errors))
-        if above is not below:
-            bounds = bounds.meet(above.bounds(errors))
-        work += 2 * (passes + 2) * bellman.size
-        least = above.at_start - below.at_start + float((bellman.start.T @ errors).sum())
-        hopeless = least > tolerance and bounds.width < NEARLY_SETTLED * least
-        if bounds.width <= tolerance or hopeless or work >= budget:
-            return bounds, work
-        if passes > SLOW_AFTER and bounds.width > SLOW * last:
-            return bounds, work
+            pass_errors(bellman.chain, bellman.falling, certificate.lookahead.gaps, errors, errors)
+        last, bounds = bounds.width, bounds.meet(certificate.bounds(errors))
+        work += (PASS_WORK * passes + CERTIFICATE_WORK) * bellman.size
+        stalled = passes > SLOW_AFTER and not bounds.width < SLOW * last
+        if _settled(bounds.width, _at_start(bellman, errors), tolerance) or stalled or work >= budget:
+            return Closing(bounds, work)
         passes = int(MORE_PASSES * passes)
 
 
-def enclose(
-    iteration: Iteration, values: Floats, certificate: Certificate, tolerance: float, budget: float
-) -> tuple[Bounds, int]:
-    """For long episodes: find one value that all but lies below the truth, and one above. Return as `sweep_errors`.
+def _at_start(bellman: Bellman, errors: Floats) -> float:
+    """The width that these errors alone make."""
+    return float((bellman.start.T @ errors).sum())
 
-    A belief can take thousands of steps to creep through a cell. One error for the whole cell cannot tell that it ever
-    leaves, and would grow without end. So each of the two values solves the equation with every step made cheaper, or
-    dearer, by a margin that covers its slack. Errors then only mend the few cells where the margin fell short.
+
+def _settled(width: float, own_width: float, tolerance: float) -> bool:
+    return width <= tolerance or (tolerance < own_width and width < NEARLY_SETTLED * own_width)
+
+
+def enclose(iteration: Iteration, values: Floats, certificate: Certificate, tolerance: float) -> Closing:
+    """For long episodes, in which errors would take thousands of passes to build up.
+
+    After a few passes they grow steadily, by a shortfall in each cell. Its sum over an episode is what the linear
+    equations find quickly. So two more values are solved for, with each step made cheaper, or dearer, by a margin that
+    covers the shortfall. One all but lies below the truth and one above, and the errors need only mend the rest.
     """
-    creeping = _creeping(iteration.bellman)
-    below, above = (_shifted(iteration, values, certificate, side, creeping, tolerance) for side in (BELOW, ABOVE))
-    bounds, work = sweep_errors(iteration.bellman, below, above, tolerance, budget)
-    return bounds, work + 2 * ATTEMPTS * 4 * iteration.bellman.size
-
-
-def _shifted(
-    iteration: Iteration, values: Floats, certificate: Certificate, side: int, creeping: Flags, tolerance: float
-) -> Certificate:
-    bellman, equations = iteration.bellman, iteration.equations
-    assert equations
+    bellman, creeping = iteration.bellman, _creeping(iteration.bellman)
     least = iteration.allowed_residuals(values, tolerance)
-    margins, values = np.zeros(creeping.shape), values.copy()
+    margins = np.tile(least[:, 1], (2, len(bellman.running), 1))
     # The certificate's upper bound takes one action on the whole of a cell.
-    choices = np.repeat(certificate.lookahead.costs.sum(axis=-1).argmin(axis=0)[:, None], 2, axis=1)
-    for _ in range(ATTEMPTS):
-        needed = certificate.lookahead.slack[:-1, :, side]
-        margins = _graded(np.maximum(margins, MARGIN * needed + least[:, 1]), creeping)
-        margins = np.minimum(margins, MOST_MARGIN * bellman.prices.delay)
-        allowed = np.repeat(np.maximum(MARGIN_ACCURACY * margins.min(axis=0), 0.3 * least[:, 1])[:, None], 2, axis=1)
-        if side == ABOVE:
-            equations.follow(choices)
-            paid = np.concatenate([bellman.running + margins[:, :, None], bellman.stopping[None]])
-            values = equations.solve(chosen(paid, choices), values, allowed)
-        else:
-            iteration.iterate_policies(bellman.running - margins[:, :, None], bellman.stopping, values, allowed)
-        certificate = Certificate(bellman, values)
-    return certificate
+    actions = np.repeat(certificate.lookahead.costs.sum(axis=-1).argmin(axis=0)[:, None], 2, axis=1)
+    cheaper, dearer, below, above = values.copy(), values, certificate, certificate
+    errors, needed, bounds, work = np.zeros_like(values), np.empty_like(values), Bounds(), 0
+    for attempts_left in reversed(range(ATTEMPTS)):
+        gaps = np.stack([below.lookahead.gaps[..., BELOW], above.lookahead.gaps[..., ABOVE]], axis=-1)
+        for _ in range(PASSES_PER_ATTEMPT):
+            pass_errors(bellman.chain, bellman.falling, gaps, errors, errors)
+        bounds = bounds.meet(below.bounds(errors)).meet(above.bounds(errors))
+        work += (PASS_WORK * PASSES_PER_ATTEMPT + 2 * CERTIFICATE_WORK) * bellman.size
+        own_width = above.at_start - below.at_start + _at_start(bellman, errors)
+        if _settled(bounds.width, own_width, tolerance) or not attempts_left:
+            break
+        pass_errors(bellman.chain, bellman.falling, gaps, errors, needed)
+        for side in (BELOW, ABOVE):
+            margins[side] = _graded(margins[side] + OVERSHOOT * np.maximum(needed - errors, 0)[:, side], creeping)
+        allowed = np.maximum(MARGIN_ACCURACY * margins.min(axis=1)[..., None], LEAST_ACCURACY * least)
+        running = bellman.running - margins[BELOW, ..., None]
+        iteration.iterate_policies(running, bellman.stopping, cheaper, allowed[BELOW], least)
+        paid = np.concatenate([bellman.running + margins[ABOVE, ..., None], bellman.stopping[None]])
+        dearer = iteration.value_of(actions, paid, dearer, allowed[ABOVE])
+        below, above = Certificate(bellman, cheaper), Certificate(bellman, dearer)
+    return Closing(bounds, work)
 
 
 def _creeping(bellman: Bellman) -> Flags:

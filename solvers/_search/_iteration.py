@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from anticq_gym._support._checks import Floats, Integers
+from anticq_gym._support._checks import Flags, Floats, Integers
 from anticq_gym._support._jit import inline, kernel
 from anticq_gym.solvers._certificate._slack import ROUNDING
 from anticq_gym.solvers._pieces._bellman import Bellman
@@ -19,8 +19,6 @@ FEWEST_SWEEPS, MOST_SWEEPS = 20, 3000
 """Whatever the budget: fewer would leave a useless value, and more seldom help."""
 MOST_POLICIES = 30
 """Policy iteration seldom needs a tenth of these. The limit ends it if rounding makes two policies take turns."""
-DOUBT = 10
-"""It changes an action only to gain this many allowed residuals. Less chases the noise of inexact solves."""
 POLICY_BUDGET = 2.5e7
 """The work allowed for a policy's cost on fixed cells. It trades a tenth of a second against the last digits."""
 LONGEST_DELAY = 20
@@ -46,7 +44,8 @@ class Iteration:
         """Solve for `values` in place, at these costs, so that the cost from the start is good to about `accuracy`."""
         bellman, highest = self.bellman, float(values.max())
         if self.equations:
-            self.iterate_policies(running, stopping, values, self.allowed_residuals(values, accuracy))
+            allowed = self.allowed_residuals(values, accuracy)
+            self.iterate_policies(running, stopping, values, allowed, allowed)
             return
         steps = 1 + 1 / bellman.problem.change_rate + self._delay_at_most(highest)
         tolerance = max(ITERATION_SHARE * accuracy / steps, ROUNDING * highest)
@@ -66,8 +65,8 @@ class Iteration:
         per_belief = ITERATION_SHARE * accuracy / (1 + self._delay_at_most(size))
         return per_belief * (bellman.beliefs + bellman.problem.change_rate) + ROUNDING * size + NO_MASS
 
-    def iterate_policies(self, running: Floats, stopping: Floats, values: Floats, allowed: Floats) -> None:
-        """Improve the policy and solve for its value in turn, until no action is better by more than `allowed`."""
+    def iterate_policies(self, running: Floats, stopping: Floats, values: Floats, allowed: Floats, tie: Floats) -> None:
+        """Improve the policy and solve for its value in turn, until no action is better by more than `tie`."""
         assert self.equations
         paid, last = np.concatenate([running, stopping[None]]), None
         for _ in range(MOST_POLICIES):
@@ -78,19 +77,25 @@ class Iteration:
             costs = paid + self.equations.ahead(swept)
             choices = costs.argmin(axis=0)
             if last is not None:
-                choices = np.where(chosen(costs, last) <= costs.min(axis=0) + DOUBT * allowed, last, choices)
+                choices = np.where(chosen(costs, last) <= costs.min(axis=0) + tie, last, choices)
                 if np.array_equal(choices, last):
                     return
-            self.equations.follow(last := choices)
-            values[:] = self.equations.solve(chosen(paid, choices), values, allowed)
+            values[:] = self.value_of(last := choices, paid, values, allowed)
 
-    def visits(self, costs: Floats) -> Floats:
-        """About how often an episode continues from each end of a cell, after `solve`. `costs` is a lookahead's."""
-        bellman, goes_on = self.bellman, costs[:-1].min(axis=0) < costs[-1]
+    def value_of(self, choices: Integers, paid: Floats, guess: Floats, allowed: Floats) -> Floats:
+        """The value of taking these actions, by cell and end. `paid` is the cost of a step by action, cell and end."""
+        assert self.equations
+        self.equations.follow(choices)
+        return self.equations.solve(chosen(paid, choices), guess, allowed)
+
+    def visits(self, best: Integers) -> Floats:
+        """About how often an episode continues from each end of a cell, after `solve` has found the `best` actions."""
+        bellman, ways = self.bellman, len(self.bellman.running)
         if self.equations:
-            return self.equations.visits() * goes_on
-        visits, chain = np.zeros_like(bellman.start), one_way_each(bellman.chain, costs[:-1, :, 0].argmin(axis=0))
-        _count_visits(chain, bellman.falling, goes_on, bellman.start.copy(), visits)
+            return self.equations.visits() * (best < ways)
+        chain = one_way_each(bellman.chain, best[:, 0] % ways)
+        visits = np.zeros(best.shape)
+        _count_visits(chain, bellman.falling, best < ways, bellman.start.copy(), visits)
         return visits
 
 
@@ -116,7 +121,7 @@ def push(chain: Chain, link: int, end: int, mass: float, into: Floats) -> None:
 
 
 @kernel
-def _count_visits(chain: Chain, falling: Integers, goes_on: Floats, waiting: Floats, visits: Floats) -> None:
+def _count_visits(chain: Chain, falling: Integers, goes_on: Flags, waiting: Floats, visits: Floats) -> None:
     """Push the mass in `waiting` along the links, from low beliefs to high ones, and add up where it continues."""
     for _ in range(VISIT_PASSES):
         for cell in falling[::-1]:

@@ -5,7 +5,7 @@ whose image holds one is split at the exact preimage, and the new break is pulle
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from anticq_gym.solvers._pieces._cells import Cells, split
 from anticq_gym.solvers._pieces._steps._transitions import Chain, image, peak_chance, value_after
 from anticq_gym.solvers._search._goal import is_rare
 from anticq_gym.solvers._search._preimages import Update, preimage, update_of
+from anticq_gym.solvers._search._priorities import Priorities
 
 LINKS_PER_PIECE, CONTESTS_PER_PIECE = 12, 200
 """For each piece that is allowed: the size of the chain, and the comparisons of second actions that build it. They
@@ -28,9 +29,6 @@ CUT, CUT_ON_FEW_CELLS = 8, 64
 """A round aims to divide the estimate by at most this. The trade is the same."""
 GOAL_SHARE = 0.3
 """A cell is left alone if its score is under this share of an even part of the goal. More may take another round."""
-SHARED_WEIGHT, MOST_SHARED_STEPS = 0.2, 500
-"""This share of an episode's steps, up to so many, is spread evenly over the cells. It buys a good value at beliefs
-that episodes from the start seldom reach, at the price of cells."""
 MAIN_LINK = 0.2
 """A link's break is copied if it makes this share of its cell's score. Less copies breaks that do not matter yet."""
 RIM = 0.01
@@ -49,19 +47,6 @@ NARROW = 1e-15
 _BREAK = np.dtype([("belief", "f8"), ("cell", "i8"), ("jump", "f8"), ("kink", "f8")])
 
 
-class Priorities(NamedTuple):
-    """What each cell adds to the error."""
-
-    ways: Integers
-    """The way to continue that is to blame."""
-    chain: Chain
-    """The links of those ways."""
-    weights: Floats
-    """How often the cell's residual counts."""
-    scores: Floats
-    """That weight times the residual. Their sum is an estimate of the error."""
-
-
 def room_for_cells(bellman: Bellman, max_pieces: int) -> int:
     """How many cells may be added."""
     count, tables = len(bellman.beliefs), bellman.ways[0]
@@ -71,23 +56,6 @@ def room_for_cells(bellman: Bellman, max_pieces: int) -> int:
     _, segments, seconds, *_ = tables.rewards.shape
     contests = segments * seconds**2 * tables.signal_matrix.shape[1]
     return int(min(max_pieces, count * growth, CONTESTS_PER_PIECE * max_pieces / (contests + 1))) - count
-
-
-def weights_of(chain: Chain, visits: Floats, start: Floats) -> Floats:
-    """How much each cell's residual counts: by how often episodes meet it, and a share for every cell."""
-    weights = start.sum(axis=1) + SHARED_WEIGHT * (1 + min(visits.sum(), MOST_SHARED_STEPS)) / len(visits)
-    _add_reach(chain, visits, weights)
-    return weights
-
-
-@kernel
-def _add_reach(chain: Chain, visits: Floats, weights: Floats) -> None:
-    """Add to each cell all the visits whose next step could land in it."""
-    for cell in range(len(visits)):
-        for link in range(chain.first[cell], chain.first[cell + 1]):
-            mass = visits[cell, 0] * chain.chance[link, 0] + visits[cell, 1] * chain.chance[link, 1]
-            for target in range(chain.target[link, 0], chain.target[link, 1] + 1):
-                weights[target] += mass
 
 
 def refine(

@@ -45,7 +45,7 @@ def sweep_until(
     """
     # Beliefs drift upwards in a herd, so going from the top down settles a whole herd in one sweep.
     # Going up first does the same for a long run of reassuring actions.
-    sweep = Sweep(bellman.chain, np.append(bellman.falling[::-1], bellman.falling), running, stopping, floor)
+    sweep = Sweep(bellman.chain, np.concatenate([bellman.falling[::-1], bellman.falling]), running, stopping, floor)
     changes, results = np.empty((2, min(HISTORY, limit) + 1, values.size))
     return _mix(sweep, values, values.reshape(-1), changes, results, np.empty((2, values.size)), tolerance, limit)
 

@@ -51,8 +51,7 @@ class Chain(NamedTuple):
 def build_chain(ways: Sequence[Tables], sources: Cells, targets: Cells, wanted: Flags) -> Chain:
     """Link `sources` to `targets`. Only the rows that are `wanted`, by way and cell, get links."""
     steps = [_step_of(tables, targets) for tables in ways]
-    most = sum(np.count_nonzero(cells) * len(work.outcomes) for cells, (_, work) in zip(wanted, steps, strict=True))
-    room = min(int(most), MAX_LINKS)
+    room = min(int(np.count_nonzero(wanted)) * max(len(work.outcomes) for _, work in steps), MAX_LINKS)
     chain = Chain(
         np.zeros(wanted.size + 1, np.int64),
         np.empty((room, 2)),

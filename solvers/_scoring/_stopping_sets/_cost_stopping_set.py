@@ -18,7 +18,7 @@ from anticq_gym.solvers._scoring._stopping_sets._split_regret import split_regre
 from anticq_gym.solvers._search._first_cells import first_cells
 from anticq_gym.solvers._search._goal import HARMFUL, Goal, is_rare
 from anticq_gym.solvers._search._iteration import policy_cost
-from anticq_gym.solvers._search._rounds import MAX_PIECES, approximate
+from anticq_gym.solvers._search._rounds import MAX_PIECES, Search
 from anticq_gym.solvers._solution import Solution
 from anticq_gym.tasks._table import STEP_LIMIT
 
@@ -141,7 +141,7 @@ def _without_limit(
         error = prices.delay * delay_error + prices.false_alarm * rate_error
         owed = truncated * (prices.delay * longest + prices.false_alarm)
         return Score(cost, delay, rate, truncated, error, delay_error, rate_error), owed
-    found = approximate(Bellman(problem, first_cells(problem), regions, prices), goal, pieces)
+    found = Search(Bellman(problem, first_cells(problem), regions, prices), goal, pieces).certified()
     cost, (lower, upper, ceiling) = found.cost, found.bounds
     if math.isinf(upper):
         return Score(cost, math.nan, math.nan, 1.0, math.inf), math.inf

@@ -21,7 +21,8 @@ from anticq_gym.solvers._pieces._steps._transitions import Chain, expected, one_
 from anticq_gym.solvers._scoring._evaluation import Score
 from anticq_gym.solvers._search._goal import Goal
 from anticq_gym.solvers._search._iteration import push
-from anticq_gym.solvers._search._refinement import LINKS_PER_PIECE, Priorities, refine, room_for_cells, weights_of
+from anticq_gym.solvers._search._priorities import Priorities, weights_of
+from anticq_gym.solvers._search._refinement import LINKS_PER_PIECE, refine, room_for_cells
 from anticq_gym.solvers._search._rounds import LEAST_GROWTH, MAX_ROUNDS, retry_goal
 
 LONG_LIMIT = 5000
