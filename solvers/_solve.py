@@ -120,6 +120,6 @@ def solution_of(found: Approximation, certified: bool) -> Solution:
     bellman, (lower, upper, _) = found.bellman, found.bounds
     if not certified:
         lower, upper = max(found.cost - found.estimate, 0.0), found.cost + found.estimate
-    # A way that is not allowed costs at least as much as stopping, and a tie stops.
-    going = np.where(np.isinf(found.costs), bellman.stopping, found.costs)
+    # A way that is not allowed on a cell loses to stopping all over it. Any finite cost that clearly loses will do.
+    going = np.where(np.isinf(found.costs), 2 * bellman.stopping + bellman.prices.delay, found.costs)
     return Solution(bellman.problem, found.cost, (lower, upper), certified, True, bellman.cells, found.values, going)

@@ -8,6 +8,7 @@ from anticq_gym._support._jit import inline
 from anticq_gym.model._filter import predict
 from anticq_gym.solvers._pieces._bellman import Bellman
 from anticq_gym.solvers._pieces._cells import EPSILON, Cells
+from anticq_gym.solvers._pieces._costs import longest_wait
 from anticq_gym.solvers._pieces._steps._transitions import Chain, image, peak_chance, value_after
 
 BELOW, ABOVE = 0, 1
@@ -29,8 +30,7 @@ class Scales(NamedTuple):
 def scales_of(bellman: Bellman, least: float, largest: float) -> Scales:
     """The scales for values from `least` to `largest`."""
     rate, (delay, false_alarm, _) = bellman.problem.change_rate, bellman.prices
-    # From any belief, waiting log(1 + rate × false_alarm / delay) / rate steps and then stopping costs at most this.
-    timer = delay * (1 + (1 + math.log1p(rate * false_alarm / delay)) / rate) if delay else false_alarm
+    timer = delay * longest_wait(rate, delay, false_alarm) if delay else false_alarm
     return Scales(rate, false_alarm, max(timer, largest), max(largest, 0.0) - min(least, 0.0))
 
 

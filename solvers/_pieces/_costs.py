@@ -37,3 +37,12 @@ def best_timer(problem: Problem) -> tuple[int, float, float]:
     steps = math.ceil(math.log(break_even / unchanged) / math.log1p(-rate))
     decay = steps * math.log1p(-rate)
     return steps, max(steps + unchanged * math.expm1(decay) / rate, 0.0), unchanged * math.exp(decay)
+
+
+def longest_wait(change_rate: float, delay_cost: float, false_alarm_cost: float) -> float:
+    """A bound on the optimal cost from any belief, in delay costs.
+
+    Wait log(1 + change_rate × false_alarm_cost / delay_cost) / change_rate steps, rounded up, and pay for each. The
+    false alarm that may follow then costs no more than 1 / change_rate steps of delay.
+    """
+    return 1 + (1 + math.log1p(change_rate * false_alarm_cost / delay_cost)) / change_rate

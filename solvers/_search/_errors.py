@@ -4,11 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from anticq_gym._support._checks import Flags, Floats
+from anticq_gym._support._checks import Floats
+from anticq_gym._support._jit import kernel
 from anticq_gym.solvers._certificate._bounds import Bounds, Certificate
 from anticq_gym.solvers._certificate._residual import pass_errors
 from anticq_gym.solvers._certificate._slack import ABOVE, BELOW
 from anticq_gym.solvers._pieces._bellman import Bellman
+from anticq_gym.solvers._pieces._steps._transitions import Chain
 from anticq_gym.solvers._search._iteration import Iteration
 
 PASSES, MORE_PASSES = 8, 1.5
@@ -30,13 +32,13 @@ OVERSHOOT = 1.15
 MARGIN_ACCURACY, LEAST_ACCURACY = 0.03, 0.3
 """A step's equation may be off by this share of its margin, or of the least margin. Less takes more iterations, and
 more leaves a residual."""
-GRADE = 1.02
-"""A margin is graded only if it is short by more than this factor. Nearer 1, grading takes longer."""
 
 
 class Closing(NamedTuple):
     bounds: Bounds
     work: int
+    stalled: bool = False
+    """Whether the errors grew too slowly to get there."""
 
 
 def sweep_errors(bellman: Bellman, certificate: Certificate, tolerance: float, budget: float) -> Closing:
@@ -52,8 +54,9 @@ def sweep_errors(bellman: Bellman, certificate: Certificate, tolerance: float, b
         last, bounds = bounds.width, bounds.meet(certificate.bounds(errors))
         work += (PASS_WORK * passes + CERTIFICATE_WORK) * bellman.size
         stalled = passes > SLOW_AFTER and not bounds.width < SLOW * last
-        if _settled(bounds.width, _at_start(bellman, errors), tolerance) or stalled or work >= budget:
-            return Closing(bounds, work)
+        settled = _settled(bounds.width, _at_start(bellman, errors), tolerance)
+        if settled or stalled or work >= budget:
+            return Closing(bounds, work, stalled and not settled)
         passes = int(MORE_PASSES * passes)
 
 
@@ -73,8 +76,7 @@ def enclose(iteration: Iteration, values: Floats, certificate: Certificate, tole
     equations find quickly. So two more values are solved for, with each step made cheaper, or dearer, by a margin that
     covers the shortfall. One all but lies below the truth and one above, and the errors need only mend the rest.
     """
-    bellman, creeping = iteration.bellman, _creeping(iteration.bellman)
-    least = iteration.allowed_residuals(values, tolerance)
+    bellman, least = iteration.bellman, iteration.allowed_residuals(values, tolerance)
     margins = np.tile(least[:, 1], (2, len(bellman.running), 1))
     # The certificate's upper bound takes one action on the whole of a cell.
     actions = np.repeat(certificate.lookahead.costs.sum(axis=-1).argmin(axis=0)[:, None], 2, axis=1)
@@ -91,7 +93,8 @@ def enclose(iteration: Iteration, values: Floats, certificate: Certificate, tole
             break
         pass_errors(bellman.chain, bellman.falling, gaps, errors, needed)
         for side in (BELOW, ABOVE):
-            margins[side] = _graded(margins[side] + OVERSHOOT * np.maximum(needed - errors, 0)[:, side], creeping)
+            margins[side] += OVERSHOOT * np.maximum(needed[:, side] - errors[:, side], 0)
+            _grade(bellman.chain, margins[side])
         allowed = np.maximum(MARGIN_ACCURACY * margins.min(axis=1)[..., None], LEAST_ACCURACY * least)
         running = bellman.running - margins[BELOW, ..., None]
         iteration.iterate_policies(running, bellman.stopping, cheaper, allowed[BELOW], least)
@@ -101,25 +104,25 @@ def enclose(iteration: Iteration, values: Floats, certificate: Certificate, tole
     return Closing(bounds, work)
 
 
-def _creeping(bellman: Bellman) -> Flags:
-    """By way and cell: whether a step more likely than not stays in the cell, from somewhere in it."""
-    chain, shape = bellman.chain, bellman.running.shape[:2]
-    links, rows = chain.first[-1], np.repeat(np.arange(len(chain.loose)), np.diff(chain.first))
-    stays = (chain.target[:links, 0] <= rows % shape[1]) & (rows % shape[1] <= chain.target[:links, 1])
-    return np.bincount(rows, stays * chain.chance[:links].max(axis=1), len(chain.loose)).reshape(shape) > 0.5
+@kernel
+def _grade(chain: Chain, margins: Floats) -> None:
+    """Raise the margins, by way and cell, so that they fall only gradually against the creep of a herd.
 
-
-def _graded(margins: Floats, creeping: Flags) -> Floats:
-    """Raise margins until none in a creeping cell is under the mean of its own and the next cell's.
-
-    A margin tilts the value on its cell, and the last steps through the cell before it land on that tilt.
+    A margin tilts the value on its cell, and the last steps through the cell below land on that tilt. If a step more
+    likely than not stays in that cell, it needs at least the mean of the two margins. If not, the cell is narrower than
+    a step, and only hands the tilt on.
     """
-    own, graded, creeps = margins.ravel(), margins.flatten(), creeping.ravel()
-    cells = np.flatnonzero(creeps[:-1])
-    while len(cells):
-        needed = 0.5 * (own[cells] + graded[cells + 1])
-        raised = needed > GRADE * graded[cells]
-        graded[cells[raised]] = needed[raised]
-        cells = cells[raised & (cells > 0)] - 1
-        cells = cells[creeps[cells]]
-    return graded.reshape(margins.shape)
+    count = margins.shape[1]
+    for way in range(len(margins)):
+        tilt = 0.0
+        for cell in range(count - 1, -1, -1):
+            staying = likeliest = 0.0
+            for link in range(chain.first[way * count + cell], chain.first[way * count + cell + 1]):
+                likeliest = max(likeliest, chain.chance[link, 1])
+                if chain.target[link, 0] <= cell <= chain.target[link, 1]:
+                    staying += chain.chance[link, 1]
+            own = margins[way, cell]
+            if staying > 0.5:
+                tilt = margins[way, cell] = max(own, 0.5 * (own + tilt))
+            else:
+                tilt = max(own, likeliest * tilt)

@@ -4,10 +4,11 @@ from typing import NamedTuple
 
 from anticq_gym.model._problem import Problem
 from anticq_gym.model._tables import tables_of
+from anticq_gym.solvers._pieces._costs import longest_wait
 
-RARE = 2e-3
-"""From this change rate down, linear equations take over from sweeps. They cost more to set up, but no more to solve
-when episodes are long."""
+LONG = 500
+"""From episodes of this many steps up, linear equations take over from sweeps. They cost more to set up, but no more to
+solve as episodes grow longer."""
 HARMFUL = 1e-3
 """A width above this share of the cost earns a warning."""
 GOOD_ENOUGH = 0.9 * HARMFUL
@@ -30,7 +31,8 @@ LESS_PATIENCE: Patience = ((2.5e6, 1e-6), (7.5e6, 2e-5), (1.5e7, 2e-4), (3e7, GO
 
 
 def is_rare(problem: Problem) -> bool:
-    return problem.change_rate <= RARE
+    """Whether the change is so rare, against the price of a false alarm, that episodes can be long."""
+    return longest_wait(problem.change_rate, problem.delay_cost, problem.false_alarm_cost) >= LONG
 
 
 class Goal(NamedTuple):

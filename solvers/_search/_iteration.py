@@ -15,8 +15,10 @@ from anticq_gym.solvers._search._sweeps import LEAST_EXIT, chance_of_staying, sw
 
 ITERATION_SHARE = 0.02
 """The share of the wanted accuracy that the iteration may use up. Less takes more sweeps, and more takes more cells."""
-FEWEST_SWEEPS, MOST_SWEEPS = 20, 3000
-"""Whatever the budget: fewer would leave a useless value, and more seldom help."""
+FEWEST_SWEEPS = 20
+"""Whatever the budget. Fewer would leave a useless value."""
+MOST_SWEEPS = 200
+"""After so many, policy iteration takes over. It costs about as much as these did."""
 MOST_POLICIES = 30
 """Policy iteration seldom needs a tenth of these. The limit ends it if rounding makes two policies take turns."""
 POLICY_BUDGET = 2.5e7
@@ -30,27 +32,37 @@ NO_MASS = 1e-30
 
 
 class Iteration:
-    """The solver of one set of cells. `work` counts what it has done."""
+    """The solver of one set of cells.
 
-    def __init__(self, bellman: Bellman) -> None:
-        self.bellman, self._swept = bellman, 0
-        self.equations = Equations(bellman) if is_rare(bellman.problem) else None
+    Attributes:
+        by_equations: Whether it uses policy iteration. It does if the change is rare, or once sweeps have proved slow.
+    """
+
+    def __init__(self, bellman: Bellman, by_equations: bool = False) -> None:
+        self.bellman, self.by_equations, self._swept = bellman, by_equations or is_rare(bellman.problem), 0
+        self._equations: Equations | None = None
+
+    @property
+    def equations(self) -> Equations:
+        self._equations = self._equations or Equations(self.bellman)
+        return self._equations
 
     @property
     def work(self) -> int:
-        return self._swept + (self.equations.work if self.equations else 0)
+        return self._swept + (self._equations.work if self._equations else 0)
 
     def solve(self, running: Floats, stopping: Floats, values: Floats, accuracy: float, budget: float) -> None:
         """Solve for `values` in place, at these costs, so that the cost from the start is good to about `accuracy`."""
-        bellman, highest = self.bellman, float(values.max())
-        if self.equations:
+        if not self.by_equations:
+            bellman, highest = self.bellman, float(values.max())
+            steps = 1 + 1 / bellman.problem.change_rate + self._delay_at_most(highest)
+            tolerance = max(ITERATION_SHARE * accuracy / steps, ROUNDING * highest)
+            limit = int(min(max(budget / (2 * bellman.size), FEWEST_SWEEPS), MOST_SWEEPS))
+            sweeps = sweep_until(bellman, running, stopping, 0.0, values, tolerance, limit)
+            self._swept, self.by_equations = self._swept + 2 * bellman.size * sweeps, sweeps == MOST_SWEEPS
+        if self.by_equations:
             allowed = self.allowed_residuals(values, accuracy)
             self.iterate_policies(running, stopping, values, allowed, allowed)
-            return
-        steps = 1 + 1 / bellman.problem.change_rate + self._delay_at_most(highest)
-        tolerance = max(ITERATION_SHARE * accuracy / steps, ROUNDING * highest)
-        limit = int(min(max(budget / (2 * bellman.size), FEWEST_SWEEPS), MOST_SWEEPS))
-        self._swept += 2 * bellman.size * sweep_until(bellman, running, stopping, 0.0, values, tolerance, limit)
 
     def _delay_at_most(self, cost: float) -> float:
         price, longest = self.bellman.prices.delay, LONGEST_DELAY / self.bellman.problem.change_rate
@@ -67,7 +79,6 @@ class Iteration:
 
     def iterate_policies(self, running: Floats, stopping: Floats, values: Floats, allowed: Floats, tie: Floats) -> None:
         """Improve the policy and solve for its value in turn, until no action is better by more than `tie`."""
-        assert self.equations
         paid, last = np.concatenate([running, stopping[None]]), None
         for _ in range(MOST_POLICIES):
             swept = values.copy()  # A sweep carries a change of policy along a whole herd.
@@ -84,14 +95,13 @@ class Iteration:
 
     def value_of(self, choices: Integers, paid: Floats, guess: Floats, allowed: Floats) -> Floats:
         """The value of taking these actions, by cell and end. `paid` is the cost of a step by action, cell and end."""
-        assert self.equations
         self.equations.follow(choices)
         return self.equations.solve(chosen(paid, choices), guess, allowed)
 
     def visits(self, best: Integers) -> Floats:
         """About how often an episode continues from each end of a cell, after `solve` has found the `best` actions."""
         bellman, ways = self.bellman, len(self.bellman.running)
-        if self.equations:
+        if self.by_equations:
             return self.equations.visits() * (best < ways)
         chain = one_way_each(bellman.chain, best[:, 0] % ways)
         visits = np.zeros(best.shape)

@@ -14,7 +14,7 @@ from anticq_gym.solvers._pieces._bellman import Bellman
 from anticq_gym.solvers._pieces._cells import Cells, carry_over
 from anticq_gym.solvers._pieces._costs import stopping_cost
 from anticq_gym.solvers._search._errors import enclose, sweep_errors
-from anticq_gym.solvers._search._goal import Goal, is_rare
+from anticq_gym.solvers._search._goal import Goal
 from anticq_gym.solvers._search._iteration import Iteration
 from anticq_gym.solvers._search._priorities import Priorities, blame, priorities_of
 from anticq_gym.solvers._search._refinement import refine, room_for_cells
@@ -59,18 +59,18 @@ class Approximation(NamedTuple):
 class Round:
     """One set of cells, with the value that solves the equation on them."""
 
-    def __init__(self, bellman: Bellman, guess: Floats, accuracy: float, budget: float) -> None:
-        self.bellman, self.values, self._iteration = bellman, guess, Iteration(bellman)
-        self._other_work = ROUND_WORK * bellman.size
+    def __init__(self, iteration: Iteration, guess: Floats, accuracy: float, budget: float) -> None:
+        self.bellman, self.values, self.iteration = iteration.bellman, guess, iteration
+        self._other_work = ROUND_WORK * self.bellman.size
         self.solve(accuracy, budget)
 
     @property
     def work(self) -> int:
-        return self._iteration.work + self._other_work
+        return self.iteration.work + self._other_work
 
     def solve(self, accuracy: float, budget: float) -> None:
         bellman = self.bellman
-        self._iteration.solve(bellman.running, bellman.stopping, self.values, accuracy, ITERATION_BUDGET * budget)
+        self.iteration.solve(bellman.running, bellman.stopping, self.values, accuracy, ITERATION_BUDGET * budget)
         self.certificate = Certificate(bellman, self.values)
         self.cost, self._blame = self.certificate.at_start, blame(bellman, self.values, self.certificate.lookahead)
 
@@ -80,16 +80,17 @@ class Round:
         return self._blame.largest / self.bellman.problem.change_rate
 
     def priorities(self) -> Priorities:
-        return priorities_of(self.bellman, self._blame, self._iteration.visits(self._blame.best))
+        return priorities_of(self.bellman, self._blame, self.iteration.visits(self._blame.best))
 
     def close_bounds(self, tolerance: float, budget: float) -> Bounds:
         """The narrowest bounds on these cells, or the first that are within `tolerance`."""
-        if is_rare(self.bellman.problem):
-            bounds, work = enclose(self._iteration, self.values, self.certificate, tolerance)
+        if self.iteration.by_equations:
+            closing = enclose(self.iteration, self.values, self.certificate, tolerance)
         else:
-            bounds, work = sweep_errors(self.bellman, self.certificate, tolerance, CLOSING_BUDGET * budget)
-        self._other_work += work
-        return bounds
+            closing = sweep_errors(self.bellman, self.certificate, tolerance, CLOSING_BUDGET * budget)
+            self.iteration.by_equations = closing.stalled
+        self._other_work += closing.work
+        return closing.bounds
 
     def result(self, bounds: Bounds, estimate: float) -> Approximation:
         cost = min(max(self.cost, bounds.lower), bounds.upper)
@@ -108,13 +109,14 @@ class Search:
     def __init__(self, bellman: Bellman, goal: Goal, max_pieces: int = MAX_PIECES, guess: Floats | None = None) -> None:
         self._goal, self._max_pieces, self._budget, self._spent = goal, max_pieces, WORK_PER_PIECE * max_pieces, 0
         self._caution, self.bounds = 1.0, Bounds()
+        self._priorities: Priorities
         if guess is None:
             guess = stopping_cost(bellman.prices.false_alarm, bellman.beliefs)
             self.estimate = EARLY_ACCURACY * bellman.prices.false_alarm
             accuracy = max(goal.width(self.estimate, 0), EARLY_ACCURACY * self.estimate)
         else:
             accuracy = self.estimate = goal.width(bellman.at_start(guess), 0)
-        self.round = Round(bellman, guess, accuracy, self._budget)
+        self.round = Round(Iteration(bellman), guess, accuracy, self._budget)
 
     @property
     def _tolerance(self) -> float:
@@ -128,51 +130,58 @@ class Search:
 
     def certified(self) -> Approximation:
         """Refine until the bounds meet the goal."""
-        self._caution = RARE_CAUTION if is_rare(self.round.bellman.problem) else 1.0
+        self._caution = RARE_CAUTION if self.round.iteration.by_equations else 1.0
         for tolerance in self._promising_rounds():
             if self.round.uniform_error <= tolerance:
                 self.bounds = self.bounds.meet(self.round.certificate.bounds())
             if self.bounds.width > tolerance:
-                self.bounds = self.bounds.meet(self.round.close_bounds(tolerance, self._budget))
+                self._close_bounds(tolerance)
             if self.bounds.width <= self._tolerance:
                 return self.round.result(self.bounds, self.estimate)
-            if self.estimate and tolerance:
-                self._caution = retry_goal(self.estimate, tolerance, self.bounds.width) / tolerance
+            self._priorities = self.round.priorities()  # It may have been solved anew, or not have needed them.
+            if (estimate := float(self._priorities.scores.sum())) and tolerance:
+                self.estimate, self._caution = estimate, retry_goal(estimate, tolerance, self.bounds.width) / tolerance
         # No more splitting: what is left to gain is in the iteration and in the bounds.
         self.round.solve(min(self._tolerance, self.estimate), self._budget)
-        self.bounds = self.bounds.meet(self.round.close_bounds(self._tolerance, self._budget))
+        self._close_bounds(self._tolerance)
         return self.round.result(self.bounds, self.estimate)
+
+    def _close_bounds(self, tolerance: float) -> None:
+        by_sweeps = not self.round.iteration.by_equations
+        self.bounds = self.bounds.meet(self.round.close_bounds(tolerance, self._budget))
+        if by_sweeps and self.round.iteration.by_equations:  # Episodes are longer than they seemed.
+            self.round.solve(tolerance, self._budget)
+            self.bounds = self.bounds.meet(self.round.close_bounds(tolerance, self._budget))
 
     def _promising_rounds(self) -> Iterator[float]:
         """Refine up to the limits. Pause at each round whose estimate is small enough, and yield its tolerance."""
         for _ in range(MAX_ROUNDS):
-            tolerance, priorities, self.estimate = self._tolerance, None, self.round.uniform_error
+            tolerance, self.estimate = self._tolerance, self.round.uniform_error
             if self.estimate > self._caution * tolerance:
-                priorities = self.round.priorities()
-                self.estimate = float(priorities.scores.sum())
+                self._priorities = self.round.priorities()
+                self.estimate = float(self._priorities.scores.sum())
             count, room = len(self.round.values), room_for_cells(self.round.bellman, self._max_pieces)
             if self._spent + self.round.work >= self._budget or room <= LEAST_GROWTH * count:
                 return
             if self.estimate <= self._caution * tolerance:
                 yield tolerance
-            wanted = self._caution * tolerance
-            finer = self._finer_cells(priorities or self.round.priorities(), wanted, room)
+            finer = self._finer_cells(wanted := self._caution * tolerance, room)
             if len(finer.low) == count:
                 return
-            del priorities
             self._move_to(finer, max(wanted, EARLY_ACCURACY * self.estimate))
 
-    def _finer_cells(self, priorities: Priorities, wanted: float, room: int) -> Cells:
+    def _finer_cells(self, wanted: float, room: int) -> Cells:
         bellman, values = self.round.bellman, self.round.values
-        if is_rare(bellman.problem) and wanted > 0:
+        if self.round.iteration.by_equations and wanted > 0:
             room = int(min(room, len(values) * (max(SPARE_CELLS * self.estimate / wanted, LEAST_RARE_GROWTH) - 1)))
-        return refine(bellman, values, self.round.certificate.lookahead.costs, priorities, wanted, room)
+        return refine(bellman, values, self.round.certificate.lookahead.costs, self._priorities, wanted, room)
 
     def _move_to(self, cells: Cells, accuracy: float) -> None:
-        last, self._spent = self.round.bellman, self._spent + self.round.work
+        last, by_equations = self.round.bellman, self.round.iteration.by_equations
+        self._spent += self.round.work
         guess = carry_over(last.cells, self.round.values, cells)
-        del self.round, last.chain  # The next chain is larger, and the two need not be held at once.
-        self.round = Round(last.on(cells), guess, accuracy, self._budget - self._spent)
+        del self.round, self._priorities, last.chain  # The next chain is larger, and the two need not be held at once.
+        self.round = Round(Iteration(last.on(cells), by_equations), guess, accuracy, self._budget - self._spent)
 
 
 def retry_goal(estimate: float, tolerance: float, width: float) -> float:

@@ -14,8 +14,6 @@ HISTORY = 12
 """How many sweeps are mixed. More cancel more slow modes, and cost memory and time in each sweep."""
 STALLED, REST = 25, 15
 """After so many sweeps without a new best, mixing is going in circles, and rests for so many plain sweeps."""
-HOPELESS = 200
-"""After so many, rounding has the last word. Fewer would give up on slow progress, and more would waste time."""
 DIVERGED = 1e12
 """Once a sweep changes the value this many times more than the best one did, mixing ends for good. It often recovers
 from less."""
@@ -108,14 +106,12 @@ def _mix(
         if largest < least:
             least, setbacks = largest, 0
             _copy(flat, best)
-        if setbacks > HOPELESS:
-            break
         if mixing and setbacks % (STALLED + REST) < STALLED:
             stored = _extrapolate(flat, change, changes, results, stored)
         else:
             stored = -1
     _copy(best, flat)
-    return done
+    return limit
 
 
 @subroutine
