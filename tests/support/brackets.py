@@ -1,10 +1,10 @@
-"""Two solvers that share nothing with the package's: a pruned tree, and policy iteration on a grid."""
+"""Solvers that share nothing with the package's: trees of exact histories, and policy iteration on a grid."""
 
 import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
 
-from support.protocol import world_of
+from support.protocol import NudgedWorld, world_of
 
 
 def tree_bracket(problem, stops=None, depth=150, breadth=25):
@@ -41,7 +41,8 @@ def tree_bracket(problem, stops=None, depth=150, breadth=25):
 def grid_cost(problem, points):
     """The optimal cost on a grid that is uniform in the log-odds."""
     world, bins = world_of(problem), problem.bins
-    inner = 1 / (1 + np.exp(-np.linspace(np.log(problem.change_rate) - 5, 8, points)))
+    highest = max(8, np.log1p(problem.false_alarm_cost / problem.delay_cost))
+    inner = 1 / (1 + np.exp(-np.linspace(np.log(problem.change_rate) - 5, highest, points)))
     grid = np.union1d(inner, [0, problem.initial_belief, 1])
     steps = [
         (bin * len(grid) + index, new_bin, new_belief, chance)
@@ -67,3 +68,37 @@ def grid_cost(problem, points):
             values = np.minimum(running + matrix @ values, stopping)
         going = running + matrix @ values < stopping - 1e-11
     raise AssertionError("policy iteration did not settle")
+
+
+def nudged_bracket(problem, trials=60):
+    """Bounds on the optimal cost with nudges, from a tree of exact histories that grows where its bounds differ most.
+
+    Each trial follows the action with the least lower bound down to a new history, and backs both bounds up again.
+    """
+    world, alarm, delay = NudgedWorld(problem), problem.false_alarm_cost, problem.delay_cost
+    children, known = {}, {}
+
+    def bracket(belief):
+        stopping = alarm * (1 - belief)
+        return known.get(belief) or (min(stopping, delay * belief), stopping)
+
+    def cost(belief, action, side):
+        ahead = sum(chance * bracket(child)[side] for child, chance in children[belief][action].items())
+        return delay * belief + world.prices[action] + ahead
+
+    def doubt(belief):
+        return bracket(belief)[1] - bracket(belief)[0]
+
+    for _ in range(trials):
+        path, belief, reach = [], problem.initial_belief, 1.0
+        while reach * doubt(belief) > 1e-3 * doubt(problem.initial_belief) and len(path) < 60:
+            path.append(belief)
+            if belief not in children:
+                children[belief] = {action: world.outcomes(belief, action) for action in world.prices}
+            outcomes = children[belief][min(world.prices, key=lambda action: cost(path[-1], action, 0))]
+            belief = max(outcomes, key=lambda child: outcomes[child] * doubt(child))
+            reach *= outcomes[belief]
+        for belief in reversed(path):
+            going = [min(cost(belief, action, side) for action in world.prices) for side in (0, 1)]
+            known[belief] = tuple(min(each, alarm * (1 - belief)) for each in going)
+    return bracket(problem.initial_belief)

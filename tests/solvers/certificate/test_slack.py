@@ -1,4 +1,4 @@
-"""The first step of the argument for the bounds: the backup stays within its slack all over each cell."""
+"""Step 2 of the argument for the bounds: the cost of continuing stays within its slack all over each cell."""
 
 import numpy as np
 import pytest

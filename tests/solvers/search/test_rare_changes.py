@@ -7,8 +7,9 @@ from fractions import Fraction
 import numpy as np
 import pytest
 from support import problem_of
+from support.brackets import grid_cost
 
-from anticq_gym import Problem, RewardMatrixAgent, SignalAgent, baselines
+from anticq_gym import Population, Problem, RewardMatrixAgent, SignalAgent, ThresholdAgent, baselines
 from anticq_gym.solvers import AccuracyWarning, evaluate, solve, tradeoff_curve
 
 
@@ -108,3 +109,32 @@ def test_ordinary_problems_give_no_warning():
             warnings.simplefilter("error")
             lower, upper = solve(problem).bounds
         assert upper - lower < 1e-5 * upper
+
+
+def test_a_population_as_a_fit_makes_it():
+    members = [
+        ThresholdAgent([0.01168, 0.03944], [2, 0, 2]),
+        ThresholdAgent([0.000191, 0.001079, 0.8928, 0.9793], [1, 0, 1, 2, 0]),
+    ]
+    problem = Problem(
+        agent=Population(members, [0.8329, 0.1671], lapse=0.1338),
+        signal_matrix=[[0.3143, 0.6857], [0.8511, 0.1489]],
+        change_rate=1.638e-4,
+        delay_cost=1,
+        false_alarm_cost=8.77e6,
+    )
+    lower, upper = solve(problem).bounds
+    assert upper - lower < 1e-3 * lower
+    assert grid_cost(problem, 1500) == pytest.approx(lower, rel=0.02)
+
+
+@pytest.mark.filterwarnings("ignore::anticq_gym.solvers.AccuracyWarning")
+def test_a_gaussian_population_is_narrow_and_never_above_the_timer():
+    members = [ThresholdAgent([0.002, 0.3], [0, 1, 0]), ThresholdAgent([0.05], [1, 0])]
+    problem = rare("MarketShock", 3e-3, agent=Population(members, [0.6, 0.4], lapse=0.1), false_alarm_cost=6e4)
+    solution, timer = solve(problem), baselines.timer(problem).cost
+    assert solution.bounds[1] - solution.bounds[0] < 1e-3 * solution.cost
+    for pieces in (1, 200, 600):
+        rough = solve(problem, max_pieces=pieces)
+        assert rough.bounds[0] <= solution.cost <= rough.bounds[1] <= timer * (1 + 1e-12)
+        assert rough.bounds[0] <= rough.cost <= rough.bounds[1]
