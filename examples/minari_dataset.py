@@ -6,7 +6,7 @@ import numpy as np
 
 from anticq_gym.solvers import optimal_policy
 
-NAME, ENV_ID = "anticq/ratings-optimal-v0", "anticq/RatingsMemory-v0"
+NAME, ENV_ID = "anticq/nudge1-optimal-v0", "anticq/Nudge1Memory-v1"
 
 if NAME not in minari.list_local_datasets():
     policy, env = optimal_policy(ENV_ID), minari.DataCollector(gym.make(ENV_ID, info="full"), record_infos=True)
@@ -16,7 +16,7 @@ if NAME not in minari.list_local_datasets():
             action, state = policy.predict(observation, state)
             observation, _, terminated, truncated, _ = env.step(int(action))
             over = terminated or truncated
-    env.create_dataset(NAME, algorithm_name="the optimal detector", description="Ratings, from its events alone")
+    env.create_dataset(NAME, algorithm_name="the optimal detector", description="Nudge1, from its events alone")
 
 dataset = minari.load_dataset(NAME)
 env, alike = dataset.recover_environment(), 0

@@ -6,6 +6,8 @@ anticq compare --tasks Betting Ratings --learners ppo examples/q_learning.py:tra
 import numpy as np
 
 CELLS, ENVS = 100, 500
+EXPLORATION = 0.2  # The chance of a random action.
+FADING = 0.98  # Old targets came from old estimates, so their weight shrinks by this factor at each step.
 
 
 def cell_of(observations):
@@ -18,19 +20,21 @@ def train(make_env, seed, steps):
     env = make_env(num_envs=ENVS, exploring_starts=True)
     random = np.random.default_rng(seed)
     observations, _ = env.reset(seed=seed)
-    q = np.zeros((CELLS * observations.shape[1], 2))
+    action_count = env.single_action_space.n
+    q = np.zeros((CELLS * observations.shape[1], action_count))
     visits = np.zeros_like(q)
     restarting = np.zeros(ENVS, bool)
 
     for _ in range(steps // ENVS):
         cells = cell_of(observations)
-        actions = np.where(random.random(ENVS) < 0.2, random.integers(2, size=ENVS), q[cells].argmax(axis=1))
+        explores = random.random(ENVS) < EXPLORATION
+        actions = np.where(explores, random.integers(action_count, size=ENVS), q[cells].argmax(axis=1))
         observations, rewards, terminated, truncated, _ = env.step(actions)
         targets = rewards + ~terminated * q[cell_of(observations)].max(axis=1)
 
         # The step after an episode's end only resets that env, so it teaches nothing.
         seen = cells[~restarting], actions[~restarting]
-        visits *= 0.98  # Old targets came from old estimates, so their weight fades.
+        visits *= FADING
         np.add.at(visits, seen, 1)
         np.add.at(q, seen, (targets[~restarting] - q[seen]) / visits[seen])
         restarting = terminated | truncated

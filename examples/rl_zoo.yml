@@ -42,6 +42,9 @@ anticq/Contrarian2-v0: *hard
 anticq/Contrarian3-v0: *hard
 anticq/Crowd1-v0: *hard
 anticq/Crowd2-v0: *hard
+anticq/Nudge1-v0: *hard
+anticq/Nudge2-v0: *hard
+anticq/Nudge3-v0: *hard
 
 anticq/Whisper1Memory-v0: &hard_memory
   <<: *memory
@@ -54,3 +57,29 @@ anticq/Contrarian2Memory-v0: *hard_memory
 anticq/Contrarian3Memory-v0: *hard_memory
 anticq/Crowd1Memory-v0: *hard_memory
 anticq/Crowd2Memory-v0: *hard_memory
+
+# The -v1 IDs pay flat rewards, whose last one is large, so these scale the rewards in training.
+anticq/ClassicalMemory-v1: &flat
+  <<: *memory
+  normalize: {norm_obs: false, norm_reward: true}
+anticq/ChangeBlindnessMemory-v1: *flat
+anticq/BettingMemory-v1: *flat
+anticq/RatingsMemory-v1: *flat
+anticq/AccommodationMemory-v1: *flat
+anticq/TeamAwarenessMemory-v1: *flat
+anticq/MarketShockMemory-v1: *flat
+
+anticq/Whisper1Memory-v1: &open
+  <<: *flat
+  n_timesteps: 2000000
+  frame_stack: 32
+anticq/Whisper2Memory-v1: *open
+anticq/Whisper3Memory-v1: *open
+anticq/Contrarian1Memory-v1: *open
+anticq/Contrarian2Memory-v1: *open
+anticq/Contrarian3Memory-v1: *open
+anticq/Crowd1Memory-v1: *open
+anticq/Crowd2Memory-v1: *open
+anticq/Nudge1Memory-v1: *open
+anticq/Nudge2Memory-v1: *open
+anticq/Nudge3Memory-v1: *open

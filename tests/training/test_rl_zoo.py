@@ -1,7 +1,8 @@
 import importlib.util
 
+import gymnasium as gym
 import pytest
-from support import ALL_IDS, ROOT, python
+from support import ROOT, python
 
 from anticq_gym.solvers import evaluate
 from anticq_gym.training import load_policy
@@ -10,6 +11,10 @@ from anticq_gym.training import load_policy
 pytestmark = pytest.mark.skipif(not importlib.util.find_spec("rl_zoo3"), reason="needs rl_zoo3")
 
 CONFIG = ROOT / "examples/rl_zoo.yml"
+EVERY_ID = [env_id for env_id in gym.registry if env_id.startswith("anticq/")]
+# One ID for each set of settings in the file, and one for each shape of observation or number of actions.
+TRAINED = ["TeamAwareness-v0", "Crowd2-v0", "Nudge3-v0", "RatingsMemory-v0", "Whisper3Memory-v0"]
+TRAINED += [f"{task}Memory-v1" for task in ("TeamAwareness", "MarketShock", "Crowd1", "Nudge1", "Nudge3")]
 TRAIN_EACH = """
 import sys
 from rl_zoo3.train import train
@@ -20,7 +25,11 @@ for env_id in {ids}:
 """
 
 
-def test_the_zoo_trains_on_every_id(tmp_path):
+def test_the_file_has_settings_for_every_id():
+    assert sorted(pytest.importorskip("yaml").safe_load(CONFIG.read_text("utf-8"))) == sorted(EVERY_ID)
+
+
+def test_the_zoo_trains_on_every_kind_of_id(tmp_path):
     arguments = [
         "--algo",
         "ppo",
@@ -49,7 +58,7 @@ def test_the_zoo_trains_on_every_id(tmp_path):
 
     python(
         "-c",
-        TRAIN_EACH.format(ids=ALL_IDS),
+        TRAIN_EACH.format(ids=[f"anticq/{name}" for name in TRAINED]),
         *arguments,
         "-n",
         "100",
@@ -60,9 +69,11 @@ def test_the_zoo_trains_on_every_id(tmp_path):
         "short",
         cwd=tmp_path,
     )
-    assert len(list(tmp_path.glob("short/ppo/*/*.zip"))) == len(ALL_IDS)
+    assert len(list(tmp_path.glob("short/ppo/*/*.zip"))) == len(TRAINED)
     stacked = load_policy(next(tmp_path.glob("short/ppo/*RatingsMemory*/*.zip")))
     assert evaluate(stacked, "anticq/RatingsMemory-v0", episodes=20).regret > 0
+    nudging = load_policy(next(tmp_path.glob("short/ppo/*Nudge3Memory*/*.zip")))
+    assert evaluate(nudging, "anticq/Nudge3Memory-v1", episodes=20).regret > 0
 
 
 def test_scoring_stays_exact_under_the_zoos_patches():

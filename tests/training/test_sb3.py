@@ -11,14 +11,16 @@ from gymnasium.utils.env_checker import data_equivalence
 from stable_baselines3.common.env_checker import check_env
 from stable_baselines3.common.evaluation import evaluate_policy
 from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecFrameStack, VecMonitor
-from support import ALL_IDS, IDS, python, sampler
+from support import ALL_IDS, IDS, NUDGE_IDS, python, sampler
 
 from anticq_gym.solvers import evaluate, solve
 from anticq_gym.solvers._scoring._call_policy import Actor
 from anticq_gym.solvers._scoring._read_env import read_env
 from anticq_gym.solvers._scoring._sb3_models import with_own_wrappers
 from anticq_gym.training import SB3VecEnv, load_policy
+from anticq_gym.training._learners import _sb3
 from anticq_gym.training._learners._recurrent_buffer import PaddedAtOnce
+from anticq_gym.training._learners._settings import DEFAULTS
 
 ACTIONS = (np.random.default_rng(0).random((80, 4)) < [0, 0.1, 0.5, 1]).astype(np.int64)
 
@@ -32,7 +34,7 @@ def run(env):
     )
 
 
-@pytest.mark.parametrize("env_id", ALL_IDS)
+@pytest.mark.parametrize("env_id", [*ALL_IDS, *NUDGE_IDS, "anticq/Whisper1Memory-v1"])
 def test_sb3s_checker_has_no_warning(env_id):
     with warnings.catch_warnings():
         warnings.simplefilter("error")
@@ -134,6 +136,27 @@ def test_frames_are_stacked_as_in_training():
         actions = actor(observations, starts)
         assert (seen[-1] == expected).all()
         (observations, _, starts, _), expected = plain.step(actions), stacked.step(actions)[0]
+
+
+@pytest.mark.parametrize("env_id", NUDGE_IDS)
+def test_the_adapter_passes_nudges_on(env_id):
+    records = []
+    for env in (
+        SB3VecEnv(env_id, 4, max_episode_steps=9),
+        DummyVecEnv([lambda: gym.make(env_id, max_episode_steps=9)] * 4),
+    ):
+        actions = np.random.default_rng(0).integers(env.action_space.n, size=(60, 4))
+        env.seed(3)
+        records.append((env.reset(), *(tuple(step[:3]) + tuple(step[3]) for step in map(env.step, actions))))
+    assert data_equivalence(*records, exact=True)
+
+
+@pytest.mark.parametrize("env_id", ["anticq/Whisper1-v0", "anticq/Nudge3-v0"])
+def test_stop_bias_is_the_log_odds_of_stopping_however_many_ways_there_are_to_continue(env_id):
+    settings = {**DEFAULTS, "stop_bias": -3.0}
+    model = _sb3._build(settings, lambda count, **_: SB3VecEnv(env_id, count), seed=0)
+    chances = model.policy.get_distribution(torch.zeros(1, 2)).distribution.probs
+    assert chances[0, 1].logit().item() == pytest.approx(-3, abs=0.05)
 
 
 def test_a_parameter_cannot_be_set_in_vain():

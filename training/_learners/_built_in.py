@@ -9,6 +9,8 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from anticq_gym.envs._setup import Setup
+from anticq_gym.model._nudge import FIRST_NUDGE
+from anticq_gym.tasks._crowd import Crowd
 
 
 @dataclass(frozen=True)
@@ -21,12 +23,14 @@ class BuiltIn:
         train: Its `train(make_env, seed, steps)`, as "module:function" within this folder. Stable-Baselines3's
             learners have None here, and a table in `settings.toml` instead.
         settings: Keywords for `train`. They are recorded with each run, and a user can override them.
+        refusal: Why it cannot learn a task, or None if it can. It is asked before any run begins.
     """
 
     version: int
     suits: Callable[[Setup], bool]
     train: str | None = None
     settings: Mapping[str, Any] = field(default_factory=dict)
+    refusal: Callable[[Setup], str | None] = lambda setup: None
 
 
 def shows_the_belief(setup: Setup) -> bool:
@@ -41,8 +45,26 @@ def hides_the_belief(setup: Setup) -> bool:
     return setup.memory and setup.reward == "flat"
 
 
-def pays_by_the_belief_alone(setup: Setup) -> bool:
-    return setup.reward == "expected" and setup.action_count == 2
+def why_rewards_are_not_the_belief(setup: Setup) -> str | None:
+    """`learned_filter` takes the cost of a step to be the belief times one constant."""
+    instead = "Use the learner hindsight or gru_ppo"
+    if setup.reward == "flat":
+        return f'it needs reward="expected", whose rewards tell how likely the change is. {instead}'
+    if setup.action_count > FIRST_NUDGE:
+        return f"it only chooses between waiting and stopping, and this task has nudges. {instead}"
+    # The built-in families take long to make, and their problems share one delay cost.
+    if setup.family and not isinstance(setup.task, Crowd):
+        delay_costs = {problem.delay_cost for problem in setup.pool.problems}
+        if len(delay_costs) > 1:
+            return (
+                "it reads the belief off the cost of waiting, so all problems of a family must have the same "
+                f"delay_cost. {instead}, or divide each problem's two costs by its delay_cost"
+            )
+    return None
+
+
+def pays_by_the_belief(setup: Setup) -> bool:
+    return setup.reward == "expected" and why_rewards_are_not_the_belief(setup) is None
 
 
 BUILT_IN = {
@@ -56,5 +78,5 @@ BUILT_IN = {
     "lru_ppo": BuiltIn(1, hides_the_belief, "_memory_ppo:memory_ppo", {"memory": "lru"}),
     "attention_ppo": BuiltIn(1, hides_the_belief, "_memory_ppo:memory_ppo", {"memory": "attention"}),
     "hindsight": BuiltIn(1, hides_the_belief, "_hindsight:train"),
-    "learned_filter": BuiltIn(1, pays_by_the_belief_alone, "_learned_filter:train"),
+    "learned_filter": BuiltIn(1, pays_by_the_belief, "_learned_filter:train", refusal=why_rewards_are_not_the_belief),
 }

@@ -77,6 +77,8 @@ def make_learner(name: str, source: Any, setup: Setup, overrides: Mapping[str, A
     if not isinstance(source, str) or ":" in source:
         learner = _users_learner(name, source, {"steps": budget, **overrides})
     elif BUILT_IN[_checks.choice("learner", source, [*BUILT_IN, "reference"])].train:
+        if reason := BUILT_IN[source].refusal(setup):
+            raise ValueError(f"{name} cannot learn this task: {reason}")
         learner = _built_in_function(name, source, budget, overrides)
     else:
         settings = _sb3_settings(source, setup, overrides, first, budget)

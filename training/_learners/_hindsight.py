@@ -26,6 +26,8 @@ from anticq_gym.training._learners._recurrent_policy import INPUT_GAIN, Recurren
 
 LOG_ODDS_GAIN, INITIAL_LOG_ODDS = 3.0, -3.0
 """The memory's outputs are about 1 in size, and log-odds range over several times that."""
+INITIAL_SHARE_LOG_ODDS = -3.0
+"""A new rule expects to save little by going on, so that it stops, and its episodes show many changes."""
 WAY_GAIN = 0.1
 """The ways to continue differ by little, so the rule has one output for all, and one this much weaker for each."""
 LOWEST_STEP_COST = -2.0
@@ -45,6 +47,8 @@ FIRST_COST_UPDATES, COST_UPDATES = 150, 30
 WARM_UP_UPDATES = 20
 ADAM_BETAS = (0.9, 0.99)
 MAX_GRADIENT_NORM = 0.3
+TINY = 1e-6
+"""Keeps a division safe."""
 
 
 class Outlook(NamedTuple):
@@ -72,7 +76,7 @@ class HindsightPolicy(RecurrentPolicy):
         self.predictor = nn.Linear(memory_width, ways * 2 * observation_size)
         self.cost_model = CostModel(observation_size, ways - 1)
         rule_inputs = len(summaries) + observation_size + memory_width
-        self.rule = nn.Sequential(nn.Linear(rule_inputs, head_width), nn.ReLU(), nn.Linear(head_width, 1 + ways))
+        self.rule = nn.Sequential(nn.Linear(rule_inputs, head_width), nn.Tanh(), nn.Linear(head_width, 1 + ways))
 
     def forward(self, observations: Tensor, starts: Tensor, state: Tensor, costs: Costs) -> tuple[Outlook, Tensor]:
         remembered, state = self.memory(INPUT_GAIN * observations, starts, state)
@@ -87,7 +91,7 @@ class HindsightPolicy(RecurrentPolicy):
         # Being free to go on after that step can save at most the cost of stopping. The rule learns what share of it.
         summary = [log_odds / LOG_ODDS_GAIN, chance, step_costs[..., :1].clamp(min=LOWEST_STEP_COST)]
         outputs = self.rule(torch.cat([*summary, observations, remembered], dim=-1).detach())
-        shares_saved = torch.sigmoid(outputs[..., :1] + WAY_GAIN * outputs[..., 1:])
+        shares_saved = torch.sigmoid(INITIAL_SHARE_LOG_ODDS + outputs[..., :1] + WAY_GAIN * outputs[..., 1:])
         excess_costs = step_costs - shares_saved * stop_cost
         return Outlook(remembered, log_odds.squeeze(-1), stop_cost.squeeze(-1), step_costs, excess_costs), state
 
@@ -122,17 +126,24 @@ def collect(env: Any, policy: HindsightPolicy, length: int, random: np.random.Ge
     return Steps(observations, starts, actions, costs, changed)
 
 
-def rule_error(outlook: Outlook, ways: Tensor, goes_on: Tensor, trace: float) -> Tensor:
+def rule_error(outlook: Outlook, change_rate: Tensor, ways: Tensor, goes_on: Tensor, trace: float) -> Tensor:
     """The squared error of Watkins's Q(lambda). The last step only lends its value to those before it."""
     taken = outlook.excess_costs.gather(-1, ways.unsqueeze(-1)).squeeze(-1)
     with torch.no_grad():
         best = outlook.excess_costs.amin(dim=-1).clamp(max=0)  # Stopping has no excess over itself.
         targets = outlook.step_costs.gather(-1, ways.unsqueeze(-1)).squeeze(-1)[:-1] + best[1:]
+
+        # A control variate. The surprise in the next cost of stopping has a mean of zero, and where going on saves most
+        # of that cost, it is nearly all of the target's noise. Left in, it would drown the differences between nudges.
+        saved = (outlook.step_costs - outlook.excess_costs)[:-1, :, 0]
+        surprise = outlook.stop_cost[1:] - ((1 - change_rate) * outlook.stop_cost)[:-1]
+        targets += (saved / (outlook.stop_cost[:-1] + TINY)).clamp(0, 1).sqrt() * surprise
+
         carried = trace * (goes_on & (taken == best))
         for time in reversed(range(len(targets) - 1)):
             targets[time] += carried[time + 1] * (targets[time + 1] - taken[time + 1])
-    # Errors count most where stopping is cheap, since that is where the choice is close.
-    return (((taken[:-1] - targets) / (1 + outlook.stop_cost[:-1])).square() * goes_on[:-1]).mean()
+    # Errors count most where going on saves little, since that is where the choice is close.
+    return (((taken[:-1] - targets) / (1 + saved)).square() * goes_on[:-1]).mean()
 
 
 def study(policy: HindsightPolicy, steps: Steps, stretch: int, trace: float, descend: Callable[[Tensor], None]) -> None:
@@ -153,7 +164,8 @@ def study(policy: HindsightPolicy, steps: Steps, stretch: int, trace: float, des
         by_case = policy.predictor(outlook.remembered).unflatten(-1, (-1, policy.observation_size))
         prediction = by_case.take_along_dim(cases[now][..., None, None], dim=-2).squeeze(-2).sigmoid()
         prediction_error = ((prediction - next_events[now]).square() * predicted[now]).sum(dim=-1).mean()
-        descend(belief_error + prediction_error + rule_error(outlook, ways[now], goes_on[now], trace))
+        stopping_error = rule_error(outlook, costs_now.change_rate.squeeze(-1), ways[now], goes_on[now], trace)
+        descend(belief_error + prediction_error + stopping_error)
 
 
 def train(

@@ -29,12 +29,15 @@ class GRU(nn.Module):
     """
 
     INITIAL_WEIGHT_SPREAD = 0.1
+    INITIAL_UPDATE_BIASES = (-1.0, 4.0)
+    """The units start out spread between these, so that some remember for one step and some for about fifty."""
 
     def __init__(self, input_size: int, width: int) -> None:
         super().__init__()
         gates = ("reset", "update", "candidate")
         self.from_input = nn.ModuleList(nn.Linear(input_size, width) for _ in gates)
         self.from_state = nn.Parameter(self.INITIAL_WEIGHT_SPREAD * torch.randn(len(gates), width, width))
+        self.from_input[gates.index("update")].bias = nn.Parameter(torch.linspace(*self.INITIAL_UPDATE_BIASES, width))
         self.state_size = width
 
     def forward(self, inputs: Tensor, starts: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:

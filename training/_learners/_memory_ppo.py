@@ -4,11 +4,12 @@ It is written to be read from top to bottom, copied and edited. It knows nothing
 Gymnasium vector env with flat observations and any number of discrete actions. It reads no info, and its policy reads
 no reward. Returns are not discounted, and a truncated episode counts as ended.
 
-It adds three things to the usual PPO, each of which a setting turns off. docs/learners.md says why they are there.
+It adds four things to the usual PPO, each of which a setting turns off. docs/learners.md says why they are there.
 
 1. Actions that end an episode start out rare (`initial_ending_chance`).
 2. A log barrier keeps every action's chance away from zero (`barrier_weight`).
 3. The network also learns to predict the next observation (`prediction_weight`).
+4. The actor grows more decided as training goes on (`final_sharpness`).
 
 Stored policies name `Agent`, so it must not move.
 """
@@ -46,6 +47,8 @@ class Agent(RecurrentPolicy):
         self.actor = nn.Linear(head_width, action_count)
         self.critic = nn.Linear(head_width, 1)
         self.predictor = nn.Linear(head_width, action_count * observation_size)
+        self.sharpness: Tensor
+        self.register_buffer("sharpness", torch.ones(()))
 
     def forward(self, observations: Tensor, starts: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
         """Return the features that the three heads read, by time and env, and the memory's state after them."""
@@ -53,9 +56,12 @@ class Agent(RecurrentPolicy):
         remembered, state = self.memory(inputs, starts, state)
         return nn.functional.silu(self.hidden(torch.cat([remembered, inputs], dim=-1))), state
 
+    def logits(self, features: Tensor) -> Tensor:
+        return self.sharpness * self.actor(features)
+
     def act(self, observations: Tensor, starts: Tensor, state: Tensor, deterministic: bool) -> tuple[Tensor, Tensor]:
         features, state = self(observations, starts, state)
-        logits = self.actor(features)
+        logits = self.logits(features)
         return logits.argmax(dim=-1) if deterministic else sample(logits), state
 
     def predicted_change(self, features: Tensor, actions: Tensor) -> Tensor:
@@ -107,14 +113,14 @@ def collect(env: Any, agent: Agent, observation: Any, start: Any, state: Tensor,
     for time in range(steps):
         now, state = agent(observations[time : time + 1], starts[time : time + 1], state)
         features.append(now)
-        actions[time] = sample(agent.actor(now[0]))
+        actions[time] = sample(agent.logits(now[0]))
         observation, reward, terminated, truncated, _ = env.step(actions[time].numpy())
         observations[time + 1] = torch.from_numpy(observation)
         starts[time + 1] = torch.from_numpy(terminated | truncated)
         rewards[time] = torch.from_numpy(reward)
     last, _ = agent(observations[steps:], starts[steps:], state)
     every = torch.cat([*features, last])
-    log_chances = chosen(agent.actor(every[:steps]).log_softmax(dim=-1), actions)
+    log_chances = chosen(agent.logits(every[:steps]).log_softmax(dim=-1), actions)
     return Rollout(observations, starts, agent.critic(every).squeeze(-1), actions, log_chances, rewards), state
 
 
@@ -141,15 +147,16 @@ def memory_ppo(
     rollout_steps: int = 24,
     epochs: int = 1,
     minibatches: int = 2,
-    learning_rate: float = 0.015,
-    actor_lambda: float = 0.85,
+    learning_rate: float = 0.012,
+    actor_lambda: float = 0.8,
     critic_lambda: float = 0.95,
     clip_range: float = 0.2,
-    value_weight: float = 2.0,
-    entropy_weight: float = 0.005,
-    barrier_weight: float = 0.005,
+    value_weight: float = 5.0,
+    entropy_weight: float = 0.015,
+    barrier_weight: float = 0.003,
     prediction_weight: float = 10.0,
     initial_ending_chance: float | None = 0.02,
+    final_sharpness: float = 2.0,
     max_gradient_norm: float = 0.5,
 ) -> Agent:
     """Train a recurrent policy by PPO, and return it. This is a learner as `compare` takes one.
@@ -176,6 +183,7 @@ def memory_ppo(
         prediction_weight: The weight of the squared error in predicting the next observation.
         initial_ending_chance: The chance with which the new actor takes an action that ends the episode. With None, it
             takes all actions alike.
+        final_sharpness: The actor's logits are multiplied by a factor that grows from 1 to this during training.
         max_gradient_norm: Longer gradients are scaled down to this.
     """
     check_settings(locals())
@@ -200,6 +208,7 @@ def memory_ppo(
     for done in range(rollouts):
         share_left = 1 - done / rollouts
         optimizer.param_groups[0]["lr"] = share_left * learning_rate
+        agent.sharpness.fill_(final_sharpness ** (1 - share_left))
 
         first_state = state
         rollout, state = collect(env, agent, observation, start, first_state, rollout_steps)
@@ -213,7 +222,7 @@ def memory_ppo(
             for envs in torch.randperm(num_envs).chunk(minibatches):
                 batch = Rollout(*(column[:, envs] for column in rollout))
                 features, _ = agent(batch.observations[:-1], batch.starts[:-1], first_state[envs])
-                log_chances = agent.actor(features).log_softmax(dim=-1)
+                log_chances = agent.logits(features).log_softmax(dim=-1)
 
                 ratio = torch.exp(chosen(log_chances, batch.actions) - batch.log_chances)
                 clipped = ratio.clamp(1 - clip_range, 1 + clip_range)
@@ -240,7 +249,7 @@ def memory_ppo(
 def check_settings(settings: dict[str, Any]) -> None:
     for name in ("steps", "memory_width", "head_width", "num_envs", "rollout_steps", "epochs", "minibatches"):
         _checks.integer(name, settings[name], 1)
-    for name in ("learning_rate", "clip_range", "max_gradient_norm"):
+    for name in ("learning_rate", "clip_range", "final_sharpness", "max_gradient_norm"):
         _checks.number(name, settings[name], 0)
     for name in ("value_weight", "entropy_weight", "barrier_weight", "prediction_weight"):
         _checks.number(name, settings[name], 0)

@@ -15,6 +15,11 @@ INPUT_GAIN = 2.0
 """Observations are multiplied by this. Torch's initial weights suit dense inputs, and are too weak for one-hot ones."""
 
 
+def check_format(stored: int, newest: int) -> None:
+    if stored > newest:
+        raise ValueError(f"this policy has format {stored}, and this version reads up to {newest}; upgrade anticq-gym")
+
+
 class RecurrentPolicy(nn.Module):
     """A network around a memory. A subclass takes the same arguments, adds its own layers, and defines `act`."""
 
@@ -56,10 +61,7 @@ class RecurrentPolicy(nn.Module):
         return {"format": FORMAT, "arguments": self._arguments, "weights": weights}
 
     def __setstate__(self, stored: dict[str, Any]) -> None:
-        if stored["format"] > FORMAT:
-            raise ValueError(
-                f"this policy has format {stored['format']}, and this version reads up to {FORMAT}; upgrade anticq-gym"
-            )
+        check_format(stored["format"], FORMAT)
         with torch.random.fork_rng(devices=[]):  # New layers draw random weights, which must not disturb the caller.
             type(self).__init__(self, *stored["arguments"])
         self.load_state_dict({name: torch.tensor(values) for name, values in stored["weights"].items()})

@@ -1,4 +1,4 @@
-"""The reference learners: Stable-Baselines3's algorithms, undiscounted."""
+"""The built-in learners that are Stable-Baselines3's algorithms. `settings.toml` says how each is set up."""
 
 import inspect
 import math
@@ -28,6 +28,7 @@ ALGORITHMS: dict[str, Any] = {
     "RecurrentPPO": sb3_contrib.RecurrentPPO,
 }
 _ACTIVATIONS = {"tanh": torch.nn.Tanh, "relu": torch.nn.ReLU}
+MAX_STOP_BIAS = 20
 
 
 class _Report(BaseCallback):
@@ -52,7 +53,7 @@ def check_settings(learner: str, settings: dict[str, Any]) -> None:
         _checks.integer(name, settings[name], 1)
     for name in ("learning_rate", "final_learning_rate"):
         _checks.number(name, settings[name], 0)
-    _checks.number("stop_bias", settings.get("stop_bias", 0), -20, 20)
+    _checks.number("stop_bias", settings.get("stop_bias", 0), -MAX_STOP_BIAS, MAX_STOP_BIAS)
     for name in ("exploring_starts", "normalize_reward"):
         if not isinstance(settings[name], bool):
             raise ValueError(f"{name} must be true or false, got {settings[name]!r}")
@@ -92,9 +93,10 @@ def learn(
     report: Callable[[int, Any], None],
     keep_to_budget: bool = True,
 ) -> BaseAlgorithm:
+    """SB3 collects whole batches, and so rounds its steps up. `keep_to_budget` rounds down where that overspends."""
     model = _build(settings, make_env, seed)
     batch = settings["num_envs"] * getattr(model, "n_steps", 1)
-    # SB3 collects whole batches, and so rounds its steps up.
-    if keep_to_budget and steps + -steps % batch > LEEWAY * steps:
+    rounded_up = math.ceil(steps / batch) * batch
+    if keep_to_budget and rounded_up > LEEWAY * steps:
         steps = max(steps - steps % batch, 1)
     return model.learn(steps, callback=_Report(report))

@@ -1,4 +1,7 @@
-"""The reference learners' tuned settings, and the budgets."""
+"""The step budgets, and the tuned settings of the learners from Stable-Baselines3.
+
+The names that start with `FIRST` are for run folders that were begun under protocol 1.
+"""
 
 import tomllib
 from importlib import resources
