@@ -132,18 +132,8 @@ def test_the_missing_extra_is_named():
 
 @pytest.mark.skipif(not HAS_TRAIN, reason="needs the train extra")
 def test_train_in_a_pipe_and_evaluate_the_model(run, tmp_path):
-    done = python(
-        "-m",
-        "anticq_gym",
-        "train",
-        "Betting",
-        "--steps",
-        20_000,
-        "--set",
-        "num_envs=64",
-        "--json",
-        cwd=tmp_path,
-    )
+    arguments = ["train", "Betting", "--steps", "4096", "--set", "num_envs=64", "--set", "stop_bias=3", "--json"]
+    done = python("-m", "anticq_gym", *arguments, cwd=tmp_path)
     assert done.stderr == ""
     (row,) = [row for row in json.loads(done.stdout)["rows"] if row["method"] == "ppo"]
     assert run("evaluate", "Betting", tmp_path / "runs/train" / row["model"], "--json")["cost"] == pytest.approx(

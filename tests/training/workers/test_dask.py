@@ -55,7 +55,7 @@ def test_a_worker_is_killed_in_mid_run(tmp_path):
         **run,
         "learners": ["a2c", learners.dies, f"{tmp_path}/mine/late_import.py:train"],
         "seeds": 1,
-        "settings": {},
+        "settings": {"a2c": {"stop_bias": 5}},  # A policy that is eager to stop is quick to score.
     }
     with contextlib.ExitStack() as stack:
         threads = stack.enter_context(ThreadPoolExecutor())
