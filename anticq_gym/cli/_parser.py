@@ -87,7 +87,7 @@ def make_parser() -> argparse.ArgumentParser:
     train = command(
         "train", "train one learner, score it and save it", "Ratings --learner dqn --out runs/dqn", task=True
     )
-    train.add_argument("--learner", help=f"{_LEARNERS} (default: ppo, or stacked_ppo on a Memory task)")
+    train.add_argument("--learner", help=f"{_LEARNERS} (default: ppo; gru_ppo on Memory-v1; stacked_ppo on Memory-v0)")
     train.add_argument("--seed", type=int, default=0, help="(default: 0)")
     training(train, "KEY=VALUE")
 

@@ -4,7 +4,7 @@ import dataclasses
 from argparse import Namespace
 from typing import Any
 
-from anticq_gym._lookup import find_task
+from anticq_gym._lookup import find_task, is_open
 from anticq_gym._support import _checks
 from anticq_gym.cli._output import print_json, print_table
 from anticq_gym.envs import DetectionEnv
@@ -29,7 +29,7 @@ _NUDGE_COLUMNS = {"nudge_cost": ".3f", "nudge_regret": "z.4f"}
 
 def run_train(arguments: Namespace) -> int:
     name, setup = find_task(arguments.task, dict(arguments.param))
-    learner = arguments.learner or ("stacked_ppo" if setup.memory else "ppo")
+    learner = arguments.learner or ("gru_ppo" if is_open(setup) else "stacked_ppo" if setup.memory else "ppo")
     comparison = compare(
         {name: DetectionEnv(**setup.keywords())},
         [learner],

@@ -3,9 +3,8 @@
 The file is a zip archive:
 
     policy.json     its format, and what opening it needs
-    policy.pickle   the policy. The user's functions and classes are in it whole, with the global values that they
-                    use, as those were when training ended, unless they cannot be pickled.
-                    Installed libraries, ours too, are only named.
+    policy.pickle   the policy. Installed libraries, ours too, are only named in it. The user's functions and classes
+                    are in it whole where that is possible, with their global values as training left them.
     modules/        the user's source files, for what the pickle still has to import
 """
 
@@ -59,7 +58,7 @@ def _top_level_names(paths: Any) -> set[str]:
     return {path.partition("/")[0].removesuffix(".py") for path in paths}
 
 
-class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
+class _Pickler(cloudpickle.Pickler):
     """Notes the names that the pickled code uses, and leaves out the training data of Stable-Baselines3's models."""
 
     def __init__(self, file: io.BytesIO) -> None:

@@ -63,7 +63,7 @@ def training_figure(task: TaskResults, colours: Colours) -> Figure | None:
         has_mark = has_tradeoff or method in task.runs
         if has_line or has_mark:
             unused = ({} if has_line else {"linestyle": ""}) | ({} if has_mark else {"marker": ""})
-            handles.append(Line2D([], [], **look(method, colours) | unused))
+            handles.append(Line2D([], [], **look(method, colours, **unused)))
     if task.reference["tradeoff"][0]:
         handles.append(Line2D([], [], **_LEAST_DELAY))
     figure.legend(handles=handles, loc="outside right center", handlelength=3.5, labelspacing=0.3)
@@ -78,12 +78,12 @@ def _draw_curves(axes: Axes, task: TaskResults, colours: Colours) -> None:
         curves = [np.array(run["curve"]).T for run in runs]
         steps = max(curves, key=lambda curve: curve.shape[1])[0]
         regrets = np.array([np.interp(steps, curve[0], regret(curve[1])) for curve in curves])
-        axes.plot(steps, np.median(regrets, axis=0), **look(method, colours) | {"markersize": 4})
+        axes.plot(steps, np.median(regrets, axis=0), **look(method, colours, markersize=4))
         lowest, highest = regrets.min(axis=0), regrets.max(axis=0)
         axes.fill_between(steps, lowest, highest, color=colours[method], alpha=BAND_OPACITY, linewidth=0)
     for method in CHIEF_BASELINES:
         if result := task.reference["results"].get(method):
-            axes.axhline(regret(result["cost"]), **look(method, colours) | {"marker": ""})
+            axes.axhline(regret(result["cost"]), **look(method, colours, marker=""))
     several_seeds = any(len(runs) > 1 for runs in task.runs.values())
     axes.set(xscale="log", yscale="log", xlabel="training steps", ylabel="relative regret")
     axes.set_title("Learning: median and range over seeds" if several_seeds else "Learning")
@@ -106,7 +106,7 @@ def _draw_tradeoff(axes: Axes, task: TaskResults, colours: Colours) -> None:
     for point in points:
         rate, delay = point["false_alarm_rate"], point["delay"]
         place = max(rate, left), min(delay, top)
-        axes.plot(*place, **look(point["method"], colours) | {"linestyle": "", "clip_on": False})
+        axes.plot(*place, **look(point["method"], colours, linestyle="", clip_on=False))
         if place != (rate, delay):
             axes.annotate("off scale", place, (6, -9), textcoords="offset points", size=8, color="#555555")
     rates, delays = task.reference["tradeoff"]
@@ -131,7 +131,7 @@ def profile_figure(rows: Sequence[Row], colours: Colours) -> Figure | None:
     nines = np.linspace(-np.log10(2), 3, 200)
     for method, tasks in (learners | baselines).items():
         share, low, high = profile(tasks, 1 - 10**-nines)
-        axes.plot(nines, share, **look(method, colours) | {"markevery": 0.15, "markersize": 4})
+        axes.plot(nines, share, **look(method, colours, markevery=0.15, markersize=4))
         axes.fill_between(nines, low, high, color=colours[method], alpha=BAND_OPACITY, linewidth=0)
     axes.set_xticks([nines[0], 0, 1, 2, 3], ["−1", "0 (timer)", "0.9", "0.99", "0.999"])
     axes.set(xlim=(nines[0], nines[-1]), ylim=(-0.02, 1.02), xlabel="score", ylabel="share of runs above it")

@@ -67,7 +67,7 @@ def _draw_ladder(axes: Axes, name: str, tasks: Sequence[TaskResults], colours: C
                 points.setdefault(entry["method"], []).append(point)
     axes.axhspan(FLOOR, SOLVED, color="#e3f4ec", linewidth=0)
     lines = {
-        method: axes.plot(*zip(*sorted(own), strict=True), **look(method, colours) | {"markersize": 5})[0]
+        method: axes.plot(*zip(*sorted(own), strict=True), **look(method, colours, markersize=5))[0]
         for method, own in points.items()
     }
     axes.set(yscale="log", xlim=(-0.3, len(rungs) - 0.7), title=f"{name}:\n{_QUESTIONS[name]}", xlabel="rung")

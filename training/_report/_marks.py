@@ -48,16 +48,16 @@ def colours_of(tasks: Sequence[TaskResults]) -> Colours:
     return dict(zip(learners, itertools.cycle(_LEARNER_COLOURS))) | baselines
 
 
-def look(method: str, colours: Colours) -> dict[str, Any]:
-    """Keywords for `plot`. A learner has a solid line and filled marks; a baseline has dashes and hollow ones."""
+def look(method: str, colours: Colours, **changes: Any) -> dict[str, Any]:
+    """Keywords for `plot`, with any `changes`. A learner's line and marks are solid, and a baseline's are not."""
     common = {"color": colours[method], "label": short(method)}
     if method in BASELINES:
         _, marker, dashes = _BASELINE_LOOKS[method]
         size = 12 if method == "optimal" else 6
         shape = {"marker": marker, "markersize": size, "markerfacecolor": "none"}
-        return common | shape | {"linestyle": dashes, "linewidth": 1}
+        return common | shape | {"linestyle": dashes, "linewidth": 1} | changes
     marker = _LEARNER_MARKERS[list(colours).index(method) % len(_LEARNER_MARKERS)]
-    return common | {"marker": marker, "markersize": 6, "linestyle": "-", "linewidth": 1.8, "zorder": 3}
+    return common | {"marker": marker, "markersize": 6, "linestyle": "-", "linewidth": 1.8, "zorder": 3} | changes
 
 
 def action_colour(action: int) -> str:

@@ -40,7 +40,7 @@ def example_of(policy: Any, setup: Setup) -> Record:
     setup = setup.for_scoring()
     has_nudges = setup.action_count > FIRST_NUDGE
     steps = _play(policy, setup, EPISODES_WITH_NUDGES if has_nudges else CANDIDATES)
-    record = {"episode": _episode(steps, _typical_episode(setup), setup)}
+    record: Record = {"episode": _episode(steps, _typical_episode(setup), setup)}
     if has_nudges:
         record["action_counts"] = _action_counts(steps, setup.action_count)
     return record

@@ -24,7 +24,9 @@ class _Withheld:
         )
 
 
-class SealedEnv(DetectionEnv):
+class _Sealed:
+    """What the single and the vector env have in common."""
+
     problem: Any = _Withheld()
     family: Any = _Withheld()
 
@@ -32,6 +34,8 @@ class SealedEnv(DetectionEnv):
         super().__init__(**keywords)
         self._hindsight = hindsight
 
+
+class SealedEnv(_Sealed, DetectionEnv):
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         observation, reward, terminated, truncated, info = super().step(action)
         return observation, reward, terminated, truncated, info if self._hindsight else {}
@@ -41,14 +45,7 @@ class SealedEnv(DetectionEnv):
         return "<DetectionEnv instance>"
 
 
-class SealedVectorEnv(DetectionVectorEnv):
-    problem: Any = _Withheld()
-    family: Any = _Withheld()
-
-    def __init__(self, *, hindsight: bool, **keywords: Any) -> None:
-        super().__init__(**keywords)
-        self._hindsight = hindsight
-
+class SealedVectorEnv(_Sealed, DetectionVectorEnv):
     def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
         observations, rewards, terminated, truncated, info = super().step(actions)
         if not self._hindsight:

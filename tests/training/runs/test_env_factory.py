@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 from anticq_gym._lookup import find_task
+from anticq_gym.solvers import evaluate
 from anticq_gym.solvers._scoring._play import scoring_seeds
 from anticq_gym.training._runs._env_factory import MAX_SEED, SEED_BLOCK, EnvFactory, Usage, learner_seed
 
@@ -107,3 +108,8 @@ def test_a_sealed_env_plays_the_same_episodes_and_other_envs_are_counted_apart(f
         for ours, theirs in zip(sealed.step(actions)[:4], plain.step(actions)[:4], strict=True):
             assert np.array_equal(ours, theirs)
     assert 1500 < usage.given.total() == usage.elsewhere.total() == usage.steps / 2
+
+
+def test_calling_evaluate_counts_as_using_other_envs(factory, usage):
+    evaluate(lambda seen: seen[:, 0] > 0, factory(OPEN)(), episodes=10)
+    assert usage.elsewhere.total() > 0
