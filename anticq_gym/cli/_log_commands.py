@@ -44,11 +44,11 @@ def run_detect(arguments: Namespace) -> None:
     refuse_to_overwrite(inputs, {"--out": arguments.out, "--beliefs": arguments.beliefs})
     # The JSON can only come at the end, so beside it the alarms of a pipe go to standard error.
     stream, quiet = sys.stderr if arguments.json else sys.stdout, arguments.json and Path(arguments.log).is_file()
-    interrupted = False
+    problem, interrupted = _problem(arguments), False
     try:
         with _ending_like_ctrl_c():
             result = detect(
-                _problem(arguments),
+                problem,
                 _source(arguments),
                 false_alarm_rate=arguments.false_alarm_rate,
                 calibrate=arguments.calibrate,
@@ -64,21 +64,24 @@ def run_detect(arguments: Namespace) -> None:
     if arguments.calibrate and Path(arguments.calibrate).resolve() == Path(arguments.log).resolve():
         notes.append("the threshold was set on this same log, so its false alarms prove nothing; try other episodes")
     print_notes(notes)
-    if result.skipped_rows and not Path(arguments.log).is_file():  # On a pipe, the count was warned of as it rose.
-        print_notes([note for note in result.notes if note in result.warnings and "skipped (" in note])
     if arguments.json:
         print_json({**vars(result), "interrupted": interrupted})
     else:
-        print_detection(result, {"picture": arguments.out, "beliefs": arguments.beliefs})
+        print_detection(result, problem, arguments.false_alarm_rate)
+        for what, path in (("picture", arguments.out), ("beliefs", arguments.beliefs)):
+            if path and Path(path).exists():
+                print(f"{what}: {path}")
     if interrupted:
         sys.stdout.flush()
         raise KeyboardInterrupt
 
 
 def run_fit(arguments: Namespace) -> None:
+    if arguments.log is None:
+        arguments.task, arguments.log = None, arguments.task
+        if arguments.log.lower().endswith(".toml") or not (arguments.log == "-" or Path(arguments.log).exists()):
+            raise ValueError(f"there is no log {arguments.log}. Give `anticq fit LOG`, or `anticq fit TASK LOG`")
     refuse_to_overwrite({"the log": arguments.log}, {"--out": arguments.out})
-    if arguments.task is None and arguments.log.lower().endswith(".toml"):
-        raise ValueError(f"give the log after the problem, as in: anticq fit {arguments.log} past.csv")
     if arguments.task is None and arguments.problem is not None:
         raise ValueError("--problem is for families")
     given = None if arguments.task is None else _problem(arguments)

@@ -8,11 +8,12 @@ import numpy as np
 
 from anticq_gym.cli._output import print_table, printable
 from anticq_gym.logs import Detection, Fit, Log
+from anticq_gym.model._problem import Problem
 
 _HOW_RIVALS_WERE_SET = {
     "calibration": "All three were calibrated to the same rate on the same past episodes.",
     "match": "CUSUM and Shiryaev's rule were set on this log, to as many false alarms as ours or just fewer.",
-    "costs": "All three are tuned to the problem's costs of delay and of a false alarm, and not to one rate.",
+    "costs": "All three are tuned to those costs, and not to one rate.",
 }
 
 
@@ -41,8 +42,8 @@ def _counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
-def print_detection(result: Detection, files: Mapping[str, str | None]) -> None:
-    """What follows the alarms. `files` maps what each output is to its path, if it was asked for."""
+def print_detection(result: Detection, problem: Problem, rate: float | None) -> None:
+    """What follows the alarms. `rate` is the false-alarm rate that was asked for, if one was."""
     alarms = sum(entry["alarm"] is not None for entry in result.episodes)
     rows = _counted(sum(entry["rows"] for entry in result.episodes), "row")
     if len(result.episodes) > 1:
@@ -57,15 +58,15 @@ def print_detection(result: Detection, files: Mapping[str, str | None]) -> None:
             f"episodes.\nOn episodes like those, expect false alarms in at most {100 * past['false_alarm_rate']:g}%; "
             f"with bad luck in the past log, up to {past['rate_bound']:.1%}."
         )
+    elif rate is not None:
+        print(f"The rate of {100 * rate:g}% holds only if the model is true. --calibrate needs no true model.")
+    else:
+        print(
+            f"The alarm is optimal if the model is true, and a false alarm costs {problem.false_alarm_cost:g} "
+            f"where a step of delay costs {problem.delay_cost:g}."
+        )
     if result.methods:
         _print_methods(result, result.methods)
-    for what, path in files.items():
-        if (
-            path
-            and not any(f"the {what} was not written" in warning for warning in result.warnings)
-            and result.episodes
-        ):
-            print(f"{what}: {path}")
 
 
 def _print_methods(result: Detection, methods: Mapping[str, Mapping[str, Any]]) -> None:

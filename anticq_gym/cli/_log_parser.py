@@ -41,9 +41,6 @@ def add_log_commands(command: Callable[..., argparse.ArgumentParser]) -> None:
     _add_log_arguments(detect)
 
     fit = command("fit", "fit a model to a log of decisions", "past.csv --out fitted.toml", task=True)
-    (task,) = [action for action in fit._actions if action.dest == "task"]
-    task.nargs, task.required = "?", False
-    task.help = f"the problem to start from (default: a first model, made for the log): {task.help}"
     fit.add_argument(
         "--free",
         nargs="+",
@@ -55,6 +52,11 @@ def add_log_commands(command: Callable[..., argparse.ArgumentParser]) -> None:
     fit.add_argument("--effort", type=float, default=1.0, help="scales the search (default: 1)")
     fit.add_argument("--out", metavar="FILE", help="the problem file to write (.toml)")
     _add_log_arguments(fit)
+    # The task may be left out, and `run_fit` then finds the log in its place. With nargs="?", argparse would refuse an
+    # option between the two.
+    task, log = [action for action in fit._actions if not action.option_strings]
+    task.metavar, log.required = "[task]", False
+    task.help = f"the problem to start from (default: a first model, made for the log): {task.help}"
     for sub in (simulate, detect, fit):
         sub.add_argument("--problem", type=int, metavar="N", help="for a family: which of its test problems, from 1")
 

@@ -82,7 +82,9 @@ def test_from_a_task_and_a_log_to_a_problem_file_to_alarms(tmp_path, capsys, mon
 
     monkeypatch.chdir(tmp_path)
     assert run("simulate Betting --param lapse=0.2 --episodes 60 --out log.csv")["rows"] == 3600
-    assert run("fit Betting log.csv --free lapse --out fitted.toml")["values"]["lapse"] == pytest.approx(0.2, abs=0.03)
+    assert run("fit Betting --effort 0.3 log.csv --free lapse --out fitted.toml")["values"]["lapse"] == pytest.approx(
+        0.2, abs=0.03
+    )
     assert run("solve fitted.toml")["cost"] > 3.7
     assert len(run("detect fitted.toml log.csv --false-alarm-rate 0.2")["episodes"]) == 60
     assert main(["fit", "Betting", "log.csv", "--free", "lapse", "--out", "log.csv"]) == 2

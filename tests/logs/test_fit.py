@@ -8,6 +8,8 @@ from anticq_gym import Population, SignalAgent, ThresholdAgent, load_problem
 from anticq_gym.cli import main
 from anticq_gym.logs import FitWarning, first_model, fit, log_likelihood, simulate_log
 from anticq_gym.logs._fitting import _search
+from anticq_gym.logs._fitting._parameters import informed_names
+from anticq_gym.logs._likelihood import Sample
 
 MIXED = problem_of(
     "Betting",
@@ -153,6 +155,18 @@ def test_a_long_log_is_searched_on_some_episodes_and_fitted_to_all(monkeypatch):
     whole = fit(MIXED, log, ["lapse", "shares"], effort=0.3)
     monkeypatch.setattr(_search, "MOST_ROWS", 1000)
     assert fit(MIXED, log, ["lapse", "shares"], effort=0.3).log_likelihood == pytest.approx(whole.log_likelihood, abs=1)
+
+
+@pytest.mark.parametrize(
+    ("task", "episodes", "names"),
+    [
+        ("Ratings", 1, {"change_rate", "signal_matrix", "lapse"}),
+        ("MarketShock", 9, {"change_rate", "initial_belief", "signal_shift", "lapse", "alpha"}),
+    ],
+)
+def test_by_default_all_is_free_that_the_log_can_inform(task, episodes, names):
+    problem = problem_of(task)
+    assert set(informed_names(problem, Sample(simulate_log(problem, episodes), problem))) == names
 
 
 def test_a_seed_fixes_the_fit():

@@ -158,6 +158,7 @@ def test_cells_may_be_long_and_hold_line_breaks():
         (["1", '"1,000"', "1.000"], ["1", "1,000", "1.000"], "look alike"),
         (["12", "１２"], ["12"], "'12' and '１２' were read as one episode"),
         (["Ann", "Ann ", "ann"], ["Ann", "ann"], "'Ann' and 'ann' look alike"),
+        (["north", "north."], ["north", "north."], "look alike"),
         (["EU", "NA"], ["EU", "NA"], "'NA' was read as the name"),
     ],
 )

@@ -110,6 +110,8 @@ class Meanings:
                 f"{role} is {brief(cell)} here and {brief(self.words[value])} above: "
                 f"two words, but both would mean {value:g}. {advice}"
             )
+        if role == "action" and re.fullmatch(r"[\d\s.,'()+$€£-]+", str(cell)):
+            return f"action is {brief(cell)}; write numbers like -1234.5, with no mark between thousands and no unit"
         expected = "0 or 1" if role == "changed" else "number"
         return f"{role} is {brief(cell)}, which is no {expected} and no word that I know. {advice}"
 

@@ -68,8 +68,8 @@ class EpisodeNames:
         return name
 
     def _note_look_alike(self, key: str, name: Any) -> None:
-        """Such as Ann and ann, 7 and 007, or 1000 and 1,000."""
-        loose = key if key.isdigit() else re.sub(r"(?<=\d)[,.' ](?=\d{3}\b)", "", key).casefold()
+        """Such as Ann and ann, 7 and 007, or 1000 and 1,000; or a name with and without a full stop."""
+        loose = key if key.isdigit() else re.sub(r"(?<=\d)[,.' ](?=\d{3}\b)", "", key).casefold().strip(".,;:'\" ")
         if (other := self._look_alikes.setdefault(loose.lstrip("0"), name)) != name:
             text = f"{brief(other)} and {brief(name)} look alike, but were read as two episodes"
             self._notes.add_example("episodes that look alike", text)

@@ -12,10 +12,12 @@ from anticq_gym._support._checks import Floats, Integers, brief
 from anticq_gym.logs._log import Log
 from anticq_gym.logs._reading._cells import MISSING, number, plain
 from anticq_gym.logs._reading._notes import Notes
-from anticq_gym.logs._reading._times import DAY, NO_YEAR, is_date, readings_of, ruled_out
+from anticq_gym.logs._reading._times import DAY, NO_YEAR, is_date, iso_readings, readings_of, ruled_out
 
 SAMPLE = 20
 """A column holds times if most of so many of its first cells do."""
+FULLY_CHECKED, STRIDE = 100_000, 16
+"""Times in other forms than ISO's are slow to read. After so many different ones, one row in `STRIDE` is checked."""
 _NAMES_OF_TIMES = re.compile(r"(.*_)?(date|datum|datetime|timestamp|time_stamp)|year|ts|.*ed_at")
 _NAMES_OF_COUNTERS = re.compile(r"time|t|step|period|round|trial|day|week|month|hour")
 """Plain numbers are times only under these names. Counters may start again, as the day of the month does."""
@@ -26,6 +28,7 @@ class _TimeColumn:
 
     def __init__(self, name: str, first_cell: Any) -> None:
         self.name, self.holds_numbers = name, not is_date(first_cell)
+        self._parsed = 0
         first = np.nanmax(self.readings(np.array([first_cell], object)))
         self.is_clock = not self.holds_numbers and first < DAY
         self.starts_again = (
@@ -37,7 +40,15 @@ class _TimeColumn:
         self._rises, self._falls, self._first_falls = np.zeros(2, int), np.zeros(2, int), [""] * 2
 
     def readings(self, cells: Any) -> Floats:
-        return np.column_stack([_numbers(cells)] * 2) if self.holds_numbers else readings_of(cells)
+        if self.holds_numbers:
+            return np.column_stack([_numbers(cells)] * 2)
+        if (readings := iso_readings(cells)) is not None:
+            return readings
+        checked = slice(None, None, 1 if self._parsed < FULLY_CHECKED else STRIDE)
+        readings = np.full((len(cells), 2), np.nan)
+        readings[checked] = readings_of(cells[checked])
+        self._parsed += len(set(cells[checked]))
+        return readings
 
     def take(self, readings: Floats, episodes: Integers, log: Log) -> None:
         self._possible &= ~ruled_out(readings)

@@ -47,13 +47,24 @@ class Records:
 
     def _block(self, lines: list[str], ended: bool) -> Block:
         self._cells, self._rows, self._faults = [], [], []
-        done, waiting = 0, False
+        done, waiting = len(lines) if self._take_plain(lines) else 0, False
         with long_cells():
             while done < len(lines) and not waiting:
                 done, waiting = self._read_from(done, lines, ended)
         rows = np.array(self._rows, np.int64)
         self._unread, self._lines_before = lines[done:], self._lines_before + done
         return Block([self._cells[place :: self._width] for place in range(self._width)], rows, self._faults)
+
+    def _take_plain(self, lines: list[str]) -> bool:
+        """Take all the lines at once if they hold no quote and each has the right number of cells, as most do."""
+        delimiter, text = self._header.delimiter, "".join(lines).replace("\r\n", "\n")
+        if '"' in text or "\r" in text or not text.endswith("\n") or "\n\n" in f"\n{text}" or self._header.padded:
+            return False
+        if set(map(str.count, lines, itertools.repeat(delimiter))) != {self._width - 1}:
+            return False
+        self._cells = text[:-1].replace("\n", delimiter).split(delimiter)
+        self._rows = list(range(self._lines_before + 1, self._lines_before + len(lines) + 1))
+        return True
 
     def _read_from(self, start: int, lines: list[str], ended: bool) -> tuple[int, bool]:
         """Read up to the end, or to a stray quote. Return how many lines are done, and whether to wait for more."""

@@ -10,6 +10,7 @@ import functools
 import itertools
 import math
 import re
+import warnings
 from typing import Any
 
 import numpy as np
@@ -35,10 +36,23 @@ def is_date(cell: Any) -> bool:
 
 def readings_of(cells: Any) -> Floats:
     """For each cell, its seconds under the two readings, or NaN. A time of day alone is under `DAY`."""
+    if (iso := iso_readings(cells)) is not None:
+        return iso
     cells = cells.tolist()
     by_cell = {cell: _seconds(cell) for cell in set(cells)}
     pairs = itertools.chain.from_iterable(map(by_cell.__getitem__, cells))
     return np.fromiter(pairs, float, 2 * len(cells)).reshape(-1, 2)
+
+
+def iso_readings(cells: Any) -> Floats | None:
+    """The same, many times quicker, if all cells are empty or like 2025-04-03 or 2025-04-03T10:15:00."""
+    if str(cells[0])[4:5] != "-":
+        return None
+    with warnings.catch_warnings(), contextlib.suppress(ValueError, TypeError, OverflowError):
+        warnings.simplefilter("ignore")  # NumPy warns as it converts a time zone to UTC, which is what we want.
+        moments = np.array(cells.tolist(), "datetime64[us]")
+        return np.column_stack([DAY + (moments - np.datetime64(_FIRST_MOMENT)) / np.timedelta64(1, "s")] * 2)
+    return None
 
 
 def ruled_out(readings: Floats) -> Flags:

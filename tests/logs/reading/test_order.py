@@ -4,6 +4,7 @@ import io
 import pytest
 
 from anticq_gym.logs import LogWarning, read_log
+from anticq_gym.logs._reading import _order
 
 pytestmark = pytest.mark.filterwarnings("error::anticq_gym.logs.LogWarning")
 MOMENTS = [datetime.datetime(2024, 12, 20) + datetime.timedelta(hours=31 * step, seconds=step) for step in range(30)]
@@ -35,6 +36,13 @@ def test_dates_are_checked_for_order_and_can_be_sorted(form):
     with pytest.warns(LogWarning, match="falls 1 time .*row 17.*--sort-by"):
         read(cells[15:] + cells[:15])
     assert read(cells[::-1], reverse=True) == read(cells[::-1], sort_by="Date") == rising[::-1]
+
+
+def test_a_long_log_is_still_checked_where_it_is_thinned(monkeypatch):
+    monkeypatch.setattr(_order, "FULLY_CHECKED", 0)
+    cells = [moment.strftime("%d.%m.%Y") for moment in MOMENTS]
+    with pytest.warns(LogWarning, match="out of order"):
+        read(cells[15:] + cells[:15])
 
 
 def test_each_episode_has_its_own_order():

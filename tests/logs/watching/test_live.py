@@ -65,6 +65,12 @@ def test_a_monitor_skips_bad_rows_and_writes_its_files_at_ctrl_c(tmp_path):
     assert "alarm at step 3" in files["out"].read_text().lower() and files["beliefs"].read_text().count("\n") == 5
 
 
+def test_ctrl_c_before_any_row():
+    with pytest.raises(KeyboardInterrupt) as stopped:
+        detect("Classical", Pipe("action,changed\n", KeyboardInterrupt()))
+    assert stopped.value.detection.episodes == []
+
+
 def test_ctrl_c_waits_for_the_end_of_a_part():
     finished = False
     with pytest.raises(KeyboardInterrupt), uninterrupted():
