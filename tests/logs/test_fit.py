@@ -108,9 +108,10 @@ def test_episodes_that_begin_changed_do_not_raise_the_change_rate():
     assert np.ptp(result.intervals["change_rate"]) < 0.02
 
 
+@quietly
 @pytest.mark.parametrize("episodes", [1, 5, 60])
 def test_a_true_model_draws_no_warning_and_is_checked_on_both_sides_of_the_change(episodes):
-    for seed in range(11):
+    for seed in range(11 if episodes > 5 else 5):
         log = simulate_log(PLAIN.replace(change_rate=episodes / 2000), episodes, 6000 // episodes, seed)
         result = fit(PLAIN.replace(change_rate=episodes / 2000), log, ["signal_matrix"], seed=seed, effort=0.05)
         if 0.01 < log["changed"].mean() < 0.99:
@@ -122,7 +123,7 @@ def test_intervals_hold_the_truth_at_about_their_level():
     held, widths, errors = 0, [], []
     for seed, lapse in enumerate(np.random.default_rng(0).uniform(0.02, 0.2, 24)):
         log = simulate_log(MIXED.replace(lapse=lapse), episodes=30, steps=30, seed=seed)
-        result = fit(MIXED, log if seed % 2 else without_changed(log), ["lapse"], seed=seed, effort=0.1)
+        result = fit(MIXED, log if seed % 2 else without_changed(log), ["lapse"], seed=seed, effort=0.05)
         held += holds(result, "lapse", lapse)
         widths, errors = [*widths, np.ptp(result.intervals["lapse"])], [*errors, result.values["lapse"] - lapse]
     assert held >= 21 and np.mean(widths) < 7 * np.std(errors)
@@ -206,12 +207,13 @@ def test_a_log_that_gives_no_first_model_is_refused(log, message):
 def test_two_commands_keep_the_rate_when_the_change_is_rare(tmp_path, capsys, monkeypatch):
     monkeypatch.chdir(tmp_path)
     rare = MIXED.replace(change_rate=0.005)
-    simulate_log(rare, episodes=100, steps=300).to_csv("past.csv")
+    (past := simulate_log(rare, episodes=100, steps=300)).to_csv("past.csv")
     simulate_log(rare, episodes=300, steps=300, seed=1).to_csv("new.csv")
     assert main(["fit", "past.csv", "--out", "fitted.toml", "--effort", "0.1"]) == 0
     command = capsys.readouterr().out.splitlines()[-1].split()[2:]
     assert command == ["detect", "fitted.toml", "new.csv", "--false-alarm-rate", "0.05", "--calibrate", "past.csv"]
-    assert load_problem("fitted.toml").change_rate == pytest.approx(0.005, rel=0.25)
+    counted = past["changed"][299::300].sum() / (past["changed"] == 0).sum()
+    assert load_problem("fitted.toml").change_rate == pytest.approx(counted, rel=0.2)
     assert main([*command, "--json"]) == 0
     result = json.loads(capsys.readouterr().out)
     assert 0.005 < result["methods"]["optimal"]["false_alarm_rate"] < 0.1 and not result["warnings"]

@@ -105,6 +105,7 @@ def _delay_at(false_alarms: float, quiet: Floats, delays: Floats) -> float:
     A count holds over a range of thresholds, and ours may lie anywhere in its own range. So each count gets the mean
     delay of its range's two ends. Between two counts the rival tosses a coin.
     """
-    counts, firsts = np.unique(quiet, return_index=True)
-    lasts = np.append(firsts[1:-1] - 1, [firsts[-1] - 1, firsts[-1]])[-len(firsts) :]
-    return float(np.interp(quiet[-1] - false_alarms, counts, (delays[firsts] + delays[lasts]) / 2))
+    rises = (quiet[1:] > quiet[:-1]).nonzero()[0]
+    firsts = np.concatenate([[0], rises + 1])
+    lasts = np.concatenate([rises, firsts[-1:]])  # The last range has no upper end.
+    return float(np.interp(quiet[-1] - false_alarms, quiet[firsts], (delays[firsts] + delays[lasts]) / 2))
