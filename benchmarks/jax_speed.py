@@ -1,4 +1,4 @@
-"""The open tier in JAX against gymnax's CartPole, in the same jitted scan: python benchmarks/jax_speed.py"""
+"""The open tier in JAX against gymnax's CartPole, in the same jitted scan."""
 
 import statistics
 import time
@@ -56,8 +56,3 @@ def against_cartpole() -> list[list[str]]:
         ]
         table.append([name, *(f"{ratio:.1f}×" for ratio in ratios)])
     return table
-
-
-if __name__ == "__main__":
-    for row in against_cartpole():
-        print(" | ".join(row))

@@ -3,33 +3,35 @@
 docs/performance.md gives the method and the figures.
 """
 
+import importlib
 import os
 import sys
 
 os.environ.update(dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "NUMBA_NUM_THREADS"], "1"))
-
-import env_speed
-import log_speed
-import rare_changes
-import solver_speed
-import waiting
+if hasattr(os, "sched_setaffinity"):  # JAX has no setting for its threads, but counts the cores that it may use.
+    os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
 
 TABLES = {
-    "everyday": waiting.everyday,  # First, while no family has been made.
-    "envs": env_speed.steps,
-    "env-growth": env_speed.growth,
-    "solver": solver_speed.against_quantecon,
-    "solver-growth": solver_speed.growth,
-    "rare": rare_changes.rare_changes,
-    "logs": log_speed.logs,
-    "first-use": waiting.first_use,
+    "envs": "env_speed:steps",
+    "env-growth": "env_speed:growth",
+    "solver": "solver_speed:against_quantecon",
+    "solver-growth": "solver_speed:growth",
+    "rare": "rare_changes:rare_changes",
+    "random-populations": "random_populations:random_populations",
+    "detector": "detector_speed:detector_speed",
+    "scoring": "waiting:everyday",
+    "logs": "log_speed:logs",
+    "first-use": "waiting:first_use",
+    "learners": "learner_speed:learners",  # These two come last, so that torch and JAX are not loaded for the rest.
+    "jax": "jax_speed:against_cartpole",
 }
 
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(TABLES):
         sys.exit(f"there is no table {unknown.pop()}; choose from {', '.join(TABLES)}")
     for name in sys.argv[1:] or TABLES:
-        header, *rows = TABLES[name]()
+        module, function = TABLES[name].split(":")
+        header, *rows = getattr(importlib.import_module(module), function)()
         for row in (header, ["---"] * len(header), *rows):
             print("| " + " | ".join(row) + " |")
         print(flush=True)

@@ -103,7 +103,7 @@ class DetectionEnv(CompiledEnv, gym.Env[Any, Any]):
         if seed is not None:
             super().reset(seed=_checks.integer("seed", seed, 0))
             self._start_stream(seed)
-        elif self._np_random is not self._stream_source or self._np_random is None:
+        elif self.np_random is not self._stream_source:
             self._start_stream(self.np_random.integers(2**63))  # Never seeded, or given a new generator.
         observation = self._blank.copy()
         problem = self._reset(self._packed.problems, self._options, self._lanes, observation)
@@ -155,7 +155,7 @@ class DetectionEnv(CompiledEnv, gym.Env[Any, Any]):
 
     def _start_stream(self, seed: Any) -> None:
         seed_streams(self._lanes, [0], [seed])
-        self._stream_source = self._np_random
+        self._stream_source = self.np_random
 
     def _info(self) -> dict[str, Any]:
         return one_info(self._full_info(), 0)

@@ -1,5 +1,7 @@
 """The dynamics once more, in JAX. They follow `envs/_dynamics.py` step by step, and tests hold the two together."""
 
+import copy
+import dataclasses
 import functools
 from typing import Any
 
@@ -89,6 +91,7 @@ class DetectionEnv(environment.Environment[State, Params]):
     def get_obs(self, state: State, params: Params | None = None, key: jax.Array | None = None) -> jax.Array:
         options, last = self._setup.options, state.last
         shown = last.action != NOBODY if options.memory else True
+        entries: list[tuple[Any, Any]]  # Each is a column and its value.
         if options.memory:
             entries = [(last.action, 1)]
             entries += [(options.reading_column, last.reading)] if options.reading_column else []
@@ -120,7 +123,7 @@ class DetectionEnv(environment.Environment[State, Params]):
         hidden, region = changed.astype(jnp.int32), self._region(state, action, params)
         taken = _outcome(draws["action"], _look_up(self._tables.action_cuts, *region, hidden))
         if not self._layout.physical:
-            return state.last.replace(changed=changed, action=taken)
+            return dataclasses.replace(state.last, changed=changed, action=taken)
         bin = _outcome(draws["bin"], _look_up(self._tables.bin_cuts, state.problem, state.last.bin, hidden))
         reading = (bin + _uniform(draws["reading"])) / self._layout.bins
         return Event(changed=changed, action=taken, bin=bin, reading=reading)
@@ -199,9 +202,7 @@ class DetectionEnv(environment.Environment[State, Params]):
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "DetectionEnv":
         """gymnax's wrappers copy an env and then set attributes on the copy. The tables never change."""
-        twin = object.__new__(type(self))
-        vars(twin).update(vars(self))
-        return twin
+        return copy.copy(self)
 
 
 def _draw(key: jax.Array, names: list[str]) -> Draws:

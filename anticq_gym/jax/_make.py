@@ -13,7 +13,13 @@ from anticq_gym.model._packing import PrivateGaussian, PublicGaussian, TwoStage
 from anticq_gym.tasks._table import as_task, fair_step_limit
 from anticq_gym.tasks._tiers import SHORT_NAMES, env_id_of
 
-_DEFAULTS = {"observation": "belief", "reward": "expected", "info": "final", "split": None, "num_problems": None}
+_DEFAULTS: dict[str, Any] = {
+    "observation": "belief",
+    "reward": "expected",
+    "info": "final",
+    "split": None,
+    "num_problems": None,
+}
 _UNSUPPORTED = {
     TwoStage: "two-stage agents",
     PrivateGaussian: "private Gaussian signals",
