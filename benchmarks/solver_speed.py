@@ -15,16 +15,16 @@ from anticq_gym.model._tables import tables_of
 from anticq_gym.solvers import solve
 from anticq_gym.solvers._pieces._cells import make_cells
 from anticq_gym.solvers._pieces._steps._transitions import point_chain
-from anticq_gym.tasks._table import BASIC, as_problem
+from anticq_gym.tasks._table import BASIC, NUDGE_LADDER, as_problem
 
 GRID = np.linspace(0, 1, 100_001)
 Table = list[list[str]]
 
 
-def timed_solve(problem: Problem) -> tuple[float, Any]:
+def timed_solve(problem: Problem, tolerance: float | None = None) -> tuple[float, Any]:
     tables_of.cache_clear()
     began = time.perf_counter()
-    solution = solve(problem)
+    solution = solve(problem, tolerance=tolerance)
     return time.perf_counter() - began, solution
 
 
@@ -65,6 +65,18 @@ def against_quantecon() -> Table:
         label = "".join(word[0] for word in method.split("_")).upper()
         times = f"{our_time * 1e3:.1f} ms", f"{their_time * 1e3:,.0f} ms ({label})", f"{their_time / our_time:,.0f}×"
         table.append([task, *times, *(f"{error[0]:.0e}, {error.max():.0e}" for error in errors)])
+    return table
+
+
+def nudge_rungs() -> Table:
+    """Each rung to a ten-thousandth of its cost and by default, beside the same problem without its nudges."""
+    table = [["task", "to 1e-4 of the cost", "by default", "its width", "by default, without nudges"]]
+    for task in NUDGE_LADDER:
+        problem = as_problem(task)
+        cost = solve(problem).cost  # This also compiles.
+        quick, (seconds, solution) = timed_solve(problem, tolerance=1e-4 * cost)[0], timed_solve(problem)
+        times = [f"{each * 1e3:.0f} ms" for each in (quick, seconds, timed_solve(problem.replace(nudges=[]))[0])]
+        table.append([task, *times[:2], f"{solution.bounds[1] - solution.bounds[0]:.0e}", times[2]])
     return table
 
 

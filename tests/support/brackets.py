@@ -38,9 +38,9 @@ def tree_bracket(problem, stops=None, depth=150, breadth=25):
     return known.get(start) or leaf(*start)
 
 
-def grid_cost(problem, points):
+def grid_cost(problem, points, world=None):
     """The optimal cost on a grid that is uniform in the log-odds."""
-    world, bins = world_of(problem), problem.bins
+    world, bins = world or world_of(problem), problem.bins
     highest = max(8, np.log1p(problem.false_alarm_cost / problem.delay_cost))
     inner = 1 / (1 + np.exp(-np.linspace(np.log(problem.change_rate) - 5, highest, points)))
     grid = np.union1d(inner, [0, problem.initial_belief, 1])

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from support import problem_of
 from support.brackets import grid_cost
+from support.protocol import MixedWorld
 
 from anticq_gym import Population, Problem, RewardMatrixAgent, SignalAgent, ThresholdAgent, baselines
 from anticq_gym.solvers import AccuracyWarning, evaluate, solve, tradeoff_curve
@@ -125,7 +126,9 @@ def test_a_population_as_a_fit_makes_it():
     )
     lower, upper = solve(problem).bounds
     assert upper - lower < 1e-3 * lower
-    assert grid_cost(problem, 1500) == pytest.approx(lower, rel=0.02)
+    world = MixedWorld(problem)
+    world.outcomes_of_a_lapse = [(0,), (1,), (2,)]
+    assert grid_cost(problem, 1500, world) == pytest.approx(lower, rel=0.02)
 
 
 @pytest.mark.filterwarnings("ignore::anticq_gym.solvers.AccuracyWarning")
