@@ -63,6 +63,7 @@ class Iteration:
         if self.by_equations:
             allowed = self.allowed_residuals(values, accuracy)
             self.iterate_policies(running, stopping, values, allowed, allowed)
+            np.clip(values, 0.0, stopping, out=values)  # Nearly singular equations can give anything.
 
     def _delay_at_most(self, cost: float) -> float:
         price, longest = self.bellman.prices.delay, LONGEST_DELAY / self.bellman.problem.change_rate
