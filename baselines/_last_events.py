@@ -213,4 +213,5 @@ def _gains_from_turning(stops: Flags, windows: Integers, costs: Floats) -> tuple
     window = windows[step, episode]
     saved_by_stopping = costs[next_stop[step + 1, episode], episode] - costs[step, episode]
     gains = np.where(stops[window], -saved_by_stopping, saved_by_stopping)
-    return np.bincount(window, gains, len(stops)), np.sqrt(np.bincount(window, gains**2, len(stops)))
+    totals: Any = np.bincount(window, gains, len(stops))
+    return totals, np.sqrt(np.bincount(window, gains**2, len(stops)))

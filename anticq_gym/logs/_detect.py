@@ -174,7 +174,8 @@ class _Watch:
                 self._beliefs.close()
 
     def finish(self) -> Detection:
-        tracker, notes, found = self._tracker, self._reader.notes, {}
+        tracker, notes = self._tracker, self._reader.notes
+        found: dict[str, Any] = {}
         entries, methods = self._alarms.entries(has_changed=bool(self._rivals)), None
         if self._rivals and not tracker.timed.all():
             untimed = int((~tracker.timed).sum())

@@ -86,7 +86,7 @@ def _upper(candidate: float, fixed: float, share: float) -> float:
 
 
 def _known_bounds(bellman: Bellman) -> Bounds:
-    """No cost is negative, and the optimum costs no more than stopping at once, or than the best timer."""
+    """No cost is negative, and the optimum costs no more than the best timer or, from any belief, a false alarm."""
     if bellman.regions is not None:
         return Bounds()
     steps, delay, false_alarms = best_timer(bellman.problem)

@@ -66,6 +66,7 @@ def _at_start(bellman: Bellman, errors: Floats) -> float:
 
 
 def _settled(width: float, own_width: float, tolerance: float) -> bool:
+    """Whether the bounds are narrow enough, or about as narrow as these cells allow."""
     return width <= tolerance or (tolerance < own_width and width < NEARLY_SETTLED * own_width)
 
 

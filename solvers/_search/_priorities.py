@@ -46,9 +46,11 @@ class Priorities(NamedTuple):
 
 
 def blame(bellman: Bellman, values: Floats, lookahead: Lookahead) -> Blame:
-    count = len(values)
-    arrays = np.empty((count, 2), np.int64), np.empty(count, np.int64), np.empty(count, bool), np.empty(count)
-    return Blame(*arrays, _blame(bellman.chain.first, NOISE * values.max(), *lookahead, *arrays))
+    count, (costs, slack, gaps) = len(values), lookahead
+    best, ways = np.empty((count, 2), np.int64), np.empty(count, np.int64)
+    may_go_on, residuals, noise = np.empty(count, bool), np.empty(count), NOISE * float(values.max())
+    largest = _blame(bellman.chain.first, noise, costs, slack, gaps, best, ways, may_go_on, residuals)
+    return Blame(best, ways, may_go_on, residuals, largest)
 
 
 @kernel

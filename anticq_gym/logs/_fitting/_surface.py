@@ -106,7 +106,7 @@ class Surface:
         crosses_jump = np.abs(differences).max(axis=0) > 1
         gradients = np.where(crosses_jump, 0, differences) / steps
         information = gradients.T @ gradients + CUBE_INFORMATION * np.eye(len(point))
-        return gradients.sum(axis=0), np.linalg.pinv(information, hermitian=True)
+        return gradients.sum(axis=0), np.linalg.pinv(information, hermitian=True).astype(float)
 
     def within(self, drop: float) -> Floats:
         """The points tried whose log-likelihood is at most `drop` under the highest."""

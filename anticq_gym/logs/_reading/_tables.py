@@ -34,8 +34,8 @@ def _named_columns(table: Any, action_name: str) -> list[tuple[Any, Any]]:
     if isinstance(table, list | tuple) and table:
         records = [record._asdict() if hasattr(record, "_asdict") else record for record in table]
         if all(isinstance(record, Mapping) for record in records):
-            names = dict.fromkeys(name for record in records for name in record)
-            return [(name, [record.get(name) for record in records]) for name in names]
+            keys = dict.fromkeys(key for record in records for key in record)
+            return [(key, [record.get(key) for record in records]) for key in keys]
     names = getattr(table, "column_names", None) or getattr(getattr(table, "dtype", None), "names", None)
     names = getattr(table, "columns", None) if names is None else names
     return [(action_name, table)] if names is None else [(name, table[name]) for name in names]

@@ -57,7 +57,7 @@ def _wrong_kind(kind: str) -> ValueError:
     )
 
 
-def is_live(file: IO[Any]) -> bool:
+def is_live(file: Any) -> bool:
     """Whether this is a pipe or the like, whose end may never come."""
     return not (hasattr(file, "seekable") and file.seekable())
 

@@ -57,7 +57,7 @@ def iso_readings(cells: Any) -> Floats | None:
 
 def ruled_out(readings: Floats) -> Flags:
     """For each reading: whether some cell is a date only under the other."""
-    return (np.isnan(readings) & ~np.isnan(readings[:, ::-1])).any(axis=0)
+    return np.asarray((np.isnan(readings) & ~np.isnan(readings[:, ::-1])).any(axis=0))
 
 
 def _seconds(cell: Any) -> tuple[float, float]:
