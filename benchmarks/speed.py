@@ -15,6 +15,7 @@ TABLES = {
     "envs": "env_speed:steps",
     "env-growth": "env_speed:growth",
     "solver": "solver_speed:against_quantecon",
+    "nudges": "solver_speed:nudge_rungs",
     "solver-growth": "solver_speed:growth",
     "rare": "rare_changes:rare_changes",
     "random-populations": "random_populations:random_populations",
