@@ -67,6 +67,7 @@ def pays_by_the_belief(setup: Setup) -> bool:
     return setup.reward == "expected" and why_rewards_are_not_the_belief(setup) is None
 
 
+_PPO = "_memory_ppo:memory_ppo"
 BUILT_IN = {
     "ppo": BuiltIn(1, shows_the_belief),
     "a2c": BuiltIn(1, shows_the_belief),
@@ -74,9 +75,9 @@ BUILT_IN = {
     "qrdqn": BuiltIn(1, shows_the_belief),
     "recurrent_ppo": BuiltIn(1, needs_memory),
     "stacked_ppo": BuiltIn(1, needs_memory),
-    "gru_ppo": BuiltIn(1, hides_the_belief, "_memory_ppo:memory_ppo", {"memory": "gru"}),
-    "lru_ppo": BuiltIn(1, hides_the_belief, "_memory_ppo:memory_ppo", {"memory": "lru"}),
-    "attention_ppo": BuiltIn(1, hides_the_belief, "_memory_ppo:memory_ppo", {"memory": "attention"}),
+    "gru_ppo": BuiltIn(1, hides_the_belief, _PPO, {"memory": "gru"}),
+    "lru_ppo": BuiltIn(1, hides_the_belief, _PPO, {"memory": "lru", "learning_rate": 0.018}),
+    "attention_ppo": BuiltIn(1, hides_the_belief, _PPO, {"memory": "attention", "learning_rate": 0.02, "epochs": 2}),
     "hindsight": BuiltIn(1, hides_the_belief, "_hindsight:train"),
     "learned_filter": BuiltIn(1, pays_by_the_belief, "_learned_filter:train", refusal=why_rewards_are_not_the_belief),
 }
