@@ -122,4 +122,5 @@ def solution_of(found: Approximation, certified: bool) -> Solution:
         lower, upper = max(found.cost - found.estimate, 0.0), found.cost + found.estimate
     # A way that is not allowed on a cell loses to stopping all over it. Any finite cost that clearly loses will do.
     going = np.where(np.isinf(found.costs), 2 * bellman.stopping + bellman.prices.delay, found.costs)
-    return Solution(bellman.problem, found.cost, (lower, upper), certified, True, bellman.cells, found.values, going)
+    bounds = float(lower), float(upper)
+    return Solution(bellman.problem, found.cost, bounds, certified, True, bellman.cells, found.values, going)

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from gymnasium.envs.registration import EnvSpec
 from gymnasium.utils.env_checker import check_env
-from support import IDS, paper_agents, play, problem_of
+from support import IDS, OUT_OF_DATE, paper_agents, play, problem_of
 
 pytestmark = pytest.mark.parametrize("env_id", IDS)
 TWO_STAGE = paper_agents.deposit(0.1, first_actions=[0, 1])
@@ -19,6 +19,7 @@ TWO_STAGE = paper_agents.deposit(0.1, first_actions=[0, 1])
 def test_gymnasiums_checker_has_no_warning(env_id):
     with warnings.catch_warnings():
         warnings.simplefilter("error")
+        warnings.filterwarnings("ignore", OUT_OF_DATE)
         check_env(gym.make(env_id).unwrapped)
 
 

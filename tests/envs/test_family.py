@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from gymnasium.envs.registration import EnvSpec
 from gymnasium.utils.env_checker import check_env, data_equivalence
-from support import HARD_IDS, play, problem_of, timer_cost
+from support import HARD_IDS, OUT_OF_DATE, play, problem_of, timer_cost
 
 import anticq_gym
 from anticq_gym import Family, baselines
@@ -25,7 +25,7 @@ def test_the_native_vector_env_matches_single_envs(env_id):
     assert data_equivalence(*records)
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error", f"ignore:{OUT_OF_DATE}")
 @pytest.mark.parametrize("env_id", HARD_IDS)
 def test_the_contract_holds_on_the_hard_tier(env_id):
     check_env(gym.make(env_id).unwrapped)

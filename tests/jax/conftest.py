@@ -15,4 +15,4 @@ def precision():
     """The context manager that turns float64 on, which older versions of JAX keep elsewhere."""
     import jax.experimental
 
-    return getattr(jax, "enable_x64", None) or jax.experimental.enable_x64
+    return jax.enable_x64 if hasattr(jax, "enable_x64") else jax.experimental.enable_x64

@@ -208,7 +208,7 @@ def test_two_commands_keep_the_rate_when_the_change_is_rare(tmp_path, capsys, mo
     monkeypatch.chdir(tmp_path)
     rare = MIXED.replace(change_rate=0.005)
     (past := simulate_log(rare, episodes=100, steps=300)).to_csv("past.csv")
-    simulate_log(rare, episodes=300, steps=300, seed=1).to_csv("new.csv")
+    simulate_log(rare, episodes=1500, steps=300, seed=1).to_csv("new.csv")
     assert main(["fit", "past.csv", "--out", "fitted.toml", "--effort", "0.1"]) == 0
     command = capsys.readouterr().out.splitlines()[-1].split()[2:]
     assert command == ["detect", "fitted.toml", "new.csv", "--false-alarm-rate", "0.05", "--calibrate", "past.csv"]

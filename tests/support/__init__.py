@@ -27,6 +27,8 @@ HARD_IDS = [f"anticq/{task}{suffix}-v0" for suffix in ("", "Memory") for task in
 ALL_IDS = IDS + HARD_IDS
 NUDGE_RUNGS = ["Nudge1", "Nudge2", "Nudge3"]
 NUDGE_IDS = [f"anticq/{task}{suffix}" for suffix in ("-v0", "Memory-v1") for task in NUDGE_RUNGS]
+OUT_OF_DATE = ".*Memory-v0 is out of date"
+"""Gymnasium says this of any ID that has a later version."""
 
 
 def problem_of(task, **changes):

@@ -11,7 +11,7 @@ from gymnasium.utils.env_checker import data_equivalence
 from stable_baselines3.common.env_checker import check_env
 from stable_baselines3.common.evaluation import evaluate_policy
 from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecFrameStack, VecMonitor
-from support import ALL_IDS, IDS, NUDGE_IDS, python, sampler
+from support import ALL_IDS, IDS, NUDGE_IDS, OUT_OF_DATE, python, sampler
 
 from anticq_gym.solvers import evaluate, solve
 from anticq_gym.solvers._scoring._call_policy import Actor
@@ -38,6 +38,7 @@ def run(env):
 def test_sb3s_checker_has_no_warning(env_id):
     with warnings.catch_warnings():
         warnings.simplefilter("error")
+        warnings.filterwarnings("ignore", OUT_OF_DATE)
         check_env(gym.make(env_id), skip_render_check=False)
 
 
