@@ -68,6 +68,8 @@ def pays_by_the_belief(setup: Setup) -> bool:
 
 
 _PPO = "_memory_ppo:memory_ppo"
+_LRU_SETTINGS = {"memory": "lru", "learning_rate": 0.018, "prediction_weight": 10.0}
+_ATTENTION_SETTINGS = {"memory": "attention", "learning_rate": 0.02, "prediction_weight": 10.0, "epochs": 2}
 BUILT_IN = {
     "ppo": BuiltIn(1, shows_the_belief),
     "a2c": BuiltIn(1, shows_the_belief),
@@ -76,8 +78,8 @@ BUILT_IN = {
     "recurrent_ppo": BuiltIn(1, needs_memory),
     "stacked_ppo": BuiltIn(1, needs_memory),
     "gru_ppo": BuiltIn(1, hides_the_belief, _PPO, {"memory": "gru"}),
-    "lru_ppo": BuiltIn(1, hides_the_belief, _PPO, {"memory": "lru", "learning_rate": 0.018}),
-    "attention_ppo": BuiltIn(1, hides_the_belief, _PPO, {"memory": "attention", "learning_rate": 0.02, "epochs": 2}),
+    "lru_ppo": BuiltIn(1, hides_the_belief, _PPO, _LRU_SETTINGS),
+    "attention_ppo": BuiltIn(1, hides_the_belief, _PPO, _ATTENTION_SETTINGS),
     "hindsight": BuiltIn(1, hides_the_belief, "_hindsight:train"),
     "learned_filter": BuiltIn(1, pays_by_the_belief, "_learned_filter:train", refusal=why_rewards_are_not_the_belief),
 }
