@@ -69,7 +69,7 @@ class SB3VecEnv(VecEnv):
             observations = env._restart(dones)
             if env._full:
                 fresh = self._full_infos()
-                for index in ended:
+                for index in ended.tolist():
                     self.reset_infos[index] = fresh[index]
         return observations, rewards.astype(np.float32), dones, infos
 
