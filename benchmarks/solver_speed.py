@@ -111,4 +111,4 @@ def growth() -> Table:
     }
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), max_tasks_per_child=1) as pool:
         rows = [[name, *pool.submit(measure_alone, problem).result()] for name, problem in problems.items()]
-    return [["`solve`", "time", "peak memory of the process", "pieces", "width of the bounds"], *rows]
+    return [["`solve`", "time", "peak memory of the process", "cells", "width of the bounds"], *rows]
