@@ -60,7 +60,7 @@ def _arguments_of_make(frame: FrameType | None) -> dict[str, Any] | None:
     if frame is None or not _module_of(frame).startswith("gymnasium.envs."):
         return None
     while frame is not None and _module_of(frame).startswith("gymnasium."):
-        if frame.f_code.co_name == "make" and {"id", "max_episode_steps"} <= frame.f_locals.keys():
+        if frame.f_code.co_name == "make" and {"id", "max_episode_steps"} <= set(frame.f_locals):
             return frame.f_locals
         frame = frame.f_back
     raise RuntimeError(
