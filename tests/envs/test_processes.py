@@ -69,7 +69,8 @@ def test_async_vector_env_after_the_solver_has_run(method):
 
 
 @pytest.fixture
-def install(tmp_path):
+def install(tmp_path, monkeypatch):
+    monkeypatch.delenv("NUMBA_CACHE_DIR", raising=False)
     shutil.copytree(
         Path(anticq_gym.__file__).parent,
         tmp_path / "anticq_gym",

@@ -207,13 +207,13 @@ def test_a_log_that_gives_no_first_model_is_refused(log, message):
 def test_two_commands_keep_the_rate_when_the_change_is_rare(tmp_path, capsys, monkeypatch):
     monkeypatch.chdir(tmp_path)
     rare = MIXED.replace(change_rate=0.005)
-    (past := simulate_log(rare, episodes=100, steps=300)).to_csv("past.csv")
-    simulate_log(rare, episodes=1500, steps=300, seed=1).to_csv("new.csv")
+    (past := simulate_log(rare, episodes=300, steps=150)).to_csv("past.csv")
+    simulate_log(rare, episodes=1500, steps=150, seed=1).to_csv("new.csv")
     assert main(["fit", "past.csv", "--out", "fitted.toml", "--effort", "0.1"]) == 0
     command = capsys.readouterr().out.splitlines()[-1].split()[2:]
     assert command == ["detect", "fitted.toml", "new.csv", "--false-alarm-rate", "0.05", "--calibrate", "past.csv"]
-    counted = past["changed"][299::300].sum() / (past["changed"] == 0).sum()
+    counted = past["changed"][149::150].sum() / (past["changed"] == 0).sum()
     assert load_problem("fitted.toml").change_rate == pytest.approx(counted, rel=0.2)
     assert main([*command, "--json"]) == 0
     result = json.loads(capsys.readouterr().out)
-    assert 0.005 < result["methods"]["optimal"]["false_alarm_rate"] < 0.1 and not result["warnings"]
+    assert 0.02 < result["methods"]["optimal"]["false_alarm_rate"] < 0.08 and not result["warnings"]
