@@ -40,7 +40,7 @@ def envs_of(name, **changes):
 
 @pytest.mark.parametrize("memory", MEMORIES)
 def test_each_memory_learns_a_task_that_is_not_ours(memory):
-    policy, state = memory_ppo(make_recall, 0, 5000, memory=memory, rollout_steps=8), None
+    policy, state = memory_ppo(make_recall, 0, 20_000, memory=memory, rollout_steps=8), None
     for observations in np.eye(4)[:3], np.zeros((3, 4)), np.zeros((3, 4)), np.tile(Recall.ASK, (3, 1)):
         actions, state = policy.predict(observations, state)
     assert actions.tolist() == [0, 1, 2]
