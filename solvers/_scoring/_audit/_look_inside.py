@@ -99,7 +99,7 @@ def _is_generator(thing: Any) -> bool:
 def _is_jax_key(thing: Any) -> bool:
     """A key has a dtype of its own, or in JAX's older style is a pair of 32-bit words."""
     jax: Any = sys.modules.get("jax")
-    if not isinstance(thing, getattr(jax, "Array", ())):  # A user's own folder may be called jax.
+    if not hasattr(jax, "Array") or not isinstance(thing, jax.Array):  # A user's own folder may be called jax.
         return False
     return jax.dtypes.issubdtype(thing.dtype, jax.dtypes.prng_key) or (
         thing.dtype == np.uint32 and thing.shape[-1:] == (2,)
