@@ -1,72 +1,96 @@
-"""Copy a finished reference comparison into the docs: python benchmarks/leaderboard.py runs/leaderboard"""
+"""Copy finished comparisons into the docs, and write their tables: python benchmarks/leaderboard.py [RUN_FOLDER ...]
 
+docs/leaderboard.md has the commands that make the folders. Without a folder, the tables are written from the results
+that the docs already hold.
+"""
+
+import csv
+import math
 import re
 import shutil
+import statistics
 import sys
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from matplotlib.figure import Figure
 
 from anticq_gym._support._style import own_style
-from anticq_gym.tasks._table import HARD
 from anticq_gym.training._report._ladders import ladder_figure
 from anticq_gym.training._report._marks import colours_of
 from anticq_gym.training._report._policies import draw_stopping_sets
-from anticq_gym.training._report._rows import Row, TaskResults, by_task, leaderboard, medians
+from anticq_gym.training._report._rows import SOLVED, TaskResults, by_task
 from anticq_gym.training._runs._folder import RunFolder
 
 DOCS = Path(__file__).parents[1] / "docs"
-SHOWN = {"belief": ["best-threshold"], "memory": ["shiryaev", "last-1", "last-3", "last-8"]}
-"""Of the baselines. The data has them all."""
+OPEN, HARD_AND_BASIC = DOCS / "leaderboard/open", DOCS / "leaderboard/hard_and_basic"
+FROM_REWARDS = ["gru_ppo", "lru_ppo", "attention_ppo", "recurrent_ppo", "stacked_ppo"]
+TABLES = {
+    "rewards": ("open", "memory", FROM_REWARDS),
+    "hindsight": ("open", "memory", ["hindsight", "shiryaev", "last-8", "timer"]),
+    "nudge": ("nudge", "belief", ["ppo", "never-nudge"]),
+    "hard-events": ("hard", "memory", ["learned_filter", "recurrent_ppo", "stacked_ppo"]),
+    "hard-belief": ("hard", "belief", ["learned_filter", "ppo", "best-threshold"]),
+    "basic-belief": ("basic", "belief", ["ppo", "a2c", "dqn", "qrdqn", "learned_filter", "best-threshold"]),
+    "basic-events": ("basic", "memory", ["learned_filter", "recurrent_ppo", "stacked_ppo", "shiryaev", "last-8"]),
+}
+"""By its marker in the page: each table's tier, observation and methods. The data has more baselines."""
+HEADLINE = ("open", "memory", ["gru_ppo", "recurrent_ppo", "hindsight"])
+"""The README's table."""
+
+Row = dict[str, str]
 
 
-def table(rows: list[Row], tier: str, observation: str) -> str:
+def read_results() -> list[Row]:
+    rows = []
+    for folder in (OPEN, HARD_AND_BASIC):
+        with (folder / "results.csv").open(newline="") as file:
+            rows += csv.DictReader(file)
+    return rows
+
+
+def regrets(runs: Iterable[Row]) -> list[float]:
+    return [float(run["relative_regret"]) for run in runs]
+
+
+def percent(share: float) -> str:
+    return f"{share:z,.1%}" if share < 0.1 else f"{share:,.0%}"
+
+
+def cell(runs: Sequence[Row], brief: bool) -> str:
+    """The median over seeds, and for a learner also its worst seed."""
+    median = percent(statistics.median(regrets(runs)))
+    return f"{median} ({percent(max(regrets(runs)))})" if runs[0]["steps"] and not brief else median
+
+
+def steps_to_close(by_task: Sequence[Sequence[Row]]) -> str:
+    medians = [statistics.median(float(run["steps_to_1_percent"] or math.inf) for run in runs) for runs in by_task]
+    return f"{steps:,.0f}" if math.isfinite(steps := statistics.median(medians)) else "never"
+
+
+def table(rows: list[Row], tier: str, observation: str, methods: list[str], brief: bool = False) -> str:
     rows = [row for row in rows if (row["tier"], row["observation"]) == (tier, observation)]
-    learners, summary = (
-        {row["method"] for row in rows if row["steps"]},
-        {(row["task"], row["method"]): row for row in medians(rows)},
-    )
-    board = [entry for entry in leaderboard(rows) if entry["method"] in (*learners, *SHOWN[observation])]
-    methods = [entry["method"] for entry in board]
-    lines = [["", *methods], ["---"] + ["---:"] * len(methods)]
-    for task in dict.fromkeys(row["task"] for row in rows):
-        lines.append([task, *(f"{summary[task, method]['relative_regret']:z,.2%}" for method in methods)])
-    if tier == "hard":
-        lines.append(["**rungs solved**", *(f"{entry['solved']} of {entry['tasks']}" for entry in board)])
-    else:
-        steps = [entry["steps_to_1_percent"] for entry in board]
-        cells = [
-            f"{count:,.0f}" if count else "never" * (method in learners)
-            for count, method in zip(steps, methods, strict=True)
-        ]
-        lines.append(["**steps to 1%**", *cells])
-    worst = [max(row["relative_regret"] for row in rows if row["method"] == method) for method in methods]
-    lines.append(["worst single run", *(f"{share:,.2%}" for share in worst)])
-    longest = [max(row["seconds"] or 0 for row in rows if row["method"] == method) for method in methods]
-    lines.append(["longest run", *(f"{seconds:.0f} s" if seconds else "" for seconds in longest)])
-    return markdown(lines)
+    tasks = list(dict.fromkeys(row["task"] for row in rows))
+    columns = [["", "---", *tasks, "**steps to 1%**" if tier == "basic" else "**rungs solved**", "longest run"]]
+    for method in methods:
+        by_task = [[row for row in rows if (row["task"], row["method"]) == (task, method)] for task in tasks]
+        seconds = [float(run["seconds"]) for runs in by_task for run in runs if run["seconds"]]
+        if tier == "basic":
+            summary = steps_to_close(by_task) if seconds else ""
+        else:
+            summary = f"{sum(statistics.median(regrets(runs)) <= SOLVED for runs in by_task)} of {len(tasks)}"
+        cells = [cell(runs, brief) for runs in by_task]
+        columns.append([method, "---:", *cells, summary, f"{max(seconds):.0f} s" if seconds else ""])
+    lines = ["| " + " | ".join(line) + " |" for line in zip(*columns, strict=True)]
+    return "\n".join(lines[:-1] if brief else lines)
 
 
-def price_of_memory(rows: list[Row]) -> str:
-    """Each rung's belief ID beside its Memory ID."""
-    summary = medians([row for row in rows if row["steps"]])
-    lines = [
-        ["rung", "best, from the belief", "best, from the events", "best of SB3, from the events"],
-        ["---"] + ["---:"] * 3,
-    ]
-    for rung in HARD:
-        groups = [[row for row in summary if row["task"] == task] for task in (rung, f"{rung}Memory")]
-        groups.append([row for row in groups[1] if row["method"] != "learned_filter"])
-        best = [min(group, key=lambda row: row["relative_regret"]) for group in groups]
-        lines.append([rung, *(f"{row['relative_regret']:z,.2%} ({row['method']})" for row in best)])
-    return markdown(lines)
+def write_table(page: Path, marker: str, text: str) -> None:
+    between_markers = rf"(?s)(?<=<!-- {marker} -->).*?(?=<!-- end -->)"
+    page.write_text(re.sub(between_markers, f"\n{text}\n", page.read_text("utf-8")), "utf-8")
 
 
-def markdown(lines: list[list[str]]) -> str:
-    return "\n".join("| " + " | ".join(line) + " |" for line in lines)
-
-
-def draw(tasks: list[TaskResults]) -> Figure:
+def stopping_sets_figure(tasks: list[TaskResults]) -> Figure:
     named, colours = {task.name: task for task in tasks}, colours_of(tasks)
     figure = Figure((10, 5.2), layout="constrained")
     top, bottom = figure.subfigures(2, 1)
@@ -80,18 +104,22 @@ def draw(tasks: list[TaskResults]) -> Figure:
     return figure
 
 
-if __name__ == "__main__":
-    folder = RunFolder(sys.argv[1])
+def copy_in(folder: RunFolder) -> None:
     tasks = by_task(folder.records())
-    rows = [row for task in tasks for row in task.rows()]
-    (DOCS / "leaderboard").mkdir(exist_ok=True)
+    open_tasks = [task for task in tasks if task.tier == "open"]
     for name in ("results.csv", "run.json"):
-        shutil.copy(folder.path / name, DOCS / "leaderboard")
+        shutil.copy(folder.path / name, OPEN if open_tasks else HARD_AND_BASIC)
     with own_style():
-        draw(tasks).savefig(DOCS / "leaderboard/stopping_sets.png", dpi=110)
-        ladder_figure(tasks, colours_of(tasks)).savefig(DOCS / "leaderboard/ladders.png", dpi=110)
-    parts = {tier: "\n\n".join(table(rows, tier, view) for view in SHOWN) for tier in ("hard", "basic")}
-    text = (page := DOCS / "leaderboard.md").read_text("utf-8")
-    for name, part in {**parts, "memory": price_of_memory(rows)}.items():
-        text = re.sub(rf"(?s)(?<=<!-- {name} -->).*?(?=<!-- end -->)", f"\n{part}\n", text)
-    page.write_text(text, "utf-8")
+        if open_tasks:
+            ladder_figure(open_tasks, colours_of(open_tasks)).savefig(OPEN / "ladders.png", dpi=110)
+        else:
+            stopping_sets_figure(tasks).savefig(HARD_AND_BASIC / "stopping_sets.png", dpi=110)
+
+
+if __name__ == "__main__":
+    for path in sys.argv[1:]:
+        copy_in(RunFolder(path))
+    results = read_results()
+    for marker, contents in TABLES.items():
+        write_table(DOCS / "leaderboard.md", marker, table(results, *contents))
+    write_table(DOCS.parent / "README.md", "headline", table(results, *HEADLINE, brief=True))

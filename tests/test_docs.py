@@ -1,5 +1,6 @@
 """The code in the README, the docs and the examples runs, and the figures that they quote are the data's."""
 
+import collections
 import csv
 import importlib.util
 import re
@@ -98,18 +99,37 @@ def test_every_public_name_is_listed(package):
     )
 
 
-def test_the_leaderboard_is_its_data():
-    with (ROOT / "docs/leaderboard/results.csv").open() as file:
-        rows = list(csv.DictReader(file))
-    checked, methods = set(), []
-    for line in (ROOT / "docs/leaderboard.md").read_text("utf-8").splitlines():
+@pytest.fixture(scope="module")
+def leaderboard_runs():
+    """By task and method."""
+    runs = collections.defaultdict(list)
+    for path in ROOT.glob("docs/leaderboard/*/results.csv"):
+        for row in csv.DictReader(path.read_text("utf-8").splitlines()):
+            runs[row["task"], row["method"]].append(row)
+    return runs
+
+
+def is_rounded(text, share):
+    """Whether a percentage in the docs is this share, to the digits shown."""
+    digits = text.replace(",", "")
+    return abs(float(digits) - 100 * share) <= 0.5001 * 10 ** -len(digits.partition(".")[2])
+
+
+@pytest.mark.parametrize(("page", "task_count"), [("docs/leaderboard.md", 44), ("README.md", 11)])
+def test_the_leaderboard_is_its_data(page, task_count, leaderboard_runs):
+    known, checked, methods = {task for task, _ in leaderboard_runs}, set(), []
+    for line in (ROOT / page).read_text("utf-8").splitlines():
         task, *cells = [cell.strip() for cell in line[1:-1].split("|")]
         if not task and cells:
             methods = cells
-        elif methods and task.removesuffix("Memory") in TASKS + RUNGS:
+        elif task in known:
             for method, cell in zip(methods, cells, strict=True):
-                own = [row for row in rows if (row["task"], row["method"]) == (task, method)]
-                assert len(own) == 3 and not any(row["over_budget"] == "True" for row in own)
-                assert cell == f"{statistics.median(float(row['relative_regret']) for row in own):z,.2%}"
+                runs = leaderboard_runs[task, method]
+                assert [run["seed"] for run in runs] == ["0", "1", "2"]
+                assert not any(run["over_budget"] == "True" or int(run.get("steps_elsewhere") or 0) for run in runs)
+                regrets = [float(run["relative_regret"]) for run in runs]
+                median, *worst = re.findall(r"([\d.,]+)%", cell)
+                assert is_rounded(median, statistics.median(regrets))
+                assert all(is_rounded(each, max(regrets)) for each in worst)
             checked.add(task)
-    assert len(checked) == 30
+    assert len(checked) == task_count
