@@ -63,8 +63,8 @@ def cell(runs: Sequence[Row], brief: bool) -> str:
     return f"{median} ({percent(max(regrets(runs)))})" if runs[0]["steps"] and not brief else median
 
 
-def steps_to_close(by_task: Sequence[Sequence[Row]]) -> str:
-    medians = [statistics.median(float(run["steps_to_1_percent"] or math.inf) for run in runs) for runs in by_task]
+def steps_to_close(task_runs: Sequence[Sequence[Row]]) -> str:
+    medians = [statistics.median(float(run["steps_to_1_percent"] or math.inf) for run in runs) for runs in task_runs]
     return f"{steps:,.0f}" if math.isfinite(steps := statistics.median(medians)) else "never"
 
 
@@ -73,13 +73,13 @@ def table(rows: list[Row], tier: str, observation: str, methods: list[str], brie
     tasks = list(dict.fromkeys(row["task"] for row in rows))
     columns = [["", "---", *tasks, "**steps to 1%**" if tier == "basic" else "**rungs solved**", "longest run"]]
     for method in methods:
-        by_task = [[row for row in rows if (row["task"], row["method"]) == (task, method)] for task in tasks]
-        seconds = [float(run["seconds"]) for runs in by_task for run in runs if run["seconds"]]
+        task_runs = [[row for row in rows if (row["task"], row["method"]) == (task, method)] for task in tasks]
+        seconds = [float(run["seconds"]) for runs in task_runs for run in runs if run["seconds"]]
         if tier == "basic":
-            summary = steps_to_close(by_task) if seconds else ""
+            summary = steps_to_close(task_runs) if seconds else ""
         else:
-            summary = f"{sum(statistics.median(regrets(runs)) <= SOLVED for runs in by_task)} of {len(tasks)}"
-        cells = [cell(runs, brief) for runs in by_task]
+            summary = f"{sum(statistics.median(regrets(runs)) <= SOLVED for runs in task_runs)} of {len(tasks)}"
+        cells = [cell(runs, brief) for runs in task_runs]
         columns.append([method, "---:", *cells, summary, f"{max(seconds):.0f} s" if seconds else ""])
     lines = ["| " + " | ".join(line) + " |" for line in zip(*columns, strict=True)]
     return "\n".join(lines[:-1] if brief else lines)

@@ -109,10 +109,8 @@ def leaderboard_runs():
     return runs
 
 
-def is_rounded(text, share):
-    """Whether a percentage in the docs is this share, to the digits shown."""
-    digits = text.replace(",", "")
-    return abs(float(digits) - 100 * share) <= 0.5001 * 10 ** -len(digits.partition(".")[2])
+def as_shown(share):
+    return f"{share:z,.1%}" if share < 0.1 else f"{share:,.0%}"
 
 
 @pytest.mark.parametrize(("page", "task_count"), [("docs/leaderboard.md", 44), ("README.md", 11)])
@@ -128,8 +126,7 @@ def test_the_leaderboard_is_its_data(page, task_count, leaderboard_runs):
                 assert [run["seed"] for run in runs] == ["0", "1", "2"]
                 assert not any(run["over_budget"] == "True" or int(run.get("steps_elsewhere") or 0) for run in runs)
                 regrets = [float(run["relative_regret"]) for run in runs]
-                median, *worst = re.findall(r"([\d.,]+)%", cell)
-                assert is_rounded(median, statistics.median(regrets))
-                assert all(is_rounded(each, max(regrets)) for each in worst)
+                median, worst = as_shown(statistics.median(regrets)), as_shown(max(regrets))
+                assert cell in (median, f"{median} ({worst})")
             checked.add(task)
     assert len(checked) == task_count

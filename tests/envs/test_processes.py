@@ -92,7 +92,7 @@ def test_it_runs_where_no_cache_can_be_written(install):
     for folder in [path for path in install.rglob("*") if path.is_dir()]:
         (folder / "__pycache__").touch()
     blocked = str(install / "anticq_gym/__pycache__/home")
-    done = python("-c", FIRST_BELIEF, cwd=install, HOME=blocked, XDG_CACHE_HOME=blocked, NUMBA_CACHE_DIR="")
+    done = python("-c", FIRST_BELIEF, cwd=install, HOME=blocked, XDG_CACHE_HOME=blocked)
     assert (done.stdout, done.stderr) == ("0.05\n", "")
     assert not list(install.rglob("*.nbc"))
 
