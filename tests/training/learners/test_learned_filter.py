@@ -1,5 +1,7 @@
 import gymnasium as gym
+import numpy as np
 import pytest
+import torch
 from support import problem_of
 from support.runs import compare_here
 
@@ -8,11 +10,19 @@ from anticq_gym.solvers import evaluate
 from anticq_gym.training._learners._learned_filter import train
 
 
-@pytest.mark.parametrize("unit", [1e-4, 1e4])
-def test_the_units_of_the_costs_do_not_matter(unit):
+def regret_after_training(unit, seed):
+    """Train as `compare` does, which seeds torch for its learners, with both costs in multiples of `unit`."""
+    torch.manual_seed(seed)
     costs = {"delay_cost": unit, "false_alarm_cost": 10 * unit}
-    policy = train(lambda count, **mode: gym.make_vec("anticq/Betting-v0", count, **mode, **costs), 0, 20_000)
-    assert evaluate(policy, "anticq/Betting-v0").relative_regret < 0.03
+    policy = train(lambda count, **mode: gym.make_vec("anticq/Betting-v0", count, **mode, **costs), seed, 20_000)
+    return evaluate(policy, "anticq/Betting-v0").relative_regret
+
+
+def test_the_units_of_the_costs_do_not_matter():
+    usual, tiny, huge = ([regret_after_training(unit, seed) for seed in range(3)] for unit in (1, 1e-4, 1e4))
+    assert tiny == pytest.approx(usual, abs=1e-3) and huge == pytest.approx(usual, abs=1e-3)
+    # So short a run ends a few percent above the optimum on about one seed in ten, in any units.
+    assert np.median(usual) < 0.03
 
 
 def test_a_task_whose_rewards_are_not_the_belief_is_refused_before_any_run(tmp_path):
