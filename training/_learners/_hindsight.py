@@ -5,7 +5,8 @@ When an episode ends, its last info tells how late the alarm was, and so at whic
 1. A memory learns by cross-entropy the chance that the change has come, from the observations so far. To help it along,
    it also learns to predict the next event, both if the change has come and if it has not.
 2. The costs and the change rate are read off the rewards and the labels: see `_hindsight_costs.py`.
-3. A stopping rule on top learns by Q(lambda) how much more each way of continuing costs than stopping now.
+3. A stopping rule on top learns by Q(lambda) how much more each way of continuing costs than stopping now. A way
+   saves more the more it tells, that is, the further apart its two predictions of the next event lie.
 
 It is never shown the problem or the exact belief, and its policy reads nothing but observations.
 Stored policies name `HindsightPolicy`, so it must not move.
@@ -28,8 +29,8 @@ LOG_ODDS_GAIN, INITIAL_LOG_ODDS = 3.0, -3.0
 """The memory's outputs are about 1 in size, and log-odds range over several times that."""
 INITIAL_SHARE_LOG_ODDS = -3.0
 """A new rule expects to save little by going on, so that it stops, and its episodes show many changes."""
-WAY_GAIN = 0.1
-"""The ways to continue differ by little, so the rule has one output for all, and one this much weaker for each."""
+INFORMATION_GAIN = 3.0
+"""A new rule thinks much of information, so that it tries the nudges that tell most before it learns to spare them."""
 LOWEST_STEP_COST = -2.0
 """As an input to the rule, the cost of one more step is cut off here. Far below zero, its size no longer matters."""
 
@@ -37,7 +38,7 @@ BLIND_STOP_CHANCE = 0.01
 """While the costs are unknown, each step stops with this chance."""
 OBEY_STOP_CHANCE = 0.15
 """Afterwards, the rule's wish to stop is obeyed with this chance, so that it sees what waiting longer would bring."""
-RANDOM_WAY_CHANCE = 0.2
+RANDOM_WAY_CHANCE = 0.5
 """The chance of continuing in a random way, rather than the one that the rule prefers."""
 ROUND_STEPS, FEWEST_ENVS = 850, 32
 """A small budget is spent on fewer envs, so that each still plays about this many steps in a round."""
@@ -54,8 +55,9 @@ TINY = 1e-6
 class Outlook(NamedTuple):
     """What the policy makes of each step, by time and env. Costs are in units of the delay cost."""
 
-    remembered: Tensor
     log_odds: Tensor
+    predictions: Tensor
+    """For each way to continue: the next observation if the change will not have come, and if it will."""
     stop_cost: Tensor
     step_costs: Tensor
     """For each way to continue: how much more it costs to go on for exactly one step than to stop now."""
@@ -76,7 +78,10 @@ class HindsightPolicy(RecurrentPolicy):
         self.predictor = nn.Linear(memory_width, ways * 2 * observation_size)
         self.cost_model = CostModel(observation_size, ways - 1)
         rule_inputs = len(summaries) + observation_size + memory_width
-        self.rule = nn.Sequential(nn.Linear(rule_inputs, head_width), nn.Tanh(), nn.Linear(head_width, 1 + ways))
+        self.rule = nn.Sequential(nn.Linear(rule_inputs, head_width), nn.Tanh(), nn.Linear(head_width, 2))
+        # Which entries of an observation have been seen to change within an episode. A family's context never does.
+        self.is_event: Tensor
+        self.register_buffer("is_event", torch.zeros(observation_size, dtype=torch.bool))
 
     def forward(self, observations: Tensor, starts: Tensor, state: Tensor, costs: Costs) -> tuple[Outlook, Tensor]:
         remembered, state = self.memory(INPUT_GAIN * observations, starts, state)
@@ -88,12 +93,21 @@ class HindsightPolicy(RecurrentPolicy):
         stop_cost = costs.false_alarm * (1 - chance)
         step_costs = costs.by_way + chance - costs.change_rate * stop_cost
 
-        # Being free to go on after that step can save at most the cost of stopping. The rule learns what share of it.
+        # The ways to continue differ in how much their next event tells about the change. Their values lie too close
+        # for the rule to learn one for each, but the predictions show which way tells most.
+        predictions = self.predictor(remembered).unflatten(-1, (-1, 2, self.observation_size)).sigmoid()
+        if_unchanged, if_changed = predictions.detach().unbind(dim=-2)
+        information = ((if_changed - if_unchanged).square() * self.is_event).sum(dim=-1)
+        information_lost = information.amax(dim=-1, keepdim=True) - information
+
+        # Being free to go on after that step can save at most the cost of stopping. The rule learns what share of it
+        # the way that tells most saves, and what information is worth.
         summary = [log_odds / LOG_ODDS_GAIN, chance, step_costs[..., :1].clamp(min=LOWEST_STEP_COST)]
-        outputs = self.rule(torch.cat([*summary, observations, remembered], dim=-1).detach())
-        shares_saved = torch.sigmoid(INITIAL_SHARE_LOG_ODDS + outputs[..., :1] + WAY_GAIN * outputs[..., 1:])
+        share, worth = self.rule(torch.cat([*summary, observations, remembered], dim=-1).detach()).split(1, dim=-1)
+        worth = INFORMATION_GAIN * nn.functional.softplus(worth)
+        shares_saved = torch.sigmoid(INITIAL_SHARE_LOG_ODDS + share - worth * information_lost)
         excess_costs = step_costs - shares_saved * stop_cost
-        return Outlook(remembered, log_odds.squeeze(-1), stop_cost.squeeze(-1), step_costs, excess_costs), state
+        return Outlook(log_odds.squeeze(-1), predictions, stop_cost.squeeze(-1), step_costs, excess_costs), state
 
     def act(self, observations: Tensor, starts: Tensor, state: Tensor, deterministic: bool) -> tuple[Tensor, Tensor]:
         outlook, state = self(observations, starts, state, self.cost_model(observations))
@@ -142,18 +156,21 @@ def rule_error(outlook: Outlook, change_rate: Tensor, ways: Tensor, goes_on: Ten
         carried = trace * (goes_on & (taken == best))
         for time in reversed(range(len(targets) - 1)):
             targets[time] += carried[time + 1] * (targets[time + 1] - taken[time + 1])
-    # Errors count most where going on saves little, since that is where the choice is close.
-    return (((taken[:-1] - targets) / (1 + saved)).square() * goes_on[:-1]).mean()
+    # Whether to stop is a close choice only where going on saves little, so errors count most there.
+    # Whether to nudge can be close at any belief, so with nudges all errors count alike.
+    has_nudges = outlook.excess_costs.shape[-1] > 1
+    errors = taken[:-1] - targets if has_nudges else (taken[:-1] - targets) / (1 + saved)
+    return (errors.square() * goes_on[:-1]).mean()
 
 
 def study(policy: HindsightPolicy, steps: Steps, stretch: int, trace: float, descend: Callable[[Tensor], None]) -> None:
     """Go once through the steps in order. The memory's state is carried on, and gradients span `stretch` steps."""
     goes_on, costs = steps.goes_on, policy.cost_model(steps.observations)
     ways = (steps.actions - FIRST_NUDGE + 1).clamp(min=0)
-    # The prediction has a row for each way and each hidden state. It leaves out a context, which never changes.
+    # The prediction has a row for each way and each hidden state.
     cases, next_observations = 2 * ways + steps.changed.roll(-1, dims=0), steps.observations.roll(-1, dims=0)
-    is_event = (next_observations != steps.observations)[goes_on].any(dim=0)
-    next_events, predicted = next_observations.clamp(0, 1), goes_on.unsqueeze(-1) & is_event
+    policy.is_event |= (next_observations != steps.observations)[goes_on].any(dim=0)
+    next_events, predicted = next_observations.clamp(0, 1), goes_on.unsqueeze(-1) & policy.is_event
 
     state = policy.initial_state(goes_on.shape[1])
     for begin in range(0, len(goes_on), stretch):
@@ -161,8 +178,8 @@ def study(policy: HindsightPolicy, steps: Steps, stretch: int, trace: float, des
         costs_now = Costs(*(column[now] for column in costs))
         outlook, state = policy(steps.observations[now], steps.starts[now], state.detach(), costs_now)
         belief_error = nn.functional.binary_cross_entropy_with_logits(outlook.log_odds, steps.changed[now].float())
-        by_case = policy.predictor(outlook.remembered).unflatten(-1, (-1, policy.observation_size))
-        prediction = by_case.take_along_dim(cases[now][..., None, None], dim=-2).squeeze(-2).sigmoid()
+        by_case = outlook.predictions.flatten(-3, -2)
+        prediction = by_case.take_along_dim(cases[now][..., None, None], dim=-2).squeeze(-2)
         prediction_error = ((prediction - next_events[now]).square() * predicted[now]).sum(dim=-1).mean()
         stopping_error = rule_error(outlook, costs_now.change_rate.squeeze(-1), ways[now], goes_on[now], trace)
         descend(belief_error + prediction_error + stopping_error)

@@ -74,6 +74,12 @@ def test_it_learns_to_detect_within_its_budget():
     assert len(reports) == 2 and 19_000 < reports[0] <= 20_000
 
 
+def test_it_learns_which_nudge_tells_most():
+    policy = train(envs_of("Nudge3Memory-v1"), 0, 150_000, rounds=3, minibatches=1)
+    regret = evaluate(policy, "anticq/Nudge3Memory-v1", episodes=500).relative_regret
+    assert regret < 0.4  # The best policy that never nudges has 0.81.
+
+
 def test_a_reward_that_hides_the_costs_is_refused():
     with pytest.raises(ValueError, match=r'never met a cost of waiting.*"terminal"'):
         train(envs_of("Whisper1Memory-v1", reward="terminal"), 0, 20_000)
