@@ -10,6 +10,8 @@ from anticq_gym.training._report._rows import SOLVED, Row, TaskResults, leaderbo
 
 NEARLY_OPTIMAL = 0.005
 """A relative regret."""
+ROUGH_ERROR, ROUGH_SHARE_OF_REGRET = 0.01, 0.1
+"""The overview has no column for errors. It shows one beside its relative regret if it is above both of these."""
 MIN_SEEDS = 3
 """Resampling fewer seeds than this gives an interval that is far too narrow."""
 SCORE_DIGITS = 3
@@ -61,12 +63,19 @@ def _heading(summary: Row) -> str:
     return _LEARNER_HEADINGS[summary["hindsight"]] if summary["ranked"] else _UNRANKED
 
 
-def _regret_cell(summary: Row | None) -> Cell:
-    if summary is None:
-        return Cell("")
+def _regret_cell(summary: Row) -> Cell:
     share = summary["relative_regret"]
     style = "close" if share <= NEARLY_OPTIMAL else "near" if share <= SOLVED else ""
     return Cell(percent(share) or "n/a", style if summary["ranked"] else "")
+
+
+def _overview_cell(summary: Row | None, task: TaskResults) -> Cell:
+    if summary is None:
+        return Cell("")
+    cell, error = _regret_cell(summary), relative(summary["error"], task.optimal)
+    if math.isfinite(error) and error > max(ROUGH_ERROR, ROUGH_SHARE_OF_REGRET * abs(summary["relative_regret"])):
+        return cell._replace(text=f"{cell.text} ±{percent(error)}")
+    return cell
 
 
 def _interval(entry: Row) -> str:
@@ -87,7 +96,7 @@ def overview(tasks: Sequence[TaskResults], anchors: dict[str, str]) -> Table:
         if entry := standings.get(method):
             solved = f"{entry['solved']} of {entry['tasks']}" if counts_rungs else ""
             standing = [solved, number(entry["iqm"], SCORE_DIGITS), _interval(entry)]
-        regrets = [_regret_cell(summaries.get((method, task.name))) for task in tasks]
+        regrets = [_overview_cell(summaries.get((method, task.name)), task) for task in tasks]
         groups.setdefault(headings[method], {})[method] = [*regrets, *map(Cell, standing)]
     columns = [Cell(_column_name(task.name), link=anchors[task.name]) for task in tasks]
     return _table([*columns, *map(Cell, ["solved", "score", "95% interval"])], groups)

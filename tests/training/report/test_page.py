@@ -62,6 +62,16 @@ def test_a_large_run_has_them_all(records, monkeypatch):
     assert len(re.findall(r"\d to -?\d", page)) == 1 and ">worst seed" in page and " of 2<" in page
 
 
+@pytest.mark.parametrize(
+    ("regret", "error", "shown"), [(0.08, 0.1, "8.00% ±10.00%"), (0.02, 0.005, "2.00%"), (2, 0.05, "200%")]
+)
+def test_a_rough_score_carries_its_error_into_the_first_table(records, monkeypatch, regret, error, shown):
+    reference, run = on_rungs(records, ["Whisper1"], 1)
+    optimal = reference["results"]["optimal"]["cost"]
+    run["result"] |= {"cost": (1 + regret) * optimal, "error": error * optimal}
+    assert re.findall(r"<td[^>]*>(.*?)<", page_of([reference, run], monkeypatch))[0] == shown
+
+
 def test_no_two_methods_look_alike(records):
     (task,) = by_task(records)
     task.runs.update({f"learner {index}": [] for index in range(30)})
