@@ -24,6 +24,8 @@ from anticq_gym.training._runs._folder import RunFolder
 
 DOCS = Path(__file__).parents[1] / "docs"
 OPEN, HARD_AND_BASIC = DOCS / "leaderboard/open", DOCS / "leaderboard/hard_and_basic"
+FURTHER_SEEDS = DOCS / "leaderboard/further_seeds"
+"""A check of the main results, on seeds that played no part in any choice."""
 FROM_REWARDS = ["gru_ppo", "lru_ppo", "attention_ppo", "recurrent_ppo", "stacked_ppo"]
 TABLES = {
     "rewards": ("open", "memory", FROM_REWARDS),
@@ -41,9 +43,9 @@ HEADLINE = ("open", "memory", ["gru_ppo", "recurrent_ppo", "hindsight"])
 Row = dict[str, str]
 
 
-def read_results() -> list[Row]:
+def read_results(*folders: Path) -> list[Row]:
     rows = []
-    for folder in (OPEN, HARD_AND_BASIC):
+    for folder in folders:
         with (folder / "results.csv").open(newline="") as file:
             rows += csv.DictReader(file)
     return rows
@@ -85,6 +87,18 @@ def table(rows: list[Row], tier: str, observation: str, methods: list[str], brie
     return "\n".join(lines[:-1] if brief else lines)
 
 
+def further_seeds_table(rows: list[Row]) -> str:
+    by_learner: dict[tuple[str, str], list[Row]] = {}
+    for row in rows:
+        if row["steps"]:
+            by_learner.setdefault((row["method"], row["task"]), []).append(row)
+    lines = [["learner", "task", "median (worst)", f"seeds within {SOLVED:.0%}"], ["---", "---", "---:", "---:"]]
+    for (method, task), runs in sorted(by_learner.items(), key=lambda entry: entry[0][0]):
+        solved = sum(regret <= SOLVED for regret in regrets(runs))
+        lines.append([method, task, cell(runs, brief=False), f"{solved} of {len(runs)}"])
+    return "\n".join("| " + " | ".join(line) + " |" for line in lines)
+
+
 def write_table(page: Path, marker: str, text: str) -> None:
     between_markers = rf"(?s)(?<=<!-- {marker} -->).*?(?=<!-- end -->)"
     page.write_text(re.sub(between_markers, f"\n{text}\n", page.read_text("utf-8")), "utf-8")
@@ -107,19 +121,23 @@ def stopping_sets_figure(tasks: list[TaskResults]) -> Figure:
 def copy_in(folder: RunFolder) -> None:
     tasks = by_task(folder.records())
     open_tasks = [task for task in tasks if task.tier == "open"]
+    destination = OPEN if open_tasks else HARD_AND_BASIC
+    if all(row["seed"] > 0 for task in tasks for row in task.rows()):
+        destination = FURTHER_SEEDS
     for name in ("results.csv", "run.json"):
-        shutil.copy(folder.path / name, OPEN if open_tasks else HARD_AND_BASIC)
+        shutil.copy(folder.path / name, destination)
     with own_style():
-        if open_tasks:
+        if destination == OPEN:
             ladder_figure(open_tasks, colours_of(open_tasks)).savefig(OPEN / "ladders.png", dpi=110)
-        else:
+        elif destination == HARD_AND_BASIC:
             stopping_sets_figure(tasks).savefig(HARD_AND_BASIC / "stopping_sets.png", dpi=110)
 
 
 if __name__ == "__main__":
     for path in sys.argv[1:]:
         copy_in(RunFolder(path))
-    results = read_results()
+    results = read_results(OPEN, HARD_AND_BASIC)
     for marker, contents in TABLES.items():
         write_table(DOCS / "leaderboard.md", marker, table(results, *contents))
+    write_table(DOCS / "leaderboard.md", "further-seeds", further_seeds_table(read_results(FURTHER_SEEDS)))
     write_table(DOCS.parent / "README.md", "headline", table(results, *HEADLINE, brief=True))

@@ -99,12 +99,11 @@ def test_every_public_name_is_listed(package):
     )
 
 
-@pytest.fixture(scope="module")
-def leaderboard_runs():
+def leaderboard_runs(*folders):
     """By task and method."""
     runs = collections.defaultdict(list)
-    for path in ROOT.glob("docs/leaderboard/*/results.csv"):
-        for row in csv.DictReader(path.read_text("utf-8").splitlines()):
+    for folder in folders:
+        for row in csv.DictReader((ROOT / "docs/leaderboard" / folder / "results.csv").read_text("utf-8").splitlines()):
             runs[row["task"], row["method"]].append(row)
     return runs
 
@@ -114,15 +113,16 @@ def as_shown(share):
 
 
 @pytest.mark.parametrize(("page", "task_count"), [("docs/leaderboard.md", 44), ("README.md", 11)])
-def test_the_leaderboard_is_its_data(page, task_count, leaderboard_runs):
-    known, checked, methods = {task for task, _ in leaderboard_runs}, set(), []
+def test_the_leaderboard_is_its_data(page, task_count):
+    data = leaderboard_runs("open", "hard_and_basic")
+    known, checked, methods = {task for task, _ in data}, set(), []
     for line in (ROOT / page).read_text("utf-8").splitlines():
         task, *cells = [cell.strip() for cell in line[1:-1].split("|")]
         if not task and cells:
             methods = cells
         elif task in known:
             for method, cell in zip(methods, cells, strict=True):
-                runs = leaderboard_runs[task, method]
+                runs = data[task, method]
                 assert [run["seed"] for run in runs] == ["0", "1", "2"]
                 assert not any(run["over_budget"] == "True" or int(run.get("steps_elsewhere") or 0) for run in runs)
                 regrets = [float(run["relative_regret"]) for run in runs]
@@ -130,3 +130,14 @@ def test_the_leaderboard_is_its_data(page, task_count, leaderboard_runs):
                 assert cell in (median, f"{median} ({worst})")
             checked.add(task)
     assert len(checked) == task_count
+
+
+def test_the_leaderboard_shows_every_run_on_further_seeds():
+    learners = {key: runs for key, runs in leaderboard_runs("further_seeds").items() if runs[0]["steps"]}
+    page = (ROOT / "docs/leaderboard.md").read_text("utf-8")
+    assert learners
+    for (task, method), runs in learners.items():
+        assert [int(run["seed"]) for run in runs] == list(range(3, 10))
+        regrets = [float(run["relative_regret"]) for run in runs]
+        median, worst = as_shown(statistics.median(regrets)), as_shown(max(regrets))
+        assert f"| {method} | {task} | {median} ({worst}) | {sum(each <= 0.03 for each in regrets)} of 7 |" in page
