@@ -125,9 +125,12 @@ class Audit:
         alike = alike and not draws and usual.matches(usual.shuffled()) and usual.matches(usual.alone())
         self.by_chance = self._coins_in_state or not alike
         if self.by_chance:  # That is the one honest reason for a difference, so rule out the others.
-            repeats = self._check_for_hidden_memory(draws) and not draws
-            self._check_neighbours(repeats)
-            self._check_earlier_episodes(repeats)
+            can_be_repeated = self._check_for_hidden_memory(draws)
+            self._check_neighbours(can_be_repeated and not draws)
+            self._check_earlier_episodes(can_be_repeated and not draws)
+            # Those two compare replays with each other. They see nothing if the replays have jammed a hidden memory.
+            if not can_be_repeated:
+                self._check_against_the_recording()
 
     def _record(self) -> list[Step]:
         steps = play(self._actor, self._parts, self.lanes, AUDIT_SEED)
@@ -151,13 +154,14 @@ class Audit:
         outcome = recording.outcome(recording.unchanged()) if can_rewind else Outcome.VARYING
         if outcome is Outcome.DIFFERENT:
             raise ValueError(_HIDES_A_MEMORY)
-        if (
-            outcome is Outcome.VARYING
-            and not self._actor.remembers
-            and self._recording(SHORTEST_RECORDING).stands_out()
-        ):
-            raise ValueError(_HIDES_A_MEMORY)
+        if outcome is Outcome.VARYING:
+            self._check_against_the_recording()
         return outcome is Outcome.SAME
+
+    def _check_against_the_recording(self) -> None:
+        """A policy that acts by chance, and admits to no memory, must still act much as it did when it was recorded."""
+        if not self._actor.remembers and self._recording(SHORTEST_RECORDING).stands_out():
+            raise ValueError(_HIDES_A_MEMORY)
 
     def _check_neighbours(self, repeats: bool) -> None:
         """`repeats` says that the policy draws nothing and repeats itself, so that any lasting difference counts."""

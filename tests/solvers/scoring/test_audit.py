@@ -47,6 +47,12 @@ class TakesAnyKeyword(NeverTold):
         return super().predict(observation, state)
 
 
+def new_generators(seed=0):
+    """Coins that the audit cannot rewind, as it cannot the operating system's. But they fall alike in every run."""
+    calls = itertools.count()
+    return lambda: np.random.default_rng([seed, next(calls)])
+
+
 class Tossing:
     """Waits another step now and then, so it acts by chance."""
 
@@ -71,7 +77,7 @@ def test_run_lengths_do_not_run_on_either():
     assert result.delay == pytest.approx(told.delay, abs=result.delay_error + told.delay_error)
 
 
-@pytest.mark.parametrize("policy", [DeafToTheStart(), TakesAnyKeyword(), Tossing(NeverTold(), np.random.default_rng)])
+@pytest.mark.parametrize("policy", [DeafToTheStart(), TakesAnyKeyword(), Tossing(NeverTold(), new_generators())])
 def test_a_state_that_is_not_cleared_is_dropped_with_a_warning(policy):
     with pytest.warns(UserWarning, match="does not clear its state") as caught:
         result = evaluate(policy, CLASSICAL_MEMORY, episodes=200)
@@ -89,11 +95,19 @@ class Hidden:
         return self.belief > 0.5297, None
 
 
-@pytest.mark.parametrize("coins", [None, lambda: np.random, np.random.default_rng])
+@pytest.mark.parametrize("coins", [None, lambda: np.random, new_generators()])
 def test_a_hidden_memory_that_is_never_cleared_is_refused(coins):
     policy = Tossing(Hidden(), coins) if coins else Hidden()
     with pytest.raises(ValueError, match="keeps a memory"):
         evaluate(policy, CLASSICAL_MEMORY, episodes=200)
+
+
+def test_a_hidden_memory_that_the_replays_jam_is_refused():
+    """With these coins, the replays drive every belief to exactly 1. From then on, all of them look alike."""
+    policy = Tossing(Hidden(), new_generators(seed=19))
+    with pytest.raises(ValueError, match="keeps a memory"):
+        evaluate(policy, CLASSICAL_MEMORY, episodes=200)
+    assert (policy.policy.belief == 1).all()
 
 
 def test_a_hidden_memory_that_is_cleared_is_scored():
@@ -131,7 +145,7 @@ def test_chances_that_drift_with_the_calls_draw_a_warning():
     assert caught[0].filename == __file__
 
 
-@pytest.mark.parametrize("coins", [None, lambda: np.random, np.random.default_rng])
+@pytest.mark.parametrize("kind_of_coins", ["none", "global", "new"])
 @pytest.mark.parametrize(
     "chance",
     [
@@ -140,7 +154,8 @@ def test_chances_that_drift_with_the_calls_draw_a_warning():
         lambda seen: np.roll(seen[:, 0], 1),
     ],
 )
-def test_a_policy_that_looks_at_its_neighbours_is_refused(chance, coins):
+def test_a_policy_that_looks_at_its_neighbours_is_refused(chance, kind_of_coins):
+    coins = {"none": None, "global": lambda: np.random, "new": new_generators()}[kind_of_coins]
     with pytest.raises(ValueError, match="other episodes in its batch"):
         evaluate(lambda seen: chance(seen) > (coins().random(len(seen)) if coins else 0.1), BETTING, episodes=200)
 
