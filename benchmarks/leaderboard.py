@@ -70,6 +70,10 @@ def steps_to_close(task_runs: Sequence[Sequence[Row]]) -> str:
     return f"{steps:,.0f}" if math.isfinite(steps := statistics.median(medians)) else "never"
 
 
+def markdown(lines: Iterable[Sequence[str]]) -> str:
+    return "\n".join("| " + " | ".join(line) + " |" for line in lines)
+
+
 def table(rows: list[Row], tier: str, observation: str, methods: list[str], brief: bool = False) -> str:
     rows = [row for row in rows if (row["tier"], row["observation"]) == (tier, observation)]
     tasks = list(dict.fromkeys(row["task"] for row in rows))
@@ -83,8 +87,8 @@ def table(rows: list[Row], tier: str, observation: str, methods: list[str], brie
             summary = f"{sum(statistics.median(regrets(runs)) <= SOLVED for runs in task_runs)} of {len(tasks)}"
         cells = [cell(runs, brief) for runs in task_runs]
         columns.append([method, "---:", *cells, summary, f"{max(seconds):.0f} s" if seconds else ""])
-    lines = ["| " + " | ".join(line) + " |" for line in zip(*columns, strict=True)]
-    return "\n".join(lines[:-1] if brief else lines)
+    lines = list(zip(*columns, strict=True))
+    return markdown(lines[:-1] if brief else lines)
 
 
 def further_seeds_table(rows: list[Row]) -> str:
@@ -96,7 +100,7 @@ def further_seeds_table(rows: list[Row]) -> str:
     for (method, task), runs in sorted(by_learner.items(), key=lambda entry: entry[0][0]):
         solved = sum(regret <= SOLVED for regret in regrets(runs))
         lines.append([method, task, cell(runs, brief=False), f"{solved} of {len(runs)}"])
-    return "\n".join("| " + " | ".join(line) + " |" for line in lines)
+    return markdown(lines)
 
 
 def write_table(page: Path, marker: str, text: str) -> None:

@@ -126,8 +126,9 @@ class Audit:
         self.by_chance = self._coins_in_state or not alike
         if self.by_chance:  # That is the one honest reason for a difference, so rule out the others.
             can_be_repeated = self._check_for_hidden_memory(draws)
-            self._check_neighbours(can_be_repeated and not draws)
-            self._check_earlier_episodes(can_be_repeated and not draws)
+            repeats = can_be_repeated and not draws
+            self._check_neighbours(repeats)
+            self._check_earlier_episodes(repeats)
             # Those two compare replays with each other. They see nothing if the replays have jammed a hidden memory.
             if not can_be_repeated:
                 self._check_against_the_recording()
