@@ -4,7 +4,7 @@ Importing this package registers `anticq/<Task>-v0`, which shows the belief, and
 shows only what the agents do.
 """
 
-from anticq_gym import _moved
+from anticq_gym._support import _moved
 from anticq_gym._version import __version__
 from anticq_gym.model._agents import (
     DepositAgent,

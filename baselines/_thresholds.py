@@ -19,7 +19,7 @@ from anticq_gym.solvers._pieces._bellman import Bellman
 from anticq_gym.solvers._pieces._cells import split_every_bin
 from anticq_gym.solvers._pieces._costs import stopping_cost
 from anticq_gym.solvers._policy import IntervalPolicy, regions_of
-from anticq_gym.solvers._scoring._stopping_sets._cost_stopping_set import cost_of_policy
+from anticq_gym.solvers._policy_cost._cost_stopping_set import cost_of_policy
 from anticq_gym.solvers._search._first_cells import first_cells
 from anticq_gym.solvers._search._goal import Goal, is_rare
 from anticq_gym.solvers._search._iteration import Iteration

@@ -7,7 +7,7 @@ from typing import Any
 
 import torch
 
-from anticq_gym._lookup import find_task
+from anticq_gym.envs._finding._find_task import find_task
 from anticq_gym.training._learners import _sb3
 from anticq_gym.training._learners._by_name import make_learner
 from anticq_gym.training._learners._settings import PROTOCOL

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from anticq_gym._support._checks import Floats, Integers
+from anticq_gym.envs._finding._read_env import read_env
 from anticq_gym.envs._setup import Setup
 from anticq_gym.model._events import make_scratch
 from anticq_gym.model._family import SPLITS, Family
@@ -14,7 +15,6 @@ from anticq_gym.model._follow import EVENT, TRACK, follow_lanes, require_known_s
 from anticq_gym.model._packing import pack
 from anticq_gym.model._problem import Problem
 from anticq_gym.solvers._policy import IntervalPolicy
-from anticq_gym.solvers._scoring._read_env import read_env
 from anticq_gym.solvers._solve import optimum, rough_optimum, vouched
 
 FORMAT = 2

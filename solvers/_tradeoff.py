@@ -14,7 +14,7 @@ import numpy as np
 from anticq_gym._support import _checks
 from anticq_gym._support._checks import MAX_MAGNITUDE, Floats
 from anticq_gym.model._problem import Problem
-from anticq_gym.solvers._scoring._stopping_sets._cost_stopping_set import cost_and_parts
+from anticq_gym.solvers._policy_cost._cost_stopping_set import cost_and_parts
 from anticq_gym.solvers._search._goal import Goal
 from anticq_gym.solvers._solution import AccuracyWarning
 from anticq_gym.solvers._solve import solve_exactly

@@ -4,8 +4,9 @@ import itertools
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from anticq_gym._lookup import GROUPS, find_task
 from anticq_gym._support import _checks
+from anticq_gym.envs._finding._find_task import find_task
+from anticq_gym.envs._finding._tier_of import GROUPS
 from anticq_gym.envs._setup import Setup
 from anticq_gym.training._learners._by_name import make_learner, reference_names
 from anticq_gym.training._runs._env_factory import MAX_SEED

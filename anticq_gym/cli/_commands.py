@@ -7,12 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from anticq_gym._lookup import find_object, find_task, tier_of
 from anticq_gym._support import _checks
 from anticq_gym._support._extras import require
+from anticq_gym._support._users_modules import find_object
 from anticq_gym.baselines._names import playing
 from anticq_gym.cli._output import print_json, print_regions, print_stopping_sets, print_table
 from anticq_gym.envs import DetectionEnv
+from anticq_gym.envs._finding._find_task import find_task
+from anticq_gym.envs._finding._tier_of import tier_of
 from anticq_gym.envs._setup import Setup
 from anticq_gym.model._nudge import FIRST_NUDGE
 from anticq_gym.solvers import Evaluation, evaluate, optimal_policy, solve

@@ -10,11 +10,11 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from anticq_gym._lookup import find_task
 from anticq_gym._support import _checks
 from anticq_gym._support._files import replace_file
 from anticq_gym.cli._log_output import alarm_text, print_detection, print_fit, print_notes
 from anticq_gym.cli._output import print_json
+from anticq_gym.envs._finding._find_task import find_task
 from anticq_gym.logs import detect, first_model, fit, simulate_log
 from anticq_gym.logs._detect import Interrupted, refuse_to_overwrite
 from anticq_gym.logs._log import ROLES

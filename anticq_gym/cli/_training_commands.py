@@ -4,10 +4,11 @@ import dataclasses
 from argparse import Namespace
 from typing import Any
 
-from anticq_gym._lookup import find_task, is_open
 from anticq_gym._support import _checks
 from anticq_gym.cli._output import print_json, print_table
 from anticq_gym.envs import DetectionEnv
+from anticq_gym.envs._finding._find_task import find_task
+from anticq_gym.envs._finding._tier_of import is_open
 from anticq_gym.training import Comparison, compare
 from anticq_gym.training._plan import MAX_SEEDS
 from anticq_gym.training._report._rows import Row, medians, used_other_envs

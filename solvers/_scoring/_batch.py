@@ -9,9 +9,9 @@ import numpy as np
 
 from anticq_gym._support._checks import Flags
 from anticq_gym.envs import DetectionEnv, DetectionVectorEnv
+from anticq_gym.envs._finding._read_env import EnvParts
 from anticq_gym.model._events import LANE, Lanes
 from anticq_gym.model._packing import with_hazard
-from anticq_gym.solvers._scoring._read_env import EnvParts
 
 _GENERATORS = {"Generator": np.random.default_rng, "RandomState": np.random.RandomState, "Random": random.Random}
 

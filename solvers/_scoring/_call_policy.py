@@ -9,8 +9,8 @@ import gymnasium as gym
 import numpy as np
 
 from anticq_gym._support._checks import Flags
+from anticq_gym.envs._finding._layers import Layers, Stack
 from anticq_gym.envs._inputs import as_actions
-from anticq_gym.solvers._scoring._layers import Layers, Stack
 
 _KEYWORDS = {"state", "episode_start", "deterministic"}
 

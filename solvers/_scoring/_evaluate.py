@@ -8,19 +8,19 @@ from typing import Any
 import numpy as np
 
 from anticq_gym._support import _checks
+from anticq_gym.envs._finding._read_env import EnvParts, read_env
 from anticq_gym.envs._setup import Setup
 from anticq_gym.solvers._policy import IntervalPolicy, Regions, stopping_set_of
+from anticq_gym.solvers._policy_cost._cost_stopping_set import score_policy
 from anticq_gym.solvers._scoring._audit._audit import Audit
 from anticq_gym.solvers._scoring._batch import spaces_of
 from anticq_gym.solvers._scoring._call_policy import Actor, owner_of
 from anticq_gym.solvers._scoring._evaluation import Evaluation, Score, relative
 from anticq_gym.solvers._scoring._play import MAX_SEED
-from anticq_gym.solvers._scoring._read_env import EnvParts, read_env
 from anticq_gym.solvers._scoring._read_regions import read_regions
 from anticq_gym.solvers._scoring._sampling._confidence import Design, lanes_for
 from anticq_gym.solvers._scoring._sampling._simulate import sample_episodes
 from anticq_gym.solvers._scoring._sb3_models import with_own_wrappers
-from anticq_gym.solvers._scoring._stopping_sets._cost_stopping_set import score_policy
 from anticq_gym.solvers._search._goal import HARMFUL, Goal
 from anticq_gym.solvers._solution import AccuracyWarning, Solution
 from anticq_gym.solvers._solve import optima

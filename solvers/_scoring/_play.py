@@ -12,12 +12,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from anticq_gym._support._checks import Flags, Integers
+from anticq_gym.envs._finding._read_env import EnvParts
 from anticq_gym.envs._random import start_streams
 from anticq_gym.envs._setup import Setup
 from anticq_gym.model._events import Lanes
 from anticq_gym.solvers._scoring._batch import Batch
 from anticq_gym.solvers._scoring._call_policy import Actor
-from anticq_gym.solvers._scoring._read_env import EnvParts
 
 MAX_SEED = 2**46
 """The largest `seed` that a user may give."""

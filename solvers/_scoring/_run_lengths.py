@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from anticq_gym._support import _checks
+from anticq_gym.envs._finding._read_env import EnvParts, read_env
 from anticq_gym.envs._setup import NO_LIMIT
 from anticq_gym.model._problem import Problem
 from anticq_gym.solvers._policy import IntervalPolicy
@@ -13,7 +14,6 @@ from anticq_gym.solvers._scoring._audit._audit import Audit
 from anticq_gym.solvers._scoring._batch import spaces_of
 from anticq_gym.solvers._scoring._call_policy import Actor, owner_of
 from anticq_gym.solvers._scoring._play import MAX_SEED, UNCOUNTED, play
-from anticq_gym.solvers._scoring._read_env import EnvParts, read_env
 from anticq_gym.solvers._scoring._sampling._confidence import Design, lanes_for
 from anticq_gym.solvers._scoring._sb3_models import with_own_wrappers
 

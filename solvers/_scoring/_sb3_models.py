@@ -14,11 +14,11 @@ import gymnasium as gym
 import numpy as np
 from scipy.special import expit
 
+from anticq_gym.envs._finding._layers import Layers, Normalise, Stack, shape_after
+from anticq_gym.envs._finding._read_env import EnvParts, Wrappers, take_apart
 from anticq_gym.envs._observe import LOG_ODDS_RANGE
 from anticq_gym.envs._setup import Setup
 from anticq_gym.solvers._scoring._batch import spaces_of
-from anticq_gym.solvers._scoring._layers import Layers, Normalise, Stack, shape_after
-from anticq_gym.solvers._scoring._read_env import EnvParts, Wrappers, take_apart
 
 VIEW = "anticq_view"
 """The attribute, saved with a model as plain data, that says how its observations were made."""

@@ -13,9 +13,9 @@ from stable_baselines3.common.evaluation import evaluate_policy
 from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecFrameStack, VecMonitor
 from support import ALL_IDS, IDS, NUDGE_IDS, OUT_OF_DATE, python, sampler
 
+from anticq_gym.envs._finding._read_env import read_env
 from anticq_gym.solvers import evaluate, solve
 from anticq_gym.solvers._scoring._call_policy import Actor
-from anticq_gym.solvers._scoring._read_env import read_env
 from anticq_gym.solvers._scoring._sb3_models import with_own_wrappers
 from anticq_gym.training import SB3VecEnv, load_policy
 from anticq_gym.training._learners import _sb3

@@ -9,10 +9,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from anticq_gym._lookup import borrowed_object, tier_of
 from anticq_gym._support import _checks
 from anticq_gym._support._text import check_nesting
+from anticq_gym._support._users_modules import borrowed_object
 from anticq_gym.baselines._names import BASELINES
+from anticq_gym.envs._finding._tier_of import tier_of
 from anticq_gym.envs._setup import Setup
 from anticq_gym.tasks._table import BASIC, as_problem
 from anticq_gym.training._learners._built_in import BUILT_IN

@@ -23,8 +23,8 @@ from typing import Any
 
 import cloudpickle
 
-from anticq_gym._lookup import RENAMED_MODULE
 from anticq_gym._support._users_code import is_users
+from anticq_gym._support._users_modules import RENAMED_MODULE
 
 FORMAT = 1
 MANIFEST = "policy.json"

@@ -11,8 +11,8 @@ from stable_baselines3.common.save_util import load_from_zip_file
 from stable_baselines3.common.vec_env import VecNormalize
 
 from anticq_gym._support._text import read_bytes
-from anticq_gym.solvers._scoring._layers import Normalise
-from anticq_gym.solvers._scoring._read_env import EnvParts
+from anticq_gym.envs._finding._layers import Normalise
+from anticq_gym.envs._finding._read_env import EnvParts
 from anticq_gym.solvers._scoring._sb3_models import VIEW, own_view, view_as_data
 
 

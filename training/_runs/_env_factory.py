@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from anticq_gym._lookup import is_open
 from anticq_gym._support import _checks
 from anticq_gym.envs import DetectionEnv, DetectionVectorEnv
+from anticq_gym.envs._finding._tier_of import is_open
 from anticq_gym.envs._meter import Meter
 from anticq_gym.envs._setup import Setup
 from anticq_gym.training._runs._sealed_envs import SealedEnv, SealedVectorEnv

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from anticq_gym.envs._finding._read_env import EnvParts
 from anticq_gym.envs._meter import Meter
 from anticq_gym.envs._setup import Setup
 from anticq_gym.model._nudge import FIRST_NUDGE, STOP, action_of
@@ -17,7 +18,6 @@ from anticq_gym.model._packing import PublicGaussian
 from anticq_gym.solvers._scoring._batch import spaces_of
 from anticq_gym.solvers._scoring._call_policy import Actor, owner_of
 from anticq_gym.solvers._scoring._play import Step, play
-from anticq_gym.solvers._scoring._read_env import EnvParts
 from anticq_gym.solvers._scoring._sb3_models import with_own_wrappers
 from anticq_gym.training._runs._outcome import Record
 

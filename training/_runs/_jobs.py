@@ -4,8 +4,8 @@ import importlib.metadata
 import platform
 from dataclasses import dataclass
 
-from anticq_gym._lookup import rung_of, tier_of
 from anticq_gym._version import __version__
+from anticq_gym.envs._finding._tier_of import rung_of, tier_of
 from anticq_gym.envs._setup import Setup
 from anticq_gym.training._learners._by_name import Learner
 from anticq_gym.training._runs._outcome import Outcome, Progress, Record

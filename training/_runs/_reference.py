@@ -13,7 +13,7 @@ from anticq_gym.model._family import Pool
 from anticq_gym.model._nudge import FIRST_NUDGE
 from anticq_gym.solvers import Solution, optimal_policy, tradeoff_curve
 from anticq_gym.solvers._pieces._cells import ends
-from anticq_gym.solvers._scoring._stopping_sets._cost_stopping_set import cost_and_parts
+from anticq_gym.solvers._policy_cost._cost_stopping_set import cost_and_parts
 from anticq_gym.solvers._search._goal import Goal
 from anticq_gym.solvers._solve import optima
 from anticq_gym.training._runs._example import example_of, never_stop

@@ -4,8 +4,8 @@ import dataclasses
 import math
 from typing import Any
 
-from anticq_gym._lookup import tier_of
 from anticq_gym.envs import DetectionEnv
+from anticq_gym.envs._finding._tier_of import tier_of
 from anticq_gym.envs._meter import Meter
 from anticq_gym.envs._setup import Setup
 from anticq_gym.solvers import evaluate

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from anticq_gym._lookup import is_open, tier_of
+from anticq_gym.envs._finding._tier_of import is_open, tier_of
 from anticq_gym.envs._setup import Setup
 from anticq_gym.solvers import AccuracyWarning
 from anticq_gym.solvers._scoring._audit._audit import brief_audits

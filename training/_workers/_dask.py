@@ -11,7 +11,7 @@ from pathlib import Path
 
 import distributed
 
-from anticq_gym._lookup import RENAMED_MODULE
+from anticq_gym._support._users_modules import RENAMED_MODULE
 from anticq_gym.training._runs._jobs import Job
 from anticq_gym.training._runs._outcome import Outcome
 from anticq_gym.training._workers._local import pickled

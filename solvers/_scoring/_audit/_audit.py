@@ -15,11 +15,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from anticq_gym._support._checks import Integers
+from anticq_gym.envs._finding._read_env import EnvParts
 from anticq_gym.solvers._scoring._audit._look_inside import Generators, holds_randomness, numbers_in
 from anticq_gym.solvers._scoring._audit._replay import Outcome, Recording, Replay
 from anticq_gym.solvers._scoring._call_policy import Actor
 from anticq_gym.solvers._scoring._play import MAX_SEED, Step, play
-from anticq_gym.solvers._scoring._read_env import EnvParts
 
 RECORDING_LENGTHS = (53, 79, 113, 167, 251, 379, 569, 1009)
 """A recording ends at the first of these by which half of the lanes have finished an episode.

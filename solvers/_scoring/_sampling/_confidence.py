@@ -7,8 +7,8 @@ import numpy as np
 from scipy.special import stdtrit
 
 from anticq_gym._support._checks import Floats, Integers
+from anticq_gym.envs._finding._read_env import EnvParts
 from anticq_gym.solvers._scoring._audit._audit import Audit
-from anticq_gym.solvers._scoring._read_env import EnvParts
 
 CONFIDENCE = 0.95
 UNSEEN = 3.5

@@ -6,11 +6,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from anticq_gym._support._checks import Floats
+from anticq_gym.envs._finding._read_env import EnvParts
 from anticq_gym.solvers._scoring._audit._audit import PEEKING
 from anticq_gym.solvers._scoring._call_policy import Actor
 from anticq_gym.solvers._scoring._evaluation import Score
 from anticq_gym.solvers._scoring._play import play
-from anticq_gym.solvers._scoring._read_env import EnvParts
 from anticq_gym.solvers._scoring._sampling._confidence import BLOCKS, Design, half_width
 from anticq_gym.solvers._scoring._sampling._ledger import MAX_STEPS, Ledger
 from anticq_gym.solvers._solution import AccuracyWarning, Solution

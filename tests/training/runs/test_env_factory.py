@@ -7,7 +7,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 
-from anticq_gym._lookup import find_task
+from anticq_gym.envs._finding._find_task import find_task
 from anticq_gym.solvers import evaluate
 from anticq_gym.solvers._scoring._play import scoring_seeds
 from anticq_gym.training._runs._env_factory import MAX_SEED, SEED_BLOCK, EnvFactory, Usage, learner_seed

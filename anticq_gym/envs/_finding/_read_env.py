@@ -13,10 +13,10 @@ import numpy as np
 
 from anticq_gym._support import _checks
 from anticq_gym.envs import DetectionEnv, DetectionVectorEnv
+from anticq_gym.envs._finding._layers import Layers, Normalise, Stack
 from anticq_gym.envs._setup import NO_LIMIT, Setup
 from anticq_gym.model._family import Family
 from anticq_gym.model._problem import Problem
-from anticq_gym.solvers._scoring._layers import Layers, Normalise, Stack
 from anticq_gym.tasks._table import fair_step_limit
 
 # Wrappers go by their library and class, as `_kind` gives them. A subclass may do anything, so it is not listed.

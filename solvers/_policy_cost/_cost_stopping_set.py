@@ -12,9 +12,9 @@ from anticq_gym.solvers._estimates import mean_nudge_cost, quadrature_rule
 from anticq_gym.solvers._pieces._bellman import Bellman
 from anticq_gym.solvers._pieces._costs import Prices
 from anticq_gym.solvers._policy import Regions
+from anticq_gym.solvers._policy_cost._cost_to_step_limit import LONG_LIMIT, cost_to_limit
+from anticq_gym.solvers._policy_cost._split_regret import split_regret
 from anticq_gym.solvers._scoring._evaluation import Score
-from anticq_gym.solvers._scoring._stopping_sets._cost_to_step_limit import LONG_LIMIT, cost_to_limit
-from anticq_gym.solvers._scoring._stopping_sets._split_regret import split_regret
 from anticq_gym.solvers._search._first_cells import first_cells
 from anticq_gym.solvers._search._goal import HARMFUL, Goal, is_rare
 from anticq_gym.solvers._search._iteration import policy_cost

@@ -16,13 +16,14 @@ _NEW_NAMES = {
     "anticq_gym.model._agent_table": "anticq_gym.model._agents._table",
     "anticq_gym.model._two_stage": "anticq_gym.model._agents._two_stage",
     "anticq_gym.solvers._partition": "anticq_gym.solvers._pieces._cells",
+    "anticq_gym.solvers._scoring._layers": "anticq_gym.envs._finding._layers",
 }
 
 
 class _Finder:
     def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
         if name in ("anticq_gym.solvers", "anticq_gym.baselines", "anticq_gym.training"):
-            here, folder = Path(__file__).parent, name.partition(".")[2]
+            here, folder = Path(__file__).parents[1], name.partition(".")[2]
             if (here / folder).is_file():
                 return importlib.util.spec_from_file_location(name, here.parent / folder / "__init__.py")
         loader: Any = self

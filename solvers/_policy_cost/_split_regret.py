@@ -14,8 +14,8 @@ from anticq_gym.solvers._pieces._bellman import Bellman
 from anticq_gym.solvers._pieces._cells import EPSILON, Cells, split, split_every_bin
 from anticq_gym.solvers._pieces._costs import Prices, stopping_cost
 from anticq_gym.solvers._policy import Regions
+from anticq_gym.solvers._policy_cost._cost_to_step_limit import LONG_LIMIT, MAX_STEPS, Walk
 from anticq_gym.solvers._scoring._evaluation import Score
-from anticq_gym.solvers._scoring._stopping_sets._cost_to_step_limit import LONG_LIMIT, MAX_STEPS, Walk
 from anticq_gym.solvers._search._first_cells import first_cells
 from anticq_gym.solvers._search._iteration import policy_cost
 from anticq_gym.solvers._solution import Solution

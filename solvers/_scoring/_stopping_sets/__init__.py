@@ -1,1 +1,0 @@
-"""Scoring without sampling: read a policy's stopping set, and cost it."""
