@@ -13,8 +13,8 @@ from anticq_gym.solvers._pieces._bellman import Bellman
 from anticq_gym.solvers._pieces._costs import Prices
 from anticq_gym.solvers._policy import Regions
 from anticq_gym.solvers._policy_cost._cost_to_step_limit import LONG_LIMIT, cost_to_limit
+from anticq_gym.solvers._policy_cost._result import PolicyCost
 from anticq_gym.solvers._policy_cost._split_regret import split_regret
-from anticq_gym.solvers._scoring._evaluation import Score
 from anticq_gym.solvers._search._first_cells import first_cells
 from anticq_gym.solvers._search._goal import HARMFUL, Goal, is_rare
 from anticq_gym.solvers._search._iteration import policy_cost
@@ -41,7 +41,7 @@ WINDOWS = 3, 10, 100
 """In mean delays. Each gives a bound on the chance of lasting long, and the best is kept."""
 
 
-def score_policy(solution: Solution, regions: Sequence[Regions], step_limit: int, goal: Goal) -> Score:
+def score_policy(solution: Solution, regions: Sequence[Regions], step_limit: int, goal: Goal) -> PolicyCost:
     """As `cost_and_parts`, and also how much of the regret is from stopping early and from wrong nudges."""
     score = cost_and_parts(solution.problem, regions, step_limit, goal)
     if score.cost - solution.cost <= NO_REGRET * score.cost:
@@ -50,7 +50,7 @@ def score_policy(solution: Solution, regions: Sequence[Regions], step_limit: int
     return score._replace(early_regret=early, nudge_regret=nudge)
 
 
-def cost_and_parts(problem: Problem, regions: Sequence[Regions], step_limit: int, goal: Goal) -> Score:
+def cost_and_parts(problem: Problem, regions: Sequence[Regions], step_limit: int, goal: Goal) -> PolicyCost:
     """The cost of a policy with these regions in each bin, and its delay and false-alarm rate with bounds of their own.
 
     Cost is linear in the prices. So the cost without a price on false alarms or nudges is that of the delay, and the
@@ -63,7 +63,7 @@ def cost_and_parts(problem: Problem, regions: Sequence[Regions], step_limit: int
     share, pieces = (RARE_PART_SHARE, RARE_PART_PIECES) if rare else (PART_SHARE, MAX_PIECES)
     rough = Goal(max(share * max(whole.cost, share * own.delay), PART_LOOSENESS * whole.error))
 
-    def cost_at(false_alarm: float, ways: tuple[float, ...]) -> Score:
+    def cost_at(false_alarm: float, ways: tuple[float, ...]) -> PolicyCost:
         return cost_of_policy(problem, regions, step_limit, rough, Prices(own.delay, false_alarm, ways), pieces)
 
     no_alarms = cost_at(0.0, own.ways)
@@ -108,7 +108,7 @@ def cost_of_policy(
     goal: Goal,
     prices: Prices | None = None,
     pieces: int = MAX_PIECES,
-) -> Score:
+) -> PolicyCost:
     """The cost with a bound, and its parts without. An episode that reaches the step limit stops there.
 
     Where the limit provably does not matter it is ignored, which is far quicker than stepping up to it.
@@ -131,7 +131,7 @@ def cost_of_policy(
 
 def _without_limit(
     problem: Problem, regions: Sequence[Regions], prices: Prices, step_limit: int, goal: Goal, pieces: int
-) -> tuple[Score, float]:
+) -> tuple[PolicyCost, float]:
     """Also return the part of the error that is owed to ignoring the limit."""
     if (rule := quadrature_rule(problem, regions)) is not None:
         (delay, rate, delay_error, rate_error), longest = rule.at_start(problem), rule.longest_delay()
@@ -140,11 +140,11 @@ def _without_limit(
         cost = prices.delay * delay + prices.false_alarm * rate
         error = prices.delay * delay_error + prices.false_alarm * rate_error
         owed = truncated * (prices.delay * longest + prices.false_alarm)
-        return Score(cost, delay, rate, truncated, error, delay_error, rate_error), owed
+        return PolicyCost(cost, delay, rate, truncated, error, delay_error, rate_error), owed
     found = Search(Bellman(problem, first_cells(problem), regions, prices), goal, pieces).certified()
     cost, (lower, upper, ceiling) = found.cost, found.bounds
     if math.isinf(upper):
-        return Score(cost, math.nan, math.nan, 1.0, math.inf), math.inf
+        return PolicyCost(cost, math.nan, math.nan, 1.0, math.inf), math.inf
     truncated = _outlasts(step_limit, problem.change_rate, ceiling / prices.delay)
     owed = truncated * max(ceiling, prices.false_alarm)
     error, free = max(cost - lower, upper - cost) + owed, (0.0,) * len(prices.ways)
@@ -152,7 +152,7 @@ def _without_limit(
     rate = policy_cost(found.bellman.at(Prices(0.0, 1.0, free)), accuracy)
     nudge_cost = mean_nudge_cost(found.bellman, error) if any(prices.ways) else 0.0
     delay = (cost - prices.false_alarm * rate - nudge_cost) / prices.delay
-    score = Score(cost, delay, rate, truncated, error, error_above=upper - cost + owed, nudge_cost=nudge_cost)
+    score = PolicyCost(cost, delay, rate, truncated, error, error_above=upper - cost + owed, nudge_cost=nudge_cost)
     return score._replace(cells=found.bellman.cells), owed
 
 

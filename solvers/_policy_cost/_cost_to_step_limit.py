@@ -18,7 +18,7 @@ from anticq_gym.solvers._pieces._bellman import Bellman
 from anticq_gym.solvers._pieces._cells import Cells
 from anticq_gym.solvers._pieces._costs import stopping_cost
 from anticq_gym.solvers._pieces._steps._transitions import Chain, expected, one_way_each
-from anticq_gym.solvers._scoring._evaluation import Score
+from anticq_gym.solvers._policy_cost._result import PolicyCost
 from anticq_gym.solvers._search._goal import Goal
 from anticq_gym.solvers._search._iteration import push
 from anticq_gym.solvers._search._priorities import Priorities, weights_of
@@ -76,17 +76,17 @@ class Walk:
         """The cost of following the policy for so many steps, and then stopping."""
         return _backward(self.chain, self.goes_on, self._running, self._stopping, steps)
 
-    def score(self, flow: Flow, step_limit: int) -> Score:
+    def score(self, flow: Flow, step_limit: int) -> PolicyCost:
         """What a flow costs, with no bound yet."""
         prices, beliefs = self.bellman.prices, self.bellman.beliefs
         delay, rate = float(np.vdot(flow.visits, beliefs)), float(np.vdot(flow.stops, 1 - beliefs))
         nudge_cost = float(flow.visits.sum(axis=1) @ np.take(prices.ways, self.ways))
         cost = prices.delay * delay + prices.false_alarm * rate + nudge_cost
-        return Score(
+        return PolicyCost(
             cost, delay, rate, flow.running if flow.steps == step_limit else 0.0, np.inf, nudge_cost=nudge_cost
         )
 
-    def bounded(self, score: Score, steps: int, step_limit: int) -> Score:
+    def bounded(self, score: PolicyCost, steps: int, step_limit: int) -> PolicyCost:
         """The score with a bound, from a backward pass of so many steps."""
         bellman, worst = self.bellman, _worst_cost(self.bellman, step_limit)
         # Where the pass ends before the episodes must, what follows can cost anything from 0 to the worst.
@@ -105,7 +105,7 @@ def _worst_cost(bellman: Bellman, steps: int) -> float:
     return (bellman.prices.delay + max(bellman.prices.ways)) * steps + bellman.prices.false_alarm
 
 
-def cost_to_limit(bellman: Bellman, step_limit: int, goal: Goal) -> Score:
+def cost_to_limit(bellman: Bellman, step_limit: int, goal: Goal) -> PolicyCost:
     """The cost of the policy of `bellman`, whose cells are the first round's, if episodes stop at the step limit."""
     horizon, delay_cost = min(step_limit, MAX_STEPS), bellman.prices.delay
     tolerance = max(goal.width(delay_cost, 0), 0 if goal.fixed else SMALLEST_TOLERANCE * delay_cost)

@@ -15,7 +15,7 @@ from anticq_gym.solvers._pieces._cells import EPSILON, Cells, split, split_every
 from anticq_gym.solvers._pieces._costs import Prices, stopping_cost
 from anticq_gym.solvers._policy import Regions
 from anticq_gym.solvers._policy_cost._cost_to_step_limit import LONG_LIMIT, MAX_STEPS, Walk
-from anticq_gym.solvers._scoring._evaluation import Score
+from anticq_gym.solvers._policy_cost._result import PolicyCost
 from anticq_gym.solvers._search._first_cells import first_cells
 from anticq_gym.solvers._search._iteration import policy_cost
 from anticq_gym.solvers._solution import Solution
@@ -29,7 +29,9 @@ ACCURACY = 1e-7
 """The share of the cost, and of the episodes, that the split may leave out."""
 
 
-def split_regret(solution: Solution, regions: Sequence[Regions], step_limit: int, score: Score) -> tuple[float, float]:
+def split_regret(
+    solution: Solution, regions: Sequence[Regions], step_limit: int, score: PolicyCost
+) -> tuple[float, float]:
     """About how much regret comes from stopping early, and how much from wrong nudges. `score` is the policy's."""
     problem, accuracy = solution.problem, ACCURACY * score.cost
     # Reaching the limit is early only by the false alarms that it makes.
@@ -54,7 +56,7 @@ def split_regret(solution: Solution, regions: Sequence[Regions], step_limit: int
     return policy_cost(for_stops, accuracy), policy_cost(for_steps, accuracy) if problem.nudges else 0.0
 
 
-def _cells_for(solution: Solution, score: Score, added: int) -> Cells:
+def _cells_for(solution: Solution, score: PolicyCost, added: int) -> Cells:
     """Cells on which episodes go where they really do, and on which the optimal value is about linear.
 
     The cells of the policy's cost have the jumps that its regions make, and the optimum's have the shape of its value.
