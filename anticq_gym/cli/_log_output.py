@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from anticq_gym.cli._output import print_table, printable
+from anticq_gym._support._text import printable
+from anticq_gym.cli._output import print_table
 from anticq_gym.logs import Detection, Fit, Log
 from anticq_gym.model._problem import Problem
 
