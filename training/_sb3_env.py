@@ -16,6 +16,11 @@ from anticq_gym.envs._setup import OWN_KEYWORDS
 _NOT_TRUNCATED: dict[str, Any] = {"TimeLimit.truncated": False}
 
 
+def _by_env(values: np.ndarray) -> list[Any]:
+    """A Python number for each env, or with several streams an array."""
+    return values.tolist() if values.ndim == 1 else list(values)
+
+
 class SB3VecEnv(VecEnv):
     """Equal to a `DummyVecEnv` of `gym.make(env_id, **kwargs)`, step for step, but in one compiled loop.
 
@@ -60,7 +65,7 @@ class SB3VecEnv(VecEnv):
         ended = np.flatnonzero(dones)
         if len(ended):
             # The keys that start with an underscore are Gymnasium's masks. An open task's info has no key at all.
-            final = {} if env._full else {key: info[key][ended].tolist() for key in info if not key.startswith("_")}
+            final = {} if env._full else {key: _by_env(info[key][ended]) for key in info if not key.startswith("_")}
             final["TimeLimit.truncated"] = (~terminated[ended]).tolist()
             final["terminal_observation"] = observations[ended]
             for key, values in final.items():

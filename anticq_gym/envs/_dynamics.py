@@ -76,6 +76,13 @@ def raise_alarm(problems: Any, options: Options, lane: Any) -> float:
 
 
 @inline
+def cut_short(problems: Any, options: Options, lane: Any) -> float:
+    """End a lane's episode without an alarm, because time is up. Return what the last reward gains."""
+    lane["ended"] = True
+    return _settlement(problems[lane["problem"]], options, lane)
+
+
+@inline
 def carry_on(problems: Any, options: Options, lane: Any, action: int) -> float:
     """Wait or nudge: return the reward, and let the change happen. `agents_act` completes the step."""
     problem, price = problems[lane["problem"]], 0.0
@@ -89,9 +96,8 @@ def carry_on(problems: Any, options: Options, lane: Any, action: int) -> float:
     reward = 0.0 if options.reward == _TERMINAL else 0.0 - problem["delay_cost"] * paid_on - price
     lane["delay"] += lane["changed"]
     lane["steps"] += 1
-    lane["ended"] = lane["steps"] >= options.step_limit
     lane["changed"] |= uniform(lane) < problem["hazard"]
-    return reward + _settlement(problem, options, lane) if lane["ended"] else reward
+    return reward + cut_short(problems, options, lane) if lane["steps"] >= options.step_limit else reward
 
 
 @inline

@@ -9,11 +9,10 @@ from anticq_gym._support import _checks
 from anticq_gym._support._jit import specialise
 from anticq_gym.envs._base import CompiledEnv, one_info
 from anticq_gym.envs._inputs import as_actions, check_options, seed_streams
-from anticq_gym.envs._loops import reset_one, step_one
 from anticq_gym.envs._observe import Observations
 from anticq_gym.envs._setup import RENDER_MODES, Setup
 from anticq_gym.envs._step_limit import DEFAULT, limit_from_make, own_limit
-from anticq_gym.model._events import LANE, make_scratch
+from anticq_gym.model._events import make_scratch
 from anticq_gym.model._nudge import STOP
 
 _PLAIN_ACTIONS = frozenset({int, np.int64, np.int32, bool})
@@ -52,6 +51,18 @@ class DetectionEnv(CompiledEnv, gym.Env[Any, Any]):
     `delay`, the steps continued after the change, and `false_alarm`, whether it is still to come.
     With `info="full"` every step and reset has those, `belief` and `changed`, as NumPy values.
 
+    ## Streams
+    With `streams=n`, from 2 to 64, n independent copies of the task take turns. Each step shows one of them, and the
+    action and the reward are that stream's. A stop ends that stream alone, and the episode terminates when none is
+    live. Stream 0 is shown first, and each next one is drawn uniformly from the live ones.
+
+    The shown stream's usual observation is followed by that stream one-hot, and by a flag for each live stream. A
+    belief task adds each stream's belief as it was last shown, or 0 before it is shown and once it is stopped.
+
+    The step limit counts the steps of all streams, and is by default n times the single task's. There the last reward
+    settles every live stream. Each value in an `info` is an array with an entry for each stream, and `info="full"`
+    adds `stream`, the one that is shown.
+
     ## Arguments
     `problem` is a `Problem`, a `Family`, a task's name or a problem file. Other keywords replace its fields
     (`change_rate`, `signal_matrix`, `agent`, ...) or its agent's parameters (`alpha`, `beta`, ...).
@@ -72,16 +83,20 @@ class DetectionEnv(CompiledEnv, gym.Env[Any, Any]):
         info: str = "final",
         split: str | None = None,
         num_problems: int | None = None,
+        streams: int | None = None,
         **changes: Any,
     ) -> None:
-        given = {
-            "observation": observation,
-            "reward": reward,
-            "info": info,
-            "split": split,
-            "num_problems": num_problems,
-        }
-        self._setup = Setup.parse(problem, own_limit(max_episode_steps, problem), changes, **given)
+        self._setup = Setup.parse(
+            problem,
+            own_limit(max_episode_steps, problem, streams),
+            changes,
+            observation=observation,
+            reward=reward,
+            info=info,
+            split=split,
+            num_problems=num_problems,
+            streams=streams,
+        )
         self._limit_is_default = max_episode_steps is DEFAULT
         self._changed_names, self._full = tuple(changes), info == "full"
         self.observation_space = space = self._setup.observation_space()
@@ -90,10 +105,9 @@ class DetectionEnv(CompiledEnv, gym.Env[Any, Any]):
         self._viewer = next(iter(self._make_viewers(render_mode, 1)), None)
         self._blank = np.zeros(space.shape, np.float32)  # An observation with only its context filled in.
         self._context_size = self._setup.pool.contexts.shape[1]
-        self._lanes = np.zeros(1, LANE)
         self._stream_source: np.random.Generator | None = None
         self._running = False
-        self._bind()
+        self._make_lanes(1)
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -106,12 +120,12 @@ class DetectionEnv(CompiledEnv, gym.Env[Any, Any]):
         elif self.np_random is not self._stream_source:
             self._start_stream(self.np_random.integers(2**63))  # Never seeded, or given a new generator.
         observation = self._blank.copy()
-        problem = self._reset(self._packed.problems, self._options, self._lanes, observation)
+        self._reset(self._packed.problems, self._options, self._state, observation)
         if size := self._context_size:
-            observation[-size:] = self._blank[-size:] = self._setup.pool.contexts[problem]
+            observation[-size:] = self._blank[-size:] = self._setup.pool.contexts[self._lanes["problem"].item()]
         self._running = True
         if self._viewer is not None:
-            self._viewer.begin(self._lanes[0])
+            self._viewer.begin(self._lanes)
         return observation, self._info() if self._full else {}
 
     def step(self, action: Any) -> tuple[Observations, float, bool, bool, dict[str, Any]]:
@@ -119,19 +133,22 @@ class DetectionEnv(CompiledEnv, gym.Env[Any, Any]):
             action = int(as_actions(action, (), self._action_count))
         if not self._running:
             raise gym.error.ResetNeeded("call reset() before the first step and after an episode ends")
-        stop = action == STOP
         observation = self._blank.copy()
-        reward, delay, early, last = self._step(
-            self._packed, self._options, self._lanes, self._scratch, action, observation
+        reward, terminated, truncated = self._step(
+            self._packed, self._options, self._state, self._scratch, action, observation
         )
-        self._running = delay < 0
+        self._running = not (terminated or truncated)
         if self._viewer is not None:
-            self._viewer.record(self._lanes[0], stop)
+            self._viewer.record(self._lanes, action == STOP, self._shown.item())
         if self._full:
-            return observation, reward, stop, last, self._info()
-        if delay < 0:
+            return observation, reward, terminated, truncated, self._info()
+        if self._running:
             return observation, reward, False, False, {}
-        return observation, reward, stop, last, {"delay": delay, "false_alarm": early}
+        if self._turns is None:
+            info = {"delay": self._delays.item(), "false_alarm": not self._changes.item()}
+        else:
+            info = {"delay": self._delays.copy(), "false_alarm": np.logical_not(self._changes)}
+        return observation, reward, terminated, truncated, info
 
     def render(self) -> Any:
         if self._viewer is None:
@@ -154,7 +171,7 @@ class DetectionEnv(CompiledEnv, gym.Env[Any, Any]):
             self._bind()
 
     def _start_stream(self, seed: Any) -> None:
-        seed_streams(self._lanes, [0], [seed])
+        seed_streams(self._episodes, [0], [seed])
         self._stream_source = self.np_random
 
     def _info(self) -> dict[str, Any]:
@@ -164,6 +181,8 @@ class DetectionEnv(CompiledEnv, gym.Env[Any, Any]):
         self._packed, self._options = packed, options = self._setup.packed, self._setup.options
         self._action_count = options.action_count
         self._scratch = make_scratch(packed, self._setup.layout.actions, 1)
-        self._reset = specialise(reset_one, packed.problems, options, self._lanes, self._blank)
-        step = specialise(step_one, packed, options, self._lanes, self._scratch, 0, self._blank)
+        self._delays, self._changes = self._lanes["delay"], self._lanes["changed"]
+        kernels, self._state = self._kernels_and_state()
+        self._reset = specialise(kernels.reset_one, packed.problems, options, self._state, self._blank)
+        step = specialise(kernels.step_one, packed, options, self._state, self._scratch, 0, self._blank)
         self._step = self._metered(step, restarts=False)

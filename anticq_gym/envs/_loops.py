@@ -31,18 +31,16 @@ class Scratch(NamedTuple):
 
 
 @kernel
-def reset_one(problems: Any, options: Options, lanes: Lanes, observation: Observations) -> int:
-    """Return which problem the episode has."""
+def reset_one(problems: Any, options: Options, lanes: Lanes, observation: Observations) -> None:
     begin(problems, lanes[0])
     observe_one(problems, options, lanes[0], observation)
-    return int(lanes[0]["problem"])
 
 
 @kernel
 def step_one(
     packed: Packed, options: Options, lanes: Lanes, scratch: Any, action: int, observation: Observations
-) -> tuple[float, int, bool, bool]:
-    """Return the reward, the delay (-1 until the end), whether an alarm now is false, and whether time is up."""
+) -> tuple[float, bool, bool]:
+    """Return the reward, and whether the episode is terminated and truncated."""
     lane = lanes[0]
     last = lane["steps"] + 1 >= options.step_limit
     if action == STOP:
@@ -51,7 +49,7 @@ def step_one(
         reward = carry_on(packed.problems, options, lane, action)
         agents_act(packed, lanes, (0,), scratch)
     observe_one(packed.problems, options, lane, observation)
-    return float(reward), int(lane["delay"]) if lane["ended"] else -1, bool(lane["changed"] == 0), bool(last)
+    return float(reward), action == STOP, bool(last)
 
 
 @kernel
@@ -60,14 +58,29 @@ def reset_many(
     options: Options,
     contexts: Observations,
     lanes: Lanes,
-    scratch: Floats,
+    scratch: Scratch,
     chosen: Flags,
     observations: Observations,
 ) -> None:
     for index in range(len(lanes)):
         if chosen[index]:
             begin(problems, lanes[index])
-    observe_all(problems, options, contexts, lanes, scratch, observations)
+    observe_all(problems, options, contexts, lanes, scratch.beliefs, observations)
+
+
+@inline
+def refusal(options: Options, episodes: Any, restart: bool, actions: Integers) -> int:
+    """The error code for a step that cannot be taken, or 0. `episodes` has a record for each env."""
+    refused = False
+    for index in range(len(episodes)):
+        refused |= (actions[index] < 0) | (actions[index] >= options.action_count)
+    if refused:
+        return BAD_ACTION
+    if not restart:
+        for index in range(len(episodes)):
+            if episodes[index]["ended"]:
+                return AFTER_THE_END
+    return 0
 
 
 @inline
@@ -107,15 +120,9 @@ def step_many(
     Each stage runs over all of its lanes before the next begins, because short loops without
     unpredictable branches let the processor work on several lanes at once.
     """
-    refused = False
-    for index in range(len(lanes)):
-        refused |= (actions[index] < 0) | (actions[index] >= options.action_count)
-    if refused:
-        return BAD_ACTION
-    if not restart:
-        for index in range(len(lanes)):
-            if lanes[index]["ended"]:
-                return AFTER_THE_END
+    code = refusal(options, lanes, restart, actions)
+    if code != 0:
+        return code
     going, stopping, starting = _sort(lanes, actions, scratch)
     for index in scratch.starting[:starting]:
         begin(packed.problems, lanes[index])

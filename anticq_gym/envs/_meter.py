@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 _VARIABLE = "ANTICQ_STEP_METER"
+_JAX_MARKER = "jax"
 _counters: dict[tuple[str, int], Any] = {}
 
 
@@ -41,14 +42,24 @@ class Meter:
         finally:
             os.environ[_VARIABLE] = before
 
+    @classmethod
+    def note_jax_env(cls) -> None:
+        """Compiled steps cannot be counted, so the running meter only learns that there may be some."""
+        if meter := cls.running():
+            with contextlib.suppress(FileNotFoundError):  # The run is over.
+                Path(meter.folder, _JAX_MARKER).touch()
+
+    def saw_jax_env(self) -> bool:
+        return Path(self.folder, _JAX_MARKER).exists()
+
     def total(self) -> int:
         return sum(memoryview(file.read_bytes().ljust(8, b"\0")).cast("q")[0] for file in Path(self.folder).iterdir())
 
-    def counting(self, step: Callable[..., Any], lanes: Any, restarts: bool) -> Callable[..., Any]:
-        """With `restarts`, a lane whose episode has ended only resets, which is no step."""
+    def counting(self, step: Callable[..., Any], episodes: Any, restarts: bool) -> Callable[..., Any]:
+        """With `restarts`, an env whose episode has ended only resets, which is no step."""
 
         def counted(*arguments: Any) -> Any:
-            self._counter()[0] += len(lanes) - (int(lanes["ended"].sum()) if restarts else 0)
+            self._counter()[0] += len(episodes) - (int(episodes["ended"].sum()) if restarts else 0)
             return step(*arguments)
 
         return counted

@@ -29,10 +29,22 @@ def start_streams(lanes: Any, chosen: Any, seeds: Any) -> None:
 
 
 @inline
+def _next_word(lane: Any) -> Any:
+    lane["counter"] += _GOLDEN
+    return scramble(lane["counter"] ^ lane["key"])
+
+
+@inline
+def fork(parent: Any, lane: Any) -> None:
+    """Seed a lane's generator from that of another record."""
+    lane["key"] = _next_word(parent)
+    lane["counter"] = _next_word(parent)
+
+
+@inline
 def uniform(lane: Any) -> float:
     """A draw from [0, 1)."""
-    lane["counter"] += _GOLDEN
-    return float(np.int64(scramble(lane["counter"] ^ lane["key"]) >> np.uint64(11))) * 2.0**-53
+    return float(np.int64(_next_word(lane) >> np.uint64(11))) * 2.0**-53
 
 
 @inline

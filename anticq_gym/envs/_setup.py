@@ -13,16 +13,17 @@ from anticq_gym._support._checks import Floats
 from anticq_gym.envs._dynamics import Options
 from anticq_gym.envs._loops import observe_beliefs
 from anticq_gym.envs._observe import Observations
+from anticq_gym.envs._streams import added_columns
 from anticq_gym.model._family import SPLITS, Family, Pool
 from anticq_gym.model._packing import Layout, Packed, PublicGaussian, layout_of, packed_of
 from anticq_gym.model._problem import Problem
-from anticq_gym.tasks._table import REWARDS, STEP_LIMIT, as_task
+from anticq_gym.tasks._table import REWARDS, STEP_LIMIT, as_task, check_streams, fair_step_limit
 
 NO_LIMIT = 2**62
 BELIEF_COLUMNS = 2
 """The belief and its log-odds."""
 RENDER_MODES = ["human", "rgb_array", "ansi"]
-OWN_KEYWORDS = ["problem", "observation", "reward", "info", "split", "num_problems", "render_mode"]
+OWN_KEYWORDS = ["problem", "observation", "reward", "info", "split", "num_problems", "streams", "render_mode"]
 
 
 class UnknownKeywordError(TypeError, ValueError):
@@ -31,7 +32,10 @@ class UnknownKeywordError(TypeError, ValueError):
 
 @dataclass(frozen=True)
 class Setup:
-    """A problem or a family, and the way in which an env presents it."""
+    """A problem or a family, and the way in which an env presents it.
+
+    With several `streams`, `step_limit` and `bounds` are those of the whole episode. All else describes one stream.
+    """
 
     task: Problem | Family
     observation: str = "belief"
@@ -40,29 +44,44 @@ class Setup:
     info: str = "final"
     split: str | None = None
     num_problems: int | None = None
+    streams: int = 1
 
     @classmethod
-    def parse(cls, problem: Any, max_episode_steps: int | None, changes: dict[str, Any], **given: Any) -> "Setup":
+    def parse(
+        cls,
+        problem: Any,
+        max_episode_steps: int | None,
+        changes: dict[str, Any],
+        *,
+        observation: str = "belief",
+        reward: str = "expected",
+        info: str = "final",
+        split: str | None = None,
+        num_problems: int | None = None,
+        streams: int | None = None,
+    ) -> "Setup":
+        """Check the arguments of an env. `changes` are those that replace parameters of the problem."""
         task = as_task(problem)
         if changes:
             sample = task._pool("test", 1).problems[0] if isinstance(task, Family) else task
             _check_keywords(changes, [*sample._keywords(changes), *OWN_KEYWORDS])
             task = task.replace(**changes)
-        split, count = given["split"], given["num_problems"]
+        streams = check_streams(problem, streams)
         if isinstance(task, Family):
             split = _checks.choice("split", "train" if split is None else split, SPLITS)
-            count = count if count is None else _checks.integer("num_problems", count, 1)
-        elif split is not None or count is not None:
+            num_problems = None if num_problems is None else _checks.integer("num_problems", num_problems, 1)
+        elif split is not None or num_problems is not None:
             raise ValueError("split and num_problems are for families, such as Crowd1; this env has one problem")
         unlimited = max_episode_steps in (None, -1)
         return cls(
             task,
-            _checks.choice("observation", given["observation"], ["belief", "memory"]),
-            _checks.choice("reward", given["reward"], REWARDS),
+            _checks.choice("observation", observation, ["belief", "memory"]),
+            _checks.choice("reward", reward, REWARDS),
             NO_LIMIT if unlimited else _checks.integer("max_episode_steps", max_episode_steps, 1, NO_LIMIT),
-            _checks.choice("info", given["info"], ["final", "full"]),
+            _checks.choice("info", info, ["final", "full"]),
             split,
-            count,
+            num_problems,
+            streams,
         )
 
     def keywords(self) -> dict[str, Any]:
@@ -72,6 +91,7 @@ class Setup:
             "info": None if self.info == "final" else self.info,
             "split": self.split,
             "num_problems": self.num_problems,
+            "streams": None if self.streams == 1 else self.streams,
         }
         return {
             "max_episode_steps": self.step_limit,
@@ -85,6 +105,19 @@ class Setup:
     def for_scoring(self) -> "Setup":
         """A family is scored on problems that training has not seen."""
         return self.replace(split="test", num_problems=None) if self.split == "train" else self
+
+    @functools.cached_property
+    def one_stream(self) -> "Setup":
+        """The single task, of which each stream is a copy."""
+        if self.streams == 1:
+            return self
+        limit = NO_LIMIT if self.step_limit == NO_LIMIT else max(self.step_limit // self.streams, 1)
+        return self.replace(streams=1, step_limit=limit)
+
+    @property
+    def fair_limit(self) -> int:
+        """A step limit that is too long to bias a score."""
+        return self.streams * fair_step_limit(self.task)
 
     @property
     def memory(self) -> bool:
@@ -120,14 +153,15 @@ class Setup:
         after_actions = layout.actions + layout.second_actions
         has_reading = layout.physical or layout.kind is PublicGaussian
         first_bin = after_actions + 1 if memory else BELIEF_COLUMNS
+        bins = layout.bins if layout.bins > 1 else 0
         return Options(
             step_limit=self.step_limit,
             reward=REWARDS.index(self.reward),
             memory=memory,
             second_column=layout.actions if memory and layout.second_actions else 0,
             reading_column=after_actions if memory and has_reading else 0,
-            bin_column=first_bin if layout.bins > 1 else 0,
-            way_column=after_actions if memory and layout.ways > 1 else 0,
+            bin_column=first_bin if bins else 0,
+            way_column=after_actions + has_reading + bins if memory and layout.ways > 1 else 0,
             action_count=self.action_count,
         )
 
@@ -145,6 +179,8 @@ class Setup:
         else:
             low = [0.0] * (layout.actions + layout.second_actions + layout.physical) + bins
             low += [0.0] * (layout.ways if layout.ways > 1 else 0)
+        if self.streams > 1:
+            low += [0.0] * added_columns(self.streams, self.memory)
         least, most = self.task._bounds if isinstance(self.task, Family) else ([], [])
         return np.array([*low, *least], np.float32), np.array([*[1.0] * len(low), *most], np.float32)
 
@@ -152,8 +188,9 @@ class Setup:
         return gym.spaces.Box(self.bounds[0].copy(), self.bounds[1].copy())
 
     def belief_observations(self, beliefs: Floats, bin: int, problem: Any = 0) -> Observations:
-        """What a belief task shows at each of `beliefs`. `problem` is an index into the pool, or one for each."""
-        observations, contexts = np.zeros((len(beliefs), len(self.bounds[0])), np.float32), self.pool.contexts
+        """What one stream shows at each of `beliefs`. `problem` is an index into the pool, or one for each."""
+        width, contexts = len(self.one_stream.bounds[0]), self.pool.contexts
+        observations = np.zeros((len(beliefs), width), np.float32)
         observe_beliefs(np.ascontiguousarray(beliefs, np.float64), bin, self.options.bin_column, observations)
         observations[:, observations.shape[1] - contexts.shape[1] :] = contexts[problem]
         return observations

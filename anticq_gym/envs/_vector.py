@@ -1,5 +1,6 @@
 """The native vector env."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,11 +14,11 @@ from anticq_gym._support._checks import Flags, Floats
 from anticq_gym._support._jit import specialise
 from anticq_gym.envs._base import CompiledEnv
 from anticq_gym.envs._inputs import as_actions, bad_action, check_options, seed_streams
-from anticq_gym.envs._loops import BAD_ACTION, Scratch, reset_many, step_many
+from anticq_gym.envs._loops import BAD_ACTION, Scratch
 from anticq_gym.envs._observe import Observations
 from anticq_gym.envs._setup import RENDER_MODES, Setup
-from anticq_gym.envs._step_limit import DEFAULT, own_limit
-from anticq_gym.model._events import LANE
+from anticq_gym.envs._step_limit import DEFAULT, limit_from_make_vec, own_limit
+from anticq_gym.model._nudge import STOP
 
 _FLOAT32, _INT64, _BOOL = np.dtype(np.float32), np.dtype(np.int64), np.dtype(np.bool_)
 
@@ -43,16 +44,20 @@ class DetectionVectorEnv(CompiledEnv, VectorEnv[Observations, Any, Any]):
         info: str = "final",
         split: str | None = None,
         num_problems: int | None = None,
+        streams: int | None = None,
         **changes: Any,
     ) -> None:
-        given = {
-            "observation": observation,
-            "reward": reward,
-            "info": info,
-            "split": split,
-            "num_problems": num_problems,
-        }
-        self._setup = Setup.parse(problem, own_limit(max_episode_steps, problem), changes, **given)
+        self._setup = Setup.parse(
+            problem,
+            own_limit(max_episode_steps, problem, streams),
+            changes,
+            observation=observation,
+            reward=reward,
+            info=info,
+            split=split,
+            num_problems=num_problems,
+            streams=streams,
+        )
         self._changed_names, self._full = tuple(changes), info == "full"
         self.num_envs = _checks.integer("num_envs", num_envs, 1, 2**24)
         if not isinstance(autoreset_mode, AutoresetMode):
@@ -70,9 +75,8 @@ class DetectionVectorEnv(CompiledEnv, VectorEnv[Observations, Any, Any]):
         self._same_step = autoreset_mode is AutoresetMode.SAME_STEP
         self._batch = (self.num_envs,)
         self._shape = (self.num_envs, self.single_observation_space.shape[0])
-        self._lanes = np.zeros(self.num_envs, LANE)
         self._started = False
-        self._bind()
+        self._make_lanes(self.num_envs)
 
     def reset(
         self, *, seed: int | Sequence[int | None] | None = None, options: dict[str, Any] | None = None
@@ -97,11 +101,11 @@ class DetectionVectorEnv(CompiledEnv, VectorEnv[Observations, Any, Any]):
         if not self._started:
             raise gym.error.ResetNeeded("call reset() before the first step")
         count, zeros = self.num_envs, np.zeros
-        observations, rewards, delays = zeros(self._shape, _FLOAT32), zeros(count), zeros(count, _INT64)
-        terminated, truncated = zeros(count, _BOOL), zeros(count, _BOOL)
-        false_alarms, ended = zeros(count, _BOOL), zeros(count, _BOOL)
+        observations, rewards = zeros(self._shape, _FLOAT32), zeros(count)
+        terminated, truncated, ended = zeros(count, _BOOL), zeros(count, _BOOL), zeros(count, _BOOL)
+        delays, false_alarms = zeros(self._info_shape, _INT64), zeros(self._info_shape, _BOOL)
         endings = self._step(
-            self._packed, self._options, self._contexts, self._lanes, self._scratch, self._next_step, actions,
+            self._packed, self._options, self._contexts, self._state, self._scratch, self._next_step, actions,
             observations, rewards, terminated, truncated, delays, false_alarms, ended,
         )  # fmt: skip
         if endings == BAD_ACTION:
@@ -109,8 +113,10 @@ class DetectionVectorEnv(CompiledEnv, VectorEnv[Observations, Any, Any]):
         if endings < 0:
             raise gym.error.ResetNeeded("an episode has ended and autoreset is disabled: reset it first")
         if self._viewers:
-            for viewer, lane, stopped in zip(self._viewers, self._lanes, terminated, strict=False):
-                viewer.record(lane, bool(stopped))
+            for viewer, lanes, action, shown in zip(
+                self._viewers, self._lanes_by_env(), actions, self._shown, strict=False
+            ):
+                viewer.record(lanes, action == STOP, shown)
         if not (endings and self._same_step):
             if self._full:
                 info = _masked(self._full_info(), np.ones(count, _BOOL))
@@ -139,7 +145,7 @@ class DetectionVectorEnv(CompiledEnv, VectorEnv[Observations, Any, Any]):
             frames = self.render() or (None,)
             return tuple(frames[index % len(frames)] for index in range(self.num_envs))
         if name == "problem":
-            return tuple(self._setup.pool.problems[index] for index in self._lanes["problem"].tolist())
+            return tuple(self._setup.pool.problems[index] for index in self._shown_lanes()["problem"].tolist())
         if name in ("reset", "step"):
             raise ValueError(f"call {name}() on the vector env itself: its envs move together")
         found = getattr(self, f"single_{name}" if name in ("observation_space", "action_space") else name)
@@ -152,6 +158,14 @@ class DetectionVectorEnv(CompiledEnv, VectorEnv[Observations, Any, Any]):
     def close_extras(self, **kwargs: Any) -> None:
         for viewer in getattr(self, "_viewers", ()):
             viewer.close()
+
+    def _take_spec(self, spec: Any) -> None:
+        limit = limit_from_make_vec()
+        if limit is not None and limit != self._setup.step_limit:
+            spec = dataclasses.replace(spec, max_episode_steps=limit, kwargs=spec.kwargs | {"max_episode_steps": limit})
+            self._setup = self._setup.replace(step_limit=limit)
+            self._bind()
+        super()._take_spec(spec)
 
     def _seed(self, seed: Any, chosen: Flags) -> None:
         if seed is None:
@@ -166,33 +180,31 @@ class DetectionVectorEnv(CompiledEnv, VectorEnv[Observations, Any, Any]):
             fresh = self.np_random.integers(2**63, size=self.num_envs).tolist()
             seeds = [spare if given is None else given for given, spare in zip(seeds, fresh, strict=True)]
         seeded = [index for index in np.flatnonzero(chosen).tolist() if seeds[index] is not None]
-        seed_streams(self._lanes, seeded, [seeds[index] for index in seeded])
+        seed_streams(self._episodes, seeded, [seeds[index] for index in seeded])
 
     def _restart(self, chosen: Flags) -> Observations:
         observations = np.zeros(self._shape, _FLOAT32)
         self._reset(
-            self._packed.problems,
-            self._options,
-            self._contexts,
-            self._lanes,
-            self._scratch.beliefs,
-            chosen,
-            observations,
+            self._packed.problems, self._options, self._contexts, self._state, self._scratch, chosen, observations
         )
-        for viewer, lane, restarted in zip(self._viewers, self._lanes, chosen, strict=False):
-            if restarted:
-                viewer.begin(lane)
+        if self._viewers:
+            for viewer, lanes, restarted in zip(self._viewers, self._lanes_by_env(), chosen, strict=False):
+                if restarted:
+                    viewer.begin(lanes)
         return observations
 
     def _bind(self) -> None:
         self._packed, self._options = packed, options = self._setup.packed, self._setup.options
         self._contexts = self._setup.pool.contexts
         self._scratch = scratch = Scratch.make(packed, self._setup.layout.actions, self.num_envs)
-        common = (options, self._contexts, self._lanes)
+        self._info_shape = self._batch if self._turns is None else self._lanes_by_env().shape
+        kernels, self._state = self._kernels_and_state()
+        common = (options, self._contexts, self._state, scratch)
         flags, integers, rows = np.zeros(2, _BOOL), np.zeros(2, _INT64), np.zeros((2, 2), _FLOAT32)
-        self._reset = specialise(reset_many, packed.problems, *common, scratch.beliefs, flags, rows)
-        outputs = (rows, np.zeros(2), flags, flags, integers, flags, flags)
-        step = specialise(step_many, packed, *common, scratch, True, integers, *outputs)
+        self._reset = specialise(kernels.reset_many, packed.problems, *common, flags, rows)
+        infos = np.zeros(self._info_shape, _INT64), np.zeros(self._info_shape, _BOOL)
+        outputs = (rows, np.zeros(2), flags, flags, *infos, flags)
+        step = specialise(kernels.step_many, packed, *common, True, integers, *outputs)
         self._step = self._metered(step, self._next_step)
 
 
@@ -202,6 +214,7 @@ def _final_info(delays: Any, false_alarms: Flags, ended: Flags) -> dict[str, Any
 
 def _masked(info: dict[str, Any], mask: Flags) -> dict[str, Any]:
     """Gymnasium's form: zeros for the envs that have no info, and beside each key a mask."""
-    return {
-        key: value for name, values in info.items() for key, value in ((name, values * mask), (f"_{name}", mask.copy()))
-    }
+    masked = {}
+    for name, values in info.items():
+        masked[name], masked[f"_{name}"] = values * (mask if values.ndim == 1 else mask[:, None]), mask.copy()
+    return masked

@@ -15,6 +15,7 @@ from anticq_gym.model._problem import Problem, from_dict, parse_toml
 from anticq_gym.tasks._crowd import CROWDS, Crowd
 
 STEP_LIMIT = 1000
+MAX_STREAMS = 64
 REWARDS = ["expected", "realized", "terminal", "flat"]
 """The ways in which a task can pay. `DetectionEnv` describes them."""
 
@@ -96,10 +97,12 @@ NUDGE_LADDER = {
     "Nudge2": _nudge_rung(0.8, 0, 0.1, [_agent(-2.5), _agent(2.5)]),
     "Nudge3": _nudge_rung(0.7, 0, 0.0, [_agent(-3.2), _agent(-1.6), _agent(1.6), _agent(3.2)]),
 }
-TASKS = {**BASIC, **_SINGLE_RUNGS, **NUDGE_LADDER}
-"""The tasks that are one problem each."""
+STREAM_LADDER = {"Streams2": 2, "Streams4": 4, "Streams8": 8}
+"""How many copies of one problem take turns."""
+TASKS = {**BASIC, **_SINGLE_RUNGS, **NUDGE_LADDER, **dict.fromkeys(STREAM_LADDER, _rung(0.85, 0.05, 20))}
+"""The tasks that are one problem each. Where there are streams, it is that of one stream."""
 HARD = [*_SINGLE_RUNGS, *CROWDS]
-BUILT_IN = [*BASIC, *HARD, *NUDGE_LADDER]
+BUILT_IN = [*BASIC, *HARD, *NUDGE_LADDER, *STREAM_LADDER]
 """The names of all problems and families that ship."""
 
 
@@ -121,6 +124,22 @@ def as_problem(source: Problem | Mapping[str, Any] | str | os.PathLike[str]) -> 
     if not isinstance(source, str):
         raise ValueError(f"problem must be a Problem, a task's name or a .toml file, got {_checks.brief(source)}")
     return _task_problem(_checks.choice("task", source, [*TASKS, *CROWDS]))
+
+
+def streams_of(source: Any) -> int:
+    """How many streams a task has unless it is given others. Only the name of a Streams rung brings more than one."""
+    return STREAM_LADDER.get(source, 1) if isinstance(source, str) else 1
+
+
+def check_streams(source: Any, streams: int | None) -> int:
+    """Return how many streams a task is to have, given the keyword `streams`."""
+    count = _checks.integer("streams", streams_of(source) if streams is None else streams, 1, MAX_STREAMS)
+    if count > 1 and _is_family(source):
+        raise ValueError(
+            "a family cannot have streams, since each would need a problem and a context of its own. "
+            "Give streams to one of its problems, such as `env.unwrapped.family.test[0]`"
+        )
+    return count
 
 
 def _is_family(source: Any) -> bool:
@@ -150,6 +169,8 @@ def load_problem(path: str | os.PathLike[str]) -> Problem:
 
 
 def _from_keys(data: dict[str, Any]) -> Problem:
+    if "streams" in data or streams_of(data.get("task")) > 1:
+        raise ValueError("a problem describes one stream: leave streams out here, and give streams=... to the env")
     base = _task_problem(_checks.choice("task", data.pop("task"), TASKS)) if "task" in data else None
     for key in data:
         _checks.choice(
@@ -174,5 +195,5 @@ def fair_step_limit(task: Problem | Family) -> int:
 
 
 def registered_step_limit(name: str) -> int:
-    """That of a built-in task, without the time it takes to make its problem."""
+    """That of one stream of a built-in task, without the time it takes to make its problem."""
     return 2 * STEP_LIMIT if name in CROWDS else max(STEP_LIMIT, math.ceil(20 / TASKS[name]["change_rate"]))

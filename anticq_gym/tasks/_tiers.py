@@ -3,18 +3,27 @@
 A short name without a version means the `-v0` ID.
 """
 
-from anticq_gym.tasks._table import BASIC, HARD, NUDGE_LADDER
+from anticq_gym.tasks._table import BASIC, HARD, NUDGE_LADDER, STREAM_LADDER
 
-RUNGS = [*HARD, *NUDGE_LADDER]
-"""The problems and families of all four ladders."""
+RUNGS = [*HARD, *NUDGE_LADDER, *STREAM_LADDER]
+"""The rungs of all ladders."""
 
 TIERS = {
     "basic": [name + suffix for suffix in ("", "Memory") for name in BASIC],
     "hard": [name + suffix for suffix in ("", "Memory") for name in HARD],
-    "open": [f"{name}Memory-v1" for name in RUNGS],
+    "open": [f"{name}Memory-v1" for name in [*HARD, *NUDGE_LADDER]],
+    "streams": [f"{name}Memory-v1" for name in STREAM_LADDER],
 }
 
-SHORT_NAMES = [*TIERS["basic"], *TIERS["hard"], *NUDGE_LADDER, *(f"{name}Memory-v1" for name in BASIC), *TIERS["open"]]
+SHORT_NAMES = [
+    *TIERS["basic"],
+    *TIERS["hard"],
+    *NUDGE_LADDER,
+    *(f"{name}Memory-v1" for name in BASIC),
+    *TIERS["open"],
+    *STREAM_LADDER,
+    *TIERS["streams"],
+]
 """One for each registered ID."""
 
 

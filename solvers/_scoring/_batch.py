@@ -77,10 +77,10 @@ def _wrapped_copies(parts: EnvParts, lanes: Lanes, seed: int, blind: bool) -> li
         generator = functools.cache(lambda kind, number: _GENERATORS[kind](int(seeds.integers(2**32))))
         copies.append(parts.wrappers.around(_Blindfold(inner) if blind else inner, generator))
         innermost: Any = copies[-1].unwrapped
-        innermost._lanes, innermost._viewer, innermost.render_mode = lanes[lane : lane + 1], None, None
+        innermost._viewer, innermost.render_mode = None, None
         if parts.wrappers.holds_env:
             innermost._setup = parts.setup
-            innermost._bind()
+        innermost._adopt(lanes[lane : lane + 1], None)
     return copies
 
 

@@ -5,7 +5,7 @@ import functools
 from anticq_gym.envs._setup import Setup
 from anticq_gym.model._family import Family
 from anticq_gym.model._problem import Problem
-from anticq_gym.tasks._table import NUDGE_LADDER, as_task
+from anticq_gym.tasks._table import NUDGE_LADDER, STREAM_LADDER, as_task, streams_of
 from anticq_gym.tasks._tiers import RUNGS, TIERS
 
 GROUPS = {**TIERS, "nudge": list(NUDGE_LADDER), "all": TIERS["basic"]}
@@ -13,13 +13,13 @@ GROUPS = {**TIERS, "nudge": list(NUDGE_LADDER), "all": TIERS["basic"]}
 
 
 @functools.cache
-def _rungs() -> dict[Problem | Family, str]:
-    return {as_task(name): name for name in RUNGS}
+def _rungs() -> dict[tuple[Problem | Family, int], str]:
+    return {(as_task(name), streams_of(name)): name for name in RUNGS}
 
 
 def rung_of(setup: Setup) -> str | None:
     """Which rung of a ladder this is, whatever it has been named."""
-    return None if setup.num_problems else _rungs().get(setup.task)
+    return None if setup.num_problems else _rungs().get((setup.task, setup.streams))
 
 
 def tier_of(setup: Setup) -> str:
@@ -28,7 +28,7 @@ def tier_of(setup: Setup) -> str:
     if rung is None:
         return "basic"
     if is_open(setup):
-        return "open"
+        return "streams" if rung in STREAM_LADDER else "open"
     return "nudge" if rung in NUDGE_LADDER else "hard"
 
 

@@ -18,20 +18,23 @@ class Viewer:
     """Records a lane and shows it. Mode "human" opens a window, or prints where it cannot."""
 
     def __init__(self, setup: Setup, mode: str, fps: Any) -> None:
+        if setup.streams > 1:
+            raise ValueError("an env with several streams does not render")
         self._setup, self._mode, self._fps = setup, mode, fps
         self._episode = Episode(setup.pool.problems[0])
         self._window: Any = None
         self._printed = 0
 
-    def begin(self, lane: Any) -> None:
+    def begin(self, lanes: Any) -> None:
+        lane = lanes[0]
         self._episode, self._printed = Episode(self._setup.pool.problems[lane["problem"]]), 0
         self._episode.steps.append(Step(float(lane["belief"]), int(lane["bin"]), 0, 0, 0.0, False))
         self._show()
 
-    def record(self, lane: Any, stop: bool) -> None:
-        episode = self._episode
+    def record(self, lanes: Any, stop: bool, shown: int) -> None:
+        episode, lane = self._episode, lanes[0]
         if episode.ended:  # A vector env has just reset this lane.
-            return self.begin(lane)
+            return self.begin(lanes)
         if not stop:
             belief, bin = float(lane["belief"]), int(lane["bin"])
             actions = int(lane["first_action"]), int(lane["second_action"])

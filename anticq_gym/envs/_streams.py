@@ -1,0 +1,190 @@
+"""Several independent copies of a task, which take turns in one episode.
+
+Each stream is a lane of its own, which `_dynamics.py` steps just as in the single task. This layer only chooses which
+stream is shown, ends the episode, and adds its columns to the observation. The kernels take the same arguments as
+those of `_loops.py`, with a `Streams` in place of the lanes.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from anticq_gym._support._checks import Flags, Floats, Integers
+from anticq_gym._support._jit import inline, kernel
+from anticq_gym.envs._dynamics import Options, agents_act, begin, carry_on, cut_short, raise_alarm
+from anticq_gym.envs._loops import Scratch, refusal
+from anticq_gym.envs._observe import Observations, observe_one
+from anticq_gym.envs._random import fork, uniform
+from anticq_gym.model._events import Lanes
+from anticq_gym.model._nudge import STOP
+from anticq_gym.model._packing import Packed
+from anticq_gym.tasks._table import MAX_STREAMS
+
+TURNS = np.dtype(
+    [
+        ("key", "u8"),  # This generator draws the order of the streams, and seeds each stream's own at a reset.
+        ("counter", "u8"),
+        ("steps", "i8"),  # In all streams together, stops included.
+        ("shown", "i8"),
+        ("live_count", "i8"),
+        ("last_shown", "f4", MAX_STREAMS),  # Each stream's belief as it was last shown.
+        ("live", "u1", MAX_STREAMS),  # 1 until the stream is stopped.
+        ("ended", "?"),
+    ],
+    align=True,
+)
+"""What one env knows of its episode as a whole."""
+
+
+class Streams(NamedTuple):
+    """The state of some envs. Stream j of env i is lane `i * size + j`."""
+
+    lanes: Lanes
+    turns: NDArray[Any]
+    size: int
+
+
+@inline
+def added_columns(streams: int, memory: bool) -> int:
+    """The shown stream one-hot, a flag for each live stream and, on a belief task, each belief as last shown."""
+    return 2 * streams if memory else 3 * streams
+
+
+@inline
+def _shown_lane(streams: Streams, env: int) -> int:
+    return int(env * streams.size + streams.turns[env]["shown"])
+
+
+@inline
+def _begin(problems: Any, streams: Streams, env: int) -> None:
+    turns = streams.turns[env]
+    turns["steps"], turns["shown"], turns["live_count"], turns["ended"] = 0, 0, streams.size, False
+    for stream in range(streams.size):
+        lane = streams.lanes[env * streams.size + stream]
+        fork(turns, lane)
+        begin(problems, lane)
+        turns["live"][stream], turns["last_shown"][stream] = 1, 0.0
+
+
+@inline
+def _draw_live(turns: Any) -> int:
+    """The draw reads nothing but which streams the detector has stopped, so the order tells nothing else."""
+    to_pass, stream = int(uniform(turns) * turns["live_count"]), 0
+    while to_pass > 0 or not turns["live"][stream]:
+        to_pass -= int(turns["live"][stream])
+        stream += 1
+    return stream
+
+
+@inline
+def _take_turn(problems: Any, options: Options, streams: Streams, env: int, action: int) -> float:
+    """Act on the shown stream, draw the next, and return the reward. After a continue, `agents_act` must follow."""
+    turns, lane = streams.turns[env], streams.lanes[_shown_lane(streams, env)]
+    if action == STOP:
+        reward = raise_alarm(problems, options, lane)
+        turns["live"][turns["shown"]], turns["last_shown"][turns["shown"]] = 0, 0.0
+        turns["live_count"] -= 1
+    else:
+        reward = carry_on(problems, options, lane, action)
+    turns["steps"] += 1
+    turns["ended"] = turns["live_count"] == 0 or turns["steps"] >= options.step_limit
+    if turns["ended"]:
+        for index in range(env * streams.size, (env + 1) * streams.size):
+            if not streams.lanes[index]["ended"]:
+                reward += cut_short(problems, options, streams.lanes[index])
+    if turns["live_count"] > 0:
+        turns["shown"] = _draw_live(turns)
+    return reward
+
+
+@inline
+def _show(problems: Any, options: Options, streams: Streams, env: int, observation: Observations) -> None:
+    turns, lane, size = streams.turns[env], streams.lanes[_shown_lane(streams, env)], streams.size
+    observe_one(problems, options, lane, observation)
+    added = observation[len(observation) - added_columns(size, options.memory) :]
+    added[turns["shown"]] = 1.0
+    flags, beliefs = added[size:], added[2 * size :]
+    for stream in range(size):
+        flags[stream] = turns["live"][stream]
+    if not options.memory and turns["live_count"] > 0:
+        turns["last_shown"][turns["shown"]] = lane["belief"]
+        for stream in range(size):
+            beliefs[stream] = turns["last_shown"][stream]
+
+
+@kernel
+def reset_one(problems: Any, options: Options, streams: Streams, observation: Observations) -> None:
+    _begin(problems, streams, 0)
+    _show(problems, options, streams, 0, observation)
+
+
+@kernel
+def step_one(
+    packed: Packed, options: Options, streams: Streams, scratch: Any, action: int, observation: Observations
+) -> tuple[float, bool, bool]:
+    turns, acting = streams.turns[0], _shown_lane(streams, 0)
+    reward = _take_turn(packed.problems, options, streams, 0, action)
+    if action != STOP:
+        agents_act(packed, streams.lanes, (acting,), scratch)
+    _show(packed.problems, options, streams, 0, observation)
+    return float(reward), bool(turns["live_count"] == 0), bool(turns["steps"] >= options.step_limit)
+
+
+@kernel
+def reset_many(
+    problems: Any,
+    options: Options,
+    contexts: Observations,
+    streams: Streams,
+    scratch: Scratch,
+    chosen: Flags,
+    observations: Observations,
+) -> None:
+    for env in range(len(streams.turns)):
+        if chosen[env]:
+            _begin(problems, streams, env)
+        _show(problems, options, streams, env, observations[env])
+
+
+@kernel
+def step_many(
+    packed: Packed,
+    options: Options,
+    contexts: Observations,
+    streams: Streams,
+    scratch: Scratch,
+    restart: bool,
+    actions: Integers,
+    observations: Observations,
+    rewards: Floats,
+    terminated: Flags,
+    truncated: Flags,
+    delays: Integers,
+    false_alarms: Flags,
+    ended: Flags,
+) -> int:
+    """`delays` and `false_alarms` have a column for each stream."""
+    code = refusal(options, streams.turns, restart, actions)
+    if code != 0:
+        return code
+    going = endings = 0
+    for env in range(len(streams.turns)):
+        turns = streams.turns[env]
+        if turns["ended"]:
+            _begin(packed.problems, streams, env)
+            continue
+        if actions[env] != STOP:
+            scratch.going[going] = _shown_lane(streams, env)
+            going += 1
+        rewards[env] = _take_turn(packed.problems, options, streams, env, actions[env])
+        if turns["ended"]:
+            terminated[env], truncated[env] = turns["live_count"] == 0, turns["steps"] >= options.step_limit
+            ended[env], endings = True, endings + 1
+            for stream in range(streams.size):
+                lane = streams.lanes[env * streams.size + stream]
+                delays[env, stream], false_alarms[env, stream] = lane["delay"], lane["changed"] == 0
+    agents_act(packed, streams.lanes, scratch.going[:going], scratch.events)
+    for env in range(len(streams.turns)):
+        _show(packed.problems, options, streams, env, observations[env])
+    return endings
