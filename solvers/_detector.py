@@ -58,6 +58,8 @@ class Detector:
         alarm_step: After how many updates it first did, or None.
     """
 
+    _one_stream = True
+
     def __init__(
         self, problem: Problem | str, false_alarm_rate: float | None = None, *, threshold: float | None = None
     ) -> None:
@@ -134,7 +136,10 @@ class Detector:
     def predict(
         self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = True
     ) -> tuple[Any, Any]:
-        """Play the problem's Memory task, for one observation or a batch. This leaves the stream alone."""
+        """Play the problem's Memory task, for one observation or a batch. This leaves the stream alone.
+
+        `update` refuses an event that the problem rules out. A policy must go on, so this takes such actions as unseen.
+        """
         return self._memory_policy.predict(observation, state, episode_start, deterministic)
 
     def __repr__(self) -> str:

@@ -12,13 +12,14 @@ from anticq_gym.envs._setup import Setup
 from anticq_gym.model._events import make_scratch
 from anticq_gym.model._family import SPLITS, Family
 from anticq_gym.model._follow import EVENT, TRACK, follow_lanes, require_known_start
-from anticq_gym.model._packing import pack
+from anticq_gym.model._packing import layout_of, pack
 from anticq_gym.model._problem import Problem
 from anticq_gym.solvers._policy import IntervalPolicy
+from anticq_gym.solvers._scoring._ruled_out import count_ruled_out
 from anticq_gym.solvers._solve import optimum, rough_optimum, vouched
 
-FORMAT = 2
-"""Of a pickled `MemoryPolicy`. Format 1 had no number, and held stopping sets where this holds regions."""
+FORMAT = 3
+"""Of a pickled `MemoryPolicy`. Format 2 had no `model`. Format 1 had no number, and stopping sets for the regions."""
 
 
 def optimal_policy(env: Any) -> Any:
@@ -118,14 +119,28 @@ class ActionTable:
 
 
 class MemoryPolicy:
-    """Follows the belief from Memory observations, and then acts as a policy of the belief would."""
+    """Follows the belief from Memory observations, and then acts as a policy of the belief would.
 
-    def __init__(self, task: Problem | Family, policy_of: Callable[[Problem], IntervalPolicy]) -> None:
+    Where its model rules out what an agent did, it takes those actions as unseen, and `evaluate` warns.
+
+    Args:
+        task: The problem or family whose observations it reads.
+        policy_of: Gives the policy of the belief for a problem.
+        model: A problem to believe in on purpose, in place of `task`, with the same physical state and as many
+            nudges. What that rules out draws no warning.
+    """
+
+    _one_stream = True
+
+    def __init__(
+        self, task: Problem | Family, policy_of: Callable[[Problem], IntervalPolicy], model: Problem | None = None
+    ) -> None:
         self._setup = Setup(task, "memory", split="test" if isinstance(task, Family) else None)
+        self._model = model
         require_known_start(self._setup.pool.problems[0])
         self._by_context = ByContext(task, policy_of) if isinstance(task, Family) else None
-        self._problems = self._by_context.problems if self._by_context else [self._setup.problem]
-        self._policies = self._by_context.made if self._by_context else [policy_of(self._setup.problem)]
+        self._problems = self._by_context.problems if self._by_context else [model or self._setup.problem]
+        self._policies = self._by_context.made if self._by_context else [policy_of(self._problems[0])]
         self._table: ActionTable | None = None
 
     def predict(
@@ -142,10 +157,12 @@ class MemoryPolicy:
             tracks["problem"][at_reset] = self._by_context.places(rows[at_reset])
         if self._table is None or len(self._table) < len(self._policies):
             self._packed, self._table = pack(self._problems), ActionTable(self._policies)
+            self._agents_actions = max(self._setup.layout.actions, layout_of(self._problems[0]).actions)
 
-        # Rounding the physical state to float32 can make an event impossible, about once in 1e7 steps. It is skipped.
-        scratch, events = make_scratch(self._packed, self._setup.layout.actions, 1), self._events(rows, tracks)
-        follow_lanes(self._packed, tracks, scratch, events, at_reset, np.empty(len(rows)))
+        scratch, chances = make_scratch(self._packed, self._agents_actions, 1), np.empty(len(rows))
+        follow_lanes(self._packed, tracks, scratch, self._events(rows, tracks), at_reset, chances)
+        if self._model is None:
+            count_ruled_out(chances)
         actions = self._table.actions(tracks["belief"], tracks["bin"], tracks["problem"])
         return actions.reshape(np.shape(observation)[:-1]), tracks
 
@@ -178,7 +195,7 @@ class MemoryPolicy:
         state = {"format": FORMAT, "task": self._setup.task}
         if self._by_context:
             return state | {"by_context": self._by_context}
-        return state | {"regions": self._policies[0].regions}
+        return state | {"regions": self._policies[0].regions, "model": self._model}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "format" not in state:
@@ -186,7 +203,8 @@ class MemoryPolicy:
         elif state["format"] > FORMAT:
             raise ValueError(f"this policy was saved in format {state['format']}; upgrade anticq-gym to read it")
         elif "regions" in state:
-            MemoryPolicy.__init__(self, state["task"], lambda problem: IntervalPolicy.from_regions(state["regions"]))
+            policy = IntervalPolicy.from_regions(state["regions"])
+            MemoryPolicy.__init__(self, state["task"], lambda problem: policy, state.get("model"))
         else:
             MemoryPolicy.__init__(self, state["task"], state["by_context"]._make)
             self._by_context = by_context = state["by_context"]

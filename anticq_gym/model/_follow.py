@@ -1,14 +1,15 @@
 """Follow the public belief from events that are given, not drawn. Detectors, logs and fits all come through here."""
 
 import math
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 
 from anticq_gym._support._checks import Flags, Floats
-from anticq_gym._support._jit import inline, kernel
-from anticq_gym.model._events import LANE, Lanes, predicted_belief, update_belief, weigh_event
+from anticq_gym._support._jit import by_class, inline, kernel
+from anticq_gym.model._events import LANE, Lanes, predicted_belief, update_belief, weigh_event, weigh_move
 from anticq_gym.model._filter import belief_at
+from anticq_gym.model._packing import Packed
 from anticq_gym.model._problem import Problem
 
 TRACK = np.dtype(
@@ -48,30 +49,76 @@ def restart(problems: Any, lane: Any) -> None:
 
 @inline
 def take_event(packed: Any, lane: Any, scratch: Any, first: int, second: int, reading: float, bin: int) -> float:
-    """Return the chance of the event, after the lane's `way` to continue. If it is zero, the track stays as it was."""
+    """Return the chance of the event, after the lane's `way` to continue.
+
+    If it is zero, the track stays as it was. The caller then refuses the event, or goes on with `take_as_unseen`.
+    """
     lane["first_action"], lane["second_action"], lane["reading"] = first, second, reading
     lane["last_bin"], lane["bin"] = lane["bin"], bin
     weigh_event(packed, lane, scratch)
-    change_rate, predicted = packed.problems[lane["problem"]]["change_rate"], predicted_belief(packed, lane)
-    nearly_sure = lane["sure_log_odds"] > 0.0
-    unchanged = 1.0 - predicted
-    if nearly_sure:
-        unchanged = belief_at(-lane["sure_log_odds"]) * (1.0 - change_rate)
-    chance = unchanged * lane["before"] + predicted * lane["after"]
+    chance = _chance(packed, lane)
     if not chance > 0.0:
         lane["bin"] = lane["last_bin"]
         return 0.0
+    _advance(packed, lane, chance)
+    return chance
+
+
+@inline
+def take_as_unseen(packed: Any, lane: Any, bin: int) -> None:
+    """Go on after an event that the model rules out, as if the agent's actions had not been seen.
+
+    The belief still moves by the change rate, and by the move to `bin` unless that is ruled out too. A track that
+    stood still would meet the same event at the same belief, and so stand still for good. The lane keeps the
+    likelihoods of the whole event.
+    """
+    before, after = lane["before"], lane["after"]
+    lane["last_bin"], lane["bin"] = lane["bin"], bin
+    lane["before"] = lane["after"] = 1.0
+    _weigh_any_move(packed, lane)
+    if not _chance(packed, lane) > 0.0:
+        lane["before"] = lane["after"] = 1.0
+    _advance(packed, lane, _chance(packed, lane))
+    lane["before"], lane["after"] = before, after
+
+
+def _weigh_a_move(packed: Any, lane: Any) -> None:
+    weigh_move(packed, lane)
+
+
+def _weigh_no_move(packed: Any, lane: Any) -> None:
+    """Without a physical state, the actions are all that there is to see."""
+
+
+_weigh_any_move = by_class(
+    {kind: _weigh_a_move if "moves" in kind._fields else _weigh_no_move for kind in get_args(Packed)}
+)
+
+
+@inline
+def _chance(packed: Any, lane: Any) -> float:
+    """Of an event with the lane's likelihoods."""
+    predicted = predicted_belief(packed, lane)
+    unchanged = 1.0 - predicted
+    if lane["sure_log_odds"] > 0.0:
+        unchanged = belief_at(-lane["sure_log_odds"]) * (1.0 - packed.problems[lane["problem"]]["change_rate"])
+    return float(unchanged * lane["before"] + predicted * lane["after"])
+
+
+@inline
+def _advance(packed: Any, lane: Any, chance: float) -> None:
+    """Take in an event with the lane's likelihoods, and this `chance`."""
+    change_rate, last_belief = packed.problems[lane["problem"]]["change_rate"], lane["belief"]
     # From here on all times of the change so far share their likelihoods, so only the best of them need be kept.
     lane["steps"] += 1
-    fresh = (1.0 - lane["belief"]) * change_rate
+    fresh = (1.0 - last_belief) * change_rate
     if fresh > lane["peak"]:
         lane["peak"], lane["peak_step"] = fresh, lane["steps"]
     lane["peak"] *= lane["after"] / chance
-    last_belief = lane["belief"]
     update_belief(packed, lane)
+    nearly_sure = lane["sure_log_odds"] > 0.0
     if nearly_sure or lane["belief"] > NEARLY_SURE:
         _update_log_odds(lane, lane["sure_log_odds"] if nearly_sure else _exact_log_odds(last_belief), change_rate)
-    return float(chance)
 
 
 @inline
@@ -106,7 +153,7 @@ def follow_one(
 
 @kernel
 def follow_lanes(packed: Any, lanes: Lanes, scratch: Any, events: Any, starts: Flags, chances: Floats) -> None:
-    """One event for each lane, or else its start."""
+    """One event for each lane, or else its start. Actions whose chance is zero are taken as unseen."""
     for index in range(len(lanes)):
         event, lane = events[index], lanes[index]
         if starts[index]:
@@ -114,3 +161,5 @@ def follow_lanes(packed: Any, lanes: Lanes, scratch: Any, events: Any, starts: F
             chances[index] = 1.0
         else:
             chances[index] = take_record(packed, lane, scratch, event)
+            if chances[index] == 0.0:
+                take_as_unseen(packed, lane, event["bin"])

@@ -18,6 +18,7 @@ from anticq_gym.solvers._scoring._call_policy import Actor, owner_of
 from anticq_gym.solvers._scoring._evaluation import Evaluation, Score, relative
 from anticq_gym.solvers._scoring._play import MAX_SEED
 from anticq_gym.solvers._scoring._read_regions import read_regions
+from anticq_gym.solvers._scoring._ruled_out import warning_of_ruled_out_events
 from anticq_gym.solvers._scoring._sampling._confidence import Design, lanes_for
 from anticq_gym.solvers._scoring._sampling._simulate import sample_episodes
 from anticq_gym.solvers._scoring._sb3_models import with_own_wrappers
@@ -85,7 +86,8 @@ def evaluate(
     if regions is not None and audit.confirm_deterministic():
         score = _cost_exactly(solutions, regions, setup, tolerance)
     else:
-        regions, score = None, _simulate(actor, parts, audit, solutions, episodes, seed)
+        with warning_of_ruled_out_events():
+            regions, score = None, _simulate(actor, parts, audit, solutions, episodes, seed)
 
     result = _report(score, solutions, setup, regions)
     _warn(result, score.error, setup, tolerance)
