@@ -8,6 +8,7 @@ import numpy as np
 
 from anticq_gym._support import _checks
 from anticq_gym._support._checks import Floats, Integers
+from anticq_gym._support._uncompiled import uncompiled_while_small
 from anticq_gym.model._nudge import STOP, action_of
 from anticq_gym.model._problem import Problem
 from anticq_gym.model._tables import tables_of
@@ -62,6 +63,7 @@ class Solution:
     def _going_by_way(self) -> Floats:
         return self._going.reshape(-1, *self._values.shape)
 
+    @uncompiled_while_small
     def value(self, belief: Any, bin: Any = None) -> Any:
         """The optimal cost from a belief, or from each of an array of them."""
         beliefs, bins, shape = self._points(belief, bin)
@@ -70,6 +72,7 @@ class Solution:
             values = np.minimum(values, interpolate(self._cells, going, beliefs, bins))
         return values.reshape(shape) if shape else float(values[0])
 
+    @uncompiled_while_small
     def q(self, belief: Any, bin: Any = None) -> Floats:
         """The cost of each action with optimal play after it.
 

@@ -8,6 +8,7 @@ import warnings
 import numpy as np
 
 from anticq_gym._support import _checks
+from anticq_gym._support._uncompiled import uncompiled_while_small
 from anticq_gym.model._family import Pool
 from anticq_gym.model._problem import Problem
 from anticq_gym.solvers import _quadrature
@@ -99,6 +100,7 @@ def rough_optimum(problem: Problem, aim: float = ROUGH_AIM) -> Solution:
     return solve_exactly(problem, Goal.of(problem, None)._replace(aim=aim))
 
 
+@uncompiled_while_small
 def solve_exactly(problem: Problem, goal: Goal, max_pieces: int = MAX_PIECES) -> Solution:
     """A certified solution, without a warning if it has not converged."""
     if by_quadrature(problem) and max_pieces >= FEWEST_PIECES_FOR_QUADRATURE:

@@ -4,16 +4,16 @@ Python calls a `kernel` or an `allocating` function. Kernels call the other kind
 no cache of their own, since those take longer to compile than they do. Called from Python, they are plain Python.
 """
 
+import functools
 from collections.abc import Callable, Mapping
-from typing import Any, TypeVar, cast
+from typing import Any, cast
 
 import numba
 import numpy as np
 from numba.extending import overload, register_jitable
 
 from anticq_gym._support._kernel_cache import keep_on_disk
-
-Function = TypeVar("Function", bound=Callable[..., Any])
+from anticq_gym._support._uncompiled import Function, interruptible, run_uncompiled, stays_small
 
 unsigned: Any = int if numba.config.DISABLE_JIT else np.uint32
 """An index of this type spares a kernel the check for negative ones."""
@@ -38,8 +38,27 @@ def _compile(function: Function, allocates: bool) -> Function:
         # Compiled integers wrap around in silence, and the random generator relies on that.
         return np.errstate(all="ignore")(function)
     dispatcher = numba.njit(function, **_OPTIONS, **_known(_nrt=allocates))
-    keep_on_disk(dispatcher)
+    _put_off_compiling(dispatcher, keep_on_disk(dispatcher))
     return cast(Function, dispatcher)
+
+
+def _put_off_compiling(dispatcher: Any, is_on_disk: Callable[[Any], bool]) -> None:
+    """numba asks `_compile_for_args` what to call when it meets new types, so a compiled kernel never comes here."""
+    compile_for: Any = getattr(dispatcher, "_compile_for_args", None)
+    was_missing = False  # Looking on the disk takes longer than a small call.
+
+    def choose(*arguments: Any) -> Any:
+        nonlocal was_missing
+        if stays_small(arguments) and (was_missing or not is_on_disk(_types_of(arguments))):
+            was_missing = True
+            return functools.partial(run_uncompiled, dispatcher.py_func)
+        return compile_for(*arguments)
+
+    dispatcher._compile_for_args = choose
+
+
+def _types_of(arguments: tuple[Any, ...]) -> tuple[Any, ...]:
+    return tuple(numba.typeof(value) for value in arguments)
 
 
 def kernel(function: Function) -> Function:
@@ -58,8 +77,10 @@ def inline(function: Function) -> Function:
 
 
 def subroutine(function: Function) -> Function:
-    """A function for kernels to call that is too large to copy into each."""
-    return cast(Function, register_jitable(**_INNER)(function))
+    """A function for kernels to call that is too large to copy into each. An uncompiled kernel can be ended here."""
+    in_python = interruptible(function)
+    overload(in_python, jit_options=_INNER, strict=False)(lambda *arguments, **keywords: function)
+    return in_python
 
 
 def by_class(choices: Mapping[type, Callable[..., Any]]) -> Callable[..., Any]:
@@ -83,5 +104,5 @@ def specialise(function: Function, *examples: Any) -> Function:
     if numba.config.DISABLE_JIT:
         return function
     compile_for = getattr(function, "compile", lambda types: None)
-    entry_point = compile_for(tuple(numba.typeof(value) for value in examples))
+    entry_point = compile_for(_types_of(examples))
     return cast(Function, entry_point) if callable(entry_point) else function

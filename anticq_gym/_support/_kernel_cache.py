@@ -13,8 +13,9 @@ import functools
 import hashlib
 import os
 import pickle
+import secrets
 import sys
-import uuid
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -27,17 +28,31 @@ from anticq_gym._support._source_digest import source_digest
 LONGEST_WAIT = 120
 """How many seconds a process waits for another that is compiling the same kernel, before it compiles for itself."""
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
+_PARTS = {
+    "solvers": "the solver",
+    "envs": "the env",
+    "model": "the belief filter",
+    "baselines": "the baselines",
+    "logs": "the log tools",
+}
+"""What a user is told that the kernels in each folder are."""
 
 
 class _KernelFiles:
-    """Stands in for numba's index and data files. numba's `key` holds the argument types and the processor."""
+    """Stands in for numba's index and data files. numba's `key` holds the argument types and the processor.
+
+    The files' names are short, since Windows allows a whole path only 260 characters.
+    """
 
     def __init__(self, function: Any, numbas_folder: str) -> None:
         # No name depends on where the package lies, so environments that are given one folder share their kernels.
         shared = numba.config.CACHE_DIR
         self._folder = Path(shared, "anticq_gym") if shared else Path(numbas_folder)
-        self._name = f"{function.__module__}.{function.__name__}"
+        self._module, self._name = function.__module__, function.__name__
         self._source = source_digest(function.__module__)
+
+    def has(self, key: Any) -> bool:
+        return self._path(key).exists()
 
     def load(self, key: Any) -> Any:
         content = self._path(key).read_bytes()
@@ -51,7 +66,7 @@ class _KernelFiles:
         from numba.core.serialize import dumps
 
         body, path = dumps((key, kernel)), self._path(key)
-        partial = path.with_suffix(f".{uuid.uuid4().hex}.partial")
+        partial = self._temporary_path()
         try:
             self._folder.mkdir(parents=True, exist_ok=True)
             partial.write_bytes(self._checksum(key, body) + body)
@@ -62,15 +77,29 @@ class _KernelFiles:
     def flush(self) -> None:
         """A file's name says what it holds, so none can be out of date."""
 
-    def lock(self) -> Any:
+    def lock(self, before_waiting: Callable[[], None]) -> Any:
+        """Take the lock on compiling this kernel, as a context manager. It raises on a disk that has no locks."""
         import filelock  # Imported late, because a process that finds its kernels needs no lock.
 
         self._folder.mkdir(parents=True, exist_ok=True)
-        return filelock.FileLock(self._folder / f"{self._name}-{self._source}.lock", LONGEST_WAIT)
+        lock = filelock.FileLock(self._folder / f"{self._name}-{self._source}.lock")
+        with contextlib.suppress(filelock.Timeout):
+            return lock.acquire(timeout=0)
+        # An older filelock takes a disk's refusal to lock for another process's lock. Nobody can hold a new one.
+        unused = self._temporary_path()
+        try:
+            with filelock.FileLock(unused, timeout=0):
+                before_waiting()
+        finally:
+            unused.unlink(missing_ok=True)
+        return lock.acquire(timeout=LONGEST_WAIT)
+
+    def _temporary_path(self) -> Path:
+        return self._folder / f"{secrets.token_hex(6)}.partial"
 
     def _identity(self, key: Any) -> bytes:
         versions = sys.implementation.cache_tag, numba.__version__, llvmlite.__version__, np.__version__
-        return repr((self._name, self._source, versions, key)).encode()
+        return repr((self._module, self._name, self._source, versions, key)).encode()
 
     def _path(self, key: Any) -> Path:
         return self._folder / f"{self._name}-{hashlib.sha256(self._identity(key)).hexdigest()[:20]}.nbc"
@@ -90,15 +119,22 @@ class _Cache:
         if not hasattr(self._numbas, "_cache_file"):
             raise AttributeError("this numba would write its own index and data files")
         self._files = self._numbas._cache_file = _KernelFiles(function, self._numbas.cache_path)
-        self.held_lock = contextlib.ExitStack()
+        self._part, self.held_lock = _part_of(function), contextlib.ExitStack()
+
+    def has(self, signature: Any, dispatcher: Any) -> bool:
+        """Unlike a try at loading, this does not start numba's compiler, which takes longer than a small solve."""
+        with contextlib.suppress(Exception):
+            return self._files.has(self._numbas._index_key(signature, dispatcher.targetctx.codegen()))
+        return False
 
     def load_overload(self, signature: Any, *rest: Any) -> Any:
         """On a miss, wait for any process that is compiling the same kernel, and look again."""
         if (found := self._load(signature, *rest)) is None:
             with contextlib.suppress(Exception):
-                self.held_lock.enter_context(self._files.lock())
+                waiting = f"waiting for another process that is compiling {self._part}."
+                self.held_lock.enter_context(self._files.lock(lambda: _announce(waiting)))
             if (found := self._load(signature, *rest)) is None:
-                _announce()
+                _announce(f"compiling {self._part}. It takes some seconds, and is kept for later runs.")
         return found
 
     def save_overload(self, *arguments: Any) -> None:
@@ -114,20 +150,36 @@ class _Cache:
         return getattr(self._numbas, name)
 
 
+def _part_of(function: Any) -> str:
+    folder = function.__module__.removeprefix("anticq_gym.").partition(".")[0]
+    return _PARTS.get(folder, function.__module__)
+
+
 @functools.cache
-def _announce() -> None:
+def _announce(message: str) -> None:
+    """Say it once, and only on a terminal."""
     if sys.stderr is not None and sys.stderr.isatty():
-        print("anticq-gym: compiling what this problem needs. It takes seconds, and happens once.", file=sys.stderr)
+        print(f"anticq-gym: {message}", file=sys.stderr)
 
 
-def keep_on_disk(dispatcher: Any) -> None:
+def keep_on_disk(dispatcher: Any) -> Callable[[Any], bool]:
+    """Give a dispatcher its cache. Return a function that tells whether that has the kernel for some argument types."""
+    compile_now: Any = getattr(dispatcher, "compile", None)
     try:
-        cache, compile_now = _Cache(dispatcher.py_func), dispatcher.compile
+        cache = _Cache(dispatcher.py_func)
     except Exception:  # numba has changed, or no folder can hold the cache, as in a read-only install without a home.
-        return
+
+        def compile_and_say_so(signature: Any) -> Any:
+            part = _part_of(dispatcher.py_func)
+            _announce(f"compiling {part}. It takes some seconds, and cannot be kept: try setting NUMBA_CACHE_DIR.")
+            return compile_now(signature)
+
+        dispatcher.compile = compile_and_say_so
+        return lambda signature: False
 
     def compile_in_turn(signature: Any) -> Any:
         with cache.held_lock:
             return compile_now(signature)
 
     dispatcher._cache, dispatcher.compile = cache, compile_in_turn
+    return lambda signature: cache.has(signature, dispatcher)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from anticq_gym._support._checks import Floats, Integers
-from anticq_gym._support._jit import inline, kernel
+from anticq_gym._support._jit import inline, kernel, subroutine
 from anticq_gym.model._filter import advantage, predict
 from anticq_gym.model._problem import Problem
 from anticq_gym.model._tables import Tables, private_belief, region_of, tables_of
@@ -70,7 +70,7 @@ def _wins(tables: Tables, signal: int, contest: tuple[int, int, int, int, float]
     return advantage(tables.rewards, plan, segment, action, rival, position, private) > 0.0
 
 
-@inline
+@subroutine
 def _corner(tables: Tables, signal: int, contest: tuple[int, int, int, int, float], low: float, high: float) -> float:
     at_low = _wins(tables, signal, contest, low)
     if at_low == _wins(tables, signal, contest, high):

@@ -6,6 +6,7 @@ import subprocess
 import sys
 import threading
 
+import filelock
 import numba
 import pytest
 from support import python, wait_for
@@ -83,6 +84,7 @@ def test_a_private_name_that_numba_drops_only_costs_time(cache, monkeypatch, nam
     assert [compilations(), compilations()] == [1, 1]
 
 
+@pytest.mark.slow
 def test_an_env_runs_without_the_cache_and_the_private_options():
     script = """
 import numba.core.caching, numba.core.ccallback, numba.core.cpu
@@ -119,5 +121,41 @@ tripling.triple(2)
 def test_a_lock_that_is_never_released_only_delays(cache, monkeypatch):
     compilations(2.5)
     monkeypatch.setattr(_kernel_cache, "LONGEST_WAIT", 0.1)
-    with sys.modules["tripling"].triple._cache._files.lock():
+    with sys.modules["tripling"].triple._cache._files.lock(print):
         assert compilations() == 1
+
+
+@pytest.mark.parametrize("refusal", [NotImplementedError, OSError, filelock.Timeout])
+def test_a_disk_without_locks_causes_no_wait(cache, monkeypatch, refusal):
+    """These are the ways in which versions of filelock report it. The last looks like another process's lock."""
+    timeouts = []
+
+    def refuse(lock, timeout=None, **_):
+        timeouts.append(lock.timeout if timeout is None else timeout)
+        raise refusal("no locks")
+
+    monkeypatch.setattr(filelock.FileLock, "acquire", refuse)
+    assert [compilations(), compilations()] == [1, 0]
+    assert set(timeouts) == {0} and not list(cache.glob("*.partial"))
+
+
+def test_names_leave_room_within_the_limit_of_windows(cache, monkeypatch):
+    written, replace = [], os.replace
+    monkeypatch.setattr(os, "replace", lambda *paths: (written.extend(paths), replace(*paths)))
+    compilations()
+    assert len(written) == 2 and all(len(path.name) <= len("triple") + 25 for path in [*written, *cache.iterdir()])
+
+
+def test_a_terminal_is_told_once_what_it_waits_for(cache, monkeypatch, capsys):
+    _kernel_cache._announce.cache_clear()
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    monkeypatch.setitem(_kernel_cache._PARTS, "tripling", "the tripler")
+    compilations(2), compilations(2.5)
+    assert capsys.readouterr().err.count("compiling the tripler") == 1
+    monkeypatch.setattr(_kernel_cache, "LONGEST_WAIT", 0.01)
+    with sys.modules["tripling"].triple._cache._files.lock(print):
+        compilations(2j)
+    assert "waiting for another process that is compiling the tripler" in capsys.readouterr().err
+    monkeypatch.setattr("numba.core.caching.FunctionCache", None)
+    compilations()
+    assert "cannot be kept" in capsys.readouterr().err

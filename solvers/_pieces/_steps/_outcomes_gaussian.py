@@ -35,7 +35,8 @@ def gaussian_outcomes(
     if low == high:
         return len(work.outcomes)
     steepest = 1.0 / max(min(low * (1.0 - low), high * (1.0 - high)), 1e-100)  # Of the log-odds.
-    scale = ((high - low) * steepest / shift) ** 2 / 8.0
+    travel = (high - low) * steepest / shift
+    scale = travel * travel / 8.0
     low, high = log_odds(low), log_odds(high)
     for state in range(2):
         last_bend, last_least = 0.0, 0.0
