@@ -45,6 +45,9 @@ anticq/Crowd2-v0: *hard
 anticq/Nudge1-v0: *hard
 anticq/Nudge2-v0: *hard
 anticq/Nudge3-v0: *hard
+anticq/Streams2-v0: *hard
+anticq/Streams4-v0: *hard
+anticq/Streams8-v0: *hard
 
 anticq/Whisper1Memory-v0: &hard_memory
   <<: *memory
@@ -83,3 +86,6 @@ anticq/Crowd2Memory-v1: *open
 anticq/Nudge1Memory-v1: *open
 anticq/Nudge2Memory-v1: *open
 anticq/Nudge3Memory-v1: *open
+anticq/Streams2Memory-v1: *open
+anticq/Streams4Memory-v1: *open
+anticq/Streams8Memory-v1: *open

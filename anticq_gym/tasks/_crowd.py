@@ -1,10 +1,11 @@
 """The Crowd families, whose problems are spread evenly over their ranges and made when they are asked for."""
 
 import functools
+import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from scipy.special import expit
 
 from anticq_gym._support import _checks
 from anticq_gym.model._agents import ThresholdAgent
@@ -17,10 +18,15 @@ CROWDS = {"Crowd1": (0, 1, 2), "Crowd2": (0, 1, 0)}
 _FIRST, _COUNT = {"test": 1, "train": 1001}, {"test": 256, "train": 4096}
 
 
+def switch_points_at(log_odds: Sequence[float]) -> list[float]:
+    """The beliefs at these log-odds. Stored results name a task by its exact numbers, so this rounding must stay."""
+    return [1 / (1 + math.exp(-each)) for each in log_odds]
+
+
 def _problem(name: str, place: list[float], changes: dict[str, Any]) -> Problem:
     wrong_before, wrong_after = 0.05 + 0.2 * place[0], 0.05 + 0.2 * place[1]
     fields = {
-        "agent": ThresholdAgent(expit([-4 + 2 * place[2], -1 + 4 * place[3]]), CROWDS[name]),
+        "agent": ThresholdAgent(switch_points_at([-4 + 2 * place[2], -1 + 4 * place[3]]), CROWDS[name]),
         "signal_matrix": [[1 - wrong_before, wrong_before], [wrong_after, 1 - wrong_after]],
         "change_rate": 0.01 * 5 ** place[4],
         "delay_cost": 1.0,

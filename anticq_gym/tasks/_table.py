@@ -6,13 +6,11 @@ import os
 from collections.abc import Mapping
 from typing import Any
 
-from scipy.special import expit
-
 from anticq_gym._support import _checks
 from anticq_gym._support._text import decode, read_bytes
 from anticq_gym.model._family import Family, family_from_dict
 from anticq_gym.model._problem import Problem, from_dict, parse_toml
-from anticq_gym.tasks._crowd import CROWDS, Crowd
+from anticq_gym.tasks._crowd import CROWDS, Crowd, switch_points_at
 
 STEP_LIMIT = 1000
 MAX_STREAMS = 64
@@ -65,7 +63,7 @@ def _agent(*switches: float) -> dict[str, Any]:
     if not switches:
         return {"kind": "signal"}
     actions = [index % 2 for index in range(len(switches) + 1)]
-    return {"kind": "threshold", "switch_points": expit(switches).tolist(), "actions": actions}
+    return {"kind": "threshold", "switch_points": switch_points_at(switches), "actions": actions}
 
 
 def _rung(accuracy: float, change_rate: float, false_alarm_cost: float, *switches: float) -> dict[str, Any]:
