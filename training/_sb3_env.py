@@ -10,10 +10,12 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvS
 
 from anticq_gym.envs import DetectionVectorEnv
 from anticq_gym.envs._base import one_info
+from anticq_gym.envs._finding._names import find_spec
 from anticq_gym.envs._inputs import check_options
 from anticq_gym.envs._setup import OWN_KEYWORDS
 
 _NOT_TRUNCATED: dict[str, Any] = {"TimeLimit.truncated": False}
+_SETTLED_REWARDS = ("flat", "terminal")
 
 
 def _by_env(values: np.ndarray) -> list[Any]:
@@ -22,13 +24,22 @@ def _by_env(values: np.ndarray) -> list[Any]:
 
 
 class SB3VecEnv(VecEnv):
-    """Equal to a `DummyVecEnv` of `gym.make(env_id, **kwargs)`, step for step, but in one compiled loop.
+    """Many envs for Stable-Baselines3, in one compiled loop. They share their attributes and methods.
 
-    Its envs share their attributes and methods.
+    It equals a `DummyVecEnv` of `gym.make(env_id, **kwargs)` step for step, with one exception. Under flat and terminal
+    rewards, the last reward of a truncated episode has already paid the refund or the sum of the costs. To add the
+    value of the last observation, as SB3 does where "TimeLimit.truncated" is set, would count those twice. So under
+    these rewards it is never set.
+
+    Args:
+        env_id: An ID, or a short name such as "Betting".
+        num_envs: How many envs step together.
+        **kwargs: The keywords of `gym.make`.
     """
 
     def __init__(self, env_id: str, num_envs: int = 1, **kwargs: Any) -> None:
-        self._attach(gym.make_vec(env_id, num_envs, "vector_entry_point", autoreset_mode="Disabled", **kwargs))
+        spec = find_spec(env_id) if isinstance(env_id, str) else env_id
+        self._attach(gym.make_vec(spec, num_envs, "vector_entry_point", autoreset_mode="Disabled", **kwargs))
 
     @classmethod
     def _around(cls, env: DetectionVectorEnv) -> "SB3VecEnv":
@@ -66,7 +77,7 @@ class SB3VecEnv(VecEnv):
         if len(ended):
             # The keys that start with an underscore are Gymnasium's masks. An open task's info has no key at all.
             final = {} if env._full else {key: _by_env(info[key][ended]) for key in info if not key.startswith("_")}
-            final["TimeLimit.truncated"] = (~terminated[ended]).tolist()
+            final["TimeLimit.truncated"] = (~terminated[ended] & (env._setup.reward not in _SETTLED_REWARDS)).tolist()
             final["terminal_observation"] = observations[ended]
             for key, values in final.items():
                 for index, value in zip(ended.tolist(), values, strict=True):
