@@ -6,12 +6,16 @@ _MODULES = {
     "train": ["torch", "stable_baselines3", "sb3_contrib", "matplotlib", "jinja2"],
     "plot": ["matplotlib"],
     "dask": ["distributed"],
-    "jax": ["jax", "gymnax", "flax"],
+    "jax": ["jax", "gymnax", "flax", "optax"],
 }
 
 
+def missing_from(extra: str) -> list[str]:
+    return [name for name in _MODULES[extra] if importlib.util.find_spec(name) is None]
+
+
 def require(extra: str) -> None:
-    if missing := [name for name in _MODULES[extra] if importlib.util.find_spec(name) is None]:
+    if missing := missing_from(extra):
         raise ImportError(
             f"this needs {', '.join(missing)}, from the extra anticq-gym[{extra}]. "
             f'In a clone of anticq-gym, run: pip install ".[{extra}]"'

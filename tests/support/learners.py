@@ -17,6 +17,10 @@ def guess(make_env, seed, steps):
     return lambda observations: observations[:, 0] > threshold
 
 
+def fixed(make_env, seed, steps, level=0.5):
+    return lambda observations: observations[:, 0] > level
+
+
 def gated(make_env, seed, steps, folder):
     """Notes that it began. All but seed 0 then wait, for a minute at most, until a file `go` appears."""
     (Path(folder) / f"began-{seed // 2**16 - 1}-{os.getpid()}-{os.getppid()}").touch()

@@ -6,8 +6,14 @@ import pickle
 import traceback
 from unittest import mock
 
+import gymnasium as gym
+
 from anticq_gym.training import compare
+from anticq_gym.training._runs._folder import RunFolder
 from anticq_gym.training._runs._outcome import Outcome
+
+QUICK_MEMORY = {"quick": gym.make("anticq/BettingMemory-v1", change_rate=0.3)}
+"""An open task with short episodes."""
 
 
 @functools.cache
@@ -42,6 +48,11 @@ def running_here(report=False):
 def compare_here(*arguments, report=False, **keywords):
     with running_here(report):
         return compare(*arguments, **keywords)
+
+
+def records_of(comparison):
+    """Those of the learners' runs."""
+    return [record for record in RunFolder(comparison.folder).records() if record["method"]]
 
 
 def learners_rows(comparison):

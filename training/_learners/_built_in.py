@@ -19,11 +19,12 @@ class BuiltIn:
 
     Attributes:
         version: Raise it with any change that makes the same seed and settings train another policy.
-        suits: Whether the learner is among those that "reference" stands for on a task.
+        suits: Whether the learner is among those that "reference" stands for on a task that it does not refuse.
         train: Its `train(make_env, seed, steps)`, as "module:function" within this folder. Stable-Baselines3's
             learners have None here, and a table in `settings.toml` instead.
         settings: Keywords for `train`. They are recorded with each run, and a user can override them.
         refusal: Why it cannot learn a task, or None if it can. It is asked before any run begins.
+        uses_jax: Whether it needs the `jax` extra, and not torch.
     """
 
     version: int
@@ -31,6 +32,7 @@ class BuiltIn:
     train: str | None = None
     settings: Mapping[str, Any] = field(default_factory=dict)
     refusal: Callable[[Setup], str | None] = lambda setup: None
+    uses_jax: bool = False
 
 
 def shows_the_belief(setup: Setup) -> bool:
@@ -45,8 +47,20 @@ def hides_the_belief(setup: Setup) -> bool:
     return setup.memory and setup.reward == "flat"
 
 
+def pays_by_the_belief(setup: Setup) -> bool:
+    return setup.reward == "expected"
+
+
+def why_one_belief_is_not_enough(setup: Setup) -> str | None:
+    if setup.streams > 1:
+        return f"it tracks one belief, and this task has one for each of {setup.streams} streams. Use gru_q or gru_ppo"
+    return None
+
+
 def why_rewards_are_not_the_belief(setup: Setup) -> str | None:
     """`learned_filter` takes the cost of a step to be the belief times one constant."""
+    if reason := why_one_belief_is_not_enough(setup):
+        return reason
     instead = "Use the learner hindsight or gru_ppo"
     if setup.reward == "flat":
         return f'it needs reward="expected", whose rewards tell how likely the change is. {instead}'
@@ -63,11 +77,8 @@ def why_rewards_are_not_the_belief(setup: Setup) -> str | None:
     return None
 
 
-def pays_by_the_belief(setup: Setup) -> bool:
-    return setup.reward == "expected" and why_rewards_are_not_the_belief(setup) is None
-
-
 _PPO = "_memory_ppo:memory_ppo"
+_Q = "_recurrent_q:recurrent_q"
 _LRU_SETTINGS = {"memory": "lru", "learning_rate": 0.018, "prediction_weight": 10.0}
 _ATTENTION_SETTINGS = {"memory": "attention", "learning_rate": 0.02, "prediction_weight": 10.0, "epochs": 2}
 BUILT_IN = {
@@ -80,6 +91,10 @@ BUILT_IN = {
     "gru_ppo": BuiltIn(1, hides_the_belief, _PPO, {"memory": "gru"}),
     "lru_ppo": BuiltIn(1, hides_the_belief, _PPO, _LRU_SETTINGS),
     "attention_ppo": BuiltIn(1, hides_the_belief, _PPO, _ATTENTION_SETTINGS),
-    "hindsight": BuiltIn(1, hides_the_belief, "_hindsight:train"),
+    "gru_q": BuiltIn(1, hides_the_belief, _Q, {"memory": "gru"}, uses_jax=True),
+    "mingru_q": BuiltIn(1, hides_the_belief, _Q, {"memory": "mingru"}, uses_jax=True),
+    "delta_q": BuiltIn(1, hides_the_belief, _Q, {"memory": "delta"}, uses_jax=True),
+    "attention_q": BuiltIn(1, hides_the_belief, _Q, {"memory": "attention"}, uses_jax=True),
+    "hindsight": BuiltIn(1, hides_the_belief, "_hindsight:train", refusal=why_one_belief_is_not_enough),
     "learned_filter": BuiltIn(1, pays_by_the_belief, "_learned_filter:train", refusal=why_rewards_are_not_the_belief),
 }

@@ -10,10 +10,11 @@ from pathlib import Path
 from typing import Any
 
 from anticq_gym._support import _checks
+from anticq_gym._support._extras import require
 from anticq_gym._support._text import check_nesting
 from anticq_gym._support._users_modules import borrowed_object
 from anticq_gym.baselines._names import BASELINES
-from anticq_gym.envs._finding._tier_of import tier_of
+from anticq_gym.envs._finding._tier_of import rung_of, tier_of
 from anticq_gym.envs._setup import Setup
 from anticq_gym.tasks._table import BASIC, as_problem
 from anticq_gym.training._learners._built_in import BUILT_IN
@@ -47,6 +48,10 @@ class Learner:
     def version(self) -> int | None:
         return BUILT_IN[self.built_in].version if self.built_in else None
 
+    @property
+    def may_use_torch(self) -> bool:
+        return not (self.built_in and BUILT_IN[self.built_in].uses_jax)
+
     @contextlib.contextmanager
     def loaded(self) -> Iterator[Callable[..., Any] | None]:
         """Its function, which is imported if need be."""
@@ -59,13 +64,14 @@ class Learner:
 
 def _is_first_protocol(setup: Setup, protocol: int) -> bool:
     """A folder that was begun under protocol 1 keeps its budget and settings, on the tasks that existed then."""
-    return protocol == 1 and tier_of(setup) == "basic" and not setup.family and setup.reward != "flat"
+    existed = tier_of(setup) == "basic" and not setup.family and setup.reward != "flat" and setup.streams == 1
+    return protocol == 1 and existed
 
 
 def reference_names(setup: Setup, protocol: int) -> list[str]:
     """The built-in learners that suit a task."""
     known = FIRST_TUNED if _is_first_protocol(setup, protocol) else BUILT_IN
-    return [name for name in known if BUILT_IN[name].suits(setup)]
+    return [name for name in known if BUILT_IN[name].suits(setup) and not BUILT_IN[name].refusal(setup)]
 
 
 def make_learner(name: str, source: Any, setup: Setup, overrides: Mapping[str, Any], protocol: int) -> Learner:
@@ -74,7 +80,7 @@ def make_learner(name: str, source: Any, setup: Setup, overrides: Mapping[str, A
         raise ValueError(f"the name {name!r} belongs to a baseline; give the learner another")
     check_nesting(f"the settings of {name}", overrides)
     first = _is_first_protocol(setup, protocol)
-    budget = FIRST_DEFAULTS["steps"] if first else BUDGETS["basic" if tier_of(setup) == "basic" else "hard"]
+    budget = FIRST_DEFAULTS["steps"] if first else BUDGETS["hard" if rung_of(setup) else "basic"]
     if not isinstance(source, str) or ":" in source:
         learner = _users_learner(name, source, {"steps": budget, **overrides})
     elif BUILT_IN[_checks.choice("learner", source, [*BUILT_IN, "reference"])].train:
@@ -94,9 +100,11 @@ def make_learner(name: str, source: Any, setup: Setup, overrides: Mapping[str, A
 
 def _built_in_function(name: str, built_in: str, budget: int, overrides: Mapping[str, Any]) -> Learner:
     entry = BUILT_IN[built_in]
+    if entry.uses_jax:
+        require("jax")
     settings = {"steps": budget, **entry.settings, **overrides}
     learner = Learner(name, settings, f"{__package__}.{entry.train}", built_in=built_in)
-    if overrides.keys() - {"steps"}:  # Otherwise this process can do without importing torch.
+    if overrides.keys() - {"steps"}:  # Otherwise this process can do without importing torch or JAX.
         with learner.loaded() as function:
             _check_signature(name, function, settings)
     return learner

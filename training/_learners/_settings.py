@@ -9,7 +9,7 @@ from typing import Any
 
 PROTOCOL = 2
 BUDGETS = {"basic": 1_000_000, "hard": 2_000_000}
-"""Steps. A task of your own counts as basic."""
+"""Steps. The rungs of the ladders are hard, and all other tasks basic, your own too."""
 
 
 def _read(name: str) -> dict[str, Any]:

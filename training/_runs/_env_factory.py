@@ -28,8 +28,15 @@ def learner_seed(seed: int) -> int:
     return (_checks.integer("seed", seed, 0, MAX_SEED) + 1) * SEED_BLOCK
 
 
+def as_played(setup: Setup, ceiling: bool) -> Setup:
+    """The setup on which a run is trained and scored."""
+    return setup.replace(observation="belief") if ceiling else setup
+
+
 class Usage:
     """What a learner has used. It is kept in files, so that it also covers the processes that the learner starts.
+
+    Steps in JAX envs are not counted but declared. A meter can only tell that such an env was used.
 
     Attributes:
         given: Counts the steps in the envs that came from `make_env`.
@@ -38,7 +45,7 @@ class Usage:
 
     def __init__(self, given: Meter, elsewhere: Meter, folder: Path) -> None:
         self.given, self.elsewhere = given, elsewhere
-        self._hindsight_marker = folder / "hindsight"
+        self._hindsight_marker, self._declarations = folder / "hindsight", folder / "declared"
 
     @classmethod
     @contextlib.contextmanager
@@ -48,8 +55,16 @@ class Usage:
             yield cls(given, other, Path(folder))
 
     @property
-    def steps(self) -> int:
+    def steps_counted(self) -> int:
         return self.given.total() + self.elsewhere.total()
+
+    @property
+    def steps_declared(self) -> int | None:
+        return sum(map(int, self._declarations.read_text().split())) if self._declarations.exists() else None
+
+    @property
+    def steps_unknown(self) -> bool:
+        return self.steps_declared is None and (self.given.saw_jax_env() or self.elsewhere.saw_jax_env())
 
     @property
     def hindsight(self) -> bool:
@@ -58,12 +73,19 @@ class Usage:
     def note_hindsight(self) -> None:
         self._hindsight_marker.touch()
 
+    def declare(self, steps: int) -> None:
+        with self._declarations.open("a") as file:
+            file.write(f"{steps}\n")
+
 
 class EnvFactory:
-    """Makes the task's envs, each already seeded from the upper half of the run's block."""
+    """Makes the task's envs, each already seeded from the upper half of the run's block.
 
-    def __init__(self, setup: Setup, seed: int, usage: Usage) -> None:
-        self._setup, self._usage = setup, usage
+    In a ceiling run they show the belief, and all else stays as on the Memory task, the rules of an open one too.
+    """
+
+    def __init__(self, setup: Setup, seed: int, usage: Usage, ceiling: bool = False) -> None:
+        self._setup, self._sealed, self._usage = as_played(setup, ceiling), is_open(setup), usage
         self._first_seed, self._made = seed + SEED_BLOCK - MAX_ENVS, 0
 
     def __call__(
@@ -84,17 +106,14 @@ class EnvFactory:
             hindsight: On an open task, let an episode's last info tell when the change came. The run is then
                 ranked with the others that had hindsight. On other tasks the last info always tells.
         """
-        self._check(exploring_starts, hindsight, others)
-        setup, count = self._setup, _checks.integer("num_envs", num_envs or 1, 1, MAX_ENVS)
-        if exploring_starts:
-            setup = setup.replace(task=setup.task.replace(initial_belief="uniform"))
+        _refuse_keywords("make_env", others, "num_envs, sb3, autoreset_mode, exploring_starts and hindsight")
+        count = _checks.integer("num_envs", num_envs or 1, 1, MAX_ENVS)
+        setup = self._grant(exploring_starts, hindsight)
         single: Any = DetectionEnv
         vector: Any = DetectionVectorEnv
-        if is_open(setup):
+        if self._sealed:
             single = functools.partial(SealedEnv, hindsight=bool(hindsight))
             vector = functools.partial(SealedVectorEnv, hindsight=bool(hindsight))
-        if hindsight:
-            self._usage.note_hindsight()
         seed = self._take_seeds(count)
         with Meter.only(self._usage.given):
             if num_envs is None and not sb3:
@@ -110,20 +129,43 @@ class EnvFactory:
             env.reset(seed=seed)
         return env
 
-    def _check(self, exploring_starts: bool, hindsight: bool, others: dict[str, Any]) -> None:
-        if others:
-            raise TypeError(
-                f"make_env got an unexpected keyword argument {next(iter(others))!r}. The task fixes the problem, the "
-                "observations, the rewards, the infos and the split; make_env takes only num_envs, sb3, "
-                "autoreset_mode, exploring_starts and hindsight"
-            )
+    def jax(self, *, exploring_starts: bool = False, hindsight: bool = False, **others: Any) -> tuple[Any, Any]:
+        """Return the task as a gymnax env, and its parameters. The keywords are those of `make_env` itself.
+
+        Compiled steps cannot be counted, so a learner that uses this must also call `declare_steps`.
+        """
+        from anticq_gym.jax import make
+
+        _refuse_keywords("make_env.jax", others, "exploring_starts and hindsight")
+        keywords = self._grant(exploring_starts, hindsight).keywords()
+        with Meter.only(self._usage.given):
+            env, params = make(keywords.pop("problem"), **keywords)
+        if not self._sealed:
+            return env, params
+        from anticq_gym.training._runs._sealed_jax_env import SealedJaxEnv
+
+        sealed = SealedJaxEnv(env, params, self._usage.given, bool(hindsight))
+        return sealed, sealed.default_params
+
+    def declare_steps(self, steps: int) -> None:
+        """Add `steps`, taken in all JAX envs together, to the run's count. Results say that they were declared."""
+        is_array = getattr(steps, "shape", None) == ()
+        self._usage.declare(_checks.integer("the declared steps", np.asarray(steps).item() if is_array else steps, 0))
+
+    def _grant(self, exploring_starts: bool, hindsight: bool) -> Setup:
+        """Check and record what the learner asks for, and return the setup of its env."""
         if not isinstance(hindsight, bool | np.bool_):
             raise ValueError(f"hindsight must be True or False, got {_checks.brief(hindsight)}")
-        if exploring_starts and is_open(self._setup):
+        if exploring_starts and self._sealed:
             raise ValueError(
                 "an open task has no exploring starts, since a learner there may not choose what the belief is. "
                 "Leave exploring_starts out"
             )
+        if hindsight:
+            self._usage.note_hindsight()
+        if exploring_starts:
+            return self._setup.replace(task=self._setup.task.replace(initial_belief="uniform"))
+        return self._setup
 
     def _take_seeds(self, count: int) -> int:
         """Return the first of `count` seeds that no other env of this run has had."""
@@ -131,3 +173,11 @@ class EnvFactory:
             raise ValueError(f"one run may make at most {MAX_ENVS:,} envs")
         self._made += count
         return self._first_seed + self._made - count
+
+
+def _refuse_keywords(function: str, unknown: dict[str, Any], known: str) -> None:
+    if unknown:
+        raise TypeError(
+            f"{function} got an unexpected keyword argument {next(iter(unknown))!r}. The task fixes the problem, the "
+            f"observations, the rewards, the infos and the split; {function} takes only {known}"
+        )

@@ -17,7 +17,7 @@ from anticq_gym.training._runs._jobs import Job, versions
 from anticq_gym.training._runs._outcome import Record
 from anticq_gym.training._runs._records import FORMAT, file_stem, learner_key, read_records, read_versioned
 
-OUTPUTS = ["results.csv", "report.html", "runs", "models"]
+OUTPUTS = ["results.csv", "report.html", "table.md", "table.tex", "runs", "models"]
 _WAY_OUT = "Give it another name, or choose another folder"
 
 
@@ -79,13 +79,14 @@ class RunFolder:
         replace_file(self.path / name, [content], ". Finished runs are kept, and the same command resumes")
 
     def _require_same_settings(self, stored: Sequence[Record], wanted: Sequence[Record]) -> None:
+        """But for the budget, since runs with different budgets are ranked apart."""
         setups = {record["task"]: record["setup"] for record in stored}
-        settings = {(record["task"], record["method"]): record["settings"] for record in stored}
+        settings = {(record["task"], record["method"]): _without_budget(record) for record in stored}
         for job in wanted:
             task, method = job["task"], job["method"]
             for what, there, here in (
                 (f"the task {task}", setups.get(task), job["setup"]),
-                (f"{method} on {task}", settings.get((task, method)), job["settings"]),
+                (f"{method} on {task}", settings.get((task, method)), _without_budget(job)),
             ):
                 if there is not None and there != here:
                     raise ValueError(
@@ -116,15 +117,23 @@ class RunFolder:
                 )
 
     def _write_summary(self, identities: Sequence[Record]) -> None:
+        """A learner's `seeds` go with its `settings`. Its ceilings and other budgets are listed under `further`."""
         tasks: Record = {}
         for job in identities:
             learners = tasks.setdefault(job["task"], {**job["setup"], "learners": {}})["learners"]
             if job["method"] is not None:
                 described = {"version": job["learner_version"], "settings": job["settings"], "seeds": []}
                 entry = learners.setdefault(job["method"], described)
+                if job.get("ceiling") or job["settings"] != entry["settings"]:
+                    kind = f"{job['settings']['steps']} steps{', ceiling' if job.get('ceiling') else ''}"
+                    entry = entry.setdefault("further", {}).setdefault(kind, {"seeds": []})
                 entry["seeds"] = sorted({*entry["seeds"], job["seed"]})
         summary = {"format": FORMAT, "protocol": self.protocol(), "versions": versions(), "tasks": tasks}
         self.write("run.json", json.dumps(summary, indent=1).encode())
+
+
+def _without_budget(record: Record) -> Record | None:
+    return record["settings"] and {name: value for name, value in record["settings"].items() if name != "steps"}
 
 
 def _are_different_learners(record: Record, job: Record) -> bool:

@@ -1,5 +1,7 @@
 """The work that is sent to a worker: one learner's run, or the optimum and baselines of one task."""
 
+import contextlib
+import functools
 import importlib.metadata
 import platform
 from dataclasses import dataclass
@@ -12,15 +14,24 @@ from anticq_gym.training._runs._outcome import Outcome, Progress, Record
 from anticq_gym.training._runs._reference import reference_results
 from anticq_gym.training._runs._train import train_and_score
 
+_LIBRARIES = [
+    *("gymnasium", "numpy", "numba", "torch", "stable-baselines3", "sb3-contrib"),
+    *("jax", "jaxlib", "flax", "optax", "gymnax"),
+]
+
 
 @dataclass(frozen=True)
 class Job:
-    """Without a learner, the job is the task's reference: its optimum and baselines."""
+    """Without a learner, the job is the task's reference: its optimum and baselines.
+
+    A `ceiling` job is the twin of a run on a Memory task. It differs only in that its envs show the belief.
+    """
 
     task: str
     setup: Setup
     learner: Learner | None = None
     seed: int = 0
+    ceiling: bool = False
 
     @property
     def steps(self) -> int:
@@ -42,6 +53,7 @@ class Job:
             "sources": learner.sources and learner.sources.digest,
             "built_in": learner.built_in,
             "learner_version": learner.version,
+            "ceiling": self.ceiling,
         }
 
     def run(self, progress: Progress) -> Outcome:
@@ -49,14 +61,17 @@ class Job:
             place = {"rung": rung_of(self.setup), "tier": tier_of(self.setup), "action_count": self.setup.action_count}
             outcome = Outcome({**reference_results(self.setup), **place})
         else:
-            outcome = train_and_score(self.setup, self.learner, self.seed, progress)
+            outcome = train_and_score(self.setup, self.learner, self.seed, self.ceiling, progress)
         if outcome.record is None:
             return outcome
         return outcome._replace(record={**self.identity(), "versions": versions(), **outcome.record})
 
 
+@functools.cache
 def versions() -> dict[str, str]:
-    """Of Python, of this package, and of the libraries on which results depend."""
-    libraries = ["gymnasium", "numpy", "numba", "torch", "stable-baselines3", "sb3-contrib"]
-    found = {name: importlib.metadata.version(name) for name in libraries}
-    return {"python": platform.python_version(), "anticq-gym": __version__, **found}
+    """Of Python, of this package, and of those libraries on which results depend that are installed."""
+    found = {"python": platform.python_version(), "anticq-gym": __version__}
+    for name in _LIBRARIES:
+        with contextlib.suppress(importlib.metadata.PackageNotFoundError):
+            found[name] = importlib.metadata.version(name)
+    return found

@@ -20,9 +20,14 @@ _FIRST_LEARNED_FILTER = "d633d062c5f252dd"
 
 
 def file_stem(record: Record) -> str:
-    """A file name that no choice of names can steer out of the folder. The digest keeps similar names apart."""
-    key = [record["task"], record["method"], record["seed"]]
+    """A name for each job, which no choice of names can steer out of the folder.
+
+    The digest keeps similar names apart, and a learner's runs with different budgets. Earlier releases named files
+    otherwise, so a stored job is known by its content.
+    """
+    key = [record["task"], record["method"], record["seed"], "ceiling" if record.get("ceiling") else None]
     words = [re.sub(r"[^A-Za-z0-9]+", "_", str(part))[:_WORD_LENGTH].strip("_") for part in key if part is not None]
+    key.append(record["settings"] and record["settings"]["steps"])
     digest = hashlib.sha256(json.dumps(key).encode()).hexdigest()[:_DIGEST_LENGTH]
     return "-".join([*filter(None, words), digest])
 
@@ -47,18 +52,21 @@ def read_versioned(path: Path) -> Record:
 def read_records(folder: Path) -> list[Record]:
     """Each run once, however often its file was copied."""
     found: dict[str, tuple[Path, Record]] = {}
+    not_finite: dict[str, Path] = {}
     # A copy has a longer name than its original, so originals come first.
     for path in filter(_is_record, sorted(folder.glob("*.json"), key=lambda path: (len(path.name), path.name))):
         record = read_versioned(path)
         if not record.keys() >= _REQUIRED_KEYS or ("results" if record["method"] is None else "result") not in record:
             raise ValueError(f"{path} is damaged (parts are missing); delete it to have it made again")
         if not _has_finite_costs(record):
-            warnings.warn(f"{path} holds a cost that is not finite, so its run counts as unfinished", stacklevel=2)
+            not_finite[file_stem(record)] = path
             continue
         record = _with_learner_version(record)
         first, original = found.setdefault(file_stem(record), (path, record))
         if any(original.get(key) != record.get(key) for key in _IDENTITY_KEYS):
             raise ValueError(f"{first} and {path} are two different runs under one name; move one of them away")
+    for stem in sorted(not_finite.keys() - found.keys()):
+        warnings.warn(f"{not_finite[stem]} has a cost that is not finite, so its run is unfinished", stacklevel=2)
     return [record for _, (_, record) in sorted(found.items())]
 
 

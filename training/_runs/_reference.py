@@ -26,15 +26,23 @@ TRADEOFF_POINTS = 13
 VALUE_POINTS = 401
 MAX_VALUE_CORNERS = 2000
 """The value function is drawn through its corners and jumps too, unless it has more of them than this."""
+_SUMS_OVER_STREAMS = ("cost", "error", "nudge_cost", "regret", "early_regret", "late_regret", "nudge_regret")
 
 
 def reference_results(setup: Setup) -> Record:
-    """A family has no one value function or trade-off curve, and its figures are means over the test problems."""
-    pool = setup.for_scoring().pool
+    """A family has no one value function or trade-off curve, and its figures are means over the test problems.
+
+    The optimum and the baselines play each stream alone, so they are costed on one. The curves stay one stream's.
+    """
+    one, pool = setup.one_stream, setup.for_scoring().pool
     solutions, classical = optima(pool), optima(Pool([seen_directly(each) for each in pool.problems], pool.contexts))
-    results = {"optimal": _solved(solutions, setup), "classical": _solved(classical, setup), **_baselines(setup)}
-    record = {"results": {name: require_finite(result) for name, result in results.items()}}
-    return record | _curves(solutions[0], setup) | (_examples(solutions, setup) if setup.memory else {})
+    results = {"optimal": _solved(solutions, one), "classical": _solved(classical, one), **_baselines(one)}
+    record = {"results": {name: _over_all_streams(require_finite(result), setup) for name, result in results.items()}}
+    return record | _curves(solutions[0], one) | (_examples(solutions, setup) if setup.memory else {})
+
+
+def _over_all_streams(result: Record, setup: Setup) -> Record:
+    return {name: setup.streams * value if name in _SUMS_OVER_STREAMS else value for name, value in result.items()}
 
 
 def _baselines(setup: Setup) -> dict[str, Record]:

@@ -5,7 +5,7 @@ import math
 from typing import Any
 
 from anticq_gym.envs import DetectionEnv
-from anticq_gym.envs._finding._tier_of import tier_of
+from anticq_gym.envs._finding._tier_of import rung_of
 from anticq_gym.envs._meter import Meter
 from anticq_gym.envs._setup import Setup
 from anticq_gym.solvers import evaluate
@@ -18,7 +18,7 @@ EPISODES_BASIC, EPISODES_HARDER = 20_000, 10_000
 
 def final_episodes(setup: Setup) -> int:
     """How many episodes a result rests on, where scoring must simulate. Those of the basic tier are the shortest."""
-    return EPISODES_BASIC if tier_of(setup) == "basic" else EPISODES_HARDER
+    return EPISODES_HARDER if rung_of(setup) else EPISODES_BASIC
 
 
 def score(policy: Any, setup: Setup, **options: Any) -> Record:

@@ -9,7 +9,7 @@ from typing import Any
 from anticq_gym.envs import DetectionEnv, DetectionVectorEnv
 
 
-class _Withheld:
+class Withheld:
     """Stands in for an attribute that would give the answer away."""
 
     def __set_name__(self, owner: type, name: str) -> None:
@@ -27,8 +27,8 @@ class _Withheld:
 class _Sealed:
     """What the single and the vector env have in common."""
 
-    problem: Any = _Withheld()
-    family: Any = _Withheld()
+    problem: Any = Withheld()
+    family: Any = Withheld()
 
     def __init__(self, *, hindsight: bool, **keywords: Any) -> None:
         super().__init__(**keywords)

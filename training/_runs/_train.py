@@ -1,9 +1,11 @@
 """One learner's run: train it, count its steps, keep its policy, and score it on the way and at the end."""
 
+import contextlib
 import inspect
 import json
 import os
 import random
+import sys
 import time
 import traceback
 import warnings
@@ -12,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from anticq_gym.envs._finding._tier_of import is_open, tier_of
+from anticq_gym.envs._finding._tier_of import is_open, rung_of
 from anticq_gym.envs._setup import Setup
 from anticq_gym.solvers import AccuracyWarning
 from anticq_gym.solvers._scoring._audit._audit import brief_audits
@@ -20,7 +22,7 @@ from anticq_gym.solvers._solve import optima
 from anticq_gym.training._learners._by_name import Learner
 from anticq_gym.training._learners._settings import LEEWAY
 from anticq_gym.training._policies._store import SavedPolicy, save_policy
-from anticq_gym.training._runs._env_factory import MAX_SEED, EnvFactory, Usage, learner_seed
+from anticq_gym.training._runs._env_factory import MAX_SEED, EnvFactory, Usage, as_played, learner_seed
 from anticq_gym.training._runs._example import example_of
 from anticq_gym.training._runs._outcome import Outcome, Progress, Record
 from anticq_gym.training._runs._score import final_episodes, score
@@ -50,11 +52,11 @@ def _cpu_seconds() -> float:
 
 def _quick_score(policy: Any, setup: Setup, episodes: int, seed: int) -> Record:
     """A rough score, which leaves the learner's random streams as they were."""
-    import torch
-
     tolerance = CURVE_TOLERANCE * optima(setup.for_scoring().pool)[0].cost + 1e-9
     pythons, numpys = random.getstate(), np.random.get_state()
-    with brief_audits(), warnings.catch_warnings(), torch.random.fork_rng(devices=[]):
+    torch = sys.modules.get("torch")
+    torchs = torch.random.fork_rng(devices=[]) if torch else contextlib.nullcontext()
+    with brief_audits(), warnings.catch_warnings(), torchs:
         warnings.simplefilter("ignore", AccuracyWarning)
         result = score(policy, setup, episodes=episodes, seed=seed, tolerance=tolerance, simulate=bool(setup.family))
     random.setstate(pythons)
@@ -70,19 +72,20 @@ class _Curve:
 
     def __init__(self, setup: Setup, budget: int, seed: int, usage: Usage, progress: Progress) -> None:
         self._setup, self._budget, self._seed, self._usage, self._progress = setup, budget, seed, usage, progress
-        self._episodes = CURVE_EPISODES_BASIC if tier_of(setup) == "basic" else CURVE_EPISODES_HARDER
+        self._episodes = CURVE_EPISODES_HARDER if rung_of(setup) else CURVE_EPISODES_BASIC
         self._due = [steps for steps in CHECKPOINTS if FIRST_CHECKPOINT * budget <= steps < budget]
         self._steps_shown = 0
         self._points: list[list[float]] = []
         self._seconds = 0.0
 
     def __call__(self, steps_so_far: int, policy: Any) -> None:
+        steps_so_far = int(steps_so_far)
         if steps_so_far - self._steps_shown >= self._budget / PROGRESS_UPDATES:
-            self._steps_shown = int(steps_so_far)
+            self._steps_shown = steps_so_far
             self._progress(self._steps_shown)
         if not self._due or steps_so_far < self._due[0]:
             return
-        used, began = max(steps_so_far, self._usage.steps), _cpu_seconds()
+        used, began = max(steps_so_far, self._usage.steps_counted), _cpu_seconds()
         self._due = [steps for steps in self._due if used <= LEEWAY * steps]
         if self._due:
             cost = _quick_score(policy, self._setup, self._episodes, self._seed)["cost"]
@@ -94,9 +97,10 @@ class _Curve:
         return type(None), ()
 
 
-def train_and_score(setup: Setup, learner: Learner, seed: int, progress: Progress) -> Outcome:
+def train_and_score(setup: Setup, learner: Learner, seed: int, ceiling: bool, progress: Progress) -> Outcome:
     with learner.loaded() as function:
-        policy, record = _train(setup, learner, function, seed, progress)
+        policy, record = _train(setup, learner, function, seed, ceiling, progress)
+        setup = as_played(setup, ceiling)
         began = _cpu_seconds()
         saved: SavedPolicy | None = None
         try:
@@ -119,22 +123,17 @@ def train_and_score(setup: Setup, learner: Learner, seed: int, progress: Progres
 
 
 def _train(
-    setup: Setup, learner: Learner, function: Callable[..., Any] | None, seed: int, progress: Progress
+    setup: Setup, learner: Learner, function: Callable[..., Any] | None, seed: int, ceiling: bool, progress: Progress
 ) -> tuple[Any, Record]:
     """Return the policy, and the record of how it was trained. `function` is None for an SB3 learner."""
-    import torch
-
     if function is None:
         from anticq_gym.training._learners import _sb3
 
     own_seed, budget = learner_seed(seed), learner.settings["steps"]
-    # A worker runs many jobs, so each starts from the same state whichever came before it.
-    torch.set_num_threads(1)
-    random.seed(own_seed)
-    np.random.seed(own_seed)
-    torch.manual_seed(own_seed)
+    _start_afresh(own_seed, learner)
     with Usage.watch() as usage:
-        make_env, curve = EnvFactory(setup, own_seed, usage), _Curve(setup, budget, seed, usage, progress)
+        make_env = EnvFactory(setup, own_seed, usage, ceiling)
+        curve = _Curve(as_played(setup, ceiling), budget, seed, usage, progress)
         began = _cpu_seconds()
         if function is None:
             policy = _sb3.learn(learner.settings, make_env, own_seed, budget, curve, learner.keeps_to_budget)
@@ -147,11 +146,28 @@ def _train(
             "curve": curve._points,
             "seconds": _cpu_seconds() - began - curve._seconds,
             "scoring_seconds": curve._seconds,
-            "steps_used": usage.steps,
+            "steps_used": usage.steps_counted + (usage.steps_declared or 0),
+            "steps_declared": usage.steps_declared,
+            "steps_unknown": usage.steps_unknown,
             "steps_elsewhere": usage.elsewhere.total(),
+            "other_jax_envs": is_open(setup) and usage.elsewhere.saw_jax_env(),
             "hindsight": usage.hindsight if is_open(setup) else None,
             "defaults": _defaults(function, learner.settings) if function else {},
         }
+
+
+def _start_afresh(seed: int, learner: Learner) -> None:
+    """A worker runs many jobs, so each starts from the same state whichever came before it."""
+    random.seed(seed)
+    np.random.seed(seed)
+    if learner.may_use_torch:
+        import torch
+
+        torch.set_num_threads(1)
+        torch.manual_seed(seed)
+    if jax := sys.modules.get("jax"):
+        # A JAX env that a learner has kept from an earlier run is noticed only when its step is traced again.
+        jax.clear_caches()
 
 
 def _defaults(function: Callable[..., Any], settings: Record) -> Record:

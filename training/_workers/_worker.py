@@ -20,7 +20,10 @@ from typing import IO, Any
 from anticq_gym.training._runs._outcome import Outcome, Progress
 
 _CHILD_PROGRAM = f"import json, sys; sys.path[:] = json.loads(sys.argv.pop()); from {__name__} import serve; serve()"
-_ONE_THREAD = dict.fromkeys(["OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"], "1")
+_ONE_THREAD = dict.fromkeys(["OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS", "PJRT_NPROC"], "1")
+"""The last of these sets the size of JAX's thread pools."""
+_SHARING_A_GPU = {"XLA_PYTHON_CLIENT_PREALLOCATE": "false"}
+"""Otherwise the first worker to use JAX takes most of a GPU's memory."""
 
 
 class Worker:
@@ -41,7 +44,7 @@ class Worker:
                 [sys.executable, "-P", "-c", _CHILD_PROGRAM, json.dumps([*self._folders, *map(str, sys.path)])],
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
-                env={**os.environ, **_ONE_THREAD},
+                env={**_SHARING_A_GPU, **os.environ, **_ONE_THREAD},
                 start_new_session=True,  # Ctrl-C is for the parent to handle.
             )
             process: Any = self._process

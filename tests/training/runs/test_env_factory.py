@@ -107,7 +107,7 @@ def test_a_sealed_env_plays_the_same_episodes_and_other_envs_are_counted_apart(f
     for actions in np.random.default_rng(0).random((200, 8)) < 0.02:
         for ours, theirs in zip(sealed.step(actions)[:4], plain.step(actions)[:4], strict=True):
             assert np.array_equal(ours, theirs)
-    assert 1500 < usage.given.total() == usage.elsewhere.total() == usage.steps / 2
+    assert 1500 < usage.given.total() == usage.elsewhere.total() == usage.steps_counted / 2
 
 
 def test_calling_evaluate_counts_as_using_other_envs(factory, usage):

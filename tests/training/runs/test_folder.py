@@ -14,7 +14,7 @@ from pathlib import Path
 import psutil
 import pytest
 from support import ROOT, learners, outcomes, problem_of, wait_for
-from support.runs import compare_here, learners_rows, running_here
+from support.runs import compare_here, learners_rows, records_of, running_here
 
 from anticq_gym.cli import main
 from anticq_gym.solvers import evaluate
@@ -89,7 +89,6 @@ def test_a_full_disk_loses_nothing(folder, finished, monkeypatch):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"steps": 7}, "steps is 1000000 there and 7 here"),
         ({"tasks": {"Betting": problem_of("Betting", alpha=1)}}, "alpha is 1.3 there and 1.0 here"),
         ({"tasks": {"Betting": "BettingMemory"}}, "observation is 'belief' there"),
         ({"learners": {"guess": functools.partial(learners.gated, folder="x")}}, "code is"),
@@ -101,6 +100,19 @@ def test_other_settings_never_mix(folder, changes, message):
     with pytest.raises(ValueError, match=message):
         compare_here(**{"tasks": ["Betting"], "learners": [learners.guess], "seeds": [9], **changes}, out=folder)
     assert contents(folder) == before
+
+
+def test_one_learner_can_have_several_budgets_and_its_other_settings_still_never_mix(tmp_path):
+    def run(steps, level):
+        settings = {"fixed": {"level": level}}
+        return compare_here(["Betting"], [learners.fixed], seeds=1, steps=steps, settings=settings, out=tmp_path)
+
+    run(100, 0.5)
+    records = records_of(run(200, 0.5))
+    assert sorted(record["settings"]["steps"] for record in records) == [100, 200]
+    assert len({record["model"] for record in records}) == 2 and records_of(run(100, 0.5)) == records
+    with pytest.raises(ValueError, match=r"level is 0\.5 there and 0\.6 here"):
+        run(300, 0.6)
 
 
 def test_asking_for_less_keeps_the_rest(folder, finished):
