@@ -7,6 +7,7 @@ shows only what the agents do.
 from anticq_gym._support import _moved
 from anticq_gym._version import __version__
 from anticq_gym.model._agents import (
+    DeadlineAgent,
     DepositAgent,
     FunctionAgent,
     InvestorAgent,
@@ -16,6 +17,7 @@ from anticq_gym.model._agents import (
     ThresholdAgent,
 )
 from anticq_gym.model._agents._outlook import Outlook
+from anticq_gym.model._agents._planning._agent import PlanningAgent
 from anticq_gym.model._agents._table import Agent
 from anticq_gym.model._agents._two_stage import TwoStageAgent
 from anticq_gym.model._family import Family
@@ -28,12 +30,14 @@ from anticq_gym.tasks._table import load_problem
 
 __all__ = [
     "Agent",
+    "DeadlineAgent",
     "DepositAgent",
     "Family",
     "FunctionAgent",
     "InvestorAgent",
     "Nudge",
     "Outlook",
+    "PlanningAgent",
     "Population",
     "Problem",
     "RewardMatrixAgent",

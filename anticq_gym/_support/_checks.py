@@ -47,6 +47,12 @@ def integer(name: str, value: Any, low: int, high: float = math.inf) -> int:
     return int(value)
 
 
+def flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f"{name} must be True or False, got {reprlib.repr(value)}")
+    return bool(value)
+
+
 def array(name: str, value: Any, ndim: int, shape: str) -> Floats:
     """Return `value` as a finite float array of `ndim` dimensions; `shape` describes it in words."""
     try:

@@ -141,11 +141,11 @@ def remembered_likelihoods(packed: PrivateGaussian, lane: Any, memo: Floats) -> 
 @inline
 def second_actions(packed: TwoStage, lane: Any, taken: Any) -> None:
     """Fill `taken` with the second action that each signal leads to."""
-    index, problem = lane["problem"], packed.problems[lane["problem"]]
-    knots, predicted = packed.knots[index], predicted_belief(packed, lane)
+    row = row_of(packed.problems, lane)
+    problem, knots, predicted = packed.problems[row], packed.knots[row], predicted_belief(packed, lane)
     segment = unsigned(_place(knots, problem["knots"] - 1, lane["reading"]))
     position = (lane["reading"] - knots[segment]) / (knots[unsigned(segment + 1)] - knots[segment])
-    responses, signals, first_plan = packed.responses[lane["region"]], packed.signals[index], problem["first_plan"]
+    responses, signals, first_plan = packed.responses[lane["region"]], packed.signals[row], problem["first_plan"]
     if packed.rewards.shape[2] == 2:  # The arithmetic of `advantage`, on differences that were taken in advance.
         odds = (1.0 - predicted) / predicted
         for signal in range(len(signals)):
@@ -160,7 +160,8 @@ def second_actions(packed: TwoStage, lane: Any, taken: Any) -> None:
 
 @inline
 def weigh_both_actions(packed: TwoStage, lane: Any, taken: Any) -> None:
-    responses, signals, before, after = packed.responses[lane["region"]], packed.signals[lane["problem"]], 0.0, 0.0
+    responses, signals = packed.responses[lane["region"]], packed.signals[row_of(packed.problems, lane)]
+    before, after = 0.0, 0.0
     for signal in range(len(signals)):
         alike = np.float64(
             (responses[signal]["action"] == lane["first_action"]) & (taken[signal] == lane["second_action"])
@@ -186,13 +187,13 @@ def _weigh_one_stage(packed: OneStage, lane: Any, scratch: Any) -> None:
 
 
 def _weigh_with_state(packed: OneStageWithState, lane: Any, scratch: Any) -> None:
-    find_region(packed, lane, unsigned(lane["problem"] * packed.moves.shape[2] + lane["last_bin"]))
+    find_region(packed, lane, unsigned(row_of(packed.problems, lane) * packed.moves.shape[2] + lane["last_bin"]))
     _weigh_first_action(packed, lane)
     weigh_move(packed, lane)
 
 
 def _weigh_two_stage(packed: TwoStage, lane: Any, scratch: Any) -> None:
-    find_region(packed, lane, unsigned(lane["problem"] * packed.moves.shape[2] + lane["last_bin"]))
+    find_region(packed, lane, unsigned(row_of(packed.problems, lane) * packed.moves.shape[2] + lane["last_bin"]))
     second_actions(packed, lane, scratch)
     weigh_both_actions(packed, lane, scratch)
     weigh_move(packed, lane)

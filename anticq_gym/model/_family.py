@@ -82,6 +82,11 @@ class Family:
     def __deepcopy__(self, memo: dict[int, Any]) -> "Family":
         return self
 
+    @property
+    def _anticipates(self) -> bool:
+        """Of the problems that are scored."""
+        return any(problem._anticipates for problem in self._pool("test", None).problems)
+
     def _pairs(self, split: str) -> list[tuple[Problem, Floats]]:
         pool = self._pool(split, None)
         return list(zip(pool.problems, pool.contexts.astype(float), strict=True))

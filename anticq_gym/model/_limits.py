@@ -5,4 +5,5 @@ MAX_ACTIONS = 64
 MAX_SECOND_ACTIONS = 8
 MAX_BINS = 64
 MAX_SWITCHES = 256
+MAX_LOTTERY_SWITCHES = 10_000  # A planner's lottery changes whenever any of its selves changes its mind.
 MAX_NUDGES = 14

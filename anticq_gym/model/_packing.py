@@ -30,7 +30,7 @@ _NUMBERS = np.dtype(
         ("initial_belief", "f8"),  # Negative for a uniform draw.
         ("shift", "f8"),
         ("reading_scale", "f8"),  # A reading is divided by this to be observed.
-        ("contested", "f8"),  # Below this physical state, every agent takes second action 0.
+        ("contested", "f8"),  # Below this physical state, the agents of every way take second action 0.
         ("initial_bin", "u4"),
         ("first_plan", "u4"),
         ("knots", "u4"),
@@ -50,7 +50,8 @@ class OneStage(NamedTuple):
     """For each of those, the regions' first beliefs, padded with infinity so that every search takes as long."""
     responses: NDArray[Any]
     signal_sums: Floats
-    """Cumulative chances, by row, state and signal."""
+    signal_sums_by_region: Floats
+    """Cumulative chances, by region, state and signal."""
 
 
 class OneStageWithState(NamedTuple):
@@ -59,6 +60,7 @@ class OneStageWithState(NamedTuple):
     edges: Floats
     responses: NDArray[Any]
     signal_sums: Floats
+    signal_sums_by_region: Floats
     moves: Floats
     move_sums: Floats
 
@@ -69,10 +71,11 @@ class TwoStage(NamedTuple):
     edges: Floats
     responses: NDArray[Any]
     signal_sums: Floats
+    signal_sums_by_region: Floats
     moves: Floats
     move_sums: Floats
     signals: Floats
-    """By problem and signal: its chance before the change, its chance after, and their ratio."""
+    """By row and signal: its chance before the change, its chance after, and their ratio."""
     knots: Floats
     rewards: Floats
     advantages: Floats
@@ -111,16 +114,15 @@ class Layout(NamedTuple):
 
 
 def layout_of(problem: Problem) -> Layout:
-    table = problem._members[0].table
     kind: Any
     if problem._physical:
-        kind = TwoStage if table.knots else OneStageWithState
+        kind = TwoStage if problem._second_actions else OneStageWithState
     elif problem.signal_shift:
         kind = PublicGaussian if problem._reveals_signal else PrivateGaussian
     else:
         kind = OneStage
     actions = 1 + max(max(member.table.actions) for way in problem._ways for member in way._members)
-    return Layout(kind, actions, len(table.rewards[0][0]) if table.knots else 0, problem.bins, len(problem._ways))
+    return Layout(kind, actions, problem._ways[0]._second_actions, problem.bins, len(problem._ways))
 
 
 def _joined(arrays: Sequence[Any]) -> Any:
@@ -144,8 +146,19 @@ def _contested(tables: Tables) -> float:
     return float((tables.knots[:-1] + crossing.min(axis=(0, 2, 3)) * np.diff(tables.knots)).min())
 
 
+def _signal_chances(problem: Problem, tables: Tables) -> Floats:
+    """By region, state and signal. In a lottery, the signals that lead to one action share its likelihood equally."""
+    responses = tables.responses
+    if not any(member.weights for member in problem._members):
+        return tables.signal_matrix[None].repeat(len(responses), axis=0)
+    events = np.arange(len(responses))[:, None] * tables.actions + responses["action"]
+    alike = np.bincount(events.ravel())[events]
+    return np.stack([responses["before"] / alike, responses["after"] / alike], axis=1)
+
+
 def _numbers(problems: Sequence[Problem], tables: Sequence[Tables]) -> NDArray[Any]:
     rows, first_plan = [], 0
+    contested = np.reshape([_contested(own) for own in tables], (-1, len(problems))).min(axis=0)
     for row, own in enumerate(tables):
         way, problem = row // len(problems), problems[row % len(problems)]
         belief = -1.0 if isinstance(problem.initial_belief, str) else problem.initial_belief
@@ -153,7 +166,7 @@ def _numbers(problems: Sequence[Problem], tables: Sequence[Tables]) -> NDArray[A
         rates = own.change_rate, own.change_rate
         costs = own.delay_cost, own.false_alarm_cost, problem._way_costs[way]
         counts = problem.initial_bin, first_plan, len(own.knots), len(problems)
-        rows.append((*rates, *costs, belief, own.shift, scale, _contested(own), *counts))
+        rows.append((*rates, *costs, belief, own.shift, scale, contested[row % len(problems)], *counts))
         first_plan += len(own.rewards)
     return np.array(rows, _NUMBERS)
 
@@ -161,7 +174,8 @@ def _numbers(problems: Sequence[Problem], tables: Sequence[Tables]) -> NDArray[A
 def pack(problems: Sequence[Problem]) -> Packed:
     layout = layout_of(problems[0])
     make = make_tables if len(problems) > 1 else tables_of  # A family would only flush the cache.
-    tables = [make(problem._ways[way]) for way in range(layout.ways) for problem in problems]
+    ways = [problem._ways[way] for way in range(layout.ways) for problem in problems]
+    tables = [make(way) for way in ways]
 
     def rows(name: str) -> Any:
         return _joined([getattr(own, name) for own in tables])
@@ -190,6 +204,7 @@ def pack(problems: Sequence[Problem]) -> Packed:
         "problems": lambda: _numbers(problems, tables),
         "lookup": lambda: np.append(0, np.cumsum(np.diff(stacked("lookup")))),
         "signal_sums": lambda: stacked("signal_matrix").cumsum(axis=-1),
+        "signal_sums_by_region": lambda: _joined(list(map(_signal_chances, ways, tables))).cumsum(axis=-1),
         "move_sums": lambda: stacked("moves").cumsum(axis=-1),
         "signals": signals,
         "edges": edges,

@@ -19,6 +19,7 @@ LINEARITY = 1e-4
 
 _nodes, _weights = np.polynomial.legendre.leggauss(5)
 GAUSS_NODES, GAUSS_WEIGHTS = (_nodes + 1) / 2, _weights / 2
+_REAL = float | int | numbers.Real  # The first two are for speed.
 _CHECKED = np.linspace(1e-9, 1 - 1e-9, 17)
 _FITTED = 0.5 + np.array([-0.5, 0.5]) / math.sqrt(3)
 
@@ -31,7 +32,7 @@ def call(name: str, function: Callable[..., Any], *arguments: Any) -> float:
         raise ValueError(f"{name}{arguments!r} raised {error!r}") from error
     if type(value) is not float and isinstance(value, np.ndarray | np.generic) and value.ndim == 0:
         value = value.item()
-    if not isinstance(value, float | numbers.Real) or not abs(float(value)) <= MAX_MAGNITUDE:
+    if not isinstance(value, _REAL) or not abs(float(value)) <= MAX_MAGNITUDE:
         raise ValueError(f"{name}{arguments!r} must return a finite number, got {reprlib.repr(value)}")
     return float(value)
 

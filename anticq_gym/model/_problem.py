@@ -13,16 +13,19 @@ import tomli_w
 from anticq_gym._support import _checks
 from anticq_gym._support._checks import Floats
 from anticq_gym._support._text import read_toml
-from anticq_gym.model._agents import Population, SignalAgent
+from anticq_gym.model._agents import DeadlineAgent, LotteryTable, Population, SignalAgent
 from anticq_gym.model._agents._from_data import as_agent
+from anticq_gym.model._agents._second_stage import Widened
 from anticq_gym.model._agents._table import Agent, Member
 from anticq_gym.model._limits import MAX_BINS, MAX_NUDGES, MAX_SIGNALS
 from anticq_gym.model._nudge import Nudge
 from anticq_gym.model._signals import gaussian_levels
 
-FORMAT = 2
-"""The newest format of a problem file. It adds nudges, and a problem without any is still written in format 1."""
+FORMAT = 3
+"""The newest format of a problem file. A problem is written in the oldest that can hold it: see `Problem._format`."""
 MAX_TABLE_ENTRIES = 4_000_000
+MAX_GAUSSIAN_LOTTERY = 100_000
+"""With Gaussian signals, every step of the env and the solver goes through this many entries of a table."""
 _STILL = np.ones((2, 1, 1))
 _STANDARD_UNITS = {"signal_mean": 0.0, "signal_scale": 1.0}
 
@@ -47,6 +50,9 @@ class Problem:
         signal_mean: The mean, before the change, of a public Gaussian signal as it is written in a log or given to
             a `Detector`. Envs and the solver work in standard units, and do not read it.
         signal_scale: Its standard deviation, likewise. `signal_shift` counts in standard deviations.
+        action_words: What a log calls the actions, in order from 0. `fit` sets them from its log, and only the log
+            tools read them.
+        second_action_words: The same for the second actions.
     """
 
     agent: Agent
@@ -62,6 +68,8 @@ class Problem:
     nudges: Any = ()
     signal_mean: float = 0.0
     signal_scale: float = 1.0
+    action_words: tuple[str, ...] = ()
+    second_action_words: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         checked = {
@@ -75,6 +83,8 @@ class Problem:
             "nudges": _nudges(self.nudges),
             "signal_mean": _checks.number("signal_mean", self.signal_mean),
             "signal_scale": _checks.number("signal_scale", self.signal_scale, 0, above=True),
+            "action_words": _words("action_words", self.action_words),
+            "second_action_words": _words("second_action_words", self.second_action_words),
             **_signals(self.signal_matrix, self.signal_shift),
         }
         for name, value in checked.items():
@@ -112,7 +122,7 @@ class Problem:
 
     def to_toml(self) -> str:
         """Return the text of a problem file. An agent written in Python is stored as its table."""
-        return tomli_w.dumps({"format": FORMAT if self.nudges else 1, **self._to_dict()})
+        return tomli_w.dumps({"format": self._format, **self._to_dict()})
 
     @classmethod
     def from_toml(cls, text: str) -> "Problem":
@@ -138,7 +148,7 @@ class Problem:
     @functools.cached_property
     def _json(self) -> str:
         """Run folders know a problem by this text, so fields that format 1 lacked appear only where they are used."""
-        unused = {"nudges": (), **_STANDARD_UNITS}
+        unused = {"nudges": (), "action_words": (), "second_action_words": (), **_STANDARD_UNITS}
         data = {name: value for name in _FIELDS if (value := getattr(self, name)) != unused.get(name)}
         data["agent"] = self.agent._as_data(self._moves, self._signal_count)
         if self.nudges:
@@ -147,6 +157,25 @@ class Problem:
                 for nudge in self.nudges
             ]
         return json.dumps(data)
+
+    @property
+    def _format(self) -> int:
+        """Format 2 added nudges. Format 3 added planners, the words of a log, and nudges with a physical state."""
+        planners = any(isinstance(agent, DeadlineAgent | LotteryTable) for agent in self._agents)
+        if planners or self.action_words or self.second_action_words or (self.nudges and self._physical):
+            return 3
+        return 2 if self.nudges else 1
+
+    @property
+    def _agents(self) -> list[Agent]:
+        """The problem's own agent and its nudges', with each population replaced by its members."""
+        agents = [self.agent, *(nudge.agent for nudge in self.nudges)]
+        return [each for agent in agents for each in (agent.members if isinstance(agent, Population) else [agent])]
+
+    @property
+    def _anticipates(self) -> bool:
+        """Whether any agent gives weight to a term for anticipation. Tables and `PlanningAgent` show no such term."""
+        return any(agent._anticipates for agent in self._agents)
 
     @property
     def _ways(self) -> tuple["Problem", ...]:
@@ -159,13 +188,21 @@ class Problem:
 
     @functools.cached_property
     def _nudged_ways(self) -> tuple["Problem", ...]:
-        ways = [dataclasses.replace(self, nudges=())]
-        for index, nudge in enumerate(self.nudges):
-            try:
-                ways.append(dataclasses.replace(self, agent=nudge.agent, nudges=()))
-            except ValueError as error:
-                raise ValueError(f"nudges[{index}]: {error}") from None
+        """Where the problem's agent takes a second action, all ways get as many second actions as the widest has."""
+        agents = [self.agent, *(nudge.agent for nudge in self.nudges)]
+        ways = [self._way(index, agent=agent) for index, agent in enumerate(agents)]
+        if self._second_actions:
+            seconds, moves = max(way._second_actions for way in ways), self.bin_matrices or _STILL
+            for index, agent in enumerate(agents):
+                if ways[index]._second_actions < seconds:
+                    ways[index] = self._way(index, agent=Widened(agent, seconds), bin_matrices=moves)
         return tuple(ways)
+
+    def _way(self, index: int, **changes: Any) -> "Problem":
+        try:
+            return dataclasses.replace(self, nudges=(), **changes)
+        except ValueError as error:
+            raise ValueError(f"nudges[{index - 1}]: {error}" if index else str(error)) from None
 
     @property
     def _moves(self) -> Floats:
@@ -182,8 +219,13 @@ class Problem:
         return self.agent._members(self._moves, self._signal_count)
 
     @property
+    def _second_actions(self) -> int:
+        """How many the problem's own agent has; 0 without a second stage."""
+        return self._members[0].table.second_actions
+
+    @property
     def _physical(self) -> bool:
-        return self.bin_matrices is not None or bool(self._members[0].table.knots)
+        return self.bin_matrices is not None or self._second_actions > 0
 
     @property
     def _reveals_signal(self) -> bool:
@@ -199,16 +241,14 @@ class Problem:
         return np.ones((2, 1)) if self.signal_shift == 0 else None
 
     def _check_ways(self) -> None:
-        if self.bin_matrices is not None:
-            raise ValueError("nudges are not supported together with a physical state (bin_matrices)")
         for index, way in enumerate(self._ways):
             whose = f"the agent of nudges[{index - 1}]" if index else "the problem's agent"
-            if way._physical:
+            if way._second_actions and not self._second_actions:
                 raise ValueError(
-                    f"nudges are supported with one-stage agents only, and {whose}, "
-                    f"a {type(way.agent).__name__}, takes a second action"
+                    f"{whose}, a {type(way.agent).__name__}, takes a second action, "
+                    "which a nudge's agent may do only where the problem's own does"
                 )
-            if way._reveals_signal and way.signal_shift:
+            if way._reveals_signal and way.signal_shift and not way._physical:
                 raise ValueError(
                     f"nudges are not supported with a public Gaussian signal, and {whose} is a SignalAgent, which "
                     "would show it. Give a signal_matrix, or use a ThresholdAgent with several switch points"
@@ -216,11 +256,17 @@ class Problem:
 
     def _check_size(self) -> None:
         members = self._members
+        switches = _switch_count(members)
         if self.signal_shift and not self._physical:
             if not self._reveals_signal and any(member.reads == "signal" for member in members):
                 raise ValueError(
                     "a SignalAgent shows a Gaussian signal as a real number, which a population cannot mix with "
                     "numbered actions or lapses; give a signal_matrix"
+                )
+            if any(member.weights for member in members) and switches**2 * (len(members) - 1) > MAX_GAUSSIAN_LOTTERY:
+                raise ValueError(
+                    f"a lottery with {switches:,} switch points is too large for Gaussian signals: their number² × "
+                    f"(the actions - 1) may be {MAX_GAUSSIAN_LOTTERY:,}. Give a signal_matrix"
                 )
             return
         width = self.signal_levels if self.signal_shift is not None and self._physical else self._signal_count
@@ -230,7 +276,6 @@ class Problem:
                 f"the population is too large: with a second stage, members × signals + the outcomes of a lapse "
                 f"may be {MAX_SIGNALS}, and is {signals}"
             )
-        switches = sum(max(map(len, member.table.switch_points)) for member in members)
         if (entries := self.bins * switches * width * signals) > MAX_TABLE_ENTRIES:
             raise ValueError(
                 f"the problem is too large: bins × the agent's switch points × signals² is {entries:,}, "
@@ -239,6 +284,11 @@ class Problem:
 
 
 _FIELDS = [item.name for item in dataclasses.fields(Problem)]
+
+
+def _switch_count(members: tuple[Member, ...]) -> int:
+    """In the bin that has the most. Members who have the same switch points, as those of a lottery do, count once."""
+    return sum(max(map(len, by_bin)) for by_bin in {member.table.switch_points for member in members})
 
 
 def _keywords(agent: Agent) -> list[str]:
@@ -272,6 +322,14 @@ def _nudges(given: Any) -> tuple[Nudge, ...]:
         except ValueError as error:
             raise ValueError(f"nudges[{index}]: {error}") from None
     return tuple(nudges)
+
+
+def _words(name: str, given: Any) -> tuple[str, ...]:
+    words = () if given is None else given
+    is_text = isinstance(words, list | tuple) and all(isinstance(word, str) for word in words)
+    if not is_text or len(set(words)) < len(words):
+        raise ValueError(f"{name} must be a list of different words, got {_checks.brief(given)}")
+    return tuple(words)
 
 
 def _initial_belief(value: Any) -> float | str:

@@ -7,6 +7,9 @@ import numpy as np
 
 from anticq_gym._support._checks import Floats, Integers
 
+PROBE_STEPS = 2**14
+"""For a rule that is quick to call."""
+
 
 @functools.cache
 def probe_beliefs(steps: int) -> Floats:

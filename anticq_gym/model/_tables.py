@@ -13,9 +13,12 @@ from anticq_gym._support._jit import inline
 from anticq_gym.model._agents._table import Member
 from anticq_gym.model._filter import interval_of, likelihood_ratio, log_odds, posterior, predict, pull_back
 from anticq_gym.model._problem import Problem
+from anticq_gym.model._ties import clear_of_ties
 
 RESPONSE = np.dtype([("plan", "i4"), ("action", "i4"), ("before", "f8"), ("after", "f8")])
 """What an agent does on one signal, and the chance of that public action in each hidden state."""
+_CUT_DIGITS = 14
+"""Sums of shares that agree to so many digits differ only by rounding."""
 _NONE, _NO_REWARDS, _NO_CHOICES = np.zeros(0), np.zeros((0, 0, 0, 2, 2)), np.zeros((0, 0), np.int64)
 
 
@@ -23,6 +26,7 @@ class Tables(NamedTuple):
     """With finite signals, the public belief falls into regions in which each signal has one response.
 
     In a population, each pair of a member and its signal counts as a signal, and so does each outcome of a lapse.
+    In a lottery the chance of such a pair depends on the region, and only `responses` has the true likelihoods.
     """
 
     change_rate: float
@@ -75,10 +79,18 @@ class _Signal(NamedTuple):
     after: float
 
 
+@functools.lru_cache(maxsize=64)
+def _cleared(switch_points: tuple[float, ...]) -> list[float]:
+    """Every signal asks for the same points."""
+    return [clear_of_ties(point) for point in switch_points]
+
+
 def _reached(change_rate: float, ratio: float, switch_points: tuple[float, ...]) -> list[float]:
     """The first public belief at which a signal carries the agent to each switch point."""
     least = posterior(predict(0.0, change_rate), ratio)
-    return [0.0 if least >= point else pull_back(point, change_rate, ratio, 0.0, 1.0) for point in switch_points]
+    return [
+        0.0 if least >= point else pull_back(point, change_rate, ratio, 0.0, 1.0) for point in _cleared(switch_points)
+    ]
 
 
 def signals_of(problem: Problem) -> list[_Signal]:
@@ -100,19 +112,22 @@ def regions_of_bin(
     `reached_from(ratio, switch_points)` says from where on a signal carries an agent to each switch point, on a scale
     of the public belief that starts at `lowest`. Plain Python is the quickest on tables this small.
     """
-    courses = []
+    courses, known = [], {}
     for member, _, index, before, after in signals:
         row = bin % len(member.table.plans)
-        reached = reached_from(likelihood_ratio(before, after), member.table.switch_points[row])
-        courses.append((reached, (index,) if member.reads == "signal" else member.table.plans[row]))
+        cause = likelihood_ratio(before, after), member.table.switch_points[row]
+        if cause not in known:  # The members of a lottery have the same switch points.
+            known[cause] = reached_from(*cause)
+        courses.append((known[cause], (index,) if member.reads == "signal" else member.table.plans[row]))
     starts, responses = sorted({lowest, *(point for reached, _ in courses for point in reached)}), []
     for start in starts:
         chosen, totals = [], {}  # type: ignore[var-annotated]
         for (member, first_plan, _, before, after), (reached, plans) in zip(signals, courses, strict=True):
-            plan = plans[bisect.bisect_right(reached, start)]
+            interval = bisect.bisect_right(reached, start)
+            plan, share = plans[interval], member.share_on(interval)
             total = totals.setdefault(action := member.table.actions[plan], [0.0, 0.0])
-            total[0] += member.share * before
-            total[1] += member.share * after
+            total[0] += share * before
+            total[1] += share * after
             chosen.append((first_plan + plan, action))
         responses.append([(plan, action, *totals[action]) for plan, action in chosen])
     return starts, responses
@@ -143,21 +158,34 @@ def _finite(problem: Problem) -> dict[str, Any]:
 
 
 def _gaussian(problem: Problem) -> dict[str, Any]:
-    tables = [member.table for member in problem._members]
-    points = sorted({point for table in tables for point in table.switch_points[0]})
-    choices = [
-        [table.actions[table.plans[0][bisect.bisect_right(table.switch_points[0], start)]] for table in tables]
-        for start in (0.0, *points)
-    ]
+    members = problem._members
+    points = sorted({point for member in members for point in member.table.switch_points[0]})
+    choices, shares = np.empty((len(points) + 1, len(members)), np.int64), np.empty((len(points) + 1, len(members)))
+    for column, member in enumerate(members):
+        intervals = np.searchsorted(member.table.switch_points[0], [0.0, *points], "right").tolist()
+        choices[:, column] = [member.table.actions[member.table.plans[0][interval]] for interval in intervals]
+        shares[:, column] = [member.share_on(interval) for interval in intervals]
+    choices, shares = _with_fixed_shares(choices, shares) if (shares != shares[0]).any() else (choices, shares[0])
     return {
         "shift": abs(problem.signal_shift or 0.0),
         "signal_matrix": np.zeros((2, 0)),
         "starts": np.array([log_odds(point) for point in points], float),
         "lookup": np.array([0, len(points)], np.int64),
         "responses": np.zeros((0, 0), RESPONSE),
-        "choices": np.array(choices, np.int64),
-        "shares": np.array([member.share for member in problem._members]),
+        "choices": choices,
+        "shares": shares,
     }
+
+
+def _with_fixed_shares(choices: Integers, shares: Floats) -> tuple[Integers, Floats]:
+    """Turn members whose shares differ by interval into more members whose shares do not.
+
+    On each interval the members divide [0, 1] by their shares. A new member is a stretch that no cut divides.
+    """
+    cuts = np.round(shares.cumsum(axis=1) / shares.sum(axis=1, keepdims=True), _CUT_DIGITS)
+    ends = np.unique(cuts[cuts > 0])
+    acting = np.array([np.searchsorted(row, ends) for row in cuts])
+    return np.take_along_axis(choices, acting, axis=1), np.diff(ends, prepend=0)
 
 
 def make_tables(problem: Problem) -> Tables:

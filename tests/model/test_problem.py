@@ -93,7 +93,7 @@ def test_a_file_reads_the_same_however_it_was_saved(tmp_path, encoding, newline)
         (b'task = "Betting"\n[agent]\nknd = "deposit"', "Did you mean 'kind'"),
         (b'task = "Betting"\nformt = 1', "Did you mean 'format'"),
         (b"change_rate = 0.1", "'agent' is missing"),
-        (b"format = 3", "newer"),
+        (b"format = 4", "newer"),
         (b'task = "Betting"\nchange_rate = 0,1', "line 2"),
         (FILE.encode("cp1252"), "line 1 is not UTF-8"),
     ],

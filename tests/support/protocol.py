@@ -6,6 +6,8 @@ import math
 from statistics import NormalDist
 
 cdf = NormalDist().cdf
+ROUNDING = 1e-14
+"""A belief this close to a switch point is on it, and so has reached it."""
 
 
 def investor_takes_risk(agent, belief):
@@ -28,6 +30,21 @@ def deposit_utility(beta, deposit, eta, chances):
     return beta * max(4 * known, 6 * good_and_new) + reward
 
 
+def day_of_the_chore(agent, belief):
+    """From the last day back, each self weighs acting now against the wait that it expects."""
+
+    def cost(wait):
+        lost, bias = belief * agent.loss, agent.present_bias
+        return bias * agent.effort + lost * (1 + bias * (wait - 1)) + agent.beta * lost * wait
+
+    day = agent.days - 1
+    for today in reversed(range(agent.days - 1)):
+        waits = range(1, agent.days - today) if agent.naive else [day - today]
+        if agent.effort <= min(map(cost, waits)) * (1 + ROUNDING):
+            day = today
+    return day
+
+
 class World:
     def __init__(self, problem):
         self.problem, self.agent = problem, problem.agent
@@ -39,7 +56,9 @@ class World:
             rewards = [(1 - belief) * one + belief * two for one, two in zip(*agent.reward_matrix, strict=True)]
             return rewards.index(max(rewards))
         if agent.kind == "threshold":
-            return agent.actions[sum(belief >= point for point in agent.switch_points)]
+            return agent.actions[sum(belief >= point * (1 - ROUNDING) for point in agent.switch_points)]
+        if agent.kind == "deadline":
+            return day_of_the_chore(agent, belief)
         if agent.kind == "investor":
             return int(investor_takes_risk(agent, belief))
         before, after = self.moves[0][bin], self.moves[1][bin]
@@ -118,6 +137,14 @@ class World:
         row = problem.signal_matrix[state]
         return self.actions(predicted, bin, physical, random.choices(range(len(row)), row)[0])
 
+    def step(self, belief, bin, state, random):
+        """One agent acts in the hidden `state`. Return the new belief and bin."""
+        bins = len(self.moves[0])
+        new_bin = random.choices(range(bins), self.moves[state][bin])[0]
+        physical = (new_bin + random.random()) / bins
+        actions = self.act(self.predict(belief), bin, physical, state, random)
+        return self.update(belief, bin, new_bin, physical, actions), new_bin
+
     def episode(self, stops, random):
         """Play until `stops(belief, bin)`. Return the realized cost, the last belief and the hidden state."""
         problem = self.problem
@@ -126,11 +153,7 @@ class World:
         while not stops(belief, bin):
             cost += problem.delay_cost * state
             state = int(state or random.random() < problem.change_rate)
-            predicted, bins = self.predict(belief), len(self.moves[0])
-            new_bin = random.choices(range(bins), self.moves[state][bin])[0]
-            physical = (new_bin + random.random()) / bins
-            actions = self.act(predicted, bin, physical, state, random)
-            belief, bin = self.update(belief, bin, new_bin, physical, actions), new_bin
+            belief, bin = self.step(belief, bin, state, random)
         return cost + problem.false_alarm_cost * (1 - state), belief, state
 
     def outcomes(self, belief, bin):
@@ -234,13 +257,15 @@ class NudgedWorld:
         """The chance of each next belief."""
         return {after: chance for (after, _), chance in self.worlds[action].outcomes(belief, 0).items()}
 
-    def episode(self, decide, random):
-        """Play until `decide(belief)` is 1. Return the realized cost, and the part of it that went on nudges."""
+    def episode(self, decide, random, by_bin=False):
+        """Play until `decide(belief)` is 1, or `decide(belief, bin)` with `by_bin`.
+
+        Return the realized cost, and the part of it that went on nudges.
+        """
         problem, belief, cost, paid = self.problem, self.problem.initial_belief, 0.0, 0.0
-        state = int(random.random() < belief)
-        while (action := decide(belief)) != 1:
-            world = self.worlds[action]
+        state, bin = int(random.random() < belief), problem.initial_bin
+        while (action := decide(belief, bin) if by_bin else decide(belief)) != 1:
             cost, paid = cost + problem.delay_cost * state, paid + self.prices[action]
             state = int(state or random.random() < problem.change_rate)
-            belief = world.update(belief, 0, 0, 0.0, world.act(world.predict(belief), 0, 0.0, state, random))
+            belief, bin = self.worlds[action].step(belief, bin, state, random)
         return cost + paid + problem.false_alarm_cost * (1 - state), paid

@@ -5,6 +5,8 @@ from typing import Any
 from anticq_gym.model._agents._deposit import DepositAgent
 from anticq_gym.model._agents._function import FunctionAgent
 from anticq_gym.model._agents._investor import InvestorAgent
+from anticq_gym.model._agents._lottery import LotteryTable
+from anticq_gym.model._agents._planning._deadline import DeadlineAgent
 from anticq_gym.model._agents._population import Population
 from anticq_gym.model._agents._reward_matrix import RewardMatrixAgent
 from anticq_gym.model._agents._signal import SignalAgent
@@ -13,9 +15,11 @@ from anticq_gym.model._agents._threshold import ThresholdAgent
 
 __all__ = [
     "KINDS",
+    "DeadlineAgent",
     "DepositAgent",
     "FunctionAgent",
     "InvestorAgent",
+    "LotteryTable",
     "Population",
     "RewardMatrixAgent",
     "SignalAgent",
@@ -24,5 +28,15 @@ __all__ = [
 
 KINDS: dict[str, Any] = {
     agent.kind: agent
-    for agent in (SignalAgent, RewardMatrixAgent, InvestorAgent, DepositAgent, ThresholdAgent, Population, AgentTable)
+    for agent in (
+        SignalAgent,
+        RewardMatrixAgent,
+        InvestorAgent,
+        DepositAgent,
+        DeadlineAgent,
+        ThresholdAgent,
+        Population,
+        AgentTable,
+        LotteryTable,
+    )
 }

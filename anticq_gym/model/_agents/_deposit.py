@@ -8,10 +8,9 @@ import numpy as np
 
 from anticq_gym._support import _checks
 from anticq_gym._support._checks import Floats, Integers
-from anticq_gym.model._agents._compile import PROBE_STEPS
 from anticq_gym.model._agents._table import TIE, AgentTable, Rule
 from anticq_gym.model._limits import MAX_SWITCHES
-from anticq_gym.model._switches import find_switches, probe_beliefs
+from anticq_gym.model._switches import PROBE_STEPS, find_switches, probe_beliefs
 
 
 @dataclass(frozen=True)
@@ -27,6 +26,10 @@ class DepositAgent(Rule):
 
     def __post_init__(self) -> None:
         self._set(beta=_checks.number("beta", self.beta, 0))
+
+    @property
+    def _anticipates(self) -> bool:
+        return self.beta > 0
 
     def _utility(self, deposit: int, beliefs: Floats, moves: Floats) -> Floats:
         bins = moves.shape[1]

@@ -9,10 +9,9 @@ import numpy as np
 
 from anticq_gym._support import _checks
 from anticq_gym._support._checks import Floats, Integers
-from anticq_gym.model._agents._compile import PROBE_STEPS
 from anticq_gym.model._agents._table import AgentTable
 from anticq_gym.model._limits import MAX_ACTIONS, MAX_SWITCHES
-from anticq_gym.model._switches import TooManySwitchesError, find_switches, probe_beliefs
+from anticq_gym.model._switches import PROBE_STEPS, TooManySwitchesError, find_switches, probe_beliefs
 
 
 class FunctionAgent(AgentTable):

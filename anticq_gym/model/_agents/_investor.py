@@ -7,8 +7,9 @@ import numpy as np
 
 from anticq_gym._support import _checks
 from anticq_gym._support._checks import Floats, Integers
-from anticq_gym.model._agents._compile import scan
 from anticq_gym.model._agents._table import TIE, AgentTable, Rule
+from anticq_gym.model._limits import MAX_SWITCHES
+from anticq_gym.model._switches import PROBE_STEPS, find_switches, probe_beliefs
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,10 @@ class InvestorAgent(Rule):
         for name in ("alpha", "u_A", "g", "interest", "wealth"):
             self._set(**{name: _checks.number(name, getattr(self, name), 0, above=name == "wealth")})
 
+    @property
+    def _anticipates(self) -> bool:
+        return self.alpha > 0
+
     def _decide(self, aversion: Floats) -> Integers:
         best_stake = self.alpha / (2 * (1 + self.alpha) * np.maximum(aversion, 1e-100))
         stake = np.minimum(best_stake, self.wealth)
@@ -45,4 +50,5 @@ class InvestorAgent(Rule):
 @functools.lru_cache(maxsize=64)
 def _compiled(agent: InvestorAgent) -> AgentTable:
     """Families and fits make many problems with one agent."""
-    return scan(agent._decide, 2)
+    points, plans = find_switches(agent._decide, probe_beliefs(PROBE_STEPS), MAX_SWITCHES)
+    return AgentTable._one_stage(points.tolist(), plans.tolist(), 2)

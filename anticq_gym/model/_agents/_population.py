@@ -10,7 +10,8 @@ import numpy as np
 
 from anticq_gym._support import _checks
 from anticq_gym._support._checks import Floats
-from anticq_gym.model._agents._table import Agent, AgentTable, Member, Rule
+from anticq_gym.model._agents._second_stage import with_second_stage
+from anticq_gym.model._agents._table import Agent, AgentTable, Member
 
 MAX_MEMBERS = 16
 
@@ -34,7 +35,7 @@ class Population(Agent):
         for member in self.members:
             if isinstance(member, Population):
                 raise ValueError("a population cannot be a member of another; list its members with their shares")
-            if not isinstance(member, Rule):
+            if not isinstance(member, Agent):
                 raise ValueError(f"each of members must be an agent, got {_checks.brief(member)}")
         count = len(self.members)
         given = [1 / count] * count if self.shares is None else self.shares
@@ -43,6 +44,10 @@ class Population(Agent):
             raise ValueError(f"shares must have one number for each of the {count} members, got {len(shares)}")
         _checks.probability_rows("shares", shares)
         self._set(members=self.members, shares=shares, lapse=_checks.number("lapse", self.lapse, 0, 1))
+
+    @property
+    def _anticipates(self) -> bool:
+        return any(member._anticipates for member in self.members)
 
     def _parameters(self) -> list[str]:
         theirs = [name for member in self.members for name in member._parameters()]
@@ -64,42 +69,22 @@ class Population(Agent):
         return {**super()._as_data(bin_matrices, signals), "members": members}
 
     def _members(self, bin_matrices: Floats, signals: int) -> tuple[Member, ...]:
-        members = [agent._members(bin_matrices, signals)[0] for agent in self.members]
-        names = {
-            bool(member.table.knots): type(agent).__name__ for member, agent in zip(members, self.members, strict=True)
-        }
+        scale, members, names = (1 - self.lapse) / sum(self.shares), [], {}
+        for agent, share in zip(self.members, self.shares, strict=True):
+            for member in agent._members(bin_matrices, signals):
+                members.append(member._replace(share=scale * share))
+                names[bool(member.table.knots)] = type(agent).__name__
         if len(names) > 1:
             raise ValueError(
                 f"a population cannot mix {names[True]}, which takes a second action, with {names[False]}, "
                 "which does not: everyone would see which of them had acted"
             )
-        tables = [member.table for member in members]
-        tables = _on_common_knots(tables) if True in names else tables
-        scale = (1 - self.lapse) / sum(self.shares)
-        mixed = [
-            Member(table, scale * share, member.reads)
-            for table, share, member in zip(tables, self.shares, members, strict=True)
-        ]
-        slips = _fixed_choices(tables) if self.lapse else []
-        return (*mixed, *(Member(table, self.lapse / len(slips), "nothing") for table in slips))
-
-
-def _on_common_knots(tables: Sequence[AgentTable]) -> list[AgentTable]:
-    """The same rules, over the same segments and second actions. A copy of action 0 never wins, so it pads."""
-    knots = np.unique(np.concatenate([table.knots for table in tables]))
-    seconds = max(len(table.rewards[0][0]) for table in tables)
-    aligned = []
-    for table in tables:
-        own, rewards = np.array(table.knots), np.array(table.rewards)
-        if len(own) < len(knots) or rewards.shape[2] < seconds:
-            segment = np.searchsorted(own, knots[:-1], "right") - 1
-            positions = (np.column_stack([knots[:-1], knots[1:]]) - own[segment, None]) / np.diff(own)[segment, None]
-            start, end = rewards[:, segment, ..., :1], rewards[:, segment, ..., 1:]
-            padded = [*range(rewards.shape[2]), *[0] * (seconds - rewards.shape[2])]
-            rewards = (start + (end - start) * positions[:, None, None])[:, :, padded]
-            table = AgentTable(table.switch_points, table.plans, table.actions, *_checks.frozen([knots, rewards]))
-        aligned.append(table)
-    return aligned
+        if True in names:
+            knots = np.unique(np.concatenate([member.table.knots for member in members]))
+            seconds = max(member.table.second_actions for member in members)
+            members = [member._replace(table=with_second_stage(member.table, knots, seconds)) for member in members]
+        slips = _fixed_choices([member.table for member in members]) if self.lapse else []
+        return (*members, *(Member(table, self.lapse / len(slips), "nothing") for table in slips))
 
 
 def _fixed_choices(tables: Sequence[AgentTable]) -> list[AgentTable]:
@@ -107,7 +92,7 @@ def _fixed_choices(tables: Sequence[AgentTable]) -> list[AgentTable]:
     firsts, knots = 1 + max(max(table.actions) for table in tables), tables[0].knots
     if not knots:
         return [AgentTable._one_stage((), (first,), firsts) for first in range(firsts)]
-    seconds = len(tables[0].rewards[0][0])
+    seconds = tables[0].second_actions
     wishes = np.eye(seconds)[:, None, None, :, None, None] * np.ones((1, len(knots) - 1, 1, 2, 2))
     return [
         AgentTable(((),), ((0,),), (first,), knots, wish) for first, wish in itertools.product(range(firsts), wishes)

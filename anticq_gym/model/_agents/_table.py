@@ -1,6 +1,7 @@
 """What every agent is compiled to: a table of switch points."""
 
 import dataclasses
+import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -22,6 +23,11 @@ class Agent(ABC):
     @abstractmethod
     def _members(self, bin_matrices: Floats, signals: int) -> tuple["Member", ...]:
         """Compile the agent for a physical state that moves by `bin_matrices`."""
+
+    @property
+    def _anticipates(self) -> bool:
+        """Whether it has a term for anticipation that can be told from its other rewards, and gives it any weight."""
+        return False
 
     def _as_data(self, bin_matrices: Floats, signals: int) -> dict[str, Any]:
         """What a problem file holds. An agent that is written in Python is stored as its table."""
@@ -49,6 +55,11 @@ class Member(NamedTuple):
     share: float = 1.0
     reads: str = "belief"
     """What picks the plan: the private "belief", the "signal" itself, or "nothing", as in a lapse."""
+    weights: tuple[float, ...] = ()
+    """In a lottery, a factor on the share for each interval between the table's switch points."""
+
+    def share_on(self, interval: int) -> float:
+        return self.share * self.weights[interval] if self.weights else self.share
 
 
 class Rule(Agent):
@@ -84,13 +95,10 @@ class AgentTable(Rule):
         actions = indices("actions", self.actions, MAX_ACTIONS)
         if not all(isinstance(rows, list | tuple) and rows for rows in (self.switch_points, self.plans)):
             raise ValueError("switch_points and plans must each be a list with one list for each bin")
-        points = [_checks.array("switch_points", row, 1, "lists of numbers") for row in self.switch_points]
+        points = [rising_beliefs(row, MAX_SWITCHES) for row in self.switch_points]
         plans = [indices("plans", row, len(actions)) for row in self.plans]
         if [len(row) + 1 for row in points] != [len(row) for row in plans]:
             raise ValueError("each list of plans must be one longer than its list of switch_points")
-        for row in points:
-            if len(row) > MAX_SWITCHES or (np.diff(row, prepend=0) <= 0).any() or (row > 1).any():
-                raise ValueError(f"switch_points must rise within (0, 1], {MAX_SWITCHES} at most")
         self._set(switch_points=points, plans=plans, actions=actions)
         self._check_second_stage()
 
@@ -100,6 +108,11 @@ class AgentTable(Rule):
         table = cls.__new__(cls)
         vars(table).update(switch_points=(tuple(points),), plans=(tuple(plans),), actions=tuple(range(actions)))
         return table
+
+    @property
+    def second_actions(self) -> int:
+        """0 without a second stage."""
+        return len(self.rewards[0][0]) if self.knots else 0
 
     def _check_second_stage(self) -> None:
         knots = _checks.array("knots", self.knots, 1, "a list of numbers")
@@ -123,6 +136,15 @@ class AgentTable(Rule):
         ):
             raise ValueError(f"the agent's table was not made for a physical state with {bins} bins")
         return self
+
+
+def rising_beliefs(switch_points: Any, limit: int) -> list[float]:
+    points: list[float] = _checks.array("switch_points", switch_points, 1, "a list of beliefs").tolist()
+    if len(points) > limit or not all(low < high <= 1 for low, high in itertools.pairwise([0, *points])):
+        raise ValueError(
+            f"switch_points must be beliefs that rise within (0, 1], {limit} at most, got {_checks.brief(points)}"
+        )
+    return points
 
 
 def indices(name: str, values: Any, count: int) -> list[int]:

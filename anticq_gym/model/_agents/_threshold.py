@@ -1,12 +1,10 @@
 """The agent that is given by its switch points."""
 
-import itertools
 from dataclasses import dataclass, field
 from typing import Any
 
-from anticq_gym._support import _checks
 from anticq_gym._support._checks import Floats
-from anticq_gym.model._agents._table import AgentTable, Rule, indices
+from anticq_gym.model._agents._table import AgentTable, Rule, indices, rising_beliefs
 from anticq_gym.model._limits import MAX_ACTIONS, MAX_SWITCHES
 
 
@@ -19,12 +17,7 @@ class ThresholdAgent(Rule):
     kind: str = field(default="threshold", init=False, repr=False)
 
     def __post_init__(self) -> None:
-        points = _checks.array("switch_points", self.switch_points, 1, "a list of beliefs").tolist()
-        if len(points) > MAX_SWITCHES or not all(low < high <= 1 for low, high in itertools.pairwise([0, *points])):
-            raise ValueError(
-                f"switch_points must be beliefs that rise within (0, 1], {MAX_SWITCHES} at most, "
-                f"got {_checks.brief(points)}"
-            )
+        points = rising_beliefs(self.switch_points, MAX_SWITCHES)
         actions = indices("actions", self.actions, MAX_ACTIONS)
         if len(actions) != len(points) + 1:
             raise ValueError(f"{len(points)} switch_points need {len(points) + 1} actions, got {len(actions)}")

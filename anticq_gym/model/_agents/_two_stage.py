@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 from collections.abc import Callable, Hashable, Iterable
 from typing import TYPE_CHECKING, Any
@@ -73,7 +74,6 @@ class TwoStageAgent(Rule):
         self._beta = _checks.number("beta", beta)
         self._looks = _looks(public, self._firsts)
         self._segments: dict[int, tuple[Floats, Floats]] = {}
-        self._tables: dict[bytes, AgentTable] = {}
 
     def utilities(self, belief: float, problem: Problem | None = None, bin: int = 0) -> Floats:
         """The planning self's utility of each first action.
@@ -122,16 +122,41 @@ class TwoStageAgent(Rule):
                     feelings[bin, plan] = call("anticipation", self._anticipation, first, Outlook(forecast, bin, plan))
         return forecast.mean + feelings
 
+    @property
+    def _anticipates(self) -> bool:
+        return self._anticipation is not None or (self._psi is not None and self._beta != 0)
+
+    def _without_anticipation(self, bin_matrices: Floats, spare_action: int) -> AgentTable:
+        """The table of this agent with its anticipation dropped, in which each public action keeps its number.
+
+        Those that it would take only then are numbered from `spare_action` on.
+        """
+        blind = TwoStageAgent.__new__(TwoStageAgent)
+        vars(blind).update(vars(self), _anticipation=None, _psi=None, _compiled={})
+        table, looks = blind._table_and_looks(bin_matrices)
+        numbers = {look: action for action, look in enumerate(self._table_and_looks(bin_matrices)[1])}
+        numbers |= {look: action for action, look in enumerate(sorted({*looks} - {*numbers}), spare_action)}
+        return dataclasses.replace(table, actions=tuple(numbers[looks[action]] for action in table.actions))
+
+    @functools.cached_property
+    def _compiled(self) -> dict[bytes, tuple[AgentTable, list[int]]]:
+        """By the physical state's moves. It is made on first use, since older pickles lack it."""
+        return {}
+
     def _table(self, bin_matrices: Floats, signals: int) -> AgentTable:
+        return self._table_and_looks(bin_matrices)[0]
+
+    def _table_and_looks(self, bin_matrices: Floats) -> tuple[AgentTable, list[int]]:
+        """The table, and the entry of `_looks` that each of its public actions stands for."""
         key = bin_matrices.tobytes()
-        if key not in self._tables:
+        if key not in self._compiled:
             try:
-                self._tables[key] = self._compile(bin_matrices)
+                self._compiled[key] = self._compile(bin_matrices)
             except TooManySwitchesError as error:
                 raise ValueError(f"the two-stage agent {error}") from None
-        return self._tables[key]
+        return self._compiled[key]
 
-    def _compile(self, moves: Floats) -> AgentTable:
+    def _compile(self, moves: Floats) -> tuple[AgentTable, list[int]]:
         @functools.cache
         def best(belief: float) -> Integers:
             plans = _best(self._utilities(moves, belief))
@@ -148,12 +173,13 @@ class TwoStageAgent(Rule):
         if len(looks) > MAX_ACTIONS:
             raise ValueError(f"the agent takes {len(looks)} different public first actions; the limit is {MAX_ACTIONS}")
         knots, rewards = self._rewards(moves.shape[1])
-        return AgentTable(
+        table = AgentTable(
             _checks.frozen([points for points, _ in found]),
             _checks.frozen([np.searchsorted(used, plans) for _, plans in found]),
             _checks.frozen(actions),
             *(_checks.frozen([knots, rewards[used]]) if self._seconds > 1 else ()),
         )
+        return table, looks.tolist()
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _restore, (type(self), cloudpickle.dumps(vars(self)))  # Plain pickle refuses lambdas.

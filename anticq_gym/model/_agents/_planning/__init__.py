@@ -1,0 +1,1 @@
+"""Agents who plan over many stages, and whose selves at different stages disagree."""
