@@ -14,7 +14,7 @@ from anticq_gym.model._problem import Problem
 from anticq_gym.model._tables import tables_of
 
 AFTER_CHANGE = 10
-"""How many steps after the change are counted. Later ones come too late to matter to a detector."""
+"""How many steps after the change the baselines count. In our tasks, later ones come too late to matter."""
 CERTAIN = 50.0
 """The log-likelihood ratio of an event that only one state allows."""
 
@@ -47,43 +47,44 @@ class Evidence:
         return self._of_actions(events["first_action"], events["second_action"], last_bin, events["bin"])
 
     def _of_actions(self, first: Integers, second: Any, last_bin: Integers, bin: Integers) -> Floats:
-        return self.by_event[bin, first, second] + _log_ratio(tables_of(self.problem).moves)[last_bin, bin]
+        return self.by_event[bin, first, second] + log_ratio(tables_of(self.problem).moves)[last_bin, bin]
 
 
 @functools.lru_cache(maxsize=8)
 def evidence_of(task: Problem | Family) -> Evidence:
-    """Where agents show their signal, its true likelihoods are used. A family's problems are counted together."""
+    """A family's problems are counted together."""
     task = task._ways[0] if isinstance(task, Problem) else task  # The detectors that use it never nudge.
-    problem, setup = typical(task), training_setup(task)
-    tables = tables_of(problem)
+    context = training_setup(task).pool.contexts.shape[1]
+    return Evidence(typical(task), log_ratio(chances_of(task, AFTER_CHANGE)), context)
+
+
+@functools.lru_cache(maxsize=8)
+def chances_of(task: Problem | Family, steps_after: int) -> Floats:
+    """The chances of the actions, by hidden state, bin, first action and second action.
+
+    Where agents show their signal, these are its true likelihoods. Otherwise they are counted in simulated episodes,
+    before the change and in so many steps after it. Every count starts at 1, so that no ratio is infinite.
+    """
+    tables, layout = tables_of(typical(task)), training_setup(task).layout
     if tables.public_gaussian:
-        chances = np.ones((2, 1, 1, 1))
-    elif tables.reveals_signal and not setup.family:
-        chances = np.repeat(tables.signal_matrix[:, None, :, None], problem.bins, axis=1)
-    else:
-        counts = _count_events(task)
-        chances = counts / counts.sum(axis=(2, 3), keepdims=True)
-    return Evidence(problem, _log_ratio(chances), setup.pool.contexts.shape[1])
-
-
-def _count_events(task: Problem | Family) -> Floats:
-    """By hidden state, bin, first action and second action. Every count starts at 1, so that no ratio is infinite."""
-    layout = training_setup(task).layout
+        return np.ones((2, 1, 1, 1))
+    if tables.reveals_signal and isinstance(task, Problem):
+        return np.repeat(tables.signal_matrix[:, None, :, None], layout.bins, axis=1)
     counts = np.ones((2, layout.bins, layout.actions, max(layout.second_actions, 1)))
     for _, lanes in watch(task, seed=0):
-        if lanes["delay"].min() >= AFTER_CHANGE:
+        if lanes["delay"].min() >= steps_after:
             break
-        counted = (lanes["steps"] > 0) & (lanes["delay"] < AFTER_CHANGE)
+        counted = (lanes["steps"] > 0) & (lanes["delay"] < steps_after)
         events = [lanes[name][counted] for name in ("changed", "bin", "first_action", "second_action")]
         counts += np.bincount(np.ravel_multi_index(events, counts.shape), minlength=counts.size).reshape(counts.shape)
-    return counts
+    return np.asarray(counts / counts.sum(axis=(2, 3), keepdims=True))
 
 
 def _gaussian_log_ratio(signals: Floats, shift: float) -> Floats:
     return shift * (signals - shift / 2)
 
 
-def _log_ratio(chances: Floats) -> Floats:
+def log_ratio(chances: Floats) -> Floats:
     """`chances` has the hidden state as its first axis."""
     before, after = np.log(np.maximum(chances, 1e-300))
     return np.clip(after - before, -CERTAIN, CERTAIN)

@@ -12,9 +12,9 @@ from anticq_gym.logs import Detection, Fit, Log
 from anticq_gym.model._problem import Problem
 
 _HOW_RIVALS_WERE_SET = {
-    "calibration": "All three were calibrated to the same rate on the same past episodes.",
-    "match": "CUSUM and Shiryaev's rule were set on this log, to as many false alarms as ours or just fewer.",
-    "costs": "All three are tuned to those costs, and not to one rate.",
+    "calibration": "All four were calibrated to the same rate on the same past episodes.",
+    "match": "The other three were set on this log, to as many false alarms as ours or just fewer.",
+    "costs": "All four are tuned to those costs under the model, and not to one rate.",
 }
 
 
@@ -83,7 +83,9 @@ def _print_methods(result: Detection, methods: Mapping[str, Mapping[str, Any]]) 
     formats = {"method": "", "episodes": ",d", "false_alarms": ",d", "false_alarm_rate": ".1%", "95%_interval": "s"}
     print()
     print_table(rows, formats | {"missed": ",d", "delay": ".2f"} | ({"cost": ".3f"} if by_costs else {}))
-    print(f"\n{_HOW_RIVALS_WERE_SET[result.rivals_set_by or 'costs']}\n{result.verdict}")
+    print(f"\n{_HOW_RIVALS_WERE_SET[result.rivals_set_by or 'costs']}")
+    print("The delay is the mean over the true alarms alone, so it leaves out the changes that were missed.")
+    print(f"\n{result.verdict}")
 
 
 def print_fit(result: Fit, log: Log, file: str | None) -> None:

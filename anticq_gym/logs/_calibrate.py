@@ -7,7 +7,8 @@ k-th smallest of the past ones with a chance of at most 1 - k / (n + 1). This is
 
 import math
 import os
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import betaincinv
@@ -15,18 +16,18 @@ from scipy.special import betaincinv
 from anticq_gym._support import _checks
 from anticq_gym._support._checks import Floats
 from anticq_gym.baselines._likelihoods import Evidence
-from anticq_gym.baselines._recursions import recursion_of
 from anticq_gym.logs._events import problem_for_logs
 from anticq_gym.logs._log import Log
 from anticq_gym.logs._read import errors_of, read_and_warn
 from anticq_gym.logs._warnings import warn
-from anticq_gym.logs._watching._rivals import RIVALS, counted_evidence
+from anticq_gym.logs._watching._designs import designs_from_log
+from anticq_gym.logs._watching._rivals import RIVALS, Statistic, Summed, lowest_threshold, statistics_of
 from anticq_gym.logs._watching._tracker import NEVER, Part, Tracker
 from anticq_gym.model._problem import Problem
 from anticq_gym.solvers import Detector
 
-FORMAT = 1
-"""Of what a pickle holds beyond a plain detector's state."""
+FORMAT = 2
+"""Of what a pickle holds beyond a plain detector's state. Format 1 had no timer, and no choice among designs."""
 
 
 class CalibratedDetector(Detector):
@@ -35,23 +36,29 @@ class CalibratedDetector(Detector):
     Attributes:
         calibration: The `false_alarm_rate` that was asked for; on how many `episodes`, and the `threshold`. The rate
             holds on average over past logs, and for this very threshold it is under `rate_bound` with 95% confidence.
-            `rivals` has the thresholds of CUSUM and Shiryaev's rule, set in the same way. `unchanged_episodes` ended
-            before their change, and the longest of all had `most_rows`.
+            `rivals` has the thresholds of CUSUM, Shiryaev's rule and a timer, set in the same way.
+            `unchanged_episodes` ended before their change, and the longest of all had `most_rows`.
     """
 
-    def __init__(self, problem: Problem, calibration: dict[str, Any], evidence: Evidence) -> None:
+    def __init__(self, problem: Problem, calibration: dict[str, Any], designs: dict[str, Evidence]) -> None:
         super().__init__(problem, threshold=calibration["threshold"])
-        self.false_alarm_rate, self.calibration, self._evidence = calibration["false_alarm_rate"], calibration, evidence
+        self.false_alarm_rate, self.calibration, self._designs = calibration["false_alarm_rate"], calibration, designs
 
     def __getstate__(self) -> dict[str, Any]:
-        own = {"format": FORMAT, "summary": self.calibration, "evidence": self._evidence.by_event.tolist()}
+        designs = {name: (each.problem.signal_shift, each.by_event.tolist()) for name, each in self._designs.items()}
+        own = {"format": FORMAT, "summary": self.calibration, "designs": designs}
         return super().__getstate__() | {"calibration": own}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if (own := state["calibration"])["format"] > FORMAT:
             raise ValueError(f"this calibration was saved in format {own['format']}; upgrade anticq-gym to read it")
         super().__setstate__(state)
-        self.calibration, self._evidence = own["summary"], Evidence(self.problem, np.array(own["evidence"]))
+        self.calibration = own["summary"]
+        # Format 1 has no designs. `detect` then sets the rivals on the log that it scores.
+        self._designs = {
+            name: Evidence(self.problem.replace(signal_shift=shift), np.array(by_event))
+            for name, (shift, by_event) in own.get("designs", {}).items()
+        }
 
 
 def calibrate(problem: Problem | str, log: Any, false_alarm_rate: float = 0.05, **reading: Any) -> Detector:
@@ -73,32 +80,55 @@ def calibrate(problem: Problem | str, log: Any, false_alarm_rate: float = 0.05, 
     with errors_of(name):
         tracker, part = _followed(problem, log, reading.get("skip_bad_rows", False))
         labelled = tracker.labelled
-        rank = _rank(int(labelled.sum()), len(tracker), rate)
-
-    def highest_before_change(start: float, statistics: Floats) -> Floats:
-        """Sorted. Every row that may lie before the change counts, which errs on the safe side."""
-        highest, before = np.full(len(tracker), start), ~part.rows["changed"]
-        np.maximum.at(highest, part.episodes[before], statistics[before])
-        return np.sort(highest[labelled])
-
-    count, evidence, rivals = int(labelled.sum()), counted_evidence(problem, part, tracker), {}
-    threshold = float(highest_before_change(float(problem.initial_belief), part.rows["belief"])[rank - 1])
+        count = int(labelled.sum())
+        false_alarms = count - _rank(count, len(tracker), rate)
+    past = _Past(tracker, part, false_alarms)
+    threshold = past.threshold(float(problem.initial_belief), part.rows["belief"])
+    designs, chosen, rivals = designs_from_log(problem, part, tracker), {}, {}
     for rival in RIVALS:
-        recursion, ratios = recursion_of(rival, problem), evidence.of_events(part.events, part.rows["last_bin"])
-        statistics = recursion.run(np.full(len(tracker), recursion.start), part.episodes, ratios)
-        rivals[rival] = float(highest_before_change(recursion.start, statistics)[rank - 1])
+        statistic, rivals[rival] = past.quickest(statistics_of(rival, designs))
+        if isinstance(statistic, Summed):
+            chosen[rival] = statistic.evidence
     for doubt in _doubts(tracker, part, threshold):
         warn(f"{name}: {doubt}")
     calibration = {
         "false_alarm_rate": rate,
         "episodes": count,
         "threshold": threshold,
-        "rate_bound": float(betaincinv(count + 1 - rank, rank, 0.95)),
+        "rate_bound": float(betaincinv(false_alarms + 1, count - false_alarms, 0.95)),
         "rivals": rivals,
         "unchanged_episodes": int((labelled & (tracker.changes == NEVER)).sum()),
         "most_rows": int(tracker.tracks["steps"][labelled].max()),
     }
-    return CalibratedDetector(problem, calibration, evidence)
+    return CalibratedDetector(problem, calibration, chosen)
+
+
+class _Past(NamedTuple):
+    """The past episodes, and how many of them may have a false alarm."""
+
+    tracker: Tracker
+    part: Part
+    false_alarms: int
+
+    def threshold(self, start: float, values: Floats) -> float:
+        """For a statistic with these values at the start of an episode and after each row.
+
+        Every row that may lie before the change counts as before it, which errs on the safe side.
+        """
+        highest, before = np.full(len(self.tracker), start), ~self.part.rows["changed"]
+        np.maximum.at(highest, self.part.episodes[before], values[before])
+        return float(lowest_threshold(highest[self.tracker.labelled], self.false_alarms))
+
+    def quickest(self, statistics: Sequence[Statistic]) -> tuple[Statistic, float]:
+        """The statistic that leaves the fewest rows after a change without an alarm, and its threshold."""
+        episodes, rows, found = self.part.episodes, self.part.rows, []
+        for statistic in statistics:
+            values = statistic.after_each_row(self.part, len(self.tracker))
+            above = values > (threshold := self.threshold(statistic.start, values))
+            alarms = np.full(len(self.tracker), NEVER)
+            np.minimum.at(alarms, episodes[above], rows["step"][above])
+            found.append(((rows["changed"] & (rows["step"] < alarms[episodes])).sum(), statistic, threshold))
+        return min(found, key=lambda each: each[0])[1:]
 
 
 def _followed(problem: Problem, log: Log, skip_bad_rows: bool) -> tuple[Tracker, Part]:

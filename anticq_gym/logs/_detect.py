@@ -1,5 +1,6 @@
 """Run a detector over a log as it streams in. `_watching` has the parts."""
 
+import itertools
 import math
 import os
 from collections.abc import Callable, Sequence
@@ -10,7 +11,6 @@ from typing import Any
 from anticq_gym import baselines
 from anticq_gym._support._checks import brief
 from anticq_gym._support._extras import require
-from anticq_gym.baselines._likelihoods import evidence_of
 from anticq_gym.logs import _calibrate
 from anticq_gym.logs._events import problem_for_logs
 from anticq_gym.logs._log import Log
@@ -19,8 +19,9 @@ from anticq_gym.logs._reading._notes import Notes
 from anticq_gym.logs._watching._alarms import Alarms
 from anticq_gym.logs._watching._beliefs_file import BeliefsFile
 from anticq_gym.logs._watching._contradictions import Contradictions
+from anticq_gym.logs._watching._designs import designs_from_model
 from anticq_gym.logs._watching._interrupts import uninterrupted
-from anticq_gym.logs._watching._rivals import RIVALS, Rival
+from anticq_gym.logs._watching._rivals import RIVALS, Elapsed, Rival, Summed, statistics_of
 from anticq_gym.logs._watching._scores import Scores
 from anticq_gym.logs._watching._tracker import Tracker
 from anticq_gym.model._problem import Problem
@@ -40,16 +41,17 @@ class Detection:
         episodes: For each, its name (`episode`), its `rows`, and the step of its `alarm` or None. At the alarm, or else
             at the end: the `belief` and the likeliest first step after the change, `change_step`. For an alarm, its
             `row` in the log and that row's other `columns`. Where it is known, the step at which it `changed`.
-        methods: Where the log has `changed`, the scores of our detector (`optimal`), `cusum` and `shiryaev`: on how
-            many `episodes`; the `false_alarms`, their `false_alarm_rate` and its 95% `false_alarm_interval`; the
-            changes `missed`; the mean `delay` of the true alarms; and the mean `cost`, in which a missed change counts
-            as delay to the episode's end.
+        methods: Where the log has `changed`, the scores of our detector (`optimal`), `cusum`, `shiryaev` and `timer`:
+            on how many `episodes`; the `false_alarms`, their `false_alarm_rate` and its 95% `false_alarm_interval`;
+            the changes `missed`; the mean `delay` of the true alarms; and the mean `cost`, in which a missed change
+            counts as delay to the episode's end.
         notes: What had to be assumed to read the log, and which of its lines are not rows.
         warnings: What was warned of while this log was watched.
-        rivals_set_by: How the thresholds of CUSUM and Shiryaev's rule in `methods` were set: by the same
-            "calibration" as ours, to "match" our false alarms on this log, or for the problem's "costs".
-        comparison: For each of the two, the mean `steps_saved` by our alarm when the rival has as many false alarms on
-            this log, and a 95% `interval` of that. None if there are too few false alarms to tell.
+        rivals_set_by: How the thresholds of the three rivals in `methods` were set: by the same "calibration" as ours,
+            to "match" our false alarms on this log, or for the problem's "costs".
+        comparison: For each rival, the mean `steps_saved` by our alarm when the rival has as many false alarms on this
+            log, and a 95% `interval` of that. The mean is over all changes: a missed one counts as delay to the
+            episode's end, and a false alarm as none. None if we had fewer than five false alarms.
         verdict: The comparison in words.
         calibration: The detector's, if it was calibrated.
         skipped_rows: How many bad rows `skip_bad_rows` passed over.
@@ -158,15 +160,16 @@ class _Watch:
         self._alarms = Alarms(detector, self._tracker, on_alarm)
         self._calibration = getattr(detector, "calibration", None)
         by_costs = detector.false_alarm_rate is None and detector.threshold is None
-        self._rivals_set_by = "calibration" if self._calibration else "costs" if by_costs else "match"
-        self._rivals: dict[str, Rival] = {}
+        self._designs = getattr(detector, "_designs", {})
+        self._rivals_set_by = "calibration" if self._designs else "costs" if by_costs else "match"
+        self._rivals: dict[str, list[Rival]] = {}
         self._doubts = Notes(reader.name)
 
     def run(self) -> None:
         try:
             for log in self._reader:
                 if "changed" in log._roles and not self._rivals:
-                    self._rivals = {name: self._rival(name) for name in RIVALS}
+                    self._rivals = {name: self._rivals_named(name) for name in RIVALS}
                 with uninterrupted():
                     self._take(log)
         finally:
@@ -215,7 +218,7 @@ class _Watch:
             part, faults = tracker.take(log, reader.skips_bad_rows)
         self._alarms.take(part)
         self._contradictions.take(part, len(tracker))
-        for rival in self._rivals.values():
+        for rival in itertools.chain(*self._rivals.values()):
             rival.take(part, len(tracker))
         if self._picture:
             self._picture.take(part, tracker, self._alarms.steps)
@@ -227,14 +230,18 @@ class _Watch:
             self._doubts.live = True
             self._check_model()
 
-    def _rival(self, name: str) -> Rival:
-        detector: Any = self._detector
-        if self._calibration:
-            return Rival(name, detector._evidence, self._calibration["rivals"][name])
-        if self._rivals_set_by == "match":
-            return Rival(name, evidence_of(detector.problem), None)
-        tuned = getattr(baselines, name)(detector.problem).threshold  # It stops at its threshold, not only above it.
-        return Rival(name, evidence_of(detector.problem), math.nextafter(tuned, -math.inf))
+    def _rivals_named(self, name: str) -> list[Rival]:
+        """One for each design that is still to be chosen among. Only the first may have a threshold of its own."""
+        problem = self._detector.problem
+        if self._calibration and self._designs:
+            statistic = Elapsed() if name == "timer" else Summed(name, self._designs[name])
+            return [Rival(statistic, self._calibration["rivals"][name])]
+        first, *others = statistics_of(name, designs_from_model(problem))
+        threshold = None
+        if self._rivals_set_by == "costs":  # A baseline stops at its threshold, and a rival only above it.
+            tuned = getattr(baselines, name)(problem)
+            threshold = math.nextafter(tuned.steps if name == "timer" else tuned.threshold, -math.inf)
+        return [Rival(first, threshold), *map(Rival, others)]
 
     def _check_model(self) -> None:
         advice = (

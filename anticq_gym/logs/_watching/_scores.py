@@ -1,13 +1,13 @@
 """Score the alarms on the episodes whose change is known, and say whether ours beat the rivals'."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from scipy.special import betaincinv
 
 from anticq_gym._support._checks import Flags, Floats, Integers
-from anticq_gym.logs._watching._rivals import GROUPS, RIVALS, Rival
+from anticq_gym.logs._watching._rivals import GROUPS, RIVALS, Rival, lowest_threshold
 from anticq_gym.logs._watching._tracker import NEVER, Tracker
 from anticq_gym.model._problem import Problem
 
@@ -24,24 +24,34 @@ def rate_interval(count: int, total: int) -> tuple[float, float]:
 
 
 class Scores:
-    """For the episodes in which the step of the change is known, or known not to have come. There must be some."""
+    """For the episodes in which the step of the change is known, or known not to have come. There must be some.
 
-    def __init__(self, problem: Problem, tracker: Tracker, alarms: Integers, rivals: Mapping[str, Rival]) -> None:
+    `rivals` has the designs of each. The one that is quickest at our number of false alarms is compared with us.
+    """
+
+    def __init__(
+        self, problem: Problem, tracker: Tracker, alarms: Integers, rivals: Mapping[str, Sequence[Rival]]
+    ) -> None:
         self._problem, self._rivals, self._episodes = problem, rivals, np.flatnonzero(tracker.timed)
         changes, lengths = tracker.changes[self._episodes], tracker.tracks["steps"][self._episodes]
         alarms = alarms[self._episodes]
         self._has_change, self._longest_delays = changes < NEVER, np.maximum(lengths - changes, 0)
         self._false, self._silent = alarms < changes, alarms == NEVER
         self._delays = np.maximum(np.minimum(alarms, lengths) - changes, 0)
+        self._groups = self._episodes % GROUPS
+        self._quickest = {
+            name: min(designs, key=lambda rival: self._matched_delays(rival, np.ones((1, GROUPS)))[0])
+            for name, designs in rivals.items()
+        }
 
     def methods(self) -> dict[str, dict[str, Any]]:
         """`Detection.methods`. A rival without a threshold of its own gets the lowest with no more false alarms."""
         methods = {"optimal": self._method(self._false, self._silent, int(self._delays.sum()))}
-        for name, rival in self._rivals.items():
-            states = rival.states[self._episodes]
-            place = rival.own
+        for name, designs in self._rivals.items():
+            rival = self._quickest[name] if designs[0].own is None else designs[0]
+            states, place = rival.states[self._episodes], rival.own
             if place is None:
-                place = int(np.sort(np.append(states["level_before_change"], 0))[-1 - self._false.sum()])
+                place = int(lowest_threshold(np.append(states["level_before_change"], 0), int(self._false.sum())))
             false, silent = states["level_before_change"] > place, states["level"] <= place
             methods[name] = self._method(false, silent, int(rival.waiting[:, : place + 1].sum()))
         return methods
@@ -50,39 +60,51 @@ class Scores:
         """`Detection.comparison`, by resampling groups of episodes. The first sample is the log itself."""
         if self._false.sum() < FEWEST_FALSE_ALARMS or not self._has_change.any():
             return None
-        groups = self._episodes % GROUPS
-        present = np.unique(groups)
+        present = np.unique(self._groups)
         weights = np.zeros((1 + RESAMPLES, GROUPS))
         weights[0, present] = 1
         even = np.full(len(present), 1 / len(present))
         weights[1:, present] = np.random.default_rng(0).multinomial(len(present), even, RESAMPLES)
-        false_alarms, delays, changes = (
-            weights @ np.bincount(groups, values, GROUPS) for values in (self._false, self._delays, self._has_change)
-        )
+        delays, changes = self._totals(self._delays, weights), self._totals(self._has_change, weights)
         comparison = {}
-        for name, rival in self._rivals.items():
-            levels = np.zeros(rival.waiting.shape)
-            np.add.at(levels, (groups, rival.states["level_before_change"][self._episodes]), 1)
-            curves = (weights @ levels).cumsum(axis=1), (weights @ rival.waiting).cumsum(axis=1)
-            theirs = np.array([_delay_at(*each) for each in zip(false_alarms, *curves, strict=True)])
-            saved = (theirs - delays) / np.maximum(changes, 1)
+        for name, rival in self._quickest.items():
+            saved = (self._matched_delays(rival, weights) - delays) / np.maximum(changes, 1)
             low, high = np.quantile(saved[1:], [0.025, 0.975]).tolist()
             comparison[name] = {"steps_saved": float(saved[0]), "interval": (low, high)}
         return comparison
 
     def verdict(self, comparison: Mapping[str, Mapping[str, Any]] | None) -> str:
         if comparison is None:
-            cause = "too few false alarms to match their rate to ours" if self._has_change.any() else "no change"
-            return f"This log cannot show that the alarm is any better than CUSUM or Shiryaev's rule: it has {cause}."
+            cause = (
+                f"matching their false alarms to ours takes at least {FEWEST_FALSE_ALARMS} of ours, "
+                f"and it has {self._false.sum()}"
+                if self._has_change.any()
+                else "it has no change"
+            )
+            return f"This log cannot show that the alarm is any better than CUSUM, Shiryaev's rule or a timer: {cause}."
         sentences = []
         for name, found in comparison.items():
             saved, (low, high) = found["steps_saved"], found["interval"]
             verdict = "quicker than" if low > 0 else "slower than" if high < 0 else "no better than"
             sentences.append(
                 f"At equal false alarms, this alarm is {verdict} {RIVALS[name]}: "
-                f"its mean delay differs by {-saved:+z.2f} steps (95% interval {-high:+z.2f} to {-low:+z.2f})."
+                f"its mean wait differs by {-saved:+z.2f} steps (95% interval {-high:+z.2f} to {-low:+z.2f})."
             )
+        sentences.append(
+            "The wait is over all changes: a missed one counts to the end of its episode, and a false alarm as 0."
+        )
         return "\n".join(sentences)
+
+    def _totals(self, by_episode: Any, weights: Floats) -> Floats:
+        """One for each sample. `weights` says, by sample and by group of episodes, how often the group was drawn."""
+        return np.asarray(weights @ np.bincount(self._groups, by_episode, GROUPS))
+
+    def _matched_delays(self, rival: Rival, weights: Floats) -> Floats:
+        """For each sample, a rival's total delay when it has as many false alarms as we do."""
+        levels = np.zeros(rival.waiting.shape)
+        np.add.at(levels, (self._groups, rival.states["level_before_change"][self._episodes]), 1)
+        curves = (weights @ levels).cumsum(axis=1), (weights @ rival.waiting).cumsum(axis=1)
+        return np.array([_delay_at(*each) for each in zip(self._totals(self._false, weights), *curves, strict=True)])
 
     def _method(self, false: Flags, silent: Flags, total_delay: int) -> dict[str, Any]:
         """`total_delay` includes the wait from each missed change to the end of its episode."""
@@ -102,10 +124,8 @@ class Scores:
 def _delay_at(false_alarms: float, quiet: Floats, delays: Floats) -> float:
     """A rival's total delay at a number of false alarms. By threshold, `quiet` counts the episodes without one.
 
-    A count holds over a range of thresholds, and ours may lie anywhere in its own range. So each count gets the mean
-    delay of its range's two ends. Between two counts the rival tosses a coin.
+    Each count gets the lowest threshold that has it, and between two counts the rival tosses a coin. Our own threshold
+    could as a rule be lowered a little before the next false alarm came, so the rival is allowed half a one fewer.
     """
-    rises = (quiet[1:] > quiet[:-1]).nonzero()[0]
-    firsts = np.concatenate([[0], rises + 1])
-    lasts = np.concatenate([rises, firsts[-1:]])  # The last range has no upper end.
-    return float(np.interp(quiet[-1] - false_alarms, quiet[firsts], (delays[firsts] + delays[lasts]) / 2))
+    counts, lowest = np.unique(quiet, return_index=True)
+    return float(np.interp(quiet[-1] - (false_alarms - 0.5), counts, delays[lowest]))
