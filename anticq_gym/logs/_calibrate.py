@@ -21,13 +21,15 @@ from anticq_gym.logs._log import Log
 from anticq_gym.logs._read import errors_of, read_and_warn
 from anticq_gym.logs._warnings import warn
 from anticq_gym.logs._watching._designs import designs_from_log
-from anticq_gym.logs._watching._rivals import RIVALS, Statistic, Summed, lowest_threshold, statistics_of
+from anticq_gym.logs._watching._rivals import RIVALS, Rival, Statistic, Summed, lowest_threshold, statistics_of
 from anticq_gym.logs._watching._tracker import NEVER, Part, Tracker
 from anticq_gym.model._problem import Problem
 from anticq_gym.solvers import Detector
 
 FORMAT = 2
 """Of what a pickle holds beyond a plain detector's state. Format 1 had no timer, and no choice among designs."""
+JUDGED_RANGE = 3
+"""A rival's designs are judged from no false alarms up to this many times the wanted number."""
 
 
 class CalibratedDetector(Detector):
@@ -120,14 +122,19 @@ class _Past(NamedTuple):
         return float(lowest_threshold(highest[self.tracker.labelled], self.false_alarms))
 
     def quickest(self, statistics: Sequence[Statistic]) -> tuple[Statistic, float]:
-        """The statistic that leaves the fewest rows after a change without an alarm, and its threshold."""
-        episodes, rows, found = self.part.episodes, self.part.rows, []
+        """The statistic that waits least after the changes, and its threshold.
+
+        Each is judged over a range of false alarms. At the wanted number alone, the winner would tend to be one whose
+        threshold came out low by luck, and its false-alarm rate on new episodes would be too high.
+        """
+        labelled, found = self.tracker.labelled, []
+        counts = np.arange(min(JUDGED_RANGE * (self.false_alarms + 1), labelled.sum()))
         for statistic in statistics:
-            values = statistic.after_each_row(self.part, len(self.tracker))
-            above = values > (threshold := self.threshold(statistic.start, values))
-            alarms = np.full(len(self.tracker), NEVER)
-            np.minimum.at(alarms, episodes[above], rows["step"][above])
-            found.append(((rows["changed"] & (rows["step"] < alarms[episodes])).sum(), statistic, threshold))
+            rival = Rival(statistic)
+            values = rival.take(self.part, len(labelled))
+            places = lowest_threshold(rival.states["level_before_change"][labelled], counts)
+            waiting = rival.waiting.sum(axis=0).cumsum()[places].sum()
+            found.append((waiting, statistic, self.threshold(statistic.start, values)))
         return min(found, key=lambda each: each[0])[1:]
 
 

@@ -23,13 +23,15 @@ def people(kind, episodes, seed, steps=60):
 
 
 @pytest.mark.parametrize("kind", ["copy", "lean"])
-def test_the_rate_holds_for_all_three_when_people_break_the_model(kind):
+def test_the_rate_holds_for_all_four_when_people_break_the_model(kind):
     rates = []
     for seed in range(40):
         detector = calibrate(MODEL, people(kind, 49, seed), false_alarm_rate=0.1)
         methods = detect(detector, people(kind, 100, 1000 + seed)).methods
         rates.append([scores["false_alarm_rate"] for scores in methods.values()])
-    assert np.mean(rates, axis=0) == pytest.approx(0.095, abs=0.025)
+    *summing, timer = np.mean(rates, axis=0)
+    assert summing == pytest.approx([0.095] * 3, abs=0.025)
+    assert 0.05 < timer < 0.1  # Its steps are whole, and ties fall on the safe side.
     trusting = detect(Detector(MODEL, threshold=0.9), people(kind, 1000, 0))  # Under the model, less than 10%.
     assert trusting.methods["optimal"]["false_alarm_interval"][0] > 0.1
 

@@ -60,7 +60,7 @@ def statistics_of(name: str, designs: Sequence[Evidence]) -> list[Statistic]:
     return [Elapsed()] if name == "timer" else [Summed(name, evidence) for evidence in designs]
 
 
-def lowest_threshold(highest_before_change: Any, false_alarms: int) -> Any:
+def lowest_threshold(highest_before_change: Any, false_alarms: Any) -> Any:
     """Given each episode's highest statistic before its change, the lowest threshold that at most so many are above."""
     return np.sort(highest_before_change)[-1 - false_alarms]
 
@@ -81,11 +81,13 @@ class Rival:
         self.states = np.zeros(0, _STATE)
         self.waiting = np.zeros((GROUPS, len(self.thresholds)), np.int64)
 
-    def take(self, part: Part, episode_count: int) -> None:
+    def take(self, part: Part, episode_count: int) -> Floats:
+        """Return the statistic after each row."""
         first_level = np.searchsorted(self.thresholds, self._statistic.start)
         self.states = grown(self.states, episode_count, (first_level, first_level))
         statistics = self._statistic.after_each_row(part, episode_count)
         _climb_ladder(self.thresholds, statistics, part.episodes, part.rows, self.states, self.waiting)
+        return statistics
 
 
 @kernel
