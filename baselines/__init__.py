@@ -2,6 +2,9 @@
 
 Each function takes a `Problem`, a task's name or a problem file, and all but `classical_detector` take a `Family` too.
 Only `best_fixed_way` ever uses a nudge. The others play a task with nudges as if it had none.
+
+On a task with streams, a copy of the baseline plays each stream. `evaluate` sees to that by itself. For a loop of your
+own, make the baseline from the task's name, such as "Streams4".
 """
 
 from anticq_gym.baselines._last_events import LastEvents, last_events

@@ -15,6 +15,7 @@ import numpy as np
 
 from anticq_gym._support import _checks
 from anticq_gym._support._checks import Flags, Floats, Integers
+from anticq_gym.baselines._copies import copies_for
 from anticq_gym.baselines._episodes import EPISODES, training_setup, warn_unfinished, watch
 from anticq_gym.envs._setup import Setup
 from anticq_gym.model._family import Family
@@ -61,6 +62,7 @@ class LastEvents:
     """The column of a public Gaussian signal, or 0 if there is none."""
     _tables: tuple[tuple[int, Integers, Flags], ...]
     """From short windows to long: their length, their sorted hashes, and whether to stop on each."""
+    _one_stream = True
 
     def predict(
         self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = True
@@ -99,7 +101,7 @@ def last_events(problem: Problem | Family | str, k: int) -> LastEvents:
     rule, unfinished = _search(as_task(problem), _checks.integer("k", k, 1, MAX_EVENTS))
     if unfinished > MOST_UNFINISHED:
         warn_unfinished("last_events", unfinished, stacklevel=2)
-    return rule
+    return copies_for(problem, rule, "memory")
 
 
 def _rule_that_never_stops(setup: Setup) -> LastEvents:
@@ -108,7 +110,7 @@ def _rule_that_never_stops(setup: Setup) -> LastEvents:
     weights[: layout.actions] = 1 + np.arange(layout.actions)
     weights[layout.actions :][: layout.second_actions] = _SECOND_ACTION_UNIT * np.arange(layout.second_actions)
     if options.bin_column:
-        weights[options.bin_column :] = _BIN_UNIT * np.arange(layout.bins)
+        weights[options.bin_column :][: layout.bins] = _BIN_UNIT * np.arange(layout.bins)
     return LastEvents(0, weights, 0 if layout.physical else options.reading_column, ())
 
 

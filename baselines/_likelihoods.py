@@ -27,7 +27,10 @@ class Evidence:
     by_event: Floats
     """The ratios of the actions, by bin, first action and second action."""
     context: int = 0
-    """How many numbers follow the event in an observation."""
+    """How many numbers of a family's context end an observation."""
+    second_column: int = 0
+    bin_column: int = 0
+    """Where the second action and the bin begin in an observation, if nudges have moved them, and otherwise 0."""
 
     def of_observations(self, observations: Any, last_bin: Integers) -> tuple[Floats, Integers]:
         """For Memory observations without their context. It also returns the new bin."""
@@ -36,8 +39,8 @@ class Evidence:
             signals = observations[..., 1] * (tables.shift + SIGNAL_MARGIN)
             return _gaussian_log_ratio(signals, self.problem.signal_shift or 0.0), last_bin
         first = observations[..., :firsts].argmax(axis=-1)
-        second = observations[..., firsts : firsts + seconds].argmax(axis=-1) if seconds > 1 else 0
-        bin = observations[..., -bins:].argmax(axis=-1) if bins > 1 else last_bin
+        second = observations[..., self.second_column or firsts :][..., :seconds].argmax(axis=-1) if seconds > 1 else 0
+        bin = observations[..., self.bin_column or -bins :][..., :bins].argmax(axis=-1) if bins > 1 else last_bin
         return self._of_actions(first, second, last_bin, bin), bin
 
     def of_events(self, events: Any, last_bin: Integers) -> Floats:
@@ -53,9 +56,10 @@ class Evidence:
 @functools.lru_cache(maxsize=8)
 def evidence_of(task: Problem | Family) -> Evidence:
     """A family's problems are counted together."""
+    setup = training_setup(task)
+    moved = (setup.options.second_column, setup.options.bin_column) if setup.layout.ways > 1 else ()
     task = task._ways[0] if isinstance(task, Problem) else task  # The detectors that use it never nudge.
-    context = training_setup(task).pool.contexts.shape[1]
-    return Evidence(typical(task), log_ratio(chances_of(task, AFTER_CHANGE)), context)
+    return Evidence(typical(task), log_ratio(chances_of(task, AFTER_CHANGE)), setup.pool.contexts.shape[1], *moved)
 
 
 @functools.lru_cache(maxsize=8)

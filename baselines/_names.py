@@ -9,6 +9,7 @@ from anticq_gym.baselines._one_way import best_fixed_way, never_nudge
 from anticq_gym.baselines._stream import cusum, shiryaev, shiryaev_roberts
 from anticq_gym.baselines._thresholds import best_threshold, change_blind
 from anticq_gym.baselines._timer import timer
+from anticq_gym.envs._setup import Setup
 
 Makers = dict[str, Callable[[Any], Any]]
 """By name, the functions that make a baseline from a problem or a family."""
@@ -28,3 +29,8 @@ BASELINES = ["optimal", "classical", *_WITH_NUDGES, *_OF_THE_BELIEF, "timer", *_
 def playing(memory: bool, nudges: bool = False) -> Makers:
     """The baselines that can play a Memory task or a belief task, with nudges or without."""
     return {**(_WITH_NUDGES if nudges else {}), **(_OF_THE_EVENTS if memory else _OF_THE_BELIEF), "timer": timer}
+
+
+def baselines_for(setup: Setup) -> Makers:
+    """All the baselines that apply to a task."""
+    return playing(setup.memory, setup.layout.ways > 1)

@@ -10,8 +10,7 @@ from typing import Any
 import numpy as np
 
 from anticq_gym._support._checks import Integers
-from anticq_gym.baselines._episodes import typical
-from anticq_gym.envs._setup import BELIEF_COLUMNS
+from anticq_gym.baselines._episodes import training_setup, typical
 from anticq_gym.model._family import Family
 from anticq_gym.model._nudge import STOP, action_of
 from anticq_gym.model._problem import Problem
@@ -30,10 +29,12 @@ class OneWay:
     It tells them apart by the length of an observation, since with nudges a Memory observation is the longer.
     """
 
+    _one_stream = True
+
     def __init__(self, task: Problem | Family, policy_of: Callable[[Problem], IntervalPolicy]) -> None:
         self._task, self._policy_of = task, policy_of
         self._of_belief = ByContext(task, policy_of) if isinstance(task, Family) else policy_of(task)
-        self._belief_columns = BELIEF_COLUMNS + (len(task._bounds[0]) if isinstance(task, Family) else 0)
+        self._belief_columns = len(training_setup(task).replace(observation="belief").bounds[0])
 
     def predict(
         self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = True
@@ -90,11 +91,14 @@ def _always(problem: Problem, way: int, solver: Solver) -> tuple[float, Interval
     price_until_change = price / problem.change_rate
     unchanged = 0.5 if isinstance(problem.initial_belief, str) else 1 - problem.initial_belief
     if price_until_change >= problem.false_alarm_cost:
-        return problem.false_alarm_cost * unchanged, IntervalPolicy([[(0.0, 1.0)]])  # It stops at once.
+        return problem.false_alarm_cost * unchanged, IntervalPolicy([[(0.0, 1.0)]] * problem.bins)  # It stops at once.
     costs = {
         "delay_cost": problem.delay_cost + price,
         "false_alarm_cost": problem.false_alarm_cost - price_until_change,
     }
     solution = vouched(solver(problem._ways[way].replace(**costs)))
-    regions = [(low, high, STOP if action == STOP else action_of(way)) for low, high, action in solution.regions()]
-    return solution.cost + price_until_change * unchanged, IntervalPolicy.from_regions([regions])
+    regions = [
+        [(low, high, STOP if action == STOP else action_of(way)) for low, high, action in solution.regions(bin)]
+        for bin in range(problem.bins)
+    ]
+    return solution.cost + price_until_change * unchanged, IntervalPolicy.from_regions(regions)

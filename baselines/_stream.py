@@ -13,6 +13,7 @@ import numpy as np
 
 from anticq_gym._support import _checks
 from anticq_gym._support._checks import Floats, Integers
+from anticq_gym.baselines._copies import copies_for
 from anticq_gym.baselines._likelihoods import Evidence, evidence_of
 from anticq_gym.baselines._recursions import Recursion, recursion_of
 from anticq_gym.baselines._tuning import can_hurry_the_change, tune
@@ -30,6 +31,7 @@ class StreamDetector:
     name: str
     threshold: float
     _evidence: Evidence
+    _one_stream = True
 
     def predict(
         self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = True
@@ -53,17 +55,17 @@ class StreamDetector:
 
 def shiryaev(problem: Problem | Family | str, threshold: float | None = None) -> StreamDetector:
     """Stops when the log-odds of a change reach `threshold`, which by default is tuned."""
-    return _detector("shiryaev", as_task(problem), threshold)
+    return copies_for(problem, _detector("shiryaev", as_task(problem), threshold), "memory")
 
 
 def cusum(problem: Problem | Family | str, threshold: float | None = None) -> StreamDetector:
     """Page's rule: stops when the largest recent sum of log-likelihood ratios reaches `threshold`."""
-    return _detector("cusum", as_task(problem), threshold)
+    return copies_for(problem, _detector("cusum", as_task(problem), threshold), "memory")
 
 
 def shiryaev_roberts(problem: Problem | Family | str, threshold: float | None = None) -> StreamDetector:
     """Stops when log R reaches `threshold`, where R starts at 0 and becomes (1 + R) times each ratio."""
-    return _detector("shiryaev_roberts", as_task(problem), threshold)
+    return copies_for(problem, _detector("shiryaev_roberts", as_task(problem), threshold), "memory")
 
 
 def _detector(name: str, task: Problem | Family, threshold: float | None) -> StreamDetector:

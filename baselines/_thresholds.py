@@ -7,6 +7,7 @@ import numpy as np
 import scipy
 
 from anticq_gym._support._checks import Floats, Integers
+from anticq_gym.baselines._copies import copies_for
 from anticq_gym.baselines._recursions import LOG_OF_ZERO
 from anticq_gym.baselines._tuning import tune
 from anticq_gym.envs._setup import BELIEF_COLUMNS
@@ -43,7 +44,8 @@ FINALISTS, FINAL_ACCURACY = 3, 2e-3
 def classical_detector(problem: Problem | str) -> Solution:
     """The optimum for one who sees the private signals and the physical state.
 
-    Its cost is a lower bound on any policy's, with nudges too. It cannot play the task.
+    Its cost is a lower bound on any policy's, with nudges too. It cannot play the task. Where there are streams, it
+    is that of one.
     """
     return vouched(_classical(as_problem(problem)))
 
@@ -67,7 +69,7 @@ def change_blind(problem: Problem | Family | str) -> Any:
     """
     if isinstance(task := as_task(problem), Family):
         return ByContext(task, _rough_classical_policy)
-    return vouched(_classical(task)).policy
+    return copies_for(problem, vouched(_classical(task)).policy, "belief")
 
 
 def _rough_classical_policy(problem: Problem) -> IntervalPolicy:
@@ -87,7 +89,10 @@ def best_threshold(problem: Problem | Family | str) -> IntervalPolicy:
     if isinstance(task := as_task(problem), Family):
         log_odds = tune("best_threshold", task, _log_odds_of_belief, stacklevel=2)
         return _ForAnyContext([[(float(scipy.special.expit(log_odds)), 1.0)]] * task._layout.bins)
-    problem = task._ways[0]  # A threshold never nudges.
+    return copies_for(problem, _best_threshold(task._ways[0]), "belief")  # A threshold never nudges.
+
+
+def _best_threshold(problem: Problem) -> IntervalPolicy:
     solution = vouched(optimum(problem))
     sets = solution.policy.intervals
     if len(sets[0]) == 1 and all(intervals == sets[0] for intervals in sets):

@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 
 from anticq_gym._support._checks import Integers
+from anticq_gym.baselines._copies import copies_for
 from anticq_gym.model._family import Family
 from anticq_gym.model._problem import Problem
 from anticq_gym.solvers._optimal_policy import ByContext
 from anticq_gym.solvers._pieces._costs import best_timer
-from anticq_gym.tasks._table import as_task
+from anticq_gym.tasks._table import as_task, streams_of
 
 
 @dataclass(frozen=True)
@@ -21,6 +22,7 @@ class Timer:
     cost: float
     delay: float
     false_alarm_rate: float
+    _one_stream = True
 
     def predict(
         self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = True
@@ -46,10 +48,30 @@ class _FamilyTimer(Timer):
         return np.array([each.steps for each in self._timers.made])[places].reshape(np.shape(observation)[:-1])
 
 
+@dataclass(frozen=True)
+class _StreamsTimer(Timer):
+    """A timer for each stream. `cost` is that of the whole episode, and the other fields are one stream's."""
+
+    _of_belief: Any
+    _of_events: Any
+    _one_stream = False
+
+    def predict(
+        self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = True
+    ) -> tuple[Integers, Any]:
+        copies = self._of_belief if np.shape(observation)[-1] == self._of_belief._columns else self._of_events
+        actions, state = copies.predict(observation, state, episode_start, deterministic)
+        return actions, state
+
+
 def timer(problem: Problem | Family | str) -> Timer:
     """The best policy that ignores the agents. It plays belief and Memory tasks alike."""
     if isinstance(task := as_task(problem), Family):
         steps, cost, delay, rate = np.mean([astuple(timer(each)) for each, _ in task.test], axis=0).tolist()
         return _FamilyTimer(round(steps), cost, delay, rate, ByContext(task, timer))
     steps, delay, rate = best_timer(task)
-    return Timer(steps, task.delay_cost * delay + task.false_alarm_cost * rate, delay, rate)
+    single = Timer(steps, task.delay_cost * delay + task.false_alarm_cost * rate, delay, rate)
+    if (streams := streams_of(problem)) == 1:
+        return single
+    copies = (copies_for(problem, single, observation) for observation in ("belief", "memory"))
+    return _StreamsTimer(steps, streams * single.cost, delay, rate, *copies)

@@ -17,6 +17,7 @@ from anticq_gym.cli._output import print_json
 from anticq_gym.envs._finding._find_task import find_task
 from anticq_gym.logs import detect, first_model, fit, simulate_log
 from anticq_gym.logs._detect import Interrupted, refuse_to_overwrite
+from anticq_gym.logs._events import refuse_streams
 from anticq_gym.logs._log import ROLES
 from anticq_gym.logs._read import Reader
 from anticq_gym.model._problem import Problem
@@ -104,6 +105,7 @@ def run_fit(arguments: Namespace) -> None:
 
 def _problem(arguments: Namespace) -> Problem:
     name, setup = find_task(arguments.task, dict(arguments.param))
+    refuse_streams(name, setup.streams)
     if setup.family and arguments.problem is None:
         raise ValueError(f"{name} is a family: pick one of its test problems, as in --problem 1")
     if not setup.family and arguments.problem is not None:

@@ -11,11 +11,12 @@ from anticq_gym.logs._reading._notes import Fault
 from anticq_gym.model._follow import EVENT, require_known_start
 from anticq_gym.model._packing import PublicGaussian, layout_of
 from anticq_gym.model._problem import Problem
-from anticq_gym.tasks._table import as_problem
+from anticq_gym.tasks._table import as_problem, streams_of
 
 
 def problem_for_logs(source: Problem | str) -> Problem:
     """The problem, if its belief can be followed from the rows of a log."""
+    refuse_streams(source, streams_of(source))
     problem = as_problem(source)
     require_known_start(problem)
     if problem.nudges:
@@ -24,6 +25,15 @@ def problem_for_logs(source: Problem | str) -> Problem:
             "which none was, give problem.replace(nudges=[]) or --param 'nudges=[]'. Otherwise feed a Detector yourself"
         )
     return problem
+
+
+def refuse_streams(task: Any, streams: int) -> None:
+    if streams > 1:
+        raise ValueError(
+            f"the log tools do not support streams, and {task} has {streams}: a log has no column for whose turn it "
+            "is, and each stream is an episode of its own. For one stream's problem, give env.unwrapped.problem or "
+            "--param streams=1"
+        )
 
 
 def signals_in_units(readings: Floats, problem: Problem) -> Floats:

@@ -18,8 +18,8 @@ from anticq_gym.logs._events import changes_back, events_of, problem_for_logs
 from anticq_gym.logs._log import UNKNOWN, Log
 from anticq_gym.logs._read import read_and_warn
 from anticq_gym.logs._warnings import warn
-from anticq_gym.model._events import Lanes, make_scratch, predicted_belief
-from anticq_gym.model._follow import TRACK, restart, take_record
+from anticq_gym.model._events import Lanes, make_scratch
+from anticq_gym.model._follow import TRACK, restart, take_as_unseen, take_record
 from anticq_gym.model._packing import PublicGaussian, layout_of, pack
 from anticq_gym.model._problem import Problem
 from anticq_gym.solvers._detector import IMPOSSIBLE
@@ -71,9 +71,8 @@ def _event_likelihoods(packed: Any, lanes: Lanes, scratch: Any, events: Any, sta
     for row in range(len(events)):
         if starts[row]:
             restart(packed.problems, lane)
-        drifted = predicted_belief(packed, lane)
-        if take_record(packed, lane, scratch, events[row]) == 0.0:  # The agents learn nothing from the impossible.
-            lane["belief"], lane["bin"] = drifted, events[row]["bin"]
+        if take_record(packed, lane, scratch, events[row]) == 0.0:
+            take_as_unseen(packed, lane, events[row]["bin"])
         out[0, row], out[1, row] = lane["before"], lane["after"]
 
 

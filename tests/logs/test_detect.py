@@ -9,9 +9,9 @@ import pytest
 from scipy.stats import binomtest
 from support import TASKS, problem_of
 
-from anticq_gym import baselines
+from anticq_gym import ThresholdAgent, baselines
 from anticq_gym.cli import main
-from anticq_gym.logs import LogWarning, detect, read_log, simulate_log
+from anticq_gym.logs import LogWarning, detect, fit, read_log, simulate_log
 from anticq_gym.solvers import Detector, evaluate, solve
 
 EVENT = ("action", "second_action", "physical")
@@ -147,3 +147,26 @@ def test_each_rows_belief_can_be_written(tmp_path):
         assert (int(row["step"]), float(row["belief"]), int(row["alarm"])) == (step, detector.belief, step == 3)
     assert rows[0]["belief (in the log)"] == "'=1+1"
     assert read_log(tmp_path / "beliefs.csv")["action"].tolist() == table["action"]
+
+
+def test_streams_are_refused_with_the_way_out(capsys):
+    for call in (simulate_log, lambda task: detect(task, [0, 1]), lambda task: fit(task, [0, 1])):
+        with pytest.raises(ValueError, match="do not support streams, and Streams4 has 4"):
+            call("Streams4")
+    for task in (["Streams2"], ["anticq/Streams8Memory-v1"], ["Betting", "--param", "streams=3"]):
+        assert main(["simulate", *task]) == 2 and "do not support streams" in capsys.readouterr().err
+    assert main(["simulate", "Streams2", "--param", "streams=1", "--episodes", "1"]) == 0
+
+
+def test_skipped_rows_that_the_model_rules_out_do_not_freeze_the_belief():
+    herding_on_0 = problem_of("Classical", agent=ThresholdAgent([1], [0, 1]))
+    with pytest.warns(LogWarning) as warned:
+        result = detect(Detector(herding_on_0, threshold=0.5), [1] * 30, skip_bad_rows=True)
+    assert "still counts as a step" in str(warned[0].message) and result.skipped_rows == 30
+    assert (result.episodes[0]["alarm"], result.episodes[0]["belief"]) == (14, pytest.approx(1 - 0.95**14))
+
+
+def test_a_carried_column_cannot_spoil_the_line_of_an_alarm(tmp_path, capsys):
+    (tmp_path / "log.csv").write_text("action,note\n" + "0,10\xa0kg \x1b[2J\n" * 3, encoding="utf-8")
+    assert main(["detect", "Classical", str(tmp_path / "log.csv")]) == 0
+    assert capsys.readouterr().out.startswith("alarm at step 2 (row 3, note 10\xa0kg \\x1b[2J), belief")

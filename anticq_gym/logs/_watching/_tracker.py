@@ -11,7 +11,7 @@ from anticq_gym.logs._events import changes_back, events_of
 from anticq_gym.logs._log import Log
 from anticq_gym.logs._reading._notes import Fault
 from anticq_gym.model._events import Lanes, make_scratch
-from anticq_gym.model._follow import TRACK, restart, take_record
+from anticq_gym.model._follow import TRACK, restart, take_as_unseen, take_record
 from anticq_gym.model._packing import layout_of, packed_of
 from anticq_gym.model._problem import Problem
 from anticq_gym.solvers._detector import IMPOSSIBLE
@@ -99,7 +99,10 @@ class Tracker:
         return self.labelled & ((self.changes == last_unchanged + 1) | (last_unchanged == self.tracks["steps"]))
 
     def take(self, log: Log, skip_bad_rows: bool) -> tuple[Part, list[Fault]]:
-        """Return the rows that could be followed, and the faults of the others. Unless it skips, it stops at one."""
+        """Return the rows that could be followed, and the faults that were found. Unless it skips, it stops at one.
+
+        Where it skips, a row that the model rules out is both: its agent did act, so it counts as a step.
+        """
         events, faults = events_of(log, self._problem)
         episodes, rows = log._number_episodes(self._numbers), np.zeros(len(log), ROW)
         self.names += reversed(list(itertools.islice(reversed(self._numbers), len(self) - len(self.names))))
@@ -120,7 +123,7 @@ class Tracker:
         outcomes = rows["outcome"][:count]
         if not outcomes.any():
             return Part(log, events, episodes, rows), []
-        bad, good = np.flatnonzero(outcomes).tolist(), np.flatnonzero(outcomes == _TAKEN)
+        bad, good = np.flatnonzero(outcomes).tolist(), np.flatnonzero(rows["step"] > 0)
         found = [faults.get(place) or _fault(int(log._rows[place]), rows[place]) for place in bad]
         return Part(log._take(good), events[good], episodes[good], rows[good]), found
 
@@ -128,7 +131,8 @@ class Tracker:
 def _fault(number: int, row: Any) -> Fault:
     if row["outcome"] == _CHANGES_BACK:
         return Fault(number, changes_back(number))
-    return Fault(number, f"row {number} " + IMPOSSIBLE.format(when=f"at the belief {row['last_belief']:.4g}"))
+    unseen = ". It still counts as a step, in which the action was not seen" if row["step"] else ""
+    return Fault(number, f"row {number} " + IMPOSSIBLE.format(when=f"at the belief {row['last_belief']:.4g}") + unseen)
 
 
 @kernel
@@ -143,7 +147,7 @@ def _follow(
     rows: Any,
     skip_bad_rows: bool,
 ) -> int:
-    """Fill in `rows`, and return how many were looked at. A bad row leaves its episode as it was."""
+    """Fill in `rows`, and return how many were looked at. A row that is not followed keeps the step 0."""
     for index in range(len(events)):
         track, history, row = tracks[episodes[index]], histories[episodes[index]], rows[index]
         row["last_belief"], row["last_bin"], row["last_action"] = track["belief"], track["bin"], history["last_action"]
@@ -153,9 +157,11 @@ def _follow(
             elif take_record(packed, track, scratch, events[index]) == 0.0:
                 row["outcome"] = _IMPOSSIBLE
         if row["outcome"] != _TAKEN:
-            if skip_bad_rows:
+            if not skip_bad_rows:
+                return index + 1
+            if row["outcome"] != _IMPOSSIBLE:
                 continue
-            return index + 1
+            take_as_unseen(packed, track, events[index]["bin"])
         step = track["steps"]
         history["last_action"] = track["first_action"]
         if changed[index] == 0:
