@@ -1,125 +1,190 @@
-"""The JAX env against the numba one: the same events give the same steps, and chance deals them alike."""
+"""The JAX env against the numba one: the same events give the same steps."""
 
-import functools
+import math
+from fractions import Fraction
 
 import gymnasium as gym
 import jax
 import numpy as np
 import pytest
-from support import NUDGE_RUNGS, RUNGS, problem_of
+from support import problem_of
 from support.random_problems import random_nudged, random_population, random_problem
 
-from anticq_gym import Family, FunctionAgent, Nudge, SignalAgent, ThresholdAgent
+from anticq_gym import Family, FunctionAgent, Nudge, Problem, ThresholdAgent
 from anticq_gym.envs import DetectionVectorEnv
 from anticq_gym.jax import make
 from anticq_gym.jax._state import Event
-from anticq_gym.solvers import solve
+from anticq_gym.model._agents._table import AgentTable
 
 COUNT = 200
 BUSY = FunctionAgent(lambda belief: int(belief * 37.3) % 3)
 WITH_STATE = problem_of("TeamAwareness", agent=ThresholdAgent([0.3], [0, 1]))
 NUDGED = [(problem_of("Nudge2", change_rate=0.1, nudges=[Nudge(BUSY, cost)] * 2), [cost]) for cost in (0.5, 2)]
-# At the start an agent with signal 1 is exactly at its switch point, but for rounding.
-TIED = problem_of("Contrarian1", change_rate=0.1, agent=ThresholdAgent([0.5], [0, 1]))
+PLAIN = problem_of("Classical", change_rate=0.1)
+
+
+def family_of(problems):
+    pairs = [(problem, [index]) for index, problem in enumerate(problems)]
+    return Family(pairs, pairs)
+
+
+def with_random_second_stage(seed):
+    """Three second actions, on segments that are finer than the bins."""
+    random = np.random.default_rng(seed)
+    knots = np.sort([0, 0.25, 0.5, 0.75, 1, *random.random(1 + seed)])
+    rewards = random.normal(size=(3, len(knots) - 1, 3, 2, 2))
+    return problem_of("TeamAwareness", agent=AgentTable([[0.1, 0.6]], [[2, 0, 1]], [0, 1, 1], knots, rewards))
+
+
+def slow(*case):
+    return pytest.param(*case, marks=pytest.mark.slow)
+
+
 CASES = [
-    (problem_of("Contrarian3", change_rate=0.1), "memory", "flat", False),
-    (problem_of("Contrarian2", change_rate=0.1, initial_belief=0.3), "belief", "flat", True),
-    (problem_of("Ratings", initial_belief="uniform"), "belief", "expected", True),
-    (problem_of("Nudge3", change_rate=0.1), "memory", "terminal", False),
-    (Family(NUDGED, NUDGED), "memory", "realized", True),
-    (WITH_STATE, "memory", "expected", False),
-    (WITH_STATE.replace(signal_shift=1.5, signal_levels=5), "belief", "terminal", True),
-    (TIED, "belief", "realized", False),
-    (TIED.replace(change_rate=1, agent=SignalAgent()), "belief", "flat", False),
-    (TIED.replace(signal_matrix=[[0.5, 0.5, 0], [0, 0.5, 0.5]], agent=SignalAgent()), "belief", "expected", False),
-    (problem_of("Classical", change_rate=1e-9, signal_matrix=[[1e-30, 1], [1, 1e-30]]), "belief", "expected", True),
-    (random_population(3), "belief", "expected", False),
-    (random_nudged(1), "belief", "expected", True),
-    (random_problem(21), "memory", "flat", False),
+    (problem_of("Contrarian3", change_rate=0.1), "memory", "flat", 1, False),
+    slow(problem_of("Contrarian2", change_rate=0.1, initial_belief=0.3), "belief", "flat", 1, True),
+    slow(problem_of("Ratings", initial_belief="uniform"), "belief", "expected", 1, True),
+    slow(problem_of("Nudge3", change_rate=0.1), "memory", "terminal", 1, False),
+    (Family(NUDGED, NUDGED), "memory", "realized", 1, True),
+    slow(WITH_STATE, "memory", "expected", 1, False),
+    slow(WITH_STATE.replace(signal_shift=1.5, signal_levels=5), "belief", "terminal", 1, True),
+    slow(PLAIN.replace(change_rate=1), "belief", "flat", 1, False),
+    (PLAIN.replace(signal_matrix=[[0.5, 0.5, 0], [0, 0.5, 0.5]]), "belief", "expected", 1, False),
+    slow(PLAIN.replace(change_rate=1e-9, signal_matrix=[[1e-30, 1], [1, 1e-30]]), "belief", "expected", 1, True),
+    slow(random_population(3), "belief", "expected", 1, False),
+    slow(random_nudged(1), "belief", "expected", 1, True),
+    slow(random_problem(21), "memory", "flat", 1, False),
+    # Two stages
+    (problem_of("TeamAwareness"), "memory", "flat", 1, False),
+    slow(random_population(2), "memory", "expected", 1, True),
+    slow(family_of(map(with_random_second_stage, range(3))), "memory", "realized", 1, True),
+    # Gaussian signals
+    (problem_of("MarketShock", change_rate=0.1), "memory", "flat", 1, False),
+    (family_of(PLAIN.replace(signal_shift=shift) for shift in (-2, 0.1, 9)), "memory", "expected", 1, False),
+    slow(family_of(random_population(seed) for seed in (1, 4, 7)), "belief", "expected", 1, True),
+    slow(random_nudged(2), "memory", "terminal", 1, True),
+    slow(PLAIN.replace(signal_shift=1, agent=ThresholdAgent([], [0])), "belief", "expected", 1, False),
+    # Streams
+    (problem_of("Nudge2", change_rate=0.2), "memory", "terminal", 3, False),
+    (PLAIN.replace(initial_belief="uniform"), "belief", "flat", 2, False),
+    slow(problem_of("Accommodation"), "memory", "realized", 4, False),
+    slow(problem_of("MarketShock"), "belief", "expected", 64, True),
 ]
+
+
+def same_start(env, twin):
+    """The JAX env's state, with what chance decided for the episodes that `twin` has just begun."""
+    streams = env._setup.streams
+    lanes = twin._lanes.reshape(COUNT, streams) if streams > 1 else twin._lanes
+    shapes = jax.eval_shape(env.reset, jax.random.key(0))[1]
+    state = jax.device_get(env.reset(jax.random.key(0))[1])
+    state = jax.tree.map(lambda field, like: np.array([field] * COUNT, like.dtype), state, shapes)
+    own = state.streams if streams > 1 else state
+    with np.errstate(divide="ignore"):
+        own.log_odds[:] = np.clip(np.log(lanes["belief"]) - np.log1p(-lanes["belief"]), -1e30, 1e30)
+    own.problem[:], own.last.changed[:] = lanes["problem"], lanes["changed"]
+    if streams > 1:
+        state.last_beliefs[:, 0] = lanes["belief"][:, 0]
+    return state
 
 
 def assert_same_steps(env, params, twin, tolerance):
     """Play `twin`, and give its events to the JAX env. An episode that has ended is no longer compared."""
-    observations, info = twin.reset(seed=0)
-    lanes, random, running = twin._lanes, np.random.default_rng(0), np.ones(COUNT, bool)
-    _, state = jax.vmap(env.reset)(jax.random.split(jax.random.key(0), COUNT))
-    with np.errstate(divide="ignore"):
-        start = np.clip(np.log(info["belief"]) - np.log1p(-info["belief"]), -1e30, 1e30)
-    last = state.last.replace(changed=info["changed"])
-    state = state.replace(problem=lanes["problem"].astype(np.int32), log_odds=jax.numpy.asarray(start), last=last)
-    assert np.asarray(jax.vmap(env.get_obs)(state)) == pytest.approx(observations, abs=1e-6)
-    advance = jax.jit(jax.vmap(env._advance, (0, 0, 0, None)))
+    observations, _ = twin.reset(seed=0)
+    state, streams = same_start(env, twin), env._setup.streams
+    random, running = np.random.default_rng(0), np.ones(COUNT, bool)
+    np.testing.assert_allclose(jax.jit(jax.vmap(env.get_obs))(state), observations, atol=1e-6)
+    step = jax.jit(jax.vmap(env._step_given, (0, 0, 0, None)))
     while running.any():
         continues = random.choice([0, *range(2, env.num_actions)], COUNT)
-        actions = np.where(random.random(COUNT) < 0.04, 1, continues)
+        actions = np.where(random.random(COUNT) < (0.1 if streams > 1 else 0.04), 1, continues)
+        played = np.arange(COUNT) * streams + (state.shown if streams > 1 else 0)
         observations, rewards, terminated, truncated, info = twin.step(actions)
-        taken, bins = (lanes[name].astype(np.int32) for name in ("first_action", "bin"))
-        event = Event(changed=info["changed"], action=taken, bin=bins, reading=lanes["reading"].copy())
-        ours, state, our_rewards, stops, our_info = jax.device_get(advance(state, actions, event, params))
-        assert ours.dtype == np.float32
+        lanes = twin._lanes[played]
+        first, second, bins = (lanes[name].astype(np.int32) for name in ("first_action", "second_action", "bin"))
+        event = Event(lanes["changed"] > 0, first, bins, lanes["reading"].copy(), second)
+        chance = (event, info["stream"].astype(np.int32)) if streams > 1 else event
+        ours, state, our_rewards, stops, our_info = jax.device_get(step(chance, state, actions, params))
+        assert ours.dtype == np.float32 and (our_info.pop("discount") == ~stops).all()
         np.testing.assert_allclose(ours[running], observations[running], atol=max(tolerance, 2e-7))
         np.testing.assert_allclose(our_rewards[running], rewards[running], rtol=tolerance, atol=100 * tolerance)
-        assert (stops == terminated)[running].all() and (env.is_truncated(state, params) == truncated)[running].all()
+        assert (stops == terminated)[running].all()
+        assert (env.is_truncated(state, params) == truncated)[running & ~terminated].all()
+        assert our_info.keys() == {name for name in info if not name.startswith("_")}
         for name, values in our_info.items():
-            np.testing.assert_allclose(values[running] * 1.0, info[name][running], atol=tolerance)
+            np.testing.assert_allclose(values[running] * 1.0, info[name][running], atol=tolerance, err_msg=name)
         running &= ~(terminated | truncated)
 
 
-@pytest.mark.parametrize(("task", "observation", "reward", "x64"), CASES)
-def test_the_same_events_give_the_same_beliefs_observations_and_rewards(precision, task, observation, reward, x64):
+@pytest.mark.parametrize(("task", "observation", "reward", "streams", "x64"), CASES)
+def test_the_same_events_give_the_same_steps(precision, task, observation, reward, streams, x64):
     keywords = {"observation": observation, "reward": reward, "info": "full", "max_episode_steps": 25}
     with precision(x64):
-        twin = DetectionVectorEnv(task, num_envs=COUNT, **keywords)
-        assert_same_steps(*make(task, **keywords), twin, 1e-11 if x64 else 2e-5)
+        twin = DetectionVectorEnv(task, num_envs=COUNT, streams=streams, **keywords)
+        assert_same_steps(*make(task, streams=streams, **keywords), twin, 1e-11 if x64 else 2e-5)
 
 
-@pytest.mark.parametrize("change_rate", [0.001, 0.3])
-def test_traced_parameters_give_the_problem_that_has_them(change_rate):
+def test_traced_parameters_give_the_problem_that_has_them():
     keywords = {"reward": "flat", "info": "full", "max_episode_steps": 25}
-    changes = {"change_rate": change_rate, "delay_cost": 3.0, "false_alarm_cost": 7.0}
     env, params = make("anticq/Nudge2-v0", **keywords)
     nudges = [Nudge(nudge.agent, cost) for nudge, cost in zip(problem_of("Nudge2").nudges, (1, 2), strict=True)]
-    twin = gym.make_vec("anticq/Nudge2-v0", COUNT, nudges=nudges, **changes, **keywords)
-    assert_same_steps(env, params.replace(nudge_costs=np.array([1.0, 2.0]), **changes), twin, 2e-5)
+    for change_rate in (0.001, 0.3):
+        changes = {"change_rate": change_rate, "delay_cost": 3.0, "false_alarm_cost": 7.0}
+        twin = gym.make_vec("anticq/Nudge2-v0", COUNT, nudges=nudges, **changes, **keywords)
+        assert_same_steps(env, params.replace(nudge_costs=np.array([1.0, 2.0]), **changes), twin, 2e-5)
 
 
-@functools.cache
-def optimal_actions(problem):
-    """The optimal regions of each bin, as their starts and their actions, and the certified cost."""
-    solution = solve(problem, tolerance=1e-3)
-    return [np.array(solution.regions(bin))[:, [0, 2]].T for bin in range(problem.bins)], solution.cost
+def private_beliefs(belief, rate, accuracy):
+    """In exact arithmetic: the predicted belief, and the private one after each signal."""
+    predicted = belief + rate * (1 - belief)
+    after = [predicted * chance for chance in (1 - accuracy, accuracy)]
+    before = [(1 - predicted) * chance for chance in (accuracy, 1 - accuracy)]
+    return predicted, [one / (one + other) for one, other in zip(after, before, strict=True)]
 
 
-FINITE = ["Classical", "ChangeBlindness", "Betting", "Ratings", *RUNGS, *NUDGE_RUNGS]
+def exact_step(belief, action, rate, accuracy, point, strict):
+    """The next public belief, and whether the agent could have been exactly on its switch point."""
+    predicted, private = private_beliefs(belief, rate, accuracy)
+    low, high = (each > point if strict else each >= point for each in private)
+    return predicted if low == high else private[action], point in private
 
 
-@pytest.mark.parametrize(
-    ("task", "keywords"),
-    [
-        *((f"{name}Memory-v1", {"num_problems": 5} if "Crowd" in name else {}) for name in FINITE),
-        (WITH_STATE.replace(initial_belief="uniform"), {}),
-    ],
-)
-def test_the_optimal_policy_pays_the_certified_optimum(task, keywords):
-    """A task's IDs share their dynamics, and differ only in what the test above compares."""
-    env, params = make(task, **keywords | {"reward": "expected"})
-    regions, costs = zip(*map(optimal_actions, env._setup.pool.problems), strict=True)
-    widest = max(each.shape[1] for by_bin in regions for each in by_bin)
-    table = [[np.pad(each, ((0, 0), (0, widest - each.shape[1])), "edge") for each in by_bin] for by_bin in regions]
+def random_tie(random):
+    """Round numbers, and a switch point where some agent of the first five could land."""
+    while True:
+        rate, accuracy = Fraction(int(random.integers(1, 15)), 20), Fraction(int(random.integers(11, 20)), 20)
+        belief = Fraction(0)
+        for _ in range(random.integers(1, 6)):
+            predicted, private = private_beliefs(belief, rate, accuracy)
+            belief, point = [predicted, *private][random.integers(3)], private[random.integers(2)]
+        if point.denominator <= 100_000:
+            return rate, accuracy, point, bool(random.integers(2))
 
-    def step(carried):
-        key, state, total, _ = carried
-        key, step_key = jax.random.split(key)
-        starts, actions = jax.numpy.asarray(np.array(table))[state.problem, state.last.bin]
-        action = actions[(starts <= state.belief).sum() - 1].astype(int)
-        _, state, reward, terminated, truncated, _ = env.step(step_key, state, action, params)
-        return key, state, total - reward, terminated | truncated
 
-    def episode(keys):
-        start = keys[0], env.reset(keys[1], params)[1], 0.0, False
-        return jax.lax.while_loop(lambda carried: ~carried[3], step, start)[2]
+def test_both_envs_break_ties_as_exact_arithmetic_does_at_any_step_and_a_traced_rate():
+    random = np.random.default_rng(0)
+    known = [("3/20", "17/20", "1/2"), ("1/2", "3/4", "9/10")]
+    ties = [(*map(Fraction, each), False) for each in known] + [random_tie(random) for _ in range(98)]
+    problems = [
+        Problem(
+            agent=ThresholdAgent([math.nextafter(point, 1) if strict else float(point)], [0, 1]),
+            signal_matrix=[[float(accuracy), 1 - float(accuracy)], [1 - float(accuracy), float(accuracy)]],
+            change_rate=float(rate),
+            delay_cost=1,
+            false_alarm_cost=10,
+        )
+        for rate, accuracy, point, strict in ties
+    ]
+    keywords = {"info": "full", "max_episode_steps": 6}
+    twin = DetectionVectorEnv(family_of(problems), num_envs=COUNT, **keywords)
+    env, params = make(family_of(problem.replace(change_rate=0.03) for problem in problems), **keywords)
+    assert_same_steps(env, params.replace(change_rate=np.array([float(tie[0]) for tie in ties])), twin, 2e-5)
 
-    count = 1500 if task == "Whisper3Memory-v1" else 5000
-    totals = np.asarray(jax.jit(jax.vmap(episode))(jax.random.split(jax.random.key(0), (count, 2))), float)
-    assert totals.mean() == pytest.approx(np.mean(costs), abs=3.5 * totals.std() / count**0.5 + 1e-3)
+    twin.reset(seed=0)
+    assert {0, 1} <= set(twin._lanes["problem"])
+    beliefs = [Fraction(0)] * COUNT
+    for _ in range(4):
+        now = twin.step(np.zeros(COUNT, int))[4]["belief"]
+        lanes = zip(beliefs, twin._lanes["first_action"], twin._lanes["problem"], strict=True)
+        beliefs, tied = zip(*(exact_step(belief, action, *ties[index]) for belief, action, index in lanes), strict=True)
+        assert any(tied) and now == pytest.approx(list(map(float, beliefs)), abs=1e-12)

@@ -1,14 +1,19 @@
 """The env as gymnax's users meet it."""
 
+import copy
+import functools
+import pickle
+
 import gymnasium as gym
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from gymnax import wrappers
-from support import problem_of
+from gymnax.environments.environment import Environment
 
 import anticq_gym
+from anticq_gym.envs._meter import Meter
 from anticq_gym.jax import make
 
 KEY = jax.random.key(0)
@@ -55,7 +60,7 @@ def test_parameters_can_be_batched_and_legacy_keys_work():
         own = params.replace(change_rate=rate)
         return env.step(key, env.reset(key, own)[1], 0, own)[5]["changed"]
 
-    rates = jnp.array([1e-6, 0.02, 0.5, 1.0])
+    rates = jnp.array([1e-5, 0.02, 0.5, 1.0])
     changed = jax.vmap(jax.vmap(first_step, (None, 0)), (0, None))(rates, jax.random.split(jax.random.PRNGKey(1), 9999))
     assert (abs(changed.mean(axis=1) - rates) <= 4 * jnp.sqrt(rates * (1 - rates) / 9999) + 1e-7).all()
     with pytest.raises(ValueError, match=r"params.change_rate must have shape \(\).*vmap"):
@@ -75,6 +80,80 @@ def test_what_compiled_code_cannot_refuse_is_paid_nan():
     assert np.isnan(env.step(KEY, env.reset(KEY)[1], 0, params.replace(change_rate=0.0))[2])
 
 
+def test_a_change_rate_that_float32_cannot_follow_is_refused_or_paid_nan(precision):
+    env, params = make("anticq/Nudge1-v0")
+    rare = params.replace(change_rate=1e-7)
+    with pytest.raises(ValueError, match="1e-07 is too small for float32"):
+        env.reset(KEY, rare)
+    assert np.isnan(env.step(KEY, env.reset(KEY)[1], 0, rare)[2])
+    with precision(True):
+        assert make("anticq/Nudge1-v0", change_rate=1e-7)[1].change_rate == 1e-7
+
+
+def test_a_herds_belief_keeps_moving_at_the_least_change_rate():
+    herd = anticq_gym.ThresholdAgent([], [0])
+    env, params = make("Classical", agent=herd, change_rate=1e-5, initial_belief=0.6, max_episode_steps=-1)
+    beliefs = rollout(env, params, jnp.zeros(100_000, int))[0][:, 0]
+    assert 1 - beliefs[-1] == pytest.approx(0.4 * (1 - 1e-5) ** 100_000, rel=0.01)
+
+
+def test_a_step_limit_of_minus_one_is_none_and_any_other_below_one_is_paid_nan():
+    env, params = make("anticq/Nudge1-v0")
+    old = env.reset(KEY)[1].replace(time=jnp.int32(10**9))
+    _, _, reward, _, truncated, _ = env.step(KEY, old, 0, params.replace(max_steps_in_episode=-1))
+    assert not truncated and reward == 0 and env.step(KEY, old, 0, params)[4]
+    assert np.isnan([env.step(KEY, old, 0, params.replace(max_steps_in_episode=limit))[2] for limit in (0, -2)]).all()
+
+
+@pytest.mark.parametrize("streams", [1, 2])
+def test_the_helpers_of_cartpole_work_alike(streams):
+    env, params = make("anticq/Nudge1Memory-v1", streams=streams)
+    space, step, state = env.state_space(params), jax.jit(env.step_env), env.reset(KEY)[1]
+    for _ in range(streams):
+        assert not env.is_terminal(state, params) and env.discount(state, params) == 1
+        _, state, _, terminated, info = step(KEY, state, 1, params)
+        assert info["discount"] == env.discount(state, params) == 1 - terminated
+    assert terminated and env.is_terminal(state, params)
+    assert space.contains(state) and not space.contains(state.replace(time=jnp.int32(-5)))
+
+
+def test_parameters_can_be_a_static_argument():
+    """POBAX's wrappers take them so."""
+    env, params = make("Crowd1Memory-v1", split="test", num_problems=3)
+    assert params == env.default_params != params.replace(false_alarm_cost=7.0)
+
+    @functools.partial(jax.jit, static_argnums=-1)
+    def first_alarm(key, params):
+        return env.step(key, env.reset(key, params)[1], 1, params)[2]
+
+    assert [first_alarm(KEY, params.replace(false_alarm_cost=cost)) for cost in (7.0, 8.0)] == [-7, -8]
+    assert jax.eval_shape(lambda key: first_alarm(key, env.default_params), KEY).shape == ()
+
+
+@pytest.mark.parametrize("duplicate", [copy.deepcopy, copy.copy, lambda env: pickle.loads(pickle.dumps(env))])
+def test_a_copy_keeps_its_wrappers(duplicate):
+    env, params = make("anticq/Streams2Memory-v1")
+    twin = duplicate(wrappers.LegacyStepAPIWrapper(wrappers.LogWrapper(env)))
+    *four, info = jax.eval_shape(lambda key: twin.step(key, twin.reset(key, params)[1], 0, params), KEY)
+    assert len(four) == 4 and "returned_episode" in info and twin.name == "anticq/Streams2Memory-v1"
+
+
+def test_an_older_gymnax_is_refused(monkeypatch):
+    monkeypatch.delattr(Environment, "is_truncated")
+    with pytest.raises(ImportError, match=r"needs gymnax 1\.1"):
+        make("Betting")
+
+
+def test_the_step_meter_learns_of_an_env_that_is_made_or_traced():
+    with Meter.start() as meter:
+        assert not meter.saw_jax_env()
+        env, params = make("anticq/Streams2-v0")
+        assert meter.saw_jax_env()
+    with Meter.start() as meter:
+        jax.eval_shape(lambda key: env.step(key, env.reset(key)[1], 0, params), KEY)
+        assert meter.saw_jax_env()
+
+
 def test_a_users_id_keeps_its_keywords_and_its_limit():
     anticq_gym.register("jaxlab/Rare-v1", "Whisper1", reward="flat", change_rate=0.001)
     env, params = make("jaxlab/RareMemory-v1", delay_cost=2)
@@ -85,15 +164,14 @@ def test_a_users_id_keeps_its_keywords_and_its_limit():
 @pytest.mark.parametrize(
     ("task", "keywords", "cause"),
     [
-        ("anticq/Accommodation-v0", {}, "Accommodation-v0 has two-stage agents"),
-        ("anticq/MarketShockMemory-v1", {}, "private Gaussian signals"),
-        (problem_of("Classical", signal_shift=1), {}, "this Problem has a public Gaussian signal"),
+        ("anticq/Crowd1-v0", {"streams": 2}, "family"),
+        ("Betting", {"change_rate": 1e-7}, "too small for float32.*jax_enable_x64"),
         ("anticq/Wisper1Memory-v1", {}, "Did you mean 'anticq/Whisper1Memory-v1'"),
         ("CartPole-v1", {}, "unknown env ID"),
         ("Betting", {"render_mode": "ansi"}, "does not render"),
         ("Betting", {"rewards": "flat"}, "Did you mean 'reward'"),
     ],
 )
-def test_any_other_problem_is_refused_by_name(task, keywords, cause):
+def test_what_cannot_be_made_is_refused_with_the_cause(task, keywords, cause):
     with pytest.raises(ValueError, match=cause):
         make(task, **keywords)
