@@ -1,29 +1,40 @@
-"""Reference learners, and the benchmark that compares any learner with them. Needs the `train` extra."""
+"""Reference learners, the benchmark that compares any learner with them, and its published results.
 
+All but `published_results` need the `train` extra.
+"""
+
+import importlib
 from typing import TYPE_CHECKING, Any
 
 from anticq_gym._support._extras import require as _require
 
-_require("train")
-
-from anticq_gym.training._compare import Comparison, compare  # noqa: E402
-from anticq_gym.training._policies._store import load_policy  # noqa: E402
-
 if TYPE_CHECKING:
+    from anticq_gym.training._compare import Comparison, compare
     from anticq_gym.training._learners._memory_ppo import memory_ppo
+    from anticq_gym.training._policies._store import load_policy
+    from anticq_gym.training._published._lookup import published_results
     from anticq_gym.training._sb3_env import SB3VecEnv
 
-__all__ = ["Comparison", "SB3VecEnv", "compare", "load_policy", "memory_ppo"]
+__all__ = ["Comparison", "SB3VecEnv", "compare", "load_policy", "memory_ppo", "published_results"]
+
+_MODULES = {
+    "Comparison": "_compare",
+    "SB3VecEnv": "_sb3_env",
+    "compare": "_compare",
+    "load_policy": "_policies._store",
+    "memory_ppo": "_learners._memory_ppo",
+    "published_results": "_published._lookup",
+}
 
 
 def __getattr__(name: str) -> Any:
-    """These two are imported late, so that only the processes that train load torch."""
-    if name == "memory_ppo":
-        from anticq_gym.training._learners._memory_ppo import memory_ppo
+    """Each name is imported when it is first used, so that only the processes that train load torch."""
+    if name not in _MODULES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    if name != "published_results":
+        _require("train")
+    return getattr(importlib.import_module(f"{__name__}.{_MODULES[name]}"), name)
 
-        return memory_ppo
-    if name == "SB3VecEnv":
-        from anticq_gym.training._sb3_env import SB3VecEnv
 
-        return SB3VecEnv
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

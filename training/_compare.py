@@ -4,7 +4,7 @@ import os
 import sys
 import threading
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +14,8 @@ from anticq_gym._support import _checks
 from anticq_gym._support._extras import require
 from anticq_gym.envs._setup import Setup
 from anticq_gym.training._plan import name_learners, name_tasks, plan_jobs
-from anticq_gym.training._report import _rows
+from anticq_gym.training._published._lookup import notes_on_unmatched, rows_beside
+from anticq_gym.training._report import _markup, _ranking, _rows, _sheets
 from anticq_gym.training._runs._folder import RunFolder
 from anticq_gym.training._runs._jobs import Job
 from anticq_gym.training._runs._outcome import Outcome
@@ -31,20 +32,25 @@ class Comparison:
     """The results of every finished run in a folder.
 
     Attributes:
-        rows: The rows of `results.csv`: one for each task, method and seed.
-        leaderboard: The methods from the best down, within each `tier`, `observation`, `reward` and class of
-            `hindsight`. Each has the interquartile mean of its score (`iqm`), the rungs that it has `solved`, and its
-            `steps_to_1_percent`. `low` and `high` bound a 95% interval from resampling the `seeds`, which means little
-            with fewer than three. Runs over budget are left out.
-        failures: The `task`, `method`, `seed` and `error` of each run that failed this time. If it failed only in
-            being scored, `model` is where its policy was kept.
-        folder: Where `results.csv` and `report.html` are.
+        rows: The rows of `results.csv`: one for each task, method, budget and seed.
+        leaderboard: The methods within each `tier`, `observation`, `reward`, class of `hindsight` and budget (`steps`).
+            They are listed by the rungs that they have `solved`, and then by the interquartile mean of their score
+            (`iqm`). `low` and `high` bound a 95% bootstrap interval, which on skewed runs holds about 90% of the time
+            from five `seeds` on, and less with fewer. Each has its `steps_to_1_percent`. Unranked runs are left out.
+        failures: The `task`, `method`, `seed` and `error` of each run that failed this time, and whether it was a
+            `ceiling`. If it failed only in being scored, `model` is where its policy was kept.
+        folder: Where `results.csv`, `report.html`, `table.md` and `table.tex` are.
+        orders: What the seeds support: that on a `task`, with a budget of `steps`, the learner `better` has less regret
+            than the learner `worse`. A place on the leaderboard is no such claim.
+        published: If they were asked for, the published rows that match. Each `method` ends in " (published)".
     """
 
     rows: list[dict[str, Any]]
     leaderboard: list[dict[str, Any]]
     failures: list[dict[str, Any]]
     folder: Path
+    orders: list[dict[str, Any]] = field(default_factory=list)
+    published: list[dict[str, Any]] = field(default_factory=list)
 
 
 def compare(
@@ -58,15 +64,18 @@ def compare(
     settings: Mapping[str, Mapping[str, Any]] | None = None,
     workers: int | None = None,
     scheduler: str | None = None,
+    params: Mapping[str, Any] | Sequence[Mapping[str, Any]] | None = None,
+    ceiling: bool = False,
+    published: bool = False,
 ) -> Comparison:
-    """Run every learner on every task and seed, and write the results, the policies and a report into `out`.
+    """Run every learner on every task and seed, and write results, policies, tables and a report into `out`.
 
     Runs that `out` already holds are not repeated. A run that fails is reported, and the rest go on.
 
     Args:
         tasks: Short names such as "Whisper1Memory-v1", env IDs, problem files, `Problem`s, `Family`s, or envs without
-            wrappers. A mapping names them. "open", "nudge", "hard" and "basic" stand for those tiers, and "all" also
-            for the basic one.
+            wrappers. A mapping names them. "open", "streams", "anticipation", "nudge", "hard" and "basic" stand for
+            those tiers, and "all" also for the basic one.
         learners: Names of built-in learners, "reference" for all of those that suit a task, `"module:train"`,
             or functions `train(make_env, seed, steps) -> policy`. A mapping names them.
         seeds: How many seeds, from 0, or a list of them.
@@ -75,23 +84,45 @@ def compare(
         settings: Settings to override, by learner's name.
         workers: How many local processes. By default there is one for each CPU that this process may use.
         scheduler: The address of a Dask scheduler to use in their place.
+        params: Changes to the parameters of every task. A list of values sweeps one: `{"beta": [0, 0.5]}` makes
+            "Deadline(beta=0)" and "Deadline(beta=0.5)" of "Deadline". A list of mappings makes a task for each.
+        ceiling: Whether to train each learner a second time on each Memory task, with the same rewards, seed and
+            budget, but shown the belief. That run's regret is the column `ceiling_regret`.
+        published: Whether the tables and the report also show the published results of the same task and budget. They
+            do not enter `results.csv`.
     """
-    setups, folder = name_tasks(tasks), RunFolder(out)
-    jobs = plan_jobs(setups, name_learners(learners), seeds, memory_seeds, steps, settings or {}, folder.protocol())
+    setups, named, folder = name_tasks(tasks, params), name_learners(learners), RunFolder(out)
+    if taken := [name for name in named if name.endswith(_rows.PUBLISHED)]:
+        raise ValueError(f"a name such as {taken[0]!r} marks a published result; give the learner another")
+    jobs = plan_jobs(setups, named, seeds, memory_seeds, steps, settings or {}, folder.protocol(), ceiling)
     workers = usable_cpus() if workers is None else _checks.integer("workers", workers, 1, MAX_WORKERS)
     if scheduler is not None:
         require("dask")
     with folder.locked():
         unfinished = folder.admit(jobs)
         _say_where_rewards_show_the_belief(setups)
+        for note in notes_on_unmatched([job.identity() for job in jobs]) if published else []:
+            print(note, file=sys.stderr)
         failures = _run(unfinished, folder, workers, scheduler) if unfinished else []
-        from anticq_gym.training._report._page import render  # Imported late, because it loads Matplotlib.
+        return _write_results(folder, failures, published)
 
-        results = _rows.by_task(folder.records())
-        rows = [row for task in results for row in task.rows()]
-        folder.write("results.csv", _rows.to_csv(rows))
-        folder.write("report.html", render(results, rows, failures))
-    return Comparison(rows, _rows.leaderboard(rows), failures, folder.path)
+
+def _write_results(folder: RunFolder, failures: list[dict[str, Any]], published: bool) -> Comparison:
+    """They cover every run in the folder, whichever command made it."""
+    from anticq_gym.training._report._page import render  # Imported late, because it loads Matplotlib.
+
+    tasks = _rows.by_task(folder.records())
+    rows = [row for task in tasks for row in task.rows()]
+    folder.write("results.csv", _rows.to_csv(rows))
+    beside = rows_beside(tasks) if published else []
+    shown = rows + beside
+    orders = _ranking.supported_orders(shown)
+    sheets, sentences = _sheets.paper_tables(tasks, shown, orders)
+    folder.write("table.md", _markup.to_markdown(sheets, sentences).encode())
+    folder.write("table.tex", _markup.to_latex(sheets, sentences).encode())
+    folder.write("report.html", render(tasks, shown, failures, orders))
+    leaderboard = _ranking.leaderboard(shown)
+    return Comparison(rows, leaderboard, failures, folder.path, [order._asdict() for order in orders], beside)
 
 
 def _say_where_rewards_show_the_belief(setups: dict[str, Setup]) -> None:
@@ -140,16 +171,17 @@ class _Collector:
     def finish(self, index: int, outcome: Outcome) -> None:
         job = self._jobs[index]
         method = job.learner.name if job.learner else "the optimum and baselines"
+        who = f"the ceiling of {method}" if job.ceiling else method
         where = f"{job.task}, seed {job.seed}"
         if outcome.record is not None:
             self._folder.save(outcome.record, outcome.policy)
             if cause := outcome.record.get("not_saved"):
-                self._say(f"The policy of {method} on {where} is scored, but could not be saved: {cause}")
+                self._say(f"The policy of {who} on {where} is scored, but could not be saved: {cause}")
         else:
             kept = outcome.policy and self._folder.keep_policy(job.identity(), outcome.policy)
             failure = {"task": job.task, "method": method, "seed": job.seed, "error": outcome.error, "model": kept}
-            self.failures.append(failure)
-            self._say(f"{method} failed on {where}: {outcome.error.strip().splitlines()[-1]}")
+            self.failures.append(failure | {"ceiling": job.ceiling})
+            self._say(f"{who} failed on {where}: {outcome.error.strip().splitlines()[-1]}")
             if kept:
                 self._say(f"Its policy could not be scored, and is kept as {self._folder.path / kept}")
         self.progress(index, job.steps)

@@ -12,10 +12,13 @@ from anticq_gym.cli._parser import make_parser
 __all__ = ["main"]
 
 _MODULES = {
+    **dict.fromkeys(["list", "solve"], "_task_commands"),
+    "evaluate": "_evaluate_command",
+    "paper": "_paper_command",
     **dict.fromkeys(["train", "compare"], "_training_commands"),
     **dict.fromkeys(["simulate", "detect", "fit"], "_log_commands"),
 }
-"""Where a command's `run_` function is, if not in `_commands`. Each is imported only when it is needed."""
+"""Where a command's `run_` function is. Each is imported only when it is needed."""
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -25,8 +28,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             stream.reconfigure(errors="backslashreplace")
     arguments = make_parser().parse_args(argv)
     try:
-        module = _MODULES.get(arguments.command, "_commands")
-        commands = importlib.import_module(f"{__name__}.{module}")
+        commands = importlib.import_module(f"{__name__}.{_MODULES[arguments.command]}")
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_: print(f"anticq: warning: {message}", file=sys.stderr)
             status = getattr(commands, f"run_{arguments.command}")(arguments) or 0

@@ -5,6 +5,7 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from anticq_gym._support._text import printable
 from anticq_gym.model._nudge import FIRST_NUDGE, STOP, WAIT
 from anticq_gym.model._problem import Problem
 
@@ -35,11 +36,6 @@ def print_table(rows: Sequence[Mapping[str, Any]], formats: Mapping[str, str]) -
 def _cell(value: Any, form: str) -> str:
     is_missing = value is None or (isinstance(value, float) and math.isnan(value))
     return "" if is_missing else printable(format(value, form))
-
-
-def printable(text: str) -> str:
-    """A user's text, with any control characters spelled out so that they cannot act on the terminal."""
-    return text if text.isprintable() else repr(text)
 
 
 def intervals_text(intervals: Sequence[Sequence[float]]) -> str:

@@ -12,9 +12,12 @@ _TASK = (
     "versions), or module:env/ID-v0"
 )
 _LEARNERS = (
-    "ppo, a2c, dqn, qrdqn, recurrent_ppo, stacked_ppo, gru_ppo, lru_ppo, attention_ppo, hindsight, learned_filter, "
-    "or your own module:function"
+    "ppo, a2c, dqn, qrdqn, recurrent_ppo, stacked_ppo, gru_ppo, lru_ppo, attention_ppo, gru_q, mingru_q, delta_q, "
+    "attention_q, hindsight, learned_filter, or your own module:function"
 )
+
+
+_SWEEP = "change a parameter of the problem, as in beta=0.1, or sweep it, as in beta=0,0.1,0.2"
 
 
 def _assignment(text: str) -> tuple[str, Any]:
@@ -30,6 +33,17 @@ def _assignment(text: str) -> tuple[str, Any]:
         return key.strip(), read_toml(f"value = {value}")["value"]
     except ValueError:
         return key.strip(), {"True": True, "False": False}.get(value, value)
+
+
+def _sweep(text: str) -> tuple[str, Any]:
+    """As `_assignment`, but values between commas come as a tuple, which TOML never gives."""
+    key, value = _assignment(text)
+    if not isinstance(value, str) or "," not in value:
+        return key, value
+    values = _assignment(f"{key}=[{value}]")[1]
+    if isinstance(values, str):  # They are not all TOML, as with True,False.
+        values = [_assignment(f"{key}={part.strip()}")[1] for part in value.split(",")]
+    return key, tuple(values)
 
 
 def make_parser() -> argparse.ArgumentParser:
@@ -56,10 +70,10 @@ def make_parser() -> argparse.ArgumentParser:
             assignments(sub, "--param", "KEY=VALUE", "change a parameter of the problem, as in alpha=1")
         return sub
 
-    def assignments(sub: argparse.ArgumentParser, flag: str, form: str, purpose: str) -> None:
+    def assignments(sub: argparse.ArgumentParser, flag: str, form: str, purpose: str, read: Any = _assignment) -> None:
         sub.add_argument(
             flag,
-            type=_assignment,
+            type=read,
             action="append",
             default=[],
             metavar=form,
@@ -70,6 +84,14 @@ def make_parser() -> argparse.ArgumentParser:
         sub.add_argument(
             "--steps", type=int, help="the training budget (default: 2,000,000 on a ladder's rung, and else 1,000,000)"
         )
+        assignments(sub, "--param", "KEY=VALUE[,VALUE...]", _SWEEP, _sweep)
+        sub.add_argument(
+            "--ceiling",
+            action="store_true",
+            help="on a Memory task, also train each learner shown the belief, to tell what it loses to memory from "
+            "what it loses to noisy rewards",
+        )
+        sub.add_argument("--published", action="store_true", help="show our results of the same task and budget too")
         assignments(sub, "--set", form, "override a learner's setting")
         sub.add_argument(
             "--out",
@@ -84,9 +106,8 @@ def make_parser() -> argparse.ArgumentParser:
     solve.add_argument("--method", default="exact", help="exact (the default), or grid for the paper's method")
     solve.add_argument("--grid-points", type=int, default=1000, metavar="N", help="for the grid (default: 1000)")
 
-    train = command(
-        "train", "train one learner, score it and save it", "Ratings --learner dqn --out runs/dqn", task=True
-    )
+    train = command("train", "train one learner, score it and save it", "Ratings --learner dqn --out runs/dqn")
+    train.add_argument("task", help=_TASK)
     train.add_argument("--learner", help=f"{_LEARNERS} (default: ppo; gru_ppo on Memory-v1; stacked_ppo on Memory-v0)")
     train.add_argument("--seed", type=int, default=0, help="(default: 0)")
     training(train, "KEY=VALUE")
@@ -112,15 +133,15 @@ def make_parser() -> argparse.ArgumentParser:
     compare = command(
         "compare",
         "compare learners with the optimum and the baselines, and write a report",
-        "--tasks Whisper1Memory-v1 --learners gru_ppo my_module:train --seeds 3 --out runs/mine",
+        "--tasks Whisper1Memory-v1 --learners my_module:train --seeds 5 --published --out runs/mine",
     )
     compare.add_argument(
         "--tasks",
         nargs="+",
         default=["Betting", "Ratings"],
         metavar="TASK",
-        help=f"a tier (open, nudge, hard, basic; all is the basic one too), or for each task {_TASK} "
-        "(default: Betting Ratings)",
+        help=f"a tier (open, streams, anticipation, nudge, hard, basic; all is the basic one too), or for each task "
+        f"{_TASK} (default: Betting Ratings)",
     )
     compare.add_argument(
         "--learners",
@@ -129,7 +150,9 @@ def make_parser() -> argparse.ArgumentParser:
         metavar="LEARNER",
         help=f"{_LEARNERS}; reference (the default) is all the built-in ones that suit a task",
     )
-    compare.add_argument("--seeds", type=int, default=3, metavar="N", help="how many seeds (default: 3)")
+    compare.add_argument(
+        "--seeds", type=int, default=3, metavar="N", help="how many seeds; ranking learners takes about 5 (default: 3)"
+    )
     compare.add_argument("--memory-seeds", type=int, metavar="N", help="how many on Memory tasks, if that differs")
     compare.add_argument(
         "--first-seed",

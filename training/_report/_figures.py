@@ -13,7 +13,8 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter
 
 from anticq_gym.training._report._marks import CHIEF_BASELINES, Colours, legend_beside, look, percentages
-from anticq_gym.training._report._rows import Row, TaskResults, is_learner, label, medians, scores
+from anticq_gym.training._report._ranking import medians, scores
+from anticq_gym.training._report._rows import Row, TaskResults, is_learner, label, thousands
 from anticq_gym.training._report._statistics import profile
 
 LEAST_REGRET = 1e-4
@@ -89,12 +90,8 @@ def _draw_curves(axes: Axes, task: TaskResults, colours: Colours) -> None:
     axes.set_title("Learning: median and range over seeds" if several_seeds else "Learning")
     checkpoints = sorted({steps for runs in task.runs.values() for run in runs for steps, _ in run["curve"]})
     axes.set_xticks(checkpoints[::-1][:: 1 + len(checkpoints) // 4])
-    axes.xaxis.set_major_formatter(FuncFormatter(lambda steps, _: _thousands(steps)))
+    axes.xaxis.set_major_formatter(FuncFormatter(lambda steps, _: thousands(steps)))
     axes.yaxis.set_major_formatter(percentages(LEAST_REGRET))
-
-
-def _thousands(steps: float) -> str:
-    return f"{steps / 1e6:.3g}M" if steps >= 1e6 else f"{steps / 1e3:.3g}k"
 
 
 def _draw_tradeoff(axes: Axes, task: TaskResults, colours: Colours) -> None:
@@ -106,7 +103,8 @@ def _draw_tradeoff(axes: Axes, task: TaskResults, colours: Colours) -> None:
     for point in points:
         rate, delay = point["false_alarm_rate"], point["delay"]
         place = max(rate, left), min(delay, top)
-        axes.plot(*place, **look(point["method"], colours, linestyle="", clip_on=False))
+        name = task.name_in_figures(point["method"], point["steps"])
+        axes.plot(*place, **look(name, colours, linestyle="", clip_on=False))
         if place != (rate, delay):
             axes.annotate("off scale", place, (6, -9), textcoords="offset points", size=8, color="#555555")
     rates, delays = task.reference["tradeoff"]
@@ -118,7 +116,7 @@ def _draw_tradeoff(axes: Axes, task: TaskResults, colours: Colours) -> None:
 
 
 def profile_figure(rows: Sequence[Row], colours: Colours) -> Figure | None:
-    """For each learner with enough runs, the share of them that score above each level."""
+    """For each learner with enough runs, the share of them that score above each level. They have one budget."""
     learners = scores([{**row, "method": label(row)} for row in rows if is_learner(row)])
     learners = {method: tasks for method, tasks in learners.items() if sum(map(len, tasks)) >= MIN_PROFILE_RUNS}
     if not learners:
@@ -135,6 +133,7 @@ def profile_figure(rows: Sequence[Row], colours: Colours) -> Figure | None:
         axes.fill_between(nines, low, high, color=colours[method], alpha=BAND_OPACITY, linewidth=0)
     axes.set_xticks([nines[0], 0, 1, 2, 3], ["−1", "0 (timer)", "0.9", "0.99", "0.999"])
     axes.set(xlim=(nines[0], nines[-1]), ylim=(-0.02, 1.02), xlabel="score", ylabel="share of runs above it")
-    axes.set_title("Performance profile, with 95% bands where there are several seeds")
+    steps = next(row["steps"] for row in rows if is_learner(row))
+    axes.set_title(f"Performance profile after {steps:,} steps, with bands from resampling the seeds")
     legend_beside(axes)
     return figure

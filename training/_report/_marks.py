@@ -10,7 +10,7 @@ from matplotlib.ticker import FuncFormatter
 from anticq_gym._support._style import short
 from anticq_gym.baselines._names import BASELINES
 from anticq_gym.model._nudge import FIRST_NUDGE, STOP, WAIT
-from anticq_gym.training._report._rows import TaskResults
+from anticq_gym.training._report._rows import Row, TaskResults, is_learner, label
 
 Colours = dict[str, str]
 """By a method's label."""
@@ -24,6 +24,7 @@ _BASELINE_LOOKS: dict[str, tuple[str, str, Any]] = {
     "timer": ("#555555", "x", ":"),
     "best-threshold": ("#5e4fa2", "s", "--"),
     "change-blind": ("#a6761d", "v", "-."),
+    "anticipation-blind": ("#b2182b", "1", (0, (2, 2))),
     "shiryaev": ("#5e4fa2", "D", "--"),
     "cusum": ("#4d7c8a", "+", "-."),
     "shiryaev-roberts": ("#9e9ac8", "p", "-."),
@@ -34,7 +35,7 @@ _BASELINE_LOOKS: dict[str, tuple[str, str, Any]] = {
     "fixed-way": ("#3c6e47", "d", (0, (3, 1))),
 }
 """Colour, marker and dashes."""
-CHIEF_BASELINES = ("best-threshold", "shiryaev", "never-nudge", "last-8", "timer")
+CHIEF_BASELINES = ("best-threshold", "shiryaev", "never-nudge", "last-8", "anticipation-blind", "timer")
 """Those that a figure about the learners has room for."""
 _NUDGE_COLOURS = [
     *("#e69f00", "#56b4e9", "#009e73", "#cc79a7", "#0072b2", "#d55e00", "#f0e442"),
@@ -42,8 +43,10 @@ _NUDGE_COLOURS = [
 ]
 
 
-def colours_of(tasks: Sequence[TaskResults]) -> Colours:
-    learners = sorted({method for task in tasks for method in task.runs})
+def colours_of(tasks: Sequence[TaskResults], rows: Sequence[Row] = ()) -> Colours:
+    """For the runs of `tasks`, and then for any other learners in `rows`."""
+    own = sorted({method for task in tasks for method in task.runs})
+    learners = dict.fromkeys([*own, *sorted({label(row) for row in rows if is_learner(row)})])
     baselines = {name: colour for name, (colour, _, _) in _BASELINE_LOOKS.items()}
     return dict(zip(learners, itertools.cycle(_LEARNER_COLOURS))) | baselines
 

@@ -6,25 +6,24 @@ import io
 import warnings
 from collections.abc import Sequence
 from importlib import resources
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jinja2
 from matplotlib.figure import Figure
 
 from anticq_gym._support._style import own_style
-from anticq_gym.tasks._tiers import SHORT_NAMES
-from anticq_gym.training._report import _tables
+from anticq_gym.training._report import _sheets, _tables
 from anticq_gym.training._report._episode import episode_figure
 from anticq_gym.training._report._figures import profile_figure, spread_figure, training_figure
-from anticq_gym.training._report._ladders import climbed_ladders, ladder_figure
+from anticq_gym.training._report._ladders import ceiling_figure, ladder_figure
 from anticq_gym.training._report._marks import Colours, colours_of
 from anticq_gym.training._report._policies import policy_figure
-from anticq_gym.training._report._rows import TIER_ORDER, Row, TaskResults, is_ranked, to_csv, used_other_envs
+from anticq_gym.training._report._ranking import Order, budgets, medians, with_ceilings
+from anticq_gym.training._report._rows import Row, TaskResults, by_title, explanations, is_ranked, to_csv
 
 MAX_OPEN_TASKS = 4
 """With more tasks than this, their sections start folded."""
 PIXELS_PER_INCH = 112
-_TIER_TITLES = {"open": "Open tier", "nudge": "Nudge ladder", "hard": "Hard tier", "basic": "Basic tier"}
 
 
 class Image(NamedTuple):
@@ -45,32 +44,29 @@ def _image(description: str, figure: Figure | None) -> list[Image]:
     return [Image(description, source, round(PIXELS_PER_INCH * figure.get_figwidth()))]
 
 
-def _grouped(tasks: Sequence[TaskResults]) -> list[list[TaskResults]]:
-    """The tasks that share a table, with those of the open tier first."""
-    groups: dict[tuple[int, str, str], list[TaskResults]] = {}
-    for task in tasks:
-        groups.setdefault((TIER_ORDER.index(task.tier), task.observation, task.reward), []).append(task)
-    return [groups[key] for key in sorted(groups)]
-
-
-def _overview(tasks: Sequence[TaskResults], anchors: dict[str, str], colours: Colours) -> Row:
-    first, ranked = tasks[0], [row for task in tasks for row in task.rows() if is_ranked(row)]
-    is_memory = first.observation == "memory"
-    title, own = _TIER_TITLES[first.tier], [task.rung is None and task.name not in SHORT_NAMES for task in tasks]
-    if any(own):
-        title = "Your own tasks" if all(own) else f"{title} and your own tasks"
-    title += f", from the {'events' if is_memory else 'belief'}"
-    if first.reward != "expected" and first.tier != "open":
-        title += f", with {first.reward} rewards"
-    ladders = ladder_figure(tasks, colours) if climbed_ladders(tasks) else None
+def _overview(
+    tasks: Sequence[TaskResults], rows: Sequence[Row], orders: Sequence[Order], colours: Colours
+) -> dict[str, Any]:
+    """What the page says about tasks that are ranked together. `rows` are theirs."""
+    rungs, images = {task.name: task.rung for task in tasks}, []
+    for steps in budgets(rows):
+        ranked = [row for row in rows if row["steps"] in (steps, None) and is_ranked(row)]
+        images += _image("Median relative regret by rung", ladder_figure(medians(ranked), rungs, colours))
+        images += _image("Performance profile of each learner", profile_figure(ranked, colours))
+    summaries = medians(rows)
+    entrants = {task: {(each["method"], each["steps"]) for each in summaries if each["task"] == task} for task in rungs}
+    learners = {frozenset(entrant for entrant in own if entrant[1]) for own in entrants.values()}
     return {
-        "title": title,
-        "table": _tables.overview(tasks, anchors),
-        "rewards_show_the_belief": is_memory and first.reward == "expected",
-        "uneven": len({frozenset(task.runs) for task in tasks if task.runs}) > 1,
-        "images": [
-            *_image("Median relative regret by rung", ladders),
-            *_image("Performance profile of each learner", profile_figure(ranked, colours)),
+        "orders": _sheets.order_sentences([order for order in orders if order.task in rungs]),
+        "rewards_show_the_belief": (tasks[0].observation, tasks[0].reward) == ("memory", "expected"),
+        "uneven": len(learners - {frozenset()}) > 1,
+        "images": images,
+        "ceilings": [
+            {
+                "sheet": _sheets.ceiling_sheet(learner, own),
+                "images": _image("The ceiling's regret, and what memory adds", ceiling_figure(learner, own)),
+            }
+            for learner, own in with_ceilings(summaries).items()
         ],
     }
 
@@ -86,24 +82,37 @@ def _task_images(task: TaskResults, colours: Colours) -> list[Image]:
     return images + _image("Learning curves, and delay against false alarms", training_figure(task, colours))
 
 
-def render(tasks: Sequence[TaskResults], rows: Sequence[Row], failures: Sequence[Row]) -> bytes:
-    colours, groups = colours_of(tasks), _grouped(tasks)
-    tasks = [task for group in groups for task in group]
+def render(
+    tasks: Sequence[TaskResults],
+    rows: Sequence[Row],
+    failures: Sequence[Row],
+    orders: Sequence[Order] = (),
+) -> bytes:
+    """`rows` are those of `tasks`, and any published ones that are set beside them."""
+    colours, groups = colours_of(tasks, rows), by_title(tasks)
+    tasks = [task for group in groups.values() for task in group]
     anchors = {task.name: f"task-{index}" for index, task in enumerate(tasks)}
+    rows_of = {task.name: [row for row in rows if row["task"] == task.name] for task in tasks}
+    overviews = []
     with own_style():
-        overviews = [_overview(group, anchors, colours) for group in groups]
+        for title, group in groups.items():
+            own = [row for task in group for row in rows_of[task.name]]
+            table = _tables.overview(own, orders, anchors)
+            overviews.append({"title": title, "table": table, **_overview(group, own, orders, colours)})
         sections = [
             {
                 "name": task.name,
                 "anchor": anchors[task.name],
                 "optimal": _tables.number(task.optimal, 4),
-                "table": _tables.details(task),
+                "table": _tables.details(task, rows_of[task.name]),
                 "images": _task_images(task, colours),
             }
             for task in tasks
         ]
     runs = [run for task in tasks for method in task.runs.values() for run in method]
-    records = [*(task.reference for task in tasks), *runs]
+    ceilings = [run for task in tasks for run in task.ceilings.values()]
+    own_rows = to_csv([row for task in tasks for row in task.rows()])
+    records = [*(task.reference for task in tasks), *runs, *ceilings]
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
     template = environment.from_string(resources.files(__package__).joinpath("page.html").read_text("utf-8"))
     page = template.render(
@@ -112,11 +121,11 @@ def render(tasks: Sequence[TaskResults], rows: Sequence[Row], failures: Sequence
         sections=sections,
         sections_are_open=len(sections) <= MAX_OPEN_TASKS,
         failures=failures,
-        unsaved=[run for run in runs if "not_saved" in run],
-        over_budget=any(row["over_budget"] for row in rows),
-        other_envs=any(map(used_other_envs, rows)),
-        hindsight=any(row["hindsight"] is not None for row in rows),
+        unsaved=[run for run in (*runs, *ceilings) if "not_saved" in run],
+        notes=[*_sheets.reading_notes(medians(rows), orders), *explanations(rows)],
+        verdicts=_sheets.VERDICTS if ceilings else "",
+        blind=any(row["method"] == "anticipation-blind" for row in rows),
         versions=sorted({f"{name} {version}" for record in records for name, version in record["versions"].items()}),
-        data=base64.b64encode(codecs.BOM_UTF8 + to_csv(rows)).decode(),  # Without the mark, Excel guesses a code page.
+        data=base64.b64encode(codecs.BOM_UTF8 + own_rows).decode(),  # Without the mark, Excel guesses a code page.
     )
     return page.encode("utf-8", "replace")

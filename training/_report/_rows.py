@@ -1,23 +1,18 @@
-"""A run folder's records as the rows of `results.csv`, and their medians and ranking."""
+"""A run folder's records as the rows of `results.csv`."""
 
 import csv
 import io
 import itertools
 import math
-import statistics
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field
+from typing import Any
 
-import numpy as np
-
-from anticq_gym._support._checks import Floats
 from anticq_gym._support._text import inert
 from anticq_gym.model._nudge import FIRST_NUDGE
 from anticq_gym.solvers._scoring._evaluation import relative
 from anticq_gym.tasks._tiers import SHORT_NAMES
 from anticq_gym.training._learners._settings import LEEWAY
-from anticq_gym.training._report._statistics import interquartile_interval
 from anticq_gym.training._runs._outcome import Record
 from anticq_gym.training._runs._records import learner_key
 
@@ -29,14 +24,33 @@ COLUMNS = [
     *("task", "method", "seed", *MEASURES, "observation", "steps", "seconds", "model", "steps_used", "over_budget"),
     *("tier", "early_regret", "late_regret", "steps_to_1_percent"),
     *("reward", "hindsight", "steps_elsewhere", "nudge_cost", "nudge_regret"),
+    *("ceiling_regret", "ceiling_error", "steps_declared", "steps_unknown", "other_jax_envs"),
 ]
 """New columns go last, since a user's program may read the old ones by their place."""
-TIER_ORDER = ["open", "nudge", "hard", "basic"]
-SOLVED = 0.03
-"""A rung is solved if the median relative regret is at most this."""
+TIER_TITLES = {
+    "open": "Open tier",
+    "streams": "Streams ladder",
+    "nudge": "Nudge ladder",
+    "hard": "Hard tier",
+    "basic": "Basic tier",
+}
+"""In the order in which the tiers are shown."""
+PUBLISHED = " (published)"
+"""Ends the name of a published learner that is set beside a user's."""
 CLOSE = 0.01
 """The basic tier counts the steps from which the relative regret stays at most this."""
 ROUNDING = 1e-9
+
+MARKS = {
+    "with hindsight": "A learner with hindsight was told in training when each change had come, and is ranked apart.",
+    "used other envs": "A run that used other envs than make_env's, or evaluate, may have seen the belief, and is not "
+    "ranked.",
+    "over budget": f"A run that is over budget took over {LEEWAY - 1:.0%} more steps than it was given, and is not "
+    "ranked.",
+    "undeclared steps": "A run with undeclared steps made a JAX env and never called make_env.declare_steps, and is "
+    "not ranked.",
+}
+"""What may follow a learner's name, and what that means."""
 
 
 def is_learner(row: Row) -> bool:
@@ -45,30 +59,72 @@ def is_learner(row: Row) -> bool:
 
 def used_other_envs(row: Row) -> bool:
     """Whether a learner on an open task stepped envs that `make_env` did not give it. Those may show anything."""
-    return bool(row["steps_elsewhere"]) and (row["observation"], row["reward"]) == ("memory", "flat")
+    is_open = (row["observation"], row["reward"]) == ("memory", "flat")
+    return is_open and bool(row["steps_elsewhere"] or row["other_jax_envs"])
+
+
+def marks(row: Row) -> list[str]:
+    """Those of `MARKS` that apply to a run."""
+    applies = {
+        "with hindsight": row["hindsight"],
+        "used other envs": used_other_envs(row),
+        "over budget": row["over_budget"],
+        "undeclared steps": row["steps_unknown"],
+    }
+    return [mark for mark in MARKS if applies[mark]]
 
 
 def is_ranked(row: Row) -> bool:
     """The optimum and the classical detector are bounds, not entrants."""
-    return row["method"] not in ("optimal", "classical") and not row["over_budget"] and not used_other_envs(row)
+    return row["method"] not in ("optimal", "classical") and set(marks(row)) <= {"with hindsight"}
 
 
 def label(row: Row) -> str:
     """A method's name wherever it shows. Runs that had more than the others stand apart."""
-    marks = {
-        "with hindsight": row["hindsight"] and row["method"] != "hindsight",
-        "used other envs": used_other_envs(row),
-        "over budget": row["over_budget"],
-    }
-    return " ".join([row["method"], *(f"({mark})" for mark, applies in marks.items() if applies)])
+    needless = "with hindsight" if row["method"].removesuffix(PUBLISHED) == "hindsight" else None
+    return " ".join([row["method"], *(f"({mark})" for mark in marks(row) if mark != needless)])
+
+
+def explanations(rows: Sequence[Row]) -> list[str]:
+    """A sentence for each thing that sets some of these runs apart."""
+    found = {mark for row in rows for mark in marks(row)}
+    sentences = [meaning for mark, meaning in MARKS.items() if mark in found]
+    if declared := sorted({row["method"] for row in rows if row["steps_declared"] is not None}):
+        sentences.append(f"The steps in JAX were declared by the learner, and not counted, for {', '.join(declared)}.")
+    if any(row["method"].endswith(PUBLISHED) for row in rows):
+        sentences.append('Results marked "published" come with anticq-gym, and were not run here.')
+    return sentences
 
 
 @dataclass(frozen=True)
 class TaskResults:
-    """A task's record of the optimum and the baselines, and its learners' records by label, in order of seed."""
+    """All records of one task.
+
+    Attributes:
+        reference: The record of the optimum and the baselines.
+        runs: The learners' records in order of seed, by the name that `name_in_figures` gives them.
+        ceilings: The records of the runs that were shown the belief, by method, budget and seed.
+        budgets: Those of `runs`.
+    """
 
     reference: Record
     runs: dict[str, list[Record]]
+    ceilings: dict[tuple[str, int, int], Record] = field(default_factory=dict)
+    budgets: frozenset[int] = frozenset()
+
+    @classmethod
+    def of(cls, reference: Record, records: Sequence[Record]) -> "TaskResults":
+        runs = sorted((run for run in records if not run.get("ceiling")), key=_run_key)
+        ceilings = {_run_key(run): run for run in records if run.get("ceiling")}
+        task = cls(reference, {}, ceilings, frozenset(run["settings"]["steps"] for run in runs))
+        for run in runs:
+            row = task.row_of(run)
+            task.runs.setdefault(task.name_in_figures(label(row), row["steps"]), []).append(run)
+        return task
+
+    def name_in_figures(self, label: str, steps: int | None) -> str:
+        """A figure of one task holds all its runs, so there a name has its budget wherever those differ."""
+        return f"{label}, {thousands(steps)} steps" if steps and len(self.budgets) > 1 else label
 
     @property
     def name(self) -> str:
@@ -112,15 +168,24 @@ class TaskResults:
         return rows + [self.row_of(run) for run in runs]
 
     def row_of(self, run: Record) -> Row:
-        budget, used = run["settings"]["steps"], run.get("steps_used")
+        row = self._run_row(run)
+        if twin := self.ceilings.get(_run_key(run)):
+            ceiling = self._run_row(twin)
+            if is_ranked(ceiling) or not is_ranked(row):  # A ceiling that broke a rule explains no run that kept them.
+                row |= {"ceiling_regret": ceiling["regret"], "ceiling_error": ceiling["error"]}
+        return row
+
+    def _run_row(self, run: Record) -> Row:
+        budget, used = run["settings"]["steps"], None if run.get("steps_unknown") else run.get("steps_used")
+        copied = ("model", "steps_elsewhere", "steps_declared", "steps_unknown", "other_jax_envs")
         row = self._row(run["method"], run["seed"], run["result"]) | {
+            **{name: run.get(name) for name in copied},
             "steps": budget,
             "seconds": round(run["seconds"], 1),
-            "model": run.get("model"),
             "steps_used": used,
             "over_budget": None if used is None else used > LEEWAY * budget,
-            "steps_to_1_percent": self._steps_to_close(run),
-            "steps_elsewhere": run.get("steps_elsewhere"),
+            # Of its learning curve, a published run keeps only this.
+            "steps_to_1_percent": self._steps_to_close(run) if "curve" in run else run["steps_to_1_percent"],
         }
         # Of a learner that used other envs, nobody can say that it went without hindsight.
         return row | {"hindsight": None if used_other_envs(row) else run.get("hindsight")}
@@ -151,20 +216,26 @@ class TaskResults:
         }
 
 
+def _run_key(run: Record) -> tuple[str, int, int]:
+    return run["method"], run["settings"]["steps"], run["seed"]
+
+
+def thousands(steps: float) -> str:
+    return f"{steps / 1e6:g}M" if steps >= 1e6 else f"{steps / 1e3:g}k"
+
+
 def by_task(records: Sequence[Record]) -> list[TaskResults]:
-    """The built-in tasks in their usual order, and then the user's by name."""
-    tasks = {record["task"]: TaskResults(record, {}) for record in records if record["method"] is None}
-    runs = [record for record in records if record["method"] is not None and record["task"] in tasks]
+    references = [record for record in records if record["method"] is None]
     variants: dict[str, set[str]] = {}
-    for run in runs:
+    learners = [record for record in records if record["method"] is not None]
+    for run in learners:
         variants.setdefault(run["method"], set()).add(_variant(run))
-    for run in sorted(runs, key=lambda run: (run["method"], run["seed"])):
+    runs: dict[str, list[Record]] = {}
+    for run in learners:
         if len(variants[run["method"]]) > 1:  # As when two folders have been copied into one.
             run = {**run, "method": f"{run['method']} [{_variant(run)}]"}
-        task = tasks[run["task"]]
-        task.runs.setdefault(label(task.row_of(run)), []).append(run)
-    order = [*SHORT_NAMES, *sorted(tasks)]
-    return sorted(tasks.values(), key=lambda task: order.index(task.name))
+        runs.setdefault(run["task"], []).append(run)
+    return in_order([TaskResults.of(reference, runs.get(reference["task"], [])) for reference in references])
 
 
 def _variant(run: Record) -> str:
@@ -172,89 +243,29 @@ def _variant(run: Record) -> str:
     return learner_key(run)[:6] if "code" in run["settings"] else f"version {run['learner_version']}"
 
 
-def _median(values: Sequence[float | None], missing: float) -> float:
-    return statistics.median(missing if value is None else value for value in values)
+def in_order(tasks: Sequence[TaskResults]) -> list[TaskResults]:
+    """The built-in tasks in their usual order, and then the user's by name."""
+    order = [*SHORT_NAMES, *sorted(task.name for task in tasks)]
+    return sorted(tasks, key=lambda task: order.index(task.name))
 
 
-def medians(rows: Sequence[Row]) -> list[Row]:
-    """One row for each task and label, with the median of each measure over seeds. A baseline's `seeds` is None."""
-    groups: dict[tuple[str, str], list[Row]] = {}
-    for row in rows:
-        groups.setdefault((row["task"], label(row)), []).append(row)
-    return [
-        {
-            "task": task,
-            "method": method,
-            "hindsight": group[0]["hindsight"],
-            "ranked": is_ranked(group[0]),
-            "seeds": len(group) if is_learner(group[0]) else None,
-            "worst": max(row["relative_regret"] for row in group),
-            **{name: statistics.median(row[name] for row in group) for name in MEASURES},
-            **{name: _median([row[name] for row in group], math.nan) for name in (*PARTS, "seconds")},
-            "steps_to_1_percent": _median([row["steps_to_1_percent"] for row in group], math.inf),
-        }
-        for (task, method), group in groups.items()
-    ]
+def by_title(tasks: Sequence[TaskResults]) -> dict[str, list[TaskResults]]:
+    """The tasks that are ranked together and share a table, with those of the open tier first."""
+    groups: dict[tuple[int, str, str], list[TaskResults]] = {}
+    for task in tasks:
+        groups.setdefault((list(TIER_TITLES).index(task.tier), task.observation, task.reward), []).append(task)
+    return {_title(groups[key]): groups[key] for key in sorted(groups)}
 
 
-class League(NamedTuple):
-    """The runs that are ranked together.
-
-    On open tasks `hindsight` is False or True for a learner, and None for the baselines, which are given the model.
-    On other tasks it is None for all.
-    """
-
-    tier: str
-    observation: str
-    reward: str
-    hindsight: bool | None
-
-
-def leagues(rows: Sequence[Row]) -> dict[League, list[Row]]:
-    """The rows that are ranked, in the order in which they are shown."""
-    found: dict[League, list[Row]] = {}
-    for row in filter(is_ranked, rows):
-        found.setdefault(League(*(row[name] for name in League._fields)), []).append(row)
-
-    def place(league: League) -> tuple[Any, ...]:
-        hindsight = [False, True, None].index(league.hindsight)
-        return TIER_ORDER.index(league.tier), league.observation, league.reward, hindsight
-
-    return {league: found[league] for league in sorted(found, key=place)}
-
-
-def scores(rows: Sequence[Row]) -> dict[str, list[Floats]]:
-    """For each method, its scores on each task."""
-    found: dict[str, dict[str, list[float]]] = {}
-    for row in rows:
-        if math.isfinite(row["score"]):
-            found.setdefault(row["method"], {}).setdefault(row["task"], []).append(row["score"])
-    return {method: [np.array(runs) for runs in tasks.values()] for method, tasks in found.items()}
-
-
-def leaderboard(rows: Sequence[Row]) -> list[Row]:
-    """League by league, from the best method down: by the rungs solved where there are rungs, and then by score."""
-    board = []
-    for league, members in leagues(rows).items():
-        entries = []
-        for method, tasks in scores(members).items():
-            summary = medians([row for row in members if row["method"] == method])
-            steps = statistics.median(row["steps_to_1_percent"] for row in summary)
-            iqm, low, high = interquartile_interval(tasks)
-            entries.append(
-                {
-                    **league._asdict(),
-                    "method": method,
-                    "label": summary[0]["method"],
-                    "tasks": len(tasks),
-                    "seeds": min(row["seeds"] or 0 for row in summary) or None,
-                    **{"iqm": iqm, "low": low, "high": high},
-                    "solved": sum(row["relative_regret"] <= SOLVED for row in summary),
-                    "steps_to_1_percent": steps if math.isfinite(steps) else None,
-                }
-            )
-        board += sorted(entries, key=lambda entry: (0 if entry["tier"] == "basic" else -entry["solved"], -entry["iqm"]))
-    return board
+def _title(tasks: Sequence[TaskResults]) -> str:
+    first, own = tasks[0], [task.rung is None and task.name not in SHORT_NAMES for task in tasks]
+    title = TIER_TITLES[first.tier]
+    if any(own):
+        title = "Your own tasks" if all(own) else f"{title} and your own tasks"
+    title += f", from the {'events' if first.observation == 'memory' else 'belief'}"
+    if first.reward != "expected" and first.tier not in ("open", "streams"):
+        title += f", with {first.reward} rewards"
+    return title
 
 
 def to_csv(rows: Sequence[Row]) -> bytes:

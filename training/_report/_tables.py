@@ -5,26 +5,22 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from anticq_gym.solvers._scoring._evaluation import relative
-from anticq_gym.tasks._tiers import SHORT_NAMES
-from anticq_gym.training._report._rows import SOLVED, Row, TaskResults, leaderboard, medians
+from anticq_gym.training._report._markup import Cell
+from anticq_gym.training._report._ranking import SOLVED, Order, is_best, leaderboard, medians
+from anticq_gym.training._report._rows import Row, TaskResults
+from anticq_gym.training._report._sheets import is_rough, short_name
+from anticq_gym.training._report._statistics import MIN_SEEDS, Estimate
 
 NEARLY_OPTIMAL = 0.005
 """A relative regret."""
-ROUGH_ERROR, ROUGH_SHARE_OF_REGRET = 0.01, 0.1
-"""The overview has no column for errors. It shows one beside its relative regret if it is above both of these."""
-MIN_SEEDS = 3
-"""Resampling fewer seeds than this gives an interval that is far too narrow."""
 SCORE_DIGITS = 3
 _LEARNER_HEADINGS = {None: "Learners", False: "Learners, from rewards alone", True: "Learners, with hindsight"}
 _UNRANKED, _BASELINES, _BOUNDS = "Learners that are not ranked", "Baselines, which are given the model", "Bounds"
 _HEADINGS = [*_LEARNER_HEADINGS.values(), _UNRANKED, _BASELINES, _BOUNDS]
 
 
-class Cell(NamedTuple):
-    text: str
-    style: str = ""
-    """A CSS class."""
-    link: str = ""
+Heading = tuple[str, int | None]
+"""One of `_HEADINGS`, and the budget."""
 
 
 class Table(NamedTuple):
@@ -44,23 +40,20 @@ def percent(share: float | None) -> str:
     return f"{share:z,.2%}" if abs(share) < 1 else f"{share:,.0%}"
 
 
-def _table(columns: list[Cell], groups: dict[str, dict[str, list[Cell]]]) -> Table:
+def _table(columns: list[Cell], groups: dict[Heading, dict[str, list[Cell]]]) -> Table:
     lines = [cells for group in groups.values() for cells in group.values()]
     kept = [index for index in range(len(columns)) if any(cells[index].text for cells in lines)]
-    return Table(
-        [columns[index] for index in kept],
-        {
-            heading: {method: [cells[index] for index in kept] for method, cells in groups[heading].items()}
-            for heading in _HEADINGS
-            if heading in groups
-        },
-    )
+    titled = {}
+    for heading, steps in sorted(groups, key=lambda key: (_HEADINGS.index(key[0]), -(key[1] or 0))):
+        shown = {method: [cells[index] for index in kept] for method, cells in groups[heading, steps].items()}
+        titled[f"{heading}, after {steps:,} steps" if steps else heading] = shown
+    return Table([columns[index] for index in kept], titled)
 
 
-def _heading(summary: Row) -> str:
+def _heading(summary: Row) -> Heading:
     if summary["seeds"] is None:
-        return _BASELINES if summary["ranked"] else _BOUNDS
-    return _LEARNER_HEADINGS[summary["hindsight"]] if summary["ranked"] else _UNRANKED
+        return _BASELINES if summary["ranked"] else _BOUNDS, None
+    return _LEARNER_HEADINGS[summary["hindsight"]] if summary["ranked"] else _UNRANKED, summary["steps"]
 
 
 def _regret_cell(summary: Row) -> Cell:
@@ -69,48 +62,53 @@ def _regret_cell(summary: Row) -> Cell:
     return Cell(percent(share) or "n/a", style if summary["ranked"] else "")
 
 
-def _overview_cell(summary: Row | None, task: TaskResults) -> Cell:
+def _seed_interval(estimate: Estimate) -> str:
+    ends = percent(estimate.low).removesuffix("%"), percent(estimate.high)
+    return " to ".join(ends) if estimate.seeds > 1 and all(ends) else ""
+
+
+def _overview_cell(summary: Row | None, summaries: Sequence[Row], orders: Sequence[Order]) -> Cell:
     if summary is None:
         return Cell("")
-    cell, error = _regret_cell(summary), relative(summary["error"], task.optimal)
-    if math.isfinite(error) and error > max(ROUGH_ERROR, ROUGH_SHARE_OF_REGRET * abs(summary["relative_regret"])):
-        return cell._replace(text=f"{cell.text} ±{percent(error)}")
-    return cell
+    cell, estimate = _regret_cell(summary), summary["estimate"]
+    if estimate.seeds == 1 and is_rough(estimate):
+        return cell._replace(text=f"{cell.text} ±{percent(estimate.high - estimate.median)}")
+    style = f"{cell.style} best" if is_best(summary, summaries, orders) else cell.style
+    return cell._replace(style=style, below=_seed_interval(estimate))
 
 
-def _interval(entry: Row) -> str:
+def _score_cell(entry: Row) -> Cell:
     low, high = (number(entry[end], SCORE_DIGITS) for end in ("low", "high"))
-    return f"{low} to {high}" if (entry["seeds"] or 0) >= MIN_SEEDS and low != high else ""
+    has_interval = (entry["seeds"] or 0) >= MIN_SEEDS and low != high
+    return Cell(number(entry["iqm"], SCORE_DIGITS), below=f"{low} to {high}" if has_interval else "")
 
 
-def overview(tasks: Sequence[TaskResults], anchors: dict[str, str]) -> Table:
-    """Each method's standing, and its median relative regret on each of `tasks`, which are ranked together."""
-    rows = [row for task in tasks for row in task.rows() if row["method"] != "optimal"]
-    summaries = {(summary["method"], summary["task"]): summary for summary in medians(rows)}
-    standings = {entry["label"]: entry for entry in leaderboard(rows)}
-    headings = {method: _heading(summary) for (method, _), summary in summaries.items()}
-    counts_rungs = tasks[0].tier != "basic" and len(tasks) > 1
-    groups: dict[str, dict[str, list[Cell]]] = {}
-    for method in {**standings, **headings}:
-        standing = ["", "", ""]
-        if entry := standings.get(method):
-            solved = f"{entry['solved']} of {entry['tasks']}" if counts_rungs else ""
-            standing = [solved, number(entry["iqm"], SCORE_DIGITS), _interval(entry)]
-        regrets = [_overview_cell(summaries.get((method, task.name)), task) for task in tasks]
-        groups.setdefault(headings[method], {})[method] = [*regrets, *map(Cell, standing)]
-    columns = [Cell(_column_name(task.name), link=anchors[task.name]) for task in tasks]
-    return _table([*columns, *map(Cell, ["solved", "score", "95% interval"])], groups)
+def overview(rows: Sequence[Row], orders: Sequence[Order], anchors: dict[str, str]) -> Table:
+    """Each method's standing, and its median relative regret on each task. The tasks are ranked together."""
+    rows = [row for row in rows if row["method"] != "optimal"]
+    tasks, summaries = list(dict.fromkeys(row["task"] for row in rows)), medians(rows)
+    standings = {(entry["label"], entry["steps"]): entry for entry in leaderboard(rows)}
+    lines: dict[tuple[str, int | None], dict[str, Row]] = {key: {} for key in standings}
+    for summary in summaries:
+        lines.setdefault((summary["method"], summary["steps"]), {})[summary["task"]] = summary
+    counts_rungs = rows[0]["tier"] != "basic" and len(tasks) > 1
+    groups: dict[Heading, dict[str, list[Cell]]] = {}
+    for (method, steps), own in lines.items():
+        seeds = sorted({summary["seeds"] for summary in own.values() if summary["seeds"]})
+        cells = [_overview_cell(own.get(task), summaries, orders) for task in tasks]
+        cells.append(Cell(f"{seeds[0]} to {seeds[-1]}" if len(seeds) > 1 else "".join(map(str, seeds))))
+        entry = standings.get((method, steps))
+        cells.append(Cell(f"{entry['solved']} of {entry['tasks']}" if entry and counts_rungs else ""))
+        cells.append(_score_cell(entry) if entry else Cell(""))
+        groups.setdefault(_heading(next(iter(own.values()))), {})[method] = cells
+    columns = [Cell(short_name(task), link=anchors[task]) for task in tasks]
+    return _table([*columns, *map(Cell, ["seeds", "solved", "score"])], groups)
 
 
-def _column_name(task: str) -> str:
-    """The heading above the table already says whether these are Memory tasks."""
-    return task.partition("Memory")[0] if task in SHORT_NAMES else task
-
-
-def details(task: TaskResults) -> Table:
+def details(task: TaskResults, rows: Sequence[Row]) -> Table:
     """Every measure of every method on one task, from the least cost up."""
-    groups: dict[str, dict[str, list[Cell]]] = {}
-    for summary in sorted(medians(task.rows()), key=lambda summary: summary["cost"]):
+    groups: dict[Heading, dict[str, list[Cell]]] = {}
+    for summary in sorted(medians(rows), key=lambda summary: summary["cost"]):
         cells = _measures(summary, task)
         groups.setdefault(_heading(summary), {})[summary["method"]] = list(cells.values())
     return _table([Cell(name) for name in cells], groups)
@@ -121,9 +119,11 @@ def _measures(summary: Row, task: TaskResults) -> dict[str, Cell]:
         return percent(relative(summary[name], task.optimal)) if math.isfinite(summary[name]) else ""
 
     texts = {
+        "interval": _seed_interval(summary["estimate"]),
         "error": f"±{share('error')}" if share("error") not in ("", percent(0)) else "",
         "seeds": number(summary["seeds"], 0),
         "worst seed": percent(summary["worst"]) if (summary["seeds"] or 0) > 1 else "",
+        "ceiling": percent(summary["ceiling"].median) if summary["ceiling"] else "",
         "cost": number(summary["cost"], 4),
         "delay": number(summary["delay"], 2),
         "false alarms": percent(summary["false_alarm_rate"]),

@@ -53,13 +53,13 @@ def page_of(records, monkeypatch):
 def test_a_single_run_leads_the_page_without_ladders_profiles_or_intervals(records, monkeypatch):
     page = page_of(on_rungs(records, ["Whisper1"], 1), monkeypatch)
     assert re.findall(r'<th scope="row">(.*?)<', page)[0] == "eager"
-    assert "<img" not in page and not re.search(r"\d to -?\d|>95% interval|>worst seed|>solved", page)
+    assert "<img" not in page and not re.search(r"\d to -?\d|<small>|>worst seed|>solved", page)
 
 
 def test_a_large_run_has_them_all(records, monkeypatch):
-    page = page_of(on_rungs(records, ["Whisper1", "Whisper2"], 4), monkeypatch)
+    page = page_of(on_rungs(records, ["Whisper1", "Whisper2"], 5), monkeypatch)
     assert re.findall(r'<img alt="(\w+)', page) == ["Median", "Performance"]
-    assert len(re.findall(r"\d to -?\d", page)) == 1 and ">worst seed" in page and " of 2<" in page
+    assert len(re.findall(r"<small>[-\d.]+ to ", page)) == 3 and ">worst seed" in page and " of 2<" in page
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,88 @@
+"""`evaluate`."""
+
+import dataclasses
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from anticq_gym._support import _checks
+from anticq_gym._support._users_modules import find_object
+from anticq_gym.baselines._names import playing
+from anticq_gym.cli._output import print_json, print_regions, print_stopping_sets
+from anticq_gym.cli._task_commands import scored_task
+from anticq_gym.envs import DetectionEnv
+from anticq_gym.envs._setup import Setup
+from anticq_gym.model._nudge import FIRST_NUDGE
+from anticq_gym.solvers import Evaluation, evaluate, optimal_policy
+
+NOTABLE_TRUNCATION = 1e-6
+
+
+def _find_policy(name: str, setup: Setup, normalizer: str | None) -> Any:
+    """`name` is a saved policy's file, `module:name`, "optimal" or a baseline."""
+    if Path(f"{name}.zip").is_file():  # Stable-Baselines3 lets its users leave the suffix out.
+        name += ".zip"
+    is_path = Path(name).is_file() or (":" not in name and len(Path(name).parts) > 1)
+    if is_path or name.lower().endswith((".zip", ".policy")):
+        from anticq_gym.training import load_policy  # Imported late, because it needs the train extra.
+
+        return load_policy(name, normalizer=normalizer)
+    if normalizer is not None:
+        raise ValueError("--normalizer goes with a saved model")
+    if ":" in name:
+        return find_object(name)
+    baselines = playing(setup.memory, setup.action_count > FIRST_NUDGE)
+    if _checks.choice("policy for this task", name, [*baselines, "optimal"]) == "optimal":
+        return optimal_policy(DetectionEnv(**setup.keywords()))
+    return baselines[name](setup.task)
+
+
+def run_evaluate(arguments: Namespace) -> None:
+    name, setup = scored_task(arguments)
+    policy = _find_policy(arguments.policy, setup, arguments.normalizer)
+    env = DetectionEnv(**setup.keywords())
+    try:
+        result = evaluate(
+            policy,
+            env,
+            episodes=arguments.episodes,
+            seed=arguments.seed,
+            deterministic=not arguments.stochastic,
+        )
+    except Exception as error:
+        is_users_code = ":" in arguments.policy or Path(arguments.policy).is_file()
+        if isinstance(error, ValueError) or not is_users_code:
+            raise
+        raise ValueError(f"the policy {arguments.policy} raised {error!r}") from error
+    if arguments.json:
+        return print_json({"task": name, "policy": arguments.policy, **dataclasses.asdict(result)})
+    print(f"task              {name}")
+    if setup.streams > 1:
+        print(f"streams           {setup.streams}: costs are the total, and the delay and false alarms one stream's")
+    _print_evaluation(result, setup)
+
+
+def _print_evaluation(result: Evaluation, setup: Setup) -> None:
+    has_nudges, kind_of_error = setup.action_count > FIRST_NUDGE, "a bound" if result.exact else "95% confidence"
+    print(f"cost              {result.cost:.6f} ± {result.error:.1e} ({kind_of_error})")
+    print(f"regret            {result.regret:z.6f} ({result.relative_regret:z.3%} of the optimum)")
+    if result.regret > result.error:
+        parts = f"{result.early_regret:.4f} from stopping early, {result.late_regret:z.4f} late"
+        if has_nudges:
+            parts += f", {result.nudge_regret:z.4f} from wrong or missed nudges"
+        print(f"  of which        {parts}")
+    if result.problem_regrets:
+        least, middle, most, worst = np.nanpercentile(result.problem_regrets, [0, 50, 90, 100])
+        print(f"  by problem      best {least:z.2%}, median {middle:z.2%}, 90% within {most:z.2%}, worst {worst:z.2%}")
+    print(f"mean delay        {result.delay:.4f} ± {result.delay_error:.1e}")
+    print(f"false-alarm rate  {100 * result.false_alarm_rate:.4g}% ± {100 * result.false_alarm_error:.1g}%")
+    if has_nudges:
+        print(f"paid for nudges   {result.nudge_cost:.4f}")
+    if result.truncation_rate > NOTABLE_TRUNCATION:
+        print(f"truncated         {result.truncation_rate:.2%} of episodes, at step {setup.step_limit:,}")
+    if has_nudges and result.regions:
+        print_regions(result.regions[0], setup.problem)
+    else:
+        print_stopping_sets(result.stopping_sets or [])
