@@ -27,6 +27,7 @@ HARD_IDS = [f"anticq/{task}{suffix}-v0" for suffix in ("", "Memory") for task in
 ALL_IDS = IDS + HARD_IDS
 NUDGE_RUNGS = ["Nudge1", "Nudge2", "Nudge3"]
 NUDGE_IDS = [f"anticq/{task}{suffix}" for suffix in ("-v0", "Memory-v1") for task in NUDGE_RUNGS]
+STREAM_IDS = [f"anticq/Streams{count}{suffix}" for suffix in ("-v0", "Memory-v1") for count in (2, 4, 8)]
 OUT_OF_DATE = ".*Memory-v0 is out of date"
 """Gymnasium says this of any ID that has a later version."""
 

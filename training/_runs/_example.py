@@ -85,6 +85,7 @@ def _episode(steps: list[Step], index: int, setup: Setup) -> Record:
     return {
         "problem": int(states["problem"][0]),
         "beliefs": states["belief"].round(DIGITS).tolist(),
+        "bins": states["bin"].tolist(),
         "actions": actions,
         "events": (states["reading"].round(DIGITS) if is_signal else states["first_action"])[1:].tolist(),
         "event_kind": "signal" if is_signal else "action",

@@ -1,14 +1,43 @@
-"""The record of an episode, and its words."""
+"""The record of one stream's episode, in words and as a row of a picture."""
 
 import functools
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import numpy as np
+
+from anticq_gym.envs._render._picture import ALARM, INK, Mark, Row
+from anticq_gym.model._packing import layout_of
 from anticq_gym.model._problem import Problem
 from anticq_gym.model._tables import Tables, tables_of
 
-_FIRST_ACTIONS = {"investor": ["safe", "risky"], "deposit": ["no deposit", "deposit"]}
+HERDING = 0.01
+"""An agent herds when its actions move the log-odds by less than this."""
+NUDGE_COLOURS = ["#cc79a7", "#56b4e9", "#8c6d31", "#6a3d9a"]
+"""Any further nudges share the last colour."""
+_ACTION_NAMES = {"investor": ["safe", "risky"], "deposit": ["no deposit", "deposit"]}
+
+
+def action_name(problem: Problem, action: int, way: int | None = None) -> str:
+    """In the words that suit the agent of `way`, or by default those of every way."""
+    agents = [each.agent for index, each in enumerate(problem._ways) if way in (None, index)]
+    kinds = {getattr(member, "kind", "") for agent in agents for member in getattr(agent, "members", [agent])}
+    kind = kinds.pop() if len(kinds) == 1 else ""
+    if kind == "signal":
+        return "signal" if problem.signal_shift and not problem._physical else f"signal {action}"
+    if kind == "deadline":
+        return f"day {action}"
+    return _ACTION_NAMES[kind][action] if kind in _ACTION_NAMES else f"action {action}"
+
+
+def herds(tables: Tables, before: Any, after: Any, last_bin: Any, bin: Any) -> Any:
+    """Whether actions tell nothing of the change, given the likelihoods of their event, the bin's move included."""
+    move_before, move_after = tables.moves[:, last_bin, bin]
+    with np.errstate(all="ignore"):
+        evidence = np.log(after / before * move_before / move_after)
+    return (np.abs(evidence) < HERDING) & (not tables.reveals_signal)
 
 
 class Step(NamedTuple):
@@ -31,29 +60,54 @@ class Episode:
     ended: bool = False
     alarm: bool = False
     change_time: int | None = None
+    stopping_sets: Sequence[Sequence[Sequence[float]]] = ()
+    """The optimum's, by bin, if they are to be shown."""
 
     @functools.cached_property
     def tables(self) -> Tables:
         return tables_of(self.problem)
 
-    def action_name(self, action: int, way: int | None = None) -> str:
-        """In the words that suit the agent of `way`, or by default those of every way."""
-        agents = [each.agent for index, each in enumerate(self.problem._ways) if way in (None, index)]
-        kinds = {getattr(member, "kind", "") for agent in agents for member in getattr(agent, "members", [agent])}
-        kind = kinds.pop() if len(kinds) == 1 else ""
-        if kind == "signal":
-            return "signal" if self.tables.shift else f"signal {action}"
-        return _FIRST_ACTIONS[kind][action] if kind in _FIRST_ACTIONS else f"action {action}"
+    def follow(self, lane: Any, stopped: bool) -> None:
+        """Take in what has happened in the lane since the last call, which is at most one step."""
+        belief, bin = float(lane["belief"]), int(lane["bin"])
+        if not self.steps:
+            self.steps.append(Step(belief, bin, 0, 0, 0.0, False))
+        elif lane["steps"] == len(self.steps):
+            way, actions = int(lane["way"]), (int(lane["first_action"]), int(lane["second_action"]))
+            tables = tables_of(self.problem._ways[way])
+            herding = bool(herds(tables, lane["before"], lane["after"], self.steps[-1].bin, bin))
+            self.steps.append(Step(belief, bin, *actions, float(lane["reading"]), herding, way))
+        if lane["ended"] and not self.ended:
+            self.ended, self.alarm = True, stopped
+            self.change_time = int(lane["steps"] - lane["delay"]) if lane["changed"] else None
+
+    def optimal_stop(self) -> int | None:
+        """The first step so far at which the optimum would have stopped."""
+        for time, step in enumerate(self.steps if self.stopping_sets else ()):
+            if any(low <= step.belief <= high for low, high in self.stopping_sets[step.bin]):
+                return time
+        return None
+
+    def _signal(self, step: Step) -> float:
+        return math.copysign(1, self.problem.signal_shift or 1) * step.reading
 
     def event(self, step: Step) -> str:
-        tables, words = self.tables, self.action_name(step.action, step.way)
-        if step.way:
-            return f"{words}, after nudge {step.way - 1}"
+        tables, words = self.tables, action_name(self.problem, step.action, step.way)
         if tables.public_gaussian:
-            return f"{words} {math.copysign(1, self.problem.signal_shift or 1) * step.reading:+.2f}"
+            return f"{words} {self._signal(step):+.2f}"
         if len(tables.knots):
             words += f", then option {step.second_action}"
-        return f"{words} (state {step.reading:.2f})" if tables.physical else words
+        if tables.physical:
+            words += f" (state {step.reading:.2f})"
+        return f"{words}, after nudge {step.way - 1}" if step.way else words
+
+    def summary(self) -> str:
+        """How the episode has ended, or else its latest step."""
+        if self.ended:
+            return self.verdict()
+        now = len(self.steps) - 1
+        event = f"Step {now}: {self.event(self.steps[-1])}." if now else "Start."
+        return f"{event} The belief in a change is {self.steps[-1].belief:.3f}."
 
     def verdict(self) -> str:
         now = len(self.steps) - 1
@@ -64,7 +118,41 @@ class Episode:
 
     def lines(self) -> list[str]:
         lines = [f"step  {'belief in a change':<28}  what the agent did"]
+        optimal_stop = self.optimal_stop()
         for time, step in enumerate(self.steps):
             event = self.event(step) + "  [herding]" * step.herding if time else "(start)"
+            event += "  [the optimum stops]" * (time == optimal_stop)
             lines.append(f"{time:4}  {step.belief:.3f} |{'#' * round(20 * step.belief):<20}|  {event}")
         return lines + [self.verdict()] * self.ended
+
+    def row(self, title: str, last_step: int) -> Row:
+        beliefs, bins, actions, second_actions, _, herding, ways = map(np.array, zip(*self.steps, strict=True))
+        steps, optimal_stop = np.arange(len(beliefs)), self.optimal_stop()
+        if self.tables.public_gaussian:
+            events, names = np.array([self._signal(step) for step in self.steps]), []
+        else:
+            events = actions.astype(float)
+            names = [action_name(self.problem, action) for action in range(layout_of(self.problem).actions)]
+        events[0] = np.nan
+        shades, nudges = np.minimum(ways, len(NUDGE_COLOURS)), []
+        for index, colour in enumerate(NUDGE_COLOURS):
+            is_shared = index + 1 == len(NUDGE_COLOURS) < len(self.problem.nudges)
+            nudges.append(Mark(f"nudge {index}{'+' * is_shared}", colour, steps[shades == index + 1].tolist()))
+        return Row(
+            title,
+            (0, last_step),
+            steps,
+            beliefs,
+            events,
+            names,
+            second_actions=second_actions,
+            stopping_sets=self.stopping_sets,
+            bins=bins,
+            herding=steps[herding].tolist(),
+            change=self.change_time,
+            moments=[
+                Mark("alarm", ALARM, [len(steps) - 1] if self.alarm else []),
+                Mark("the optimum stops", INK, [] if optimal_stop is None else [optimal_stop]),
+            ],
+            nudges=nudges,
+        )

@@ -1,76 +1,101 @@
-"""An episode as a person follows it. Rendering only reads the lane, so it never touches the random stream."""
+"""An episode as a person follows it. Rendering only reads the lanes, so it never touches their generators."""
 
+import functools
+import math
 import os
 from typing import Any
 
 import gymnasium as gym
+import numpy as np
+from numpy.typing import NDArray
 
-from anticq_gym.envs._render._episode import Episode, Step
+from anticq_gym.envs._render._episode import Episode
 from anticq_gym.envs._render._picture import draw
+from anticq_gym.envs._render._pixels import PixelCanvas
 from anticq_gym.envs._setup import Setup
-from anticq_gym.model._filter import likelihood_ratio, log_odds, posterior, predict
+from anticq_gym.model._events import Lanes
+from anticq_gym.model._problem import Problem
 
-HERDING = 0.01
-"""An agent herds when its actions move the log-odds by less than this."""
+WIDTH, ROW_HEIGHT, STREAM_ROW_HEIGHT = 720, 304, 96
+"""In pixels. With one stream a frame is 720 by 400."""
+STEPS_AT_A_TIME = 20
+"""The picture makes room for this many more steps whenever it is full."""
+
+
+@functools.lru_cache(maxsize=8)
+def _optimal_stopping_sets(problem: Problem) -> Any:
+    """Among several streams it is hard to judge the stops by eye, so there the optimum's are shown beside them."""
+    from anticq_gym.solvers import solve  # The solvers rest on the envs, so this cannot be imported at the top.
+
+    solution = solve(problem)
+    return [solution.stopping_set(bin) for bin in range(problem.bins)]
 
 
 class Viewer:
-    """Records a lane and shows it. Mode "human" opens a window, or prints where it cannot."""
+    """Records an env's lanes, one for each stream, and shows them. Mode "human" opens a window, or else prints."""
 
     def __init__(self, setup: Setup, mode: str, fps: Any) -> None:
-        if setup.streams > 1:
-            raise ValueError("an env with several streams does not render")
         self._setup, self._mode, self._fps = setup, mode, fps
-        self._episode = Episode(setup.pool.problems[0])
+        self._episodes: list[Episode] = []
+        self._shown = 0
         self._window: Any = None
-        self._printed = 0
+        self._printed: list[int] = []
 
-    def begin(self, lanes: Any) -> None:
-        lane = lanes[0]
-        self._episode, self._printed = Episode(self._setup.pool.problems[lane["problem"]]), 0
-        self._episode.steps.append(Step(float(lane["belief"]), int(lane["bin"]), 0, 0, 0.0, False))
-        self._show()
+    def begin(self, lanes: Lanes) -> None:
+        problem = self._setup.pool.problems[lanes[0]["problem"]]
+        stopping_sets = _optimal_stopping_sets(problem) if len(lanes) > 1 else ()
+        self._episodes = [Episode(problem, stopping_sets=stopping_sets) for _ in lanes]
+        self._printed = [0] * len(lanes)
+        self._follow(lanes, False, 0)
 
-    def record(self, lanes: Any, stop: bool, shown: int) -> None:
-        episode, lane = self._episode, lanes[0]
-        if episode.ended:  # A vector env has just reset this lane.
-            return self.begin(lanes)
-        if not stop:
-            belief, bin = float(lane["belief"]), int(lane["bin"])
-            actions = int(lane["first_action"]), int(lane["second_action"])
-            herds = self._herds(belief, bin, way := int(lane["way"]))
-            episode.steps.append(Step(belief, bin, *actions, float(lane["reading"]), herds, way))
-        if lane["ended"]:
-            episode.ended, episode.alarm = True, bool(stop)
-            episode.change_time = int(lane["steps"] - lane["delay"]) if lane["changed"] else None
-        self._show()
+    def record(self, lanes: Lanes, stop: bool, shown: int) -> None:
+        """Take in a step, in which the stream shown until now was stopped or not, and after which `shown` is shown."""
+        if all(episode.ended for episode in self._episodes):  # A vector env has just reset this env.
+            self.begin(lanes)
+        else:
+            self._follow(lanes, bool(stop), int(shown))
 
-    def _herds(self, belief: float, bin: int, way: int) -> bool:
-        tables, last = self._episode.tables, self._episode.steps[-1]
-        unmoved = posterior(
-            predict(last.belief, tables.change_rate), likelihood_ratio(*tables.moves[:, last.bin, bin].tolist())
-        )
-        shows_signal = self._episode.problem._ways[way]._reveals_signal
-        return not shows_signal and abs(log_odds(belief) - log_odds(unmoved)) < HERDING
+    def _follow(self, lanes: Lanes, stop: bool, shown: int) -> None:
+        for stream, episode in enumerate(self._episodes):
+            episode.follow(lanes[stream], stop and stream == self._shown)
+        self._shown = shown
+        if self._mode == "human":
+            self._show()
 
     def render(self) -> Any:
-        if not self._episode.steps:
+        if not self._episodes:
             raise gym.error.ResetNeeded("call reset() before render()")
         if self._mode == "ansi":
-            return "\n".join(self._episode.lines()) + "\n"
-        return draw(self._episode) if self._mode == "rgb_array" else None
+            return "".join(f"{line}\n" for stream in range(len(self._episodes)) for line in self._lines(stream))
+        return self._picture() if self._mode == "rgb_array" else None
+
+    def _lines(self, stream: int) -> list[str]:
+        lines = self._episodes[stream].lines()
+        return lines if len(self._episodes) == 1 else [f"stream {stream:<2} | {line}" for line in lines]
+
+    def _picture(self) -> NDArray[np.uint8]:
+        episodes = self._episodes
+        last_step = STEPS_AT_A_TIME * math.ceil(max(len(episode.steps) for episode in episodes) / STEPS_AT_A_TIME)
+        if len(episodes) == 1:
+            heading, rows, height = episodes[0].summary(), [episodes[0].row("", last_step)], ROW_HEIGHT
+        else:
+            live = sum(not episode.ended for episode in episodes)
+            heading = f"Stream {self._shown} is shown. Live: {live} of {len(episodes)}." if live else "All have ended."
+            rows = [each.row(f"Stream {stream}. {each.summary()}", last_step) for stream, each in enumerate(episodes)]
+            height = STREAM_ROW_HEIGHT
+        return np.array(draw(PixelCanvas, heading, rows, WIDTH, height).image)
 
     def _show(self) -> None:
-        if self._mode != "human":
-            return
         if self._window is None:
             self._window = _Window.open()
         if self._window:
-            self._window.show(draw(self._episode), self._fps)
-        else:
-            lines = self._episode.lines()
-            print("\n".join(lines[self._printed :]))
-            self._printed = len(lines)
+            self._window.show(self._picture(), self._fps)
+            return
+        for stream, printed in enumerate(self._printed):
+            lines = self._lines(stream)
+            for line in lines[printed:]:
+                print(line)
+            self._printed[stream] = len(lines)
 
     def close(self) -> None:
         if self._window:
@@ -79,6 +104,12 @@ class Viewer:
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_window": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_episode" in state:  # From a release without streams.
+            episode = state.pop("_episode")
+            state |= {"_episodes": [episode] if episode.steps else [], "_printed": [state["_printed"]], "_shown": 0}
+        vars(self).update(state)
 
 
 class _Window:

@@ -1,7 +1,12 @@
 import gymnasium as gym
 import numpy as np
 import pytest
-from support import IDS, play
+from PIL import ImageColor
+from support import IDS, play, python
+
+from anticq_gym import Nudge, SignalAgent
+from anticq_gym.envs._render._picture import CHANGE, LINE
+from anticq_gym.solvers import solve
 
 
 @pytest.mark.parametrize("mode", ["ansi", "rgb_array", "human"])
@@ -55,3 +60,72 @@ def test_record_video_works_headless(env_id, tmp_path):
     env.step(0), env.step(1)
     env.close()
     assert next(tmp_path.glob("videos/*.mp4")).stat().st_size > 1000
+
+
+def stretches_of(frame, colour):
+    """How many separate stretches of the height have this colour, above the legend."""
+    rows = ((frame == ImageColor.getrgb(colour)).all(axis=-1)[: -2 * LINE]).any(axis=1)
+    return int(np.diff(rows, prepend=False).sum() + 1) // 2
+
+
+def test_each_stream_has_a_row_with_its_own_stop_and_the_optimums():
+    keywords = {"streams": 3, "change_rate": 0.3}
+    text, picture = (gym.make("anticq/Streams2-v0", render_mode=mode, **keywords) for mode in ("ansi", "rgb_array"))
+    ((threshold, _),) = solve(text.unwrapped.problem).stopping_set()
+    (observation, _), _ = text.reset(seed=0), picture.reset(seed=0)
+    beliefs, first = [[], [], []], picture.render()
+    while observation[5:8].sum() > 1:
+        beliefs[observation[2:5].argmax()].append(observation[0])
+        picture.step(action := int(observation[0] > 0.9999))
+        observation = text.step(action)[0]
+    lines = text.render().splitlines()
+    for stream in np.flatnonzero(observation[5:8] == 0):
+        own = [line.partition("| ")[2] for line in lines if line.startswith(f"stream {stream} ")]
+        assert [float(line.split()[1]) for line in own[1:-1]] == pytest.approx(beliefs[stream], abs=6e-4)
+        assert own[-1].startswith(f"Alarm at step {len(beliefs[stream]) - 1}.")
+        marked = ["[the optimum stops]" in line for line in own[1:-1]]
+        assert np.flatnonzero(marked).tolist() == [np.argmax(np.array(beliefs[stream]) >= threshold)]
+    assert sum("The change" in line for line in lines) == 2  # That of the live stream stays hidden.
+    assert picture.render().shape == first.shape
+    assert stretches_of(first, CHANGE) == 0 and stretches_of(picture.render(), CHANGE) >= 2
+
+
+def test_human_mode_prints_each_line_of_each_stream_once(capsys):
+    printing, text = (gym.make("anticq/Streams2-v0", render_mode=mode) for mode in ("human", "ansi"))
+    for env in (printing, text):
+        env.reset(seed=0)
+        for action in (0, 0, 0, 1, 0, 1):
+            env.step(action)
+    assert sorted(capsys.readouterr().out.splitlines()) == sorted(text.render().splitlines())
+
+
+@pytest.mark.parametrize(
+    "keywords",
+    [
+        {"signal_shift": -1},
+        {"streams": 64},
+        {"streams": 2, "false_alarm_cost": 1e6},
+        {"streams": 2, "false_alarm_cost": 0},
+        {"signal_matrix": np.full((2, 64), 1 / 64)},
+        {"nudges": [Nudge(SignalAgent(), 0)] * 14, "initial_belief": 1},
+    ],
+)
+def test_the_frames_of_an_episode_have_one_even_size(keywords):
+    env = gym.make("anticq/Classical-v0", render_mode="rgb_array", **keywords)
+    env.reset(seed=0)
+    height, width, _ = env.render().shape
+    for action in (*[0] * 25, env.action_space.n - 1):
+        env.step(action)
+    assert env.render().shape == (height, width, 3) and height % 2 == width % 2 == 0
+
+
+@pytest.mark.slow
+def test_rendering_needs_no_matplotlib():
+    script = """
+import sys, gymnasium as gym
+sys.modules["matplotlib"] = None
+env = gym.make("anticq_gym:anticq/Streams2-v0", render_mode="rgb_array")
+env.reset(seed=0), env.step(0)
+print(env.render().ndim)
+"""
+    assert python("-c", script).stdout == "3\n"
