@@ -18,6 +18,7 @@ anticq/Ratings-v0: *belief
 anticq/Accommodation-v0: *belief
 anticq/TeamAwareness-v0: *belief
 anticq/MarketShock-v0: *belief
+anticq/Deadline-v0: *belief
 
 anticq/ClassicalMemory-v0: &memory
   <<: *belief
@@ -71,6 +72,7 @@ anticq/RatingsMemory-v1: *flat
 anticq/AccommodationMemory-v1: *flat
 anticq/TeamAwarenessMemory-v1: *flat
 anticq/MarketShockMemory-v1: *flat
+anticq/DeadlineMemory-v1: *flat
 
 anticq/Whisper1Memory-v1: &open
   <<: *flat

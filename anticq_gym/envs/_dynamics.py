@@ -115,7 +115,7 @@ def _draw(lane: Any, sums: Floats) -> int:
 def _first_stage(packed: Any, lane: Any, bins: int) -> None:
     row = row_of(packed.problems, lane)
     find_region(packed, lane, unsigned(row * bins + lane["bin"]))
-    lane["signal"] = _draw(lane, packed.signal_sums[row, lane["changed"]])
+    lane["signal"] = _draw(lane, packed.signal_sums_by_region[lane["region"], lane["changed"]])
     response = packed.responses[lane["region"], lane["signal"]]
     lane["first_action"], lane["before"], lane["after"] = response["action"], response["before"], response["after"]
 

@@ -3,7 +3,7 @@
 A short name without a version means the `-v0` ID.
 """
 
-from anticq_gym.tasks._table import BASIC, HARD, NUDGE_LADDER, STREAM_LADDER
+from anticq_gym.tasks._table import ANTICIPATING, BASIC, HARD, NUDGE_LADDER, STREAM_LADDER
 
 RUNGS = [*HARD, *NUDGE_LADDER, *STREAM_LADDER]
 """The rungs of all ladders."""
@@ -13,13 +13,15 @@ TIERS = {
     "hard": [name + suffix for suffix in ("", "Memory") for name in HARD],
     "open": [f"{name}Memory-v1" for name in [*HARD, *NUDGE_LADDER]],
     "streams": [f"{name}Memory-v1" for name in STREAM_LADDER],
+    "anticipation": [f"{name}Memory-v1" for name in ANTICIPATING],
 }
 
 SHORT_NAMES = [
     *TIERS["basic"],
+    "Deadline",
     *TIERS["hard"],
     *NUDGE_LADDER,
-    *(f"{name}Memory-v1" for name in BASIC),
+    *(f"{name}Memory-v1" for name in [*BASIC, "Deadline"]),
     *TIERS["open"],
     *STREAM_LADDER,
     *TIERS["streams"],

@@ -9,7 +9,7 @@ from anticq_gym.envs._finding._find_task import find_setup, find_task
 from anticq_gym.envs._finding._names import find_spec
 from anticq_gym.envs._finding._tier_of import GROUPS, is_open, rung_of, tier_of
 from anticq_gym.tasks._stories import STORIES, story_of
-from anticq_gym.tasks._table import BUILT_IN
+from anticq_gym.tasks._table import BUILT_IN, as_task
 from anticq_gym.tasks._tiers import SHORT_NAMES, env_id_of
 
 
@@ -84,6 +84,8 @@ def test_the_tiers():
         **{"basic": 14, "all": 14, "hard": 16, "nudge": 3},
         **{"open": 11, "streams": 3, "anticipation": 5},
     }
+    anticipating = {name for name in BUILT_IN if as_task(name)._anticipates}
+    assert {name.removesuffix("Memory-v1") for name in GROUPS["anticipation"]} == anticipating
     for name in GROUPS["streams"]:
         setup = find_task(name)[1]
         assert (tier_of(setup), rung_of(setup), is_open(setup)) == ("streams", name.removesuffix("Memory-v1"), True)
