@@ -14,6 +14,7 @@ from anticq_gym.model._family import SPLITS, Family
 from anticq_gym.model._follow import EVENT, TRACK, follow_lanes, require_known_start
 from anticq_gym.model._packing import layout_of, pack
 from anticq_gym.model._problem import Problem
+from anticq_gym.solvers._each_stream import for_each_stream
 from anticq_gym.solvers._policy import IntervalPolicy
 from anticq_gym.solvers._scoring._ruled_out import count_ruled_out
 from anticq_gym.solvers._solve import optimum, rough_optimum, vouched
@@ -25,13 +26,15 @@ FORMAT = 3
 def optimal_policy(env: Any) -> Any:
     """The optimal policy for an env of this suite or its ID: belief or Memory, one problem or a family.
 
-    It acts on the env's observations alone, and uses the problem's nudges where they pay.
+    It acts on the env's observations alone, and uses the problem's nudges where they pay. With several streams it keeps
+    a belief for each. On a Memory task, call its `predict(observation, state, episode_start)` as that of a recurrent
+    model of Stable-Baselines3. On a belief task it is also a plain function.
     """
     setup = read_env(env).setup
     if setup.family:
         return MemoryPolicy(setup.family, _rough_policy) if setup.memory else ByContext(setup.family, _rough_policy)
     policy = vouched(optimum(setup.problem)).policy
-    return MemoryPolicy(setup.problem, lambda problem: policy) if setup.memory else policy
+    return for_each_stream(MemoryPolicy(setup.problem, lambda problem: policy) if setup.memory else policy, setup)
 
 
 def _rough_policy(problem: Problem) -> IntervalPolicy:

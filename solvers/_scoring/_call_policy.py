@@ -1,5 +1,6 @@
-"""One way to call any policy."""
+"""One way to call any policy, on the observations that it was made for."""
 
+import copy
 import inspect
 import reprlib
 import sys
@@ -10,9 +11,28 @@ import numpy as np
 
 from anticq_gym._support._checks import Flags
 from anticq_gym.envs._finding._layers import Layers, Stack
+from anticq_gym.envs._finding._read_env import EnvParts
 from anticq_gym.envs._inputs import as_actions
+from anticq_gym.solvers._each_stream import for_each_stream
+from anticq_gym.solvers._policy import IntervalPolicy
+from anticq_gym.solvers._scoring._batch import spaces_of
+from anticq_gym.solvers._scoring._sb3_models import with_own_wrappers
 
 _KEYWORDS = {"state", "episode_start", "deterministic"}
+
+
+def prepare(policy: Any, given: EnvParts, deterministic: bool = True) -> tuple["Actor", EnvParts]:
+    """The policy, ready to be called, and the `given` env under any wrappers that the policy was trained with.
+
+    Our own policies read one stream, and say so by `_one_stream`. Where there are several, each gets a copy.
+    """
+    policy = owner_of(policy)
+    if isinstance(policy, IntervalPolicy) and given.setup.memory:
+        raise ValueError("this policy reads the belief, which a Memory task does not show")
+    if isinstance(policy, IntervalPolicy) or getattr(type(policy), "_one_stream", False):
+        policy = for_each_stream(policy, given.setup)
+    parts = with_own_wrappers(policy, given)
+    return Actor(policy, parts.layers, spaces_of(parts)[1], deterministic), parts
 
 
 def owner_of(policy: Any) -> Any:
@@ -80,6 +100,12 @@ class Actor:
     def forget(self) -> None:
         self.state: Any = None
         self._last_outputs: list[Any] = [None] * len(self._layers)
+
+    def anew(self) -> "Actor":
+        """The same policy without a state. This actor keeps its own."""
+        actor = copy.copy(self)
+        actor.forget()
+        return actor
 
     def __call__(self, observations: Any, starts: Flags) -> Any:
         """Return the actions. `starts` marks the lanes in which a new episode has just begun."""

@@ -1,15 +1,30 @@
-"""What `evaluate` returns."""
+"""What `evaluate` returns, and how it is made from the score that a method has found."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from anticq_gym.solvers._policy import Intervals, Regions
+import numpy as np
+
+from anticq_gym.envs._setup import Setup
+from anticq_gym.solvers._policy import Intervals, Regions, stopping_set_of
+from anticq_gym.solvers._scoring._warn import warn
+from anticq_gym.solvers._search._goal import HARMFUL
+from anticq_gym.solvers._solution import AccuracyWarning, Solution
+
+NEGLIGIBLE_BIAS = 1e-5
+"""A step limit that can add no more than this share of the optimal cost draws no warning."""
+NEGLIGIBLE_ERROR = 1e-9
+"""Nor does an error this small, however small the cost."""
 
 
 @dataclass(frozen=True)
 class Evaluation:
     """How a policy does. An episode that is truncated counts as stopping there. On a family, means over problems.
+
+    With several streams, costs and regrets are those of the whole episode. `delay` and `false_alarm_rate` are those of
+    one stream.
 
     Attributes:
         cost: The expected cost of an episode: its delay, its false alarm and its nudges, each at its price.
@@ -32,6 +47,7 @@ class Evaluation:
             `regret`.
         regions: Where there are `stopping_sets`, the policy's action at every belief: by bin, a list of closed
             intervals `(low, high, action)`.
+        episodes: How many simulated episodes the result rests on; 0 if it is `exact`.
     """
 
     # Pickles of earlier releases lack the later fields, and find their defaults on the class.
@@ -52,29 +68,98 @@ class Evaluation:
     nudge_cost: float = 0.0
     nudge_regret: float = 0.0
     regions: list[Regions] | None = field(default=None, repr=False)
+    episodes: int = 0
 
 
 class Score(NamedTuple):
-    """What one method of scoring finds, before the optimum's own error is added. NaN marks what it has not found."""
+    """What one method of scoring finds, before the optimum's own error is added. See `Evaluation`."""
 
     cost: float
     delay: float
     false_alarm_rate: float
     truncation_rate: float
     error: float
-    delay_error: float = math.nan
-    false_alarm_error: float = math.nan
-    early_regret: float = math.nan
+    delay_error: float
+    false_alarm_error: float
+    nudge_cost: float
+    early_regret: float
+    nudge_regret: float
+    problem_regrets: Any
+    """Here they are not relative."""
     error_above: float = math.nan
     """How far the truth may lie above `cost`, where that is known to be less than `error`."""
-    nudge_cost: float = 0.0
-    nudge_regret: float = 0.0
-    problem_regrets: Any = None
-    cells: Any = None
-    """The cells that were refined to bound `cost`, where it was found on cells."""
+    regions: list[Regions] | None = None
+    episodes: int = 0
 
 
 def relative(regret: float, optimal: float) -> float:
     if optimal > 0:
         return regret / optimal
     return math.inf if regret > 0 else 0.0
+
+
+def report(score: Score, solutions: Sequence[Solution], setup: Setup) -> Evaluation:
+    """Set the score against the optimum."""
+    optimal, exact = setup.streams * float(np.mean([each.cost for each in solutions])), score.episodes == 0
+    regret = score.cost - optimal
+    error = score.error + setup.streams * float(np.mean([each._error for each in solutions]))
+    if not math.isnan(score.error_above):  # No policy costs less than the optimum, which bounds the other side.
+        lowest_optimal = float(np.mean([each.bounds[0] for each in solutions]))
+        error = min(error, max(score.error_above, regret) + optimal - lowest_optimal)
+    early = float(np.clip(score.early_regret, 0, max(regret, 0)))
+    wrong_way = float(np.clip(score.nudge_regret, 0, max(regret - early, 0)))
+    numbers = {
+        "cost": score.cost,
+        "regret": regret,
+        "error": error,
+        "delay": score.delay,
+        "delay_error": score.delay_error,
+        "false_alarm_rate": score.false_alarm_rate,
+        "false_alarm_error": score.false_alarm_error,
+        "truncation_rate": score.truncation_rate,
+        "nudge_cost": score.nudge_cost,
+        "early_regret": early,
+        "nudge_regret": wrong_way,
+        "late_regret": regret - early - wrong_way,
+    }
+    if lost := [name for name, value in numbers.items() if not math.isfinite(value)]:
+        way_out = "Try simulate=True, or" if exact else "Try"
+        raise ValueError(f"scoring failed to find a finite {', '.join(lost)}. {way_out} costs and rates nearer to 1")
+    problem_regrets = None
+    if setup.family and score.problem_regrets is not None:
+        pairs = zip(score.problem_regrets, solutions, strict=True)
+        problem_regrets = tuple(relative(float(own), solution.cost) for own, solution in pairs)
+    return Evaluation(
+        **numbers,
+        relative_regret=relative(regret, optimal),
+        problem_regrets=problem_regrets,
+        exact=exact,
+        regions=score.regions,
+        stopping_sets=None if score.regions is None else [stopping_set_of(in_bin) for in_bin in score.regions],
+        episodes=score.episodes,
+    )
+
+
+def warn_if_inaccurate(result: Evaluation, score: Score, setup: Setup, tolerance: float | None) -> None:
+    """Of a step limit that matters, or else of an error that is large and that more episodes would not reduce."""
+    lasting_error = result.error if result.exact else result.error - score.error
+    if _is_biased_by_step_limit(result, setup):
+        message = (
+            f"the step limit of {setup.step_limit:,} biases this result: {result.truncation_rate:.2%} of episodes "
+            "reach it and count as stopping there, while the optimum has no limit. "
+            f"Make the env with max_episode_steps={setup.fair_limit}"
+        )
+    elif lasting_error > 2 * max(HARMFUL * result.cost, tolerance or NEGLIGIBLE_ERROR):
+        message = f"the limit on work was reached: the cost of {result.cost:.6g} holds only to ±{result.error:.2g}"
+    else:
+        return
+    warn(message, AccuracyWarning)
+
+
+def _is_biased_by_step_limit(result: Evaluation, setup: Setup) -> bool:
+    """Whether the limit is a short one, and can force enough false alarms to show in the cost."""
+    problems, limit = setup.pool.problems, setup.one_stream.step_limit
+    unchanged = np.mean([(1 - each.change_rate) ** limit * (each.initial_belief != 1) for each in problems])
+    forced = min(float(unchanged), result.truncation_rate) * max(each.false_alarm_cost for each in problems)
+    optimal = (result.cost - result.regret) / setup.streams
+    return setup.step_limit < setup.fair_limit and forced > NEGLIGIBLE_BIAS * optimal

@@ -34,21 +34,23 @@ class Step(NamedTuple):
         observations: What the policy was given, before any vector wrapper.
         starts: Where this is the first step of an episode.
         actions: What the policy returned, before any wrapper.
-        before: The lanes' records before the step.
+        streams: Which stream each lane showed.
+        before: The records of those streams before the step.
         after: The same after it.
         ends: Where this is the last step of an episode.
+        last: The records of all streams of the episodes that end here, lane after lane.
         episodes: The number of each lane's episode, in the order in which they start, or `UNCOUNTED`.
-        new_round: Whether all lanes started together here, and the policy was given no state.
     """
 
     observations: Any
     starts: Flags
     actions: Any
+    streams: Integers
     before: Lanes
     after: Lanes
     ends: Flags
+    last: Lanes
     episodes: Integers
-    new_round: bool
 
 
 def scoring_seeds(seed: int, lanes: int) -> list[int]:
@@ -93,12 +95,11 @@ def play(
             observations = batch.restart(starts)
         if changed is not None:
             batch.lanes["changed"] = changed
-        before, actions = batch.snapshot(), actor(observations, starts)
+        streams = batch.shown()
+        before, actions = batch.records(streams), actor(observations, starts)
         following, ends = batch.step(actions)
-        step = Step(observations, starts, actions, before, batch.snapshot(), ends, numbers, new_round)
-        if parts.wrappers:
-            _check_step(step, parts.wrappers.names)
-        yield step
+        after, last = batch.records(streams), batch.records_of(ends)
+        yield Step(observations, starts, actions, streams, before, after, ends, last, numbers)
         observations, numbers = following, np.where(ends, UNCOUNTED, numbers)
         all_over = numbers.max() == UNCOUNTED
         if all_over and begun == episodes:
@@ -125,14 +126,3 @@ def _seeds_in_turn(setup: Setup, episodes: int, seed: int) -> NDArray[np.uint64]
         seeds[turn[needed], drawn[needed]] = tried[needed]
         found += np.bincount(drawn, minlength=problems)
     return seeds.ravel()
-
-
-def _check_step(step: Step, wrappers: tuple[str, ...]) -> None:
-    """Each step of the wrappers must be one step of the env, and each of their episodes one of its episodes."""
-    moved, ended = step.after["steps"] - step.before["steps"], step.after["ended"]
-    one_step = (moved == 1) | ((moved == 0) & ended)
-    if not one_step.all() or (ended & ~step.ends).any() or step.before["steps"][step.starts].any():
-        raise ValueError(
-            "cannot score through a wrapper that skips steps or hides the end of an episode: "
-            f"one of {', '.join(wrappers)}"
-        )

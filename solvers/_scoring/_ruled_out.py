@@ -6,12 +6,12 @@ The count does not pass through the policy's result, since a user may have put s
 import collections
 import contextlib
 import contextvars
-import warnings
 from collections.abc import Iterator
 
 import numpy as np
 
 from anticq_gym._support._checks import Floats
+from anticq_gym.solvers._scoring._warn import warn
 
 FROM_ROUNDING = 1e-4
 """Up to this share of the events draws no warning. Even the right model rules out about one in 1e7, since the physical
@@ -37,9 +37,8 @@ def warning_of_ruled_out_events() -> Iterator[None]:
     finally:
         _counts.reset(token)
     if counts["ruled out"] > FROM_ROUNDING * counts["events"]:
-        warnings.warn(
+        warn(
             f"the policy's model rules out about {100 * counts['ruled out'] / counts['events']:.2g}% of the events in "
             "this env, so it was made for other agents. It took those actions as unseen. Make it from this env's "
-            "problem, or give its problem a lapse",
-            stacklevel=4,
+            "problem, or give its problem a lapse"
         )

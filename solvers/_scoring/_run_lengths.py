@@ -1,21 +1,20 @@
 """A detector's mean run lengths, as the field of change detection reports them."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from anticq_gym._support import _checks
-from anticq_gym.envs._finding._read_env import EnvParts, read_env
+from anticq_gym.envs._finding._read_env import read_env
 from anticq_gym.envs._setup import NO_LIMIT
 from anticq_gym.model._problem import Problem
 from anticq_gym.solvers._policy import IntervalPolicy
 from anticq_gym.solvers._scoring._audit._audit import Audit
-from anticq_gym.solvers._scoring._batch import spaces_of
-from anticq_gym.solvers._scoring._call_policy import Actor, owner_of
+from anticq_gym.solvers._scoring._call_policy import owner_of, prepare
 from anticq_gym.solvers._scoring._play import MAX_SEED, UNCOUNTED, play
 from anticq_gym.solvers._scoring._sampling._confidence import Design, lanes_for
-from anticq_gym.solvers._scoring._sb3_models import with_own_wrappers
 
 MAX_EPISODES = 10**7
 
@@ -46,24 +45,28 @@ def run_lengths(
     """
     episodes, seed = _checks.integer("episodes", episodes, 2, MAX_EPISODES), _checks.integer("seed", seed, 0, MAX_SEED)
     max_steps, detector, given = _checks.integer("max_steps", max_steps, 1), owner_of(detector), read_env(env)
+    if given.setup.streams > 1:
+        raise ValueError(
+            f"a run length belongs to one stream, and this env has {given.setup.streams}. Make it with streams=1, or "
+            "take the delay and the false-alarm rate from evaluate"
+        )
     setup = given.setup.replace(step_limit=NO_LIMIT)
     if isinstance(env, Problem) and not isinstance(detector, IntervalPolicy):
         setup = setup.replace(observation="memory")
-    parts = with_own_wrappers(detector, given._replace(setup=setup))
-    actor = Actor(detector, parts.layers, spaces_of(parts)[1], deterministic=True)
+    actor, parts = prepare(detector, given._replace(setup=setup))
     audit = Audit(actor, parts, lanes_for(parts, episodes))
-    design = Design.of(parts, episodes, audit)
-    no_change, no_change_error = _mean_length(actor, parts, design, seed, max_steps, changed=False)
-    delay, delay_error = _mean_length(actor, parts, design, seed, max_steps, changed=True)
+    no_change, no_change_error = _mean_length(audit, episodes, seed, max_steps, changed=False)
+    delay, delay_error = _mean_length(audit, episodes, seed, max_steps, changed=True)
     return RunLengths(no_change, no_change_error, delay, delay_error)
 
 
-def _mean_length(
-    actor: Actor, parts: EnvParts, design: Design, seed: int, max_steps: int, changed: bool
-) -> tuple[float, float]:
+def _mean_length(audit: Audit, episodes: int, seed: int, max_steps: int, changed: bool) -> tuple[float, float]:
     """Return the mean and its error."""
+    design, problems = Design.of(audit, episodes), len(audit.parts.setup.pool.problems)
+    design = design._replace(episodes=problems * math.ceil(design.episodes / problems))
     lengths, lanes = np.zeros(design.episodes), np.zeros(design.episodes, np.int64)
-    for step in play(actor, parts, design.lanes, seed, design.episodes, changed=changed):
+    steps = play(audit.actor, audit.parts, design.lanes, seed, design.episodes, changed=changed)
+    for step in audit.watch(steps, design.episodes):
         counted = step.episodes != UNCOUNTED
         if step.after["steps"][counted].max() > max_steps:
             raise ValueError(
@@ -72,4 +75,6 @@ def _mean_length(
             )
         ended = np.flatnonzero(step.ends & counted)
         lengths[step.episodes[ended]], lanes[step.episodes[ended]] = step.after["steps"][ended], ended
+    if not audit.confirm():
+        return _mean_length(audit, episodes, seed, max_steps, changed)
     return float(lengths.mean()), design.error(lengths, lanes)

@@ -80,6 +80,9 @@ def with_own_wrappers(policy: Any, given: EnvParts) -> EnvParts:
         return parts
     if isinstance(acts_in, gym.Space) and acts_in != actions and trained_on.shape != shape_after(parts.layers, space):
         raise wrong_actions  # The wider observations of a task with nudges must not pass for a stack of frames.
+    known_to_have_no_stack = own is not None and not own.wrappers and not _has(own, Stack)
+    if known_to_have_no_stack and shape_after(parts.layers, space) != trained_on.shape:
+        raise _mismatch(trained_on, space)  # Nor must those of a task with more streams.
     if not _has(parts, Stack):
         parts = parts._replace(layers=_with_inferred_stack(parts, trained_on, space))
     elif shape_after(parts.layers, space) != trained_on.shape:
@@ -135,7 +138,7 @@ def _with_inferred_stack(parts: EnvParts, trained_on: Any, given: Any) -> Layers
     # `VecFrameStack` repeats each bound, and pads with zeros. Gymnasium's wrapper tiles the bounds, and by default pads
     # with the reset frame. So tiled bounds leave no doubt only where that frame is all zeros.
     repeated, tiled = has_bounds(np.repeat), has_bounds(np.tile)
-    blank_reset = parts.setup.memory and not parts.setup.family and not parts.wrappers
+    blank_reset = parts.setup.memory and not parts.setup.family and parts.setup.streams == 1 and not parts.wrappers
     if (repeated and not tiled) or (tiled and blank_reset):
         scales_single_frames = shape_after(parts.layers, given) is not None
         return (*parts.layers, Stack(frames)) if scales_single_frames else (Stack(frames), *parts.layers)
@@ -151,7 +154,8 @@ def _check_last_observations(policy: Any, setup: Setup) -> None:
         return
     newest_frames = last[:, -len(low) :].astype(float)
     if setup.memory:
-        possible = bool(np.isin(newest_frames[:, : setup.layout.actions], (0, 1)).all())
+        actions = newest_frames[:, : setup.layout.actions]
+        possible = bool(np.isin(actions, (0, 1)).all() and actions.sum(axis=1).max() <= 1)
     else:
         beliefs, scaled_log_odds = newest_frames[:, 0], newest_frames[:, 1]
         possible = np.abs(expit(scaled_log_odds * LOG_ODDS_RANGE) - beliefs).max() < CLIPPING_ERROR

@@ -14,6 +14,7 @@ import numpy as np
 from anticq_gym._support import _checks
 from anticq_gym.envs import DetectionEnv, DetectionVectorEnv
 from anticq_gym.envs._finding._layers import Layers, Normalise, Stack
+from anticq_gym.envs._finding._names import find_spec
 from anticq_gym.envs._setup import NO_LIMIT, Setup
 from anticq_gym.model._family import Family
 from anticq_gym.model._problem import Problem
@@ -83,9 +84,7 @@ def read_env(env: Any) -> EnvParts:
     if isinstance(env, Problem | Family):
         return EnvParts(Setup(env, step_limit=fair_step_limit(env), split="test" if isinstance(env, Family) else None))
     if isinstance(env, str):
-        # Given a spec in place of an ID, Gymnasium does not call a Memory-v0 task out of date.
-        specs = [gym.registry[name] for name in (env, f"anticq/{env}-v0", f"anticq/{env}") if name in gym.registry]
-        parts = take_apart(gym.make(specs[0] if specs else env))
+        parts = take_apart(gym.make(find_spec(env)))
         parts = parts._replace(setup=parts.setup and parts.setup.for_scoring())
     else:
         parts = take_apart(env)

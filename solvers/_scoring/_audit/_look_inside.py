@@ -1,7 +1,7 @@
-"""Look inside a policy for its random generators, so that its draws can be noticed and repeated, and for counters.
+"""Look inside a policy for its random generators, so that its draws can be noticed and repeated.
 
 Only what Python can reach is found. The audit therefore takes a generator that moves as proof of chance, and never
-takes the lack of one as proof of the opposite. A counter that moves is only a reason to watch the policy for longer.
+takes the lack of one as proof of the opposite.
 """
 
 import collections
@@ -22,8 +22,6 @@ MAX_OBJECTS = 20_000
 """The search is breadth first, and ends here: a model may hold a whole replay buffer or data set."""
 MAX_MEMBERS = 2_000
 """How many members of any one container are looked at."""
-MAX_ARRAY_SIZE = 10_000
-"""A larger array is taken for weights or data, and not for a counter in each lane."""
 _HOLD_NOTHING = (int, float, str, bytes, type(None), np.generic, types.ModuleType, types.CodeType, types.FrameType)
 
 
@@ -58,26 +56,6 @@ class Generators:
 def holds_randomness(state: Any) -> bool:
     """Whether the state that a policy returned has a random generator or a JAX key in it."""
     return any(_is_generator(thing) or _is_jax_key(thing) for thing in _reachable(state))
-
-
-def numbers_in(policy: Any) -> list[Any]:
-    """The numbers that a policy could be counting in, as they stand. Two such lists can be compared."""
-    torch, numbers = sys.modules.get("torch"), list[Any]()
-    for thing in _reachable(policy):
-        if type(thing) is itertools.count:
-            numbers.append(repr(thing))
-        elif type(thing) is np.ndarray and thing.size <= MAX_ARRAY_SIZE:
-            numbers.append(thing.tobytes())
-        elif torch and type(thing) is torch.Tensor and _is_plain_scalar(thing, torch):
-            numbers.append(repr(thing.item()))
-        members = itertools.islice(_members(thing), MAX_MEMBERS)
-        numbers += [repr(member) for member in members if issubclass(type(member), int | float | np.number)]
-    return numbers
-
-
-def _is_plain_scalar(tensor: Any, torch: Any) -> bool:
-    """Sparse, nested and meta tensors cannot be read like others, and are left alone."""
-    return bool(tensor.layout is torch.strided and not (tensor.is_meta or tensor.is_nested) and tensor.numel() == 1)
 
 
 def _state_of(generator: Any) -> Any:

@@ -1,7 +1,7 @@
 """Show a policy recorded episodes again, in other company or after another past, and see whether it acts alike."""
 
 import enum
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,17 +16,17 @@ LANES_PER_MISS = 500
 REPEATS = 20
 """A difference that comes out the same so many times is not put down to a coin that seldom falls."""
 FEWEST_TRIALS, MOST_TRIALS = 4, 40
-STEADY_SHARE = 0.5
-"""A difference is systematic if the square of its mean over the trials stays above this share of its mean square.
+"""A difference is systematic if its mean stays above its standard deviation from the first of these trials to the last.
 
 For one that is pure chance, and about normal, that happens less than once in a million times.
 """
-EXTREME_SHARE = 0.25
-"""The recording is unlike its replays if it is more extreme than all of them in this share of its steps.
+SINGLE_DRAW_DEVIATIONS = 7
+"""How many standard deviations it takes instead, where one side of the difference is the same draw in every trial."""
+COMPARED_STEPS, EXTREME_SHARE = 53, 0.25
+"""The recording is unlike its replays if it is more extreme than all of them in this share of its first steps.
 
 By chance it is so in a share of 2 / (MOST_TRIALS + 1), and in a quarter of 53 steps less than once in a million times.
 """
-FALSE_START_STEPS = 8
 OPENING_STEPS = 3
 """What is left over from the last episode shows most in this many steps of the next."""
 
@@ -37,15 +37,12 @@ class Replay(NamedTuple):
     Attributes:
         lanes: For each lane of the replay, the recorded lane that it is shown.
         shown: By step and lane. Where this is False the lane idles: it is shown the start of an episode over and over.
-        keeps_state: Whether the policy starts with the state that the last replay left, as after a truncation.
-        false_start: Whether it is first shown a few steps, which are then cut short. These are mostly calm, so they
-            leave another trace in a memory than the alarm that ends a whole episode.
+        keeps_state: Whether the policy goes on from the state that real play has left, or starts with none.
     """
 
     lanes: Integers
     shown: Flags
     keeps_state: bool = False
-    false_start: bool = False
 
 
 class Outcome(enum.Enum):
@@ -59,15 +56,32 @@ class Outcome(enum.Enum):
 
 
 class Recording:
-    """Steps of real episodes, and the replays of them."""
+    """A stretch of real play from each lane, at most `length` steps from the start of an episode, and its replays."""
 
-    def __init__(self, actor: Actor, steps: Sequence[Step], generators: Generators, at_start: list[Any]) -> None:
-        """`at_start` is what `generators` saved before the first of the steps."""
-        self.steps, self._actor, self._generators, self._at_start = steps, actor, generators, at_start
-        self._actions = np.array([step.actions for step in steps])
-        self._episodes = np.array([step.episodes for step in steps])
-        self._counted = self._episodes != UNCOUNTED
-        self._lanes = np.arange(self._counted.shape[1])
+    def __init__(self, actor: Actor, generators: Generators, length: int) -> None:
+        self._actor, self._generators, self._length = actor, generators, length
+        self._generators_at_start = generators.save()
+
+    def watch(self, steps: Iterator[Step], spread: int = 0) -> Iterator[Step]:
+        """Record `steps` as they pass. The lanes' stretches begin evenly over the first `spread` episodes."""
+        for time, step in enumerate(steps):
+            seen = step.observations, step.starts, step.actions, step.episodes
+            seen += step.before["belief"], step.before["steps"]
+            if time == 0:  # Where nothing is recorded over this first step, a lane idles.
+                tape = _map(lambda rows: np.repeat(rows[None], self._length, axis=0), seen)
+                self._observations, self._starts, self._actions, self._episodes, self._beliefs, self._ages = tape
+                self._episodes[:], self._lanes = UNCOUNTED, np.arange(len(step.starts))
+                first_episodes, filled = self._lanes * spread // len(self._lanes), np.zeros_like(self._lanes)
+            begins = step.starts & (step.episodes >= first_episodes)
+            lanes = np.flatnonzero((begins | (filled > 0)) & (filled < self._length))
+            _record(tape, seen, filled[lanes], lanes)
+            filled[lanes] += 1
+            self._steps = int(filled.max())
+            yield step
+
+    @property
+    def _counted(self) -> Flags:
+        return np.asarray(self._episodes[: self._steps] != UNCOUNTED)
 
     def unchanged(self) -> Replay:
         return Replay(self._lanes, np.ones_like(self._counted))
@@ -80,7 +94,7 @@ class Recording:
 
     def alone(self) -> Replay:
         """All lanes show the one with the most episodes, so the batch holds nothing that it would not hold alone."""
-        busiest = (np.array([step.ends for step in self.steps]) & self._counted).sum(axis=0).argmax()
+        busiest = (self._starts[: self._steps] & self._counted).sum(axis=0).argmax()
         return self.unchanged()._replace(lanes=np.full_like(self._lanes, busiest))
 
     def with_idle_neighbours(self, replay: Replay) -> Replay:
@@ -88,30 +102,31 @@ class Recording:
         return replay._replace(shown=replay.shown & (self._lanes % 4 == 1))
 
     def after_another_past(self) -> Replay:
-        """Each lane idles through every second episode, and begins after an episode that was cut short."""
-        begun = np.cumsum([step.starts for step in self.steps], axis=0)
-        return Replay(self._lanes, (begun + self._lanes) % 2 == 0, not self._actor.needs_rounds, false_start=True)
+        """The policy goes on from where real play left it, and each lane idles through every second episode."""
+        begun = np.cumsum(self._starts[: self._steps], axis=0)
+        return Replay(self._lanes, (begun + self._lanes) % 2 == 1, keeps_state=True)
 
     def show(self, replay: Replay) -> Any:
         """Return the policy's actions, by step and lane."""
-        if replay.false_start:
-            saved = self._generators.save()
-            self._show(self.unchanged()._replace(keeps_state=replay.keeps_state), self.steps[:FALSE_START_STEPS])
-            self._generators.rewind(saved)
-        return self._show(replay, self.steps)
+        actor, actions = self._actor if replay.keeps_state else self._actor.anew(), []
+        for time, shown in enumerate(replay.shown):
+            starts = self._starts[time, replay.lanes]
+            if starts.all() and not actor.clears_state:  # A new round begins.
+                actor.forget()
+            places = np.where(shown, time * len(shown) + replay.lanes, self._lanes)
+            actions.append(actor(_rows_at(self._observations, places), starts | ~shown))
+        return np.array(actions)
 
     def matches(self, replay: Replay) -> bool:
         """Whether the policy does in this replay what it did when it was recorded."""
-        return self._is_rounding(self._misses(self.show(replay), replay), replay)
+        return self._is_rounding(self._misses(replay), replay)
 
     def outcome(self, replay: Replay) -> Outcome:
         """As `matches`, with the same random numbers as were recorded. If not, find out whether that is by chance."""
 
         def misses() -> Flags:
-            if replay.keeps_state:
-                self.show(self.unchanged())
-            self._generators.rewind(self._at_start)
-            return self._misses(self.show(replay), replay)
+            self._generators.rewind(self._generators_at_start)
+            return self._misses(replay)
 
         if self._is_rounding(misses(), replay):
             return Outcome.SAME
@@ -127,46 +142,40 @@ class Recording:
 
         Without a memory, a step's recorded actions are one more draw of the same kind as those in its replays.
         """
-        totals = self._actions.reshape(len(self.steps), -1).sum(axis=1)
-        lowest, highest = np.ones((2, len(self.steps)), bool)
+        replay = Replay(self._lanes, self.unchanged().shown[:COMPARED_STEPS])
+        totals = self._actions[:COMPARED_STEPS].reshape(COMPARED_STEPS, -1).sum(axis=1)
+        lowest, highest = np.ones((2, COMPARED_STEPS), bool)
         for _ in range(MOST_TRIALS):
-            replayed = self.show(self.unchanged()).reshape(len(self.steps), -1).sum(axis=1)
+            replayed = self.show(replay).reshape(COMPARED_STEPS, -1).sum(axis=1)
             lowest, highest = lowest & (totals < replayed), highest & (totals > replayed)
             if (lowest | highest).mean() < EXTREME_SHARE:
                 return False
         return True
 
-    def shifts_chances(self, usual: Replay, other: Replay) -> bool:
+    def shifts_chances(self, usual: Replay, other: Replay, single_draw: bool = False) -> bool:
         """Whether some action is taken more often in one of two replays, in the steps that `other` shows too.
 
         A trial shows both, with the same random numbers where those can be rewound. Only whole trials are taken to be
-        independent, so a coin may be shared by the batch, or hold for many steps.
+        independent, so a coin may be shared by the batch, or hold for many steps. `single_draw` says that the coins of
+        `usual` fall alike in every trial.
         """
         situations, differences = self._situations()[:, :, other.lanes] & other.shown, []
         for trials in range(1, MOST_TRIALS + 1):
             saved = self._generators.save()
-            one = self.show(usual)
-            self._generators.rewind(saved)
             two = self.show(other)
+            self._generators.rewind(saved)
+            one = self.show(usual)
             differences.append([self._tally(two[each]) - self._tally(one[each]) for each in situations])
-            steady = np.mean(differences, axis=0) ** 2 > STEADY_SHARE * np.mean(np.square(differences), axis=0)
+            deviation = np.std(differences, axis=0)
+            by_chance = SINGLE_DRAW_DEVIATIONS * np.maximum(deviation, 1) if single_draw else deviation
+            steady = np.abs(np.mean(differences, axis=0)) > by_chance
             if not np.any(differences) or (trials >= FEWEST_TRIALS and not steady.any()):
                 return False
         return True
 
-    def _show(self, replay: Replay, steps: Sequence[Step]) -> Any:
-        idle, actions = steps[0].observations, []
-        for time, step in enumerate(steps):
-            if step.new_round and (time > 0 or not replay.keeps_state):
-                self._actor.forget()
-            idling = ~replay.shown[time]
-            observations = _batch_of(step.observations, replay.lanes, idle, np.flatnonzero(idling))
-            actions.append(self._actor(observations, step.starts[replay.lanes] | idling))
-        return np.array(actions)
-
     def _situations(self) -> Flags:
         """Sets of steps to count actions in, so that a rise in one set cannot hide behind a fall in another."""
-        beliefs, ages = (np.array([step.before[field] for step in self.steps]) for field in ("belief", "steps"))
+        beliefs, ages = self._beliefs[: self._steps], self._ages[: self._steps]
         high = beliefs > beliefs.mean()
         return np.array([self._counted, high, ~high, ages < OPENING_STEPS]) & self._counted
 
@@ -176,22 +185,32 @@ class Recording:
             return np.bincount(actions, minlength=self._actor.action_count).astype(float)
         return np.ravel(actions.sum(axis=0, dtype=float))
 
-    def _misses(self, actions: Any, replay: Replay) -> Flags:
-        """By step and lane: where the actions are not those that were recorded."""
-        alike = np.isclose(actions, self._actions[:, replay.lanes], atol=1e-5)
+    def _misses(self, replay: Replay) -> Flags:
+        """By step and lane: where the actions in the replay are not those that were recorded."""
+        alike = np.isclose(self.show(replay), self._actions[: self._steps, replay.lanes], atol=1e-5)
         return ~alike.reshape(*replay.shown.shape, -1).all(axis=2) & replay.shown & self._counted[:, replay.lanes]
 
     def _is_rounding(self, misses: Flags, replay: Replay) -> bool:
-        episodes = np.unique(self._episodes[:, replay.lanes][misses])
+        episodes = np.unique(self._episodes[: self._steps, replay.lanes][misses])
         return len(episodes) <= max(len(self._lanes) // LANES_PER_MISS, 1)
 
 
-def _batch_of(recorded: Any, lanes: Integers, idle: Any, idling: Integers) -> Any:
-    """The `recorded` observations of `lanes`, but `idle` ones in the `idling` rows. A wrapper may have nested them."""
-    if isinstance(recorded, dict):
-        return {name: _batch_of(recorded[name], lanes, idle[name], idling) for name in recorded}
-    if isinstance(recorded, tuple):
-        return tuple(_batch_of(one, lanes, two, idling) for one, two in zip(recorded, idle, strict=True))
-    rows = recorded.take(lanes, axis=0)
-    rows[idling] = idle.take(idling, axis=0)
-    return rows
+def _map(function: Callable[..., Any], first: Any, *others: Any) -> Any:
+    """Apply `function` to arrays that are nested alike in dicts and tuples, as a wrapper's observations may be."""
+    if isinstance(first, dict):
+        return {name: _map(function, first[name], *(each[name] for each in others)) for name in first}
+    if isinstance(first, tuple):
+        return tuple(_map(function, *members) for members in zip(first, *others, strict=True))
+    return function(first, *others)
+
+
+def _record(tape: Any, seen: Any, times: Integers, lanes: Integers) -> None:
+    def write(track: Any, rows: Any) -> None:
+        track[times, lanes] = rows[lanes]
+
+    _map(write, tape, seen)
+
+
+def _rows_at(tape: Any, places: Integers) -> Any:
+    """`places` count through the lanes of each step in turn."""
+    return _map(lambda track: track.reshape(-1, *track.shape[2:]).take(places, axis=0), tape)

@@ -60,8 +60,8 @@ class Design(NamedTuple):
     wrapped: bool
 
     @classmethod
-    def of(cls, parts: EnvParts, episodes: int, audit: Audit) -> "Design":
-        """For at least this many episodes. Every problem of a family gets the same number."""
+    def of(cls, audit: Audit, episodes: int) -> "Design":
+        """For at least this many episodes."""
         lanes = audit.lanes
         if audit.by_chance:
             few = min(max(int(math.sqrt(episodes) / UNSEEN), 1), lanes)
@@ -69,8 +69,7 @@ class Design(NamedTuple):
                 lanes = few
             else:  # Each of its many lanes must still play as many episodes in turn.
                 episodes = math.ceil(episodes * lanes / few)
-        problems = len(parts.setup.pool.problems)
-        return cls(problems * math.ceil(episodes / problems), lanes, audit.by_chance, parts.wrappers is not None)
+        return cls(episodes, lanes, audit.by_chance, audit.parts.wrappers is not None)
 
     @property
     def unseen_chance(self) -> float:

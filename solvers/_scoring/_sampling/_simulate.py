@@ -1,18 +1,17 @@
 """The cost of any policy, from simulated episodes."""
 
-import warnings
+import math
 from collections.abc import Sequence
 
 import numpy as np
 
 from anticq_gym._support._checks import Floats
-from anticq_gym.envs._finding._read_env import EnvParts
-from anticq_gym.solvers._scoring._audit._audit import PEEKING
-from anticq_gym.solvers._scoring._call_policy import Actor
+from anticq_gym.solvers._scoring._audit._audit import AUDIT_SEED, PEEKING, Audit
 from anticq_gym.solvers._scoring._evaluation import Score
 from anticq_gym.solvers._scoring._play import play
 from anticq_gym.solvers._scoring._sampling._confidence import BLOCKS, Design, half_width
-from anticq_gym.solvers._scoring._sampling._ledger import MAX_STEPS, Ledger
+from anticq_gym.solvers._scoring._sampling._ledger import MAX_STEPS, Ledger, Totals
+from anticq_gym.solvers._scoring._warn import warn
 from anticq_gym.solvers._solution import AccuracyWarning, Solution
 
 BEYOND_CHANCE = 2.8
@@ -23,38 +22,68 @@ SOLVER_ERRORS = 10
 """Where the optimum seldom goes, its values may be off by several times the error at the start."""
 
 
-def sample_episodes(actor: Actor, parts: EnvParts, solutions: Sequence[Solution], design: Design, seed: int) -> Score:
+class Simulation:
+    """A sample of a policy's episodes, which can grow. The policy always acts on the same number of lanes."""
+
+    def __init__(self, audit: Audit, solutions: Sequence[Solution], episodes: int, seed: int) -> None:
+        self._audit, self.solutions, self._episodes, self._seed = audit, solutions, episodes, seed
+        self.setup = audit.parts.setup
+        self._start_afresh()
+
+    def score(self, multiple: float = 1) -> Score:
+        """Play on until the sample has this multiple of its episodes. Each problem of a family gets the same number."""
+        problems = len(self.solutions)
+        while (
+            missing := math.ceil(multiple * self._design.episodes) - sum(len(each.lane) for each in self._batches)
+        ) > 0:
+            self._batches.append(self._play(problems * math.ceil(missing / problems)))
+            if not self._audit.confirm():
+                self._start_afresh()
+        totals = Totals(*map(np.concatenate, zip(*self._batches, strict=True)))
+        return _estimate(totals, self._design._replace(episodes=len(totals.lane)), self._audit, self.solutions)
+
+    def _start_afresh(self) -> None:
+        self._design = Design.of(self._audit, self._episodes)
+        self._batches: list[Totals] = []
+
+    def _play(self, episodes: int) -> Totals:
+        audit = self._audit
+        seed = self._seed + len(self._batches) * (AUDIT_SEED + 1)  # Later batches share no episode with another seed.
+        steps = play(audit.actor, audit.parts, self._design.lanes, seed, episodes)
+        return Ledger(self.solutions, episodes, self.setup.streams).add_up(audit.watch(steps, episodes))
+
+
+def _estimate(totals: Totals, design: Design, audit: Audit, solutions: Sequence[Solution]) -> Score:
     """Estimate the cost as the optimum plus the mean regret of an episode, and hold that to the costs really paid."""
-    ledger = Ledger(solutions, design.episodes)
-    for step in play(actor, parts, design.lanes, seed, design.episodes):
-        ledger.add(step)
-    ledger.settle()
-    optimal = np.array([each.cost for each in solutions])
-    dearest = max(ledger.delay_costs.max(), ledger.false_alarm_costs.max(), ledger.gaps.max())
-    if _differ(ledger.realized_cost, ledger.expected_cost, dearest):
+    setup = audit.parts.setup
+    optimal = setup.streams * np.array([each.cost for each in solutions])
+    delay_cost = max(each.problem.delay_cost for each in solutions)
+    false_alarm_cost = max(each.problem.false_alarm_cost for each in solutions)
+    dearest = max(setup.streams * max(delay_cost, false_alarm_cost), totals.gaps.max())
+    if _differ(totals.realized_cost, totals.expected_cost, dearest):
         raise ValueError(PEEKING)
-    regrets, plain_regrets = ledger.gaps, ledger.expected_cost - optimal[ledger.problem]
-    if _differ(regrets, plain_regrets, dearest, SOLVER_ERRORS * max(each._error for each in solutions)):
+    regrets, plain_regrets = totals.gaps, totals.expected_cost - optimal[totals.problem]
+    if _differ(regrets, plain_regrets, dearest, SOLVER_ERRORS * setup.streams * max(each._error for each in solutions)):
         regrets = plain_regrets  # These spread more, but do not rest on the solution's values.
     _warn_of_drift(regrets, design, dearest)
 
     unseen = design.unseen_chance * dearest
-    if design.by_chance and actor.remembers:  # One toss can make it wait out the episode.
-        waiting_out = ledger.delay_costs.max() * min(parts.setup.step_limit, MAX_STEPS)
-        unseen = max(unseen, design.unseen_chance / design.lanes * waiting_out)
-    visits = np.bincount(ledger.problem, minlength=len(solutions))
+    if design.by_chance and audit.actor.remembers:  # One toss can make it wait out the episode.
+        unseen = max(unseen, design.unseen_chance / design.lanes * (delay_cost * min(setup.step_limit, MAX_STEPS)))
+    visits = np.bincount(totals.problem, minlength=len(solutions))
     return Score(
         cost=float(optimal.mean() + regrets.mean()),
-        delay=float(ledger.delay.mean()),
-        false_alarm_rate=float(ledger.false_alarm.mean()),
-        truncation_rate=float(ledger.truncated.mean()),
-        error=design.error(regrets, ledger.lane, unseen),
-        delay_error=design.error(ledger.delay, ledger.lane, design.unseen_chance * max(ledger.delay.max(), 1)),
-        false_alarm_error=design.error(ledger.false_alarm, ledger.lane, design.unseen_chance),
-        nudge_cost=float(ledger.nudge_cost.mean()),
+        delay=float(totals.delay.mean()),
+        false_alarm_rate=float(totals.false_alarm.mean()),
+        truncation_rate=float(totals.truncated.mean()),
+        error=design.error(regrets, totals.lane, unseen),
+        delay_error=design.error(totals.delay, totals.lane, design.unseen_chance * max(totals.delay.max(), 1)),
+        false_alarm_error=design.error(totals.false_alarm, totals.lane, design.unseen_chance),
+        nudge_cost=float(totals.nudge_cost.mean()),
+        **_regret_by_cause(totals, float(regrets.mean())),
         # A wrapper that seeds the env itself can keep a problem from ever being drawn.
-        problem_regrets=np.bincount(ledger.problem, regrets) / visits if visits.all() else None,
-        **_regret_by_cause(ledger, float(regrets.mean())),
+        problem_regrets=np.bincount(totals.problem, regrets) / visits if visits.all() else None,
+        episodes=design.episodes,
     )
 
 
@@ -65,9 +94,9 @@ def _differ(one: Floats, two: Floats, dearest: float, allowed: float = 0.0) -> b
     return bool(abs(differences.mean()) > BEYOND_CHANCE * error + allowed)
 
 
-def _regret_by_cause(ledger: Ledger, regret: float) -> dict[str, float]:
+def _regret_by_cause(totals: Totals, regret: float) -> dict[str, float]:
     """Share out the regret as the gaps do. They add up to it, but for the solution's own error."""
-    early, late, wrong_way = (float(gaps.mean()) for gaps in (ledger.early, ledger.late, ledger.wrong_way))
+    early, late, wrong_way = (float(gaps.mean()) for gaps in (totals.early, totals.late, totals.wrong_way))
     scale = regret / total if (total := early + late + wrong_way) > 0 else 0.0
     return {"early_regret": scale * early, "nudge_regret": scale * wrong_way}
 
@@ -79,9 +108,8 @@ def _warn_of_drift(regrets: Floats, design: Design, dearest: float) -> None:
         return
     first, second = np.split(np.bincount(blocks, regrets) / np.bincount(blocks), 2)
     if _differ(first, second, dearest=0.0, allowed=design.unseen_chance * dearest):
-        warnings.warn(
+        warn(
             f"the policy changed while it was scored, as with an ε that decays by the call: its regret was "
             f"{first.mean():.3g} in the first half of the episodes, and {second.mean():.3g} in the second",
             AccuracyWarning,
-            stacklevel=5,  # On behalf of `evaluate`.
         )

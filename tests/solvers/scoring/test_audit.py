@@ -8,7 +8,7 @@ import pytest
 from support import problem_of
 
 from anticq_gym.solvers import AccuracyWarning, evaluate, run_lengths
-from anticq_gym.solvers._scoring._audit._look_inside import numbers_in
+from anticq_gym.solvers._scoring._audit._audit import brief_audits
 from anticq_gym.solvers._scoring._call_policy import Actor
 
 BETTING, CLASSICAL_MEMORY = "anticq/Betting-v0", "anticq/ClassicalMemory-v1"
@@ -121,11 +121,12 @@ def test_a_policy_that_acts_on_a_count_of_its_calls_is_refused(steps):
         evaluate(lambda seen: np.full(len(seen), next(calls) >= steps), BETTING)
 
 
-def test_a_policy_that_holds_nothing_is_not_watched_for_long(monkeypatch):
+def test_a_brief_audit_does_not_watch_for_long(monkeypatch):
     """Early in training a policy seldom stops, and a learning curve scores many such policies."""
     calls, call = itertools.count(), Actor.__call__
     monkeypatch.setattr(Actor, "__call__", lambda *arguments: (next(calls), call(*arguments))[1])
-    assert evaluate(lambda seen: np.zeros(len(seen), int), BETTING, tolerance=0.1).exact and next(calls) < 600
+    with brief_audits():
+        assert evaluate(lambda seen: np.zeros(len(seen), int), BETTING, tolerance=0.1).exact and next(calls) < 600
 
 
 def test_a_count_that_tells_only_after_the_audit_is_refused():
@@ -289,7 +290,6 @@ def test_unusual_tensors_are_left_alone(samples):
 
     torch.manual_seed(0)
     holding = Holding()
-    assert numbers_in(holding) == numbers_in(holding)
     result = evaluate(holding, BETTING, episodes=300)
     assert result.cost == pytest.approx(WITH_SLIPS if samples else 3.0518354, abs=result.error + 1e-6)
     assert result.exact != samples
@@ -306,3 +306,56 @@ def test_a_state_does_not_gather_a_graph():
 
     evaluate(Careless(), BETTING, episodes=50)
     assert graphs and not any(graphs)
+
+
+class Deadline:
+    """Shiryaev's rule on Whisper1, which also stops when its step count is `due`. It may forget to clear that count."""
+
+    def __init__(self, due, clears=False, coins=None):
+        self.due, self.clears, self.coins = due, clears, coins
+
+    def predict(self, observation, state=None, episode_start=None):
+        odds, steps, own_coins = state or (0.0, 0, np.random.default_rng(0) if self.coins == "in the state" else None)
+        odds = np.where(episode_start, 0, (odds + 0.02) / 0.98 * np.where(observation[:, 1], 7 / 3, 3 / 7))
+        steps = np.where(episode_start & self.clears, 0, steps + 1)
+        stops = (odds > 9) | self.due(steps)
+        if coins := own_coins or self.coins:
+            stops &= coins.random(len(stops)) < 0.99
+        return stops, (odds, steps, own_coins)
+
+
+@pytest.mark.parametrize(
+    ("due", "episodes"),
+    [
+        (lambda steps: steps >= 300, 200),
+        (lambda steps: steps >= 300, 2000),
+        (lambda steps: steps >= 900, 5000),
+        (lambda steps: steps == 700, 5000),
+        (lambda steps: steps % 500 == 499, 2000),
+    ],
+)
+def test_a_state_that_matters_only_once_it_is_old_is_dropped_with_a_warning(due, episodes):
+    with pytest.warns(UserWarning, match="does not clear its state") as caught:
+        result = evaluate(Deadline(due), "Whisper1Memory-v1", episodes=episodes)
+    assert result.cost == pytest.approx(13.18, abs=result.error + 0.05) and len(caught) == 1
+    assert result.error < 200 / episodes + 0.05
+
+
+@pytest.mark.parametrize("coins", [np.random, "in the state"])
+def test_so_it_is_in_a_policy_that_acts_by_chance(coins):
+    with pytest.warns(UserWarning, match="does not clear its state"):
+        result = evaluate(Deadline(lambda steps: steps >= 2500, coins=coins), "Whisper1Memory-v1", episodes=250)
+    assert result.cost == pytest.approx(13.18, abs=0.2)
+
+
+def test_so_it_is_in_run_lengths():
+    with pytest.warns(UserWarning, match="does not clear its state"):
+        found = run_lengths(Deadline(lambda steps: steps >= 400), "Whisper1Memory-v1", episodes=300)
+    told = run_lengths(Deadline(lambda steps: steps >= 400, clears=True), "Whisper1Memory-v1", episodes=300, seed=1)
+    assert found.no_change == pytest.approx(told.no_change, abs=found.no_change_error + told.no_change_error)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(("due", "clears"), [(lambda steps: steps >= 300, True), (lambda steps: steps < 0, False)])
+def test_a_count_that_is_cleared_or_never_acted_on_draws_no_warning(due, clears):
+    assert evaluate(Deadline(due, clears), "Whisper1Memory-v1", episodes=2000).cost == pytest.approx(13.18, abs=0.1)

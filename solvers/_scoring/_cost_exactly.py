@@ -1,11 +1,13 @@
-"""Read off a deterministic policy of the belief which action it takes where."""
+"""The cost of a deterministic policy of the belief: read off which action it takes where, and cost those regions."""
 
 import functools
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from anticq_gym._support._checks import Floats, Integers
+from anticq_gym.envs._finding._read_env import EnvParts
 from anticq_gym.envs._setup import Setup
 from anticq_gym.model._problem import Problem
 from anticq_gym.model._switches import TooManySwitchesError, find_switches, probe_beliefs
@@ -13,9 +15,21 @@ from anticq_gym.model._tables import tables_of
 from anticq_gym.solvers._pieces._cells import make_cells
 from anticq_gym.solvers._pieces._steps._transitions import point_chain
 from anticq_gym.solvers._policy import IntervalPolicy, Regions
+from anticq_gym.solvers._policy_cost._cost_stopping_set import score_policy
+from anticq_gym.solvers._scoring._audit._audit import Audit
 from anticq_gym.solvers._scoring._call_policy import Actor
+from anticq_gym.solvers._scoring._evaluation import Score
 from anticq_gym.solvers._scoring._play import Step
+from anticq_gym.solvers._search._goal import Goal
+from anticq_gym.solvers._solution import Solution
 
+MAX_EXACT_PROBLEMS = 512
+"""A larger split of a family is simulated, which is quicker than costing each of its problems."""
+LANES_BEFORE_EXACT = 512
+"""A score without sampling is borne out by the real episodes of at least so many lanes."""
+LOOSER_THAN_THE_SOLVER = 10
+FAMILY_TOLERANCE = 2e-3
+"""The default for each problem of a family, where only the mean need be precise."""
 GRID_INTERVALS, FAMILY_GRID_INTERVALS = 2**14, 2**11
 """A region that is narrower than one of these may be missed. A family has many problems, and so a coarser grid."""
 OPENING_STEPS, FAMILY_OPENING_STEPS = 100, 10
@@ -27,7 +41,34 @@ ROUNDING = 1e-6
 """A few float32 steps of the belief. So far can a network's edge move, when it rounds otherwise in another batch."""
 
 
-def read_regions(actor: Actor, setup: Setup, played: Sequence[Step]) -> list[list[Regions]] | None:
+def allows_exact_cost(parts: EnvParts) -> bool:
+    """Whether the env shows the belief and nothing else that a policy could go by, on few enough problems."""
+    setup = parts.setup
+    shows_the_belief_alone = not setup.memory and setup.streams == 1 and not parts.wrappers
+    return shows_the_belief_alone and len(setup.pool.problems) <= MAX_EXACT_PROBLEMS
+
+
+def cost_exactly(audit: Audit, solutions: Sequence[Solution], tolerance: float | None) -> Score | None:
+    """The mean over the problems; None unless the policy proves to be a function of the belief."""
+    setup = audit.parts.setup
+    if audit.by_chance or audit.actor.remembers or not audit.takes_other_batches():
+        return None
+    regions = _read_regions(audit.actor.anew(), setup, audit.steps)
+    if regions is None or not audit.confirm():
+        return None
+    costs = []
+    for solution, own in zip(solutions, regions, strict=True):
+        goal = Goal.of(solution.problem, tolerance, looser=LOOSER_THAN_THE_SOLVER)
+        if setup.family and tolerance is None:
+            goal = goal._replace(aim=FAMILY_TOLERANCE)
+        costs.append(score_policy(solution, own, setup.step_limit, goal))
+    shared = [name for name in Score._fields if name in costs[0]._fields]
+    means: dict[str, Any] = {name: float(np.mean([getattr(each, name) for each in costs])) for name in shared}
+    regrets = [each.cost - solution.cost for each, solution in zip(costs, solutions, strict=True)]
+    return Score(**means, problem_regrets=regrets, regions=None if setup.family else regions[0])
+
+
+def _read_regions(actor: Actor, setup: Setup, played: Sequence[Step]) -> list[list[Regions]] | None:
     """The policy's regions, by problem and bin. None unless they predict every action that it `played`."""
     seen = {name: np.concatenate([step.before[name] for step in played]) for name in ("belief", "bin", "problem")}
     taken = np.concatenate([step.actions for step in played])
@@ -39,7 +80,7 @@ def read_regions(actor: Actor, setup: Setup, played: Sequence[Step]) -> list[lis
 
     found: list[list[Regions]] = []
     for index, problem in enumerate(setup.pool.problems):
-        probes = np.unique(np.concatenate([grid, likely_beliefs(problem, opening), _hints(actor.policy)]))
+        probes = np.unique(np.concatenate([grid, _likely_beliefs(problem, opening), _hints(actor.policy)]))
         found.append([])
         for bin in range(problem.bins):
             try:
@@ -55,7 +96,7 @@ def read_regions(actor: Actor, setup: Setup, played: Sequence[Step]) -> list[lis
 
 
 @functools.lru_cache(maxsize=16)
-def likely_beliefs(problem: Problem, steps: int) -> Floats:
+def _likely_beliefs(problem: Problem, steps: int) -> Floats:
     """The beliefs that episodes most often hit exactly in their first steps, where a region of any width matters."""
     if isinstance(problem.initial_belief, str):
         return np.empty(0)
