@@ -12,7 +12,7 @@ from anticq_gym.envs._setup import Setup
 from anticq_gym.model._events import make_scratch
 from anticq_gym.model._family import SPLITS, Family
 from anticq_gym.model._follow import EVENT, TRACK, follow_lanes, require_known_start
-from anticq_gym.model._packing import layout_of, pack
+from anticq_gym.model._packing import pack
 from anticq_gym.model._problem import Problem
 from anticq_gym.solvers._each_stream import for_each_stream
 from anticq_gym.solvers._policy import IntervalPolicy
@@ -129,21 +129,26 @@ class MemoryPolicy:
     Args:
         task: The problem or family whose observations it reads.
         policy_of: Gives the policy of the belief for a problem.
-        model: A problem to believe in on purpose, in place of `task`, with the same physical state and as many
-            nudges. What that rules out draws no warning.
+        model: What to believe in on purpose, in place of `task`, with the same physical state, nudges and contexts.
+            What that rules out draws no warning.
     """
 
     _one_stream = True
 
     def __init__(
-        self, task: Problem | Family, policy_of: Callable[[Problem], IntervalPolicy], model: Problem | None = None
+        self,
+        task: Problem | Family,
+        policy_of: Callable[[Problem], IntervalPolicy],
+        model: Problem | Family | None = None,
     ) -> None:
         self._setup = Setup(task, "memory", split="test" if isinstance(task, Family) else None)
         self._model = model
         require_known_start(self._setup.pool.problems[0])
-        self._by_context = ByContext(task, policy_of) if isinstance(task, Family) else None
-        self._problems = self._by_context.problems if self._by_context else [model or self._setup.problem]
-        self._policies = self._by_context.made if self._by_context else [policy_of(self._problems[0])]
+        believed = self._setup.replace(task=model or task)
+        self._agents_actions = max(self._setup.layout.actions, believed.layout.actions)
+        self._by_context = ByContext(believed.family, policy_of) if believed.family else None
+        self._problems = self._by_context.problems if self._by_context else [believed.problem]
+        self._policies = self._by_context.made if self._by_context else [policy_of(believed.problem)]
         self._table: ActionTable | None = None
 
     def predict(
@@ -160,7 +165,6 @@ class MemoryPolicy:
             tracks["problem"][at_reset] = self._by_context.places(rows[at_reset])
         if self._table is None or len(self._table) < len(self._policies):
             self._packed, self._table = pack(self._problems), ActionTable(self._policies)
-            self._agents_actions = max(self._setup.layout.actions, layout_of(self._problems[0]).actions)
 
         scratch, chances = make_scratch(self._packed, self._agents_actions, 1), np.empty(len(rows))
         follow_lanes(self._packed, tracks, scratch, self._events(rows, tracks), at_reset, chances)
@@ -195,10 +199,10 @@ class MemoryPolicy:
         return events
 
     def __getstate__(self) -> dict[str, Any]:
-        state = {"format": FORMAT, "task": self._setup.task}
+        state = {"format": FORMAT, "task": self._setup.task, "model": self._model}
         if self._by_context:
             return state | {"by_context": self._by_context}
-        return state | {"regions": self._policies[0].regions, "model": self._model}
+        return state | {"regions": self._policies[0].regions}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "format" not in state:
@@ -209,7 +213,7 @@ class MemoryPolicy:
             policy = IntervalPolicy.from_regions(state["regions"])
             MemoryPolicy.__init__(self, state["task"], lambda problem: policy, state.get("model"))
         else:
-            MemoryPolicy.__init__(self, state["task"], state["by_context"]._make)
+            MemoryPolicy.__init__(self, state["task"], state["by_context"]._make, state.get("model"))
             self._by_context = by_context = state["by_context"]
             self._problems, self._policies = by_context.problems, by_context.made
 

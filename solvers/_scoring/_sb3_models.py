@@ -12,7 +12,7 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
-from scipy.special import expit
+import scipy
 
 from anticq_gym.envs._finding._layers import Layers, Normalise, Stack, shape_after
 from anticq_gym.envs._finding._read_env import EnvParts, Wrappers, take_apart
@@ -158,7 +158,7 @@ def _check_last_observations(policy: Any, setup: Setup) -> None:
         possible = bool(np.isin(actions, (0, 1)).all() and actions.sum(axis=1).max() <= 1)
     else:
         beliefs, scaled_log_odds = newest_frames[:, 0], newest_frames[:, 1]
-        possible = np.abs(expit(scaled_log_odds * LOG_ODDS_RANGE) - beliefs).max() < CLIPPING_ERROR
+        possible = np.abs(scipy.special.expit(scaled_log_odds * LOG_ODDS_RANGE) - beliefs).max() < CLIPPING_ERROR
     if not (possible and (low <= newest_frames).all() and (newest_frames <= high).all()):
         raise ValueError(
             "the model was trained on observations that this env never gives, as under VecNormalize. Score it on an "

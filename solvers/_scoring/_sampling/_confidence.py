@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import stdtrit
+import scipy
 
 from anticq_gym._support._checks import Floats, Integers
 from anticq_gym.envs._finding._read_env import EnvParts
@@ -36,7 +36,7 @@ def half_width(values: Floats, groups: Integers, unseen: float = 0.0) -> float:
     deviations = np.bincount(groups, values - values.mean())[np.bincount(groups) > 0]
     freedom = max(len(deviations) - 1, 1)
     standard_error = math.sqrt(deviations @ deviations * len(deviations) / freedom) / len(values)
-    return math.hypot(stdtrit(freedom, (1 + CONFIDENCE) / 2) * standard_error, unseen)
+    return math.hypot(scipy.special.stdtrit(freedom, (1 + CONFIDENCE) / 2) * standard_error, unseen)
 
 
 def lanes_for(parts: EnvParts, episodes: int) -> int:
