@@ -177,6 +177,8 @@ class _Collector:
             self._folder.save(outcome.record, outcome.policy)
             if cause := outcome.record.get("not_saved"):
                 self._say(f"The policy of {who} on {where} is scored, but could not be saved: {cause}")
+            if cause := outcome.record.get("not_checked"):
+                self._say(f"The saved policy of {who} on {where} could not be checked against the scored one: {cause}")
         else:
             kept = outcome.policy and self._folder.keep_policy(job.identity(), outcome.policy)
             failure = {"task": job.task, "method": method, "seed": job.seed, "error": outcome.error, "model": kept}

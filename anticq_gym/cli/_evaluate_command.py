@@ -9,7 +9,7 @@ import numpy as np
 
 from anticq_gym._support import _checks
 from anticq_gym._support._users_modules import find_object
-from anticq_gym.baselines._names import playing
+from anticq_gym.baselines._names import baselines_for
 from anticq_gym.cli._output import print_json, print_regions, print_stopping_sets
 from anticq_gym.cli._task_commands import scored_task
 from anticq_gym.envs import DetectionEnv
@@ -33,7 +33,7 @@ def _find_policy(name: str, setup: Setup, normalizer: str | None) -> Any:
         raise ValueError("--normalizer goes with a saved model")
     if ":" in name:
         return find_object(name)
-    baselines = playing(setup.memory, setup.action_count > FIRST_NUDGE)
+    baselines = baselines_for(setup)
     if _checks.choice("policy for this task", name, [*baselines, "optimal"]) == "optimal":
         return optimal_policy(DetectionEnv(**setup.keywords()))
     return baselines[name](setup.task)

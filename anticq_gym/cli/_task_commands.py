@@ -13,12 +13,13 @@ from anticq_gym.solvers._solve import optima, solve
 from anticq_gym.tasks._tiers import SHORT_NAMES, env_id_of
 
 _LIST_COLUMNS = {
-    **dict.fromkeys(["task", "id", "tier", "agent", "signals"], ""),
+    **dict.fromkeys(["task", "id", "tier", "agent", "anticipates", "signals"], ""),
     **dict.fromkeys(["bins", "nudges", "streams", "change_rate", "delay_cost", "false_alarm_cost"], "g"),
 }
 _LIST_NOTES = """
 A Memory task shows only the last event. On its -v1 ID the rewards do not show the belief either; on its -v0 ID they do.
-A family, such as Crowd1, has another change rate and false-alarm cost in each problem."""
+A family, such as Crowd1, has another change rate and false-alarm cost in each problem.
+Where agents anticipate, how they feel about what lies ahead weighs on what they do today."""
 
 
 def run_list(arguments: Namespace) -> None:
@@ -26,7 +27,7 @@ def run_list(arguments: Namespace) -> None:
     if arguments.json:
         print_json(rows)
     else:
-        print_table(rows, _LIST_COLUMNS)
+        print_table([row | {"anticipates": "yes" if row["anticipates"] else ""} for row in rows], _LIST_COLUMNS)
         print(_LIST_NOTES)
 
 
@@ -40,6 +41,7 @@ def _describe(name: str) -> dict[str, Any]:
         "observation": setup.observation,
         "reward": setup.reward,
         "agent": problem._to_dict()["agent"]["kind"],
+        "anticipates": problem._anticipates,
         "signals": "Gaussian" if problem.signal_matrix is None else str(len(problem.signal_matrix[0])),
         "bins": problem.bins,
         "nudges": len(problem.nudges),

@@ -82,7 +82,7 @@ class Store:
         for name, task in self.tasks.items():
             lines = [line for line in self.lines if line["task"] == name]
             baselines = {line["method"]: line for line in lines if line["steps"] is None}
-            results = {method: baselines[method] for method in BASELINES if method in baselines}
+            results = {method: baselines[method] for method in sorted(baselines, key=BASELINES.index)}
             runs = [{**line, **line["learner"], "result": line} for line in lines if line["steps"]]
             tasks.append(TaskResults.of({"task": name, **task, "results": results}, runs))
         return in_order(tasks)

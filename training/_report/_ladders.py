@@ -116,4 +116,4 @@ def _draw_split(axes: Axes, place: int, whole: Estimate, ceiling: Estimate) -> s
     for estimate, shift, marks in ((ceiling, -1, _CEILING_INTERVAL), (whole, 1, _WHOLE_INTERVAL)):
         if estimate.seeds > 1:
             axes.plot([estimate.low, estimate.high], [place + shift * BAR_HEIGHT / 5] * 2, **marks)
-    return f"{points(whole.median)}% = {points(ceiling.median)} {'+' if added >= 0 else '−'} {points(abs(added))}"
+    return f"{points(whole.median)}% ≈ {points(ceiling.median)} {'+' if added >= 0 else '−'} {points(abs(added))}"

@@ -6,7 +6,7 @@ import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
-MAX_LATEX_WIDTH, MAX_LATEX_LINES = 84, 40
+MAX_LATEX_WIDTH, MAX_LATEX_LINES = 100, 40
 """A table with more characters across, or more lines, than an article's page holds is continued in another."""
 LATEX_PREAMBLE = r"""% Made by anticq-gym. Use it with \input{table}. It needs no package, and looks best with booktabs.
 \providecommand{\toprule}{\hline}\providecommand{\midrule}{\hline}\providecommand{\bottomrule}{\hline}"""
@@ -118,4 +118,5 @@ def to_latex(sheets: Sequence[Sheet], sentences: Sequence[str]) -> str:
         for sheet in sheets
         for index, part in enumerate(_page_sized(sheet))
     ]
-    return "\n\n".join([LATEX_PREAMBLE, *tables, "\n".join(map(latex_text, sentences))]) + "\n"
+    notes = [r"{\footnotesize\raggedright", *map(latex_text, sentences), r"\par}"]
+    return "\n\n".join([LATEX_PREAMBLE, *tables, "\n".join(notes)]) + "\n"

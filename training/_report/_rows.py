@@ -226,13 +226,13 @@ def thousands(steps: float) -> str:
 
 def by_task(records: Sequence[Record]) -> list[TaskResults]:
     references = [record for record in records if record["method"] is None]
-    variants: dict[str, set[str]] = {}
     learners = [record for record in records if record["method"] is not None]
+    variants: dict[tuple[str, str], set[str]] = {}  # A built-in learner's version may depend on the kind of reward.
     for run in learners:
-        variants.setdefault(run["method"], set()).add(_variant(run))
+        variants.setdefault((run["method"], run["setup"]["reward"]), set()).add(_variant(run))
     runs: dict[str, list[Record]] = {}
     for run in learners:
-        if len(variants[run["method"]]) > 1:  # As when two folders have been copied into one.
+        if len(variants[run["method"], run["setup"]["reward"]]) > 1:  # As when two folders have been copied into one.
             run = {**run, "method": f"{run['method']} [{_variant(run)}]"}
         runs.setdefault(run["task"], []).append(run)
     return in_order([TaskResults.of(reference, runs.get(reference["task"], [])) for reference in references])

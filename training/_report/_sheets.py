@@ -52,10 +52,10 @@ def estimate_text(estimate: Estimate) -> str:
 
 
 def column(heading: str, texts: Sequence[str], seeds: Sequence[int]) -> list[Cell]:
-    """A learner's cells, and its number of seeds under them. A cell that has fewer says so; an empty one has 0."""
-    most = max(seeds)
-    texts = [f"{text} (n={count})" if 0 < count < most else text for text, count in zip(texts, seeds, strict=True)]
-    return [Cell(heading), *map(Cell, texts), Cell(str(most or ""))]
+    """A learner's cells, over their usual number of seeds. A cell with another number says so; an empty one has 0."""
+    usual = max(statistics.multimode(filter(None, seeds)), default=0)
+    texts = [text if count in (0, usual) else f"{text} (n={count})" for text, count in zip(texts, seeds, strict=True)]
+    return [Cell(heading), *map(Cell, texts), Cell(str(usual or ""))]
 
 
 def sheet_of(caption: str, columns: Sequence[Sequence[Cell]]) -> Sheet:
@@ -70,10 +70,10 @@ def _by_method(summaries: Sequence[Row]) -> dict[str, dict[str, Row]]:
     for summary in summaries:
         found.setdefault(summary["method"], {})[summary["task"]] = summary
 
-    def place(method: str) -> tuple[bool, bool, int, float]:
+    def place(method: str) -> tuple[bool, bool, bool, int, float]:
         own = list(found[method].values())
         typical = statistics.median(summary["relative_regret"] for summary in own)
-        return not own[0]["ranked"], bool(own[0]["hindsight"]), -_solved(own), typical
+        return not own[0]["steps"], not own[0]["ranked"], bool(own[0]["hindsight"]), -_solved(own), typical
 
     return {method: found[method] for method in sorted(found, key=place)}
 

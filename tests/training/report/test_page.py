@@ -13,7 +13,7 @@ from anticq_gym.baselines._names import BASELINES
 from anticq_gym.envs import DetectionEnv
 from anticq_gym.solvers._scoring._play import scoring_seeds
 from anticq_gym.training._report import _page
-from anticq_gym.training._report._episode import episode_figure
+from anticq_gym.training._report._episode import episode_rows
 from anticq_gym.training._report._marks import colours_of, look
 from anticq_gym.training._report._policies import policy_figure
 from anticq_gym.training._report._rows import by_task
@@ -97,8 +97,8 @@ def test_the_episode_is_one_that_the_env_really_plays(records):
     assert {name: shown[name] for name in played[0]} in played
     ((low, _),) = task.reference["episode"]["stopping_sets"][0]
     expected = [int(np.argmax(np.array(shown["beliefs"]) >= low)), shown["events"].index(0) + 1]
-    stops = episode_figure(task, colours_of([task])).axes[2]
-    assert [line.get_xdata()[-1] for line in stops.lines] == expected
+    (row,) = episode_rows(task, colours_of([task]))
+    assert [mark.steps[0] for mark in row.stops] == expected
     assert run["episode"]["events"] == shown["events"][: expected[1]]
 
 

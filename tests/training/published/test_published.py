@@ -1,0 +1,82 @@
+"""The results that ship, and setting them beside a user's."""
+
+import json
+import shutil
+
+import gymnasium as gym
+import pytest
+from support import learners, python
+from support.made_up import reference, runs
+from support.runs import compare_here
+
+from anticq_gym.envs._finding._find_task import find_task
+from anticq_gym.training import compare, published_results
+from anticq_gym.training._published._lookup import notes_on_unmatched, rows_beside
+from anticq_gym.training._published._merge import FIRST_TUNING_SEED
+from anticq_gym.training._published._store import FOLDER, Store, is_same_task, key_of
+from anticq_gym.training._report._rows import COLUMNS, TaskResults, is_ranked
+from anticq_gym.training._runs._jobs import Job
+
+TASK = "Whisper1Memory-v1"
+
+
+def test_every_published_run_is_ranked_and_on_the_task_that_its_name_means_today():
+    rows, store = published_results(), Store.read()
+    assert all(list(row) == COLUMNS for row in rows) and len(set(map(key_of, store.lines))) == len(store.lines)
+    assert all(is_ranked(row) and row["seed"] < FIRST_TUNING_SEED for row in rows if row["steps"])
+    for name, task in store.tasks.items():
+        assert is_same_task(task["setup"], reference(name)["setup"]) and task["tier"] == reference(name)["tier"]
+
+
+def test_the_store_is_as_it_would_be_written(tmp_path):
+    Store.read().write(tmp_path)
+    for name in ("results.csv", "index.json"):
+        assert (tmp_path / name).read_text("utf-8") == (FOLDER / name).read_text("utf-8")
+
+
+def test_a_newer_format_is_refused(tmp_path):
+    shutil.copy(FOLDER / "results.csv", tmp_path)
+    (tmp_path / "index.json").write_text(json.dumps({"format": 2}))
+    with pytest.raises(ValueError, match="has format 2"):
+        Store.read(tmp_path)
+
+
+@pytest.mark.slow
+def test_they_can_be_read_without_any_extra():
+    script = """if True:
+        import sys
+        sys.modules.update(dict.fromkeys(["torch", "stable_baselines3", "matplotlib", "jinja2", "jax"]))
+        from anticq_gym import training
+        print(len(training.published_results()))"""
+    assert int(python("-c", script).stdout) == len(published_results()) >= 2098
+
+
+def test_a_task_matches_by_its_problem_and_budget_and_not_by_its_name():
+    def beside(name, env, steps):
+        identity = Job(name, find_task(env)[1]).identity()
+        own = [run | {"task": name} for run in runs(TASK, "mine", [0.1], steps=steps)]
+        rows = rows_beside([TaskResults.of(reference(TASK) | identity, own)])
+        return rows, notes_on_unmatched([identity | {"settings": {"steps": steps}}])
+
+    rows, notes = beside("my name", gym.make(f"anticq/{TASK}"), 2_000_000)
+    assert not notes and {(row["task"], row["steps"]) for row in rows} == {("my name", 2_000_000)}
+    assert "gru_ppo (published)" in {row["method"] for row in rows}
+    for changes in ({"false_alarm_cost": 51}, {"reward": "terminal"}, {"streams": 2}):
+        rows, (note,) = beside(TASK, gym.make(f"anticq/{TASK}", **changes), 2_000_000)
+        assert not rows and "none has its problem" in note
+    rows, (note,) = beside(TASK, TASK, 1234)
+    assert not rows and "at 1,234 steps. Those on it have 2,000,000" in note
+
+
+def test_a_users_learner_stands_beside_its_published_namesake(tmp_path):
+    run = {"tasks": ["Betting"], "learners": {"ppo": learners.guess}, "seeds": 1, "out": tmp_path}
+    comparison = compare_here(**run, published=True, report=True)
+    ours = [row["cost"] for row in published_results() if (row["task"], row["method"]) == ("Betting", "ppo")]
+    assert [row["cost"] for row in comparison.published if row["method"] == "ppo (published)"] == ours
+    assert {"ppo", "ppo (published)"} <= {entry["method"] for entry in comparison.leaderboard}
+    for name in ("table.md", "table.tex", "report.html"):
+        assert "ppo (published)" in (tmp_path / name).read_text("utf-8")
+    own_results = (tmp_path / "results.csv").read_text("utf-8")
+    assert not compare_here(**run).published and (tmp_path / "results.csv").read_text("utf-8") == own_results
+    with pytest.raises(ValueError, match="marks a published result"):
+        compare(["Betting"], {"ppo (published)": "ppo"}, out=tmp_path)
