@@ -1,6 +1,8 @@
 """Plug-in learners that finish at once, for testing the machinery around them."""
 
 import os
+import subprocess
+import sys
 import time
 from pathlib import Path
 
@@ -22,11 +24,16 @@ def fixed(make_env, seed, steps, level=0.5):
 
 
 def gated(make_env, seed, steps, folder):
-    """Notes that it began. All but seed 0 then wait, for a minute at most, until a file `go` appears."""
-    (Path(folder) / f"began-{seed // 2**16 - 1}-{os.getpid()}-{os.getppid()}").touch()
+    """Notes that it began. All but seed 0 then wait, for a minute at most, until a file `go` appears.
+
+    It has a process of its own meanwhile. The note's name holds the numbers of this process, its parent and that child.
+    """
+    child = subprocess.Popen([sys.executable, "-c", "import time; time.sleep(60)"])
+    (Path(folder) / f"began-{seed // 2**16 - 1}-{os.getpid()}-{os.getppid()}-{child.pid}").touch()
     deadline = time.monotonic() + 60
     while seed > 2**16 and not (Path(folder) / "go").exists() and time.monotonic() < deadline:
         time.sleep(0.05)
+    child.kill(), child.wait()
     return guess(make_env, seed, steps)
 
 

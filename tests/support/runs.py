@@ -7,8 +7,10 @@ import traceback
 from unittest import mock
 
 import gymnasium as gym
+import psutil
 
-from anticq_gym.training import compare
+from anticq_gym.training import compare, load_policy
+from anticq_gym.training._policies import _same_policy
 from anticq_gym.training._runs._folder import RunFolder
 from anticq_gym.training._runs._outcome import Outcome
 
@@ -35,24 +37,37 @@ class _WorkerHere:
         pass
 
 
+def _opened_here(path, setup):
+    return _same_policy._actions_digest(load_policy(path), setup)
+
+
 @contextlib.contextmanager
-def running_here(report=False):
+def running_here(report=False, new_process=False):
     with contextlib.ExitStack() as stack:
         stack.enter_context(mock.patch("anticq_gym.training._workers._local.Worker", _WorkerHere))
         stack.enter_context(mock.patch("anticq_gym.training._compare.usable_cpus", lambda: 1))
+        if not new_process:
+            stack.enter_context(mock.patch.object(_same_policy, "_in_a_new_process", _opened_here))
         if not report:
             stack.enter_context(mock.patch("anticq_gym.training._report._page.render", lambda *_: b""))
         yield
 
 
-def compare_here(*arguments, report=False, **keywords):
-    with running_here(report):
+def compare_here(*arguments, report=False, new_process=False, **keywords):
+    with running_here(report, new_process):
         return compare(*arguments, **keywords)
 
 
-def records_of(comparison):
+def is_gone(pid):
+    try:
+        return psutil.Process(pid).status() == psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return True
+
+
+def records_of(folder):
     """Those of the learners' runs."""
-    return [record for record in RunFolder(comparison.folder).records() if record["method"]]
+    return [record for record in RunFolder(folder).records() if record["method"]]
 
 
 def learners_rows(comparison):

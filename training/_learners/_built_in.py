@@ -34,6 +34,12 @@ class BuiltIn:
     refusal: Callable[[Setup], str | None] = lambda setup: None
     uses_jax: bool = False
 
+    def version_on(self, setup: Setup) -> int:
+        """Stable-Baselines3 once bootstrapped from a truncated episode that its last reward had settled. Mending that
+        changed its results under these rewards alone, so only there is its version one higher."""
+        is_sb3 = self.train is None
+        return self.version + 1 if is_sb3 and setup.reward in ("flat", "terminal") else self.version
+
 
 def shows_the_belief(setup: Setup) -> bool:
     return not setup.memory

@@ -44,9 +44,8 @@ class Learner:
     built_in: str | None = None
     keeps_to_budget: bool = True
 
-    @property
-    def version(self) -> int | None:
-        return BUILT_IN[self.built_in].version if self.built_in else None
+    def version_on(self, setup: Setup) -> int | None:
+        return BUILT_IN[self.built_in].version_on(setup) if self.built_in else None
 
     @property
     def may_use_torch(self) -> bool:

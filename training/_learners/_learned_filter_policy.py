@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from anticq_gym.training._learners._recurrent_policy import check_format
+from anticq_gym.training._learners._recurrent_policy import check_format, in_float32
 
 FORMAT = 1
 """Of a pickled policy."""
@@ -104,6 +104,7 @@ class Policy(nn.Module):
         return self.loss_of_going_on(log_odds, log_odds / 2, unusual, seen)[:, 0]
 
     @torch.no_grad()
+    @in_float32()
     def predict(
         self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = True
     ) -> tuple[Any, Any]:

@@ -1,8 +1,8 @@
 """PPO with a memory that can be swapped: the learners `gru_ppo`, `lru_ppo` and `attention_ppo`.
 
 It is written to be read from top to bottom, copied and edited. It knows nothing of change detection: it needs only a
-Gymnasium vector env with flat observations and any number of discrete actions. It reads no info, and its policy reads
-no reward. Returns are not discounted, and a truncated episode counts as ended.
+Gymnasium vector env that resets by itself, with flat observations and any number of discrete actions. It reads no info,
+and its policy reads no reward. Returns are not discounted, and a truncated episode counts as ended.
 
 It adds four things to the usual PPO, each of which a setting turns off. docs/learners.md says why they are there.
 
@@ -19,11 +19,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from gymnasium.vector import AutoresetMode, VectorWrapper
 from torch import Tensor, nn
 
 from anticq_gym._support import _checks
 from anticq_gym.training._learners._memories import MakeMemory, memory_class
-from anticq_gym.training._learners._recurrent_policy import INPUT_GAIN, RecurrentPolicy
+from anticq_gym.training._learners._recurrent_policy import INPUT_GAIN, RecurrentPolicy, in_float32
 
 PROBE_STEPS = 4
 """Each env takes this many random actions before training, to show the size of the rewards and what ends an episode."""
@@ -79,16 +80,53 @@ def chosen(by_action: Tensor, actions: Tensor) -> Tensor:
     return by_action.gather(-1, actions.unsqueeze(-1)).squeeze(-1)
 
 
-def probe(env: Any, seed: int) -> tuple[float, Tensor]:
+class Envs(VectorWrapper):
+    """A vector env that resets in the step that ends an episode, or else in the next.
+
+    That next step is no transition. It passes for an episode of its own, so that the memory starts afresh after it.
+
+    Attributes:
+        will_reset: Where the coming step is such a one, and must not be learned from.
+    """
+
+    def __init__(self, make_env: Callable[..., Any], num_envs: int) -> None:
+        try:
+            env = make_env(num_envs, autoreset_mode="SameStep")
+        except TypeError as error:
+            if "autoreset_mode" not in str(error):
+                raise
+            env = make_env(num_envs)
+        super().__init__(env)
+        stated = env.metadata.get("autoreset_mode", AutoresetMode.NEXT_STEP)
+        mode = AutoresetMode(getattr(env.unwrapped, "autoreset_mode", stated))
+        if mode is AutoresetMode.DISABLED:
+            raise ValueError('memory_ppo needs envs that reset by themselves; make them with autoreset_mode="SameStep"')
+        self._resets_late = mode is AutoresetMode.NEXT_STEP
+
+    def reset(self, **keywords: Any) -> Any:
+        self.will_reset = np.zeros(self.num_envs, bool)
+        return self.env.reset(**keywords)
+
+    def step(self, actions: Any) -> Any:
+        observations, rewards, terminated, truncated, info = self.env.step(actions)
+        ended = terminated | self.will_reset
+        self.will_reset = (terminated | truncated) & self._resets_late
+        return observations, rewards, ended, truncated, info
+
+
+def probe(env: Envs, seed: int) -> tuple[float, Tensor]:
     """Play at random. Return the typical size of a reward, and for each action whether it mostly ends the episode."""
     action_count = int(env.single_action_space.n)
     in_turn = np.arange(PROBE_STEPS * env.num_envs) % action_count
     actions = np.random.default_rng(seed).permutation(in_turn).reshape(PROBE_STEPS, env.num_envs)
     env.reset(seed=seed)
-    _, rewards, ended, _, _ = zip(*map(env.step, actions), strict=True)
-    endings = np.bincount(actions.ravel(), np.ravel(ended), action_count)
-    tries = np.bincount(actions.ravel(), minlength=action_count)
-    return float(np.sqrt(np.mean(np.square(rewards)))) or 1.0, torch.tensor(endings > tries / 2)
+    counts, rewards, ended = np.empty(actions.shape, bool), np.empty(actions.shape), np.empty(actions.shape, bool)
+    for time in range(PROBE_STEPS):
+        counts[time] = ~env.will_reset
+        _, rewards[time], ended[time], _, _ = env.step(actions[time])
+    endings = np.bincount(actions[counts], ended[counts], action_count)
+    tries = np.bincount(actions[counts], minlength=action_count)
+    return float(np.sqrt(np.mean(np.square(rewards[counts])))) or 1.0, torch.tensor(endings > tries / 2)
 
 
 class Rollout(NamedTuple):
@@ -100,20 +138,24 @@ class Rollout(NamedTuple):
     actions: Tensor
     log_chances: Tensor
     rewards: Tensor
+    counts: Tensor
+    """Whether the step was a transition, and not only a reset."""
 
 
 @torch.no_grad()
-def collect(env: Any, agent: Agent, observation: Any, start: Any, state: Tensor, steps: int) -> tuple[Rollout, Tensor]:
+def collect(env: Envs, agent: Agent, observation: Any, start: Any, state: Tensor, steps: int) -> tuple[Rollout, Tensor]:
     """Play on from the given observation. Return the rollout, and the memory's state before its extra step."""
     observations = torch.empty(steps + 1, env.num_envs, agent.observation_size)
     starts = torch.empty(steps + 1, env.num_envs, dtype=torch.bool)
     actions, rewards = torch.empty(steps, env.num_envs, dtype=torch.long), torch.empty(steps, env.num_envs)
+    counts = torch.empty(steps, env.num_envs, dtype=torch.bool)
     observations[0], starts[0] = torch.as_tensor(observation), torch.as_tensor(start)
     features = []
     for time in range(steps):
         now, state = agent(observations[time : time + 1], starts[time : time + 1], state)
         features.append(now)
         actions[time] = sample(agent.logits(now[0]))
+        counts[time] = torch.from_numpy(~env.will_reset)
         observation, reward, terminated, truncated, _ = env.step(actions[time].numpy())
         observations[time + 1] = torch.from_numpy(observation)
         starts[time + 1] = torch.from_numpy(terminated | truncated)
@@ -121,7 +163,8 @@ def collect(env: Any, agent: Agent, observation: Any, start: Any, state: Tensor,
     last, _ = agent(observations[steps:], starts[steps:], state)
     every = torch.cat([*features, last])
     log_chances = chosen(agent.logits(every[:steps]).log_softmax(dim=-1), actions)
-    return Rollout(observations, starts, agent.critic(every).squeeze(-1), actions, log_chances, rewards), state
+    values = agent.critic(every).squeeze(-1)
+    return Rollout(observations, starts, values, actions, log_chances, rewards, counts), state
 
 
 def advantages_of(rollout: Rollout, reward_size: float, gae_lambda: float) -> Tensor:
@@ -134,6 +177,7 @@ def advantages_of(rollout: Rollout, reward_size: float, gae_lambda: float) -> Te
     return advantages
 
 
+@in_float32()
 def memory_ppo(
     make_env: Callable[..., Any],
     seed: int,
@@ -162,7 +206,8 @@ def memory_ppo(
     """Train a recurrent policy by PPO, and return it. This is a learner as `compare` takes one.
 
     Args:
-        make_env: `make_env(num_envs, autoreset_mode="SameStep")` must return a Gymnasium vector env.
+        make_env: `make_env(num_envs, autoreset_mode="SameStep")` must return a Gymnasium vector env. If it does not
+            take that keyword, or ignores it, the env may reset in the next step instead.
         seed: Seeds the envs and torch.
         steps: The budget of env steps.
         report: Called with the steps so far and the policy, after each update.
@@ -189,7 +234,7 @@ def memory_ppo(
     check_settings(locals())
     torch.manual_seed(seed)
     num_envs = max(min(num_envs, steps // (FEWEST_ROLLOUTS * rollout_steps)), minibatches)
-    env = make_env(num_envs, autoreset_mode="SameStep")
+    env = Envs(make_env, num_envs)
     (observation_size,), action_count = env.single_observation_space.shape, int(env.single_action_space.n)
     reward_size, ends_episode = probe(env, seed)
 
@@ -215,7 +260,8 @@ def memory_ppo(
         observation, start = rollout.observations[-1], rollout.starts[-1]
         returns = rollout.values[:-1] + advantages_of(rollout, reward_size, critic_lambda)
         advantages = advantages_of(rollout, reward_size, actor_lambda)
-        advantages = (advantages - advantages.mean()) / (advantages.std(correction=0) + TINY)
+        counted = advantages[rollout.counts]
+        advantages = rollout.counts * (advantages - counted.mean()) / (counted.std(correction=0) + TINY)
 
         for _ in range(epochs):
             # A minibatch holds whole envs, since the memory has to read each env's steps in order.
@@ -229,7 +275,7 @@ def memory_ppo(
                 policy_gain = torch.min(ratio * advantages[:, envs], clipped * advantages[:, envs]).mean()
                 entropy = -(log_chances.exp() * log_chances).sum(dim=-1).mean()
                 barrier = log_chances.mean()
-                value_error = (agent.critic(features).squeeze(-1) - returns[:, envs]).square().mean()
+                value_error = ((agent.critic(features).squeeze(-1) - returns[:, envs]).square() * batch.counts).mean()
                 # After an episode's last step comes another episode's observation, which is not to be predicted.
                 misses = agent.predicted_change(features, batch.actions) - batch.observations.diff(dim=0)
                 prediction_error = (misses.square().sum(dim=-1) * ~batch.starts[1:]).mean()

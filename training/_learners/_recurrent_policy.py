@@ -1,5 +1,7 @@
 """What the policies of our recurrent learners share: how they are called from outside, and how they are stored."""
 
+import contextlib
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -18,6 +20,17 @@ INPUT_GAIN = 2.0
 def check_format(stored: int, newest: int) -> None:
     if stored > newest:
         raise ValueError(f"this policy has format {stored}, and this version reads up to {newest}; upgrade anticq-gym")
+
+
+@contextlib.contextmanager
+def in_float32() -> Iterator[None]:
+    """Our networks compute in the type of the observations, whatever the caller has made torch's default."""
+    default = torch.get_default_dtype()
+    torch.set_default_dtype(torch.float32)
+    try:
+        yield
+    finally:
+        torch.set_default_dtype(default)
 
 
 class RecurrentPolicy(nn.Module):
@@ -39,6 +52,7 @@ class RecurrentPolicy(nn.Module):
         raise NotImplementedError
 
     @torch.no_grad()
+    @in_float32()
     def predict(
         self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = True
     ) -> tuple[Any, Any]:
@@ -60,6 +74,7 @@ class RecurrentPolicy(nn.Module):
         weights = {name: values.numpy().copy() for name, values in self.state_dict().items()}
         return {"format": FORMAT, "arguments": self._arguments, "weights": weights}
 
+    @in_float32()
     def __setstate__(self, stored: dict[str, Any]) -> None:
         check_format(stored["format"], FORMAT)
         with torch.random.fork_rng(devices=[]):  # New layers draw random weights, which must not disturb the caller.

@@ -9,6 +9,7 @@ The file is a zip archive:
 """
 
 import contextlib
+import functools
 import importlib.util
 import io
 import json
@@ -29,6 +30,7 @@ from anticq_gym._support._users_modules import RENAMED_MODULE
 FORMAT = 1
 MANIFEST = "policy.json"
 _PICKLE, _MODULES = "policy.pickle", "modules"
+_CACHED_FUNCTION = type(functools.cache(len))
 _PYTHON = f"{sys.version_info.major}.{sys.version_info.minor}"
 
 
@@ -70,10 +72,18 @@ class _Pickler(cloudpickle.Pickler):
         if isinstance(thing, types.CodeType):
             self.holds_code = True
             self.names_used.update(name.partition(".")[0] for name in thing.co_names)
+        if isinstance(thing, _CACHED_FUNCTION) and _is_written_out(str(thing.__module__)):
+            # By itself it is only named, and so would read its global values as importing leaves them.
+            cache = functools.cache if thing.cache_info().maxsize is None else functools.lru_cache
+            return cache, (thing.__wrapped__,)
         buffers = sys.modules.get("stable_baselines3.common.buffers")
         if buffers and isinstance(thing, buffers.BaseBuffer):
             return type(None), ()
         return super().reducer_override(thing)
+
+
+def _is_written_out(module: str) -> bool:
+    return module == "__main__" or module.partition(".")[0] in cloudpickle.list_registry_pickle_by_value()
 
 
 def _pickle(policy: Any) -> tuple[bytes, _Pickler]:
@@ -115,17 +125,36 @@ def load(path: Path, archive: zipfile.ZipFile) -> Any:
         )
     prefix = f"{_MODULES}/"
     files = {name.removeprefix(prefix): archive.read(name) for name in archive.namelist() if name.startswith(prefix)}
-    stored = _top_level_names(files)
-
-    class Unpickler(pickle.Unpickler):
-        def find_class(self, module: str, name: str) -> Any:
-            if (top := module.partition(".")[0]) in stored:
-                _make_importable(top, path, files)
-            return super().find_class(module, name)
-
     for top in manifest["may_import"]:
         _make_importable(top, path, files)
-    return Unpickler(io.BytesIO(archive.read(_PICKLE))).load()
+    pickled = archive.read(_PICKLE)
+    try:
+        return _Unpickler(pickled, path, files, {}).load()
+    except RuntimeError:  # This is what torch raises for a tensor of a device that is not here.
+        if "torch" not in sys.modules:
+            raise
+        return _Unpickler(pickled, path, files, _onto_the_cpu(sys.modules["torch"])).load()
+
+
+class _Unpickler(pickle.Unpickler):
+    """Finds the user's modules in the archive, and `stand_ins` in place of the functions of those names."""
+
+    def __init__(self, pickled: bytes, path: Path, files: Mapping[str, bytes], stand_ins: Mapping[str, Any]) -> None:
+        super().__init__(io.BytesIO(pickled))
+        self._path, self._files, self._stand_ins = path, files, stand_ins
+
+    def find_class(self, module: str, name: str) -> Any:
+        if (top := module.partition(".")[0]) in _top_level_names(self._files):
+            _make_importable(top, self._path, self._files)
+        return self._stand_ins.get(f"{module}.{name}") or super().find_class(module, name)
+
+
+def _onto_the_cpu(torch: Any) -> dict[str, Any]:
+    """In place of the two functions by which a pickle makes torch's tensors and devices."""
+    return {
+        "torch.storage._load_from_bytes": lambda data: torch.load(io.BytesIO(data), "cpu", weights_only=False),
+        "torch.device": lambda *kind_and_index: torch.device("cpu"),
+    }
 
 
 def _make_importable(top: str, path: Path, files: Mapping[str, bytes]) -> None:

@@ -26,7 +26,7 @@ def load_network(path: Path) -> Any:
     schedule = [] if issubclass(network_class, sb3_contrib.ars.policies.ARSPolicy) else [lambda _: 0.0]
     if issubclass(network_class, stable_baselines3.common.policies.ActorCriticPolicy):
         arguments = {"use_sde": data.get("use_sde", False), **arguments}
-    network = network_class(data["observation_space"], data["action_space"], *schedule, **arguments)
+    network = network_class(data["observation_space"], data["action_space"], *schedule, **arguments).float()
     network.load_state_dict(parameters["policy"])
     vars(network).update({name: data[name] for name in ("_last_obs", VIEW) if name in data})
     if "exploration_rate" in data:

@@ -3,6 +3,8 @@
 import contextlib
 import json
 import os
+import sys
+import tempfile
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -15,9 +17,10 @@ from anticq_gym.training._learners._settings import PROTOCOL
 from anticq_gym.training._policies._store import SavedPolicy
 from anticq_gym.training._runs._jobs import Job, versions
 from anticq_gym.training._runs._outcome import Record
+from anticq_gym.training._runs._outputs import RESULTS, TABLES, has_results, replace_output
 from anticq_gym.training._runs._records import FORMAT, file_stem, learner_key, read_records, read_versioned
 
-OUTPUTS = ["results.csv", "report.html", "table.md", "table.tex", "runs", "models"]
+OUTPUTS = [RESULTS, "report.html", *TABLES, "runs", "models"]
 _WAY_OUT = "Give it another name, or choose another folder"
 
 
@@ -32,14 +35,15 @@ class RunFolder:
             raise ValueError(f"{self.path} is a file, not a folder")
         if (self.path / "run.json").is_file():
             read_versioned(self.path / "run.json")
+            if has_results(self.path) and not any(self.path.glob("runs/*.json")):
+                raise ValueError(
+                    f"{self.path} holds results, but not the records in runs/ from which they are made, so a new run "
+                    "would replace them; choose another folder"
+                )
         elif not self.records() and (taken := [name for name in OUTPUTS if (self.path / name).exists()]):
             raise ValueError(f"{self.path} holds {taken[0]} but is not a run folder; choose another folder")
         self.path.resolve().mkdir(parents=True, exist_ok=True)  # It may be a link to a folder that is yet to be made.
-        try:
-            held = filelock.FileLock(self.path / ".lock").acquire(timeout=0)
-        except filelock.Timeout:
-            raise ValueError(f"another command is writing to {self.path}") from None
-        with held:
+        with _lock(self.path):
             yield self
 
     def records(self) -> list[Record]:
@@ -65,7 +69,9 @@ class RunFolder:
     def save(self, record: Record, policy: SavedPolicy | None) -> None:
         """The record is written last, because it is what marks the run as finished."""
         record = {"format": FORMAT, "protocol": self.protocol(), **record}
-        if policy is not None:
+        if policy is not None and "not_saved" in record:  # It is not the scored policy, but may hold its weights.
+            record["faulty_model"] = self.keep_policy(record, policy._replace(suffix=f".faulty{policy.suffix}"))
+        elif policy is not None:
             record["model"] = self.keep_policy(record, policy)
         self.write(f"runs/{file_stem(record)}.json", json.dumps(record).encode())
 
@@ -76,7 +82,11 @@ class RunFolder:
         return name
 
     def write(self, name: str, content: bytes) -> None:
-        replace_file(self.path / name, [content], ". Finished runs are kept, and the same command resumes")
+        advice = ". Finished runs are kept, and the same command resumes"
+        if name in (RESULTS, *TABLES):
+            replace_output(self.path / name, content, advice)
+        else:
+            replace_file(self.path / name, [content], advice)
 
     def _require_same_settings(self, stored: Sequence[Record], wanted: Sequence[Record]) -> None:
         """But for the budget, since runs with different budgets are ranked apart."""
@@ -108,9 +118,9 @@ class RunFolder:
 
     def _require_same_versions(self, stored: Sequence[Record], unfinished: Sequence[Record]) -> None:
         """Finished runs of a built-in learner's other version stay as they are, but no new run may join them."""
-        known = {(record["method"], record.get("learner_version")) for record in stored}
-        for method, version in {(job["method"], job.get("learner_version")) for job in unfinished}:
-            if others := sorted(other for name, other in known if name == method and other not in (None, version)):
+        known = set(map(_version, stored))
+        for method, reward, version in set(map(_version, unfinished)):
+            if others := sorted({each[2] for each in known if each[:2] == (method, reward)} - {None, version}):
                 raise ValueError(
                     f"{self.path} holds results of version {others[0]} of {method}, and this is version {version}, "
                     f"whose results differ. {_WAY_OUT}"
@@ -130,6 +140,34 @@ class RunFolder:
                 entry["seeds"] = sorted({*entry["seeds"], job["seed"]})
         summary = {"format": FORMAT, "protocol": self.protocol(), "versions": versions(), "tasks": tasks}
         self.write("run.json", json.dumps(summary, indent=1).encode())
+
+
+def _lock(folder: Path) -> contextlib.AbstractContextManager[Any]:
+    if not _has_locks(folder):
+        print(f"Note: the disk of {folder} has no file locks, so run one command at a time there.", file=sys.stderr)
+        return contextlib.nullcontext()
+    try:
+        return filelock.FileLock(folder / ".lock").acquire(timeout=0)
+    except filelock.Timeout:
+        raise ValueError(f"another command is writing to {folder}") from None
+
+
+def _has_locks(folder: Path) -> bool:
+    """Some network disks have none. There filelock fails, or finds the lock held, or leaves it so after a kill."""
+    if sys.platform != "win32":
+        import fcntl
+
+        with tempfile.TemporaryFile(dir=folder) as file:
+            try:
+                fcntl.flock(file.fileno(), fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except OSError:
+                return False
+    return True
+
+
+def _version(record: Record) -> tuple[Any, ...]:
+    """A learner's version can depend on the kind of reward, and results under two kinds are never ranked together."""
+    return record["method"], record["setup"]["reward"], record.get("learner_version")
 
 
 def _without_budget(record: Record) -> Record | None:

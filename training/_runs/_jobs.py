@@ -52,7 +52,7 @@ class Job:
             "settings": learner.settings,
             "sources": learner.sources and learner.sources.digest,
             "built_in": learner.built_in,
-            "learner_version": learner.version,
+            "learner_version": learner.version_on(self.setup),
             "ceiling": self.ceiling,
         }
 

@@ -21,6 +21,7 @@ from anticq_gym.solvers._scoring._audit._audit import brief_audits
 from anticq_gym.solvers._solve import optima
 from anticq_gym.training._learners._by_name import Learner
 from anticq_gym.training._learners._settings import LEEWAY
+from anticq_gym.training._policies._same_policy import check_saved
 from anticq_gym.training._policies._store import SavedPolicy, save_policy
 from anticq_gym.training._runs._env_factory import MAX_SEED, EnvFactory, Usage, as_played, learner_seed
 from anticq_gym.training._runs._example import example_of
@@ -98,7 +99,7 @@ class _Curve:
 
 
 def train_and_score(setup: Setup, learner: Learner, seed: int, ceiling: bool, progress: Progress) -> Outcome:
-    with learner.loaded() as function:
+    with learner.loaded() as function, _our_own_defaults(learner):
         policy, record = _train(setup, learner, function, seed, ceiling, progress)
         setup = as_played(setup, ceiling)
         began = _cpu_seconds()
@@ -107,6 +108,8 @@ def train_and_score(setup: Setup, learner: Learner, seed: int, ceiling: bool, pr
             saved = save_policy(policy, learner.sources.files if learner.sources else {})
         except Exception as error:
             record["not_saved"] = f"{type(error).__name__}: {error}"
+        else:
+            record |= check_saved(policy, saved, setup, new_process=not learner.built_in)
         try:
             record["result"] = _final_score(policy, setup, seed)
         except Exception:  # The training may have taken hours, so its policy is kept all the same.
@@ -154,6 +157,15 @@ def _train(
             "hindsight": usage.hindsight if is_open(setup) else None,
             "defaults": _defaults(function, learner.settings) if function else {},
         }
+
+
+def _our_own_defaults(learner: Learner) -> contextlib.AbstractContextManager[None]:
+    """A user's learner may have changed torch's default type in this worker, and may count on that in its next run."""
+    if not (learner.built_in and learner.may_use_torch):
+        return contextlib.nullcontext()
+    from anticq_gym.training._learners._recurrent_policy import in_float32
+
+    return in_float32()
 
 
 def _start_afresh(seed: int, learner: Learner) -> None:

@@ -1,16 +1,20 @@
-"""How many CPUs this process may use. A container often sees all of its host's, and may use only a few."""
+"""How many CPUs this process may use. A container or a cluster's job often sees many more."""
 
 import math
 import os
 from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
 
+_ALLOTMENTS = ["SLURM_CPUS_PER_TASK", "SLURM_CPUS_ON_NODE", "NCPUS", "PBS_NUM_PPN", "NSLOTS", "LSB_DJOB_NUMPROC"]
+"""The variables in which SLURM, PBS, Grid Engine and LSF tell a job its CPUs. They need not bind it to those."""
+
 
 def usable_cpus(root: Path = Path("/")) -> int:
-    """The CPUs that the process may run on, or its cgroup's quota, rounded up, if that is less."""
+    """The CPUs that the process may run on, or what its job is allotted, or its cgroup's quota rounded up."""
     visible = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     quotas = [quota for folder in _cgroup_folders(root) if (quota := _quota(folder))]
-    return math.ceil(min([visible, *quotas]))
+    allotted = [int(text) for name in _ALLOTMENTS if (text := os.environ.get(name, "")).isdecimal() and int(text)]
+    return math.ceil(min([visible, *quotas, *allotted]))
 
 
 def _cgroup_folders(root: Path) -> Iterator[Path]:

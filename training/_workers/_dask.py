@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import functools
+import pickle
 import sys
 import tempfile
 import uuid
@@ -20,8 +21,7 @@ from anticq_gym.training._workers._worker import Worker
 CONNECT_SECONDS = 10
 
 
-def _run_in_own_process(payload: tuple[bytes, dict[str, bytes]]) -> Outcome:
-    job, files = payload
+def _run_in_own_process(job: bytes, files: dict[str, bytes]) -> Outcome:
     # Dask's workers run tasks in threads, which would share torch's random state and each other's crashes.
     with tempfile.TemporaryDirectory(prefix="anticq-") as folder, contextlib.closing(Worker([folder])) as worker:
         for name, content in files.items():
@@ -42,8 +42,14 @@ def _packed(job: Job) -> tuple[bytes, dict[str, bytes]]:
     return pickled(dataclasses.replace(job, learner=dataclasses.replace(job.learner, source=source))), files
 
 
+def _as_task(job: Job) -> Callable[[], bytes]:
+    """The scheduler unpickles each task, and need not have this package. So all that names it stays inside bytes."""
+    call = pickle.dumps(functools.partial(_run_in_own_process, *_packed(job)))
+    return lambda: pickle.dumps(pickle.loads(call)())
+
+
 def run_on_cluster(jobs: Sequence[Job], address: str, finish: Callable[[int, Outcome], None]) -> None:
-    payloads = [_packed(job) for job in jobs]
+    tasks = [_as_task(job) for job in jobs]
     try:
         client = distributed.Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:
@@ -51,13 +57,13 @@ def run_on_cluster(jobs: Sequence[Job], address: str, finish: Callable[[int, Out
     with client:
         if not client.nthreads():
             print(f"Waiting for a worker to join {address}", file=sys.stderr)
-        futures = {
-            client.submit(functools.partial(_run_in_own_process, payload), key=f"anticq-{uuid.uuid4().hex}"): index
-            for index, payload in enumerate(payloads)
-        }
+        futures = {client.submit(task, key=f"anticq-{uuid.uuid4().hex}"): index for index, task in enumerate(tasks)}
         for future in distributed.as_completed(futures, loop=client.loop):
             try:
-                outcome = future.result()
+                outcome = pickle.loads(future.result())
+            except ImportError as error:
+                outcome = Outcome(error=f"each worker needs this version of anticq-gym[train,dask]: {error!r}")
             except (Exception, distributed.CancelledError) as error:
                 outcome = Outcome(error=f"the cluster could not run it: {error!r}")
+            future.release()  # While a result is held, Dask computes it again whenever its worker is lost.
             finish(futures[future], outcome)

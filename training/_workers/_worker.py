@@ -2,7 +2,8 @@
 
 The standard pools do not fit: one crash breaks a whole `ProcessPoolExecutor`, its workers outlive a
 killed parent, and a Dask worker, being a daemon, may not start one. This child reports its own crash
-alone, and exits as soon as its parent's pipe closes.
+alone, and exits as soon as its parent's pipe closes. It leads a process group, so that however it ends,
+the processes that a learner has started end with it.
 """
 
 import contextlib
@@ -10,6 +11,7 @@ import json
 import os
 import pickle
 import queue
+import signal
 import subprocess
 import sys
 import threading
@@ -54,19 +56,30 @@ class Worker:
                 progress(message)
             return message
         except (EOFError, OSError, ValueError, pickle.UnpicklingError):
-            self._process = None
-            return Outcome(error=f"the process died with exit code {_reap(process)}")
+            with self._lock:
+                self._process = None
+                return Outcome(error=f"the process died with exit code {_end(process)}")
 
     def close(self) -> None:
         with self._lock:
             self._closed = True
             if process := self._process:
-                process.kill()
-                _reap(process)
+                _end(process)
 
 
-def _reap(process: Any) -> int:
-    """Wait for the process to end, and return its exit code."""
+def _kill_group(leader: int) -> None:
+    with contextlib.suppress(OSError):
+        if sys.platform == "win32":
+            subprocess.run(["taskkill", "/F", "/T", "/PID", str(leader)], capture_output=True)
+        else:
+            os.killpg(leader, signal.SIGKILL)
+
+
+def _end(process: Any) -> int:
+    """End the process and those that it has started, and return its exit code."""
+    if process.returncode is None:  # Once it has been waited for, its number may be another's.
+        _kill_group(process.pid)
+        process.kill()
     for pipe in (process.stdin, process.stdout):
         with contextlib.suppress(OSError):
             pipe.close()
@@ -82,8 +95,12 @@ def serve() -> None:
     """The child's end. For each job it sends any number of step counts, and then one `Outcome`."""
     # The pipes move to new descriptors, so that a learner's prints and reads cannot reach them.
     inbox, outbox = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
-    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
+    nowhere = os.open(os.devnull, os.O_RDWR)
+    os.dup2(nowhere, 0)
     os.dup2(2, 1)
+    if sys.platform != "win32":
+        # The parent learns of this process's death when the pipe closes, so a forked process must not hold it open.
+        os.register_at_fork(after_in_child=lambda: [os.dup2(nowhere, pipe.fileno()) for pipe in (inbox, outbox)])
     jobs: queue.SimpleQueue[bytes] = queue.SimpleQueue()
 
     def listen() -> None:
@@ -92,6 +109,7 @@ def serve() -> None:
             while True:
                 jobs.put(pickle.load(inbox))
         finally:
+            _kill_group(os.getpid())
             os._exit(1)
 
     threading.Thread(target=listen, daemon=True).start()

@@ -10,7 +10,7 @@ from support import ROOT
 
 from anticq_gym.solvers import evaluate
 from anticq_gym.training._learners._memories import MEMORIES
-from anticq_gym.training._learners._memory_ppo import Rollout, advantages_of, memory_ppo
+from anticq_gym.training._learners._memory_ppo import Agent, Envs, Rollout, advantages_of, collect, memory_ppo
 
 
 class Recall(gym.Env):
@@ -46,6 +46,28 @@ def test_each_memory_learns_a_task_that_is_not_ours(memory):
     assert actions.tolist() == [0, 1, 2]
 
 
+def test_an_env_that_resets_in_the_next_step_gives_the_same_transitions():
+    def transitions(mode):
+        env, agent = Envs(lambda count, **_: make_recall(count, mode), 1), Agent(4, 3, MEMORIES["gru"], 4, 4)
+        rollout, _ = collect(env, agent, env.reset(seed=0)[0], [True], agent.initial_state(1), 30)
+        columns = rollout.observations[:-1], rollout.starts[:-1], rollout.starts[1:]
+        return [column[rollout.counts][:24].tolist() for column in columns]
+
+    assert transitions("NextStep") == transitions("SameStep")
+    with pytest.raises(ValueError, match="reset by themselves"):
+        transitions("Disabled")
+
+
+def test_it_learns_cartpole_from_gymnasiums_own_vector_env():
+    policy, env = memory_ppo(partial(gym.make_vec, "CartPole-v1"), 1000, 30_000), gym.make("CartPole-v1")
+    (observation, _), state = env.reset(seed=0), None
+    for _ in range(40):  # A pole that is pushed at random falls in about 20 steps.
+        action, state = policy.predict(observation, state)
+        observation, _, fell, _, _ = env.step(int(action))
+        assert not fell
+
+
+@pytest.mark.slow
 def test_the_probe_example_finds_the_belief_in_a_network_that_has_learned(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MPLBACKEND", "agg")
@@ -75,7 +97,7 @@ def test_a_seed_gives_one_policy_in_any_units_and_keeps_to_the_budget():
 
 def test_advantages_are_weighted_sums_of_errors_within_an_episode():
     starts, values = torch.tensor([[True], [False], [True], [False]]), torch.tensor([[1.0], [2], [4], [8]])
-    rollout = Rollout(None, starts, values, None, None, rewards=torch.tensor([[2.0], [20], [200]]))
+    rollout = Rollout(None, starts, values, None, None, rewards=torch.tensor([[2.0], [20], [200]]), counts=None)
     errors = [1 + 2 - 1, 10 - 2, 100 + 8 - 4]
     assert advantages_of(rollout, 2, 0.5).flatten().tolist() == [errors[0] + 0.5 * errors[1], *errors[1:]]
 

@@ -4,15 +4,26 @@ import json
 import shutil
 import zipfile
 
+import numpy as np
 import pytest
+import stable_baselines3
+import torch
 from support import python
-from support.runs import compare_here, learners_rows
+from support.runs import compare_here, learners_rows, records_of
 
 from anticq_gym.cli import main
+from anticq_gym.envs._finding._find_task import find_task
 from anticq_gym.training import load_policy
+from anticq_gym.training._learners._hindsight import HindsightPolicy
+from anticq_gym.training._learners._learned_filter_policy import Policy
+from anticq_gym.training._learners._memories import MEMORIES
+from anticq_gym.training._learners._memory_ppo import Agent
+from anticq_gym.training._policies import _pickled
+from anticq_gym.training._policies._same_policy import check_saved
+from anticq_gym.training._policies._store import save_policy
 
 LEARNERS = """
-import dataclasses, threading
+import dataclasses, functools, threading
 import torch
 import helper_of_mine
 
@@ -32,6 +43,17 @@ def trains_a_global(make_env, seed, steps):
     global LEVEL
     LEVEL = 0.1
     return by_level
+
+
+@functools.cache
+def cached_level():
+    return LEVEL
+
+
+def reads_a_cache(make_env, seed, steps):
+    global LEVEL
+    LEVEL = 0.53
+    return lambda seen: seen[:, 0] > cached_level()
 
 
 class Network(torch.nn.Module):
@@ -99,6 +121,16 @@ def own_features(make_env, seed, steps):
     return model
 
 
+def trains_an_import(make_env, seed, steps):
+    def policy(seen):
+        import weights_of_mine
+        return seen[:, 0] > weights_of_mine.LEVEL
+
+    import weights_of_mine
+    weights_of_mine.LEVEL = 0.53
+    return policy
+
+
 def cannot_be_saved(make_env, seed, steps):
     lock = threading.Lock()
     return lambda seen: (seen[:, 0] > 0.5) | lock.locked()
@@ -107,7 +139,10 @@ def cannot_be_saved(make_env, seed, steps):
 def cannot_be_scored(make_env, seed, steps):
     return lambda seen: seen[:, 0] * float("nan")
 """
-SAVED = ["closure", "trains_a_global", "network", "holds_on", "uses_a_lock", "own_predict", "own_features"]
+SAVED = [
+    *("closure", "trains_a_global", "reads_a_cache", "network"),
+    *("holds_on", "uses_a_lock", "own_predict", "own_features"),
+]
 SCORE_ALL = """
 import json, sys
 from anticq_gym.solvers import evaluate
@@ -116,24 +151,92 @@ print(json.dumps([evaluate(load_policy(path), "Betting").cost for path in sys.ar
 """
 
 
-@pytest.fixture(scope="module")
-def comparison(tmp_path_factory):
-    code = tmp_path_factory.mktemp("code")
+def run(names, code, out, **keywords):
     (code / "learners_of_mine.py").write_text(LEARNERS)
     (code / "helper_of_mine.py").write_text("def above(seen, level):\n    return seen[:, 0] > level\n")
     (code / "late_helper_of_mine.py").write_text("LEVEL = 0.45\n")
-    learners = {name: f"{code}/learners_of_mine.py:{name}" for name in [*SAVED, "cannot_be_saved", "cannot_be_scored"]}
-    result = compare_here(["Betting"], learners, seeds=1, out=tmp_path_factory.mktemp("out"))
+    (code / "weights_of_mine.py").write_text("LEVEL = 0.0\n")
+    learners = {name: f"{code}/learners_of_mine.py:{name}" for name in names}
+    return compare_here(["Betting"], learners, seeds=1, out=out, **keywords)
+
+
+@pytest.fixture(scope="module")
+def comparison(tmp_path_factory):
+    code = tmp_path_factory.mktemp("code")
+    result = run([*SAVED, "cannot_be_saved", "cannot_be_scored"], code, tmp_path_factory.mktemp("out"))
     shutil.rmtree(code)
     return result
 
 
+@pytest.mark.slow
 def test_each_kind_of_policy_scores_the_same_in_a_new_process(comparison, tmp_path):
     rows = [learners_rows(comparison)[name] for name in SAVED]
-    assert [row["model"].rpartition(".")[2] for row in rows] == ["policy"] * 6 + ["zip"]
+    assert [row["model"].rpartition(".")[2] for row in rows] == ["policy"] * 7 + ["zip"]
     done = python("-c", SCORE_ALL, *(comparison.folder / row["model"] for row in rows), cwd=tmp_path)
     assert json.loads(done.stdout) == pytest.approx([row["cost"] for row in rows], rel=1e-6)
     assert rows[1]["false_alarm_rate"] > 0.5 and done.stderr == ""  # The global had its trained value.
+
+
+@pytest.mark.slow
+def test_a_saved_policy_is_checked_in_a_new_process(tmp_path, capsys):
+    comparison = run(["reads_a_cache", "trains_an_import"], tmp_path, tmp_path / "out", new_process=True)
+    sound, faulty = records_of(comparison.folder)
+    assert sound["result"]["cost"] == faulty["result"]["cost"] and not {"not_saved", "not_checked"} & sound.keys()
+    assert learners_rows(comparison)["trains_an_import"]["model"] is None and sound["model"]
+    assert "trains_an_import on Betting, seed 0 is scored, but could not be saved: it acts" in capsys.readouterr().err
+    assert (comparison.folder / faulty["faulty_model"]).is_file()
+
+
+def test_the_check_tells_another_policy_from_one_that_never_repeats_itself():
+    def verdict(policy, saved):
+        return check_saved(policy, save_policy(saved, {}), find_task("Betting")[1], new_process=False).keys()
+
+    def above(level):
+        return lambda seen: seen[:, 0] > level
+
+    def unseeded(seen):
+        return np.random.default_rng().random(len(seen)) < 0.3
+
+    def seeded(seen):
+        return np.random.random(len(seen)) < 0.3
+
+    assert not verdict(above(0.5), above(0.5)) and not verdict(seeded, seeded)
+    assert verdict(above(0.5), above(0.3)) == verdict(above(0.5), lambda seen: 1 / 0) == {"not_saved"}
+    assert verdict(unseeded, unseeded) == {"not_checked"}
+
+
+def test_tensors_of_a_gpu_that_is_not_here_open_on_the_cpu(tmp_path, monkeypatch):
+    weights, device = torch.tensor([1.0, 0.0]), torch.device("cuda:7")
+
+    def policy(seen):
+        return torch.as_tensor(seen).to(device) @ weights > 0.5
+
+    with monkeypatch.context() as patch:
+        patch.setattr(torch.serialization, "location_tag", lambda storage: "cuda:7")
+        patch.setattr(_pickled.pickle, "loads", lambda pickled: None)
+        (tmp_path / "gpu.policy").write_bytes(save_policy(policy, {}).content)
+    assert load_policy(tmp_path / "gpu.policy")(np.float32([[0.4, 0], [0.6, 0]])).tolist() == [False, True]
+
+
+@pytest.mark.parametrize("kind", ["gru", "lru", "attention", "hindsight", "learned_filter", "sb3"])
+def test_our_policies_open_and_act_alike_under_another_default_type(tmp_path, kind):
+    policy = {
+        "hindsight": lambda: HindsightPolicy(2, 2, MEMORIES["gru"], 4, 4),
+        "learned_filter": lambda: Policy(2, 4, [4, 8]),
+        "sb3": lambda: stable_baselines3.A2C("MlpPolicy", "anticq/Betting-v0"),
+    }.get(kind, lambda: Agent(2, 2, MEMORIES[kind], 4, 4))()
+    (path := tmp_path / "saved").write_bytes(save_policy(policy, {}).content)
+    seen = np.random.random((50, 2)).astype(np.float32)
+
+    def act(policy):
+        return policy.predict(seen, policy.predict(seen)[1], deterministic=True)[0].tolist()
+
+    usual = act(policy)
+    torch.set_default_dtype(torch.float64)
+    try:
+        assert act(load_policy(path)) == usual and torch.get_default_dtype() == torch.float64
+    finally:
+        torch.set_default_dtype(torch.float32)
 
 
 def test_the_command_opens_a_kept_policy(comparison, capsys):

@@ -23,14 +23,14 @@ def thresholds(make_env, seed, steps):
 
 
 def ceilings(comparison):
-    return [record for record in records_of(comparison) if record["ceiling"]]
+    return [record for record in records_of(comparison.folder) if record["ceiling"]]
 
 
 def test_a_ceiling_can_be_added_later_and_for_some_seeds(tmp_path):
-    before = records_of(compare_here(QUICK_MEMORY, [thresholds], seeds=2, out=tmp_path))
+    before = records_of(compare_here(QUICK_MEMORY, [thresholds], seeds=2, out=tmp_path).folder)
     comparison = compare_here(QUICK_MEMORY, [thresholds], seeds=[1], ceiling=True, out=tmp_path)
     (ceiling,), twin = ceilings(comparison), before[1]
-    assert [record for record in records_of(comparison) if not record["ceiling"]] == before
+    assert [record for record in records_of(comparison.folder) if not record["ceiling"]] == before
     assert all(ceiling[key] == twin[key] for key in ("task", "method", "seed", "setup", "settings", "steps_used"))
     shown = evaluate(above_level, problem_of("Betting", change_rate=0.3))
     assert ceiling["result"]["exact"] and ceiling["result"]["cost"] == shown.cost != twin["result"]["cost"]

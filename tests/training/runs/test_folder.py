@@ -11,27 +11,20 @@ import subprocess
 import sys
 from pathlib import Path
 
-import psutil
 import pytest
 from support import ROOT, learners, outcomes, problem_of, wait_for
-from support.runs import compare_here, learners_rows, records_of, running_here
+from support.runs import compare_here, is_gone, learners_rows, records_of, running_here
 
 from anticq_gym.cli import main
 from anticq_gym.solvers import evaluate
 from anticq_gym.training import load_policy
 from anticq_gym.training._learners._built_in import BUILT_IN
+from anticq_gym.training._plan import name_tasks, plan_jobs
 from anticq_gym.training._runs._folder import RunFolder
 
 
 def contents(folder):
     return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file() and path.name != ".lock"}
-
-
-def is_gone(pid):
-    try:
-        return psutil.Process(pid).status() == psutil.STATUS_ZOMBIE
-    except psutil.NoSuchProcess:
-        return True
 
 
 @pytest.fixture(scope="module")
@@ -44,6 +37,7 @@ def folder(finished, tmp_path):
     return Path(shutil.copytree(finished.folder, tmp_path / "out"))
 
 
+@pytest.mark.slow
 def test_the_same_command_resumes_after_ctrl_c_and_after_a_kill(tmp_path, finished):
     learner = "support.learners:gated"
     arguments = ["compare", "--tasks", "Betting", "--learners", learner, "--set", f"{learner}.folder={tmp_path}"]
@@ -54,12 +48,14 @@ def test_the_same_command_resumes_after_ctrl_c_and_after_a_kill(tmp_path, finish
     for stop in (signal.SIGINT, signal.SIGKILL):
         command = [sys.executable, "-c", start, *arguments]
         with subprocess.Popen(command, cwd=ROOT / "tests", stderr=subprocess.PIPE, text=True) as process:
-            began = wait_for(lambda: next(tmp_path.glob(f"began-1-*-{process.pid}"), None))
+            began = wait_for(lambda: next(tmp_path.glob(f"began-1-*-{process.pid}-*"), None))
             process.send_signal(stop)
             errors = process.communicate(timeout=30)[1]
         if stop == signal.SIGINT:
             assert (process.returncode, errors) == (130, "anticq: interrupted; the same command resumes\n")
-        wait_for(functools.partial(is_gone, int(began.name.split("-")[2])), 10)
+        _, _, worker, _, its_child = began.name.split("-")
+        for pid in (worker, its_child):
+            wait_for(functools.partial(is_gone, int(pid)), 10)
 
     (tmp_path / "go").touch()
     with running_here():
@@ -108,9 +104,9 @@ def test_one_learner_can_have_several_budgets_and_its_other_settings_still_never
         return compare_here(["Betting"], [learners.fixed], seeds=1, steps=steps, settings=settings, out=tmp_path)
 
     run(100, 0.5)
-    records = records_of(run(200, 0.5))
+    records = records_of(run(200, 0.5).folder)
     assert sorted(record["settings"]["steps"] for record in records) == [100, 200]
-    assert len({record["model"] for record in records}) == 2 and records_of(run(100, 0.5)) == records
+    assert len({record["model"] for record in records}) == 2 and records_of(run(100, 0.5).folder) == records
     with pytest.raises(ValueError, match=r"level is 0\.5 there and 0\.6 here"):
         run(300, 0.6)
 
@@ -129,6 +125,43 @@ def test_folders_that_are_not_ours_to_write(folder, tmp_path):
     with pytest.raises(ValueError, match="not a run folder"):
         compare_here(["Betting"], [], out=tmp_path)
     assert (tmp_path / "results.csv").read_text() == "mine"
+
+
+def test_results_without_any_records_are_refused(folder):
+    shutil.rmtree(folder / "runs")
+    before = contents(folder)
+    with pytest.raises(ValueError, match="holds results, but not the records"):
+        compare_here(["Betting"], [learners.guess], seeds=1, out=folder)
+    assert contents(folder) == before
+
+
+@pytest.mark.parametrize("loss", ["a record", "a row", "a column", "an edited table", "a table of the user's", None])
+def test_what_the_records_cannot_make_again_is_set_aside(folder, capsys, loss):
+    name = "table.tex" if "table" in str(loss) else "results.csv"
+    lines = (folder / name).read_bytes().splitlines()
+    if loss == "a record":
+        next(folder.glob("runs/*guess-2-*")).unlink()
+    elif loss == "a column":
+        (folder / name).write_bytes(b"\n".join(line + b",notes" for line in lines))
+    elif loss:
+        (folder / name).write_bytes(b"\n".join([*lines, b"Ratings,mine,0,6.5"]))
+    if loss == "a table of the user's":
+        (folder / ".table.tex.digest").unlink()
+    before = (folder / name).read_bytes()
+    compare_here(["Betting"], [learners.fixed], seeds=[7], out=folder)
+    assert [path.read_bytes() for path in folder.glob("*.earlier-*")] == ([before] if loss else [])
+    assert ("is kept as" in capsys.readouterr().err) == bool(loss)
+
+
+@pytest.mark.skipif(os.name == "nt", reason="needs flock")
+@pytest.mark.parametrize("cause", ["ENOSYS", "ENOLCK", "EOPNOTSUPP"])
+def test_a_disk_without_locks_works(folder, finished, monkeypatch, capsys, cause):
+    def fail(*arguments):
+        raise OSError(getattr(errno, cause), cause)
+
+    monkeypatch.setattr("fcntl.flock", fail)
+    assert compare_here(["Betting"], [], out=folder).rows == finished.rows
+    assert "no file locks" in capsys.readouterr().err
 
 
 def test_a_stored_folder_of_format_1_opens_whole(tmp_path):
@@ -181,6 +214,21 @@ def test_a_built_in_learners_other_version_is_kept_and_never_joined(tmp_path, mo
     assert learners_rows(run(seeds=1))["learned_filter"]["cost"] == 5.666417386423985
     with pytest.raises(ValueError, match="version 1 of learned_filter, and this is version 99"):
         run(seeds=2)
+
+
+def test_sb3s_learners_have_a_new_version_only_where_the_last_reward_settles_an_episode(folder):
+    def jobs(task, seeds):
+        return plan_jobs(name_tasks([task]), {"ppo": "stacked_ppo"}, seeds, None, None, {}, 2)[1:]
+
+    old = RunFolder(folder)
+    for job in jobs("RatingsMemory", 1):
+        old.save(records_of(old.path)[0] | job.identity(), None)
+    assert [job.identity()["learner_version"] for job in old.admit(jobs("RatingsMemory", 2))] == [1]
+    (flat,) = old.admit(jobs("RatingsMemory-v1", 1))
+    old.save(records_of(old.path)[0] | flat.identity() | {"learner_version": 1}, None)
+    assert not old.admit([flat])
+    with pytest.raises(ValueError, match="version 1 of ppo, and this is version 2"):
+        old.admit(jobs("RatingsMemory-v1", 2))
 
 
 def test_a_stored_cost_that_is_not_finite_is_computed_again(folder, finished):

@@ -113,7 +113,7 @@ def test_compiled_steps_count_as_declared_and_are_otherwise_unknown(tmp_path):
     entrants = [declares, keeps_quiet, declares_its_own, keeps_its_own]
     comparison = compare_here(QUICK_MEMORY, entrants, seeds=1, steps=100, out=tmp_path)
     assert not comparison.failures
-    records = {record["method"]: record for record in records_of(comparison)}
+    records = {record["method"]: record for record in records_of(tmp_path)}
     facts = ("steps_used", "steps_declared", "steps_unknown", "other_jax_envs")
     assert [tuple(records[each.__name__][name] for name in facts) for each in entrants] == [
         (100, 99, False, False),

@@ -4,10 +4,17 @@ import os
 
 import pytest
 
-from anticq_gym.training._workers._cpus import usable_cpus
+from anticq_gym.training._workers._cpus import _ALLOTMENTS, usable_cpus
 
 HOST = 64
 V1 = "4:memory:/other\n3:cpu,cpuacct:/docker/abc\n"
+
+
+@pytest.fixture(autouse=True)
+def large_host(monkeypatch):
+    monkeypatch.setattr(os, "sched_getaffinity", lambda process: range(HOST), raising=False)
+    for name in _ALLOTMENTS:
+        monkeypatch.delenv(name, raising=False)
 
 
 def version_1(folder, quota):
@@ -31,9 +38,24 @@ def version_1(folder, quota):
         ("", {}, HOST),
     ],
 )
-def test_the_quota_and_the_affinity_both_limit(tmp_path, monkeypatch, cgroups, files, expected):
-    monkeypatch.setattr(os, "sched_getaffinity", lambda process: range(HOST), raising=False)
+def test_the_quota_and_the_affinity_both_limit(tmp_path, cgroups, files, expected):
     for name, text in {"proc/self/cgroup": cgroups, **{f"sys/fs/cgroup/{key}": files[key] for key in files}}.items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text)
+    assert usable_cpus(tmp_path) == expected
+
+
+@pytest.mark.parametrize(
+    ("variables", "expected"),
+    [
+        ({"SLURM_CPUS_PER_TASK": "4", "SLURM_CPUS_ON_NODE": "8"}, 4),
+        ({"SLURM_CPUS_ON_NODE": "8"}, 8),
+        ({"NSLOTS": "3"}, 3),
+        ({"LSB_DJOB_NUMPROC": "200"}, HOST),
+        ({"NCPUS": "0", "SLURM_CPUS_PER_TASK": "some"}, HOST),
+    ],
+)
+def test_so_does_what_a_cluster_allots_without_binding(tmp_path, monkeypatch, variables, expected):
+    for name, value in variables.items():
+        monkeypatch.setenv(name, value)
     assert usable_cpus(tmp_path) == expected

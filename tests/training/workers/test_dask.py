@@ -3,9 +3,11 @@
 import contextlib
 import json
 import os
+import pickle
 import signal
 import subprocess
 import sys
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -13,13 +15,17 @@ from support import learners, outcomes, wait_for
 from support.runs import compare_here
 
 from anticq_gym.training import compare
+from anticq_gym.training._runs._outcome import Outcome
 
 distributed = pytest.importorskip("distributed")
 
 
 @contextlib.contextmanager
 def daemon(folder, *arguments):
+    """It runs in `folder`. For the scheduler, a file there takes the place of this package and cannot be imported."""
     folder.mkdir()
+    if "scheduler" in arguments:
+        (folder / "anticq_gym.py").write_text("raise ImportError('not installed here')")
     command = [
         sys.executable,
         "-m",
@@ -38,6 +44,7 @@ def daemon(folder, *arguments):
             process.kill()
 
 
+@pytest.mark.slow
 def test_a_worker_is_killed_in_mid_run(tmp_path):
     file = tmp_path / "scheduler.json"
     # The workers start in empty folders, where they cannot import the learners.
@@ -88,6 +95,39 @@ def test_a_worker_is_killed_in_mid_run(tmp_path):
     assert [failure["method"] for failure in remote.failures] == ["dies"]
     assert len(list(tmp_path.glob("remote/models/*.zip"))) == 1
     assert len(list(tmp_path.glob("remote/models/*.policy"))) == 2
+
+
+def test_the_cluster_forgets_a_job_that_was_collected_and_so_never_runs_it_again(tmp_path, monkeypatch):
+    from anticq_gym.training._workers._dask import run_on_cluster
+
+    def stub(job):
+        def task():
+            with (tmp_path / job).open("a") as file:
+                file.write("ran ")
+            while job == "last" and not (tmp_path / "go").exists():
+                time.sleep(0.02)
+            return pickle.dumps(Outcome({"job": job}))
+
+        return task
+
+    monkeypatch.setattr("anticq_gym.training._workers._dask._as_task", stub)
+    finished, jobs = [], ["first", "second", "last"]
+    local = {"host": "127.0.0.1", "protocol": "tcp", "processes": False}
+    # Without a dashboard, Dask still serves a few pages, and by default on every address.
+    local |= {"dashboard_address": "127.0.0.1:0", "scheduler_kwargs": {"dashboard": False}}
+    with (
+        ThreadPoolExecutor() as threads,
+        distributed.LocalCluster(n_workers=1, threads_per_worker=3, **local) as cluster,
+    ):
+        done = threads.submit(run_on_cluster, jobs, cluster.scheduler_address, lambda index, _: finished.append(index))
+        try:
+            wait_for(lambda: len(finished) == 2, 30)
+            # Dask computes again all that its scheduler still knows.
+            wait_for(lambda: len(cluster.scheduler.tasks) == 1, 10)
+        finally:
+            (tmp_path / "go").touch()
+        done.result(timeout=30)
+    assert sorted(finished) == [0, 1, 2] and {(tmp_path / job).read_text() for job in jobs} == {"ran "}
 
 
 def test_a_bad_address_is_named(tmp_path):
