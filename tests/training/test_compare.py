@@ -163,8 +163,8 @@ def test_settings_are_overridden_and_recorded(tmp_path):
 def test_a_score_that_is_not_finite_fails_its_run(tmp_path, monkeypatch):
     compare_here(["Betting"], [], out=tmp_path)
     monkeypatch.setattr(
-        "anticq_gym.training._runs._score.evaluate",
-        lambda *given, **options: dataclasses.replace(evaluate(*given, **options), cost=math.nan),
+        "anticq_gym.training._runs._score.evaluate_sharply",
+        lambda *given, **options: dataclasses.replace(evaluate(*given), cost=math.nan),
     )
     comparison = compare_here(["Betting"], [learners.guess], seeds=1, out=tmp_path)
     assert "nan as the cost" in comparison.failures[0]["error"] and not learners_rows(comparison)

@@ -20,10 +20,8 @@ import numpy as np
 from anticq_gym.envs._finding._read_env import EnvParts
 from anticq_gym.envs._meter import Meter
 from anticq_gym.envs._setup import Setup
-from anticq_gym.solvers._scoring._batch import spaces_of
-from anticq_gym.solvers._scoring._call_policy import Actor, owner_of
+from anticq_gym.solvers._scoring._call_policy import prepare
 from anticq_gym.solvers._scoring._play import play
-from anticq_gym.solvers._scoring._sb3_models import with_own_wrappers
 from anticq_gym.training._policies._store import SavedPolicy, load_policy
 
 LANES, FEWEST_STEPS, MOST_STEPS = 64, 100, 2000
@@ -65,10 +63,9 @@ def _actions_digest(policy: Any, setup: Setup) -> str:
     np.random.seed(0)
     if torch := sys.modules.get("torch"):
         torch.manual_seed(0)
-    policy, digest, ended = owner_of(policy), hashlib.sha256(), np.zeros(LANES, bool)
+    digest, ended = hashlib.sha256(), np.zeros(LANES, bool)
     with Meter.only(None):
-        parts = with_own_wrappers(policy, EnvParts(setup.for_scoring()))
-        steps = play(Actor(policy, parts.layers, spaces_of(parts)[1], True), parts, LANES, 0)
+        steps = play(*prepare(policy, EnvParts(setup.for_scoring())), LANES, 0)
         for time, step in enumerate(itertools.islice(steps, MOST_STEPS)):
             digest.update(np.asarray(step.actions).tobytes())
             ended |= step.ends

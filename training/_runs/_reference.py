@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 
 from anticq_gym import baselines
-from anticq_gym.baselines._names import playing
+from anticq_gym.baselines._names import baselines_for
 from anticq_gym.baselines._thresholds import seen_directly
 from anticq_gym.envs import DetectionEnv
 from anticq_gym.envs._setup import Setup
@@ -18,7 +18,7 @@ from anticq_gym.solvers._search._goal import Goal
 from anticq_gym.solvers._solve import optima
 from anticq_gym.training._runs._example import example_of, never_stop
 from anticq_gym.training._runs._outcome import Record
-from anticq_gym.training._runs._score import final_episodes, require_finite, score
+from anticq_gym.training._runs._score import final_score, require_finite
 
 PARTS_TOLERANCE = 2e-3
 """For the optimum's delay and false-alarm rate, which are only shown. Its cost is as exact as the solver makes it."""
@@ -47,12 +47,12 @@ def _over_all_streams(result: Record, setup: Setup) -> Record:
 
 def _baselines(setup: Setup) -> dict[str, Record]:
     results = {}
-    for name, make in playing(setup.memory, setup.action_count > FIRST_NUDGE).items():
+    for name, make in baselines_for(setup).items():
         if name == "timer":  # Its cost has a closed form.
             timers = [baselines.timer(problem) for problem in setup.for_scoring().pool.problems]
             results[name] = {**_mean([dataclasses.asdict(timer) for timer in timers]), "error": 0.0, "nudge_cost": 0.0}
         else:
-            results[name] = score(make(setup.task), setup, episodes=final_episodes(setup))
+            results[name] = final_score(make(setup.task), setup)
     return results
 
 

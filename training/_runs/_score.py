@@ -1,31 +1,73 @@
-"""A policy's score, as a run folder stores it."""
+"""A policy's score, as a run folder stores it: a sharp one for its result, and rough ones for its learning curve."""
 
+import contextlib
 import dataclasses
 import math
+import random
+import sys
+import warnings
 from typing import Any
+
+import numpy as np
 
 from anticq_gym.envs import DetectionEnv
 from anticq_gym.envs._finding._tier_of import rung_of
 from anticq_gym.envs._meter import Meter
 from anticq_gym.envs._setup import Setup
-from anticq_gym.solvers import evaluate
+from anticq_gym.solvers import AccuracyWarning, Evaluation, evaluate
+from anticq_gym.solvers._scoring._audit._audit import brief_audits
+from anticq_gym.solvers._scoring._evaluate import evaluate_sharply
+from anticq_gym.solvers._solve import optima
 from anticq_gym.training._runs._outcome import Record
 
 MEASURED = ("cost", "error", "delay", "false_alarm_rate")
 """What every result has, be it a learner's, a baseline's or the optimum's."""
+
 EPISODES_BASIC, EPISODES_HARDER = 20_000, 10_000
+"""Where scoring must simulate, a result rests on so many episodes, unless it needs more or has no time for them."""
+SHARE_OF_THE_OPTIMUM, SHARE_OF_THE_REGRET = 0.005, 0.1
+"""A result is sharp enough once its error is within either of these."""
+SCORING_SECONDS = 60
+"""The CPU time that the episodes of one result may take."""
+
+CURVE_EPISODES_BASIC, CURVE_EPISODES_HARDER = 1000, 300
+"""Where scoring must simulate: the episodes for a point on the curve."""
+CURVE_TOLERANCE = 5e-4
+"""Where scoring need not simulate: the error of a point on the curve, as a share of the optimal cost."""
 
 
-def final_episodes(setup: Setup) -> int:
-    """How many episodes a result rests on, where scoring must simulate. Those of the basic tier are the shortest."""
-    return EPISODES_HARDER if rung_of(setup) else EPISODES_BASIC
-
-
-def score(policy: Any, setup: Setup, **options: Any) -> Record:
-    """`options` go to `evaluate`. A family is scored on its test split."""
+def final_score(policy: Any, setup: Setup, seed: int = 0) -> Record:
+    """A family is scored on its test split."""
+    episodes = EPISODES_HARDER if rung_of(setup) else EPISODES_BASIC
     with Meter.only(None):  # These steps are not the learner's.
-        result = evaluate(policy, DetectionEnv(**setup.for_scoring().keywords()), **options)
+        result = evaluate_sharply(
+            policy, _env(setup), episodes=episodes, seed=seed, wanted_error=_wanted_error, seconds=SCORING_SECONDS
+        )
     return require_finite(dataclasses.asdict(result))
+
+
+def _wanted_error(result: Evaluation) -> float:
+    return max(SHARE_OF_THE_OPTIMUM * (result.cost - result.regret), SHARE_OF_THE_REGRET * result.regret)
+
+
+def rough_cost(policy: Any, setup: Setup, seed: int) -> float:
+    """It leaves the learner's random streams as they were."""
+    episodes = CURVE_EPISODES_HARDER if rung_of(setup) else CURVE_EPISODES_BASIC
+    tolerance = CURVE_TOLERANCE * optima(setup.for_scoring().pool)[0].cost + 1e-9
+    pythons, numpys, torch = random.getstate(), np.random.get_state(), sys.modules.get("torch")
+    keeping_torchs = torch.random.fork_rng(devices=[]) if torch else contextlib.nullcontext()
+    with Meter.only(None), brief_audits(), warnings.catch_warnings(), keeping_torchs:
+        warnings.simplefilter("ignore", AccuracyWarning)
+        result = evaluate(
+            policy, _env(setup), episodes=episodes, seed=seed, tolerance=tolerance, simulate=bool(setup.family)
+        )
+    random.setstate(pythons)
+    np.random.set_state(numpys)
+    return result.cost
+
+
+def _env(setup: Setup) -> DetectionEnv:
+    return DetectionEnv(**setup.for_scoring().keywords())
 
 
 def require_finite(result: Record) -> Record:

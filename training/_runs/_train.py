@@ -8,25 +8,21 @@ import random
 import sys
 import time
 import traceback
-import warnings
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from anticq_gym.envs._finding._tier_of import is_open, rung_of
+from anticq_gym.envs._finding._tier_of import is_open
 from anticq_gym.envs._setup import Setup
-from anticq_gym.solvers import AccuracyWarning
-from anticq_gym.solvers._scoring._audit._audit import brief_audits
-from anticq_gym.solvers._solve import optima
 from anticq_gym.training._learners._by_name import Learner
 from anticq_gym.training._learners._settings import LEEWAY
 from anticq_gym.training._policies._same_policy import check_saved
 from anticq_gym.training._policies._store import SavedPolicy, save_policy
-from anticq_gym.training._runs._env_factory import MAX_SEED, EnvFactory, Usage, as_played, learner_seed
+from anticq_gym.training._runs._env_factory import EnvFactory, Usage, as_played, learner_seed
 from anticq_gym.training._runs._example import example_of
 from anticq_gym.training._runs._outcome import Outcome, Progress, Record
-from anticq_gym.training._runs._score import final_episodes, score
+from anticq_gym.training._runs._score import final_score, rough_cost
 
 CHECKPOINTS = [int(1_000_000 * 2.0**power) for power in range(-12, 20)]
 """The steps at which learning curves may have their points. They are the same for everyone, so that curves compare."""
@@ -34,35 +30,11 @@ FIRST_CHECKPOINT = 1 / 64
 """As a share of the budget."""
 PROGRESS_UPDATES = 100
 
-CURVE_EPISODES_BASIC, CURVE_EPISODES_HARDER = 1000, 300
-"""Where scoring must simulate: the episodes for a point on the curve."""
-CURVE_TOLERANCE = 5e-4
-"""Where scoring need not simulate: the error of a point on the curve, as a share of the optimal cost."""
-
-# A policy that often reaches the step limit makes long episodes, and its large regret shows in few of them.
-TRIAL_EPISODES, OFTEN_TRUNCATED, FINAL_EPISODES_TRUNCATED = 100, 0.1, 1000
-TRIAL_SEED = MAX_SEED + 1
-"""No run has this seed, so the trial that picks the number of episodes cannot bias the score."""
-
 
 def _cpu_seconds() -> float:
     """Of this process, and of those that it has started and that have ended."""
     times = os.times()
     return time.process_time() + times.children_user + times.children_system
-
-
-def _quick_score(policy: Any, setup: Setup, episodes: int, seed: int) -> Record:
-    """A rough score, which leaves the learner's random streams as they were."""
-    tolerance = CURVE_TOLERANCE * optima(setup.for_scoring().pool)[0].cost + 1e-9
-    pythons, numpys = random.getstate(), np.random.get_state()
-    torch = sys.modules.get("torch")
-    torchs = torch.random.fork_rng(devices=[]) if torch else contextlib.nullcontext()
-    with brief_audits(), warnings.catch_warnings(), torchs:
-        warnings.simplefilter("ignore", AccuracyWarning)
-        result = score(policy, setup, episodes=episodes, seed=seed, tolerance=tolerance, simulate=bool(setup.family))
-    random.setstate(pythons)
-    np.random.set_state(numpys)
-    return result
 
 
 class _Curve:
@@ -73,7 +45,6 @@ class _Curve:
 
     def __init__(self, setup: Setup, budget: int, seed: int, usage: Usage, progress: Progress) -> None:
         self._setup, self._budget, self._seed, self._usage, self._progress = setup, budget, seed, usage, progress
-        self._episodes = CURVE_EPISODES_HARDER if rung_of(setup) else CURVE_EPISODES_BASIC
         self._due = [steps for steps in CHECKPOINTS if FIRST_CHECKPOINT * budget <= steps < budget]
         self._steps_shown = 0
         self._points: list[list[float]] = []
@@ -89,8 +60,7 @@ class _Curve:
         used, began = max(steps_so_far, self._usage.steps_counted), _cpu_seconds()
         self._due = [steps for steps in self._due if used <= LEEWAY * steps]
         if self._due:
-            cost = _quick_score(policy, self._setup, self._episodes, self._seed)["cost"]
-            self._points.append([self._due.pop(0), cost])
+            self._points.append([self._due.pop(0), rough_cost(policy, self._setup, self._seed)])
         self._seconds += _cpu_seconds() - began
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -111,7 +81,7 @@ def train_and_score(setup: Setup, learner: Learner, seed: int, ceiling: bool, pr
         else:
             record |= check_saved(policy, saved, setup, new_process=not learner.built_in)
         try:
-            record["result"] = _final_score(policy, setup, seed)
+            record["result"] = final_score(policy, setup, seed)
         except Exception:  # The training may have taken hours, so its policy is kept all the same.
             return Outcome(policy=saved, error=traceback.format_exc())
         if setup.memory:
@@ -192,10 +162,3 @@ def _defaults(function: Callable[..., Any], settings: Record) -> Record:
             except (TypeError, ValueError):
                 continue
     return found
-
-
-def _final_score(policy: Any, setup: Setup, seed: int) -> Record:
-    episodes = final_episodes(setup)
-    if _quick_score(policy, setup, TRIAL_EPISODES, TRIAL_SEED)["truncation_rate"] > OFTEN_TRUNCATED:
-        episodes = FINAL_EPISODES_TRUNCATED
-    return score(policy, setup, episodes=episodes, seed=seed)
