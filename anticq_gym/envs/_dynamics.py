@@ -11,7 +11,6 @@ from anticq_gym.model._events import (
     remembered_likelihoods,
     row_of,
     second_actions,
-    slot_of,
     update_belief,
     weigh_both_actions,
     weigh_move,
@@ -104,9 +103,8 @@ def carry_on(problems: Any, options: Options, lane: Any, action: int) -> float:
 def _draw(lane: Any, sums: Floats) -> int:
     """Draw an index by cumulative chances. Scaling by the total keeps rounding from picking an impossible one."""
     last = len(sums) - 1
-    point = uniform(lane) * sums[unsigned(last)]
-    drawn = int(sums[0] <= point)
-    for index in range(1, last):
+    point, drawn = uniform(lane) * sums[unsigned(last)], 0
+    for index in range(last):
         drawn += int(sums[unsigned(index)] <= point)
     return drawn
 
@@ -161,22 +159,16 @@ def _two_stage(packed: TwoStage, lanes: Lanes, chosen: Any, scratch: Any) -> Non
 
 
 def _private_gaussian(packed: PrivateGaussian, lanes: Lanes, chosen: Any, scratch: Any) -> None:
-    for index in chosen:  # This loop has no branch, so it fetches many slots into the processor's cache at once.
-        slot = unsigned(slot_of(lanes[index], scratch))
-        lanes[index]["before"] = scratch[slot, 0, 0] + scratch[slot, -1, 1]
     for index in chosen:
         lane = lanes[index]
         slot, state, count = remembered_likelihoods(packed, lane, scratch), lane["changed"], scratch.shape[1] - 1
-        total = first = scratch[slot, 0, state]
-        if count == 2:  # Loops this short cost more than their work.
-            action = int(first <= uniform(lane) * (first + scratch[slot, 1, state]))
-        else:
-            for each in range(1, count):
-                total += scratch[slot, each, state]
-            point, total, action = uniform(lane) * total, 0.0, 0
-            for each in range(count):
-                total += scratch[slot, each, state]
-                action += int(total <= point)
+        total = 0.0
+        for each in range(count):
+            total += scratch[slot, each, state]
+        point, total, action = uniform(lane) * total, 0.0, 0
+        for each in range(count):
+            total += scratch[slot, each, state]
+            action += int(total <= point)
         lane["first_action"] = action
         lane["before"], lane["after"] = scratch[slot, unsigned(action), 0], scratch[slot, unsigned(action), 1]
 

@@ -8,7 +8,7 @@ import numpy as np
 from anticq_gym._support import _checks
 from anticq_gym._support._jit import specialise
 from anticq_gym.envs._base import CompiledEnv, one_info
-from anticq_gym.envs._inputs import as_actions, check_options, seed_streams
+from anticq_gym.envs._inputs import as_actions, check_options, seed_generators
 from anticq_gym.envs._observe import Observations
 from anticq_gym.envs._setup import RENDER_MODES, Setup
 from anticq_gym.envs._step_limit import DEFAULT, limit_from_make, own_limit
@@ -116,9 +116,9 @@ class DetectionEnv(CompiledEnv, gym.Env[Any, Any]):
             check_options(options)
         if seed is not None:
             super().reset(seed=_checks.integer("seed", seed, 0))
-            self._start_stream(seed)
+            self._start_generator(seed)
         elif self.np_random is not self._stream_source:
-            self._start_stream(self.np_random.integers(2**63))  # Never seeded, or given a new generator.
+            self._start_generator(self.np_random.integers(2**63))  # Never seeded, or given a new generator.
         observation = self._blank.copy()
         self._reset(self._packed.problems, self._options, self._state, observation)
         if size := self._context_size:
@@ -170,8 +170,8 @@ class DetectionEnv(CompiledEnv, gym.Env[Any, Any]):
             self._setup = self._setup.replace(step_limit=limit)
             self._bind()
 
-    def _start_stream(self, seed: Any) -> None:
-        seed_streams(self._episodes, [0], [seed])
+    def _start_generator(self, seed: Any) -> None:
+        seed_generators(self._episodes, [0], [seed])
         self._stream_source = self.np_random
 
     def _info(self) -> dict[str, Any]:

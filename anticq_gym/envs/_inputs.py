@@ -17,8 +17,8 @@ def check_options(options: dict[str, Any] | None) -> None:
         raise ValueError(f"reset takes no option {next(iter(options))!r}; give parameters to gym.make")
 
 
-def seed_streams(lanes: Lanes, chosen: Any, seeds: Any) -> None:
-    """Start the random stream of each chosen lane from its seed."""
+def seed_generators(lanes: Lanes, chosen: Any, seeds: Any) -> None:
+    """Start the generator of each chosen record from its seed."""
     words = [seed if type(seed) is int and 0 <= seed < 2**64 else _seed_word(seed) for seed in seeds]
     start_streams(lanes, np.array(chosen, np.int64), np.array(words, np.uint64))
 

@@ -19,7 +19,10 @@ _FRACTION_BITS, _BITS_OF_ONE = 2**52 - 1, 1023 << 52
 
 @inline
 def scaled_log_odds(belief: float) -> float:
-    """Good to float32. Unlike a call to `log`, this arithmetic runs on several lanes in one instruction."""
+    """Good to float32. Unlike a call to `log`, this arithmetic runs on several lanes in one instruction.
+
+    With `log`, a step of 64 belief envs takes an eighth longer, and one of thousands up to twice as long.
+    """
     top, bottom = np.float64(belief).view(np.int64), np.float64(1.0 - belief).view(np.int64)
     exponent = (top >> 52) - (bottom >> 52)
     one = np.int64(top & _FRACTION_BITS | _BITS_OF_ONE).view(np.float64)

@@ -1,6 +1,6 @@
-"""A random stream for each lane, small enough to live in the lane's record.
+"""A random generator for each lane, small enough to live in the lane's record.
 
-This is SplitMix64 (Steele, Lea and Flood 2014) with the stream's key mixed into every output, so two
+This is SplitMix64 (Steele, Lea and Flood 2014) with the generator's key mixed into every output, so two
 seeds never give shifted copies of one sequence. NumPy's generators cannot be held in an array, and
 passing one to a kernel costs more than a step.
 """

@@ -13,7 +13,7 @@ from anticq_gym._support import _checks
 from anticq_gym._support._checks import Flags, Floats
 from anticq_gym._support._jit import specialise
 from anticq_gym.envs._base import CompiledEnv
-from anticq_gym.envs._inputs import as_actions, bad_action, check_options, seed_streams
+from anticq_gym.envs._inputs import as_actions, bad_action, check_options, seed_generators
 from anticq_gym.envs._loops import BAD_ACTION, Scratch
 from anticq_gym.envs._observe import Observations
 from anticq_gym.envs._setup import RENDER_MODES, Setup
@@ -180,7 +180,7 @@ class DetectionVectorEnv(CompiledEnv, VectorEnv[Observations, Any, Any]):
             fresh = self.np_random.integers(2**63, size=self.num_envs).tolist()
             seeds = [spare if given is None else given for given, spare in zip(seeds, fresh, strict=True)]
         seeded = [index for index in np.flatnonzero(chosen).tolist() if seeds[index] is not None]
-        seed_streams(self._episodes, seeded, [seeds[index] for index in seeded])
+        seed_generators(self._episodes, seeded, [seeds[index] for index in seeded])
 
     def _restart(self, chosen: Flags) -> Observations:
         observations = np.zeros(self._shape, _FLOAT32)
