@@ -14,9 +14,9 @@ from anticq_gym.tasks._table import BUILT_IN
 REPEATS = 5
 
 
-def stepper(env_id: str, count: int | None, stop_chance: float) -> Callable[[], float]:
+def stepper(env_id: str, count: int | None, stop_chance: float, **keywords: int) -> Callable[[], float]:
     """Return a function that times one batch of steps, resets included, in seconds per env step."""
-    random, env = np.random.default_rng(0), gym.make(env_id)
+    random, env = np.random.default_rng(0), gym.make(env_id, **keywords)
 
     def random_actions(*shape: int) -> np.ndarray:
         ways_to_continue = random.choice([0, *range(2, env.action_space.n)], shape)
@@ -35,7 +35,7 @@ def stepper(env_id: str, count: int | None, stop_chance: float) -> Callable[[], 
             return (time.perf_counter() - began) / len(singles)
 
         return run_single
-    envs = gym.make_vec(env_id, count, "vector_entry_point")
+    envs = gym.make_vec(env_id, count, "vector_entry_point", **keywords)
     batches = list(random_actions(min(max(4 * 10**5 // count, 50), 600), count))
     envs.reset(seed=0)
 
@@ -65,6 +65,25 @@ def steps() -> Table:
             ratios = np.median(times[:, :1] / times[:, 1:], axis=0).reshape(2, 2)
             row.append("{:.1f}× ({:.1f}×)".format(*ratios.min(axis=0)))
         table.append(row)
+    return table
+
+
+def streams() -> Table:
+    """Each figure is the median ratio of a step's time to that with 2 streams, just before it.
+
+    A step grows no faster than its observation where no ratio is above that of the observations' sizes.
+    """
+    table = [["streams", "observation", "size", "`gym.make`", "64 envs", "4,096 envs"]]
+    for name, env_id in (("belief", "anticq/Streams2-v0"), ("Memory", "anticq/Streams2Memory-v1")):
+        peers = {count: stepper(env_id, count, 0.03) for count in (None, 64, 4096)}
+        least = gym.make(env_id).observation_space.shape[0]
+        for streams in (4, 8, 16, 32, 64):
+            row = [str(streams), name, f"{gym.make(env_id, streams=streams).observation_space.shape[0] / least:.1f}×"]
+            for count, peer in peers.items():
+                ours = stepper(env_id, count, 0.03, streams=streams)
+                times = np.array([(peer(), ours()) for _ in range(REPEATS + 1)])[1:]
+                row.append(f"{np.median(times[:, 1] / times[:, 0]):.1f}×")
+            table.append(row)
     return table
 
 

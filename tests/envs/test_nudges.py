@@ -12,7 +12,7 @@ from support import NUDGE_IDS, problem_of
 from support.protocol import NudgedWorld
 from support.random_problems import random_nudged
 
-from anticq_gym import Family, Nudge, SignalAgent, ThresholdAgent
+from anticq_gym import DepositAgent, Family, Nudge, SignalAgent, ThresholdAgent
 from anticq_gym.envs import DetectionEnv, DetectionVectorEnv
 
 
@@ -32,6 +32,23 @@ def test_a_memory_observation_ends_with_how_the_detector_continued():
     assert not env.reset()[0].any()
     with pytest.raises(ValueError, match=r"1 \(stop\) or 2 to 3 \(a nudge\), got 4"):
         env.step(4)
+
+
+@pytest.mark.parametrize("task", ["Accommodation", "TeamAwareness"])
+def test_among_two_stage_agents_the_way_follows_the_whole_event_and_the_events_give_the_belief(task):
+    problem = problem_of(task, nudges=[Nudge(DepositAgent(0), 0.1)])
+    env = DetectionEnv(problem, observation="memory", info="full")
+    worlds = NudgedWorld(problem).worlds
+    assert env.observation_space.shape == (gym.make(f"anticq/{task}Memory-v1").observation_space.shape[0] + 2,)
+    for seed in range(10):
+        env.reset(seed=seed)
+        belief, bin = 0.0, problem.initial_bin
+        for action in np.random.default_rng(seed).choice([0, 2], 30):
+            observation, _, _, _, info = env.step(action)
+            event = worlds[action].read(observation[:-2])
+            belief, bin = worlds[action].update(belief, bin, *event), event[0]
+            assert observation[-2:].tolist() == [action == 0, action == 2] and 0 < observation[4] < 1
+            assert info["belief"] == pytest.approx(belief, abs=1e-6)
 
 
 @pytest.mark.parametrize("seed", range(9))

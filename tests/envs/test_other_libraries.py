@@ -3,12 +3,13 @@
 import gymnasium as gym
 import numpy as np
 import pytest
-from support import HARD_IDS, IDS, NUDGE_IDS
+from support import HARD_IDS, IDS, NUDGE_IDS, STREAM_IDS
 
 from anticq_gym.solvers import evaluate, solve
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning:(minari|torchrl|tensordict).*")
 ENV_IDS = [*IDS, *(env_id.replace("Memory-v0", "Memory-v1") for env_id in HARD_IDS), *NUDGE_IDS]
+ENV_IDS += ["anticq/Deadline-v0", "anticq/DeadlineMemory-v1"]
 
 
 @pytest.mark.parametrize("env_id", ENV_IDS)
@@ -22,6 +23,20 @@ def test_torchrl(env_id):
     steps = many.rollout(30, break_when_any_done=False)
     stops = steps["action"].reshape(3, 30) == 1
     assert steps.shape == (3, 30) and (steps["next", "terminated"][..., 0] == stops).all()
+
+
+@pytest.mark.parametrize("env_id", STREAM_IDS[::3])
+def test_torchrl_and_minari_take_streams(env_id, minari):
+    envs = pytest.importorskip("torchrl.envs")
+    envs.check_env_specs(envs.GymEnv(env_id, categorical_action_encoding=True))
+    many = envs.GymWrapper(gym.make_vec(env_id, 3, autoreset_mode="SameStep"), categorical_action_encoding=True)
+    assert many.rollout(30, break_when_any_done=False)["next", "terminated"].any()
+    collector = minari.DataCollector(gym.make(env_id, info="full"), record_infos=True)
+    collector.reset(seed=0)
+    for action in (0, 0, 1, 0, 1):
+        collector.step(action)
+    (episode,) = collector.create_dataset("test/streams-v0")
+    assert episode.infos["belief"].shape == (6, 2) and episode.terminations.tolist() == [False] * 4 + [True]
 
 
 @pytest.mark.parametrize("env_id", ["anticq/Betting-v0", "anticq/Crowd1-v0"])

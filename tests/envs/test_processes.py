@@ -14,7 +14,7 @@ from anticq_gym.solvers import solve
 
 EPISODES = f"""
 import gymnasium as gym, numpy as np
-for env_id in {IDS}:
+for env_id in {[*IDS, "anticq/Streams2-v0"]}:
     for changes in ({{}}, {{"signal_shift": 1.5, "signal_levels": 4, "initial_belief": "uniform"}}):
         env, many = gym.make("anticq_gym:" + env_id, **changes), gym.make_vec(env_id, 3, **changes)
         print(env.reset(seed=1)[0].tolist(), many.reset(seed=1)[0].tolist())
@@ -37,6 +37,7 @@ print(round(float(env.step(0)[0][0]), 4))
 """
 
 
+@pytest.mark.slow
 def test_results_are_the_same_in_any_process_and_without_the_compiler():
     expected = python("-c", EPISODES + SOLUTIONS, NUMBA_NUM_THREADS="1", PYTHONHASHSEED="1").stdout
     assert python("-c", EPISODES + SOLUTIONS, NUMBA_NUM_THREADS="4", OMP_NUM_THREADS="4").stdout == expected
@@ -48,6 +49,7 @@ def test_importing_and_solving_load_no_extra():
     assert python("-c", f"import anticq_gym.baselines\n{SOLUTIONS}\n{check}").stdout.endswith("set()\n")
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
 @pytest.mark.parametrize("method", multiprocessing.get_all_start_methods())
 def test_async_vector_env_after_the_solver_has_run(method):
@@ -79,6 +81,7 @@ def install(tmp_path, monkeypatch):
     return tmp_path
 
 
+@pytest.mark.slow
 def test_an_edit_to_a_callee_leaves_no_stale_kernel(install):
     assert python("-c", FIRST_BELIEF, cwd=install).stdout == "0.05\n"
     assert list(install.rglob("*step_one*.nbc"))
@@ -87,6 +90,7 @@ def test_an_edit_to_a_callee_leaves_no_stale_kernel(install):
     assert python("-c", FIRST_BELIEF, cwd=install).stdout == "0.1\n"
 
 
+@pytest.mark.slow
 def test_it_runs_where_no_cache_can_be_written(install):
     # Permissions do not bind root, so files stand where the cache folders would go.
     for folder in [path for path in install.rglob("*") if path.is_dir()]:
@@ -97,11 +101,13 @@ def test_it_runs_where_no_cache_can_be_written(install):
     assert not list(install.rglob("*.nbc"))
 
 
+@pytest.mark.slow
 def test_it_runs_where_the_cache_cannot_grow(tmp_path):
     limit = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (4096, 4096))"
     assert python("-B", "-c", limit + FIRST_BELIEF, NUMBA_CACHE_DIR=str(tmp_path)).stdout == "0.05\n"
 
 
+@pytest.mark.slow
 def test_a_clone_without_links_imports_from_its_root(install):
     for name in ("solvers", "baselines", "training"):
         (install / "anticq_gym" / name).rename(install / name)
@@ -112,6 +118,7 @@ def test_a_clone_without_links_imports_from_its_root(install):
     assert python("-c", script, cwd=install).stdout.strip() == str(install / "solvers/__init__.py")
 
 
+@pytest.mark.slow
 def test_an_edit_in_another_folder_leaves_no_stale_kernel(install):
     package = install / "anticq_gym"
     header = "from anticq_gym._support._jit import inline, kernel\n"

@@ -14,7 +14,7 @@ CONFIG = ROOT / "examples/rl_zoo.yml"
 EVERY_ID = [env_id for env_id in gym.registry if env_id.startswith("anticq/")]
 # One ID for each set of settings in the file, and one for each shape of observation or number of actions.
 TRAINED = ["TeamAwareness-v0", "Crowd2-v0", "Nudge3-v0", "RatingsMemory-v0", "Whisper3Memory-v0"]
-TRAINED += [f"{task}Memory-v1" for task in ("TeamAwareness", "MarketShock", "Crowd1", "Nudge1", "Nudge3")]
+TRAINED += [f"{task}Memory-v1" for task in ("TeamAwareness", "MarketShock", "Crowd1", "Nudge1", "Nudge3", "Streams2")]
 TRAIN_EACH = """
 import sys
 from rl_zoo3.train import train
@@ -29,6 +29,7 @@ def test_the_file_has_settings_for_every_id():
     assert sorted(pytest.importorskip("yaml").safe_load(CONFIG.read_text("utf-8"))) == sorted(EVERY_ID)
 
 
+@pytest.mark.slow
 def test_the_zoo_trains_on_every_kind_of_id(tmp_path):
     arguments = [
         "--algo",
@@ -76,6 +77,7 @@ def test_the_zoo_trains_on_every_kind_of_id(tmp_path):
     assert evaluate(nudging, "anticq/Nudge3Memory-v1", episodes=20).regret > 0
 
 
+@pytest.mark.slow
 def test_scoring_stays_exact_under_the_zoos_patches():
     script = """
 import rl_zoo3.gym_patches

@@ -9,9 +9,10 @@ import stable_baselines3 as sb3
 import torch
 from gymnasium.utils.env_checker import data_equivalence
 from stable_baselines3.common.env_checker import check_env
+from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.evaluation import evaluate_policy
-from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecFrameStack, VecMonitor
-from support import ALL_IDS, IDS, NUDGE_IDS, OUT_OF_DATE, python, sampler
+from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecFrameStack, VecMonitor, VecNormalize
+from support import ALL_IDS, IDS, NUDGE_IDS, OUT_OF_DATE, STREAM_IDS, python, sampler
 
 from anticq_gym.envs._finding._read_env import read_env
 from anticq_gym.solvers import evaluate, solve
@@ -34,7 +35,7 @@ def run(env):
     )
 
 
-@pytest.mark.parametrize("env_id", [*ALL_IDS, *NUDGE_IDS, "anticq/Whisper1Memory-v1"])
+@pytest.mark.parametrize("env_id", [*ALL_IDS, *NUDGE_IDS, *STREAM_IDS, "anticq/DeadlineMemory-v1"])
 def test_sb3s_checker_has_no_warning(env_id):
     with warnings.catch_warnings():
         warnings.simplefilter("error")
@@ -42,7 +43,7 @@ def test_sb3s_checker_has_no_warning(env_id):
         check_env(gym.make(env_id), skip_render_check=False)
 
 
-@pytest.mark.parametrize("env_id", ALL_IDS)
+@pytest.mark.parametrize("env_id", [*ALL_IDS, "anticq/Streams2-v0"])
 def test_the_adapter_matches_dummy_vec_env(env_id):
     keywords = {"max_episode_steps": 9, "initial_belief": "uniform", "render_mode": "rgb_array"}
     ours, theirs = SB3VecEnv(env_id, 4, **keywords), DummyVecEnv([lambda: gym.make(env_id, **keywords)] * 4)
@@ -63,6 +64,7 @@ def test_tensors_are_actions(env_id):
     assert many.step(torch.tensor([0, 1]))[2].tolist() == [False, True]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
 @pytest.mark.parametrize("method", multiprocessing.get_all_start_methods())
 def test_subproc_vec_env_after_the_solver_has_run(method):
@@ -76,6 +78,7 @@ def test_subproc_vec_env_after_the_solver_has_run(method):
         remote.close()
 
 
+@pytest.mark.slow
 def test_torchs_thread_count_is_left_alone(tmp_path):
     script = """
 import torch
@@ -142,10 +145,8 @@ def test_frames_are_stacked_as_in_training():
 @pytest.mark.parametrize("env_id", NUDGE_IDS)
 def test_the_adapter_passes_nudges_on(env_id):
     records = []
-    for env in (
-        SB3VecEnv(env_id, 4, max_episode_steps=9),
-        DummyVecEnv([lambda: gym.make(env_id, max_episode_steps=9)] * 4),
-    ):
+    keywords = {"max_episode_steps": 9, "reward": "realized"}
+    for env in (SB3VecEnv(env_id, 4, **keywords), DummyVecEnv([lambda: gym.make(env_id, **keywords)] * 4)):
         actions = np.random.default_rng(0).integers(env.action_space.n, size=(60, 4))
         env.seed(3)
         records.append((env.reset(), *(tuple(step[:3]) + tuple(step[3]) for step in map(env.step, actions))))
@@ -160,12 +161,40 @@ def test_stop_bias_is_the_log_odds_of_stopping_however_many_ways_there_are_to_co
     assert chances[0, 1].logit().item() == pytest.approx(-3, abs=0.05)
 
 
+@pytest.mark.parametrize("streams", [1, 2])
+@pytest.mark.parametrize(
+    ("reward", "bootstraps"), [("expected", True), ("realized", True), ("terminal", False), ("flat", False)]
+)
+def test_sb3_adds_a_value_to_a_truncated_episode_only_if_its_last_reward_has_not_settled_it(
+    reward, bootstraps, streams
+):
+    keywords = {"reward": reward, "streams": streams, "change_rate": 1, "max_episode_steps": 4}
+    model = sb3.PPO("MlpPolicy", SB3VecEnv("BettingMemory-v1", **keywords), n_steps=4, batch_size=4, gamma=1, seed=0)
+    with torch.no_grad():
+        model.policy.action_net.bias[1] = -50  # It never stops.
+        model.policy.value_net.weight[:], model.policy.value_net.bias[:] = 0, 100
+    twin = gym.make("anticq/BettingMemory-v1", **keywords)
+    twin.reset(seed=0)
+    paid = sum(twin.step(0)[1] for _ in range(4))
+    assert model.learn(4).rollout_buffer.rewards.sum() == pytest.approx(paid + 100 * bootstraps)
+
+
+@pytest.mark.slow
+def test_sb3_learns_streams_with_no_glue():
+    """It gets the ID and nothing else of ours. Stopping at once costs 40, the best timer 24, and the optimum 7.34."""
+    envs = make_vec_env("anticq/Streams2-v0", 8, seed=1000)
+    settings = {"n_steps": 128, "batch_size": 256, "n_epochs": 4, "gamma": 1, "learning_rate": 3e-3, "ent_coef": 0.01}
+    model = sb3.PPO("MlpPolicy", VecNormalize(envs, norm_obs=False, gamma=0.9), gae_lambda=0.5, seed=1000, **settings)
+    mean_return, _ = evaluate_policy(model.learn(40_000), envs, 200)
+    assert -mean_return < 12
+
+
 def test_a_parameter_cannot_be_set_in_vain():
     with pytest.raises(ValueError, match="make a new SB3VecEnv"):
         SB3VecEnv("anticq/Betting-v0").set_attr("false_alarm_cost", 4)
 
 
-@pytest.mark.parametrize("env_id", ["anticq/Betting-v0", "anticq/Crowd2Memory-v0"])
+@pytest.mark.parametrize("env_id", ["anticq/Betting-v0", "anticq/Crowd2Memory-v0", "anticq/Streams4-v0"])
 def test_full_infos_match_dummy_vec_env(env_id):
     theirs = DummyVecEnv([lambda: gym.make(env_id, info="full")] * 4)
     assert data_equivalence(run(SB3VecEnv(env_id, 4, info="full")), run(theirs), exact=True)
