@@ -1,4 +1,4 @@
-"""A plug-in learner with NumPy alone: tabular Q-learning on the belief.
+"""A plug-in learner with NumPy alone: tabular Q-learning on the belief of a single stream.
 
 anticq compare --tasks Betting Ratings --learners ppo examples/q_learning.py:train
 """

@@ -31,7 +31,7 @@ class DetectionEnv(CompiledEnv, gym.Env[Any, Any]):
     - `observation="memory"`: the last public event, all zeros at reset: the first action one-hot,
       then, where they exist, the second action one-hot, the physical state, and its bin one-hot.
       A public Gaussian signal appears as `[1, signal / (6 + |signal_shift|)]`, clipped to ±1. With nudges, the
-      action is followed by how the detector last continued, one-hot, with plain waiting first.
+      whole event is followed by how the detector last continued, one-hot, with plain waiting first.
 
     In a family, the context of the episode's problem follows either, at reset too.
 
@@ -50,6 +50,12 @@ class DetectionEnv(CompiledEnv, gym.Env[Any, Any]):
     the episode, and `max_episode_steps` continues truncate it. Only the last step has an `info`:
     `delay`, the steps continued after the change, and `false_alarm`, whether it is still to come.
     With `info="full"` every step and reset has those, `belief` and `changed`, as NumPy values.
+
+    An action may be an int, a NumPy number, a 0-d array or a scalar tensor. Any other, or a step after the end,
+    raises an error and changes nothing.
+
+    The env has a compiled generator of its own, which `reset(seed=...)` starts. Drawing from `np_random` does not
+    move it. If you assign a new `np_random`, the generator restarts from that at the next reset.
 
     ## Streams
     With `streams=n`, from 2 to 64, n independent copies of the task take turns. Each step shows one of them, and the

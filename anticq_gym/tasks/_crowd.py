@@ -1,4 +1,9 @@
-"""The Crowd families, whose problems are spread evenly over their ranges and made when they are asked for."""
+"""The Crowd families, whose problems are spread evenly over their ranges and made when they are asked for.
+
+Problem i lies at the place u in the unit cube whose six entries are the fractional parts of i times the square roots
+of 2, 3, 5, 7, 11 and 13, and its context is 2u - 1. The test split is problems 1 to 256, and the train split
+starts at 1,001.
+"""
 
 import functools
 import math
