@@ -20,10 +20,7 @@ MARGIN = 1.25
 
 def episode_figure(task: TaskResults, colours: Colours) -> Figure:
     rows = episode_rows(task, colours)
-    heading = f"One episode{', with the same change for all' * task.has_nudges}. "
-    heading += "The learners see the events, and not the belief."
-    if any(len(mark.steps) > 1 for row in rows for mark in row.stops):
-        heading += " Each seed has a line, up to its stop."
+    heading = "One episode. Learners see the events, and not the belief. Each run's line ends where it stopped."
     return draw(FigureCanvas, heading, rows, WIDTH, LONE_ROW_HEIGHT if len(rows) == 1 else ROW_HEIGHT).figure
 
 
@@ -75,13 +72,14 @@ def _row(
         Mark(action_name(action), action_colour(action), (np.flatnonzero(actions == action) + 1).tolist())
         for action in np.unique(actions[actions >= FIRST_NUDGE]).tolist()
     ]
+    beliefs = np.array(episode["beliefs"][: last + 1])
     bins = np.array(episode.get("bins", [])[: last + 1])  # Older records have none.
     return Row(
         title,
         (0, last),
-        np.arange(len(events) + 1),
-        np.array(episode["beliefs"][: last + 1]),
-        np.array([np.nan, *events]),
+        np.arange(len(beliefs)),
+        beliefs,
+        np.array([np.nan, *events])[: len(beliefs)],  # A stream that was never shown has not even a start.
         names,
         stopping_sets=stopping_sets if len(bins) or len(stopping_sets) == 1 else (),
         bins=bins,

@@ -104,12 +104,6 @@ def draw(
     return canvas
 
 
-def verdict(stop: int | None, change: int | None) -> str:
-    if stop is None:
-        return "still waiting"
-    return "false alarm" if change is None or stop < change else f"delay {stop - change}"
-
-
 class _BeliefScale:
     """Takes a belief to a height from 0 to 1."""
 
@@ -255,7 +249,9 @@ class _RowDrawer:
                 if stop is not None and stop <= row.view[1]:
                     canvas.dots([end], [y], 4 if len(stops) == 1 else 2.5, colour, colour)
                     if len(stops) == 1:
-                        canvas.text(end + GAP, y, verdict(stop, row.change), "left", TEXT_SIZE, INK)
+                        is_false = row.change is None or stop < row.change
+                        verdict = "false alarm" if is_false else f"delay {stop - row.change}"
+                        canvas.text(end + GAP, y, verdict, "left", TEXT_SIZE, INK)
 
     def _draw_steps(self) -> None:
         (first, last), y = self._row.view, self._bottom + LINE * (len(self._row.stops) + 0.5)
