@@ -1,6 +1,5 @@
 """Check that a log's dates and times rise within each episode, and sort a log by them."""
 
-import contextlib
 import re
 from collections.abc import Sequence
 from typing import Any
@@ -8,11 +7,20 @@ from typing import Any
 import numpy as np
 
 from anticq_gym._support import _checks
-from anticq_gym._support._checks import Floats, Integers, brief
+from anticq_gym._support._checks import Integers, brief
 from anticq_gym.logs._log import Log
-from anticq_gym.logs._reading._cells import MISSING, number, plain
+from anticq_gym.logs._reading._cells import MISSING, plain
 from anticq_gym.logs._reading._notes import Notes
-from anticq_gym.logs._reading._times import DAY, NO_YEAR, is_date, iso_readings, readings_of, ruled_out
+from anticq_gym.logs._reading._times import (
+    DAY,
+    NO_YEAR,
+    date_readings,
+    is_date,
+    is_read,
+    iso_readings,
+    number_readings,
+    ruled_out,
+)
 
 SAMPLE = 20
 """A column holds times if most of so many of its first cells do."""
@@ -29,38 +37,40 @@ class _TimeColumn:
     def __init__(self, name: str, first_cell: Any) -> None:
         self.name, self.holds_numbers = name, not is_date(first_cell)
         self._parsed = 0
-        first = np.nanmax(self.readings(np.array([first_cell], object)))
+        readings = self.readings(np.array([first_cell], object))
+        first = readings[is_read(readings)].max()
         self.is_clock = not self.holds_numbers and first < DAY
         self.starts_again = (
             not _NAMES_OF_TIMES.fullmatch(plain(name)) if self.holds_numbers else first < 366 * (NO_YEAR + 1) * DAY
         )
-        self._latest = np.full((0, 2), np.nan)
+        self._latest = np.full((0, 2), np.nan, object)
         """By episode and reading."""
         self._possible = np.ones(2, bool)
         self._rises, self._falls, self._first_falls = np.zeros(2, int), np.zeros(2, int), [""] * 2
 
-    def readings(self, cells: Any) -> Floats:
+    def readings(self, cells: Any) -> Any:
         if self.holds_numbers:
-            return np.column_stack([_numbers(cells)] * 2)
+            return number_readings(cells)
         if (readings := iso_readings(cells)) is not None:
             return readings
         checked = slice(None, None, 1 if self._parsed < FULLY_CHECKED else STRIDE)
-        readings = np.full((len(cells), 2), np.nan)
-        readings[checked] = readings_of(cells[checked])
+        readings = np.full((len(cells), 2), np.nan, object)
+        readings[checked] = date_readings(cells[checked])
         self._parsed += len(set(cells[checked]))
         return readings
 
-    def take(self, readings: Floats, episodes: Integers, log: Log) -> None:
+    def take(self, readings: Any, episodes: Integers, log: Log) -> None:
         self._possible &= ~ruled_out(readings)
         if (missing := episodes.max() + 1 - len(self._latest)) > 0:
             self._latest = np.vstack([self._latest, np.full((max(missing, len(self._latest)), 2), np.nan)])
         by_episode = np.argsort(episodes, kind="stable")
         for reading in range(2):
-            places = by_episode[~np.isnan(readings[by_episode, reading])]
+            places = by_episode[is_read(readings[by_episode, reading])]
             times, own = readings[places, reading], episodes[places]
             firsts, lasts = np.diff(own, prepend=-1) != 0, np.diff(own, append=-1) != 0
             earlier = np.where(firsts, self._latest[own, reading], np.roll(times, 1))
             self._latest[own[lasts], reading] = times[lasts]
+            places, times, earlier = (each[is_read(earlier)] for each in (places, times, earlier))
             if len(fallen := places[times < earlier]) and not self._falls[reading]:
                 place = fallen.min()
                 self._first_falls[reading] = f"row {log._rows[place]} ({brief(str(log._others[self.name][place]))})"
@@ -127,16 +137,10 @@ class OrderCheck:
         named_as_time = _NAMES_OF_TIMES.fullmatch(plain(name))
         times = list(filter(is_date, sample))
         if not times and (named_as_time or _NAMES_OF_COUNTERS.fullmatch(plain(name))):
-            times = [cell for cell in sample if not np.isnan(_numbers([cell])[0])]
+            times = [cell for cell in sample if is_read(number_readings(np.array([cell]))).all()]
         self._columns[name] = _TimeColumn(name, times[0]) if 2 * len(times) > len(sample) else None
         if named_as_time and not self._columns[name]:
             self._notes.add(f"{brief(name)} could not be read as dates, so the order of the rows was not checked")
-
-
-def _numbers(cells: Any) -> Floats:
-    with contextlib.suppress(ValueError, TypeError):
-        return np.array(cells, float)
-    return np.array([number(cell) for cell in cells], float)
 
 
 def sorted_by(log: Log, names: Sequence[str], notes: Notes) -> Log:
@@ -158,19 +162,27 @@ def sorted_by(log: Log, names: Sequence[str], notes: Notes) -> Log:
     return log._take(order)
 
 
-def _sort_key(log: Log, name: str) -> Floats:
+def _sort_key(log: Log, name: str) -> Integers:
+    """Each row's rank in a column. Rows that tie have the same."""
     cells = log._others[name]
-    readings = readings_of(cells) if is_date(cells[0]) else np.column_stack([_numbers(cells)] * 2)
+    readings = date_readings(cells) if is_date(cells[0]) else number_readings(cells)
     readings = readings[:, ~ruled_out(readings)] if not ruled_out(readings).all() else readings[:, :1]
-    if (unread := np.isnan(readings[:, 0])).any():
+    if (unread := ~is_read(readings[:, 0])).any():
         place = unread.argmax()
         raise ValueError(
             f"row {log._rows[place]}: cannot sort by {brief(name)}, since {brief(cells[place])} is no date, time or "
             "number like the others. Dates such as 2025-04-03 always work"
         )
-    if (np.argsort(readings[:, 0], kind="stable") != np.argsort(readings[:, -1], kind="stable")).any():
+    ranks = _ranks(readings[:, 0])
+    if (readings[:, 0] != readings[:, -1]).any() and (ranks != _ranks(readings[:, -1])).any():
         raise ValueError(
             f"cannot sort by {brief(name)}: dates such as {brief(cells[0])} may have the day first or the month "
             "first, and the order depends on which. Write them like 2025-04-03, or give --reverse if that is enough"
         )
-    return readings[:, 0]
+    return ranks
+
+
+def _ranks(values: Any) -> Integers:
+    """Python sorts its own numbers several times as quickly as NumPy does."""
+    by_value = {value: rank for rank, value in enumerate(sorted(set(values)))}
+    return np.fromiter(map(by_value.__getitem__, values), np.int64, len(values))

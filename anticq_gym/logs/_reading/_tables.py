@@ -64,7 +64,8 @@ def _cells(column: Any) -> Any:
         except ValueError:  # Cells that are lists of different lengths.
             values = np.fromiter(column, object, len(column))
     if values.dtype.kind == "M":
-        values = values.astype("datetime64[us]").astype(object)
+        rounded = values.astype("datetime64[us]")  # Python's own dates go no finer. Finer ones are kept as text.
+        values = (rounded if np.array_equal(rounded, values, equal_nan=True) else values.astype(str)).astype(object)
     elif values.dtype.kind == "S":
         values = np.char.decode(values, "utf-8")
     if np.ma.is_masked(column):

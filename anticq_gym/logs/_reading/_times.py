@@ -1,11 +1,15 @@
-"""Read dates and times well enough to tell their order.
+"""Read dates, times and numbers well enough to tell their order.
 
 Nothing in 03/04/2025 says which number is the day. So each cell has two *readings*, day first and month first, which
 are the same for most ways to write a date. A reading is dropped once a cell, such as 25/04/2025, rules it out.
+
+A float cannot tell nanoseconds apart within a date, so readings are arrays of Python's exact numbers. NaN marks a cell
+that could not be read. dateutil's parser would not do: it never refuses a reading, and takes "5" for a date.
 """
 
 import contextlib
 import datetime
+import decimal
 import functools
 import itertools
 import math
@@ -15,100 +19,126 @@ from typing import Any
 
 import numpy as np
 
-from anticq_gym._support._checks import Flags, Floats
+from anticq_gym._support._checks import Flags
+from anticq_gym.logs._reading._cells import number
 
-DAY = 86_400.0
+SECOND = 10**9
+DAY = 86_400 * SECOND
 NO_YEAR = 4
 """The year of a date that has none. It is a leap year, and lies before any real one."""
+_EXACT_LENGTH = 15
+"""A float tells apart all numbers that are written with up to so many characters."""
 _NO_TIME = math.nan, math.nan
+
+# A date is brought to a plain form before `strptime` reads it: "Friday, 3rd of May 2025" becomes "3 m5 2025".
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _WEEKDAYS = ("mon", "tue", "wed", "thu", "fri", "sat", "sun")
 _FILLERS = (*_WEEKDAYS, "st", "nd", "rd", "th", "of", "at", "t", "utc", "gmt", "z", "年", "月", "日")
-_CLOCK = re.compile(r"(\d\d?):(\d\d)(?::(\d\d(?:[.,]\d+)?))? ?(?:([ap])\.?m\.?)? ?(?:([+-]\d\d):?(\d\d))?", re.I)
+_WITH_A_NAMED_MONTH = ("%d m%m %Y", "m%m %d %Y", "%Y m%m %d", "%Y %d m%m", "%d m%m %y", "m%m %d %y", "m%m %Y", "%Y m%m")
+_WITHOUT_A_YEAR = ("%d m%m", "m%m %d", "m%m")
+_IN_NUMBERS = ("%Y %m %d", "%Y %m", "%m %Y")
+_BY_READING = ("%d %m %Y", "%d %m %y"), ("%m %d %Y", "%m %d %y")
+_CLOCK = re.compile(r"(\d\d?):(\d\d)(?::(\d\d)(?:[.,](\d+))?)? ?(?:([ap])\.?m\.?)? ?(?:([+-]\d\d):?(\d\d))?", re.I)
 _DECIMAL = re.compile(r"[+-]?\d*[.,]?\d*")
 _FIRST_MOMENT = datetime.datetime.min
 
 
 def is_date(cell: Any) -> bool:
     """Whether a cell holds a date, a time of day, or both."""
-    return not all(map(math.isnan, _seconds(cell)))
+    return not all(map(math.isnan, _nanoseconds(cell)))
 
 
-def readings_of(cells: Any) -> Floats:
-    """For each cell, its seconds under the two readings, or NaN. A time of day alone is under `DAY`."""
+def is_read(readings: Any) -> Flags:
+    return np.asarray(readings == readings)  # Only NaN differs from itself.
+
+
+def ruled_out(readings: Any) -> Flags:
+    """For each reading: whether some cell is a date only under the other."""
+    read = is_read(readings)
+    return np.asarray((~read & read[:, ::-1]).any(axis=0))
+
+
+def number_readings(cells: Any) -> Any:
+    """For each cell its number, twice."""
+    try:
+        values = np.array(cells, float).astype(object)
+    except (ValueError, TypeError):
+        values = np.array([number(cell) for cell in cells], float).astype(object)
+    if cells.dtype.kind != "f" and max(map(len, texts := list(map(str, cells.tolist()))), default=0) > _EXACT_LENGTH:
+        values[:] = list(map(_exact, texts, values))
+    return np.column_stack([values] * 2)
+
+
+def _exact(text: str, rounded: float) -> Any:
+    with contextlib.suppress(decimal.InvalidOperation):
+        if (value := decimal.Decimal(text.replace(",", "."))).is_finite():
+            return value
+    return rounded
+
+
+def date_readings(cells: Any) -> Any:
+    """For each cell, its nanoseconds under the two readings. A time of day alone is under `DAY`."""
     if (iso := iso_readings(cells)) is not None:
         return iso
     cells = cells.tolist()
-    by_cell = {cell: _seconds(cell) for cell in set(cells)}
+    by_cell = {cell: _nanoseconds(cell) for cell in set(cells)}
     pairs = itertools.chain.from_iterable(map(by_cell.__getitem__, cells))
-    return np.fromiter(pairs, float, 2 * len(cells)).reshape(-1, 2)
+    return np.fromiter(pairs, object, 2 * len(cells)).reshape(-1, 2)
 
 
-def iso_readings(cells: Any) -> Floats | None:
-    """The same, many times quicker, if all cells are empty or like 2025-04-03 or 2025-04-03T10:15:00."""
+def iso_readings(cells: Any) -> Any:
+    """The same, many times quicker, if all cells are empty or like 2025-04-03 or 2025-04-03T10:15:00. Else None."""
     if str(cells[0])[4:5] != "-":
         return None
     with warnings.catch_warnings(), contextlib.suppress(ValueError, TypeError, OverflowError):
         warnings.simplefilter("ignore")  # NumPy warns as it converts a time zone to UTC, which is what we want.
-        moments = np.array(cells.tolist(), "datetime64[us]")
-        return np.column_stack([DAY + (moments - np.datetime64(_FIRST_MOMENT)) / np.timedelta64(1, "s")] * 2)
+        texts = cells.tolist() if isinstance(cells[0], str) else list(map(str, cells))
+        seconds = np.array(texts, "datetime64[s]")
+        # NumPy's nanoseconds span only a few centuries, so they are used for the part of a second alone.
+        parts = (np.array(texts, "datetime64[ns]") - seconds).astype(np.int64)
+        whole = (seconds - np.datetime64(_FIRST_MOMENT, "s") + np.timedelta64(1, "D")).astype(np.int64)
+        return np.column_stack([np.where(np.isnat(seconds), math.nan, SECOND * whole.astype(object) + parts)] * 2)
     return None
 
 
-def ruled_out(readings: Floats) -> Flags:
-    """For each reading: whether some cell is a date only under the other."""
-    return np.asarray((np.isnan(readings) & ~np.isnan(readings[:, ::-1])).any(axis=0))
-
-
-def _seconds(cell: Any) -> tuple[float, float]:
+def _nanoseconds(cell: Any) -> tuple[float, float]:
     text = str(cell).strip()
+    clock = _CLOCK.search(text)
+    hour, minute, second, part, half, zone_hour, zone_minute = clock.groups("") if clock else [""] * 7
+    within_second = int(part[:9].ljust(9, "0"))
     if text[4:5] == "-":
         with contextlib.suppress(ValueError, OverflowError):
             moment = datetime.datetime.fromisoformat(text)
             if moment.tzinfo:
                 moment = moment.astimezone(datetime.UTC).replace(tzinfo=None)
-            seconds = DAY + (moment - _FIRST_MOMENT).total_seconds()
-            return seconds, seconds
-    clock = _CLOCK.search(text)
+            seconds = (moment - _FIRST_MOMENT) // datetime.timedelta(seconds=1)
+            return (DAY + SECOND * seconds + (within_second or 1000 * moment.microsecond),) * 2
     if clock is None:
         return _NO_TIME if _DECIMAL.fullmatch(text) else _start_of_day(text)
-    hour, minute, second, half, zone_hour, zone_minute = clock.groups()
     hours = int(hour) % 12 + 12 * (half in "pP") if half else int(hour)
-    seconds = 3600.0 * hours + 60 * int(minute) + (float(second.replace(",", ".")) if second else 0)
+    seconds = 3600 * hours + 60 * int(minute) + int(second or 0)
     if zone_hour:
         seconds -= 3600 * int(zone_hour) + 60 * int(zone_hour[0] + zone_minute)
-    date = f"{text[: clock.start()]} {text[clock.end() :]}"
-    day_first, month_first = (0.0, 0.0) if date.isspace() else _start_of_day(date)
-    return day_first + seconds, month_first + seconds
+    date, time = f"{text[: clock.start()]} {text[clock.end() :]}", SECOND * seconds + within_second
+    day_first, month_first = (0, 0) if date.isspace() else _start_of_day(date)
+    return day_first + time, month_first + time
 
 
 @functools.lru_cache(maxsize=4096)
 def _start_of_day(text: str) -> tuple[float, float]:
-    words = [word[:3] for word in re.findall(r"[^\W\d_]+", text.lower())]
-    months = [_MONTHS.index(word) + 1 for word in words if word in _MONTHS]
-    digits = re.findall(r"\d+", text)
-    if len(months) > 1 or not all(word in _MONTHS or word in _FILLERS for word in words) or len(text) > 60:
-        return _NO_TIME
-    years = [int(each) for each in digits if len(each) == 4]
-    small = [int(each) for each in digits if len(each) <= 2]
-    if len(years) > 1 or len(years) + len(small) < len(digits):
-        return _NO_TIME
-    if not years and len(small) + len(months) == 3 and len(digits[-1]) == 2:
-        year = small.pop()
-        years = [year + (2000 if year < 69 else 1900)]  # The same rule as that of `strptime`.
-    if months and len(small) <= 1:
-        start = _day(years[0] if years else NO_YEAR, months[0], small[0] if small else 1)
-        return start, start
-    if months or not years or len(small) not in (1, 2):
-        return _NO_TIME
-    if len(small) == 1 or len(digits[0]) == 4:
-        start = _day(years[0], small[0], small[1] if len(small) == 2 else 1)
-        return start, start
-    return _day(years[0], small[1], small[0]), _day(years[0], small[0], small[1])
+    parts = [part if part.isdigit() else part[:3] for part in re.findall(r"[^\W\d_]+|\d+", text.lower())]
+    plain = " ".join(
+        f"m{_MONTHS.index(part) + 1}" if part in _MONTHS else part for part in parts if part not in _FILLERS
+    )
+    if "m" in plain:
+        start = _parsed(f"{plain} {NO_YEAR:04}", *(f"{form} %Y" for form in _WITHOUT_A_YEAR))
+        return (_parsed(plain, *_WITH_A_NAMED_MONTH) if math.isnan(start) else start,) * 2
+    day_first, month_first = (_parsed(plain, *forms, *_IN_NUMBERS) for forms in _BY_READING)
+    return day_first, month_first
 
 
-def _day(year: int, month: int, day: int) -> float:
-    try:
-        return DAY * datetime.date(year, month, day).toordinal()
-    except ValueError:
-        return math.nan
+def _parsed(text: str, *forms: str) -> float:
+    for form in forms:
+        with contextlib.suppress(ValueError):
+            return DAY * datetime.datetime.strptime(text, form).toordinal()
+    return math.nan

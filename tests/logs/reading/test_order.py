@@ -1,6 +1,7 @@
 import datetime
 import io
 
+import numpy as np
 import pytest
 
 from anticq_gym.logs import LogWarning, read_log
@@ -72,3 +73,39 @@ def test_a_sort_that_would_be_a_guess_is_refused_or_warned_of():
     with pytest.warns(LogWarning, match="--reverse"):
         read(newest_first, sort_by="date")
     assert read(newest_first, sort_by="date", reverse=True) == [2, 1, 0]
+
+
+@pytest.mark.parametrize(
+    "form",
+    [
+        "17000000000000000{:02}",
+        "1700000000.0000000{:02}",
+        "1700000000,0000000{:02}",
+        "2025-04-03T10:15:00.0000{:02}",
+        "2025-04-03 10:15:00.0000000{:02}+02:00",
+        "1500-04-03T10:15:00.0000000{:02}",
+        "25/04/2025 10:15:00.0000000{:02}",
+    ],
+)
+def test_times_that_a_float_cannot_tell_apart_are_checked_and_sorted(form):
+    ticks = [30, 10, 20, 11]
+    cells = [form.format(tick) for tick in ticks]
+    with pytest.warns(LogWarning, match="falls 2 times"):
+        read(cells, "timestamp")
+    assert read(cells, "timestamp", sort_by="timestamp") == [1, 3, 2, 0]
+
+
+@pytest.mark.parametrize("kind", ["int64", "uint64", "datetime64[ns]"])
+def test_nanoseconds_in_an_array_are_sorted(kind):
+    table = {"action": [0, 1, 2], "timestamp": (1_700_000_000 * 10**9 + np.array([30, 10, 20])).astype(kind)}
+    assert read_log(table, sort_by="timestamp")["action"].tolist() == [1, 2, 0]
+
+
+@pytest.mark.parametrize("cell", ["5", "1.5", "3 m", "sat", "31/31/2025", "30 Feb 2025", "May June", "a 1 2 2025"])
+def test_what_only_looks_like_a_date_is_none(cell):
+    assert not _order.is_date(cell)
+
+
+def test_dates_without_a_year_or_a_day_and_in_chinese_are_sorted():
+    for cells in (["1st of Mar", "Feb 29"], ["Jan 2025", "2024 Dec"], ["2025年10月1日", "2025年9月30日"]):
+        assert read(cells, sort_by="date") == [1, 0]
