@@ -17,7 +17,7 @@ from anticq_gym.cli._output import print_json
 from anticq_gym.envs._finding._find_task import find_task
 from anticq_gym.logs import detect, first_model, fit, simulate_log
 from anticq_gym.logs._detect import Interrupted, refuse_to_overwrite
-from anticq_gym.logs._events import refuse_streams
+from anticq_gym.logs._events import refuse_streams, words_of
 from anticq_gym.logs._log import ROLES
 from anticq_gym.logs._read import Reader
 from anticq_gym.model._problem import Problem
@@ -86,7 +86,8 @@ def run_fit(arguments: Namespace) -> None:
     if arguments.task is None and arguments.problem is not None:
         raise ValueError("--problem is for families")
     given = None if arguments.task is None else _problem(arguments)
-    log = (reader := Reader(_source(arguments), **_reading(arguments))).whole()
+    reader = Reader(_source(arguments), **_reading(arguments), known_words=words_of(given) if given else None)
+    log = reader.whole()
     print_notes([note for note in log.notes if note not in reader.notes.warnings.values()])
     problem = given or first_model(log).replace(**dict(arguments.param))
     free = arguments.free and [name for names in arguments.free for name in names.split(",") if name]
@@ -139,7 +140,7 @@ def _reading(arguments: Namespace) -> dict[str, Any]:
 
 
 def _next_command(arguments: Namespace, calibrates: bool) -> str:
-    """A problem file does not say how to read a log, so the command repeats the options that did."""
+    """Of how to read a log, a problem file knows only its words for the actions. So the command repeats the options."""
     words = ["anticq", "detect", arguments.out, "new.csv", "--false-alarm-rate", "0.05"]
     words += ["--calibrate", arguments.log] * calibrates
     for name in _READING_FLAGS:

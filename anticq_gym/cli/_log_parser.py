@@ -68,7 +68,12 @@ def _add_log_arguments(sub: argparse.ArgumentParser) -> None:
         group.add_argument(
             f"--{role}-column", metavar="NAME", help=f"your name for the column {role.replace('-', '_')}"
         )
-    group.add_argument("--actions", nargs="+", metavar="WORD", help="the words for the actions, in order from 0")
+    group.add_argument(
+        "--actions",
+        nargs="+",
+        metavar="WORD",
+        help="the words for the actions, in order from 0 (default: those that the problem was fitted with)",
+    )
     group.add_argument("--second-actions", nargs="+", metavar="WORD", help="the same for second actions")
     group.add_argument("--changed-words", nargs="+", metavar="WORD", help="the words for before and after the change")
     group.add_argument("--encoding", help="for a file that is neither Unicode nor Windows-1252, as in cp1251")

@@ -16,7 +16,7 @@ from scipy.special import betaincinv
 from anticq_gym._support import _checks
 from anticq_gym._support._checks import Floats
 from anticq_gym.baselines._likelihoods import Evidence
-from anticq_gym.logs._events import problem_for_logs
+from anticq_gym.logs._events import problem_for_logs, words_of
 from anticq_gym.logs._log import Log
 from anticq_gym.logs._read import errors_of, read_and_warn
 from anticq_gym.logs._warnings import warn
@@ -78,7 +78,7 @@ def calibrate(problem: Problem | str, log: Any, false_alarm_rate: float = 0.05, 
     problem = problem_for_logs(problem)
     rate = _checks.number("false_alarm_rate", false_alarm_rate, 0, 1, above=True)
     name = os.fspath(log) if isinstance(log, str | os.PathLike) else "the log to calibrate on"
-    log = read_and_warn(log, **reading)
+    log = read_and_warn(log, **reading, known_words=words_of(problem))
     with errors_of(name):
         tracker, part = _followed(problem, log, reading.get("skip_bad_rows", False))
         labelled = tracker.labelled

@@ -12,7 +12,7 @@ from anticq_gym import baselines
 from anticq_gym._support._checks import brief
 from anticq_gym._support._extras import require
 from anticq_gym.logs import _calibrate
-from anticq_gym.logs._events import problem_for_logs
+from anticq_gym.logs._events import problem_for_logs, words_of
 from anticq_gym.logs._log import Log
 from anticq_gym.logs._read import Reader, errors_of
 from anticq_gym.logs._reading._notes import Notes
@@ -104,7 +104,8 @@ def detect(
         beliefs: A CSV file to write the log to again, with each row's step, belief and alarm.
     """
     refuse_to_overwrite({"the log": log, "the log to calibrate on": calibrate}, {"out": out, "beliefs": beliefs})
-    reader, picture = Reader(log, **reading), None
+    model = problem_for_logs(problem.problem if isinstance(problem, Detector) else problem)
+    reader, picture = Reader(log, **reading, known_words=words_of(model)), None
     if out is not None:
         require("plot")
         from anticq_gym.logs._watching._picture import Picture
@@ -114,7 +115,9 @@ def detect(
         raise ValueError("the episodes to draw need a picture to be drawn in; give --out alarm.png or out=")
     if calibrate is not None:  # One set of options serves two logs, and only the past one must have these.
         reader.optional_roles = "episode", "changed"
-    detector = _detector(problem, false_alarm_rate, calibrate, reading | {"header": None})
+    detector = _detector(
+        problem if isinstance(problem, Detector) else model, false_alarm_rate, calibrate, reading | {"header": None}
+    )
     watch = _Watch(detector, reader, on_alarm, picture, None if beliefs is None else BeliefsFile(beliefs))
     try:
         watch.run()
@@ -133,14 +136,13 @@ def refuse_to_overwrite(inputs: dict[str, Any], outputs: dict[str, Any]) -> None
         seen[what] = path
 
 
-def _detector(problem: Problem | Detector | str, rate: float | None, past: Any, reading: dict[str, Any]) -> Detector:
+def _detector(problem: Problem | Detector, rate: float | None, past: Any, reading: dict[str, Any]) -> Detector:
     if isinstance(problem, Detector):
         if rate is not None or past is not None:
             raise ValueError("give false_alarm_rate to the Detector when you make it, or to calibrate")
-        problem_for_logs(problem.problem)
         return problem
     if past is None:
-        return Detector(problem_for_logs(problem), rate)
+        return Detector(problem, rate)
     return _calibrate.calibrate(problem, past, DEFAULT_CALIBRATED_RATE if rate is None else rate, **reading)
 
 

@@ -1,6 +1,7 @@
 """A log's rows as the events of a problem."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -36,6 +37,17 @@ def refuse_streams(task: Any, streams: int) -> None:
         )
 
 
+def words_of(problem: Problem) -> dict[str, Sequence[str]]:
+    """By column, the words that a problem remembers from the log that it was fitted to."""
+    return {role: words for role in ("action", "second_action") if (words := getattr(problem, f"{role}_words"))}
+
+
+def with_words_of(log: Log, problem: Problem) -> Problem:
+    return (
+        problem.replace(**{f"{role}_words": words for role, words in log._listed.items()}) if log._listed else problem
+    )
+
+
 def signals_in_units(readings: Floats, problem: Problem) -> Floats:
     """From the readings of events to a public Gaussian signal as a log has it.
 
@@ -64,7 +76,12 @@ def events_of(log: Log, problem: Problem) -> tuple[Any, dict[int, Fault]]:
         return np.where(valid, log._roles[role], 0)
 
     def actions(role: str, count: int) -> Floats:
-        advice = f"but this problem's are 0 to {count - 1}. If yours are numbered otherwise, list them as its words"
+        way_out = (
+            "To give it more, fit a model with all the words listed"
+            if role in log._listed
+            else "If yours are numbered otherwise, or a fitted log lacked some, list them all as its words"
+        )
+        advice = f"but this problem's are 0 to {count - 1}. {way_out}"
         return checked(role, np.isin(log._roles[role], np.arange(count)), advice)
 
     if layout.kind is PublicGaussian:

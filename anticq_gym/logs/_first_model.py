@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from anticq_gym._support._checks import Floats
+from anticq_gym.logs._events import with_words_of
 from anticq_gym.logs._fitting._parameters import LARGEST_SHIFT
 from anticq_gym.logs._likelihood import Labels
 from anticq_gym.logs._log import UNKNOWN
@@ -43,7 +44,7 @@ def first_model(log: Any) -> Problem:
     change_rate = min((after[np.roll(labels.starts, -1)].sum() + 0.5) / (states[0].sum() + labels.episode_count), 0.5)
 
     if np.isin(values, np.arange(MAX_ACTIONS)).all():
-        fields, divergence = _numbered_actions(actions, states)
+        fields, divergence = _numbered_actions(actions, states, len(log._listed.get("action", ())))
     elif len(values) <= min(MOST_CODES, len(actions) / 3):
         listed = [f"{value:g}" for value in values]
         raise ValueError(
@@ -54,7 +55,8 @@ def first_model(log: Any) -> Problem:
         fields, divergence = _gaussian_signal(actions, states)
     # A stricter alarm waits about 1 / divergence steps longer for each factor e by which false alarms get rarer.
     false_alarm_cost = float(f"{1 / (FALSE_ALARM_RATE * (divergence + change_rate)):.2g}")
-    return Problem(**fields, change_rate=change_rate, delay_cost=1, false_alarm_cost=max(false_alarm_cost, 2))
+    problem = Problem(**fields, change_rate=change_rate, delay_cost=1, false_alarm_cost=max(false_alarm_cost, 2))
+    return with_words_of(log, problem)
 
 
 def _guessed_chances_of_change(labels: Labels) -> Floats:
@@ -65,13 +67,15 @@ def _guessed_chances_of_change(labels: Labels) -> Floats:
                 f"changed is {state} in every row, so the log cannot show what people do {missing} the change. "
                 "Give a log that has rows on both sides of a change"
             )
-    through = (labels.steps + 0.5) / np.bincount(labels.episodes)[labels.episodes]
-    return np.where(labels.changed == UNKNOWN, through, labels.changed)
+    return np.where(labels.changed == UNKNOWN, labels.progress, labels.changed)
 
 
-def _numbered_actions(actions: Floats, states: Floats) -> tuple[dict[str, Any], float]:
-    """The problem's fields, and how much evidence of the change a row after it brings on average."""
-    counts = np.array([np.bincount(actions.astype(np.int64), weights) for weights in states]) + 0.5
+def _numbered_actions(actions: Floats, states: Floats, listed: int) -> tuple[dict[str, Any], float]:
+    """The problem's fields, and how much evidence of the change a row after it brings on average.
+
+    There are at least as many actions as words were `listed`, though the log may not show them all.
+    """
+    counts = np.array([np.bincount(actions.astype(np.int64), weights, listed) for weights in states]) + 0.5
     before, after = matrix = counts / counts.sum(axis=1, keepdims=True)
     agent: Any = SignalAgent()
     if len(before) <= MOST_ACTIONS_WITH_HERDING:

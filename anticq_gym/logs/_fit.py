@@ -1,28 +1,31 @@
 """Fit a problem to a log by maximum likelihood, and say how far the fit can be trusted."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from anticq_gym._support import _checks
-from anticq_gym.logs._events import problem_for_logs
+from anticq_gym.logs._events import problem_for_logs, with_words_of, words_of
 from anticq_gym.logs._fitting._held_out import compare_held_out, explains_nothing, held_out_rows, is_clearly_worse
 from anticq_gym.logs._fitting._intervals import draw_around_peak, intervals_of
 from anticq_gym.logs._fitting._parameters import informed_names, parameters_of, redundant
 from anticq_gym.logs._fitting._search import Search, polish, search
 from anticq_gym.logs._fitting._surface import Surface
+from anticq_gym.logs._fitting._timing import Timing, has_labels
 from anticq_gym.logs._likelihood import Sample
-from anticq_gym.logs._read import read_log
+from anticq_gym.logs._read import Reader
 from anticq_gym.logs._warnings import FitWarning, warn
-from anticq_gym.model._agents import SignalAgent
-from anticq_gym.model._packing import OneStage, layout_of
+from anticq_gym.model._agents import DeadlineAgent, SignalAgent
+from anticq_gym.model._packing import OneStage, PublicGaussian, layout_of
 from anticq_gym.model._problem import Problem
 
 CLEAR_GAIN = 10.0
 """A change rate that was left fixed is in doubt if another raises the log-likelihood by this much."""
+SPREAD_RATIO, BY_LUCK = 1.5, 1e-4
+"""A Gaussian signal's spread has changed if it differs by this factor, and the test's p-value is under this."""
 
 
 @dataclass(frozen=True)
@@ -30,7 +33,8 @@ class Fit:
     """The problem that fits a log best.
 
     Attributes:
-        problem: The given problem, with the fitted values; or the simpler one, where `fit` preferred that.
+        problem: The given problem, with the fitted values; or the simpler one, where `fit` preferred that. It
+            remembers the words that were listed for the log's actions.
         values: Those values, by name.
         intervals: By name, the low and the high end of a 95% interval, each in the shape of the parameter.
         log_likelihood: That of the log under `problem`, as `log_likelihood` gives it.
@@ -65,20 +69,37 @@ def fit(
         free: Any of `change_rate`, `initial_belief`, `signal_matrix`, `signal_shift`, `signal_mean`, `signal_scale`,
             `bin_matrices`, `lapse`, `shares` and the agents' own, such as `switch_points` or `beta`. By default, all
             that the log can inform. A population that includes a `SignalAgent` then gives way to that agent alone,
-            unless the other members explain the log clearly better.
+            unless the other members explain the log clearly better. And if the fitted `change_rate` and
+            `initial_belief` disagree with the column `changed`, they are set by that column alone.
         seed: Fixes the search, and which rows are held out.
         effort: Scales the number of tries. Raise it if a warning says that the search may have missed the peak.
     """
     from tqdm import tqdm
 
-    problem, log = problem_for_logs(problem), read_log(log)
+    problem = problem_for_logs(problem)
+    log = Reader(log, known_words=words_of(problem)).whole()
+    problem = with_words_of(log, problem)
     random = np.random.default_rng(_checks.integer("seed", seed, 0))
-    effort, sample, notes = _checks.number("effort", effort, 0.05, 1000), Sample(log, problem), list(log.notes)
+    effort, sample = _checks.number("effort", effort, 0.05, 1000), Sample(log, problem)
     with tqdm(desc="fitting", unit=" tries", unit_scale=True, disable=None, leave=False) as bar:
-        found = search(_surface(problem, free, sample, bar.update), effort, random)
-        if free is None and (simple := _without_herding(problem)):
-            found, reason = _preferred(found, search(_surface(simple, None, sample, bar.update), effort, random))
-            notes.append(reason)
+
+        def searched(start: Problem, held: Collection[str] = ()) -> tuple[Search, list[str]]:
+            """Also return which model was chosen, where there was a choice."""
+            found = search(_surface(start, free, held, sample, bar.update), effort, random)
+            if free is None and (simple := _without_herding(start)):
+                return _preferred(found, search(_surface(simple, None, held, sample, bar.update), effort, random))
+            return found, []
+
+        found, choices = searched(problem)
+        values, intervals, disagreement = {}, {}, ""
+        if has_labels(sample):
+            timing = Timing(found.surface.problem(found.surface.best), sample, bar.update)
+            disagreement = timing.disagreement(any(each.name == "initial_belief" for each in found.surface.parameters))
+            if disagreement and free is None:
+                values, intervals = timing.values, timing.intervals()
+                found, choices = searched(problem.replace(**values), held=values)
+                choices.append(f"with all free, {disagreement}, so the fit was made again with those")
+                disagreement = ""
         surface, draws = found.surface, draw_around_peak(found, random)
         fitted = surface.problem(surface.best)
         if fault := sample.impossible(logs := sample.row_logs(fitted)):
@@ -88,7 +109,8 @@ def fit(
             polish(second := surface.on(sample, counted=~held), draws, found.budget, random)
             held_out = compare_held_out(sample, held, second.problem(second.best))
 
-    intervals, on_ridge = intervals_of(found, draws), redundant(fitted, surface.parameters)
+    values, intervals = values | surface.value(surface.best), intervals | intervals_of(found, draws)
+    on_ridge = redundant(fitted, surface.parameters)
     for each in surface.parameters:
         if each.name in on_ridge:  # Any value will do, for some value of the others.
             low, high = each.values(np.array([np.zeros_like(each.start), np.ones_like(each.start)])).tolist()
@@ -99,23 +121,28 @@ def fit(
     starts = [found.peaks[0].log_likelihood - peak.log_likelihood for peak in found.peaks]
     doubts = [
         *_doubts_of_search(found, starts),
-        *_doubts_of_values(unpinned, on_ridge),
-        *_doubts_of_model(surface, fitted, float(logs.sum()), held_out),
+        *_doubts_of_values(fitted, unpinned, on_ridge),
+        *_doubts_of_model(surface, float(logs.sum()), held_out),
+        *_doubts_of_spread(sample),
+        *_doubts_of_timing(sample, fitted, "change_rate" in values, disagreement),
     ]
     for doubt in doubts:
         warn(doubt, FitWarning)
-    return Fit(
-        fitted, surface.value(surface.best), intervals, float(logs.sum()), unpinned, held_out, doubts, starts, notes
-    )
+    return Fit(fitted, values, intervals, float(logs.sum()), unpinned, held_out, doubts, starts, [*log.notes, *choices])
 
 
 def _surface(
-    problem: Problem, free: Sequence[str] | None, sample: Sample, on_tries: Callable[[int], object]
+    problem: Problem,
+    free: Sequence[str] | None,
+    held: Collection[str],
+    sample: Sample,
+    on_tries: Callable[[int], object],
 ) -> Surface:
     if free is not None:
         return Surface(problem, parameters_of(problem, free, sample), sample, on_tries)
     # What this log never shows may still come up in the next, so it keeps the chance of half a row.
-    parameters = parameters_of(problem, informed_names(problem, sample), sample, least_chance=0.5 / (len(sample) + 1))
+    names = [name for name in informed_names(problem, sample) if name not in held]
+    parameters = parameters_of(problem, names, sample, least_chance=0.5 / (len(sample) + 1))
     return Surface(problem, parameters, sample, on_tries)
 
 
@@ -128,15 +155,15 @@ def _without_herding(problem: Problem) -> Problem | None:
     return simple if layout_of(simple) == layout_of(problem) else None
 
 
-def _preferred(herding: Search, simple: Search) -> tuple[Search, str]:
+def _preferred(herding: Search, simple: Search) -> tuple[Search, list[str]]:
     """Choose by the Bayesian information criterion, and say why."""
     gain = herding.surface.highest - simple.surface.highest
     extra = len(herding.surface.start) - len(simple.surface.start)
     needed = 0.5 * extra * math.log(max(len(herding.surface.sample), 10))
     figures = f"it raises the log-likelihood by {max(gain, 0):,.1f}, where {extra} more numbers call for {needed:.1f}"
     if gain > needed:
-        return herding, f"herding helps to explain the log: {figures}"
-    return simple, f"herding does not help, so in the fitted model everyone acts on their own signal: {figures}"
+        return herding, [f"herding helps to explain the log: {figures}"]
+    return simple, [f"herding does not help, so in the fitted model everyone acts on their own signal: {figures}"]
 
 
 def _doubts_of_search(found: Search, shortfalls: list[float]) -> list[str]:
@@ -149,21 +176,25 @@ def _doubts_of_search(found: Search, shortfalls: list[float]) -> list[str]:
     ]
 
 
-def _doubts_of_values(unpinned: list[str], on_ridge: list[str]) -> list[str]:
+def _doubts_of_values(fitted: Problem, unpinned: list[str], on_ridge: list[str]) -> list[str]:
     doubts = []
     if on_ridge:
+        of_deadline = any(isinstance(agent, DeadlineAgent) for agent in fitted._agents)
+        way_out = (
+            "At most, they tell effort / loss and (present_bias + beta) / (1 - present_bias). Free fewer"
+            if of_deadline
+            else "Free fewer, or fit switch_points"
+        )
         doubts.append(
             f"the log cannot pin down {', '.join(on_ridge)}: such an agent shows only where it switches action, just "
-            "as a ThresholdAgent does, and many values give the same switch points. Free fewer, or fit switch_points"
+            f"as a ThresholdAgent does, and many values give the same switch points. {way_out}"
         )
     if loose := [name for name in unpinned if name not in on_ridge]:
         doubts.append(f"the log cannot pin down {', '.join(loose)}: values far apart fit it about as well")
     return doubts
 
 
-def _doubts_of_model(
-    surface: Surface, fitted: Problem, log_likelihood: float, held_out: dict[str, float] | None
-) -> list[str]:
+def _doubts_of_model(surface: Surface, log_likelihood: float, held_out: dict[str, float] | None) -> list[str]:
     doubts, sample = [], surface.sample
     if held_out is None:
         doubts.append("the log is too short to hold rows out, so the fit could not be checked")
@@ -174,16 +205,51 @@ def _doubts_of_model(
             "Free more of its parameters, or start from first_model"
         )
     elif explains_nothing(sample, log_likelihood, len(surface.start)):
+        seen = "the mean of the signal" if sample.layout.kind is PublicGaussian else "how often each action is taken"
         doubts.append(
-            "the model fits no better than independent actions that never change, so this log shows no sign of a "
-            "change, and an alarm would be little better than a timer"
+            f"the model fits no better than independent actions that never change. It sees only a change of {seen}, "
+            "and this log shows no sign of a change in that, so an alarm would be little better than a timer"
         )
-    if all(each.name != "change_rate" for each in surface.parameters):
+    return doubts
+
+
+def _doubts_of_spread(sample: Sample) -> list[str]:
+    """Compare a public Gaussian signal's spread on the two sides of the change, or else early and late in episodes.
+
+    It is measured by the gaps within pairs of neighbouring rows, which a change of the mean leaves alone.
+    """
+    if sample.layout.kind is not PublicGaussian:
+        return []
+    from scipy.stats import mannwhitneyu  # It is slow to import.
+
+    if {0, 1} <= set(sample.changed):
+        sides, when = (sample.changed == 0, sample.changed == 1), "after the change as before it"
+    else:
+        sides, when = (sample.progress < 1 / 3, sample.progress > 2 / 3), "late in an episode as early in it"
+    gaps, ends_a_pair = np.abs(np.diff(sample.actions, prepend=0)), sample.steps % 2 == 1
+    before, after = (gaps[ends_a_pair & side & np.roll(side, 1)] for side in sides)
+    if not (len(before) and len(after) and np.median(before)):
+        return []
+    ratio = np.median(after) / np.median(before)
+    if 1 / SPREAD_RATIO < ratio < SPREAD_RATIO or mannwhitneyu(before, after).pvalue > BY_LUCK:
+        return []
+    return [
+        f"the signal spreads {ratio:.2g} times as widely {when}, but the model sees only a change of the mean. "
+        "To watch the spread, log each signal's distance from its usual mean as the action"
+    ]
+
+
+def _doubts_of_timing(sample: Sample, fitted: Problem, rate_was_fitted: bool, disagreement: str) -> list[str]:
+    if not rate_was_fitted:
         rates = np.unique(np.clip(fitted.change_rate * 2.0 ** np.arange(-7, 8), 1e-9, 1))
         gains = [sample.joint_logs(fitted.replace(change_rate=rate)).sum() for rate in rates]
         if max(gains) > sample.joint_logs(fitted).sum() + CLEAR_GAIN:
-            doubts.append(
+            return [
                 f"change_rate was left at {fitted.change_rate:g}, but the log's is nearer "
                 f"{rates[np.argmax(gains)]:.2g}. A false-alarm rate from this model would not hold, so free it too"
-            )
-    return doubts
+            ]
+    if not disagreement:
+        return []
+    return [
+        f"{disagreement}. Its alarms would misplace the change, so give the problem those values, and leave them fixed"
+    ]

@@ -14,7 +14,7 @@ import numpy as np
 
 from anticq_gym._support._checks import Flags, Floats, Integers
 from anticq_gym._support._jit import inline, kernel
-from anticq_gym.logs._events import changes_back, events_of, problem_for_logs
+from anticq_gym.logs._events import changes_back, events_of, problem_for_logs, words_of
 from anticq_gym.logs._log import UNKNOWN, Log
 from anticq_gym.logs._read import read_and_warn
 from anticq_gym.logs._warnings import warn
@@ -112,6 +112,11 @@ class Labels:
         """Each row's place in its episode, from 0."""
         return np.arange(len(self)) - np.flatnonzero(self.starts)[np.cumsum(self.starts) - 1]
 
+    @property
+    def progress(self) -> Floats:
+        """How far through its episode each row lies, from 0 to 1."""
+        return (self.steps + 0.5) / np.bincount(self.episodes)[self.episodes]
+
 
 class Sample(Labels):
     """A log's events, ready to be weighed under many problems of one layout."""
@@ -186,7 +191,7 @@ def log_likelihood(problem: Problem | str, log: Any) -> float:
     `log` is anything that `read_log` takes. If a row is impossible, a warning names it, and the result is -inf.
     """
     problem = problem_for_logs(problem)
-    sample = Sample(read_and_warn(log), problem)
+    sample = Sample(read_and_warn(log, known_words=words_of(problem)), problem)
     logs = sample.row_logs(problem)
     if fault := sample.impossible(logs):
         warn(fault, RuntimeWarning)

@@ -34,6 +34,8 @@ class Log:
 
     _words: Mapping[float, str] = {}
     """The user's own words for the actions. A log that was pickled without them finds this default."""
+    _listed: Mapping[str, Sequence[str]] = {}
+    """For `action` and `second_action`, all their words in order from 0, where those were listed."""
 
     def __init__(
         self,
@@ -43,9 +45,10 @@ class Log:
         notes: Sequence[str] = (),
         *,
         words: Mapping[float, str] | None = None,
+        _listed: Mapping[str, Sequence[str]] | None = None,
     ) -> None:
         self._roles, self._others, self._rows, self.notes = roles, others, rows, list(notes)
-        self._words = {} if words is None else words
+        self._words, self._listed = {} if words is None else words, _listed or {}
 
     @property
     def columns(self) -> list[str]:
@@ -101,7 +104,7 @@ class Log:
 
     def _take(self, rows: Any) -> "Log":
         roles, others = ({name: values[rows] for name, values in each.items()} for each in (self._roles, self._others))
-        return Log(roles, others, self._rows[rows], self.notes, words=self._words)
+        return Log(roles, others, self._rows[rows], self.notes, words=self._words, _listed=self._listed)
 
     def _text(self, header: bool = True) -> Iterator[str]:
         """The log as CSV, in pieces."""
@@ -134,4 +137,5 @@ def joined(parts: Sequence[Log]) -> Log:
     first = parts[0]
     roles = {name: np.concatenate([part._roles[name] for part in parts]) for name in first._roles}
     others = {name: np.concatenate([part._others[name] for part in parts]) for name in first._others}
-    return Log(roles, others, np.concatenate([part._rows for part in parts]), first.notes, words=first._words)
+    rows = np.concatenate([part._rows for part in parts])
+    return Log(roles, others, rows, first.notes, words=first._words, _listed=first._listed)

@@ -9,6 +9,7 @@ from anticq_gym._support import _checks
 from anticq_gym.logs._log import Log, joined
 from anticq_gym.logs._reading._columns import Columns
 from anticq_gym.logs._reading._header import read_header
+from anticq_gym.logs._reading._known_words import renumbered
 from anticq_gym.logs._reading._notes import Block, Fault, Notes
 from anticq_gym.logs._reading._order import OrderCheck, sorted_by
 from anticq_gym.logs._reading._records import Records
@@ -55,11 +56,10 @@ def read_log(
 
 def read_and_warn(source: Any, **reading: Any) -> Log:
     """For a function whose result has no place for the notes on its log: they become warnings."""
-    if isinstance(source, Log):
-        return read_log(source, **reading)
     log = (reader := Reader(source, **reading)).whole()
+    already_told = [*reader.notes.warnings.values(), *(source.notes if isinstance(source, Log) else ())]
     for note in log.notes:
-        if note not in reader.notes.warnings.values():
+        if note not in already_told:
             warn(f"{reader.name}: {note}")
     return log
 
@@ -76,7 +76,7 @@ def errors_of(name: str) -> Iterator[None]:
 class Reader:
     """Yields a log in parts, as they arrive. The rows before a bad one are yielded before it is refused.
 
-    The arguments are those of `read_log`.
+    The arguments are those of `read_log`, and `known_words` are the ones that a problem remembers.
 
     Attributes:
         optional_roles: Those that the log may lack although `columns` names them.
@@ -93,6 +93,7 @@ class Reader:
         reverse: bool = False,
         skip_bad_rows: bool = False,
         multiline: bool | None = None,
+        known_words: Mapping[str, Sequence[str]] | None = None,
     ) -> None:
         self._is_path = isinstance(source, str | os.PathLike)
         self._is_text = self._is_path or (hasattr(source, "read") and not hasattr(source, "columns"))
@@ -105,7 +106,8 @@ class Reader:
         self.skips_bad_rows = skip_bad_rows
         self.optional_roles: Sequence[str] = ()
         self._source, self._encoding, self._header, self._multiline = source, encoding, header, multiline
-        self._columns = Columns(columns, words, self.notes)
+        self._known_words = known_words or {}
+        self._columns = Columns(columns, words, self._known_words, self.notes)
         self._sort_by, self._reverse = [sort_by] if isinstance(sort_by, str) else list(sort_by or ()), reverse
 
     def __iter__(self) -> Iterator[Log]:
@@ -151,7 +153,7 @@ class Reader:
             part = part._take(part._rows < faults[0].row) if refuses else part
             if len(part):
                 count += len(part)
-                yield part
+                yield renumbered(part, self._known_words, self.notes)
             self.refuse_or_skip(faults)
         if not count:
             raise ValueError("; ".join(["it has no rows", *self.notes.warnings.values()]))
@@ -170,6 +172,7 @@ class Reader:
         if not self._is_text:
             names, block = read_table(self._source, self._columns.action_name)
             self._columns.take_header(names, self.optional_roles)
+            self._columns.settle_numbers(is_file=False)
             yield block
             return
         with open(self._source, "rb") if self._is_path else contextlib.nullcontext(self._source) as file:
@@ -177,4 +180,5 @@ class Reader:
             arrivals = lines_of(file, self._encoding, self.notes)
             header, lines = read_header(arrivals, self._columns, self._header, self.notes)
             self._columns.take_header(header.names, self.optional_roles)
+            self._columns.settle_numbers(is_file=True)
             yield from Records(header, self._columns, self._multiline, self.notes).blocks(lines, arrivals)

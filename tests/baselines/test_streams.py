@@ -9,7 +9,8 @@ from support import problem_of
 
 from anticq_gym import baselines
 from anticq_gym.baselines._names import playing
-from anticq_gym.envs import DetectionVectorEnv
+from anticq_gym.envs import DetectionEnv, DetectionVectorEnv
+from anticq_gym.solvers import evaluate
 
 ONE_STREAM = problem_of("Streams2")
 PLAYERS = [(kind, name) for kind in ("belief", "memory") for name in playing(kind == "memory") if name != "last-8"]
@@ -39,3 +40,10 @@ def test_a_baseline_pays_for_each_stream_what_it_pays_for_one(kind, name):
 def test_the_timer_states_the_cost_of_the_whole_episode():
     one, four = baselines.timer(ONE_STREAM), baselines.timer("Streams4")
     assert (four.steps, four.delay, four.cost) == (one.steps, one.delay, 4 * one.cost)
+
+
+@pytest.mark.parametrize(("kind", "name"), [("belief", "change-blind"), ("belief", "timer"), ("memory", "cusum")])
+def test_evaluate_runs_a_copy_for_each_stream_by_itself(kind, name):
+    policy = playing(kind == "memory")[name](ONE_STREAM)
+    one, three = (evaluate(policy, DetectionEnv(ONE_STREAM, observation=kind, streams=n), episodes=300) for n in (1, 3))
+    assert three.cost == pytest.approx(3 * one.cost, abs=2 * (three.error + 3 * one.error) + 1e-6)

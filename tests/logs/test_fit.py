@@ -1,4 +1,5 @@
 import json
+import re
 
 import numpy as np
 import pytest
@@ -6,7 +7,7 @@ from support import problem_of
 
 from anticq_gym import Population, SignalAgent, ThresholdAgent, load_problem
 from anticq_gym.cli import main
-from anticq_gym.logs import FitWarning, first_model, fit, log_likelihood, simulate_log
+from anticq_gym.logs import FitWarning, detect, first_model, fit, log_likelihood, simulate_log
 from anticq_gym.logs._fitting import _search
 from anticq_gym.logs._fitting._parameters import informed_names
 from anticq_gym.logs._likelihood import Sample
@@ -217,3 +218,47 @@ def test_two_commands_keep_the_rate_when_the_change_is_rare(tmp_path, capsys, mo
     assert main([*command, "--json"]) == 0
     result = json.loads(capsys.readouterr().out)
     assert 0.02 < result["methods"]["optimal"]["false_alarm_rate"] < 0.08 and not result["warnings"]
+
+
+def explorers(episodes, seed=0):
+    """Every episode starts unchanged. People try the options at random, and then settle on the one that fits."""
+    random = np.random.default_rng(seed)
+    steps = np.arange(1, 61)
+    changed = steps >= random.integers(25, 45, (episodes, 1))
+    actions = random.random((episodes, 60)) < np.where(changed, 0.9, np.where(steps <= 10, 0.55, 0.05))
+    return {"episode": np.arange(episodes).repeat(60), "action": actions.ravel(), "changed": changed.ravel()}
+
+
+@quietly
+def test_the_start_of_a_default_fit_agrees_with_changed():
+    log = explorers(24)
+    result = fit(first_model(log), log, effort=0.2)
+    assert "the column changed alone gives" in result.notes[-1]
+    assert result.problem.initial_belief == result.values["initial_belief"] < 1e-3
+    assert result.intervals["initial_belief"][1] < 0.2 and holds(result, "change_rate", 24 / (~log["changed"]).sum())
+
+
+def test_a_start_that_disagrees_with_changed_is_warned_of():
+    believing = MIXED.replace(initial_belief=0.6)
+    table = simulate_log(believing, episodes=60, steps=30).to_dict()
+    unchanged_at_first = np.isin(table["episode"], table["episode"][::30][table["changed"][::30] == 0])
+    with pytest.warns(FitWarning, match="initial_belief 0.[1-6].*changed alone gives .* and 0\\."):
+        fit(MIXED, {name: values[unchanged_at_first] for name, values in table.items()}, ["initial_belief"], effort=0.1)
+    with pytest.warns(FitWarning, match="initial_belief 0,.*changed alone gives .* and 0\\.[5-7]"):
+        fit(PLAIN, simulate_log(PLAIN.replace(initial_belief=0.6), 60), ["change_rate"], effort=0.1)
+
+
+@quietly
+@pytest.mark.filterwarnings("ignore::anticq_gym.logs.LogWarning")
+@pytest.mark.parametrize(("shift", "spread"), [(0, 3), (1, 0.5)])
+def test_a_change_of_spread_is_said_to_be_out_of_the_models_sight(shift, spread):
+    table = simulate_log(PLAIN, episodes=30, steps=60).to_dict()
+    noise = np.random.default_rng(0).normal(size=1800)
+    table["action"] = 10 + np.where(table["changed"], shift + spread * noise, noise)
+    result = fit(first_model(table), table, effort=0.1)
+    ratio = re.search(r"spreads (\S+) times as widely after.*only a change of the mean", " ".join(result.warnings))[1]
+    assert float(ratio) == pytest.approx(spread, rel=0.2)
+    assert "after the change as the model's signal_scale says" in " ".join(detect(result.problem, table).warnings)
+    if not shift:
+        del table["changed"]
+        assert "sees only a change of the mean" in " ".join(fit(first_model(table), table, effort=0.1).warnings)

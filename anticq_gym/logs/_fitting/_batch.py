@@ -6,7 +6,7 @@ on several at a time. Only the search uses this. What a fit reports comes from `
 together.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -14,12 +14,13 @@ import numpy as np
 from anticq_gym._support._checks import Flags, Floats, Integers
 from anticq_gym._support._jit import allocating
 from anticq_gym.logs._likelihood import ALMOST_ONE, Sample
-from anticq_gym.model._agents import Population
+from anticq_gym.model._agents import DeadlineAgent, Population
+from anticq_gym.model._agents._table import TIE
 from anticq_gym.model._packing import OneStage
 from anticq_gym.model._problem import Problem
 
 NAMES = frozenset({"change_rate", "initial_belief", "signal_matrix", "lapse", "shares", "switch_points"})
-"""The parameters that may differ from point to point."""
+"""The parameters that may differ from point to point, besides those of a `DeadlineAgent`."""
 LEAST_LIKELIHOOD = 1e-12
 """What an impossible row counts for, so that a search can tell few of them from many."""
 LONGEST_BLOCK = 16
@@ -46,7 +47,11 @@ class Batch(NamedTuple):
 
 
 def applies(problem: Problem, names: list[str], sample: Sample) -> bool:
-    return sample.layout.kind is OneStage and problem.signal_matrix is not None and NAMES.issuperset(names)
+    if sample.layout.kind is not OneStage or problem.signal_matrix is None:
+        return False
+    has_lottery = any(member.weights for member in problem._members)
+    of_deadlines = [agent._parameters() for agent in problem._agents if isinstance(agent, DeadlineAgent)]
+    return not has_lottery and NAMES.union(*of_deadlines).issuperset(names)
 
 
 def batch_of(problem: Problem, values: Mapping[str, Floats], actions: int) -> Batch:
@@ -68,11 +73,14 @@ def batch_of(problem: Problem, values: Mapping[str, Floats], actions: int) -> Ba
         if member.reads == "signal":
             lowest[:signals] += share * matrix.swapaxes(0, 1)
             continue
-        table = member.table
-        taken = np.eye(actions)[[table.actions[plan] for plan in table.plans[0]]]
-        lowest[taken[0].argmax()] += share
-        points = each("switch_points" if "switch_points" in agent._parameters() else "", table.switch_points[0])
-        for point, sign in zip(points, np.diff(taken, axis=0), strict=True):
+        if isinstance(agent, DeadlineAgent):
+            points, taken = _deadline_switches(agent, each)
+        else:
+            table = member.table
+            points = each("switch_points" if "switch_points" in agent._parameters() else "", table.switch_points[0])
+            taken = [table.actions[plan] for plan in table.plans[0]]
+        lowest[taken[0]] += share
+        for point, sign in zip(points, np.diff(np.eye(actions)[taken], axis=0), strict=True):
             odds.append(point / np.maximum(1 - point, _LEAST_SHARE) * ratios)
             heights.append(share * matrix.swapaxes(0, 1))
             signs.append(np.tile(sign, (signals, 1)))
@@ -84,6 +92,19 @@ def batch_of(problem: Problem, values: Mapping[str, Floats], actions: int) -> Ba
         np.ascontiguousarray(np.concatenate(heights)),
         np.concatenate(signs).T.copy(),
     )
+
+
+def _deadline_switches(agent: DeadlineAgent, each: Callable[[str, float], Floats]) -> tuple[Floats, list[int]]:
+    """The switch points of `DeadlineAgent._table` by wait and by problem, and the days before and between them.
+
+    All problems must have equally many, so none is left out: one that is out of reach is infinite.
+    """
+    effort, loss, bias, beta = (each(name, getattr(agent, name)) for name in ("effort", "loss", "present_bias", "beta"))
+    last_day = agent.days - 1
+    waits = np.arange(min(last_day, 1) if agent.naive else last_day, 0, -1)[:, None]
+    saving, harm = (1 - bias) * effort * (1 - TIE), loss * (1 + bias * (waits - 1) + beta * waits)
+    points = np.where(saving > harm, np.inf, saving / np.maximum(harm, _LEAST_SHARE))
+    return points, [last_day, *(last_day % waits.ravel()).tolist()]
 
 
 def block_logs(batch: Batch, sample: Sample, firsts: Integers) -> Floats:

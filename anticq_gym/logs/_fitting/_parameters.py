@@ -10,7 +10,8 @@ from scipy.special import expit, logit
 from anticq_gym._support import _checks
 from anticq_gym._support._checks import Floats
 from anticq_gym.logs._likelihood import Sample
-from anticq_gym.model._agents import Population
+from anticq_gym.model._agents import DeadlineAgent, Population
+from anticq_gym.model._agents._table import Agent
 from anticq_gym.model._packing import PublicGaussian
 from anticq_gym.model._problem import Problem
 
@@ -28,6 +29,8 @@ AT_LIMIT = 0.01
 """An interval that comes within this share of the range of a limit of the search may go on beyond it."""
 _OF_PROBLEMS = ("change_rate", "initial_belief", "signal_matrix", "signal_shift", "bin_matrices", "lapse")
 _OF_PUBLIC_SIGNALS = ("signal_mean", "signal_scale")
+_NOT_NUMBERS = ("members", "actions", "days", "naive")
+"""They say what an agent can do, and have no values in between."""
 
 
 class Parameter(NamedTuple):
@@ -70,7 +73,7 @@ def informed_names(problem: Problem, sample: Sample) -> list[str]:
     chosen: list[Parameter] = []
     for name in _known_names(problem, sample):
         parameter = _parameter(problem, name, sample, 0.0)
-        owners = [agent for agent in _members(problem) if name in agent._parameters()]
+        owners = [agent for agent in problem._agents if name in agent._parameters()]
         left_out = (
             (name == "initial_belief" and sample.episode_count < FEWEST_STARTS)
             or (name == "lapse" and problem._reveals_signal)  # The signal matrix can stand in for it.
@@ -84,34 +87,43 @@ def informed_names(problem: Problem, sample: Sample) -> list[str]:
 
 
 def redundant(problem: Problem, parameters: Sequence[Parameter]) -> list[str]:
-    """A one-stage agent shows only its switch points, so it cannot have more numbers fitted than it has of those."""
+    """The parameters that can make up for each other, since a one-stage agent shows only its switch points."""
     names = []
-    for agent in _members(problem):
-        own = [each for each in parameters if each.name in agent._parameters()]
-        table = agent._members(problem._moves, problem._signal_count)[0].table
-        if not table.knots and _count(own) > max(len(table.switch_points[0]), 1):
-            names += [each.name for each in own]
+    for agent in problem._agents:
+        for group, numbers in _numbers_shown(problem, agent):
+            own = [each for each in parameters if each.name in group]
+            if _count(own) > numbers:
+                names += [each.name for each in own]
     return names
+
+
+def _numbers_shown(problem: Problem, agent: Agent) -> list[tuple[Sequence[str], int]]:
+    """Groups of an agent's parameters, each with how many numbers its actions can tell of that group."""
+    if isinstance(agent, DeadlineAgent):
+        # Its switch points are effort / loss, over 1 + k (present_bias + beta) / (1 - present_bias) for k = 1, 2, ...
+        if agent.naive or agent.days <= 3:  # It then has one at most.
+            return [(agent._parameters(), 1)]
+        return [(("effort", "loss"), 1), (("present_bias", "beta"), 1)]
+    table = agent._members(problem._moves, problem._signal_count)[0].table
+    return [] if table.knots else [(agent._parameters(), max(len(table.switch_points[0]), 1))]
 
 
 def _count(parameters: Sequence[Parameter]) -> int:
     return sum(len(each.start) for each in parameters)
 
 
-def _members(problem: Problem) -> Sequence[Any]:
-    return getattr(problem.agent, "members", [problem.agent])
-
-
 def _current(problem: Problem, name: str) -> Any:
     """The problem's own value. An agent that is no population has a lapse of 0."""
-    owners = [problem, problem.agent, *_members(problem)]
+    owners = [problem, problem.agent, *problem._agents]
     return next((getattr(owner, name) for owner in owners if hasattr(owner, name)), 0.0)
 
 
 def _known_names(problem: Problem, sample: Sample) -> list[str]:
     names = [name for name in _OF_PROBLEMS if _current(problem, name) is not None]
     names += _OF_PUBLIC_SIGNALS if sample.layout.kind is PublicGaussian else ()
-    names += [name for name in problem.agent._parameters() if name not in ("members", "actions")]
+    # Of parameters that make up for each other, the first is fitted by default. Let that be the weight of anticipation.
+    of_agent = sorted(problem.agent._parameters(), key=lambda name: name != "beta")
+    names += [name for name in of_agent if name not in _NOT_NUMBERS]
     return list(dict.fromkeys(names))
 
 
@@ -135,7 +147,7 @@ def _parameter(problem: Problem, name: str, sample: Sample, least_chance: float)
         return _logarithmic(name, given, 1e-5 * span, 2 * (span + abs(low - problem.signal_mean)))
     if name in ("shares", "bin_matrices"):
         return _rows(name, given, least_chance if name == "bin_matrices" else 0.0)
-    if name in ("lapse", "initial_belief"):
+    if name in ("lapse", "initial_belief", "present_bias"):
         return _chance(name, given, least_chance if name == "lapse" else 0.0)
     if name == "switch_points":
         return _scaled(

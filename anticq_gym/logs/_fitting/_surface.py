@@ -56,8 +56,9 @@ class Surface:
         self._counted = np.ones(len(sample), bool) if counted is None else counted
         self.start = np.concatenate([each.start for each in parameters])
         self.switching = np.concatenate([np.full(len(each.start), each.of_agent) for each in parameters])
-        has_switches = any(any(member.table.switch_points) or member.table.knots for member in problem._members)
-        self.jumps = has_switches and sample.layout.kind not in (PrivateGaussian, PublicGaussian)
+        tables = [member.table for member in problem._members]
+        has_switches = self.switching.any() or any(any(table.switch_points) or table.knots for table in tables)
+        self.jumps = bool(has_switches) and sample.layout.kind not in (PrivateGaussian, PublicGaussian)
         self.batched = _batch.applies(problem, [each.name for each in parameters], sample)
         ends = np.cumsum([0, *(len(each.start) for each in parameters)]).tolist()
         self._axes = {each.name: slice(*pair) for each, pair in zip(parameters, itertools.pairwise(ends), strict=True)}

@@ -47,7 +47,7 @@ def number(cell: Any) -> float | None:
     return value if abs(value) <= _checks.MAX_MAGNITUDE else None
 
 
-def _key(cell: Any) -> str | float:
+def key_of(cell: Any) -> str | float:
     """What stays the same when a cell is only spelled otherwise."""
     return plain(cell) if (value := number(cell)) is None else value
 
@@ -57,35 +57,37 @@ class Meanings:
 
     Attributes:
         words: The user's own word for each value that has one.
+        listed: All the words in order from 0, if they were given.
+        takes_numbers: Whether a number that is none of those words stands for itself.
     """
 
     def __init__(self, role: str, words: Sequence[Any] | None, notes: Notes) -> None:
-        self._role, self._notes, self._listed = role, notes, None if words is None else _checked(role, words)
+        self._role, self._notes, self.listed = role, notes, None if words is None else _checked(role, words)
         self._remembered: dict[Any, float] = {}
         self._first_cells: dict[float, Any] = {}
-        self._noted_commas = False
-        self.words: dict[float, str] = dict(enumerate(self._listed or ()))
-        if self._listed is None:
+        self._noted_commas, self.takes_numbers = False, words is None
+        self.words: dict[float, str] = dict(enumerate(self.listed or ()))
+        if self.listed is None:
             no, yes = OWN_WORDS.get(role, ((), ()))
             known = dict.fromkeys((*_NO, *no), 0) | dict.fromkeys((*_YES, *yes), 1)
             self._by_key: dict[Any, int] = known if role in OWN_WORDS else {}
         else:
             # Words that differ only in case, such as grades a and A, must be written exactly.
-            keys = Counter(map(_key, self._listed))
-            self._by_key = {_key(word): value for value, word in enumerate(self._listed) if keys[_key(word)] == 1}
+            keys = Counter(map(key_of, self.listed))
+            self._by_key = {key_of(word): value for value, word in enumerate(self.listed) if keys[key_of(word)] == 1}
 
     def meaning(self, cell: Any) -> float:
         """What a cell means by itself, whatever else the column holds."""
-        if self._listed is not None and str(cell).strip() in self._listed:
-            return self._listed.index(str(cell).strip())
-        key = _key(cell)
-        value = self._by_key.get(key, key if isinstance(key, float) and self._listed is None else math.nan)
+        if self.listed is not None and str(cell).strip() in self.listed:
+            return self.listed.index(str(cell).strip())
+        key = key_of(cell)
+        value = self._by_key.get(key, key if isinstance(key, float) and self.takes_numbers else math.nan)
         if self._role == "changed" and value not in (0, 1):
             return UNKNOWN if key in MISSING or key == UNKNOWN else math.nan
         return value
 
     def read(self, cells: Any) -> Floats:
-        if self._role != "changed" and self._listed is None:
+        if self._role != "changed" and self.takes_numbers:
             if isinstance(cells, np.ndarray) and cells.dtype.kind in "biuf":
                 values = cells.astype(float)
                 return np.where(np.abs(values) <= _checks.MAX_MAGNITUDE, values, np.nan)
@@ -102,8 +104,8 @@ class Meanings:
             return f"{role} is empty. Every agent needs one; fill it in, or delete the row"
         if role == "physical":
             return f"physical is {brief(cell)}, which is not a number"
-        if self._listed is not None:
-            return f"{role} is {brief(cell)}, which is none of the words {brief(self._listed)}"
+        if self.listed is not None:
+            return f"{role} is {brief(cell)}, which is none of the words {brief(self.listed)}"
         advice = f"List the words in order from 0, with {flag} or words={{{role!r}: [...]}}"
         if (value := self.meaning(cell)) in self.words:
             return (
@@ -121,13 +123,13 @@ class Meanings:
         Return a refusal, or else nothing. `Log.to_dict` writes -1 for "not known", hence `trust_minus_one`.
         """
         values = set(self._remembered.values())
-        if self._listed is not None or values != {UNKNOWN, 1}:
+        if self.listed is not None or values != {UNKNOWN, 1}:
             return ""
         marks = [cell for cell, value in self._remembered.items() if value == UNKNOWN]
         doubtful = [
             cell
             for cell in marks
-            if (_key(cell) == UNKNOWN and not trust_minus_one) or (isinstance(cell, str) and plain(cell) == "none")
+            if (key_of(cell) == UNKNOWN and not trust_minus_one) or (isinstance(cell, str) and plain(cell) == "none")
         ]
         mark, after = str((doubtful or marks)[0]).strip(), str(self._first_cells[1]).strip()
         advice = f"If it means before the change, give {_flag('changed')} {mark or repr(mark)} {after}"
@@ -145,7 +147,7 @@ class Meanings:
         value = self.meaning(cell)
         if self._role in OWN_WORDS and 0 <= value < MAX_ACTIONS and value == int(value):
             value = self._claim(cell, value)
-        if isinstance(cell, str) and self._listed is None:
+        if isinstance(cell, str) and self.listed is None:
             self._note_commas(cell)
         if len(self._remembered) <= _MOST_REMEMBERED or (self._role == "changed" and not math.isnan(value)):
             self._remembered[cell] = value
@@ -156,7 +158,7 @@ class Meanings:
 
         Another spelling is only noted. Two different words, such as F and N, may well be two different actions.
         """
-        if isinstance(cell, str) and number(cell) is None and self._listed is None:
+        if isinstance(cell, str) and number(cell) is None and self.listed is None:
             word = self.words.setdefault(value, cell.strip())
             if plain(word) != plain(cell) and self._role != "changed":
                 return math.nan

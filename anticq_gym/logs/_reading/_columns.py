@@ -26,20 +26,29 @@ _WITHOUT = {"episode": "all rows were read as one episode", "changed": "no chang
 
 
 class Columns:
-    """The meaning of a log's columns and cells. `asked` and `words` are `read_log`'s `columns` and `words`."""
+    """The meaning of a log's columns and cells. `asked` and `words` are `read_log`'s `columns` and `words`.
+
+    `known_words` are those that a problem remembers. They stand in where no `words` are given.
+    """
 
     advice_without_header = (
         "If the log has no header, as after `tail -f`, name its columns with --header episode,action or header=[...]"
     )
 
     def __init__(
-        self, asked: Mapping[str, str] | None, words: Mapping[str, Sequence[Any]] | None, notes: Notes
+        self,
+        asked: Mapping[str, str] | None,
+        words: Mapping[str, Sequence[Any]] | None,
+        known_words: Mapping[str, Sequence[str]],
+        notes: Notes,
     ) -> None:
         self._asked = {_checks.choice("role in columns", role, ROLES): name for role, name in (asked or {}).items()}
         if len(set(map(plain, self._asked.values()))) < len(self._asked):
             raise ValueError(f"one column cannot play two roles, as in {brief(self._asked)}")
         listed = {_checks.choice("role in words", role, OWN_WORDS): own for role, own in (words or {}).items()}
         self.meanings = {role: Meanings(role, listed.get(role), notes) for role in ROLES if role != "episode"}
+        self._known_words = {role: own for role, own in known_words.items() if role not in listed}
+        self.meanings |= {role: Meanings(role, own, notes) for role, own in self._known_words.items()}
         self.action_name = self._asked.get("action", "action")
         self._episodes, self._notes = EpisodeNames(notes), notes
         self._header: Sequence[Any] = ()
@@ -83,6 +92,24 @@ class Columns:
                     f"If {brief(likely[0])} is that column, say so with {_way_to_name(role)}"
                 )
 
+    def settle_numbers(self, is_file: bool) -> None:
+        """Once the header is taken, decide what a number means in a column that is read by a problem's words.
+
+        It is the action's own number, as in a log that we wrote. But the words may be codes, such as -1 and 1. A user's
+        file is then read by the codes. A table in memory may have been read already, and a note says so.
+        """
+        for role, words in self._known_words.items():
+            are_codes = any(number(word) not in (None, place) for place, word in enumerate(words))
+            if not are_codes:
+                self.meanings[role].takes_numbers = True
+            elif not is_file or FORMAT_COLUMN in self._roles:
+                self.meanings[role] = Meanings(role, None, self._notes)
+                if not is_file and role in self._roles:
+                    self._notes.add(
+                        f"{role} was read as numbered from 0. If it holds the codes that the problem was fitted with, "
+                        f"give read_log words={{{role!r}: {brief(list(words))}}}"
+                    )
+
     def read(self, block: Block) -> tuple[Log, list[Fault]]:
         """Return the rows that can be read, and the faults of the others in the order of the file."""
         roles, faults = {}, list(block.faults)
@@ -104,7 +131,8 @@ class Columns:
             roles[role] = np.nan_to_num(values).astype(np.int64) if role == "changed" else values
             good &= ~bad
         others = {name: _objects(block.columns[place]) for name, place in self._carried(block).items()}
-        log = Log(roles, others, block.rows, words=self.meanings["action"].words)
+        listed = {role: words for role in ("action", "second_action") if (words := self.meanings[role].listed)}
+        log = Log(roles, others, block.rows, words=self.meanings["action"].words, _listed=listed)
         return log if good.all() else log._take(good), sorted(faults)
 
     def _passed_over(self, block: Block, without_action: Flags) -> Flags:

@@ -160,7 +160,8 @@ class _Signals:
 
     def __init__(self, problem: Problem) -> None:
         self._problem, self._shift = problem, abs(problem.signal_shift or 0)
-        self._sums = np.zeros(7)
+        self._sums = np.zeros((len(_WHEN), 7))
+        """By `changed`."""
 
     def take(self, part: Part, known: Integers, changed: Floats) -> None:
         readings, shift = part.events["reading"], self._shift
@@ -169,25 +170,27 @@ class _Signals:
         scores = np.clip(ndtri(np.clip(ranks, 0, 1)), -_LARGEST_SCORE, _LARGEST_SCORE)
         residuals = (readings - changed * shift) / np.sqrt(1 + changed * (1 - changed) * shift**2)
         terms = np.ones(len(scores)), scores, scores**2, residuals, residuals**2, readings, changed * shift
-        self._sums += [term.sum() for term in terms]
+        self._sums += np.transpose([np.bincount(known - UNKNOWN, term, len(_WHEN)) for term in terms])
 
     def found(self) -> Iterator[tuple[str, str]]:
-        rows = self._sums[0]
-        score, squared_score, residual, squared_residual, came, expected = self._sums[1:] / max(rows, 1)
+        rows = self._sums[:, 0].sum()
+        score, _, _, _, came, expected = self._sums[:, 1:].sum(axis=0) / max(rows, 1)
         if (gap := score**2 / 2) > LEAST_GAP and rows * gap > BEYOND_LUCK:
             came, expected = signals_in_units(np.array([came, expected]), self._problem)
             yield (
                 "mean",
                 f"the signal's mean is {came:.5g}, where the model's signal_mean leads it to expect {expected:.5g}",
             )
-        variance = max(squared_residual - residual**2, 0)
-        if rows > 2 and min(_variance_gap(variance), _variance_gap(squared_score)) > max(
-            LEAST_GAP, BEYOND_LUCK / (rows - 2)
-        ):
-            yield (
-                "scale",
-                f"the signal spreads {math.sqrt(variance):.2g} times as widely as the model's signal_scale says",
-            )
+        for when, (rows, *sums) in zip(_WHEN.values(), self._sums, strict=True):
+            _, squared_score, residual, squared_residual, _, _ = np.divide(sums, max(rows, 1))
+            variance = max(squared_residual - residual**2, 0)
+            gap = min(_variance_gap(variance), _variance_gap(squared_score))
+            if rows > 2 and gap > max(LEAST_GAP, BEYOND_LUCK / (rows - 2)):
+                yield (
+                    "scale",
+                    f"the signal spreads {math.sqrt(variance):.2g} times as widely{when} as the model's signal_scale "
+                    "says, and the model sees only a change of the mean",
+                )
 
 
 def _variance_gap(variance: float) -> float:

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from support import problem_of
 
-from anticq_gym import Population, SignalAgent, ThresholdAgent
+from anticq_gym import DeadlineAgent, Population, SignalAgent, ThresholdAgent
 from anticq_gym.logs import read_log, simulate_log
 from anticq_gym.logs._fitting._parameters import parameters_of
 from anticq_gym.logs._fitting._surface import Surface
@@ -19,6 +19,9 @@ MIX = Population([ThresholdAgent([0.2, 0.7], [2, 0, 1]), SignalAgent()], shares=
         (problem_of("Classical", signal_matrix=THREE_SIGNALS), ["signal_matrix"]),
         (problem_of("Contrarian2"), ["switch_points", "signal_matrix", "lapse"]),
         (problem_of("Ratings"), ["lapse"]),
+        (problem_of("Classical", agent=DeadlineAgent()), ["beta", "present_bias", "effort", "loss", "lapse"]),
+        (problem_of("Classical", agent=DeadlineAgent(days=9, naive=True)), ["beta", "effort", "lapse"]),
+        (problem_of("Classical", agent=Population([DeadlineAgent(4), SignalAgent()], lapse=0.1)), ["present_bias"]),
     ],
 )
 def test_many_points_at_once_weigh_a_log_as_their_problems_do(problem, free):
