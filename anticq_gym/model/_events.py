@@ -16,7 +16,6 @@ from anticq_gym.model._filter import (
     interval_of,
     likelihood_ratio,
     posterior,
-    posterior_at_odds,
     predict,
     second_action,
 )
@@ -146,13 +145,6 @@ def second_actions(packed: TwoStage, lane: Any, taken: Any) -> None:
     segment = unsigned(_place(knots, problem["knots"] - 1, lane["reading"]))
     position = (lane["reading"] - knots[segment]) / (knots[unsigned(segment + 1)] - knots[segment])
     responses, signals, first_plan = packed.responses[lane["region"]], packed.signals[row], problem["first_plan"]
-    if packed.rewards.shape[2] == 2:  # The arithmetic of `advantage`, on differences that were taken in advance.
-        odds = (1.0 - predicted) / predicted
-        for signal in range(len(signals)):
-            gains = packed.advantages[unsigned(first_plan + responses[signal]["plan"]), segment]
-            before, after = gains[0] + position * gains[1], gains[2] + position * gains[3]
-            taken[signal] = before + posterior_at_odds(odds, signals[signal, 2]) * (after - before) > 0.0
-        return
     for signal in range(len(signals)):
         belief = posterior(predicted, signals[signal, 2])
         taken[signal] = second_action(packed.rewards, first_plan + responses[signal]["plan"], segment, position, belief)

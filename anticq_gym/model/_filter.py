@@ -22,13 +22,9 @@ def likelihood_ratio(before: float, after: float) -> float:
 
 
 @inline
-def posterior_at_odds(odds_against: float, ratio: float) -> float:
-    return 1.0 if odds_against <= 0.0 else 1.0 / (1.0 + ratio * odds_against)
-
-
-@inline
 def posterior(predicted: float, ratio: float) -> float:
-    return posterior_at_odds((1.0 - predicted) / predicted, ratio)
+    odds_against = (1.0 - predicted) / predicted
+    return 1.0 if odds_against <= 0.0 else 1.0 / (1.0 + ratio * odds_against)
 
 
 @inline

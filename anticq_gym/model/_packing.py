@@ -49,7 +49,6 @@ class OneStage(NamedTuple):
     edges: Floats
     """For each of those, the regions' first beliefs, padded with infinity so that every search takes as long."""
     responses: NDArray[Any]
-    signal_sums: Floats
     signal_sums_by_region: Floats
     """Cumulative chances, by region, state and signal."""
 
@@ -59,7 +58,6 @@ class OneStageWithState(NamedTuple):
     lookup: Integers
     edges: Floats
     responses: NDArray[Any]
-    signal_sums: Floats
     signal_sums_by_region: Floats
     moves: Floats
     move_sums: Floats
@@ -70,7 +68,6 @@ class TwoStage(NamedTuple):
     lookup: Integers
     edges: Floats
     responses: NDArray[Any]
-    signal_sums: Floats
     signal_sums_by_region: Floats
     moves: Floats
     move_sums: Floats
@@ -78,8 +75,6 @@ class TwoStage(NamedTuple):
     """By row and signal: its chance before the change, its chance after, and their ratio."""
     knots: Floats
     rewards: Floats
-    advantages: Floats
-    """By plan and segment, of second action 1 over 0: its start and its rise before the change, and then after."""
 
 
 class PrivateGaussian(NamedTuple):
@@ -194,21 +189,13 @@ def pack(problems: Sequence[Problem]) -> Packed:
         padded[np.arange(counts.max()) < counts] = rows("starts")
         return padded
 
-    def advantages() -> Floats:
-        rewards = rows("rewards")
-        gains = rewards[:, :, min(rewards.shape[2] - 1, 1)] - rewards[:, :, 0]
-        gains[..., 1] -= gains[..., 0]
-        return gains.reshape(*gains.shape[:2], 4)
-
     makers: dict[str, Any] = {
         "problems": lambda: _numbers(problems, tables),
         "lookup": lambda: np.append(0, np.cumsum(np.diff(stacked("lookup")))),
-        "signal_sums": lambda: stacked("signal_matrix").cumsum(axis=-1),
         "signal_sums_by_region": lambda: _joined(list(map(_signal_chances, ways, tables))).cumsum(axis=-1),
         "move_sums": lambda: stacked("moves").cumsum(axis=-1),
         "signals": signals,
         "edges": edges,
-        "advantages": advantages,
         **{name: functools.partial(rows, name) for name in ("starts", "responses", "rewards")},
         **{name: functools.partial(stacked, name) for name in ("moves", "knots", "choices", "shares")},
     }

@@ -102,3 +102,15 @@ def test_a_bad_file_is_named_with_its_cause(tmp_path, content, message):
     (tmp_path / "my.toml").write_bytes(content)
     with pytest.raises(ValueError, match=f"my.toml: .*{message}"):
         load_problem(tmp_path / "my.toml")
+
+
+def test_the_words_of_a_log_are_stored_only_where_there_are_any():
+    plain = problem_of("Betting")
+    worded = plain.replace(action_words=["safe", "risky"])
+    assert Problem.from_toml(worded.to_toml()).action_words == ("safe", "risky")
+    assert (
+        worded.to_toml().startswith("format = 3\n") and worded.replace(action_words=None).to_toml() == plain.to_toml()
+    )
+    for words in ("safe", ["safe", "safe"], [0, 1]):
+        with pytest.raises(ValueError, match="second_action_words must be a list of different words"):
+            plain.replace(second_action_words=words)

@@ -60,7 +60,8 @@ class DeadlineAgent(Rule):
         last_day, saving = self.days - 1, (1 - self.present_bias) * self.effort
         if saving == 0:
             return AgentTable._one_stage((), (0,), self.days)
-        points, days = [], [last_day]
+        points: list[float] = []
+        days = [last_day]
         for wait in range(min(last_day, 1) if self.naive else last_day, 0, -1):
             harm = self.loss * (1 + self.present_bias * (wait - 1) + self.beta * wait)  # At a belief of 1.
             if saving * (1 - TIE) > harm:

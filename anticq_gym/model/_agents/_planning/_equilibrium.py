@@ -60,7 +60,7 @@ def checked_transitions(transitions: Any) -> Floats:
 
 def reachable(moves: Floats, states: Any, stages: int) -> list[Integers]:
     """For each of so many stages, the states that some actions can lead to from `states`."""
-    found, linked = [np.array(states)], moves.any(axis=0)
+    found, linked = [np.array(states)], moves.sum(axis=0) > 0
     while len(found) < stages:
         found.append(np.flatnonzero(linked[found[-1]].any(axis=0)))
     return found
