@@ -1,6 +1,7 @@
 """The price of ignoring anticipation: the optimum of one who takes the agents to feel none."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 from anticq_gym.envs import DetectionEnv
@@ -42,8 +43,8 @@ def anticipation_blind(problem: Problem | Family | str) -> MemoryPolicy:
     return MemoryPolicy(task, _rough_policy, model=Family(*splits))
 
 
-def evaluate_blind(setup: Setup, **options: Any) -> Evaluation | None:
-    """Score `anticipation_blind` on the Memory twin of a task, which has the same optimum. `options` go to `evaluate`.
+def evaluate_blind(setup: Setup, score: Callable[..., Evaluation] = evaluate, **options: Any) -> Evaluation | None:
+    """Score `anticipation_blind` on the Memory twin of a task, which has the same optimum. `options` go to `score`.
 
     Return None if the agents do not anticipate, or if the task can have no such policy.
     """
@@ -52,7 +53,7 @@ def evaluate_blind(setup: Setup, **options: Any) -> Evaluation | None:
     if any(problem.initial_belief == "uniform" for problem in _problems(setup.task)):
         return None  # Nobody can follow the belief from the events.
     twin = DetectionEnv(**setup.for_scoring().replace(observation="memory").keywords())
-    return evaluate(anticipation_blind(setup.task), twin, **options)
+    return score(anticipation_blind(setup.task), twin, **options)
 
 
 def _problems(task: Problem | Family) -> list[Problem]:
