@@ -22,6 +22,7 @@ def read_rows(folder):
         return list(csv.DictReader(file))
 
 
+@pytest.mark.slow
 def test_learners_really_learn(tmp_path):
     comparison = compare_here(["Betting"], ["ppo", "dqn"], seeds=1, steps=100_000, out=tmp_path)
     rows = {row["method"]: row for row in read_rows(tmp_path)}
@@ -33,6 +34,7 @@ def test_learners_really_learn(tmp_path):
         assert saved.cost == pytest.approx(float(rows[method]["cost"]))
 
 
+@pytest.mark.slow
 def test_every_reference_learner_runs_and_workers_do_not_matter(tmp_path):
     quick = problem_of("Betting", change_rate=0.3)
     (tmp_path / "quick.toml").write_text(quick.to_toml())
@@ -67,6 +69,7 @@ def test_steps_are_counted_across_envs_and_a_run_over_budget_is_not_ranked(tmp_p
     assert "greedy (over budget)" in (tmp_path / "report.html").read_text("utf-8")
 
 
+@pytest.mark.slow
 def test_our_own_learner_climbs_a_rung_from_the_events(tmp_path):
     comparison = compare_here(["Whisper1Memory"], ["learned_filter"], seeds=1, steps=125_000, out=tmp_path)
     solved = {row["method"]: row["solved"] for row in comparison.leaderboard if row["tier"] == "hard"}
@@ -75,6 +78,7 @@ def test_our_own_learner_climbs_a_rung_from_the_events(tmp_path):
     assert [steps for steps, _ in record["curve"]] == [15_625, 31_250, 62_500, 125_000]
 
 
+@pytest.mark.slow
 def test_a_crash_is_reported_and_the_rest_go_on(tmp_path):
     broken = [learners.raises, learners.dies, learners.returns_nothing]
     compare_here(["Betting"], [], out=tmp_path)

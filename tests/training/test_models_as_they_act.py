@@ -11,10 +11,11 @@ from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env import VecNormalize
 from support import learners, plain_loop
+from support.runs import compare_here, learners_rows
 
 from anticq_gym.cli import main
 from anticq_gym.solvers import evaluate, solve
-from anticq_gym.training import SB3VecEnv, compare, load_policy
+from anticq_gym.training import SB3VecEnv, load_policy
 
 BETTING = "anticq/Betting-v0"
 
@@ -58,9 +59,7 @@ def test_vec_normalize(command, tmp_path):
 
 
 def test_a_learners_vec_normalize_reaches_the_leaderboard_and_the_folder(tmp_path):
-    (row,) = [
-        row for row in compare(["Betting"], [learners.scaled], seeds=1, steps=16_000, out=tmp_path).rows if row["model"]
-    ]
+    row = learners_rows(compare_here(["Betting"], [learners.scaled], seeds=1, steps=16_000, out=tmp_path))["scaled"]
     saved = load_policy(tmp_path / row["model"])
     (layer,) = saved.anticq_view["layers"]
     mean, spread = np.array(layer["mean"]), np.sqrt(layer["variance"])

@@ -64,6 +64,7 @@ def test_hindsight_is_recorded_and_ranked_apart_and_other_envs_are_not_ranked(tm
     assert "the rewards of 'quickMemory' show the belief" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_a_model_that_was_trained_on_wrapped_or_remote_envs_is_scored(tmp_path):
     def wrapped(make_env, seed, steps, remote):
         from stable_baselines3 import A2C

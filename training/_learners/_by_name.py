@@ -128,7 +128,6 @@ def _sb3_settings(name: str, setup: Setup, overrides: Mapping[str, Any], first: 
         settings = {**FIRST_DEFAULTS, **table, **tuned}
     else:
         settings = {"steps": budget, **DEFAULTS, **TUNED[name]}
-    del settings["observation"]
     if setup.memory:  # Both of these work on the belief.
         settings.update(frequencies=[], exploring_starts=False)
     if overrides.keys() - {"steps"}:

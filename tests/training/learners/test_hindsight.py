@@ -74,6 +74,7 @@ def test_it_learns_to_detect_within_its_budget():
     assert len(reports) == 2 and 19_000 < reports[0] <= 20_000
 
 
+@pytest.mark.slow
 def test_it_learns_which_nudge_tells_most():
     policy = train(envs_of("Nudge3Memory-v1"), 0, 150_000, rounds=3, minibatches=1)
     regret = evaluate(policy, "anticq/Nudge3Memory-v1", episodes=500).relative_regret

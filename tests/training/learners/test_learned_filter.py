@@ -18,11 +18,16 @@ def regret_after_training(unit, seed):
     return evaluate(policy, "anticq/Betting-v0").relative_regret
 
 
+@pytest.mark.slow
 def test_the_units_of_the_costs_do_not_matter():
     usual, tiny, huge = ([regret_after_training(unit, seed) for seed in range(3)] for unit in (1, 1e-4, 1e4))
     assert tiny == pytest.approx(usual, abs=1e-3) and huge == pytest.approx(usual, abs=1e-3)
     # So short a run ends a few percent above the optimum on about one seed in ten, in any units.
     assert np.median(usual) < 0.03
+
+
+def test_it_learns_from_a_short_run():
+    assert regret_after_training(1, 0) < 0.1  # The best timer has 1.6.
 
 
 def test_a_task_whose_rewards_are_not_the_belief_is_refused_before_any_run(tmp_path):

@@ -1,0 +1,54 @@
+"""How sharp a stored score is, and what stands beside it."""
+
+import numpy as np
+import pytest
+from support import problem_of
+
+from anticq_gym.envs._finding._find_task import find_task
+from anticq_gym.solvers import evaluate
+from anticq_gym.training._runs import _score
+from anticq_gym.training._runs._reference import reference_results
+
+
+class Counting:
+    """Stops at the second action 0. With a memory, it can only be simulated."""
+
+    def predict(self, observations, state, episode_start):
+        count = (0 if state is None else state * ~episode_start) + observations[:, 0]
+        return count >= 2, count
+
+
+def test_episodes_are_added_until_the_error_is_small_or_the_time_is_up(monkeypatch):
+    setup = find_task("BettingMemory-v1")[1]
+    monkeypatch.setattr(_score, "EPISODES_BASIC", 200)
+    sharp = _score.final_score(Counting(), setup)
+    assert sharp["episodes"] > 200 and sharp["error"] <= max(0.005 * 3.0518354, 0.1 * sharp["regret"])
+    other = evaluate(Counting(), "anticq/BettingMemory-v1", seed=1)
+    assert sharp["cost"] == pytest.approx(other.cost, abs=1.5 * (sharp["error"] + other.error))
+    monkeypatch.setattr(_score, "SCORING_SECONDS", 1e-9)
+    hurried = _score.final_score(Counting(), setup)
+    assert hurried["episodes"] < 200 and hurried["error"] > sharp["error"]
+
+
+def test_a_learning_curve_leaves_the_learners_random_numbers_alone():
+    before = np.random.get_state()[1].copy(), np.random.get_state()[2]
+    _score.rough_cost(lambda seen: np.random.random(len(seen)) < 0.5, find_task("Betting")[1], 0)
+    assert np.array_equal(np.random.get_state()[1], before[0]) and np.random.get_state()[2] == before[1]
+
+
+def test_on_streams_the_costs_are_the_whole_episodes_and_the_rates_one_streams():
+    four = reference_results(find_task("Streams4")[1])["results"]
+    one = reference_results(find_task(problem_of("Streams4"))[1])["results"]
+    assert four["optimal"]["cost"] == pytest.approx(4 * 3.671965, abs=1e-5) and four.keys() == one.keys()
+    for name, result in four.items():
+        assert (result["cost"], result["delay"]) == pytest.approx((4 * one[name]["cost"], one[name]["delay"]))
+    assert "anticipation-blind" not in four
+
+
+@pytest.mark.parametrize(
+    ("task", "cost"),
+    [("Betting", 7.9026), ("Accommodation", 3.564), pytest.param("DeadlineMemory-v1", 12.06, marks=pytest.mark.slow)],
+)
+def test_where_agents_anticipate_the_blind_detector_has_a_row(task, cost):
+    blind = reference_results(find_task(task)[1])["results"]["anticipation-blind"]
+    assert blind["cost"] == pytest.approx(cost, abs=0.005 * cost + 1.5 * blind["error"])
