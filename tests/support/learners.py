@@ -23,6 +23,14 @@ def fixed(make_env, seed, steps, level=0.5):
     return lambda observations: observations[:, 0] > level
 
 
+LEVELS = []
+
+
+def builds_up(make_env, seed, steps):
+    LEVELS.append(0.3)
+    return fixed(make_env, seed, steps, sum(LEVELS))
+
+
 def gated(make_env, seed, steps, folder):
     """Notes that it began. All but seed 0 then wait, for a minute at most, until a file `go` appears.
 

@@ -64,7 +64,8 @@ class Job:
             outcome = train_and_score(self.setup, self.learner, self.seed, self.ceiling, progress)
         if outcome.record is None:
             return outcome
-        return outcome._replace(record={**self.identity(), "versions": versions(), **outcome.record})
+        record = {**self.identity(), "versions": versions(), **outcome.record}
+        return outcome._replace(record=record, reusable=self.learner is None or bool(self.learner.built_in))
 
 
 @functools.cache

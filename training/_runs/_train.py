@@ -1,6 +1,5 @@
 """One learner's run: train it, count its steps, keep its policy, and score it on the way and at the end."""
 
-import contextlib
 import inspect
 import json
 import os
@@ -69,7 +68,7 @@ class _Curve:
 
 
 def train_and_score(setup: Setup, learner: Learner, seed: int, ceiling: bool, progress: Progress) -> Outcome:
-    with learner.loaded() as function, _our_own_defaults(learner):
+    with learner.loaded() as function:
         policy, record = _train(setup, learner, function, seed, ceiling, progress)
         setup = as_played(setup, ceiling)
         began = _cpu_seconds()
@@ -129,15 +128,6 @@ def _train(
         }
 
 
-def _our_own_defaults(learner: Learner) -> contextlib.AbstractContextManager[None]:
-    """A user's learner may have changed torch's default type in this worker, and may count on that in its next run."""
-    if not (learner.built_in and learner.may_use_torch):
-        return contextlib.nullcontext()
-    from anticq_gym.training._learners._recurrent_policy import in_float32
-
-    return in_float32()
-
-
 def _start_afresh(seed: int, learner: Learner) -> None:
     """A worker runs many jobs, so each starts from the same state whichever came before it."""
     random.seed(seed)
@@ -148,8 +138,7 @@ def _start_afresh(seed: int, learner: Learner) -> None:
         torch.set_num_threads(1)
         torch.manual_seed(seed)
     if jax := sys.modules.get("jax"):
-        # A JAX env that a learner has kept from an earlier run is noticed only when its step is traced again.
-        jax.clear_caches()
+        jax.clear_caches()  # They would hold on to every earlier run's compiled code.
 
 
 def _defaults(function: Callable[..., Any], settings: Record) -> Record:

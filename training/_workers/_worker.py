@@ -29,7 +29,7 @@ _SHARING_A_GPU = {"XLA_PYTHON_CLIENT_PREALLOCATE": "false"}
 
 
 class Worker:
-    """The parent's end. The process starts with the first job, and again after a crash."""
+    """The parent's end. The process starts with the first job, and again after a crash or a user's learner."""
 
     def __init__(self, folders: Sequence[str] = ()) -> None:
         """`folders` are searched for modules before those that this process searches."""
@@ -54,11 +54,16 @@ class Worker:
             _send(process.stdin, job)
             while not isinstance(message := pickle.load(process.stdout), Outcome):
                 progress(message)
-            return message
         except (EOFError, OSError, ValueError, pickle.UnpicklingError):
-            with self._lock:
-                self._process = None
-                return Outcome(error=f"the process died with exit code {_end(process)}")
+            return Outcome(error=f"the process died with exit code {self._discard(process)}")
+        if not message.reusable:
+            self._discard(process)
+        return message
+
+    def _discard(self, process: Any) -> int:
+        with self._lock:
+            self._process = None
+            return _end(process)
 
     def close(self) -> None:
         with self._lock:
@@ -120,4 +125,5 @@ def serve() -> None:
         except BaseException:
             outcome = Outcome(error=traceback.format_exc())
         sys.stdout.flush()
+        sys.stderr.flush()
         _send(outbox, outcome)

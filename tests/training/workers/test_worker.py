@@ -11,9 +11,10 @@ from multiprocessing import get_context
 
 import cloudpickle
 import pytest
-from support import wait_for
-from support.runs import is_gone
+from support import learners, wait_for
+from support.runs import compare_here, is_gone
 
+from anticq_gym.training import compare
 from anticq_gym.training._runs._outcome import Outcome
 from anticq_gym.training._workers._worker import Worker
 
@@ -39,6 +40,14 @@ def test_a_worker_that_is_killed_or_closed_takes_its_learners_processes_with_it(
             os.kill(processes[0], signal.SIGKILL) if ending == "killed" else worker.close()
             assert "exit code -9" in outcome.result(timeout=30).error
             wait_for(lambda processes=processes: all(map(is_gone, processes)), 10)
+
+
+@pytest.mark.slow
+def test_no_run_of_a_users_learner_inherits_anothers_global_values(tmp_path):
+    compare_here(["Betting"], [], out=tmp_path)
+    comparison = compare(["Betting"], [learners.builds_up], seeds=2, workers=1, out=tmp_path)
+    first, second = (row["cost"] for row in comparison.rows if row["model"])
+    assert first == second
 
 
 @pytest.mark.slow
