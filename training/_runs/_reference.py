@@ -1,10 +1,12 @@
 """What a task's learners are compared with: the optimum and the baselines."""
 
 import dataclasses
+import warnings
 
 import numpy as np
 
 from anticq_gym import baselines
+from anticq_gym.baselines._anticipation_blind import evaluate_blind
 from anticq_gym.baselines._names import baselines_for
 from anticq_gym.baselines._thresholds import seen_directly
 from anticq_gym.envs import DetectionEnv
@@ -14,11 +16,12 @@ from anticq_gym.model._nudge import FIRST_NUDGE
 from anticq_gym.solvers import Solution, optimal_policy, tradeoff_curve
 from anticq_gym.solvers._pieces._cells import ends
 from anticq_gym.solvers._policy_cost._cost_stopping_set import cost_and_parts
+from anticq_gym.solvers._scoring._evaluate import evaluate_sharply
 from anticq_gym.solvers._search._goal import Goal
 from anticq_gym.solvers._solve import optima
 from anticq_gym.training._runs._example import example_of, never_stop
 from anticq_gym.training._runs._outcome import Record
-from anticq_gym.training._runs._score import final_score, require_finite
+from anticq_gym.training._runs._score import final_score, require_finite, sharpness
 
 PARTS_TOLERANCE = 2e-3
 """For the optimum's delay and false-alarm rate, which are only shown. Its cost is as exact as the solver makes it."""
@@ -53,6 +56,10 @@ def _baselines(setup: Setup) -> dict[str, Record]:
             results[name] = {**_mean([dataclasses.asdict(timer) for timer in timers]), "error": 0.0, "nudge_cost": 0.0}
         else:
             results[name] = final_score(make(setup.task), setup)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "the policy's model rules out")  # Its model is meant to be wrong.
+        if blind := evaluate_blind(setup, evaluate_sharply, **sharpness(setup)):
+            results["anticipation-blind"] = dataclasses.asdict(blind)
     return results
 
 

@@ -38,12 +38,15 @@ CURVE_TOLERANCE = 5e-4
 
 def final_score(policy: Any, setup: Setup, seed: int = 0) -> Record:
     """A family is scored on its test split."""
-    episodes = EPISODES_HARDER if rung_of(setup) else EPISODES_BASIC
     with Meter.only(None):  # These steps are not the learner's.
-        result = evaluate_sharply(
-            policy, _env(setup), episodes=episodes, seed=seed, wanted_error=_wanted_error, seconds=SCORING_SECONDS
-        )
+        result = evaluate_sharply(policy, _env(setup), seed=seed, **sharpness(setup))
     return require_finite(dataclasses.asdict(result))
+
+
+def sharpness(setup: Setup) -> dict[str, Any]:
+    """The keywords of `evaluate_sharply` for every result on a task."""
+    episodes = EPISODES_HARDER if rung_of(setup) else EPISODES_BASIC
+    return {"episodes": episodes, "wanted_error": _wanted_error, "seconds": SCORING_SECONDS}
 
 
 def _wanted_error(result: Evaluation) -> float:
