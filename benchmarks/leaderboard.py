@@ -54,12 +54,12 @@ def leaders_ceilings(rows: Sequence[Row]) -> list[Row]:
 
 
 def regret_table(rows: Sequence[Row], baselines: Sequence[str] = ()) -> str:
-    summaries = [summary for summary in medians(rows) if summary["steps"] or summary["method"] in baselines]
-    return markdown_table(_sheets.regret_sheet("", summaries, supported_orders(rows))) if summaries else NOTHING_YET
+    shown = [each for each in medians(rows, supported_orders(rows)) if each["steps"] or each["method"] in baselines]
+    return markdown_table(_sheets.regret_sheet("", shown)) if shown else NOTHING_YET
 
 
 def orders_list(rows: Sequence[Row]) -> str:
-    sentences = _sheets.order_sentences(supported_orders(rows), name_budget=False)
+    sentences = _sheets.order_sentences(supported_orders(rows), brief=True)
     return markdown_list(sentences) or "So far the seeds support no order."
 
 

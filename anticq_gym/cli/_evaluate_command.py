@@ -9,6 +9,7 @@ import numpy as np
 
 from anticq_gym._support import _checks
 from anticq_gym._support._users_modules import find_object
+from anticq_gym.baselines._anticipation_blind import evaluate_blind
 from anticq_gym.baselines._names import baselines_for
 from anticq_gym.cli._output import print_json, print_regions, print_stopping_sets
 from anticq_gym.cli._task_commands import scored_task
@@ -56,12 +57,19 @@ def run_evaluate(arguments: Namespace) -> None:
         if isinstance(error, ValueError) or not is_users_code:
             raise
         raise ValueError(f"the policy {arguments.policy} raised {error!r}") from error
+    blind = evaluate_blind(setup, episodes=arguments.episodes, seed=arguments.seed)
     if arguments.json:
-        return print_json({"task": name, "policy": arguments.policy, **dataclasses.asdict(result)})
+        figures = {**dataclasses.asdict(result), "anticipation_blind": blind and dataclasses.asdict(blind)}
+        return print_json({"task": name, "policy": arguments.policy, **figures})
     print(f"task              {name}")
     if setup.streams > 1:
         print(f"streams           {setup.streams}: costs are the total, and the delay and false alarms one stream's")
     _print_evaluation(result, setup)
+    if blind:
+        print(
+            f"for comparison    the anticipation-blind detector costs {blind.cost:.4f} ± {blind.error:.1e} "
+            f"({blind.relative_regret:z.1%} above the optimum)"
+        )
 
 
 def _print_evaluation(result: Evaluation, setup: Setup) -> None:

@@ -1,15 +1,19 @@
 import csv
 import importlib.util
 import json
+import re
 
 import gymnasium as gym
 import pytest
-from support import ALL_IDS, NUDGE_IDS, ROOT, python
+from support import ALL_IDS, NUDGE_IDS, ROOT, problem_of, python
 
 import anticq_gym
 from anticq_gym.cli import main
+from anticq_gym.cli._parser import make_parser
+from anticq_gym.solvers import solve
 
 HAS_TRAIN = bool(importlib.util.find_spec("stable_baselines3"))
+needs_train = pytest.mark.skipif(not HAS_TRAIN, reason="needs the train extra")
 
 
 @pytest.fixture
@@ -22,6 +26,7 @@ def run(capsys):
     return run
 
 
+@pytest.mark.slow
 def test_version():
     assert python("-m", "anticq_gym", "--version").stdout == f"anticq-gym {anticq_gym.__version__}\n"
 
@@ -37,7 +42,11 @@ def test_each_command_has_help_with_an_example(command, capsys):
 
 def test_list(run):
     rows = {row["id"]: row for row in run("list", "--json")}
-    assert list(rows)[:30] == ALL_IDS and rows.keys() == {name for name in gym.registry if name.startswith("anticq/")}
+    assert [name for name in rows if name in ALL_IDS] == ALL_IDS
+    assert rows.keys() == {name for name in gym.registry if name.startswith("anticq/")}
+    anticipating = {row["task"].partition("Memory")[0] for row in rows.values() if row["anticipates"]}
+    assert anticipating == {"Betting", "Accommodation", "TeamAwareness", "MarketShock", "Deadline"}
+    assert rows["anticq/Streams4Memory-v1"]["streams"] == 4
     assert [(rows[name]["tier"], rows[name]["nudges"]) for name in NUDGE_IDS[::4]] == [("nudge", 1), ("open", 2)]
     assert all(name in run("list") for name in ("anticq/Betting-v0", "anticq/Nudge3Memory-v1"))
 
@@ -47,6 +56,30 @@ def test_solve(run):
     assert "[0.490" in run("solve", "anticq/RatingsMemory-v0")
     assert "only an estimate" in run("solve", "Ratings", "--method", "grid")
     assert run("solve", ROOT / "examples/cautious.toml", "--json")["certified"]
+
+
+def test_streams(run):
+    solved = run("solve", "Streams4", "--json")
+    assert (solved["cost"], solved["total_cost"]) == pytest.approx((3.671965, 4 * 3.671965), abs=1e-5)
+    assert re.search(r"(?s)optimal cost +3\.67196.*total cost +7\.3439", run("solve", "Streams2Memory-v1"))
+    assert run("solve", "Betting", "--param", "streams=3", "--json")["total_cost"] == pytest.approx(3 * 3.0518354)
+    printed = run("evaluate", "Streams2Memory-v1", "optimal", "--episodes", 200)
+    assert "cost              7.343" in printed and "false alarms one stream's" in printed
+
+
+@pytest.mark.slow
+def test_solve_imports_nothing_heavy_that_it_does_not_need():
+    script = "import sys; from anticq_gym.cli import main; main(['solve', 'Betting']); print(*sys.modules)"
+    heavy = {"torch", "jax", "matplotlib", "PIL", "tqdm", "scipy.stats", "scipy.optimize", "scipy.sparse"}
+    heavy |= {f"anticq_gym.{name}" for name in ("baselines", "logs", "training")}
+    assert not heavy & set(python("-c", script).stdout.split())
+
+
+def test_evaluate_shows_the_price_of_ignoring_anticipation(run):
+    blind = run("evaluate", "Betting", "optimal", "--episodes", 2000, "--json")["anticipation_blind"]
+    assert blind["cost"] == pytest.approx(7.902613, abs=2 * blind["error"]), "that of the timer"
+    assert "anticipation-blind detector costs 3.5" in run("evaluate", "AccommodationMemory-v1", "timer")
+    assert run("evaluate", "Ratings", "optimal", "--json")["anticipation_blind"] is None
 
 
 @pytest.mark.filterwarnings("default")
@@ -81,6 +114,7 @@ def test_the_hard_tier(run):
     assert run("simulate", "Crowd2", "--problem", 3, "--episodes", 2, "--steps", 3).count("\n") == 7
 
 
+@pytest.mark.slow
 def test_a_console_that_lacks_the_letters_of_a_name(tmp_path):
     (tmp_path / "任务.toml").write_text('task = "Betting"')
     assert "3.0518" in python("-m", "anticq_gym", "solve", tmp_path / "任务.toml", PYTHONIOENCODING="cp1252").stdout
@@ -115,6 +149,8 @@ def test_a_rare_change_gets_a_longer_step_limit(run):
         (f"evaluate Betting {__file__}", "not a zip" if HAS_TRAIN else "[train]"),
         ("compare --tasks Ratngs", "Did you mean 'Ratings'" if HAS_TRAIN else "[train]"),
         ("compare --seeds 1000000000", "from 1 to 10000" if HAS_TRAIN else "[train]"),
+        ("compare --param alpha=1,-1", "Betting: alpha must" if HAS_TRAIN else "[train]"),
+        ("compare --ceiling", "name a Memory task" if HAS_TRAIN else "[train]"),
         ("compare --set steps=3", "LEARNER.KEY=VALUE" if HAS_TRAIN else "[train]"),
         (f"train Betting --out {__file__}", "not a folder" if HAS_TRAIN else "[train]"),
     ],
@@ -124,13 +160,15 @@ def test_a_mistake_is_one_line_and_a_failure(run, arguments, message):
     assert message in errors and errors.count("\n") == 1
 
 
+@pytest.mark.slow
 def test_the_missing_extra_is_named():
     script = "import sys; sys.modules['torch'] = None; from anticq_gym.cli import main; exit(main(['compare']))"
     done = python("-c", script, check=False)
     assert done.returncode == 2 and 'pip install ".[train]"' in done.stderr and "Traceback" not in done.stderr
 
 
-@pytest.mark.skipif(not HAS_TRAIN, reason="needs the train extra")
+@pytest.mark.slow
+@needs_train
 def test_train_in_a_pipe_and_evaluate_the_model(run, tmp_path):
     arguments = ["train", "Betting", "--steps", "4096", "--set", "num_envs=64", "--set", "stop_bias=3", "--json"]
     done = python("-m", "anticq_gym", *arguments, cwd=tmp_path)
@@ -147,7 +185,56 @@ def test_train_in_a_pipe_and_evaluate_the_model(run, tmp_path):
         assert "failed" in run("compare", *arguments, tmp_path / "runs/train", status=1)
 
 
-@pytest.mark.skipif(not HAS_TRAIN, reason="needs the train extra")
+@pytest.fixture
+def train(run, tmp_path):
+    """Run `train` or `compare` in this process, with a learner that finishes at once."""
+    from support.runs import running_here
+
+    def train(command, *arguments):
+        learner = {"train": "--learner", "compare": "--learners"}[command], "support.learners:eager"
+        with running_here():
+            return run(command, *arguments, *learner, "--out", tmp_path / command)
+
+    return train
+
+
+@pytest.mark.parametrize(
+    ("text", "value"),
+    [
+        ("beta=0.5", 0.5),
+        ("beta=0,0.5", (0, 0.5)),
+        ("naive=True, false", (True, False)),
+        ("initial_belief=0,uniform", (0, "uniform")),
+        ("shares=[0.5,0.5]", [0.5, 0.5]),
+        ("shares=[1,0],[0,1]", ([1, 0], [0, 1])),
+    ],
+)
+def test_commas_sweep_a_parameter_unless_they_are_in_brackets(text, value):
+    assert make_parser().parse_args(["compare", "--param", text]).param == [(text.partition("=")[0], value)]
+
+
+@needs_train
+def test_a_sweep_makes_a_task_of_each_value(train):
+    def optima(*arguments):
+        rows = train(*arguments, "--param", "change_rate=0.3", "--json")["rows"]
+        return {row["task"]: row["cost"] for row in rows if row["method"] == "optimal"}
+
+    costs = {cost: solve(problem_of("Betting", change_rate=0.3, false_alarm_cost=cost)).cost for cost in (4, 8)}
+    swept = {f"Betting(change_rate=0.3, false_alarm_cost={cost})": value for cost, value in costs.items()}
+    one_by_one = "--param", "false_alarm_cost=4", "--param", "false_alarm_cost=8"
+    assert optima("compare", "--tasks", "Betting", "--seeds", 1, *one_by_one) == pytest.approx(swept)
+    assert optima("train", "Betting", "--param", "false_alarm_cost=4,8") == pytest.approx(swept)
+    assert optima("train", "Betting", *one_by_one) == pytest.approx({"Betting": costs[8]}), "the last one holds"
+
+
+@needs_train
+def test_compare_prints_the_budget_the_interval_and_the_ceiling(train):
+    arguments = "--tasks", "ClassicalMemory-v1", "--param", "change_rate=0.3", "--seeds", 2, "--steps", 1234
+    printed = train("compare", *arguments, "--ceiling")
+    assert re.search(r"eager +1,234 +2 .* [\d.]+ to [\d.]+% +[\d.]+% \[", printed) and "only their range" in printed
+
+
+@needs_train
 def test_the_help_names_every_built_in_learner():
     from anticq_gym.cli._parser import _LEARNERS
     from anticq_gym.training._learners._built_in import BUILT_IN
@@ -155,6 +242,7 @@ def test_the_help_names_every_built_in_learner():
     assert set(BUILT_IN) <= set(_LEARNERS.split(", "))
 
 
+@pytest.mark.slow
 def test_paper(run, tmp_path):
     pytest.importorskip("matplotlib")
     claims = run("paper", "--out", tmp_path, "--json")["claims"]

@@ -44,6 +44,13 @@ def _image(description: str, figure: Figure | None) -> list[Image]:
     return [Image(description, source, round(PIXELS_PER_INCH * figure.get_figwidth()))]
 
 
+def _by_task(rows: Sequence[Row]) -> dict[str, list[Row]]:
+    found: dict[str, list[Row]] = {}
+    for row in rows:
+        found.setdefault(row["task"], []).append(row)
+    return found
+
+
 def _overview(
     tasks: Sequence[TaskResults], rows: Sequence[Row], orders: Sequence[Order], colours: Colours
 ) -> dict[str, Any]:
@@ -53,9 +60,9 @@ def _overview(
         ranked = [row for row in rows if row["steps"] in (steps, None) and is_ranked(row)]
         images += _image("Median relative regret by rung", ladder_figure(medians(ranked), rungs, colours))
         images += _image("Performance profile of each learner", profile_figure(ranked, colours))
-    summaries = medians(rows)
-    entrants = {task: {(each["method"], each["steps"]) for each in summaries if each["task"] == task} for task in rungs}
-    learners = {frozenset(entrant for entrant in own if entrant[1]) for own in entrants.values()}
+    learners = {
+        frozenset((row["method"], row["steps"]) for row in own if row["steps"]) for own in _by_task(rows).values()
+    }
     return {
         "orders": _sheets.order_sentences([order for order in orders if order.task in rungs]),
         "rewards_show_the_belief": (tasks[0].observation, tasks[0].reward) == ("memory", "expected"),
@@ -66,7 +73,7 @@ def _overview(
                 "sheet": _sheets.ceiling_sheet(learner, own),
                 "images": _image("The ceiling's regret, and what memory adds", ceiling_figure(learner, own)),
             }
-            for learner, own in with_ceilings(summaries).items()
+            for learner, own in with_ceilings(medians(rows)).items()
         ],
     }
 
@@ -92,7 +99,7 @@ def render(
     colours, groups = colours_of(tasks, rows), by_title(tasks)
     tasks = [task for group in groups.values() for task in group]
     anchors = {task.name: f"task-{index}" for index, task in enumerate(tasks)}
-    rows_of = {task.name: [row for row in rows if row["task"] == task.name] for task in tasks}
+    rows_of = _by_task(rows)
     overviews = []
     with own_style():
         for title, group in groups.items():
@@ -103,6 +110,7 @@ def render(
             {
                 "name": task.name,
                 "anchor": anchors[task.name],
+                "streams": task.reference["setup"].get("streams", 1),
                 "optimal": _tables.number(task.optimal, 4),
                 "table": _tables.details(task, rows_of[task.name]),
                 "images": _task_images(task, colours),

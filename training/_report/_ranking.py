@@ -3,6 +3,7 @@
 import itertools
 import math
 import statistics
+from collections import Counter
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -26,6 +27,15 @@ NEGLIGIBLE = 0.001
 """No learner is called better for a lead in relative regret that is too small for the tables to show."""
 
 
+class Order(NamedTuple):
+    """That on a task, and with one budget, a learner has less regret than another. Both go by their labels."""
+
+    task: str
+    steps: int
+    better: str
+    worse: str
+
+
 def _by_cell(rows: Sequence[Row]) -> dict[tuple[str, str, int | None], list[Row]]:
     """By task, label and budget. A baseline's one result is repeated in the rows, and counts once here."""
     cells: dict[tuple[str, str, int | None], list[Row]] = {}
@@ -34,6 +44,11 @@ def _by_cell(rows: Sequence[Row]) -> dict[tuple[str, str, int | None], list[Row]
         if is_learner(row) or not cell:
             cell.append(row)
     return cells
+
+
+def _contest(cell: Sequence[Row]) -> tuple[Any, ...]:
+    """Learners are rivals if they have these in common."""
+    return cell[0]["task"], cell[0]["steps"], cell[0]["hindsight"]
 
 
 def _optimal(rows: Sequence[Row]) -> float:
@@ -57,12 +72,16 @@ def _median(values: Sequence[float | None], missing: float) -> float:
     return statistics.median(missing if value is None else value for value in values)
 
 
-def medians(rows: Sequence[Row]) -> list[Row]:
+def medians(rows: Sequence[Row], orders: Sequence[Order] = ()) -> list[Row]:
     """One summary for each task, label and budget, with the median of each measure over seeds.
 
     `estimate` is the relative regret with its interval. `ceiling` is the same for the ceiling, over the seeds that have
-    one, or None. A baseline's `seeds` and `steps` are None.
+    one, or None. `best` says that `orders` put a learner above each of its rivals. A baseline's `seeds` and `steps` are
+    None.
     """
+    cells = _by_cell(rows)
+    entrants = Counter(_contest(cell) for cell in cells.values() if is_ranked(cell[0]))
+    wins: Counter[tuple[Any, ...]] = Counter((order.task, order.better, order.steps) for order in orders)
     return [
         {
             "task": task,
@@ -71,6 +90,7 @@ def medians(rows: Sequence[Row]) -> list[Row]:
             "hindsight": cell[0]["hindsight"],
             "tier": cell[0]["tier"],
             "ranked": is_ranked(cell[0]),
+            "best": 0 < wins[task, method, steps] == entrants[_contest(cell)] - 1,
             "seeds": len(cell) if steps else None,
             "optimal": _optimal(cell),
             "estimate": _relative_estimate(_sample(cell), _optimal(cell)),
@@ -80,7 +100,7 @@ def medians(rows: Sequence[Row]) -> list[Row]:
             **{name: _median([row[name] for row in cell], math.nan) for name in (*PARTS, "seconds")},
             "steps_to_1_percent": _median([row["steps_to_1_percent"] for row in cell], math.inf),
         }
-        for (task, method, steps), cell in _by_cell(rows).items()
+        for (task, method, steps), cell in cells.items()
     ]
 
 
@@ -115,40 +135,20 @@ def verdict(whole: Estimate, ceiling: Estimate) -> str:
     return word if is_clear and seeds >= MIN_SEEDS else f"probably {word}"
 
 
-class Order(NamedTuple):
-    """That on a task, and with one budget, a learner has less regret than another. Both go by their labels."""
-
-    task: str
-    steps: int
-    better: str
-    worse: str
-
-
 def supported_orders(rows: Sequence[Row]) -> list[Order]:
     """Of all pairs of learners that are ranked together on a task, those whose order the seeds support."""
     rivals: dict[tuple[Any, ...], dict[str, Sample]] = {}
-    for (task, method, steps), cell in _by_cell(rows).items():
+    for (_, method, steps), cell in _by_cell(rows).items():
         if steps and is_ranked(cell[0]):
             regrets, errors = _sample(cell)
             sample = Sample(regrets, errors + NEGLIGIBLE / 2 * _optimal(cell))
-            rivals.setdefault((task, steps, cell[0]["hindsight"]), {})[method] = sample
+            rivals.setdefault(_contest(cell), {})[method] = sample
     candidates = {}
     for (task, steps, _), samples in rivals.items():
         best_first = sorted(samples, key=lambda method: estimate(samples[method]).median)
         for better, worse in itertools.combinations(best_first, 2):
             candidates[Order(task, steps, better, worse)] = samples[better], samples[worse]
     return list(itertools.compress(candidates, supported(list(candidates.values()))))
-
-
-def is_best(summary: Row, summaries: Sequence[Row], orders: Sequence[Order]) -> bool:
-    """Whether a learner has rivals on its task, and the seeds support that it is better than each."""
-    rivals = {
-        other["method"]
-        for other in summaries
-        if other["ranked"] and all(other[name] == summary[name] for name in ("task", "steps", "hindsight"))
-    } - {summary["method"]}
-    wins = (Order(summary["task"], summary["steps"], summary["method"], rival) in orders for rival in rivals)
-    return bool(rivals) and all(wins)
 
 
 class League(NamedTuple):

@@ -6,15 +6,7 @@ from collections.abc import Sequence
 
 from anticq_gym.tasks._tiers import SHORT_NAMES
 from anticq_gym.training._report._markup import Cell, Sheet
-from anticq_gym.training._report._ranking import (
-    SOLVED,
-    Order,
-    budgets,
-    is_best,
-    medians,
-    verdict,
-    with_ceilings,
-)
+from anticq_gym.training._report._ranking import SOLVED, Order, budgets, medians, verdict, with_ceilings
 from anticq_gym.training._report._rows import Row, TaskResults, by_title, explanations
 from anticq_gym.training._report._statistics import CONFIDENCE, FALSE_DISCOVERY_RATE, MIN_SEEDS, Estimate
 
@@ -82,7 +74,7 @@ def _solved(summaries: Sequence[Row]) -> int:
     return sum(summary["relative_regret"] <= SOLVED for summary in summaries)
 
 
-def regret_sheet(caption: str, summaries: Sequence[Row], orders: Sequence[Order]) -> Sheet:
+def regret_sheet(caption: str, summaries: Sequence[Row]) -> Sheet:
     """A column for each method. The learners among them must have one budget."""
     tasks = list(dict.fromkeys(summary["task"] for summary in summaries))
     counts_rungs = len(tasks) > 1 and all(summary["tier"] != "basic" for summary in summaries)
@@ -91,14 +83,14 @@ def regret_sheet(caption: str, summaries: Sequence[Row], orders: Sequence[Order]
         texts = [estimate_text(own[task]["estimate"]) if task in own else "" for task in tasks]
         cells = column(method, texts, [own.get(task, {}).get("seeds") or 0 for task in tasks])
         for index, task in enumerate(tasks, 1):
-            if task in own and is_best(own[task], summaries, orders):
+            if task in own and own[task]["best"]:
                 cells[index] = cells[index]._replace(style="best")
         ranked = [summary for summary in own.values() if summary["ranked"]]
         columns.append([*cells, Cell(f"{_solved(ranked)} of {len(ranked)}" if counts_rungs and ranked else "")])
     return sheet_of(caption, columns)
 
 
-def ceiling_sheet(learner: str, summaries: Sequence[Row]) -> Sheet:
+def ceiling_sheet(learner: str, summaries: Sequence[Row], title: str = "") -> Sheet:
     """`summaries` are one learner's, and each has a ceiling."""
 
     def estimates(heading: str, name: str) -> list[Cell]:
@@ -116,19 +108,20 @@ def ceiling_sheet(learner: str, summaries: Sequence[Row]) -> Sheet:
         plain("memory adds", [points(share) if math.isfinite(share) else "n/a" for share in added]),
         plain("kept open by", [verdict(summary["estimate"], summary["ceiling"]) for summary in summaries]),
     ]
-    return sheet_of(f"Relative regret of {learner}, and of its ceiling: the same learner, shown the belief.", columns)
+    return sheet_of(f"{title}{learner}, and its ceiling, which was shown the belief. Relative regret.", columns)
 
 
-def order_sentences(orders: Sequence[Order], name_budget: bool = True) -> list[str]:
+def order_sentences(orders: Sequence[Order], brief: bool = False) -> list[str]:
+    """`brief` is for a place that already says what budget and what kind of task these are."""
     wins: dict[tuple[int, str], dict[str, list[str]]] = {}
-    for order in orders:
-        wins.setdefault((order.steps, order.better), {}).setdefault(order.worse, []).append(order.task)
-    return [
-        f"{f'After {steps:,} steps, ' if name_budget else ''}{better} is better "
-        + "; ".join(f"than {worse} on {', '.join(map(short_name, tasks))}" for worse, tasks in losers.items())
-        + "."
-        for (steps, better), losers in wins.items()
-    ]
+    for task, steps, better, worse in orders:
+        wins.setdefault((steps, better), {}).setdefault(worse, []).append(short_name(task) if brief else task)
+    sentences = []
+    for (steps, better), losers in wins.items():
+        opening = "" if brief else f"After {steps:,} steps, "
+        comparisons = "; ".join(f"than {worse} on {', '.join(tasks)}" for worse, tasks in losers.items())
+        sentences.append(f"{opening}{better} is better {comparisons}.")
+    return sentences
 
 
 def reading_notes(summaries: Sequence[Row], orders: Sequence[Order]) -> list[str]:
@@ -162,16 +155,16 @@ def paper_tables(
     tasks: Sequence[TaskResults], rows: Sequence[Row], orders: Sequence[Order]
 ) -> tuple[list[Sheet], list[str]]:
     """All tables of a run folder, and the sentences under them."""
-    summaries, sheets = medians(rows), []
-    bold = " Bold: better than every rival." if any(is_best(each, summaries, orders) for each in summaries) else ""
+    summaries, sheets = medians(rows, orders), []
+    bold = " Bold: better than every rival." if any(each["best"] for each in summaries) else ""
     for title, group in by_title(tasks).items():
         names = [task.name for task in group]
         own = [summary for name in names for summary in summaries if summary["task"] == name]
         for steps in budgets(own):
             caption = f"{title}: relative regret after {steps:,} steps, as the median [interval] over seeds.{bold}"
-            sheets.append(regret_sheet(caption, [summary for summary in own if summary["steps"] == steps], orders))
-        sheets += [ceiling_sheet(learner, each) for learner, each in with_ceilings(own).items()]
+            sheets.append(regret_sheet(caption, [summary for summary in own if summary["steps"] == steps]))
+        sheets += [ceiling_sheet(learner, each, f"{title}: ") for learner, each in with_ceilings(own).items()]
         baselines = [summary for summary in own if not summary["steps"] and summary["method"] != "optimal"]
-        sheets.append(regret_sheet(f"{title}: relative regret of the baselines, which know the model.", baselines, []))
+        sheets.append(regret_sheet(f"{title}: relative regret of the baselines, which know the model.", baselines))
     verdicts = [VERDICTS] if with_ceilings(summaries) else []
     return sheets, [*order_sentences(orders), *reading_notes(summaries, orders), *verdicts, *explanations(rows)]

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from anticq_gym.solvers._scoring._evaluation import relative
 from anticq_gym.training._report._markup import Cell
-from anticq_gym.training._report._ranking import SOLVED, Order, is_best, leaderboard, medians
+from anticq_gym.training._report._ranking import SOLVED, Order, leaderboard, medians
 from anticq_gym.training._report._rows import Row, TaskResults
 from anticq_gym.training._report._sheets import is_rough, short_name
 from anticq_gym.training._report._statistics import MIN_SEEDS, Estimate
@@ -67,13 +67,13 @@ def _seed_interval(estimate: Estimate) -> str:
     return " to ".join(ends) if estimate.seeds > 1 and all(ends) else ""
 
 
-def _overview_cell(summary: Row | None, summaries: Sequence[Row], orders: Sequence[Order]) -> Cell:
+def _overview_cell(summary: Row | None) -> Cell:
     if summary is None:
         return Cell("")
     cell, estimate = _regret_cell(summary), summary["estimate"]
     if estimate.seeds == 1 and is_rough(estimate):
         return cell._replace(text=f"{cell.text} ±{percent(estimate.high - estimate.median)}")
-    style = f"{cell.style} best" if is_best(summary, summaries, orders) else cell.style
+    style = f"{cell.style} best" if summary["best"] else cell.style
     return cell._replace(style=style, below=_seed_interval(estimate))
 
 
@@ -86,7 +86,7 @@ def _score_cell(entry: Row) -> Cell:
 def overview(rows: Sequence[Row], orders: Sequence[Order], anchors: dict[str, str]) -> Table:
     """Each method's standing, and its median relative regret on each task. The tasks are ranked together."""
     rows = [row for row in rows if row["method"] != "optimal"]
-    tasks, summaries = list(dict.fromkeys(row["task"] for row in rows)), medians(rows)
+    tasks, summaries = list(dict.fromkeys(row["task"] for row in rows)), medians(rows, orders)
     standings = {(entry["label"], entry["steps"]): entry for entry in leaderboard(rows)}
     lines: dict[tuple[str, int | None], dict[str, Row]] = {key: {} for key in standings}
     for summary in summaries:
@@ -95,7 +95,7 @@ def overview(rows: Sequence[Row], orders: Sequence[Order], anchors: dict[str, st
     groups: dict[Heading, dict[str, list[Cell]]] = {}
     for (method, steps), own in lines.items():
         seeds = sorted({summary["seeds"] for summary in own.values() if summary["seeds"]})
-        cells = [_overview_cell(own.get(task), summaries, orders) for task in tasks]
+        cells = [_overview_cell(own.get(task)) for task in tasks]
         cells.append(Cell(f"{seeds[0]} to {seeds[-1]}" if len(seeds) > 1 else "".join(map(str, seeds))))
         entry = standings.get((method, steps))
         cells.append(Cell(f"{entry['solved']} of {entry['tasks']}" if entry and counts_rungs else ""))

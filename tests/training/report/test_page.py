@@ -5,7 +5,7 @@ import re
 
 import numpy as np
 import pytest
-from support import learners, problem_of
+from support import learners, made_up, problem_of
 from support.runs import compare_here, learners_rows
 
 from anticq_gym import Nudge, SignalAgent
@@ -14,8 +14,10 @@ from anticq_gym.envs import DetectionEnv
 from anticq_gym.solvers._scoring._play import scoring_seeds
 from anticq_gym.training._report import _page
 from anticq_gym.training._report._episode import episode_rows
+from anticq_gym.training._report._ladders import ceiling_figure
 from anticq_gym.training._report._marks import colours_of, look
 from anticq_gym.training._report._policies import policy_figure
+from anticq_gym.training._report._ranking import medians, with_ceilings
 from anticq_gym.training._report._rows import by_task
 from anticq_gym.training._runs._example import CANDIDATES
 from anticq_gym.training._runs._folder import RunFolder
@@ -60,6 +62,28 @@ def test_a_large_run_has_them_all(records, monkeypatch):
     page = page_of(on_rungs(records, ["Whisper1", "Whisper2"], 5), monkeypatch)
     assert re.findall(r'<img alt="(\w+)', page) == ["Median", "Performance"]
     assert len(re.findall(r"<small>[-\d.]+ to ", page)) == 3 and ">worst seed" in page and " of 2<" in page
+
+
+def test_the_streams_ladder_has_its_ceilings_and_each_budget_its_place(records, monkeypatch):
+    made = [record | {"tier": "streams"} for record in on_rungs(records, ["Streams2", "Streams4"], 2)]
+    runs = [record for record in made if record["method"]]
+    made += [run | {"ceiling": True} for run in runs] + [
+        runs[0] | {"settings": runs[0]["settings"] | {"steps": 20_000}}
+    ]
+    page = page_of(made, monkeypatch)
+    assert re.findall(r'<img alt="(\w+ \S+)', page) == ["Median relative", "The ceiling&#39;s"]
+    assert "Streams ladder" in page and "5 runs of 1 learner" in page
+    assert re.findall(r"alone, after (\S+) steps", page)[:2] == ["1,000,000", "20,000"]
+
+
+def test_the_ceiling_picture_splits_each_regret_also_where_memory_adds_less_than_nothing():
+    records = []
+    for task, whole, ceiling in (("Whisper1Memory-v1", 0.5, 0.1), ("Whisper2Memory-v1", 0.02, 0.05)):
+        records += made_up.runs(task, "a", [whole]) + made_up.runs(task, "a", [ceiling], ceiling=True)
+    ((learner, summaries),) = with_ceilings(medians(made_up.rows_of(records))).items()
+    bars = ceiling_figure(learner, summaries).axes[0].patches
+    assert [bar.get_x() + bar.get_width() for bar in bars] == pytest.approx([0.1, 0.5, 0.05, 0.02])
+    assert [bool(bar.get_hatch()) for bar in bars] == [False, False, False, True]
 
 
 @pytest.mark.parametrize(

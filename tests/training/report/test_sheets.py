@@ -44,7 +44,7 @@ def test_a_table_has_intervals_seeds_and_only_supported_bold():
         "| rungs solved | 2 of 2 | 0 of 2 |\n"
     ) in text
     assert "after 20,000 steps" in text and "| Whisper1 | 1.4% [0.9, 1.9] | 2.0% [2.0, 2.0] | -0.6 | solved |" in text
-    assert re.findall("- After.*", text) == ["- After 2,000,000 steps, good is better than poor on Whisper1."]
+    assert re.findall("- After.*", text) == ["- After 2,000,000 steps, good is better than poor on Whisper1Memory-v1."]
     assert "only their range" in text
 
 
