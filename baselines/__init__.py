@@ -1,12 +1,13 @@
 """Classical detectors and fixed rules.
 
 Each function takes a `Problem`, a task's name or a problem file, and all but `classical_detector` take a `Family` too.
-Only `best_fixed_way` ever uses a nudge. The others play a task with nudges as if it had none.
+Only `best_fixed_way` and `anticipation_blind` ever use a nudge. The others play a task with nudges as if it had none.
 
 On a task with streams, a copy of the baseline plays each stream. `evaluate` sees to that by itself. For a loop of your
 own, make the baseline from the task's name, such as "Streams4".
 """
 
+from anticq_gym.baselines._anticipation_blind import anticipation_blind
 from anticq_gym.baselines._last_events import LastEvents, last_events
 from anticq_gym.baselines._one_way import best_fixed_way, never_nudge
 from anticq_gym.baselines._stream import StreamDetector, cusum, shiryaev, shiryaev_roberts
@@ -17,6 +18,7 @@ __all__ = [
     "LastEvents",
     "StreamDetector",
     "Timer",
+    "anticipation_blind",
     "best_fixed_way",
     "best_threshold",
     "change_blind",

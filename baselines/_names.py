@@ -23,7 +23,7 @@ _OF_THE_EVENTS: Makers = {
     **{f"last-{k}": functools.partial(last_events, k=k) for k in (1, 3, 8)},
 }
 
-BASELINES = ["optimal", "classical", *_WITH_NUDGES, *_OF_THE_BELIEF, "timer", *_OF_THE_EVENTS]
+BASELINES = ["optimal", "classical", "anticipation-blind", *_WITH_NUDGES, *_OF_THE_BELIEF, "timer", *_OF_THE_EVENTS]
 
 
 def playing(memory: bool, nudges: bool = False) -> Makers:
@@ -32,5 +32,5 @@ def playing(memory: bool, nudges: bool = False) -> Makers:
 
 
 def baselines_for(setup: Setup) -> Makers:
-    """All the baselines that apply to a task."""
+    """The baselines that can play a task. The blind one is scored on its Memory twin, by `evaluate_blind`."""
     return playing(setup.memory, setup.layout.ways > 1)

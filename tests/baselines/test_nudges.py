@@ -7,12 +7,24 @@ import pytest
 from support import problem_of
 from support.random_problems import random_nudged
 
-from anticq_gym import Family, Nudge, SignalAgent, baselines
+from anticq_gym import DepositAgent, Family, Nudge, SignalAgent, baselines
 from anticq_gym.baselines._names import BASELINES, playing
-from anticq_gym.envs import DetectionEnv
-from anticq_gym.solvers import IntervalPolicy, evaluate, optimal_policy, solve, tradeoff_curve
+from anticq_gym.envs import DetectionEnv, DetectionVectorEnv
+from anticq_gym.logs import simulate_log
+from anticq_gym.solvers import Detector, IntervalPolicy, evaluate, optimal_policy, solve, tradeoff_curve
 
 CHEAP_POLL = problem_of("Nudge1", nudges=[Nudge(SignalAgent(), cost=0.05)])
+TWO_STAGE = {
+    "no bins": problem_of("Accommodation", nudges=[Nudge(DepositAgent(0), cost=0.1)]),
+    # The poll shows one of four signals where the agents have two actions, which moves the later columns.
+    "bins": problem_of(
+        "TeamAwareness",
+        bin_matrices=[[[0.7, 0.3], [0.3, 0.7]], [[0.8, 0.2], [0.6, 0.4]]],
+        initial_bin=1,
+        change_rate=0.15,
+        nudges=[Nudge(SignalAgent(), cost=0.02)],
+    ),
+}
 
 
 @pytest.mark.parametrize(("task", "plain"), [("Nudge1", 19.83), ("Nudge2", 15.74), ("Nudge3", 23.78)])
@@ -48,7 +60,7 @@ def test_the_grid_finds_the_regions_of_the_nudges():
 
 
 def test_the_other_baselines_play_a_task_with_nudges_as_if_it_had_none():
-    problem, played = CHEAP_POLL.replace(change_rate=0.2), {"optimal", "classical", "fixed-way", "never-nudge"}
+    problem, played = CHEAP_POLL.replace(change_rate=0.2), {"fixed-way", "never-nudge"}
     for observation in ("belief", "memory"):
         for name, make in playing(observation == "memory").items():
             nudged, plain = (
@@ -58,7 +70,7 @@ def test_the_other_baselines_play_a_task_with_nudges_as_if_it_had_none():
             assert (nudged.delay, nudged.nudge_cost) == (pytest.approx(plain.delay, abs=1e-4), 0), name
             played.add(name)
     assert playing(True, nudges=True).keys() - playing(True).keys() == {"fixed-way", "never-nudge"}
-    assert played == set(BASELINES)
+    assert played == set(BASELINES) - {"optimal", "classical", "anticipation-blind"}
 
 
 @pytest.mark.parametrize("observation", ["belief", "memory"])
@@ -72,8 +84,37 @@ def test_a_family_with_nudges_is_played_even_after_a_pickle(observation):
     assert abs(regrets[0]) < 1e-3 and regrets[0] + 0.1 < regrets[1] < regrets[2] - 0.1
 
 
+@pytest.mark.parametrize("name", ["cusum", "last-3"])
+def test_a_baseline_finds_its_columns_where_nudges_meet_a_second_stage(name):
+    problem, actions = TWO_STAGE["bins"], []
+    for each in (problem, problem.replace(nudges=[])):
+        policy, envs = playing(memory=True)[name](each), DetectionVectorEnv(each, num_envs=100, observation="memory")
+        observations, state, taken = envs.reset(seed=0)[0], None, []
+        for _ in range(15):
+            stops, state = policy.predict(observations, state)
+            observations = envs.step(0 * stops)[0]
+            taken.append(stops.tolist())
+        actions.append(taken)
+    assert actions[0] == actions[1] and 0 < sum(map(sum, actions[0])) < 1400
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("problem", TWO_STAGE.values(), ids=TWO_STAGE)
+def test_one_way_policies_and_a_rate_work_with_nudges_among_two_stage_agents(problem):
+    never, fixed = baselines.never_nudge(problem), baselines.best_fixed_way(problem)
+    costs = [evaluate(policy, problem, tolerance=2e-3).cost for policy in (fixed, never)]
+    assert costs[1] == pytest.approx(solve(problem.replace(nudges=[])).cost, abs=0.01)
+    assert solve(problem, tolerance=2e-3).cost - 0.01 < costs[0] <= costs[1] + 0.005
+    from_events = evaluate(fixed, DetectionEnv(problem, observation="memory"), episodes=500)
+    assert from_events.cost == pytest.approx(costs[0], abs=2 * from_events.error + 0.01)
+
+    rated = evaluate(Detector(problem, false_alarm_rate=0.05)._policy, problem, tolerance=2e-3)
+    assert 0.03 < rated.false_alarm_rate <= 0.05 + rated.false_alarm_error
+
+
 def test_what_does_not_apply_is_refused_by_name():
-    with pytest.raises(ValueError, match="does not support nudges"):
-        tradeoff_curve("Nudge1")
+    for problem, refusing in itertools.product(["Nudge1", *TWO_STAGE.values()], [tradeoff_curve, simulate_log]):
+        with pytest.raises(ValueError, match="not support nudges"):
+            refusing(problem)
     with pytest.raises(ValueError, match="is for problems with nudges"):
         baselines.never_nudge("Betting")
