@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from anticq_gym._support._checks import Floats
 from anticq_gym.model._problem import Problem
-from anticq_gym.solvers import _quadrature
+from anticq_gym.solvers._certificate import _quadrature
 from anticq_gym.solvers._pieces._bellman import Bellman
 from anticq_gym.solvers._pieces._cells import Cells, carry_over
 from anticq_gym.solvers._pieces._costs import Prices
@@ -15,7 +15,7 @@ from anticq_gym.solvers._search._goal import Goal
 from anticq_gym.solvers._search._iteration import policy_cost
 from anticq_gym.solvers._search._rounds import Search
 from anticq_gym.solvers._solution import Solution
-from anticq_gym.solvers._solve import by_quadrature, solution_of
+from anticq_gym.solvers._solve import by_quadrature, solution_of, solve_by_quadrature
 
 QUICK_PIECES = 5000
 """So many take about a tenth of a second. The estimate falls about in step with their number."""
@@ -31,7 +31,7 @@ def quick_solve(
     `start` is a solution of the same problem at other prices. Its cells and values are the first round's.
     """
     if by_quadrature(problem):
-        return _quadrature.solve_by_quadrature(problem)
+        return solve_by_quadrature(problem)
     bellman = Bellman(problem, first_cells(problem) if start is None else start._cells)
     guess = None if start is None else start._values.copy()
     return solution_of(Search(bellman, Goal.share_of_cost(share), max_pieces, guess).estimated(), certified=False)

@@ -11,9 +11,12 @@ from anticq_gym._support import _checks
 from anticq_gym._support._uncompiled import uncompiled_while_small
 from anticq_gym.model._family import Pool
 from anticq_gym.model._problem import Problem
-from anticq_gym.solvers import _quadrature
+from anticq_gym.solvers._certificate import _quadrature
+from anticq_gym.solvers._certificate._bounds import Bounds
 from anticq_gym.solvers._grid import solve_grid
 from anticq_gym.solvers._pieces._bellman import Bellman
+from anticq_gym.solvers._pieces._costs import Prices
+from anticq_gym.solvers._search._best_threshold import EVEN_CELLS, LOG_ODDS_CELLS, best_threshold, on_cells
 from anticq_gym.solvers._search._first_cells import first_cells
 from anticq_gym.solvers._search._goal import Goal
 from anticq_gym.solvers._search._rounds import MAX_PIECES, Approximation, Search
@@ -23,8 +26,7 @@ from anticq_gym.tasks._table import as_problem
 MOST_PIECES, MOST_GRID_POINTS = 400_000, 2_000_000
 """What a user may ask for. Both take about a gigabyte."""
 GRID_TOLERANCE = 1e-9
-FEWEST_PIECES_FOR_QUADRATURE = 1000
-"""Quadrature stores its value in this many pieces."""
+"""It shrinks in proportion to a price below 1."""
 CORNER_SHARE = 10
 """One piece in so many may go to the corners of a second stage before the search begins."""
 ROUGH_AIM, ROUGHER_AIM, LARGE_FAMILY = 2e-4, 9e-3, 512
@@ -56,7 +58,7 @@ def solve(
     goal = Goal.of(problem, tolerance if tolerance is None else _checks.number("tolerance", tolerance, 0, above=True))
     if _checks.choice("method", method, ["exact", "grid"]) == "grid":
         points = _checks.integer("grid_points", grid_points, 3, MOST_GRID_POINTS // problem.bins)
-        solution = solve_grid(problem, points, min(goal.aim, GRID_TOLERANCE))
+        solution = solve_grid(problem, points, min(goal.aim, GRID_TOLERANCE * min(Prices.of(problem).unit, 1)))
         if not solution.converged:
             warnings.warn("value iteration on the grid reached its limit on work before it settled", AccuracyWarning, 2)
         return solution
@@ -103,19 +105,26 @@ def rough_optimum(problem: Problem, aim: float = ROUGH_AIM) -> Solution:
 @uncompiled_while_small
 def solve_exactly(problem: Problem, goal: Goal, max_pieces: int = MAX_PIECES) -> Solution:
     """A certified solution, without a warning if it has not converged."""
-    if by_quadrature(problem) and max_pieces >= FEWEST_PIECES_FOR_QUADRATURE:
-        solution = _quadrature.solve_by_quadrature(problem)
+    if by_quadrature(problem) and max_pieces >= EVEN_CELLS + LOG_ODDS_CELLS:
+        solution = solve_by_quadrature(problem)
     else:
         bellman = Bellman(problem, first_cells(problem, max_pieces // CORNER_SHARE))
         solution = solution_of(Search(bellman, goal, max_pieces).certified(), certified=True)
     lower, upper = solution.bounds
     if not (math.isfinite(lower + solution.cost + upper) and np.isfinite(solution._going).all()):
         raise FloatingPointError("the solver found no finite value for this problem; please report it")
+    Bounds(lower, upper).check()
     return dataclasses.replace(solution, converged=upper - lower <= goal.acceptable(solution.cost))
 
 
 def by_quadrature(problem: Problem) -> bool:
     return problem.false_alarm_cost > 0 and _quadrature.applies(problem)
+
+
+def solve_by_quadrature(problem: Problem) -> Solution:
+    threshold = _quadrature.Threshold(problem, best_threshold(problem))
+    cost, (lower, upper, _) = threshold.cost_and_bounds()
+    return Solution(problem, cost, (lower, upper), True, True, *on_cells(problem, threshold))
 
 
 def solution_of(found: Approximation, certified: bool) -> Solution:

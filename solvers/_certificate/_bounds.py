@@ -8,8 +8,9 @@ import numpy as np
 from anticq_gym._support._checks import Floats
 from anticq_gym.solvers._certificate._gaps import look_ahead
 from anticq_gym.solvers._certificate._residual import Residual, residuals_of
-from anticq_gym.solvers._certificate._slack import ABOVE, BELOW, ROUNDING
+from anticq_gym.solvers._certificate._slack import ABOVE, BELOW
 from anticq_gym.solvers._pieces._bellman import Bellman
+from anticq_gym.solvers._pieces._cells import ROUNDING
 from anticq_gym.solvers._pieces._costs import best_timer
 
 LARGEST = 1e150
@@ -31,7 +32,17 @@ class Bounds(NamedTuple):
 
     def meet(self, other: "Bounds") -> "Bounds":
         """What both say together."""
-        return Bounds(max(self.lower, other.lower), min(self.upper, other.upper), min(self.ceiling, other.ceiling))
+        both = Bounds(max(self.lower, other.lower), min(self.upper, other.upper), min(self.ceiling, other.ceiling))
+        both.check()
+        return both
+
+    def check(self) -> None:
+        """Bounds that cross prove that the certificate is at fault, so nothing that it says can be passed on."""
+        if not self.lower <= self.upper:
+            raise RuntimeError(
+                f"the solver's lower bound {self.lower!r} lies above its upper bound {self.upper!r}. "
+                "That is a fault in anticq-gym; please report it with this problem"
+            )
 
 
 class Certificate:

@@ -7,9 +7,9 @@ import numpy as np
 
 from anticq_gym._support._checks import Floats
 from anticq_gym._support._jit import inline, kernel
-from anticq_gym.solvers._certificate._slack import ABOVE, BELOW, ROUNDING, Scales, back_up, scales_of
+from anticq_gym.solvers._certificate._slack import ABOVE, BELOW, Scales, back_up, scales_of
 from anticq_gym.solvers._pieces._bellman import Bellman
-from anticq_gym.solvers._pieces._cells import Cells
+from anticq_gym.solvers._pieces._cells import ROUNDING, Cells
 from anticq_gym.solvers._pieces._steps._transitions import Chain
 
 

@@ -6,8 +6,9 @@ import numpy as np
 
 from anticq_gym._support._checks import Floats, Integers
 from anticq_gym._support._jit import inline, kernel
-from anticq_gym.solvers._certificate._slack import ABOVE, BELOW, ROUNDING, doubtful_share
+from anticq_gym.solvers._certificate._slack import ABOVE, BELOW, doubtful_share
 from anticq_gym.solvers._pieces._bellman import Bellman
+from anticq_gym.solvers._pieces._cells import ROUNDING
 from anticq_gym.solvers._pieces._steps._transitions import Chain
 
 

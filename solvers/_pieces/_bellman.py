@@ -9,7 +9,7 @@ from anticq_gym._support._checks import Floats
 from anticq_gym.model._nudge import STOP, action_of
 from anticq_gym.model._problem import Problem
 from anticq_gym.model._tables import tables_of
-from anticq_gym.solvers._pieces._cells import Cells, actions_on, cut_at, ends, start_weights
+from anticq_gym.solvers._pieces._cells import Cells, actions_on, check_cover, cut_at, ends, start_weights
 from anticq_gym.solvers._pieces._costs import Prices, stopping_cost
 from anticq_gym.solvers._pieces._steps._transitions import build_chain
 from anticq_gym.solvers._policy import Regions
@@ -39,6 +39,7 @@ class Bellman:
     ) -> None:
         self.problem, self.regions, self.ways = problem, regions, [tables_of(way) for way in problem._ways]
         self.cells = cells = cells if regions is None else cut_at(cells, regions)
+        check_cover(cells, problem.bins)
         self.beliefs = ends(cells)
         self.actions = None if regions is None else actions_on(cells, regions)
         self._set_prices(prices or Prices.of(problem))

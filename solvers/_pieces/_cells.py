@@ -14,6 +14,8 @@ from anticq_gym.solvers._policy import Regions
 
 EPSILON = 2.0**-52
 """The gap between floats just above 1. One operation rounds by at most half of this, relative to its result."""
+ROUNDING = 4 * EPSILON
+"""The relative error of eight operations: those of the belief update, or those of one term of a mean."""
 
 
 class Cells(NamedTuple):
@@ -41,6 +43,19 @@ def make_cells(starts: Floats, bins: Integers) -> Cells:
     high[:-1] = np.nextafter(low[1:], 0)
     high[first[1:] - 1] = 1.0
     return Cells(low, high, bins, first)
+
+
+def check_cover(cells: Cells, bins: int) -> None:
+    """No bound holds unless every belief of every bin lies in exactly one cell."""
+    begins = np.append(True, cells.high[:-1] == 1.0)  # Each bin begins where the one before has reached 1.
+    if not (
+        np.array_equal(cells.first, np.append(np.flatnonzero(begins), len(begins)))
+        and np.array_equal(cells.bin, np.cumsum(begins) - 1)
+        and np.array_equal(cells.low, np.where(begins, 0.0, np.nextafter(np.append(0.0, cells.high[:-1]), 2)))
+        and (cells.low <= cells.high).all()
+        and (cells.high[-1], cells.bin[-1]) == (1.0, bins - 1)
+    ):
+        raise ValueError("the cells do not cover the beliefs from 0 to 1 in every bin, without gaps or overlaps")
 
 
 def split(cells: Cells, starts: Floats, bins: Integers) -> Cells:

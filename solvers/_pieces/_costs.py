@@ -18,6 +18,11 @@ class Prices(NamedTuple):
     def of(cls, problem: Problem) -> "Prices":
         return cls(problem.delay_cost, problem.false_alarm_cost, tuple(problem._way_costs))
 
+    @property
+    def unit(self) -> float:
+        """The scale on which a cost is small. It is the lower price, since a good policy mostly avoids the higher."""
+        return min(self.delay, self.false_alarm) or self.delay
+
 
 def stopping_cost(false_alarm_cost: Any, beliefs: Any) -> Any:
     """The expected cost of stopping at these beliefs."""

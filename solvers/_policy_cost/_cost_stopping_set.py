@@ -31,12 +31,16 @@ PART_LOOSENESS = 10
 """Nor are the parts bounded more tightly than this multiple of the whole cost's error."""
 CHEAP_ALARM = 1e-2
 """Under this many delay costs, false alarms hardly show in the cost, and are counted at a price of their own."""
+SWAMPED = 1e-3
+"""A delay that makes less than this share of the cost would be lost in the errors of the other parts."""
 SHARP = 1e-3
 """A part that its bounds give to this share is taken from their middle. Otherwise the direct estimate is better."""
 RATE_ACCURACY = 1e-6
 """That direct estimate is solved to this accuracy at least."""
 LIMIT_MATTERS = 0.1
 """If the step limit may add this share of the acceptable error, the episode is followed up to it straight away."""
+TINY_CHANCE = 1e-3
+"""A bound on the chance of reaching the step limit may stand for that chance if it is no larger."""
 WINDOWS = 3, 10, 100
 """In mean delays. Each gives a bound on the chance of lasting long, and the best is kept."""
 
@@ -59,12 +63,12 @@ def cost_and_parts(problem: Problem, regions: Sequence[Regions], step_limit: int
     whole = cost_of_policy(problem, regions, step_limit, goal)
     if not math.isnan(whole.delay_error):
         return whole
-    own, rare = Prices.of(problem), is_rare(problem)
+    own, free, rare = Prices.of(problem), (0.0,) * len(problem._ways), is_rare(problem)
     share, pieces = (RARE_PART_SHARE, RARE_PART_PIECES) if rare else (PART_SHARE, MAX_PIECES)
     rough = Goal(max(share * max(whole.cost, share * own.delay), PART_LOOSENESS * whole.error))
 
-    def cost_at(false_alarm: float, ways: tuple[float, ...]) -> PolicyCost:
-        return cost_of_policy(problem, regions, step_limit, rough, Prices(own.delay, false_alarm, ways), pieces)
+    def cost_at(false_alarm: float, ways: tuple[float, ...], goal: Goal = rough) -> PolicyCost:
+        return cost_of_policy(problem, regions, step_limit, goal, Prices(own.delay, false_alarm, ways), pieces)
 
     no_alarms = cost_at(0.0, own.ways)
     price = own.false_alarm if own.false_alarm > CHEAP_ALARM * own.delay else own.delay
@@ -76,15 +80,20 @@ def cost_and_parts(problem: Problem, regions: Sequence[Regions], step_limit: int
         most=1.0,
     )
     pays = any(own.ways[way_of(action)] for in_bin in regions for _, _, action in in_bin)
-    delay_only, nudge_cost = cost_at(0.0, (0.0,) * len(own.ways)) if pays else no_alarms, 0.0
+    delay_only, nudge_cost = cost_at(0.0, free) if pays else no_alarms, 0.0
     if pays:
         spread = no_alarms.error + delay_only.error
         nudge_cost, _ = _within(whole.nudge_cost, no_alarms.cost - delay_only.cost, spread, most=whole.cost)
-    # The delay is what is left, so that the parts add up to the cost.
+    # The delay is what is left, so that the parts add up to the cost, unless the other parts swamp it.
     for_delay = max(whole.cost - own.false_alarm * rate - nudge_cost, 0.0)
+    if delay_only.cost < SWAMPED * whole.cost:
+        of_its_own = Goal(share * max(delay_only.cost, own.delay))
+        delay_only = cost_at(0.0, free, of_its_own) if delay_only.error > of_its_own.aim else delay_only
+        for_delay = delay_only.cost
     off = delay_only.error + abs(for_delay - delay_only.cost)
     if not pays:
-        off = min(off, whole.error + own.false_alarm * rate_error)
+        left = whole.cost - own.false_alarm * rate
+        off = min(off, whole.error + own.false_alarm * rate_error + abs(for_delay - left))
     return whole._replace(
         delay=for_delay / own.delay,
         false_alarm_rate=rate,
@@ -113,7 +122,7 @@ def cost_of_policy(
 
     Where the limit provably does not matter it is ignored, which is far quicker than stepping up to it.
     """
-    prices, rate = prices or Prices.of(problem), problem.change_rate
+    only_a_part, prices, rate = prices is not None, prices or Prices.of(problem), problem.change_rate
     surely_ends = all(in_bin[-1][2] == STOP for in_bin in regions)
     typical_cost = prices.delay + min(prices.false_alarm, prices.delay / rate) / 2
     limit_matters = prices.false_alarm * (1 - rate) ** step_limit > LIMIT_MATTERS * goal.acceptable(typical_cost)
@@ -123,10 +132,11 @@ def cost_of_policy(
     enough = goal.width(quick.cost, 0)
     if not goal.fixed and step_limit > STEP_LIMIT:  # Stepping so far is slow, and is not worth it for a harmless error.
         enough = max(enough, HARMFUL * quick.cost / 2)
-    if quick.error <= enough or 2 * owed_to_limit < quick.error:
+    seldom_truncated = quick.truncation_rate <= TINY_CHANCE or only_a_part or step_limit > LONG_LIMIT
+    if seldom_truncated and (quick.error <= enough or 2 * owed_to_limit < quick.error):
         return quick
     stepped = cost_to_limit(Bellman(problem, first_cells(problem), regions, prices), step_limit, goal)
-    return min(stepped, quick, key=lambda score: score.error)
+    return min(stepped, quick, key=lambda score: score.error)._replace(truncation_rate=stepped.truncation_rate)
 
 
 def _without_limit(

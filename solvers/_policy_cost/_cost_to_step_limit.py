@@ -13,9 +13,9 @@ from anticq_gym._support._jit import allocating
 from anticq_gym.model._nudge import STOP, way_of
 from anticq_gym.solvers._certificate._gaps import look_ahead
 from anticq_gym.solvers._certificate._residual import inherited, largest_of
-from anticq_gym.solvers._certificate._slack import ABOVE, BELOW, ROUNDING, Scales, back_up, scales_of
+from anticq_gym.solvers._certificate._slack import ABOVE, BELOW, Scales, back_up, scales_of
 from anticq_gym.solvers._pieces._bellman import Bellman
-from anticq_gym.solvers._pieces._cells import Cells
+from anticq_gym.solvers._pieces._cells import ROUNDING, Cells
 from anticq_gym.solvers._pieces._costs import stopping_cost
 from anticq_gym.solvers._pieces._steps._transitions import Chain, expected, one_way_each
 from anticq_gym.solvers._policy_cost._result import PolicyCost
@@ -37,7 +37,7 @@ PASSES = 3
 """A round goes forward, backward, and at times backward with errors."""
 LEFT_OUT, SMALLEST_TOLERANCE = 1e-3, 1e-7
 """Episodes are followed until those left can cost only this share of the tolerance, which by default is at least the
-second number, in delay costs."""
+second number times the lower price."""
 SPARE_STEPS = 100
 """The bound follows episodes for twice as many steps, and so many more, since it must hold from every belief."""
 NO_MASS = 1e-100
@@ -52,7 +52,7 @@ class Flow(NamedTuple):
     stops: Floats
     """The chance that they end there. Those that are still running after the last step count as ending."""
     running: float
-    """The chance of those."""
+    """The chance of those: of continuing in every step, whatever the policy would do next."""
     steps: int
 
 
@@ -70,21 +70,19 @@ class Walk:
         """Follow episodes for so many steps, or until the chance that they still run is negligible."""
         visits, stops = np.zeros((2, *self._stopping.shape))
         left, steps = _forward(self.chain, self.goes_on, self.bellman.start, steps, negligible, visits, stops)
-        return Flow(visits, stops + left, float(left[self.goes_on].sum()), steps)
+        return Flow(visits, stops + left, min(float(left.sum()), 1.0), steps)
 
     def backward(self, steps: int) -> Floats:
         """The cost of following the policy for so many steps, and then stopping."""
         return _backward(self.chain, self.goes_on, self._running, self._stopping, steps)
 
-    def score(self, flow: Flow, step_limit: int) -> PolicyCost:
-        """What a flow costs, with no bound yet."""
+    def score(self, flow: Flow) -> PolicyCost:
+        """What a flow costs, with no bound yet. If it ends before the step limit, its truncation rate is a bound."""
         prices, beliefs = self.bellman.prices, self.bellman.beliefs
         delay, rate = float(np.vdot(flow.visits, beliefs)), float(np.vdot(flow.stops, 1 - beliefs))
         nudge_cost = float(flow.visits.sum(axis=1) @ np.take(prices.ways, self.ways))
         cost = prices.delay * delay + prices.false_alarm * rate + nudge_cost
-        return PolicyCost(
-            cost, delay, rate, flow.running if flow.steps == step_limit else 0.0, np.inf, nudge_cost=nudge_cost
-        )
+        return PolicyCost(cost, delay, rate, flow.running, np.inf, nudge_cost=nudge_cost)
 
     def bounded(self, score: PolicyCost, steps: int, step_limit: int) -> PolicyCost:
         """The score with a bound, from a backward pass of so many steps."""
@@ -107,13 +105,13 @@ def _worst_cost(bellman: Bellman, steps: int) -> float:
 
 def cost_to_limit(bellman: Bellman, step_limit: int, goal: Goal) -> PolicyCost:
     """The cost of the policy of `bellman`, whose cells are the first round's, if episodes stop at the step limit."""
-    horizon, delay_cost = min(step_limit, MAX_STEPS), bellman.prices.delay
-    tolerance = max(goal.width(delay_cost, 0), 0 if goal.fixed else SMALLEST_TOLERANCE * delay_cost)
+    horizon, unit = min(step_limit, MAX_STEPS), bellman.prices.unit
+    tolerance = max(goal.width(unit, 0), 0 if goal.fixed else SMALLEST_TOLERANCE * unit)
     negligible, caution, spent = LEFT_OUT * tolerance / _worst_cost(bellman, horizon), 1.0, 0.0
     for rounds_left in reversed(range(MAX_ROUNDS)):
         walk, affordable = Walk(bellman), min(horizon, max(int(LONGEST_PASS / bellman.size), AFFORDABLE_STEPS))
         flow = walk.forward(affordable, negligible)
-        score, bound_steps = walk.score(flow, step_limit), min(2 * flow.steps + SPARE_STEPS, affordable)
+        score, bound_steps = walk.score(flow), min(2 * flow.steps + SPARE_STEPS, affordable)
         tolerance, values = goal.width(score.cost, PASSES * spent), walk.backward(flow.steps)
         weights = weights_of(walk.chain, flow.visits, bellman.start) * walk.goes_on
         scores = weights * look_ahead(bellman, values).slack.max(axis=(0, 2))

@@ -74,7 +74,7 @@ def _cells_for(solution: Solution, score: PolicyCost, added: int) -> Cells:
 def _wrong_way(solution: Solution, bellman: Bellman) -> Floats:
     """At each end of a cell where the optimum continues, what the policy's way costs above the best."""
     assert bellman.actions is not None
-    costs = solution.q(bellman.beliefs)
+    costs = solution.q(bellman.beliefs, bellman.cells.bin[:, None])
     taken = costs[np.arange(len(costs)), :, bellman.actions]
     return (taken - costs.min(axis=-1)) * (costs.min(axis=-1) < costs[..., STOP])
 

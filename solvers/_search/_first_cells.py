@@ -8,6 +8,7 @@ from anticq_gym.model._filter import advantage, predict
 from anticq_gym.model._problem import Problem
 from anticq_gym.model._tables import Tables, private_belief, region_of, tables_of
 from anticq_gym.solvers._pieces._cells import Cells, float_after, make_cells, split, split_every_bin
+from anticq_gym.solvers._pieces._size import check_size
 from anticq_gym.solvers._search._goal import is_rare
 
 GAUSSIAN_STARTS = np.append(0, 1 / (1 + np.exp(np.linspace(-8, 8, 33))))
@@ -20,6 +21,7 @@ LEAST_ODDS = 1 / 30
 
 def first_cells(problem: Problem, max_corners: int = 1000) -> Cells:
     """The coarsest cells within which each signal has one first action, whichever way the detector continues."""
+    check_size(problem)
     ways, bins = [tables_of(way) for way in problem._ways], np.arange(problem.bins)
     starts, start_bins = [np.ones(problem.bins)], [bins]
     if not isinstance(problem.initial_belief, str):  # The start gets a cell to itself.
@@ -33,10 +35,12 @@ def first_cells(problem: Problem, max_corners: int = 1000) -> Cells:
         surely_stop = max(problem.false_alarm_cost / problem.delay_cost, 1.0)
         odds = np.geomspace(LEAST_ODDS * problem.change_rate, surely_stop, RARE_STARTS)
         cells = split_every_bin(cells, odds / (1 + odds))
-    if len(ways[0].knots):
-        corners, corner_bins = np.empty(max_corners), np.empty(max_corners, np.int64)
-        count = _find_corners(ways[0], cells, corners, corner_bins)
-        cells = split(cells, corners[:count], corner_bins[:count])
+    for tables in ways:
+        if len(tables.knots):
+            room = max_corners // len(ways)
+            corners, corner_bins = np.empty(room), np.empty(room, np.int64)
+            count = _find_corners(tables, cells, corners, corner_bins)
+            cells = split(cells, corners[:count], corner_bins[:count])
     return cells
 
 

@@ -3,8 +3,7 @@
 from typing import NamedTuple
 
 from anticq_gym.model._problem import Problem
-from anticq_gym.model._tables import tables_of
-from anticq_gym.solvers._pieces._costs import longest_wait
+from anticq_gym.solvers._pieces._costs import Prices, longest_wait
 
 LONG = 500
 """From episodes of this many steps up, linear equations take over from sweeps. They cost more to set up, but no more to
@@ -18,8 +17,11 @@ GOOD_ENOUGH = 0.9 * HARMFUL
 AIM, AIM_WITH_CURVES, AIM_WITH_BINS, AIM_WITH_PUBLIC_GAUSSIAN = 1e-9, 1e-5, 2e-4, 1e-3
 LARGE_COST = 10
 """Those widths are for costs from 1 up to this. Beyond either end, they scale with the cost."""
-FLOOR_BY_DELAY, FLOOR_BY_FALSE_ALARM = 1e-10, 1e-13
-"""No width is sought below these multiples of the two prices, where a cost is as good as 0 and rounding takes over."""
+FLOOR_BY_LOWER_PRICE, FLOOR_BY_FALSE_ALARM = 1e-10, 1e-14
+"""No width is sought below these multiples of the prices, where rounding takes over."""
+HIGHEST_HARMLESS = 1e-6
+"""A cost of 0 can be bounded to no share of itself, so a width at that floor earns no warning. But it does above this
+multiple of the lower price, where it could hide a cost that matters."""
 
 Patience = tuple[tuple[float, float], ...]
 """Pairs that trade time for width: after so much work, so wide a share of the cost will do. A second is about 1.5e8."""
@@ -43,6 +45,7 @@ class Goal(NamedTuple):
     floor: float = 0.0
     patience: Patience = PATIENCE
     widest_share: float = GOOD_ENOUGH
+    harmless: float = 0.0
 
     @classmethod
     def share_of_cost(cls, share: float) -> "Goal":
@@ -53,19 +56,20 @@ class Goal(NamedTuple):
         """The goal for a `tolerance` or, without one, the default goal with an aim that is `looser` times as wide."""
         if tolerance is not None:
             return cls(tolerance)
-        tables = tables_of(problem._ways[0])
-        if tables.public_gaussian:
+        gaussian = problem.signal_shift and not problem._physical
+        if gaussian and problem._reveals_signal:
             aim = AIM_WITH_PUBLIC_GAUSSIAN
         elif problem.bins > 1:
             aim = AIM_WITH_BINS
         else:
-            aim = AIM_WITH_CURVES if tables.shift or len(tables.knots) else AIM
+            aim = AIM_WITH_CURVES if gaussian or problem._members[0].table.knots else AIM
         if is_rare(problem):
             patience = LESS_PATIENCE
         else:
             patience = MORE_PATIENCE if problem._reveals_signal and problem.bins == 1 and looser == 1 else PATIENCE
-        floor = FLOOR_BY_DELAY * problem.delay_cost + FLOOR_BY_FALSE_ALARM * problem.false_alarm_cost
-        return cls(looser * aim, False, floor, patience)
+        unit = Prices.of(problem).unit
+        floor = FLOOR_BY_LOWER_PRICE * unit + FLOOR_BY_FALSE_ALARM * problem.false_alarm_cost
+        return cls(looser * aim, False, floor, patience, harmless=min(2 * floor, HIGHEST_HARMLESS * unit))
 
     def width(self, cost: float, work: float) -> float:
         """The width to aim for, once this much work has been done."""
@@ -77,4 +81,4 @@ class Goal(NamedTuple):
 
     def acceptable(self, cost: float) -> float:
         """The widest that the bounds may be without a warning."""
-        return self.aim if self.fixed else max(HARMFUL * cost, 2 * self.floor)
+        return self.aim if self.fixed else max(HARMFUL * cost, self.harmless)

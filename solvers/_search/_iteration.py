@@ -6,8 +6,8 @@ import numpy as np
 
 from anticq_gym._support._checks import Flags, Floats, Integers
 from anticq_gym._support._jit import inline, kernel
-from anticq_gym.solvers._certificate._slack import ROUNDING
 from anticq_gym.solvers._pieces._bellman import Bellman
+from anticq_gym.solvers._pieces._cells import ROUNDING
 from anticq_gym.solvers._pieces._steps._transitions import Chain, one_way_each
 from anticq_gym.solvers._search._equations import Equations
 from anticq_gym.solvers._search._goal import is_rare

@@ -49,12 +49,13 @@ _BREAK = np.dtype([("belief", "f8"), ("cell", "i8"), ("jump", "f8"), ("kink", "f
 
 def room_for_cells(bellman: Bellman, max_pieces: int) -> int:
     """How many cells may be added."""
-    count, tables = len(bellman.beliefs), bellman.ways[0]
+    count, contests = len(bellman.beliefs), 0
     growth = LINKS_PER_PIECE * max_pieces / bellman.size
-    if tables.public_gaussian:  # Every cell links to every other.
+    if bellman.ways[0].public_gaussian:  # Every cell links to every other.
         growth **= 0.5
-    _, segments, seconds, *_ = tables.rewards.shape
-    contests = segments * seconds**2 * tables.signal_matrix.shape[1]
+    for tables in bellman.ways:
+        _, segments, seconds, *_ = tables.rewards.shape
+        contests += segments * seconds**2 * tables.signal_matrix.shape[1]
     return int(min(max_pieces, count * growth, CONTESTS_PER_PIECE * max_pieces / (contests + 1))) - count
 
 

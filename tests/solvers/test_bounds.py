@@ -3,12 +3,18 @@
 import numpy as np
 import pytest
 from support import problem_of
-from support.brackets import grid_cost, tree_bracket
+from support.brackets import LotteryWorld, grid_cost, tree_bracket
 from support.protocol import World
-from support.random_problems import forecaster, random_problem, stochastic
+from support.random_problems import forecaster, random_nudged, random_planning, random_problem, stochastic
 
-from anticq_gym import DepositAgent, baselines
+from anticq_gym import DepositAgent, Nudge, ThresholdAgent, baselines
+from anticq_gym.model import _tables
 from anticq_gym.solvers import AccuracyWarning, solve
+from anticq_gym.solvers._pieces._bellman import Bellman
+from anticq_gym.solvers._pieces._size import first_links
+from anticq_gym.solvers._pieces._steps import _transitions
+from anticq_gym.solvers._search._first_cells import first_cells
+from anticq_gym.tasks._table import as_problem
 
 pytestmark = pytest.mark.filterwarnings("ignore::anticq_gym.solvers.AccuracyWarning")
 
@@ -26,6 +32,21 @@ def test_bounds_meet_the_trees_on_random_problems(first_seed):
             assert upper >= max(low - 1e-11, fine.bounds[0]), seed
         widths.append(max(high - low, fine.bounds[1] - fine.bounds[0]))
     assert np.median(widths) < 1e-6, "brackets this wide would meet whatever the solver did"
+
+
+@pytest.mark.parametrize("seeds", [range(6), pytest.param(range(6, 30), marks=pytest.mark.slow)])
+def test_bounds_meet_the_trees_on_random_planners(seeds):
+    widths, lotteries = [], 0
+    for seed in seeds:
+        problem = random_planning(seed)
+        low, high = tree_bracket(problem, depth=40, breadth=100, world=LotteryWorld(problem))
+        fine = solve(problem, tolerance=1e-6, max_pieces=2000)
+        for solution in (fine, solve(problem, tolerance=0.05), solve(problem, max_pieces=12)):
+            assert solution.bounds[0] <= high + 1e-11 and solution.bounds[1] >= low - 1e-11, seed
+        widths.append(max(high - low, fine.bounds[1] - fine.bounds[0]))
+        lotteries += len(problem._members) > 1
+    assert np.median(widths) < 1e-4, "brackets this wide would meet whatever the solver did"
+    assert lotteries >= len(seeds) / 2
 
 
 @pytest.mark.parametrize("seed", range(30))
@@ -74,6 +95,30 @@ def test_edges_that_cost_nothing(task, changes, cost):
     assert solution.cost == pytest.approx(cost, abs=1e-6)
 
 
+@pytest.mark.parametrize(("delay_cost", "false_alarm_cost"), [(1e12, 1), (1e12, 1e-12), (1e6, 1), (1, 1e-12)])
+@pytest.mark.parametrize("task", ["Nudge1", "Ratings", "Accommodation", "MarketShock"])
+def test_a_delay_so_dear_that_only_a_belief_of_zero_waits(task, delay_cost, false_alarm_cost):
+    problem = as_problem(task).replace(delay_cost=delay_cost, false_alarm_cost=false_alarm_cost)
+    uniform = problem.replace(change_rate=1, initial_belief="uniform")
+    for solution, share in ((solve(problem), 1 - problem.change_rate), (solve(uniform), 0.5)):
+        assert solution.converged and solution.cost / false_alarm_cost == pytest.approx(share, rel=1e-4)
+
+
+@pytest.mark.parametrize("method", ["exact", "grid"])
+@pytest.mark.parametrize("scale", [1e-12, 1e10])
+def test_scaling_both_costs_scales_the_optimum(scale, method):
+    scaled = as_problem("Ratings").replace(delay_cost=scale, false_alarm_cost=22.5 * scale)
+    assert solve(scaled, method=method).cost / scale == pytest.approx(solve("Ratings", method=method).cost, rel=1e-8)
+
+
+@pytest.mark.parametrize("delay_cost", [1, 1e-3, 1e-12])
+def test_the_rounding_of_a_dear_false_alarm_is_no_excuse_for_wide_bounds(delay_cost):
+    changes = {"signal_matrix": [[1, 0], [0.5, 0.5]], "delay_cost": delay_cost, "false_alarm_cost": 1e12}
+    with pytest.warns(AccuracyWarning, match="bounds hold"):
+        lower, upper = solve(as_problem("Classical").replace(**changes), max_pieces=1000).bounds
+    assert lower <= delay_cost <= upper and upper - lower > 1e-3 * delay_cost
+
+
 @pytest.mark.parametrize(("signals", "actions", "bins"), [(50, 10, 1), (2, 2, 32), (50, 10, 32), (50, 0, 32)])
 def test_large_problems(signals, actions, bins):
     random = np.random.default_rng(signals + bins)
@@ -120,6 +165,32 @@ def test_a_problem_beyond_the_size_limit_is_refused():
     random = np.random.default_rng(0)
     matrices = {"signal_matrix": stochastic(random, 2, 64), "bin_matrices": stochastic(random, 2, 64, 64)}
     with pytest.raises(ValueError, match="too large to solve"):
-        solve(problem_of("Ratings", agent=forecaster(random, 14), **matrices))
+        solve(as_problem("Ratings").replace(agent=forecaster(random, 14), **matrices))
     with pytest.raises(ValueError, match="too large"):
         problem_of("Ratings", agent=forecaster(random, 60), **matrices)
+
+
+def test_too_many_nudges_and_switch_points_are_refused_before_any_table_is_made(monkeypatch):
+    random = np.random.default_rng(0)
+    first, *others = (ThresholdAgent(np.sort(random.random(256)), np.arange(257) % 3) for _ in range(15))
+    nudges = [Nudge(agent, 0.1) for agent in others]
+    problem = as_problem("Nudge1").replace(agent=first, nudges=nudges, signal_matrix=stochastic(random, 2, 64))
+    monkeypatch.setattr(_tables, "Tables", None)
+    with pytest.raises(ValueError, match=r"too large to solve.*switch points"):
+        solve(problem)
+
+
+def test_links_that_the_estimate_misses_are_counted(monkeypatch):
+    monkeypatch.setattr(_transitions, "MAX_LINKS", 5)
+    with pytest.raises(ValueError, match="too large to solve"):
+        solve("Ratings")
+
+
+@pytest.mark.parametrize("seed", [0, 1, 3, 4, 6, 7])
+def test_the_estimate_of_the_links_is_close(seed):
+    random = np.random.default_rng(seed)
+    changes = {"agent": forecaster(random, 20), "signal_matrix": stochastic(random, 2, 12, zeros=seed % 2)}
+    if seed < 3:
+        changes.update(nudges=(), bin_matrices=stochastic(random, 2, 3, 3, zeros=True))
+    problem = random_nudged(seed).replace(**changes)
+    assert first_links(problem) == pytest.approx(Bellman(problem, first_cells(problem)).chain.first[-1], rel=0.05)

@@ -5,9 +5,9 @@ import pytest
 from support import problem_of
 from support.brackets import nudged_bracket
 from support.protocol import NudgedWorld
-from support.random_problems import random_nudged
+from support.random_problems import random_nudged, random_staged_nudges
 
-from anticq_gym import Nudge, SignalAgent, ThresholdAgent
+from anticq_gym import DepositAgent, Nudge, SignalAgent, ThresholdAgent
 from anticq_gym.solvers import solve
 from anticq_gym.solvers._solve import optimum
 
@@ -62,6 +62,34 @@ def test_bounds_meet_the_trees_on_random_problems():
         nudging += any(action > 1 for _, _, action in fine.regions())
     assert np.median(widths) < 1e-4, "brackets this wide would meet whatever the solver did"
     assert nudging >= 15
+
+
+def test_a_nudge_that_takes_away_the_anticipation():
+    solution = solve(problem_of("Accommodation").replace(nudges=[Nudge(DepositAgent(0), 0.1)]))
+    assert solution.cost == pytest.approx(2.5308, abs=1e-4) and solution.converged
+
+
+@pytest.mark.parametrize("seeds", [range(6), pytest.param(range(6, 30), marks=pytest.mark.slow)])
+def test_two_stages_and_bins_meet_the_trees_and_an_independent_bellman_equation(seeds):
+    """Many of these trees branch too widely to close. The equation is held on every problem."""
+    widths, nudging = [], 0
+    for seed in seeds:
+        problem = random_staged_nudges(seed)
+        low, high = nudged_bracket(problem, trials=200)
+        fine = solve(problem, tolerance=1e-5, max_pieces=2000)
+        for solution in (fine, solve(problem, tolerance=0.05), solve(problem, max_pieces=12)):
+            assert solution.bounds[0] <= high + 1e-11 and solution.bounds[1] >= low - 1e-11, seed
+        widths.append(max(high - low, fine.bounds[1] - fine.bounds[0]))
+        nudging += any(action > 1 for in_bin in fine.policy.regions for _, _, action in in_bin)
+        world, random = NudgedWorld(problem), np.random.default_rng(seed)
+        for belief, bin in zip(random.random(10), random.integers(problem.bins, size=10), strict=True):
+            costs = [problem.false_alarm_cost * (1 - belief)]
+            for action, price in world.prices.items():
+                outcomes = world.worlds[action].outcomes(belief, bin)
+                costs.append(price + belief + sum(chance * fine.value(*node) for node, chance in outcomes.items()))
+            assert fine.value(belief, bin) == pytest.approx(min(costs), abs=1e-4), seed
+    assert np.quantile(widths, 1 / 3) < 1e-4, "brackets this wide would meet whatever the solver did"
+    assert nudging >= len(seeds) / 2
 
 
 @pytest.mark.parametrize(("seed", "rate"), [(0, 0.05), (1, 0.05), (2, 0.05), (5, 0.05), (3, 1e-3), (8, 1e-3)])

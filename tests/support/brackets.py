@@ -1,18 +1,44 @@
 """Solvers that share nothing with the package's: trees of exact histories, and policy iteration on a grid."""
 
+import bisect
+
 import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
+import scipy.special
 
 from support.protocol import NudgedWorld, world_of
 
 
-def tree_bracket(problem, stops=None, depth=150, breadth=25):
+class LotteryWorld:
+    """An agent that has a chance of each action on each interval of its private belief, as a planner does."""
+
+    def __init__(self, problem):
+        self.problem, self.points, self.chances = problem, problem.agent.switch_points, np.array(problem.agent.chances)
+
+    def outcomes(self, belief, bin):
+        problem, found = self.problem, {}
+        predicted = belief + (1 - belief) * problem.change_rate
+        prior = np.array([[1 - predicted], [predicted]])
+        if problem.signal_matrix is None:
+            shift, edges = abs(problem.signal_shift), scipy.special.logit([0, *self.points, 1])
+            means = scipy.special.logit(min(predicted, 1 - 1e-16)) + np.array([[-0.5], [0.5]]) * shift**2
+            joint = prior * np.diff(scipy.special.ndtr((edges - means) / shift)) @ self.chances
+        else:
+            joint = prior * problem.signal_matrix
+            joint = joint @ self.chances[[bisect.bisect_right(self.points, each) for each in joint[1] / joint.sum(0)]]
+        for before, after in joint.T.tolist():
+            if chance := before + after:
+                found[after / chance, 0] = found.get((after / chance, 0), 0.0) + chance
+        return found
+
+
+def tree_bracket(problem, stops=None, depth=150, breadth=25, world=None):
     """Bounds on the optimal cost, or on that of `stops(belief, bin)`, from the likeliest histories.
 
     A history that is left out costs between 0 and an alarm; under a given policy, up to 1,000 delays more.
     """
-    world, alarm, delay = world_of(problem), problem.false_alarm_cost, problem.delay_cost
+    world, alarm, delay = world or world_of(problem), problem.false_alarm_cost, problem.delay_cost
     start = problem.initial_belief, problem.initial_bin
     must_stop = stops or (lambda belief, bin: delay * belief >= alarm * (1 - belief))
     layer, layers = {start: 1.0}, []
@@ -76,29 +102,29 @@ def nudged_bracket(problem, trials=60):
     Each trial follows the action with the least lower bound down to a new history, and backs both bounds up again.
     """
     world, alarm, delay = NudgedWorld(problem), problem.false_alarm_cost, problem.delay_cost
-    children, known = {}, {}
+    start, children, known = (problem.initial_belief, problem.initial_bin), {}, {}
 
-    def bracket(belief):
-        stopping = alarm * (1 - belief)
-        return known.get(belief) or (min(stopping, delay * belief), stopping)
+    def bracket(node):
+        stopping = alarm * (1 - node[0])
+        return known.get(node) or (min(stopping, delay * node[0]), stopping)
 
-    def cost(belief, action, side):
-        ahead = sum(chance * bracket(child)[side] for child, chance in children[belief][action].items())
-        return delay * belief + world.prices[action] + ahead
+    def cost(node, action, side):
+        ahead = sum(chance * bracket(child)[side] for child, chance in children[node][action].items())
+        return delay * node[0] + world.prices[action] + ahead
 
-    def doubt(belief):
-        return bracket(belief)[1] - bracket(belief)[0]
+    def doubt(node):
+        return bracket(node)[1] - bracket(node)[0]
 
     for _ in range(trials):
-        path, belief, reach = [], problem.initial_belief, 1.0
-        while reach * doubt(belief) > 1e-3 * doubt(problem.initial_belief) and len(path) < 60:
-            path.append(belief)
-            if belief not in children:
-                children[belief] = {action: world.outcomes(belief, action) for action in world.prices}
-            outcomes = children[belief][min(world.prices, key=lambda action: cost(path[-1], action, 0))]
-            belief = max(outcomes, key=lambda child: outcomes[child] * doubt(child))
-            reach *= outcomes[belief]
-        for belief in reversed(path):
-            going = [min(cost(belief, action, side) for action in world.prices) for side in (0, 1)]
-            known[belief] = tuple(min(each, alarm * (1 - belief)) for each in going)
-    return bracket(problem.initial_belief)
+        path, node, reach = [], start, 1.0
+        while reach * doubt(node) > 1e-3 * doubt(start) and len(path) < 60:
+            path.append(node)
+            if node not in children:
+                children[node] = {action: world.worlds[action].outcomes(*node) for action in world.prices}
+            outcomes = children[node][min(children[node], key=lambda action: cost(path[-1], action, 0))]
+            node = max(outcomes, key=lambda child: outcomes[child] * doubt(child))
+            reach *= outcomes[node]
+        for node in reversed(path):
+            going = [min(cost(node, action, side) for action in children[node]) for side in (0, 1)]
+            known[node] = tuple(min(each, alarm * (1 - node[0])) for each in going)
+    return bracket(start)

@@ -6,6 +6,7 @@ from anticq_gym import (
     DepositAgent,
     InvestorAgent,
     Nudge,
+    PlanningAgent,
     Population,
     Problem,
     RewardMatrixAgent,
@@ -100,3 +101,38 @@ def random_nudged(seed, change_rate=None):
         initial_belief=random.choice([0, 0.3 * random.random()]),
         **({"signal_shift": random.uniform(0.7, 2.5) * random.choice([-1, 1])} if gaussian else signals),
     )
+
+
+def random_staged_nudges(seed):
+    """Nudges among two-stage agents, with a physical state, or both. Some nudges take away the second stage."""
+    random, two_stage, bins = np.random.default_rng(seed), seed % 3 > 0, 1 if seed % 3 == 1 else 2
+
+    def one_stage():
+        return [ThresholdAgent([random.uniform(0.2, 0.8)], [0, 1]), SignalAgent()][random.integers(2)]
+
+    def deposit():
+        return DepositAgent(random.choice([0, random.uniform(0, 0.4)]))
+
+    agents = [deposit() if two_stage and random.random() < 0.7 else one_stage() for _ in range(random.integers(1, 3))]
+    right = random.uniform(0.75, 0.95, 2)
+    return Problem(
+        agent=DepositAgent(random.uniform(0.2, 0.5)) if two_stage else forecaster(random, 2),
+        nudges=[Nudge(agent, random.choice([0, 0.02, 0.1])) for agent in agents],
+        signal_matrix=[[1 - right[0], right[0]], [right[1], 1 - right[1]]],
+        bin_matrices=stochastic(random, 2, 2, 2, zeros=seed % 4 == 0) if bins > 1 else None,
+        initial_bin=seed % bins,
+        change_rate=random.uniform(0.3, 0.5),
+        delay_cost=1,
+        false_alarm_cost=random.uniform(2, 5),
+    )
+
+
+def random_planning(seed):
+    """A planner with random moves, whose selves disagree. Every third has Gaussian signals."""
+    random = np.random.default_rng(seed)
+    horizon, states = int(random.integers(2, 4)), int(random.integers(2, 4))
+    rewards = random.normal(size=(horizon, states, horizon, states, 2, 2))
+    agent = PlanningAgent(stochastic(random, 2, states, states), lambda *at: rewards[at], horizon, naive=seed % 2 == 1)
+    signals = {"signal_shift": random.uniform(1, 3)} if seed % 3 == 2 else {"signal_matrix": stochastic(random, 2, 3)}
+    rate, alarm = random.uniform(0.2, 0.5), random.uniform(3, 8)
+    return Problem(agent=agent, change_rate=rate, delay_cost=1, false_alarm_cost=alarm, **signals)

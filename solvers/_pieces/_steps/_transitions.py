@@ -22,6 +22,10 @@ from anticq_gym.solvers._pieces._steps._outcomes_gaussian import gaussian_outcom
 from anticq_gym.solvers._pieces._steps._outcomes_two_stage import two_stage_outcomes
 
 MAX_LINKS = 6_000_000
+TOO_LARGE = (
+    f"the problem is too large to solve: one step has more than {MAX_LINKS:,} distinct transitions; "
+    "use fewer bins, signals, switch points, actions or nudges"
+)
 NEGLIGIBLE = 1e-20
 """An outcome less likely than this is dropped; the allowance for rounding covers it."""
 
@@ -45,7 +49,7 @@ class Chain(NamedTuple):
     bend: NDArray[np.float32]
     """By hidden state: how far the joint chance of state and outcome can stray from linear across the cell."""
     loose: Floats
-    """By row: the chance that the agent acts otherwise than the links say."""
+    """By row: the chance that the step goes otherwise than the links say."""
 
 
 def build_chain(ways: Sequence[Tables], sources: Cells, targets: Cells, wanted: Flags) -> Chain:
@@ -63,10 +67,7 @@ def build_chain(ways: Sequence[Tables], sources: Cells, targets: Cells, wanted: 
     )
     for way, (kind, work) in enumerate(steps):
         if not _fill(kind, ways[way], sources, targets, wanted[way], way * len(sources.low), work, chain):
-            raise ValueError(
-                f"the problem is too large to solve: one step has more than {MAX_LINKS:,} distinct transitions; "
-                "use fewer bins, signals, actions or nudges"
-            )
+            raise ValueError(TOO_LARGE)
     return chain
 
 
@@ -111,7 +112,7 @@ def _two_stage(kind: TwoStage, tables: Tables, bin: int, span: Any, predicted: A
 
 
 def _gaussian(kind: Gaussian, tables: Tables, bin: int, span: Any, predicted: Any, work: Workspace) -> Any:
-    return gaussian_outcomes(kind.switches, kind.choices, kind.shares, kind.shift, predicted, work), 0.0
+    return gaussian_outcomes(kind.switches, kind.choices, kind.shares, kind.shift, predicted, work)
 
 
 _list_outcomes = by_class({OneStage: _one_stage, TwoStage: _two_stage, Gaussian: _gaussian})

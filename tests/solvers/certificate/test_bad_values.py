@@ -5,11 +5,12 @@ import math
 import numpy as np
 import pytest
 from support import problem_of
-from support.random_problems import random_nudged, random_population, random_problem
+from support.random_problems import random_nudged, random_population, random_problem, random_staged_nudges
 
 from anticq_gym import baselines
-from anticq_gym.solvers import solve
-from anticq_gym.solvers._certificate._bounds import Certificate
+from anticq_gym.solvers import evaluate, solve
+from anticq_gym.solvers._certificate._bounds import Bounds, Certificate
+from anticq_gym.solvers._certificate._quadrature import Threshold
 from anticq_gym.solvers._certificate._residual import pass_errors
 from anticq_gym.solvers._pieces._bellman import Bellman
 from anticq_gym.solvers._pieces._cells import make_cells, split_every_bin
@@ -26,7 +27,7 @@ def settled_errors(bellman, certificate, passes=150):
     return errors
 
 
-@pytest.mark.parametrize("make", [random_problem, random_population, random_nudged])
+@pytest.mark.parametrize("make", [random_problem, random_population, random_nudged, random_staged_nudges])
 def test_the_bounds_hold_for_wrong_values_and_wrong_errors(make):
     closest = math.inf
     for seed in range(15):
@@ -75,3 +76,34 @@ def test_arrays_of_another_shape_are_refused():
         Certificate(bellman, np.zeros((2, 2)))
     with pytest.raises(ValueError, match="errors must have the shape"):
         Certificate(bellman, bellman.stopping).bounds(np.zeros((2, 2)))
+
+
+def test_bounds_that_cross_are_an_error(monkeypatch):
+    policy = solve("Betting").policy
+    evaluate(policy, "Betting")  # The optimum is remembered, so the next call certifies only the policy's cost.
+    monkeypatch.setattr(Certificate, "bounds", lambda *_: Bounds(3.1, 3.0))
+    monkeypatch.setattr(Threshold, "cost_and_bounds", lambda _: (3.0, Bounds(3.1, 3.0)))
+    for problem in (problem_of("Betting"), problem_of("Classical", signal_shift=1)):
+        with pytest.raises(RuntimeError, match=r"lower bound 3\.1 lies above its upper bound 3\.0"):
+            solve(problem)
+    with pytest.raises(RuntimeError, match="lies above"):
+        evaluate(policy, "Betting")
+
+
+def test_cells_that_do_not_cover_every_belief_once_are_refused():
+    problem = problem_of("TeamAwareness")
+    good = first_cells(problem)
+    faulty = [
+        make_cells(np.maximum(good.low, 1e-9), good.bin),
+        make_cells(good.low[good.bin < 3], good.bin[good.bin < 3]),
+        make_cells(good.low[good.bin != 1], good.bin[good.bin != 1]),
+        make_cells(np.append(good.low, np.nan), np.append(good.bin, 0)),
+        make_cells(np.append(good.low, 1.5), np.append(good.bin, 0)),
+        good._replace(high=np.minimum(good.high, 0.999)),
+        good._replace(high=np.nextafter(good.high, 1)),
+        good._replace(high=np.where(good.high < 1, 0.99 * good.high, 1)),
+        good._replace(bin=good.bin[::-1]),
+    ]
+    for cells in faulty:
+        with pytest.raises(ValueError, match="do not cover the beliefs"):
+            Bellman(problem, cells)

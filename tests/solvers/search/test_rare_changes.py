@@ -37,13 +37,14 @@ def test_the_certificate_holds_where_signals_say_nothing(rate, alarm):
     assert upper - lower <= 1e-3 * upper + 1e-12 * alarm
 
 
+@pytest.mark.filterwarnings("ignore::anticq_gym.solvers.AccuracyWarning")
 @pytest.mark.parametrize("rate", [1e-9, 1e-6, 1e-3, 0.5])
 @pytest.mark.parametrize("alarm", [1e3, 1e12])
 def test_the_certificate_holds_where_one_signal_gives_the_change_away(rate, alarm):
     # The rule "stop at the signal" has no false alarm and a mean delay of 1; nothing is better at a high price.
     problem = rare("Classical", rate, false_alarm_cost=alarm, signal_matrix=[[1, 0], [0.5, 0.5]])
     lower, upper = solve(problem).bounds
-    assert lower <= 1 <= upper
+    assert lower <= 1 <= upper < lower + 1e-3 + 1e-13 * alarm
 
 
 @pytest.mark.parametrize("task", ["Classical", "ChangeBlindness", "Betting", "MarketShock"])

@@ -1,8 +1,16 @@
-"""The solver for a public Gaussian signal, by quadrature in the log-odds. docs/solver.md says why its bounds hold.
+"""Costs and bounds for a public Gaussian signal, by quadrature in the log-odds.
 
 One step moves the log-odds by a normal amount, whose standard deviation is the signal's shift. So the mean delay and
 the chance of a false alarm are smooth functions of the log-odds, and obey linear integral equations. A few hundred
-Gauss–Legendre nodes solve those, however rare the change.
+Gauss–Legendre nodes solve those, however rare the change. The bounds add up three errors.
+
+1. The quadrature's own. Between the nodes, the computed value is a mixture of normal densities, and is analytic within
+   π of the real axis. `_error_per_step` bounds what the nodes miss of such a function in one step, at about 1e-28 of
+   its size. That is multiplied by the mean number of steps.
+2. Rounding. Each node's residual, with an allowance for rounding, counts as often as an episode meets that node.
+3. The threshold is not exactly the best. Shiryaev showed that one threshold is optimal at each false-alarm cost, and
+   that continuing ties with stopping there. It moves continuously from 0 to 1 as that cost rises. So any threshold is
+   optimal at the cost at which it ties, and the lower bound is reduced by how far that is from the problem's.
 """
 
 import math
@@ -14,9 +22,9 @@ import scipy
 from anticq_gym._support._checks import Floats
 from anticq_gym.model._problem import Problem
 from anticq_gym.model._tables import tables_of
-from anticq_gym.solvers._pieces._cells import ends, make_cells
+from anticq_gym.solvers._certificate._bounds import Bounds
+from anticq_gym.solvers._pieces._cells import EPSILON
 from anticq_gym.solvers._policy import Intervals
-from anticq_gym.solvers._solution import Solution
 
 MAX_NODES = 3000
 """The equations are dense, so a problem that needs more nodes than this is quicker to solve on cells."""
@@ -28,12 +36,11 @@ ELLIPSE = 5.3
 """The sum of that ellipse's semi-axes, over half a panel. Any size gives a bound, and this one the smallest."""
 TAIL = 12.0
 """A step of more than this many standard deviations is left out of the equations, and counted as an error."""
-EPSILON = float(np.finfo(float).eps)
 ROUNDING_UNITS = 16
 """How many units of rounding each term is allowed."""
 
 _UNIT_NODES, _UNIT_WEIGHTS = np.polynomial.legendre.leggauss(NODES_PER_PANEL)
-_DELAY, _FALSE_ALARMS, _STEPS = range(3)
+DELAY, FALSE_ALARMS, _STEPS = range(3)
 """The three means that are solved for. `_STEPS` counts the steps that begin before the change."""
 
 
@@ -72,7 +79,8 @@ def applies(problem: Problem, highest: float | None = None) -> bool:
 
     By default that is the belief from which stopping is surely best.
     """
-    if not tables_of(problem).public_gaussian or problem.change_rate == 1 or isinstance(problem.initial_belief, str):
+    public_gaussian = problem.signal_shift and problem._reveals_signal and not problem._physical
+    if not public_gaussian or problem.change_rate == 1 or isinstance(problem.initial_belief, str):
         return False
     if highest is None:
         top = math.log(max(problem.false_alarm_cost / problem.delay_cost, 1))
@@ -115,15 +123,15 @@ class Rule:
 
         # From each node, if the change has come: the mean delay, of which each step is one.
         after = self._step(self._nodes, changed=True)
-        self._changed, errors = _solve(after, np.ones(len(after)), self._rounding)
+        self._changed, errors = _solve(after, np.ones(len(after)), 0.0, self._rounding)
         longest = float((self._changed + errors).max(initial=0)) + 1
         self._changed_error = float(errors.max(initial=0)) + _quadrature_error(longest, steps=2 * longest)
         self._longest_delay = longest + self._changed_error
 
         # From each node, if it has not come: all three means.
         before = (1 - self._rate) * self._step(self._nodes, changed=False)
-        costs = self._first_step_costs(self._nodes, after @ self._changed)
-        self._unchanged, self._unchanged_errors = _solve(before, costs, self._rounding)
+        costs, cost_errors = self._first_step_costs(self._nodes, after @ self._changed)
+        self._unchanged, self._unchanged_errors = _solve(before, costs, cost_errors, self._rounding)
 
     def longest_delay(self) -> float:
         """A bound on the mean delay that is still to come, from any belief."""
@@ -134,26 +142,33 @@ class Rule:
         if not any(low <= start < high for low, high in self._spans):
             return Results(0.0, 1 - float(problem.initial_belief), 0.0, EPSILON)
         (means,), (errors,) = self.continuing(np.array([start]))
-        return Results(*means[[_DELAY, _FALSE_ALARMS]].tolist(), *errors[[_DELAY, _FALSE_ALARMS]].tolist())
+        return Results(*means[[DELAY, FALSE_ALARMS]].tolist(), *errors[[DELAY, FALSE_ALARMS]].tolist())
 
     def continuing(self, log_odds: Floats) -> tuple[Floats, Floats]:
         """The three means if one more step is taken and the rule is followed after it, and bounds on their errors."""
         before = (1 - self._rate) * self._step(log_odds, changed=False)
         later_delay = self._step(log_odds, changed=True) @ self._changed
-        means = self._first_step_costs(log_odds, later_delay) + before @ self._unchanged
+        costs, cost_errors = self._first_step_costs(log_odds, later_delay)
+        means = costs + before @ self._unchanged
         largest = (self._unchanged + self._unchanged_errors).max(axis=0, initial=0)
-        errors = before @ self._unchanged_errors + _quadrature_error(largest, steps=1 / self._rate)
+        errors = cost_errors + before @ self._unchanged_errors + _quadrature_error(largest, steps=1 / self._rate)
         belief, no_change = scipy.special.expit(log_odds), scipy.special.expit(-log_odds)
         means, errors = no_change[:, None] * means, no_change[:, None] * errors
-        means[:, _DELAY] += belief * (1 + later_delay)
+        means[:, DELAY] += belief * (1 + later_delay)
         # The error of the delay after the change is met once, and only if the change comes before the alarm.
-        errors[:, _DELAY] += self._changed_error * (belief + self._rate * (means + errors)[:, _STEPS])
+        errors[:, DELAY] += self._changed_error * (belief + self._rate * (means + errors)[:, _STEPS])
         return means, errors + self._rounding * means
 
-    def _first_step_costs(self, log_odds: Floats, later_delay: Floats) -> Floats:
-        """What a step from before the change adds to each mean. If it brings the change, `later_delay` follows."""
-        false_alarms = (1 - self._rate) * self._chance_of_stopping(log_odds)
-        return np.column_stack([self._rate * later_delay, false_alarms, np.ones(len(log_odds))])
+    def _first_step_costs(self, log_odds: Floats, later_delay: Floats) -> tuple[Floats, Floats]:
+        """What a step from before the change adds to each mean, and the rounding that is not in proportion to that.
+
+        If the step brings the change, `later_delay` follows.
+        """
+        stops, cancelled = self._chance_of_stopping(log_odds)
+        costs = np.column_stack([self._rate * later_delay, (1 - self._rate) * stops, np.ones(len(log_odds))])
+        errors = np.zeros_like(costs)
+        errors[:, FALSE_ALARMS] = 2 * self._rounding * cancelled
+        return costs, errors
 
     def _next_means(self, log_odds: Floats, changed: bool) -> Floats:
         """The mean of the next log-odds. From a belief of 1 it is finite, but far above every node."""
@@ -166,25 +181,26 @@ class Rule:
         densities = np.exp(-0.5 * squares, out=np.zeros_like(squares), where=squares < TAIL**2)
         return densities * (self._weights / (self._shift * math.sqrt(2 * math.pi)))
 
-    def _chance_of_stopping(self, log_odds: Floats) -> Floats:
-        """The chance that a step without a change ends outside the spans."""
-        means, chances = self._next_means(log_odds, changed=False), np.zeros(len(log_odds))
+    def _chance_of_stopping(self, log_odds: Floats) -> tuple[Floats, Floats]:
+        """The chance that a step without a change ends outside the spans, and how much was subtracted to find it."""
+        means, (chances, cancelled) = self._next_means(log_odds, changed=False), np.zeros((2, len(log_odds)))
         edges = [-math.inf, *(edge for span in self._spans for edge in span), math.inf]
         for low, high in zip(edges[::2], edges[1::2], strict=True):
             below, above = (low - means) / self._shift, (high - means) / self._shift
             # Working from the nearer tail keeps a small chance accurate.
-            ndtr = scipy.special.ndtr
-            chances += np.where(below > 0, ndtr(-below) - ndtr(-above), ndtr(above) - ndtr(below))
-        return chances
+            larger, smaller = scipy.special.ndtr(np.where(below > 0, [-below, -above], [above, below]))
+            chances += larger - smaller
+            cancelled += smaller
+        return chances, cancelled
 
 
-def _solve(step: Floats, costs: Floats, rounding: float) -> tuple[Floats, Floats]:
+def _solve(step: Floats, costs: Floats, cost_errors: Any, rounding: float) -> tuple[Floats, Floats]:
     """Solve values = costs + step @ values, and bound what rounding has done to them."""
     if not len(step):
         return costs, costs
     factors = scipy.linalg.lu_factor(np.eye(len(step)) - step)
     values = scipy.linalg.lu_solve(factors, costs)
-    residuals = np.abs(costs + step @ values - values) + rounding * np.abs(values)
+    residuals = np.abs(costs + step @ values - values) + cost_errors + rounding * np.abs(values)
     # A node's residual counts as often as the node is met, which the same equations tell. Doubling that covers the
     # rounding of this second solve.
     return values, 2 * np.abs(scipy.linalg.lu_solve(factors, residuals))
@@ -205,56 +221,31 @@ def rule_of(problem: Problem, stops: Intervals) -> Rule:
     return Rule(problem, [(low, high) for low, high in zip(edges[::2], edges[1::2], strict=True) if low < high])
 
 
-def _price_of(problem: Problem, rule: Rule, threshold: float) -> tuple[float, float]:
-    """The false-alarm cost at which continuing from this threshold ties with stopping, and its relative error.
+class Threshold(Rule):
+    """The rule that stops from these log-odds up."""
 
-    Continuing adds delay. It also saves a false alarm whenever the change comes before the next stop, and each step
-    that begins before the change brings it with the chance `change_rate`.
-    """
-    (means,), (errors,) = rule.continuing(np.array([threshold]))
-    price = problem.delay_cost * means[_DELAY] / (problem.change_rate * means[_STEPS])
-    return float(price), float(errors[_DELAY] / means[_DELAY] + errors[_STEPS] / means[_STEPS])
+    def __init__(self, problem: Problem, log_odds: float) -> None:
+        super().__init__(problem, [(-math.inf, log_odds)])
+        self._problem, self.log_odds = problem, log_odds
 
+    def price_of_a_tie(self) -> tuple[float, float]:
+        """The false-alarm cost at which continuing from the threshold ties with stopping, and its relative error.
 
-def _best_threshold(problem: Problem) -> float:
-    """In log-odds. Shiryaev showed that one threshold is optimal, and that continuing ties with stopping there."""
+        Continuing adds delay. It also saves a false alarm whenever the change comes before the next stop, and each
+        step that begins before the change brings it with the chance `change_rate`.
+        """
+        (means,), (errors,) = self.continuing(np.array([self.log_odds]))
+        price = self._problem.delay_cost * means[DELAY] / (self._rate * means[_STEPS])
+        return float(price), float(errors[DELAY] / means[DELAY] + errors[_STEPS] / means[_STEPS])
 
-    def log_of_price_ratio(threshold: float) -> float:
-        price, _ = _price_of(problem, Rule(problem, [(-math.inf, threshold)]), threshold)
-        return math.log(price / problem.false_alarm_cost)
-
-    # Above `highest` the next step's delay costs more than stopping. Below `lowest` it costs less than the false
-    # alarms which that step alone saves.
-    highest = math.log(problem.false_alarm_cost / problem.delay_cost)
-    lowest, margin = highest + math.log(problem.change_rate), 1e-3
-    return float(scipy.optimize.brentq(log_of_price_ratio, lowest - margin, highest + margin, xtol=1e-12))
-
-
-def solve_by_quadrature(problem: Problem) -> Solution:
-    threshold = _best_threshold(problem)
-    rule, prices = Rule(problem, [(-math.inf, threshold)]), np.array([problem.delay_cost, problem.false_alarm_cost])
-    results = rule.at_start(problem)
-    cost = float(prices @ [results.delay, results.false_alarm_rate])
-    error = float(prices @ [results.delay_error, results.false_alarm_error])
-
-    # The threshold is exactly optimal at a price very near the problem's. Scaling the price by a factor changes no
-    # rule's cost by more than that factor, so the true optimum cannot be lower by more.
-    price, price_error = _price_of(problem, rule, threshold)
-    mismatch = abs(price / problem.false_alarm_cost - 1) + price_error
-    bounds = max(cost - error, 0.0) * max(1 - mismatch, 0.0), cost + error
-
-    edge = float(scipy.special.expit(threshold))
-    cells = make_cells(starts := _beliefs_to_store(problem, threshold), np.zeros(len(starts), np.int64))
-    stopping = problem.false_alarm_cost * (1 - ends(cells))
-    means, _ = rule.continuing(scipy.special.logit(ends(cells).ravel()))
-    going = (means[:, [_DELAY, _FALSE_ALARMS]] @ prices).reshape(-1, 2)
-    # Rounding must not make it seem better to continue just above the threshold.
-    going = np.where((cells.low >= edge)[:, None], np.maximum(going, stopping), going)
-    return Solution(problem, cost, bounds, True, True, cells, np.minimum(going, stopping), going)
-
-
-def _beliefs_to_store(problem: Problem, threshold: float) -> Floats:
-    """A `Solution` joins its values by straight lines, so it needs many beliefs, both even and even in log-odds."""
-    edge, lowest = scipy.special.expit(threshold), min(math.log(problem.change_rate), threshold) - 3
-    even_in_log_odds = scipy.special.expit(np.linspace(lowest, threshold, 700, endpoint=False))
-    return np.concatenate([np.linspace(0, edge, 300), even_in_log_odds, [1.0]])
+    def cost_and_bounds(self) -> tuple[float, Bounds]:
+        """This rule's cost, and bounds on the optimal cost. They hold for any threshold, and are narrow at the best."""
+        problem, results = self._problem, self.at_start(self._problem)
+        prices = np.array([problem.delay_cost, problem.false_alarm_cost])
+        cost = float(prices @ [results.delay, results.false_alarm_rate])
+        error = float(prices @ [results.delay_error, results.false_alarm_error])
+        # The threshold is exactly optimal at the price at which it ties. Scaling the price by a factor changes no
+        # rule's cost by more than that factor, so the true optimum cannot be lower by more.
+        price, price_error = self.price_of_a_tie()
+        mismatch = abs(price / problem.false_alarm_cost - 1) + price_error
+        return cost, Bounds(max(cost - error, 0.0) * max(1 - mismatch, 0.0), cost + error)

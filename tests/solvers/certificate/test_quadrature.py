@@ -6,7 +6,9 @@ import numpy as np
 import pytest
 from support import problem_of
 
-from anticq_gym.solvers import _quadrature, solve
+from anticq_gym.solvers import solve
+from anticq_gym.solvers._certificate import _quadrature
+from anticq_gym.solvers._search._best_threshold import best_threshold
 
 PROBLEM = problem_of("Classical", signal_shift=0.5, change_rate=0.1, delay_cost=1, false_alarm_cost=20)
 
@@ -28,9 +30,8 @@ def test_the_bound_covers_the_error_of_too_few_nodes(monkeypatch, nodes):
 
 
 @pytest.mark.parametrize("miss", [-1, -0.01, 0.01, 1])
-def test_the_bounds_hold_around_a_threshold_that_is_not_the_best(monkeypatch, miss):
-    truth, best = solve(PROBLEM), _quadrature._best_threshold(PROBLEM)
+def test_the_bounds_hold_around_a_threshold_that_is_not_the_best(miss):
+    truth, best = solve(PROBLEM), best_threshold(PROBLEM)
     assert truth.bounds[1] - truth.bounds[0] < 1e-9
-    monkeypatch.setattr(_quadrature, "_best_threshold", lambda problem: best + miss)
-    wrong = _quadrature.solve_by_quadrature(PROBLEM)
-    assert wrong.bounds[0] <= truth.cost < wrong.cost <= wrong.bounds[1]
+    cost, bounds = _quadrature.Threshold(PROBLEM, best + miss).cost_and_bounds()
+    assert bounds.lower <= truth.cost < cost <= bounds.upper
