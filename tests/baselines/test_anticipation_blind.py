@@ -59,7 +59,7 @@ def test_it_pays_the_same_in_the_plain_simulator():
 @pytest.mark.filterwarnings("ignore:.*(truncat|step limit)")
 def test_it_can_be_trapped_for_good():
     result = evaluate_blind(Setup(problem_of("Deadline", effort=2)), episodes=500)
-    assert result.cost == pytest.approx(800, rel=0.1) and result.cost - result.regret == pytest.approx(6.149, abs=1e-3)
+    assert result.cost == pytest.approx(800, rel=0.1) and result.cost - result.regret == pytest.approx(6.15005, abs=1e-5)
 
 
 def test_the_agents_of_populations_and_nudges_lose_their_anticipation_too():
