@@ -39,6 +39,7 @@ def test_a_belief_task_is_scored_at_the_reference_cost(task, cost):
     assert result.cost == pytest.approx(cost, abs=0.005 * cost + 2 * result.error) and result.error < 0.05 * cost
 
 
+@pytest.mark.slow
 def test_it_pays_the_same_in_the_plain_simulator():
     problem = problem_of("Deadline")
     world, model, draw = World(problem), World(problem.replace(beta=0)), random.Random(0)
@@ -57,9 +58,12 @@ def test_it_pays_the_same_in_the_plain_simulator():
 
 
 @pytest.mark.filterwarnings("ignore:.*(truncat|step limit)")
+@pytest.mark.slow
 def test_it_can_be_trapped_for_good():
     result = evaluate_blind(Setup(problem_of("Deadline", effort=2)), episodes=500)
-    assert result.cost == pytest.approx(800, rel=0.1) and result.cost - result.regret == pytest.approx(6.15005, abs=1e-5)
+    assert result.cost == pytest.approx(800, rel=0.1) and result.cost - result.regret == pytest.approx(
+        6.15005, abs=1e-5
+    )
 
 
 def test_the_agents_of_populations_and_nudges_lose_their_anticipation_too():

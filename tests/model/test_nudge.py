@@ -114,6 +114,7 @@ def test_with_a_physical_state_the_env_and_the_filter_weigh_each_event_by_its_wa
 
 
 @pytest.mark.parametrize("name", ["second stage", "one-stage nudges", "bins alone"])
+@pytest.mark.slow
 def test_with_a_physical_state_both_simulators_pay_the_optimum(name):
     problem = with_a_state(name)
     solution, env = solve(problem, tolerance=0.02), DetectionVectorEnv(problem, num_envs=20_000, reward="realized")

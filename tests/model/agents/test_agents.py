@@ -50,6 +50,7 @@ def test_the_general_solver_finds_the_deposit_agent(task, beta):
 
 
 @pytest.mark.parametrize("task", ["Betting", "MarketShock"])
+@pytest.mark.slow
 def test_the_general_solver_finds_the_investor(task):
     built_in = problem_of(task)
     parameters = {name: getattr(built_in.agent, name) for name in ("alpha", "u_A", "g", "interest", "wealth")}
@@ -105,6 +106,7 @@ def wavy(first, second, physical, changed):
 
 @pytest.mark.filterwarnings("ignore::anticq_gym.solvers.AccuracyWarning")
 @pytest.mark.parametrize("task", ["Accommodation", "TeamAwareness", "MarketShock"])
+@pytest.mark.slow
 def test_three_second_actions_with_curves_and_jumps(task):
     agent = TwoStageAgent(wavy, first_actions=[0, 0.4, 1], second_actions=3, public=lambda first: first > 0)
     problem = problem_of(task, agent=agent, signal_levels=4, change_rate=0.1)

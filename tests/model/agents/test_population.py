@@ -21,6 +21,7 @@ def test_the_reference_populations():
 
 
 @pytest.mark.parametrize("seed", range(24))
+@pytest.mark.slow
 def test_the_solver_agrees_with_a_separate_tree_and_simulator(seed):
     problem = random_population(seed)
     solution, (least, most) = solve(problem, tolerance=1e-4), tree_bracket(problem, depth=40)
