@@ -9,7 +9,7 @@ import numpy as np
 
 from anticq_gym._support import _checks
 from anticq_gym._support._users_modules import find_object
-from anticq_gym.baselines._anticipation_blind import evaluate_blind
+from anticq_gym.baselines._anticipation_blind import anticipation_blind, evaluate_blind
 from anticq_gym.baselines._names import baselines_for
 from anticq_gym.cli._output import print_json, print_regions, print_stopping_sets
 from anticq_gym.cli._task_commands import scored_task
@@ -35,6 +35,8 @@ def _find_policy(name: str, setup: Setup, normalizer: str | None) -> Any:
     if ":" in name:
         return find_object(name)
     baselines = baselines_for(setup)
+    if setup.memory and setup.task._anticipates:  # It follows a belief of its own, so it needs the events.
+        baselines["anticipation-blind"] = anticipation_blind
     if _checks.choice("policy for this task", name, [*baselines, "optimal"]) == "optimal":
         return optimal_policy(DetectionEnv(**setup.keywords()))
     return baselines[name](setup.task)

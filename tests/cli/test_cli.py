@@ -78,7 +78,8 @@ def test_solve_imports_nothing_heavy_that_it_does_not_need():
 def test_evaluate_shows_the_price_of_ignoring_anticipation(run):
     blind = run("evaluate", "Betting", "optimal", "--episodes", 2000, "--json")["anticipation_blind"]
     assert blind["cost"] == pytest.approx(7.902613, abs=2 * blind["error"]), "that of the timer"
-    assert "anticipation-blind detector costs 3.5" in run("evaluate", "AccommodationMemory-v1", "timer")
+    printed = run("evaluate", "BettingMemory-v1", "anticipation-blind", "--episodes", 2000)
+    assert f"anticipation-blind detector costs {blind['cost']:.4f}" in printed and "cost              7." in printed
     assert run("evaluate", "Ratings", "optimal", "--json")["anticipation_blind"] is None
 
 
