@@ -9,6 +9,7 @@ import dataclasses
 import importlib
 import importlib.util
 import inspect
+import itertools
 import json
 import pickle
 import shutil
@@ -26,22 +27,23 @@ from anticq_gym.solvers import evaluate, solve
 
 HERE = Path(__file__).parent
 RELEASES = {path.stem: json.loads(path.read_text()) for path in sorted(HERE.glob("release/*.json"))}
-PACKAGES = ["", ".envs", ".solvers", ".baselines", ".training", ".cli", ".logs"]
+PACKAGES = ["", ".envs", ".solvers", ".baselines", ".training", ".cli", ".logs", ".jax"]
 TRAINS = importlib.util.find_spec("stable_baselines3") is not None
+needs_training = pytest.mark.skipif(not TRAINS, reason="needs the train extra")
 
 
 def each(section):
     return [
         pytest.param(name, recorded, id=f"{commit}-{name}")
         for commit, release in RELEASES.items()
-        for name, recorded in release[section].items()
+        for name, recorded in release.get(section, {}).items()
     ]
 
 
 def arguments(function):
-    """Each argument's name, kind and default."""
+    """Each argument's name, kind and default. A function that is a default goes without its address."""
     return [
-        [item.name, item.kind.name, None if item.default is item.empty else repr(item.default)]
+        [item.name, item.kind.name, None if item.default is item.empty else repr(item.default).split(" at 0x")[0]]
         for item in inspect.signature(function).parameters.values()
     ]
 
@@ -87,6 +89,27 @@ def episode(env_id):
     return {"limit": env.spec.max_episode_steps, "info": list(info), "steps": steps}
 
 
+def jax_episode(env_id):
+    """It tries every way to continue. Not compiling is quicker here, as the IDs then share their operations."""
+    pytest.importorskip("gymnax")
+    import jax
+
+    from anticq_gym.jax import make
+
+    env, params = make(env_id, **({"num_problems": 8} if "Crowd" in env_id else {}))
+    actions = [*itertools.islice(itertools.cycle([0, *range(2, env.num_actions)]), 15), 1]
+    with jax.disable_jit():
+        reset_key, *keys = jax.random.split(jax.random.key(2026), 1 + len(actions))
+        observation, state = env.reset(reset_key, params)
+        steps = [observation.tolist()]
+        for key, action in zip(keys, actions, strict=True):
+            observation, state, *rest, info = env.step(key, state, action, params)
+            numbers = [*rest, info["delay"], info["false_alarm"], state.belief, state.last.changed, state.time]
+            steps.append([*observation.tolist(), *(round(float(number), 7) for number in numbers)])
+    values = {name: np.asarray(value).tolist() for name, value in vars(params).items()}
+    return {"name": env.name, "params": values, "info": sorted(info), "steps": steps}
+
+
 def assert_still_callable(then, now):
     by_name = {name: (place, kind, default) for place, (name, kind, default) in enumerate(now)}
     for place, (name, kind, default) in enumerate(then):
@@ -105,6 +128,8 @@ def test_a_public_name_takes_the_same_calls(name, recorded):
     package, _, last = name.rpartition(".")
     if package.endswith("training") and not TRAINS:
         pytest.skip("needs the train extra")
+    if package.endswith("jax"):
+        pytest.importorskip("gymnax")
     if package:
         module = importlib.import_module(package)
         assert last in module.__all__
@@ -142,6 +167,16 @@ def test_a_seeded_episode_is_the_same(env_id, recorded):
         assert step == pytest.approx(then, rel=1e-12)  # Another machine's erfc may round otherwise.
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(("env_id", "recorded"), each("jax_episodes"))
+def test_a_jax_episode_from_a_default_key_is_the_same(env_id, recorded):
+    now = jax_episode(env_id)
+    assert (now["name"], now["params"]) == (recorded["name"], recorded["params"])
+    assert set(recorded["info"]) <= set(now["info"])
+    for step, then in zip(now["steps"], recorded["steps"], strict=True):
+        assert step == pytest.approx(then, rel=1e-5, abs=1e-6)
+
+
 def test_pickled_policies_and_problems_still_open():
     stored = pickle.loads((HERE / "release/e8ea62a.pickle").read_bytes())
     assert evaluate(stored["policy"], "anticq/Ratings-v0").cost == pytest.approx(5.7044123, abs=1e-6)
@@ -154,7 +189,7 @@ def test_pickled_policies_and_problems_still_open():
         assert gym.make("anticq/Betting-v0", problem=problem).reset(seed=0)[0][0] == 0
 
 
-@pytest.mark.skipif(not TRAINS, reason="needs the train extra")
+@needs_training
 def test_a_saved_model_loads_with_plain_sb3():
     from stable_baselines3 import PPO
 
@@ -208,7 +243,7 @@ def test_a_written_log_reads_the_same(stored):
         assert [episode["alarm"] for episode in detect("Betting", log).episodes] == [3, 11, 12, 5, None, 10]
 
 
-@pytest.mark.skipif(not TRAINS, reason="needs the train extra")
+@needs_training
 def test_a_folder_with_a_learned_filter_run_resumes(tmp_path):
     from anticq_gym.training import compare
 
@@ -222,6 +257,96 @@ def test_a_folder_with_a_learned_filter_run_resumes(tmp_path):
     assert records == {path: path.read_bytes() for path in folder.glob("runs/*learned_filter*.json")}
 
 
+def test_a_problem_file_with_nudges_opens_whole():
+    path = HERE / "release/707cc12.toml"
+    problem = anticq_gym.load_problem(path)
+    assert [nudge.cost for nudge in problem.nudges] == [0.5, 0.1] and problem.to_toml() == path.read_text()
+    assert solve(problem, tolerance=1e-3).cost == pytest.approx(9.276247, abs=1e-3)
+
+
+@pytest.fixture
+def with_nudges():
+    return pickle.loads((HERE / "release/707cc12.pickle").read_bytes())
+
+
+def test_pickled_detectors_that_nudge_or_were_calibrated_go_on(with_nudges):
+    detector, calibrated = with_nudges["detector"], with_nudges["calibrated"]
+    steps = [(detector.update(action, nudge=detector.nudge), detector.nudge) for action in (0, 1, 1, 1, 1)]
+    assert steps == [(False, None), (False, None), (False, 0), (False, 0), (True, None)]
+    assert (detector.steps, detector.belief) == (8, pytest.approx(0.9684399695789402, rel=1e-12))
+    assert calibrated.threshold == 0.37697933585346866
+    assert [calibrated.update(0), calibrated.update(0)] == [False, True]
+
+
+def test_pickled_envs_and_policies_with_nudges_go_on(with_nudges):
+    steps = [with_nudges["env"].step(action) for action in (2, 0, 3)]
+    assert [step[0].tolist() for step in steps] == [[1, 0, 0, 1, 0], [1, 0, 1, 0, 0], [1, 0, 0, 0, 1]]
+    assert [step[1] for step in steps] == [-1.1, -1, -1.1]
+    beliefs = with_nudges["envs"].step(np.full(3, 2))[0][:, 0]
+    assert beliefs == pytest.approx([0.006362836807966232, 0.010203029960393906, 0.29319989681243896], rel=1e-6)
+    assert evaluate(with_nudges["optimal"], "anticq/Nudge1Memory-v1", episodes=200).relative_regret < 0.001
+
+
+@pytest.mark.parametrize(
+    ("kind", "cost", "q", "stop_from"),
+    [
+        ("nudged", 10.0103057, [9.2537362, 35, 9.7537362], 0.9250668),
+        ("two_stage", 3.4612047, [3.5809888, 7], 0.3592677),
+        ("private_gaussian", 9.6060666, [9.4193, 21], 0.8118834),
+        ("public_gaussian", 1.988672, [1.9459446, 2.1], 0.3678014),
+    ],
+)
+def test_a_pickled_solution_of_each_kind_gives_the_same_answers(with_nudges, kind, cost, q, stop_from):
+    solution = with_nudges[f"{kind}_solution"]
+    assert solution.cost == pytest.approx(cost) and solution.bounds[0] <= solution.cost <= solution.bounds[1]
+    assert solution.q(0.3) == pytest.approx(q) and solution.value(0.3) == pytest.approx(min(q), abs=1e-4)
+    assert solution.stopping_set() == [pytest.approx((stop_from, 1))]
+
+
+def test_a_pickled_jax_env_goes_on_from_its_pickled_state():
+    pytest.importorskip("gymnax")
+    import jax
+
+    params, state, env = pickle.loads((HERE / "release/707cc12_jax.pickle").read_bytes())
+    observation, state, reward, *_ = env.step(jax.random.key(2), state, 2, params)
+    assert (observation.tolist(), reward, state.time) == ([1, 0, 0, 1], -1.5, 2)
+    assert state.belief == pytest.approx(0.006362838, rel=1e-5)
+
+
+@needs_training
+@pytest.mark.parametrize(
+    ("method", "env_id"),
+    [("gru_ppo", "BettingMemory-v1"), ("hindsight", "BettingMemory-v1"), ("threshold", "Whisper1-v0")],
+)
+def test_a_saved_policy_costs_what_it_did(method, env_id):
+    """`threshold` is a user's closure. It is stored as bytecode, which only the same version of Python can run."""
+    from anticq_gym.training import load_policy
+
+    if method == "threshold" and sys.version_info[:2] != (3, 11):
+        pytest.skip("it was saved by Python 3.11")
+    folder = HERE / "release/707cc12_runs"
+    (path,) = folder.glob(f"models/*-{method}-*.policy")
+    then = json.loads((folder / f"runs/{path.stem}.json").read_text())["result"]
+    now = evaluate(load_policy(path), f"anticq/{env_id}", episodes=1000)
+    assert now.cost == pytest.approx(then["cost"], abs=4 * (now.error + then["error"]))
+
+
+@needs_training
+@pytest.mark.slow
+def test_a_folder_with_saved_policies_resumes(tmp_path):
+    from anticq_gym.training import compare
+
+    folder = shutil.copytree(HERE / "release/707cc12_runs", tmp_path / "runs")
+    with (folder / "results.csv").open() as file:
+        then = {(row["task"], row["method"]): float(row["cost"]) for row in csv.DictReader(file)}
+    policies = {path: path.read_bytes() for path in folder.glob("models/*")}
+    result = compare(["BettingMemory-v1"], ["gru_ppo", "hindsight"], seeds=1, steps=20_000, workers=1, out=folder)
+    with (folder / "results.csv").open() as file:
+        now = {(row["task"], row["method"]): float(row["cost"]) for row in csv.DictReader(file)}
+    assert not result.failures and then.items() <= now.items()
+    assert policies == {path: path.read_bytes() for path in folder.glob("models/*")}
+
+
 if __name__ == "__main__":
     modules = [f"anticq_gym{name}" for name in PACKAGES if importlib.util.find_spec(f"anticq_gym{name}")]
     names = {
@@ -229,10 +354,12 @@ if __name__ == "__main__":
         for module in map(importlib.import_module, modules)
         for name in module.__all__
     }
+    env_ids = [env_id for env_id in gym.registry if env_id.startswith("anticq/")]
     sections = {
         "names": {name: members(item) for name, item in (names | returned_classes()).items()},
         "commands": {command: flags(command) for command in flags(None)},
-        "episodes": {env_id: episode(env_id) for env_id in gym.registry if env_id.startswith("anticq/")},
+        "episodes": {env_id: episode(env_id) for env_id in env_ids},
+        "jax_episodes": {env_id: jax_episode(env_id) for env_id in env_ids},
     }
     text = ",\n".join(
         f'"{title}": {{\n' + ",\n".join(f'"{name}": {json.dumps(item)}' for name, item in section.items()) + "\n}"
