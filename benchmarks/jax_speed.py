@@ -1,4 +1,4 @@
-"""The open tier in JAX against gymnax's CartPole, in the same jitted scan."""
+"""The JAX envs against gymnax's CartPole, in the same jitted scan."""
 
 import statistics
 import time
@@ -15,6 +15,13 @@ from anticq_gym.tasks._tiers import TIERS
 ENV_COUNTS = [64, 4096]
 ENV_STEPS = 500_000
 REPEATS = 7
+STREAM_COUNTS = [2, 4, 8, 16, 32, 64]
+CASES: dict[str, tuple[str, dict[str, Any]]] = {
+    **{name: (name, {}) for name in [*TIERS["open"], *TIERS["streams"], *TIERS["anticipation"]]},
+    **{name: (name, {}) for name in ["Whisper1", "TeamAwareness", "MarketShock", "Streams8"]},
+    "a public Gaussian signal": ("ClassicalMemory-v1", {"signal_shift": 1}),
+}
+"""Every Memory ID that is ranked, and a belief ID of each kind, as a task and its keywords."""
 
 
 def scanner(env: Any, params: Any, count: int) -> Callable[[], float]:
@@ -48,11 +55,23 @@ def against_cartpole() -> list[list[str]]:
     table = [["steps a second, in JAX", *(f"{count:,} envs" for count in ENV_COUNTS)]]
     rates = [1e-6 / statistics.median(peer() for _ in range(REPEATS)) for peer in peers]
     table.append(["gymnax's CartPole-v1", *(f"{rate:.1f} million" for rate in rates)])
-    for name in TIERS["open"]:
-        env, params = make(name)
+    for name, (task, keywords) in CASES.items():
+        env, params = make(task, **keywords)
         ours = [scanner(env, params, count) for count in ENV_COUNTS]
         ratios = [
             statistics.median(peer() / own() for _ in range(REPEATS)) for peer, own in zip(peers, ours, strict=True)
         ]
         table.append([name, *(f"{ratio:.1f}×" for ratio in ratios)])
+    return table
+
+
+def by_streams() -> list[list[str]]:
+    """How a step's time grows with its observation. Both are ratios to those of two streams."""
+    envs = [make("Streams2Memory-v1", streams=count) for count in STREAM_COUNTS]
+    sizes = [env.observation_space(params).shape[0] for env, params in envs]
+    scanners = [scanner(env, params, ENV_COUNTS[0]) for env, params in envs]
+    table = [["streams, in JAX", "observation", f"time of a step, {ENV_COUNTS[0]} envs"]]
+    for count, size, own in zip(STREAM_COUNTS, sizes, scanners, strict=True):
+        ratio = statistics.median(own() / scanners[0]() for _ in range(REPEATS))
+        table.append([str(count), f"{size / sizes[0]:.1f}×", f"{ratio:.1f}×"])
     return table

@@ -94,7 +94,19 @@ class Dynamics:
             return jnp.where(came_in_this_episode, delay_cost / self._own(params, "change_rate", state), 0)
         return 0.0
 
+    def changing_fields(self, state: State) -> State:
+        """`state`, with None for each field whose changes, if any, have no bearing on this task's later steps."""
+        layout, last = self._layout, state.last
+        last = last.replace(
+            bin=last.bin if layout.bins > 1 else None,
+            reading=last.reading if self._setup.options.reading_column else None,
+            second_action=last.second_action if layout.second_actions else None,
+        )
+        nudged = {} if layout.ways > 1 else {"way": None, "paid": None}
+        return state.replace(problem=None, stopped=None, last=last, **nudged)
+
     def observe(self, state: State) -> jax.Array:
+        """With streams, it is followed by zeros for what the streams' layer adds."""
         options, last = self._setup.options, state.last
         shown = last.action != NOBODY if options.memory else True
         entries: list[tuple[Any, Any]]  # Each is a column and its value.

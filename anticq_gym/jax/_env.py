@@ -32,7 +32,7 @@ class DetectionEnv(environment.Environment[Any, Params]):
 
     @functools.cached_property
     def _dynamics(self) -> Dynamics:
-        return Dynamics(self._setup.one_stream)
+        return Dynamics(self._setup)
 
     @property
     def name(self) -> str:
@@ -89,7 +89,7 @@ class DetectionEnv(environment.Environment[Any, Params]):
         chance = self._chance(draws, state, action, params)
         last_observation, state, reward, terminated, info = self._step_given(chance, state, action, params)
         truncated = self.is_truncated(state, params)
-        state = select(terminated | truncated, self._begin(draws), state)
+        state = self._restart(terminated | truncated, draws, state)
         info |= {"terminated": terminated, "truncated": truncated, "final_observation": last_observation}
         return self.get_obs(state), state, reward, terminated, truncated, info
 
@@ -136,6 +136,9 @@ class DetectionEnv(environment.Environment[Any, Params]):
     def _begin(self, draws: Draws) -> Any:
         return self._dynamics.begin(draws)
 
+    def _restart(self, ended: jax.Array, draws: Draws, state: Any) -> Any:
+        return select(ended, self._begin(draws), state)
+
     def _chance(self, draws: Draws, state: Any, action: Any, params: Params) -> Any:
         return self._dynamics.draw_event(draws, state, action, params)
 
@@ -155,7 +158,10 @@ class DetectionEnv(environment.Environment[Any, Params]):
 def _space_of(state: Any) -> spaces.Space:
     """The space of a state or of one of its fields, from their shapes and types."""
     if not isinstance(state, jax.ShapeDtypeStruct):
-        return spaces.Dict({name: _space_of(field) for name, field in vars(state).items()})
+        fields = state if isinstance(state, dict) else vars(state)
+        return spaces.Dict({name: _space_of(field) for name, field in fields.items() if jax.tree.leaves(field)})
     largest = float(np.finfo(np.float32).max)
-    low, high = {"b": (0, 1), "i": (NOBODY, MAX_STEPS), "f": (-largest, largest)}[state.dtype.kind]
+    low, high = {"b": (0, 1), "u": (0, ~np.uint32(0)), "i": (NOBODY, MAX_STEPS), "f": (-largest, largest)}[
+        state.dtype.kind
+    ]
     return spaces.Box(low, high, state.shape, state.dtype)

@@ -106,7 +106,8 @@ class TwoStageAgents:
         knots = [way._members[0].table.knots for way in ways]
         self._inner_knots = stacked([each[1:-1] for each in knots], axes, np.inf)
         self._segments = stacked([np.column_stack([each[:-1], np.diff(each)]) for each in knots], axes)
-        self._gains = stacked([_gains(way) for way in ways], axes)
+        self._gains = np.moveaxis(stacked([_gains(way) for way in ways], axes), -3, 0)
+        """With the second action's axis first."""
 
     def act(self, draw: jax.Array, situation: Situation, event: Event) -> Event:
         signal = outcome(draw, look_up(self._cuts, situation.problem, situation.way, event.hidden))
@@ -116,19 +117,24 @@ class TwoStageAgents:
     def evidence(self, situation: Situation, event: Event) -> jax.Array:
         first, second = self._responses(situation, event.reading)
         alike = (first == event.action) & (second == event.second_action)
-        before, after = (look_up(self._chances, situation.problem, situation.way) * alike).sum(axis=1)
-        return evidence_of(before, after)
+        chances = look_up(self._chances, situation.problem, situation.way)
+        return evidence_of(*(jnp.sum(each, where=alike) for each in chances))
 
     def _responses(self, situation: Situation, reading: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The first and the second action, by signal."""
         whose, region = (situation.problem, situation.way), self._regions.index(situation)
         segment = edges_reached(reading, look_up(self._inner_knots, *whose))
         start, length = look_up(self._segments, *whose, segment)
-        lines = jax.vmap(lambda plan: look_up(self._gains, *whose, plan, segment))(look_up(self._plans, *region))
-        gains = lines[..., 0] + lines[..., 1] * ((reading - start) / length)
-        private = (situation.predicted + look_up(self._signal_evidence, *whose))[:, None]
-        expected = gains[..., 0] * jax.nn.sigmoid(-private) + gains[..., 1] * jax.nn.sigmoid(private)
-        return look_up(self._actions, *region), jnp.argmax(expected, axis=1).astype(jnp.int32)
+        plans, position = look_up(self._plans, *region), (reading - start) / length
+        private = situation.predicted + look_up(self._signal_evidence, *whose)
+        unchanged, changed = jax.nn.sigmoid(-private), jax.nn.sigmoid(private)
+        best, most = jnp.zeros_like(plans), jnp.zeros_like(private)
+        for action in range(1, len(self._gains)):
+            lines = look_up(self._gains[action], *whose, plans, segment)
+            before, after = (lines[..., hidden, 0] + lines[..., hidden, 1] * position for hidden in (0, 1))
+            gain = before * unchanged + after * changed
+            best, most = jnp.where(gain > most, action, best), jnp.maximum(gain, most)
+        return look_up(self._actions, *region), best
 
 
 def _signal_chances(problem: Problem) -> Floats:

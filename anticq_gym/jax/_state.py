@@ -86,25 +86,6 @@ class State(environment.EnvState):
         return jax.nn.sigmoid(self.log_odds)
 
 
-@struct.dataclass
-class StreamsState(environment.EnvState):
-    """An episode of several streams. `time` counts the steps of all of them."""
-
-    streams: State
-    """Each field has an entry for each stream."""
-    shown: Any
-    last_beliefs: Any
-    """Each stream's belief as it was last shown."""
-
-    @property
-    def belief(self) -> jax.Array:
-        return self.streams.belief
-
-    @property
-    def stopped(self) -> jax.Array:
-        return self.streams.stopped.all(axis=-1)
-
-
 def select(condition: Any, chosen: Any, otherwise: Any) -> Any:
     """`jnp.where` on every field of two states."""
     return jax.tree.map(lambda one, other: jnp.where(condition, one, other), chosen, otherwise)

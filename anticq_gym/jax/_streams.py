@@ -1,25 +1,82 @@
-"""Independent copies of a task that take turns. This layer only picks the stream: `Dynamics` plays it."""
+"""Independent copies of a task that take turns. This layer only picks the stream: `Dynamics` plays it.
 
+A step works on the stream on show alone. Nothing is summed or searched over the streams, sets of streams are bit masks,
+and a restart clears only those masks. On a CPU that is three times as fast as plain arrays of streams.
+"""
+
+import math
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from flax import struct
+from gymnax.environments import environment
 
 from anticq_gym.jax._env import DetectionEnv
 from anticq_gym.jax._random import Draws, Shapes
-from anticq_gym.jax._state import Event, Params, State, StreamsState, select
+from anticq_gym.jax._state import Event, Params, State, select
 from anticq_gym.jax._tables import look_up
 from anticq_gym.model._nudge import STOP
+
+WORD = 32
+"""Stream i is bit i % 32 of word i // 32 in a mask."""
+
+
+@struct.dataclass
+class StreamsState(environment.EnvState):
+    """An episode of several streams. It holds their hidden states and exact beliefs, so keep it from a learner.
+
+    Attributes:
+        time: The steps of all streams together.
+        shown: The index of the stream on show.
+        stream: Its state.
+        live: The mask of the streams that have not been stopped.
+        live_count: How many are live.
+        queue: The live streams, in any order, and then entries that no longer count.
+        place: Where in `queue` the stream on show is.
+        played: The mask of the streams that have had a step in this episode.
+        stored: By stream: its state after that step. The fields that no step changes are None.
+        begin_draws: By name and stream: the draws from which its first state follows.
+        last_beliefs: By stream: its belief as it was last shown. Only a belief task keeps these.
+        unsettled: The sum of the live streams' settlements, which a truncated episode pays.
+    """
+
+    shown: Any
+    stream: State
+    live: Any
+    live_count: Any
+    queue: Any
+    place: Any
+    played: Any
+    stored: State
+    begin_draws: Draws
+    last_beliefs: Any
+    unsettled: Any
+
+    @property
+    def belief(self) -> jax.Array:
+        """That of the stream on show."""
+        return self.stream.belief
+
+    @property
+    def stopped(self) -> jax.Array:
+        return self.live_count == 0
 
 
 class StreamsEnv(DetectionEnv):
     """The env with `streams` above 1. Its infos have an entry for each stream."""
 
     def get_obs(self, state: StreamsState, params: Params | None = None, key: jax.Array | None = None) -> jax.Array:
-        live = ~state.streams.stopped
-        parts = [self._dynamics.observe(_shown(state)), self._one_hot(state.shown), live]
-        parts += [] if self._setup.memory else [state.last_beliefs * live]
-        return jnp.concatenate(parts, dtype=jnp.float32)
+        observation, count = self._dynamics.observe(state.stream), self._setup.streams
+        width = len(self._setup.one_stream.bounds[0])
+        block, stream = np.divmod(np.arange(len(observation)) - width, count)
+        is_live = _holds(state.live, stream)
+        blocks = [stream == state.shown, is_live]
+        blocks += [] if self._setup.memory else [state.last_beliefs[stream] * is_live]
+        for index, values in enumerate(blocks):
+            observation = jnp.where(block == index, values, observation)
+        return observation.astype(jnp.float32)
 
     @property
     def _begin_draws(self) -> Shapes:
@@ -30,40 +87,85 @@ class StreamsEnv(DetectionEnv):
         return super()._step_draws | {"next_stream": ()}
 
     def _begin(self, draws: Draws) -> StreamsState:
-        own_draws = {name: draws[name] for name in self._begin_draws}
-        streams, zero = jax.vmap(self._dynamics.begin, axis_size=self._setup.streams)(own_draws), jnp.int32(0)
-        return self._showing(zero, StreamsState(zero, streams, zero, jnp.zeros_like(streams.log_odds)))
+        count, zero = self._setup.streams, jnp.int32(0)
+        begin_draws = {name: draws[name] for name in self._begin_draws}
+        first = self._first_state(begin_draws, zero)
+        return StreamsState(
+            time=zero,
+            shown=zero,
+            stream=first,
+            live=~self._no_streams,
+            live_count=jnp.int32(count),
+            queue=jnp.arange(count, dtype=jnp.int32),
+            place=zero,
+            played=self._no_streams,
+            stored=jax.tree.map(lambda field: jnp.full(count, field), self._dynamics.changing_fields(first)),
+            begin_draws=begin_draws,
+            last_beliefs=None if self._setup.memory else self._one_hot(zero) * first.belief,
+            unsettled=jnp.zeros_like(first.paid),
+        )
+
+    def _restart(self, ended: jax.Array, draws: Draws, state: StreamsState) -> StreamsState:
+        """The stored states need no clearing, since none is read until its stream has been played."""
+        return super()._restart(ended, draws, state).replace(stored=state.stored)
 
     def _chance(self, draws: Draws, state: StreamsState, action: Any, params: Params) -> tuple[Event, jax.Array]:
-        """The shown stream's event, and the stream to show next. Once none is live, the last stays on show."""
-        live = ~(state.streams.stopped | (self._one_hot(state.shown) & (action == STOP)))
-        live_so_far = jnp.cumsum(live, dtype=jnp.uint32)
-        count = live_so_far[-1]
-        drawn = jnp.sum(live_so_far <= draws["next_stream"] % jnp.maximum(count, 1), dtype=jnp.int32)
-        return self._dynamics.draw_event(draws, _shown(state), action, params), jnp.where(count, drawn, state.shown)
+        """The event of the stream on show, and the place in the queue of the stream to show next."""
+        choices = jnp.maximum(state.live_count - (action == STOP), 1)
+        place = jax.lax.rem(draws["next_stream"].astype(jnp.int32), choices)
+        return self._dynamics.draw_event(draws, state.stream, action, params), place
 
     def _advance(self, chance: Any, state: StreamsState, action: Any, params: Params) -> tuple[Any, jax.Array]:
-        event, next_stream = chance
-        played, reward = self._dynamics.advance(_shown(state), action, event, params)
-        is_played = self._one_hot(state.shown)
-        state = state.replace(time=state.time + 1, streams=select(is_played, played, state.streams))
-        ends_now = jnp.where(state.streams.stopped, is_played, self.is_truncated(state, params))
-        settlements = jax.vmap(self._dynamics.settlement, (0, None))(state.streams, params)
-        return self._showing(next_stream, state), reward + jnp.where(ends_now, settlements, 0).sum()
+        event, next_place = chance
+        stream, reward = self._dynamics.advance(state.stream, action, event, params)
+        settlement, earlier = (self._dynamics.settlement(each, params) for each in (stream, state.stream))
+        unsettled = state.unsettled + (jnp.where(stream.stopped, 0, settlement) - earlier)
+        state = self._set_aside(state, stream).replace(time=state.time + 1, unsettled=unsettled)
+        reward += jnp.where(stream.stopped, settlement, 0)
+        reward += jnp.where(self.is_truncated(state, params) & ~state.stopped, unsettled, 0)
+        return self._show(state, next_place), reward
 
     def _info(self, state: StreamsState, ended: jax.Array) -> dict[str, Any]:
-        info = super()._info(state.streams, ended)
+        streams = jax.vmap(self._stream_at, (None, 0))(state, jnp.arange(self._setup.streams))
+        info = super()._info(streams, ended)
         return info | {"stream": state.shown} if self._setup.info == "full" else info
 
-    def _showing(self, stream: jax.Array, state: StreamsState) -> StreamsState:
-        state = state.replace(shown=stream)
+    def _set_aside(self, state: StreamsState, stream: State) -> StreamsState:
+        """Store the stream on show. If it has stopped, the last in the queue takes its place."""
+        words = np.arange(len(state.live))
+        bit = jnp.where(words == state.shown // WORD, jnp.uint32(1) << (state.shown % WORD).astype(jnp.uint32), 0)
+        last = look_up(state.queue, state.live_count - 1)
+        return state.replace(
+            live=jnp.where(stream.stopped, state.live & ~bit, state.live),
+            live_count=state.live_count - stream.stopped,
+            queue=jnp.where(self._one_hot(state.place) & stream.stopped, last, state.queue),
+            played=state.played | bit,
+            stored=select(self._one_hot(state.shown), self._dynamics.changing_fields(stream), state.stored),
+        )
+
+    def _show(self, state: StreamsState, place: jax.Array) -> StreamsState:
+        """Once no stream is live, the last one is still at the head of the queue, and so stays on show."""
+        shown = look_up(state.queue, place)
+        state = state.replace(shown=shown, place=place, stream=self._stream_at(state, shown))
         if self._setup.memory:
             return state
-        return state.replace(last_beliefs=jnp.where(self._one_hot(stream), _shown(state).belief, state.last_beliefs))
+        return state.replace(last_beliefs=jnp.where(self._one_hot(shown), state.belief, state.last_beliefs))
 
-    def _one_hot(self, stream: jax.Array) -> jax.Array:
-        return jnp.arange(self._setup.streams) == stream
+    def _stream_at(self, state: StreamsState, index: jax.Array) -> State:
+        first = self._first_state(state.begin_draws, index)
+        stored = jax.tree.map(lambda own, each: own if each is None else look_up(each, index), first, state.stored)
+        return select(_holds(state.played, index), stored, first).replace(stopped=~_holds(state.live, index))
+
+    def _first_state(self, begin_draws: Draws, index: jax.Array) -> State:
+        return self._dynamics.begin({name: look_up(draws, index) for name, draws in begin_draws.items()})
+
+    def _one_hot(self, index: jax.Array) -> jax.Array:
+        return jnp.arange(self._setup.streams) == index
+
+    @property
+    def _no_streams(self) -> jax.Array:
+        return jnp.zeros(math.ceil(self._setup.streams / WORD), jnp.uint32)
 
 
-def _shown(state: StreamsState) -> State:
-    return jax.tree.map(lambda field: look_up(field, state.shown), state.streams)
+def _holds(mask: jax.Array, stream: Any) -> jax.Array:
+    return (look_up(mask, stream // WORD) >> (stream % WORD).astype(np.uint32)) & 1 == 1

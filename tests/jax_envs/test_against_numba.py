@@ -10,9 +10,10 @@ import pytest
 from support import problem_of
 from support.random_problems import random_nudged, random_population, random_problem
 
-from anticq_gym import Family, FunctionAgent, Nudge, Problem, ThresholdAgent
+from anticq_gym import DepositAgent, Family, FunctionAgent, Nudge, PlanningAgent, Problem, SignalAgent, ThresholdAgent
 from anticq_gym.envs import DetectionVectorEnv
 from anticq_gym.jax import make
+from anticq_gym.jax._random import DRAWS
 from anticq_gym.jax._state import Event
 from anticq_gym.model._agents._table import AgentTable
 
@@ -21,6 +22,13 @@ BUSY = FunctionAgent(lambda belief: int(belief * 37.3) % 3)
 WITH_STATE = problem_of("TeamAwareness", agent=ThresholdAgent([0.3], [0, 1]))
 NUDGED = [(problem_of("Nudge2", change_rate=0.1, nudges=[Nudge(BUSY, cost)] * 2), [cost]) for cost in (0.5, 2)]
 PLAIN = problem_of("Classical", change_rate=0.1)
+SECOND_STAGE_NUDGES = [Nudge(DepositAgent(0), 0.1), Nudge(SignalAgent(), 0.3)]
+COIN_TOSSER = PlanningAgent(
+    [[[0.3, 0.7]] * 2] * 2,
+    lambda now, here, later, state, action, changed: later * action * (changed - [0.21, 0.63][state]),
+    horizon=2,
+    public=lambda actions: actions[1],
+)
 
 
 def family_of(problems):
@@ -55,9 +63,12 @@ CASES = [
     slow(random_nudged(1), "belief", "expected", 1, True),
     slow(random_problem(21), "memory", "flat", 1, False),
     # Two stages
-    (problem_of("TeamAwareness"), "memory", "flat", 1, False),
+    (problem_of("TeamAwareness", nudges=SECOND_STAGE_NUDGES), "memory", "flat", 1, False),
     slow(random_population(2), "memory", "expected", 1, True),
     slow(family_of(map(with_random_second_stage, range(3))), "memory", "realized", 1, True),
+    # Planners
+    slow(problem_of("Deadline", nudges=[Nudge(COIN_TOSSER, 0.1)]), "memory", "expected", 1, False),
+    slow(PLAIN.replace(agent=COIN_TOSSER, signal_shift=1.5), "belief", "expected", 1, True),
     # Gaussian signals
     (problem_of("MarketShock", change_rate=0.1), "memory", "flat", 1, False),
     (family_of(PLAIN.replace(signal_shift=shift) for shift in (-2, 0.1, 9)), "memory", "expected", 1, False),
@@ -73,27 +84,34 @@ CASES = [
 
 
 def same_start(env, twin):
-    """The JAX env's state, with what chance decided for the episodes that `twin` has just begun."""
-    streams = env._setup.streams
-    lanes = twin._lanes.reshape(COUNT, streams) if streams > 1 else twin._lanes
-    shapes = jax.eval_shape(env.reset, jax.random.key(0))[1]
-    state = jax.device_get(env.reset(jax.random.key(0))[1])
-    state = jax.tree.map(lambda field, like: np.array([field] * COUNT, like.dtype), state, shapes)
-    own = state.streams if streams > 1 else state
-    with np.errstate(divide="ignore"):
-        own.log_odds[:] = np.clip(np.log(lanes["belief"]) - np.log1p(-lanes["belief"]), -1e30, 1e30)
-    own.problem[:], own.last.changed[:] = lanes["problem"], lanes["changed"]
-    if streams > 1:
-        state.last_beliefs[:, 0] = lanes["belief"][:, 0]
-    return state
+    """The JAX env's first observation and state, from draws that give the episodes which `twin` has just begun."""
+    lanes = twin._lanes.reshape(COUNT, -1) if env._setup.streams > 1 else twin._lanes
+    draws = {
+        "problem": lanes["problem"].copy(),
+        "initial_belief": lanes["belief"] * DRAWS - 0.5,
+        "initial_state": np.where(lanes["changed"], 0, DRAWS - 1),
+    }
+
+    def begin(draws):
+        state = env._begin({name: draws[name] for name in env._begin_draws})
+        return env.get_obs(state), state
+
+    return jax.device_get(jax.jit(jax.vmap(begin))(draws))
+
+
+def place_of(stream, state, stops):
+    """Where `stream` will be in the queue, once a stream that stops has given its place to the last."""
+    queue, envs = state.queue.copy(), np.flatnonzero(stops & (state.live_count > 0))
+    queue[envs, state.place[envs]] = queue[envs, state.live_count[envs] - 1]
+    return (queue == stream[:, None]).argmax(axis=1).astype(np.int32)
 
 
 def assert_same_steps(env, params, twin, tolerance):
     """Play `twin`, and give its events to the JAX env. An episode that has ended is no longer compared."""
     observations, _ = twin.reset(seed=0)
-    state, streams = same_start(env, twin), env._setup.streams
+    (ours, state), streams = same_start(env, twin), env._setup.streams
     random, running = np.random.default_rng(0), np.ones(COUNT, bool)
-    np.testing.assert_allclose(jax.jit(jax.vmap(env.get_obs))(state), observations, atol=1e-6)
+    np.testing.assert_allclose(ours, observations, atol=1e-6)
     step = jax.jit(jax.vmap(env._step_given, (0, 0, 0, None)))
     while running.any():
         continues = random.choice([0, *range(2, env.num_actions)], COUNT)
@@ -103,7 +121,7 @@ def assert_same_steps(env, params, twin, tolerance):
         lanes = twin._lanes[played]
         first, second, bins = (lanes[name].astype(np.int32) for name in ("first_action", "second_action", "bin"))
         event = Event(lanes["changed"] > 0, first, bins, lanes["reading"].copy(), second)
-        chance = (event, info["stream"].astype(np.int32)) if streams > 1 else event
+        chance = (event, place_of(info["stream"], state, actions == 1)) if streams > 1 else event
         ours, state, our_rewards, stops, our_info = jax.device_get(step(chance, state, actions, params))
         assert ours.dtype == np.float32 and (our_info.pop("discount") == ~stops).all()
         np.testing.assert_allclose(ours[running], observations[running], atol=max(tolerance, 2e-7))
@@ -164,7 +182,7 @@ def random_tie(random):
 def test_both_envs_break_ties_as_exact_arithmetic_does_at_any_step_and_a_traced_rate():
     random = np.random.default_rng(0)
     known = [("3/20", "17/20", "1/2"), ("1/2", "3/4", "9/10")]
-    ties = [(*map(Fraction, each), False) for each in known] + [random_tie(random) for _ in range(98)]
+    ties = [(*map(Fraction, each), False) for each in known * 5] + [random_tie(random) for _ in range(90)]
     problems = [
         Problem(
             agent=ThresholdAgent([math.nextafter(point, 1) if strict else float(point)], [0, 1]),
@@ -181,7 +199,7 @@ def test_both_envs_break_ties_as_exact_arithmetic_does_at_any_step_and_a_traced_
     assert_same_steps(env, params.replace(change_rate=np.array([float(tie[0]) for tie in ties])), twin, 2e-5)
 
     twin.reset(seed=0)
-    assert {0, 1} <= set(twin._lanes["problem"])
+    assert {ties[0], ties[1]} <= {ties[index] for index in twin._lanes["problem"]}
     beliefs = [Fraction(0)] * COUNT
     for _ in range(4):
         now = twin.step(np.zeros(COUNT, int))[4]["belief"]

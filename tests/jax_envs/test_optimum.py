@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from support import problem_of
+from support.random_problems import random_nudged
 
-from anticq_gym import ThresholdAgent
+from anticq_gym import DepositAgent, Nudge, ThresholdAgent
 from anticq_gym.envs import DetectionEnv
 from anticq_gym.jax import make
 from anticq_gym.solvers import evaluate, solve
@@ -25,7 +26,7 @@ def assert_pays(cost, policy, env, params, keys):
     def step(carried):
         key, state, total, _ = carried
         key, step_key = jax.random.split(key)
-        shown = jax.tree.map(lambda field: field[state.shown], state.streams) if env._setup.streams > 1 else state
+        shown = state.stream if env._setup.streams > 1 else state
         _, state, reward, terminated, truncated, _ = env.step(step_key, state, policy(shown), params)
         return key, state, total - reward, terminated | truncated
 
@@ -55,6 +56,8 @@ def optimal_actions(problem):
             for case in [
                 *((name, {"num_problems": 5} if "Crowd" in name else {}) for name in TASKS if name not in QUICK),
                 (WITH_STATE.replace(initial_belief="uniform"), {"streams": 2}),
+                ("Accommodation", {"nudges": [Nudge(DepositAgent(0), 0.1)]}),
+                (random_nudged(2), {}),
             ]
         ),
     ],
@@ -88,7 +91,7 @@ def test_the_next_stream_is_uniform_among_the_live_ones_whatever_has_happened():
     def play(key):
         def step(state, inputs):
             _, after, *_, info = env.step(inputs[0], state, inputs[1], params)
-            return after, (info["stream"], info["changed"][state.shown], after.streams.last.action[state.shown])
+            return after, (info["stream"], info["changed"][state.shown], after.stored.last.action[state.shown])
 
         return jax.lax.scan(step, env.reset(key)[1], (jax.random.split(key, 2), jnp.array([1, 0])))[1]
 
