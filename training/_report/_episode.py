@@ -67,7 +67,7 @@ def _row(
     events, actions = episode["events"][:last], np.array(episode["actions"][:last])
     names = []
     if episode["event_kind"] == "action":
-        names = [f"action {action}" for action in range(max([1, *events]) + 1)]
+        names = [f"agent's action {action}" for action in range(max([1, *events]) + 1)]
     nudges = [
         Mark(action_name(action), action_colour(action), (np.flatnonzero(actions == action) + 1).tolist())
         for action in np.unique(actions[actions >= FIRST_NUDGE]).tolist()
