@@ -71,7 +71,8 @@ def steps() -> Table:
 def streams() -> Table:
     """Each figure is the median ratio of a step's time to that with 2 streams, just before it.
 
-    A step grows no faster than its observation where no ratio is above that of the observations' sizes.
+    A step grows no faster than its observation where no ratio is above that of the observations' sizes. With
+    thousands of envs the streams outgrow the processor's cache, which adds a jump of its own.
     """
     table = [["streams", "observation", "size", "`gym.make`", "64 envs", "4,096 envs"]]
     for name, env_id in (("belief", "anticq/Streams2-v0"), ("Memory", "anticq/Streams2Memory-v1")):

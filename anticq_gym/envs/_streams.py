@@ -28,9 +28,9 @@ TURNS = np.dtype(
         ("steps", "i8"),  # In all streams together, stops included.
         ("shown", "i8"),
         ("live_count", "i8"),
-        ("last_shown", "f4", MAX_STREAMS),  # Each stream's belief as it was last shown.
-        ("live", "u1", MAX_STREAMS),  # 1 until the stream is stopped.
         ("ended", "?"),
+        ("live", "u1", MAX_STREAMS),  # 1 until the stream is stopped.
+        ("last_shown", "f4", MAX_STREAMS),  # Each stream's belief as it was last shown.
     ],
     align=True,
 )
@@ -68,13 +68,13 @@ def _begin(problems: Any, streams: Streams, env: int) -> None:
 
 
 @inline
-def _draw_live(turns: Any) -> int:
+def _draw_live(turns: Any, size: int) -> int:
     """The draw reads nothing but which streams the detector has stopped, so the order tells nothing else."""
-    to_pass, stream = int(uniform(turns) * turns["live_count"]), 0
-    while to_pass > 0 or not turns["live"][stream]:
-        to_pass -= int(turns["live"][stream])
-        stream += 1
-    return stream
+    rank, live_so_far, drawn = int(uniform(turns) * turns["live_count"]), 0, 0
+    for stream in range(size):
+        live_so_far += int(turns["live"][stream])
+        drawn += int(live_so_far <= rank)
+    return drawn
 
 
 @inline
@@ -94,7 +94,7 @@ def _take_turn(problems: Any, options: Options, streams: Streams, env: int, acti
             if not streams.lanes[index]["ended"]:
                 reward += cut_short(problems, options, streams.lanes[index])
     if turns["live_count"] > 0:
-        turns["shown"] = _draw_live(turns)
+        turns["shown"] = _draw_live(turns, streams.size)
     return reward
 
 
