@@ -44,7 +44,7 @@ class Fit:
             `independent` actions; and half a 95% interval of the difference, `error`. None for a tiny log.
         warnings: What was warned of.
         starts: For each independent start of the search, how far its log-likelihood fell short of the best start's.
-        notes: The notes on the log, and which model was chosen where there was a choice.
+        notes: The notes on the log, and what was chosen where there was a choice.
     """
 
     problem: Problem
@@ -83,21 +83,22 @@ def fit(
     effort, sample = _checks.number("effort", effort, 0.05, 1000), Sample(log, problem)
     with tqdm(desc="fitting", unit=" tries", unit_scale=True, disable=None, leave=False) as bar:
 
-        def searched(start: Problem, held: Collection[str] = ()) -> tuple[Search, list[str]]:
+        def searched(start: Problem, fixed: Collection[str] = ()) -> tuple[Search, list[str]]:
             """Also return which model was chosen, where there was a choice."""
-            found = search(_surface(start, free, held, sample, bar.update), effort, random)
+            found = search(_surface(start, free, fixed, sample, bar.update), effort, random)
             if free is None and (simple := _without_herding(start)):
-                return _preferred(found, search(_surface(simple, None, held, sample, bar.update), effort, random))
+                return _preferred(found, search(_surface(simple, None, fixed, sample, bar.update), effort, random))
             return found, []
 
         found, choices = searched(problem)
-        values, intervals, disagreement = {}, {}, ""
+        values: dict[str, Any] = {}
+        intervals, disagreement = {}, ""
         if has_labels(sample):
             timing = Timing(found.surface.problem(found.surface.best), sample, bar.update)
             disagreement = timing.disagreement(any(each.name == "initial_belief" for each in found.surface.parameters))
             if disagreement and free is None:
                 values, intervals = timing.values, timing.intervals()
-                found, choices = searched(problem.replace(**values), held=values)
+                found, choices = searched(problem.replace(**values), fixed=values)
                 choices.append(f"with all free, {disagreement}, so the fit was made again with those")
                 disagreement = ""
         surface, draws = found.surface, draw_around_peak(found, random)
@@ -134,14 +135,14 @@ def fit(
 def _surface(
     problem: Problem,
     free: Sequence[str] | None,
-    held: Collection[str],
+    fixed: Collection[str],
     sample: Sample,
     on_tries: Callable[[int], object],
 ) -> Surface:
     if free is not None:
         return Surface(problem, parameters_of(problem, free, sample), sample, on_tries)
+    names = [name for name in informed_names(problem, sample) if name not in fixed]
     # What this log never shows may still come up in the next, so it keeps the chance of half a row.
-    names = [name for name in informed_names(problem, sample) if name not in held]
     parameters = parameters_of(problem, names, sample, least_chance=0.5 / (len(sample) + 1))
     return Surface(problem, parameters, sample, on_tries)
 

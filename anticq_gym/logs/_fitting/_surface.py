@@ -64,7 +64,7 @@ class Surface:
         self._axes = {each.name: slice(*pair) for each, pair in zip(parameters, itertools.pairwise(ends), strict=True)}
         self._blocks = self._first_rows(_batch.LONGEST_BLOCK)
         self._record: list[tuple[Floats, Floats]] = []
-        self.tries, self.highest = 0, -math.inf
+        self.highest = -math.inf
 
     def on(self, sample: Sample, counted: Flags | None = None) -> "Surface":
         """The same parameters for other rows, with a record of its own."""
@@ -125,7 +125,6 @@ class Surface:
 
     def _block_logs(self, points: Floats, firsts: Integers) -> Floats:
         """By counted block and by point."""
-        self.tries += len(points)
         self._on_tries(len(points))
         if self.batched:
             batch = _batch.batch_of(self.given, self.values(points), self.sample.layout.actions)
