@@ -145,7 +145,7 @@ class _Rater:
     def optimal_at(self, price: float) -> _Optimal:
         delay_cost = self.problem.delay_cost
         problem = self.problem.replace(false_alarm_cost=min(price * delay_cost, MAX_MAGNITUDE))
-        solution = quick_solve(problem, COST_PRECISION, None, SOLVE_CELLS)
+        solution = quick_solve(problem, COST_PRECISION, max_pieces=SOLVE_CELLS)
         self._spend(LINKS_PER_SOLVED_CELL * solution.pieces)
         # A rough rate will do, since a threshold is added to the last of these rules to close what is left.
         return _Optimal(self.rate_of(solution.policy, CELL_LIMITS[:-1]), price, solution.cost / delay_cost)

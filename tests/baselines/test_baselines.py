@@ -96,7 +96,9 @@ def costs_on_fresh_episodes(detector, task, offsets, episodes=2000):
 
 
 @pytest.mark.parametrize("make", DETECTORS)
-@pytest.mark.parametrize("task", TASKS)
+@pytest.mark.parametrize(
+    "task", [task if task == "Ratings" else pytest.param(task, marks=pytest.mark.slow) for task in TASKS]
+)
 def test_a_tuned_threshold_beats_its_neighbours(task, make):
     tuned, *neighbours = costs_on_fresh_episodes(make(task), task, [0, -1, 1])
     error = 3 * tuned.std() / len(tuned) ** 0.5 + 1e-6
@@ -115,6 +117,7 @@ def test_the_timer_is_the_best_fixed_time(seed):
 
 
 @pytest.mark.parametrize("task", ["ChangeBlindness", "Ratings"])
+@pytest.mark.slow
 def test_no_threshold_on_a_scan_beats_the_best(task):
     problem = problem_of(task)
     best = evaluate(baselines.best_threshold(problem), problem).cost

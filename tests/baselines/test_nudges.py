@@ -74,6 +74,7 @@ def test_the_other_baselines_play_a_task_with_nudges_as_if_it_had_none():
 
 
 @pytest.mark.parametrize("observation", ["belief", "memory"])
+@pytest.mark.slow
 def test_a_family_with_nudges_is_played_even_after_a_pickle(observation):
     pairs = [(CHEAP_POLL, [0.0]), (problem_of("Nudge1"), [1.0])]
     env = DetectionEnv(problem=(family := Family(pairs, pairs)), observation=observation)

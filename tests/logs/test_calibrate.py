@@ -23,6 +23,7 @@ def people(kind, episodes, seed, steps=60):
 
 
 @pytest.mark.parametrize("kind", ["copy", "lean"])
+@pytest.mark.slow
 def test_the_rate_holds_for_all_four_when_people_break_the_model(kind):
     rates = []
     for seed in range(40):

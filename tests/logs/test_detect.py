@@ -32,6 +32,7 @@ def test_a_log_gets_the_detectors_alarms_even_when_its_episodes_interleave(probl
 
 
 @pytest.mark.parametrize("task", ["Ratings", "TeamAwareness"])
+@pytest.mark.slow
 def test_the_costs_on_a_long_log_are_those_of_the_env(task):
     methods = detect(task, simulate_log(task, episodes=2500, steps=350)).methods
     assert methods["optimal"]["cost"] == pytest.approx(solve(task, tolerance=0.01).cost, rel=0.08)
@@ -64,6 +65,7 @@ def test_an_impossible_row_is_named(task, text, message):
 
 
 @pytest.mark.filterwarnings("ignore:.*contradicts the model")
+@pytest.mark.slow
 def test_memory_does_not_grow_with_the_rows(tmp_path):
     peaks = collections.deque(maxlen=2)
     for rows in (10, 20_000, 60_000):

@@ -40,7 +40,9 @@ def test_a_population_is_recovered_with_no_model_in_hand():
     assert result.held_out["model"] > result.held_out["independent"] and not result.warnings
 
 
-@pytest.mark.parametrize(("actions", "labelled"), [(2, False), (3, True), (24, True)])
+@pytest.mark.parametrize(
+    ("actions", "labelled"), [pytest.param(2, False, marks=pytest.mark.slow), (3, True), (24, True)]
+)
 def test_the_simpler_model_is_preferred_where_nobody_herds(actions, labelled):
     before = np.linspace(4, 1, actions) / (2.5 * actions)
     log = simulate_log(problem := PLAIN.replace(signal_matrix=[before, before[::-1]]), episodes=80, steps=50)
@@ -69,7 +71,7 @@ def test_a_gaussian_signal_is_fitted_in_its_own_units(labelled):
     assert np.ptp(result.intervals["signal_mean"]) < 0.5
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (1, 2, 3))])
 def test_the_narrow_peak_of_several_switch_points_is_found(seed):
     truth = problem_of("Contrarian1", lapse=0.05)
     log = without_changed(simulate_log(truth, episodes=40, steps=50, seed=1))
@@ -111,6 +113,7 @@ def test_episodes_that_begin_changed_do_not_raise_the_change_rate():
 
 @quietly
 @pytest.mark.parametrize("episodes", [1, 5, 60])
+@pytest.mark.slow
 def test_a_true_model_draws_no_warning_and_is_checked_on_both_sides_of_the_change(episodes):
     for seed in range(11 if episodes > 5 else 5):
         log = simulate_log(PLAIN.replace(change_rate=episodes / 2000), episodes, 6000 // episodes, seed)
@@ -120,6 +123,7 @@ def test_a_true_model_draws_no_warning_and_is_checked_on_both_sides_of_the_chang
 
 
 @quietly
+@pytest.mark.slow
 def test_intervals_hold_the_truth_at_about_their_level():
     held, widths, errors = 0, [], []
     for seed, lapse in enumerate(np.random.default_rng(0).uniform(0.02, 0.2, 24)):
@@ -132,6 +136,7 @@ def test_intervals_hold_the_truth_at_about_their_level():
 
 @quietly
 @pytest.mark.parametrize("beta", [0, 0.2])
+@pytest.mark.slow
 def test_a_log_tells_whether_agents_anticipate(beta):
     log = simulate_log(problem_of("Accommodation", beta=beta), episodes=60)
     low, high = fit(problem_of("Accommodation", beta=0.1), without_changed(log), ["beta"], effort=0.2).intervals["beta"]
@@ -152,6 +157,7 @@ def test_a_model_that_fits_badly_is_warned_of():
     assert "change_rate was left at 0.05" in " ".join(fit(MIXED, rare, ["lapse"], effort=0.1).warnings)
 
 
+@pytest.mark.slow
 def test_a_long_log_is_searched_on_some_episodes_and_fitted_to_all(monkeypatch):
     log = simulate_log(MIXED, episodes=150, steps=30)
     whole = fit(MIXED, log, ["lapse", "shares"], effort=0.3)
@@ -205,6 +211,7 @@ def test_a_log_that_gives_no_first_model_is_refused(log, message):
         first_model(log)
 
 
+@pytest.mark.slow
 def test_two_commands_keep_the_rate_when_the_change_is_rare(tmp_path, capsys, monkeypatch):
     monkeypatch.chdir(tmp_path)
     rare = MIXED.replace(change_rate=0.005)

@@ -28,6 +28,7 @@ def rate_and_delay(beliefs, stops):
     [(random_problem(seed, change_rate=0.12), 0.3 / (1 + seed)) for seed in (0, 1, 2, 4, 5, 11)]
     + [(random_population(seed), 0.1 / (1 + seed)) for seed in (0, 3)],
 )
+@pytest.mark.slow
 def test_no_threshold_on_a_scan_of_simulated_episodes_is_quicker(problem, rate):
     env = DetectionVectorEnv(problem=problem, num_envs=EPISODES)
     env.reset(seed=0)
@@ -52,6 +53,7 @@ def test_a_threshold_between_two_optimal_rules_is_found():
 
 
 @pytest.mark.parametrize(("task", "rate"), [("Whisper1", 0.01), ("Classical", 1e-4), ("MarketShock", 0.05)])
+@pytest.mark.slow
 def test_the_problem_has_a_false_alarm_cost_that_keeps_the_rate_with_little_to_spare(task, rate):
     detector = pickle.loads(pickle.dumps(Detector(task, false_alarm_rate=rate)))
     optimal = evaluate(solve(detector.problem, tolerance=1e-3).policy, detector.problem)
@@ -60,7 +62,9 @@ def test_the_problem_has_a_false_alarm_cost_that_keeps_the_rate_with_little_to_s
     assert played.delay <= optimal.delay + 2 * played.delay_error
 
 
-@pytest.mark.parametrize(("task", "rate", "threshold"), [("Ratings", 0.2, 0.74), ("Nudge1", 0.05, 0.9)])
+@pytest.mark.parametrize(
+    ("task", "rate", "threshold"), [("Ratings", 0.2, 0.74), pytest.param("Nudge1", 0.05, 0.9, marks=pytest.mark.slow)]
+)
 def test_it_beats_the_thresholds_where_the_optimum_is_not_one(task, rate, threshold):
     result = evaluate(Detector(task, false_alarm_rate=rate)._policy, problem_of(task), tolerance=0.01)
     assert 0.9 * rate < result.false_alarm_rate <= rate + result.false_alarm_error

@@ -80,6 +80,7 @@ def test_ctrl_c_waits_for_the_end_of_a_part():
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="Windows has no such signals")
+@pytest.mark.slow
 def test_the_command_prints_an_alarm_while_its_pipe_is_open_and_its_json_when_stopped():
     script = "import sys; sys.modules['torch'] = None; from anticq_gym.cli import main; exit(main())"
     command = [sys.executable, "-c", script, "detect", "Classical", "-", "--header", "date,action", "--json"]
