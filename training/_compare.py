@@ -32,7 +32,20 @@ class Comparison:
     """The results of every finished run in a folder.
 
     Attributes:
-        rows: The rows of `results.csv`: one for each task, method, budget and seed.
+        rows: The rows of `results.csv`: one for each task, method, budget and seed. A baseline has no `steps`, and its
+            one result stands beside each of the learners' seeds. Beside the measures that the page on results lists,
+            a row has:
+
+            - `delay`, `false_alarm_rate` and `nudge_cost`: the mean delay, the chance of a false alarm, and the mean
+              paid for nudges. With streams, the first two are one stream's.
+            - `tier`, `observation` and `reward`: what kind of task it is.
+            - `hindsight`: on an open task, whether the learner asked for it. Elsewhere the last `info` always tells.
+            - `over_budget`, `steps_unknown` (it used a JAX env and declared no steps), `steps_elsewhere` (in envs that
+              `make_env` did not make) and `other_jax_envs`: what can keep a run from being ranked.
+            - `seconds`: the CPU seconds of training, without those of scoring.
+            - `model`: the policy's file, from the top of the folder.
+
+            In the file, a name that a spreadsheet would run as a formula gets a leading apostrophe.
         leaderboard: The methods within each `tier`, `observation`, `reward`, class of `hindsight` and budget (`steps`).
             They are listed by the rungs that they have `solved`, and then by the interquartile mean of their score
             (`iqm`). `low` and `high` bound a 95% bootstrap interval, which on skewed runs holds about 90% of the time

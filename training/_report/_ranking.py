@@ -11,7 +11,7 @@ import numpy as np
 
 from anticq_gym._support._checks import Floats
 from anticq_gym.solvers._scoring._evaluation import relative
-from anticq_gym.training._report._rows import MEASURES, PARTS, TIER_TITLES, Row, is_learner, is_ranked, label
+from anticq_gym.training._report._rows import MEASURES, PARTS, PUBLISHED, TIER_TITLES, Row, is_learner, is_ranked, label
 from anticq_gym.training._report._statistics import (
     MIN_SEEDS,
     Estimate,
@@ -136,7 +136,10 @@ def verdict(whole: Estimate, ceiling: Estimate) -> str:
 
 
 def supported_orders(rows: Sequence[Row]) -> list[Order]:
-    """Of all pairs of learners that are ranked together on a task, those whose order the seeds support."""
+    """Of all pairs of learners that are ranked together on a task, those whose order the seeds support.
+
+    Two results that are set beside a user's are not compared. Their many clear orders would lower the bar for the rest.
+    """
     rivals: dict[tuple[Any, ...], dict[str, Sample]] = {}
     for (_, method, steps), cell in _by_cell(rows).items():
         if steps and is_ranked(cell[0]):
@@ -147,7 +150,8 @@ def supported_orders(rows: Sequence[Row]) -> list[Order]:
     for (task, steps, _), samples in rivals.items():
         best_first = sorted(samples, key=lambda method: estimate(samples[method]).median)
         for better, worse in itertools.combinations(best_first, 2):
-            candidates[Order(task, steps, better, worse)] = samples[better], samples[worse]
+            if not (PUBLISHED in better and PUBLISHED in worse):
+                candidates[Order(task, steps, better, worse)] = samples[better], samples[worse]
     return list(itertools.compress(candidates, supported(list(candidates.values()))))
 
 

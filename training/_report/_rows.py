@@ -92,7 +92,9 @@ def explanations(rows: Sequence[Row]) -> list[str]:
     if declared := sorted({row["method"] for row in rows if row["steps_declared"] is not None}):
         sentences.append(f"The steps in JAX were declared by the learner, and not counted, for {', '.join(declared)}.")
     if any(row["method"].endswith(PUBLISHED) for row in rows):
-        sentences.append('Results marked "published" come with anticq-gym, and were not run here.')
+        sentences.append(
+            'Results marked "published" come with anticq-gym. They are tested against yours, not each other.'
+        )
     return sentences
 
 

@@ -147,7 +147,7 @@ def reading_notes(summaries: Sequence[Row], orders: Sequence[Order]) -> list[str
             f"{FALSE_DISCOVERY_RATE:.0%} of these claims are expected to be wrong. No other order is claimed."
         )
     elif len({summary["method"] for summary in learners if summary["ranked"]}) > 1:
-        notes.append("The seeds do not show that any learner is better than another. That takes about five of each.")
+        notes.append("No learner is called better, since the seeds support no such claim. It takes about five of each.")
     return notes
 
 

@@ -49,7 +49,7 @@ def estimate(sample: Sample) -> Estimate:
     """
     count = len(sample.values)
     chance_to_miss = 2 * bdtr(np.arange(count), count, 0.5)
-    left_out = max(np.count_nonzero(chance_to_miss <= 1 - CONFIDENCE) - 1, 0)
+    left_out = max(int(np.count_nonzero(chance_to_miss <= 1 - CONFIDENCE)) - 1, 0)
     low = np.sort(sample.values - sample.errors)[left_out]
     high = np.sort(sample.values + sample.errors)[-1 - left_out]
     return Estimate(float(np.median(sample.values)), float(low), float(high), count)

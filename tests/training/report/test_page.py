@@ -14,6 +14,7 @@ from anticq_gym.envs import DetectionEnv
 from anticq_gym.solvers._scoring._play import scoring_seeds
 from anticq_gym.training._report import _page
 from anticq_gym.training._report._episode import episode_rows
+from anticq_gym.training._report._figures import training_figure
 from anticq_gym.training._report._ladders import ceiling_figure
 from anticq_gym.training._report._marks import colours_of, look
 from anticq_gym.training._report._policies import policy_figure
@@ -74,6 +75,9 @@ def test_the_streams_ladder_has_its_ceilings_and_each_budget_its_place(records, 
     assert re.findall(r'<img alt="(\w+ \S+)', page) == ["Median relative", "The ceiling&#39;s"]
     assert "Streams ladder" in page and "5 runs of 1 learner" in page
     assert re.findall(r"alone, after (\S+) steps", page)[:2] == ["1,000,000", "20,000"]
+    task = by_task(made)[0]
+    names = [text.get_text() for text in training_figure(task, colours_of([task])).legends[0].texts]
+    assert names[:2] == ["eager, 20k steps", "eager, 1M steps"]
 
 
 def test_the_ceiling_picture_splits_each_regret_also_where_memory_adds_less_than_nothing():

@@ -34,6 +34,11 @@ def test_no_order_is_claimed_across_leagues_or_without_evidence(rival):
     assert not supported_orders(rows_of(runs(TASK, "good", GOOD) + runs(TASK, "poor", **rival)))
 
 
+def test_published_learners_are_compared_with_the_users_and_not_with_each_other():
+    records = runs(TASK, "a (published)", GOOD) + runs(TASK, "b (published)", POOR) + runs(TASK, "mine", [2] * 5)
+    assert [order.worse for order in supported_orders(rows_of(records))] == ["mine", "mine"]
+
+
 def test_a_lead_too_small_to_show_is_no_lead():
     assert not supported_orders(rows_of(runs(TASK, "one", [0.0001] * 10) + runs(TASK, "other", [0.0005] * 10)))
 

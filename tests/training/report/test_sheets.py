@@ -50,7 +50,7 @@ def test_a_table_has_intervals_seeds_and_only_supported_bold():
 
 def test_three_seeds_rank_nobody_and_the_table_says_so():
     text = to_markdown(*tables_of(runs(ONE, "good", GOOD[:3]) + runs(ONE, "poor", POOR[:3])))
-    assert "| **" not in text and "do not show that any learner is better" in text
+    assert "| **" not in text and "No learner is called better" in text
 
 
 def test_names_stay_text_in_markdown():
