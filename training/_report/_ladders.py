@@ -10,6 +10,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from anticq_gym._support._style import short
+from anticq_gym._support._text import printable
 from anticq_gym.tasks._tiers import RUNGS
 from anticq_gym.training._report._figures import LEAST_REGRET
 from anticq_gym.training._report._marks import CHIEF_BASELINES, Colours, legend_beside, look, percentages
@@ -92,7 +93,7 @@ def ceiling_figure(learner: str, summaries: Sequence[Row]) -> Figure | None:
     axes.set_xticks([0, 0.01, SOLVED, 0.1, 0.3, 1, 3, 10, 100])
     axes.set(xlim=(0, 1.15 * most), ylim=(len(summaries) - 0.4, -0.6))
     axes.set_xlabel(f"median relative regret, on a logarithmic scale above {SOLVED:.0%}")
-    axes.set_title(f"Where the regret comes from: {learner}", wrap=True)
+    axes.set_title(f"Where the regret comes from: {printable(learner)}", wrap=True)
     axes.xaxis.set_major_formatter(percentages(-1))
     axes.set_yticks(range(len(summaries)), [short(short_name(each["task"])) for each in summaries])
     figures = axes.secondary_yaxis("right")

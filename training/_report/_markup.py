@@ -6,6 +6,8 @@ import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from anticq_gym._support._text import printable
+
 MAX_LATEX_WIDTH, MAX_LATEX_LINES = 100, 40
 """A table with more characters across, or more lines, than an article's page holds is continued in another."""
 LATEX_PREAMBLE = r"""% Made by anticq-gym. Use it with \input{table}. It needs no package, and looks best with booktabs.
@@ -42,13 +44,9 @@ class Sheet(NamedTuple):
     lines: list[list[Cell]]
 
 
-def _printable(text: str) -> str:
-    return "".join(letter if letter.isprintable() else " " for letter in text)
-
-
 def markdown_text(text: str) -> str:
     """An underscore within a word, and a bracket that no link follows, mean nothing and are left easy to read."""
-    text = html.escape(_printable(text), quote=False).replace("~", "&#126;").replace("$", "&#36;")
+    text = html.escape(printable(text), quote=False).replace("~", "&#126;").replace("$", "&#36;")
     special = r"[\\`*|]|(?<![^\W_])_|_(?![^\W_])|\](?=[(\[:])"
     return re.sub(special, r"\\\g<0>", text)
 
@@ -80,7 +78,7 @@ def _latex_letter(letter: str) -> str:
 
 
 def latex_text(text: str) -> str:
-    return re.sub("-(?=-)", "-{}", "".join(map(_latex_letter, _printable(text))))
+    return re.sub("-(?=-)", "-{}", "".join(map(_latex_letter, printable(text))))
 
 
 def _latex_table(caption: str, lines: Sequence[Sequence[Cell]]) -> str:

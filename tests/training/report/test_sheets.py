@@ -57,7 +57,7 @@ def test_names_stay_text_in_markdown():
     renderer = pytest.importorskip("markdown_it").MarkdownIt("commonmark").enable(["table", "strikethrough"])
     page = renderer.render(to_markdown(*with_odd_names()))
     headings = re.findall("<th[ >][^<>]*>?(.*?)</th>", page.partition("</thead>")[0].replace("<th>", "<th >"))
-    assert list(map(html.unescape, headings[1:])) == [name.replace("\n", " ") for name in NAMES]
+    assert list(map(html.unescape, headings[1:])) == [name.replace("\n", r"\n") for name in NAMES]
     assert not {"a", "img", "b", "em", "code", "s"} & set(re.findall(r"<(\w+)", page))
 
 
