@@ -15,33 +15,52 @@ from anticq_gym.solvers import evaluate
 from anticq_gym.solvers._solve import optimum
 
 STEP = "import gymnasium; env = gymnasium.make('{}'); env.reset(); env.step(0)"
-SOLVE = "from anticq_gym.solvers import solve; solve('{}')"
-QUANTECON_SOLVE = """
-from quantecon.markov import DiscreteDP
-DiscreteDP([[5, 10], [-1, -1]], [[[0.5, 0.5], [0, 1]], [[0, 1], [0, 1]]], 0.95).solve()
+SMALL_TASKS, HARD_TASKS = ["Betting", "Accommodation", "Ratings", "Classical"], ["Deadline", "Contrarian1"]
+COMPILE_AT_ONCE = """
+from anticq_gym._support import _uncompiled
+from anticq_gym.cli import main
+_uncompiled._seconds_left = 0
+main()
 """
+
+
+def process_seconds(arguments: list[str], cache: str) -> float:
+    began, variables = time.perf_counter(), {**os.environ, "NUMBA_CACHE_DIR": cache}
+    subprocess.run([sys.executable, *arguments], check=True, env=variables, stdout=subprocess.DEVNULL)
+    return time.perf_counter() - began
+
+
+def cold(*arguments: str, repeats: int = 1) -> float:
+    """The median seconds of a new process with nothing compiled."""
+    with tempfile.TemporaryDirectory() as folder:
+        return statistics.median(process_seconds([*arguments], f"{folder}/{each}") for each in range(repeats))
 
 
 def cold_and_warm(script: str) -> list[float]:
     """The seconds of a new process with nothing compiled, and the median of three after it."""
     with tempfile.TemporaryDirectory() as cache:
-        times = []
-        for _ in range(4):
-            began = time.perf_counter()
-            subprocess.run([sys.executable, "-c", script], check=True, env={**os.environ, "NUMBA_CACHE_DIR": cache})
-            times.append(time.perf_counter() - began)
-    return [times[0], statistics.median(times[1:])]
+        first, *later = (process_seconds(["-c", script], cache) for _ in range(4))
+    return [first, statistics.median(later)]
 
 
 def first_use() -> Table:
-    table = [["a new process", "nothing compiled", "compiled before", "the peer, likewise"]]
-    for what, script, peer_name, peer_script in (
-        ("first step", STEP.format("anticq_gym:anticq/{}-v0"), "CartPole-v1", STEP.format("CartPole-v1")),
-        ("`solve`", SOLVE, "QuantEcon on two states", QUANTECON_SOLVE),
-    ):
-        peer = "{}: {:.1f} s, {:.1f} s".format(peer_name, *cold_and_warm(peer_script))
-        for task in ("Betting", "Accommodation"):
-            table.append([f"{what}, {task}", *(f"{each:.1f} s" for each in cold_and_warm(script.format(task))), peer])
+    table = [["a new process's first step", "nothing compiled", "compiled before"]]
+    for env_id in ("CartPole-v1", "anticq_gym:anticq/Betting-v0", "anticq_gym:anticq/Accommodation-v0"):
+        table.append([env_id.rpartition("/")[2], *(f"{each:.1f} s" for each in cold_and_warm(STEP.format(env_id)))])
+    return table
+
+
+def first_solve() -> Table:
+    """Small tasks run uncompiled. Hard ones begin so, and are also timed when they compile from the start."""
+    imports = cold("-c", "import gymnasium, numba, scipy", repeats=5)
+    table = [
+        ["`anticq solve`, with nothing compiled", "time", "over the imports", "if it compiled at once"],
+        ["importing Gymnasium, numba and SciPy", f"{imports:.2f} s", "1", ""],
+    ]
+    for task in SMALL_TASKS + HARD_TASKS:
+        seconds = cold("-m", "anticq_gym", "solve", task, repeats=5 if task in SMALL_TASKS else 1)
+        at_once = cold("-c", COMPILE_AT_ONCE, "solve", task)
+        table.append([task, f"{seconds:.2f} s", f"{seconds / imports:.1f}", f"{at_once:.2f} s"])
     return table
 
 

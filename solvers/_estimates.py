@@ -12,7 +12,6 @@ from anticq_gym.solvers._pieces._costs import Prices
 from anticq_gym.solvers._policy import Regions, stopping_set_of
 from anticq_gym.solvers._search._first_cells import first_cells
 from anticq_gym.solvers._search._goal import Goal
-from anticq_gym.solvers._search._iteration import policy_cost
 from anticq_gym.solvers._search._rounds import Search
 from anticq_gym.solvers._solution import Solution
 from anticq_gym.solvers._solve import by_quadrature, solution_of, solve_by_quadrature
@@ -23,18 +22,12 @@ MOST_INTERVALS_FOR_QUADRATURE = 20
 """Each interval takes a panel of nodes, so a policy with more goes to the cells."""
 
 
-def quick_solve(
-    problem: Problem, share: float, start: Solution | None = None, max_pieces: int = QUICK_PIECES
-) -> Solution:
-    """Search until the estimated error is under this share of the cost.
-
-    `start` is a solution of the same problem at other prices. Its cells and values are the first round's.
-    """
+def quick_solve(problem: Problem, share: float, max_pieces: int = QUICK_PIECES) -> Solution:
+    """Search until the estimated error is under this share of the cost."""
     if by_quadrature(problem):
         return solve_by_quadrature(problem)
-    bellman = Bellman(problem, first_cells(problem) if start is None else start._cells)
-    guess = None if start is None else start._values.copy()
-    return solution_of(Search(bellman, Goal.share_of_cost(share), max_pieces, guess).estimated(), certified=False)
+    bellman = Bellman(problem, first_cells(problem))
+    return solution_of(Search(bellman, Goal.share_of_cost(share), max_pieces).estimated(), certified=False)
 
 
 class Estimate(NamedTuple):
@@ -73,12 +66,6 @@ def estimate_policy(
         guess = carry_over(cells, start.values, bellman.cells)
     found = Search(bellman, Goal.share_of_cost(share), max_pieces, guess).estimated()
     return Estimate(found.cost, found.estimate, found.bellman.size, found.bellman.cells, found.values)
-
-
-def mean_nudge_cost(bellman: Bellman, accuracy: float) -> float:
-    """What the policy of `bellman` pays for nudges in an episode, at the prices of `bellman`'s problem."""
-    prices = bellman.problem._way_costs
-    return policy_cost(bellman.at(Prices(0.0, 0.0, prices)), accuracy) if any(prices) else 0.0
 
 
 def quadrature_rule(problem: Problem, regions: Sequence[Regions]) -> _quadrature.Rule | None:

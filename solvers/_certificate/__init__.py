@@ -1,4 +1,4 @@
-"""Bounds on the true cost, from any value on any cells. This folder must be right; the search need only be good.
+"""Bounds on the true cost, from any value on any cells. They do not rest on the search, which need only be good.
 
 docs/solver.md gives the argument in five steps, and the code follows it by the same names:
 
@@ -9,5 +9,22 @@ docs/solver.md gives the argument in five steps, and the code follows it by the 
    *residual*.
 5. `_bounds.py`: the residual, times the mean length of an episode, closes the bounds.
 
-Slack, gaps and errors are arrays whose last axis is the side, `BELOW` or `ABOVE`.
+Slack, gaps and errors are arrays whose last axis is the side, `BELOW` or `ABOVE`. A public Gaussian signal needs no
+cells, and `_quadrature.py` has an argument of its own.
+
+All of this code has to be right for a bound on the optimum to hold:
+
+- this folder;
+- `_pieces`, but for `_size.py`: the cells, the allowed actions and their costs, the timer's cost, and in `_steps` the
+  links, with their bends and their loose chance;
+- `model/_filter.py`, for Bayes' rule, the normal tails and the choice of a second action, and `model/_tables.py` with
+  `_ties.py`, for the beliefs at which agents switch and the likelihoods between them;
+- the few lines that pass bounds on: `Search` in `_search/_rounds.py` and `_search/_errors.py` keep the narrowest that
+  this folder has issued, and `_solve.py` returns them.
+
+A bound on a policy's cost also rests on `_policy_cost`: `_cost_to_step_limit.py` carries errors back from the step
+limit, and `_cost_stopping_set.py` bounds the chance of reaching that limit and derives the parts of the cost.
+
+The bounds are for the agents as `model/_agents` has compiled them to tables, and for a Gaussian signal as
+`model/_signals.py` has cut it where there is a physical state.
 """

@@ -27,18 +27,13 @@ def residuals_of(bellman: Bellman, gaps: Floats, errors: Floats) -> list[list[Re
     """
     needed, rate = np.empty_like(errors), bellman.problem.change_rate
     pass_errors(bellman.chain, bellman.falling, gaps, errors, needed)
-    shortfalls = [_shortfall(needed, errors, bellman.cells.low, rate, side) for side in (BELOW, ABOVE)]
-    return [[Residual(most, 0.0), Residual(rate * share, share)] for most, share in shortfalls]
-
-
-@kernel
-def _shortfall(needed: Floats, errors: Floats, beliefs: Floats, rate: float, side: int) -> tuple[float, float]:
-    """The largest shortfall, and the largest as a share of belief + change rate."""
-    most = share = 0.0
-    for cell in range(len(errors)):
-        short = needed[cell, side] * (1 + ROUNDING) - errors[cell, side]
-        most, share = max(most, short), max(share, short / (beliefs[cell] + rate))
-    return most * (1 + ROUNDING), share * (1 + ROUNDING)
+    residuals = []
+    for side in (BELOW, ABOVE):
+        shortfalls = np.maximum(needed[:, side] * (1 + ROUNDING) - errors[:, side], 0.0)
+        most = float(shortfalls.max()) * (1 + ROUNDING)
+        share = float((shortfalls / (bellman.cells.low + rate)).max()) * (1 + ROUNDING)
+        residuals.append([Residual(most, 0.0), Residual(rate * share, share)])
+    return residuals
 
 
 @kernel
@@ -65,8 +60,6 @@ def inherited(chain: Chain, errors: Floats, largest: float, row: int) -> tuple[f
     Each link is charged the worst cell in its image. Its chance is linear across the cell, but for its bends, so the
     sum is largest at one of the cell's ends. `largest` is at least every error.
     """
-    if largest == 0.0:
-        return 0.0, 0.0
     low_below = low_above = high_below = high_above = 0.0
     for link in range(chain.first[row], chain.first[row + 1]):
         below, above = errors[chain.target[link, 0], BELOW], errors[chain.target[link, 0], ABOVE]

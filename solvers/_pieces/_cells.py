@@ -47,15 +47,23 @@ def make_cells(starts: Floats, bins: Integers) -> Cells:
 
 def check_cover(cells: Cells, bins: int) -> None:
     """No bound holds unless every belief of every bin lies in exactly one cell."""
-    begins = np.append(True, cells.high[:-1] == 1.0)  # Each bin begins where the one before has reached 1.
-    if not (
-        np.array_equal(cells.first, np.append(np.flatnonzero(begins), len(begins)))
-        and np.array_equal(cells.bin, np.cumsum(begins) - 1)
-        and np.array_equal(cells.low, np.where(begins, 0.0, np.nextafter(np.append(0.0, cells.high[:-1]), 2)))
-        and (cells.low <= cells.high).all()
-        and (cells.high[-1], cells.bin[-1]) == (1.0, bins - 1)
-    ):
+    one_length = len(cells.low) == len(cells.high) == len(cells.bin)
+    if not (one_length and len(cells.first) == bins + 1 and _follow_one_another(cells)):
         raise ValueError("the cells do not cover the beliefs from 0 to 1 in every bin, without gaps or overlaps")
+
+
+@kernel
+def _follow_one_another(cells: Cells) -> bool:
+    bin, start = 0, 0.0
+    for cell in range(len(cells.low)):
+        if cells.bin[cell] != bin or not start == cells.low[cell] <= cells.high[cell] <= 1.0:
+            return False
+        if start == 0.0 and (bin == len(cells.first) or cells.first[bin] != cell):
+            return False
+        start = np.nextafter(cells.high[cell], 2.0)
+        if start > 1.0:
+            bin, start = bin + 1, 0.0
+    return bin == len(cells.first) - 1 and cells.first[bin] == len(cells.low)
 
 
 def split(cells: Cells, starts: Floats, bins: Integers) -> Cells:

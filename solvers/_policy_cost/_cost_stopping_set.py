@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 from anticq_gym.model._nudge import STOP, way_of
 from anticq_gym.model._problem import Problem
-from anticq_gym.solvers._estimates import mean_nudge_cost, quadrature_rule
+from anticq_gym.solvers._estimates import quadrature_rule
 from anticq_gym.solvers._pieces._bellman import Bellman
 from anticq_gym.solvers._pieces._costs import Prices
 from anticq_gym.solvers._policy import Regions
@@ -160,7 +160,7 @@ def _without_limit(
     error, free = max(cost - lower, upper - cost) + owed, (0.0,) * len(prices.ways)
     accuracy = min(error / (prices.false_alarm or prices.delay), RATE_ACCURACY)
     rate = policy_cost(found.bellman.at(Prices(0.0, 1.0, free)), accuracy)
-    nudge_cost = mean_nudge_cost(found.bellman, error) if any(prices.ways) else 0.0
+    nudge_cost = policy_cost(found.bellman.at(Prices(0.0, 0.0, prices.ways)), error) if any(prices.ways) else 0.0
     delay = (cost - prices.false_alarm * rate - nudge_cost) / prices.delay
     score = PolicyCost(cost, delay, rate, truncated, error, error_above=upper - cost + owed, nudge_cost=nudge_cost)
     return score._replace(cells=found.bellman.cells), owed

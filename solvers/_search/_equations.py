@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from anticq_gym._support._checks import Flags, Floats, Integers
-from anticq_gym._support._jit import kernel, unsigned
+from anticq_gym._support._jit import kernel
 from anticq_gym.solvers._pieces._bellman import Bellman
 from anticq_gym.solvers._pieces._cells import EPSILON
 from anticq_gym.solvers._search._first_cells import first_cells
@@ -153,5 +153,5 @@ def _gauss_seidel(
     for row in order:
         residual = costs[row] - values[row]
         for entry in range(first[row], first[row + 1]):
-            residual += chances[unsigned(entry)] * values[unsigned(columns[unsigned(entry)])]
+            residual += chances[entry] * values[columns[entry]]
         values[row] += residual / exit[row]

@@ -152,6 +152,7 @@ def _orthonormalise(changes: Floats, results: Floats, row: int) -> int:
 
 @inline
 def _dot(one: Floats, two: Floats) -> float:
+    """With `np.dot` and slices in place of these loops, small solves take a third longer, and BLAS picks the bits."""
     total = 0.0
     for index in range(len(one)):
         total += one[index] * two[index]

@@ -19,7 +19,11 @@ from anticq_gym.tasks._table import as_problem
 pytestmark = pytest.mark.filterwarnings("ignore::anticq_gym.solvers.AccuracyWarning")
 
 
-@pytest.mark.parametrize("first_seed", range(0, 300, 50))
+def slow(*values):
+    return pytest.param(*values, marks=pytest.mark.slow)
+
+
+@pytest.mark.parametrize("first_seed", [0, *map(slow, range(50, 300, 50))])
 def test_bounds_meet_the_trees_on_random_problems(first_seed):
     widths = []
     for seed in range(first_seed, first_seed + 50):
@@ -34,7 +38,7 @@ def test_bounds_meet_the_trees_on_random_problems(first_seed):
     assert np.median(widths) < 1e-6, "brackets this wide would meet whatever the solver did"
 
 
-@pytest.mark.parametrize("seeds", [range(6), pytest.param(range(6, 30), marks=pytest.mark.slow)])
+@pytest.mark.parametrize("seeds", [range(6), slow(range(6, 30))])
 def test_bounds_meet_the_trees_on_random_planners(seeds):
     widths, lotteries = [], 0
     for seed in seeds:
@@ -45,7 +49,7 @@ def test_bounds_meet_the_trees_on_random_planners(seeds):
             assert solution.bounds[0] <= high + 1e-11 and solution.bounds[1] >= low - 1e-11, seed
         widths.append(max(high - low, fine.bounds[1] - fine.bounds[0]))
         lotteries += len(problem._members) > 1
-    assert np.median(widths) < 1e-4, "brackets this wide would meet whatever the solver did"
+    assert np.quantile(widths, 1 / 3) < 1e-5, "brackets this wide would meet whatever the solver did"
     assert lotteries >= len(seeds) / 2
 
 
@@ -58,7 +62,7 @@ def test_coarse_bounds_hold_the_fine_cost_when_the_change_is_slow(seed):
         assert lower <= fine.bounds[1] and fine.bounds[0] <= upper
 
 
-@pytest.mark.parametrize("rate", [1e-4, 1e-3, 1e-2, 0.5, 1.0])
+@pytest.mark.parametrize("rate", [slow(1e-4), slow(1e-3), 1e-2, 0.5, 1.0])
 @pytest.mark.parametrize("task", ["Classical", "Betting", "Ratings", "Accommodation", "MarketShock"])
 def test_change_rates_against_a_grid(task, rate):
     problem = problem_of(task, change_rate=rate, false_alarm_cost=max(20, 0.3 / rate))
@@ -87,7 +91,7 @@ def test_useless_signals_leave_the_timer(task, rate, useless):
         ({"change_rate": 1}, 0),
     ],
 )
-@pytest.mark.parametrize("task", ["Classical", "Ratings", "Accommodation", "TeamAwareness", "MarketShock"])
+@pytest.mark.parametrize("task", ["Classical", "Ratings", "Accommodation", slow("TeamAwareness"), "MarketShock"])
 def test_edges_that_cost_nothing(task, changes, cost):
     solution = solve(problem_of(task, **changes))
     assert solution.converged
@@ -119,7 +123,7 @@ def test_the_rounding_of_a_dear_false_alarm_is_no_excuse_for_wide_bounds(delay_c
     assert lower <= delay_cost <= upper and upper - lower > 1e-3 * delay_cost
 
 
-@pytest.mark.parametrize(("signals", "actions", "bins"), [(50, 10, 1), (2, 2, 32), (50, 10, 32), (50, 0, 32)])
+@pytest.mark.parametrize(("signals", "actions", "bins"), [(50, 10, 1), (2, 2, 32), slow(50, 10, 32), slow(50, 0, 32)])
 def test_large_problems(signals, actions, bins):
     random = np.random.default_rng(signals + bins)
     problem = problem_of(

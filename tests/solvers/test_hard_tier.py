@@ -27,6 +27,7 @@ def test_a_rung(task):
     assert baselines.timer(task).cost == pytest.approx(timer, abs=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("task", "cost"), [("Crowd1", 10.213), ("Crowd2", 11.838)])
 def test_a_family(task, cost):
     problems = [problem for problem, _ in gym.make(f"anticq/{task}-v0").unwrapped.family.test]
@@ -37,11 +38,13 @@ def test_a_family(task, cost):
     assert result.cost == pytest.approx(cost, abs=1e-3) and abs(result.regret) <= result.error < 0.01
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("env_id", [env_id for env_id in ALL_IDS if "Memory" in env_id])
 def test_every_memory_task_can_be_solved_from_its_observations(env_id):
     assert abs(evaluate(optimal_policy(env_id), env_id, episodes=300).relative_regret) < 1e-5
 
 
+@pytest.mark.slow
 def test_a_longer_window_of_events_helps_where_memory_matters():
     regrets = [
         evaluate(baselines.last_events("Whisper1", k), "Whisper1Memory", episodes=3000).relative_regret

@@ -49,7 +49,9 @@ def test_optimum(task):
         np.testing.assert_allclose(solution.stopping_set(bin=bin), intervals, atol=slack, rtol=0)
 
 
-@pytest.mark.parametrize("task", TASKS)
+@pytest.mark.parametrize(
+    "task", [pytest.param(task, marks=pytest.mark.slow if task == "TeamAwareness" else ()) for task in TASKS]
+)
 def test_baselines(task):
     problem, (_, classical, blind, threshold, timer) = problem_of(task), COSTS[task].split()
     assert baselines.classical_detector(problem).cost == digits(classical)

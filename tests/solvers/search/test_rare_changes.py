@@ -18,6 +18,10 @@ def rare(task, rate, **changes):
     return problem_of(task, **{"change_rate": rate, "delay_cost": 1, "false_alarm_cost": 1 / rate, **changes})
 
 
+def slow(value):
+    return pytest.param(value, marks=pytest.mark.slow)
+
+
 def best_timer_in_fractions(rate, alarm):
     rate, alarm = Fraction(rate), Fraction(alarm)
     near = int(math.log1p(rate * alarm) / -math.log1p(-rate))
@@ -28,7 +32,7 @@ def best_timer_in_fractions(rate, alarm):
 
 
 @pytest.mark.filterwarnings("ignore::anticq_gym.solvers.AccuracyWarning")
-@pytest.mark.parametrize("rate", [0.9, 0.3, 0.05, 0.01, 2**-9])
+@pytest.mark.parametrize("rate", [0.9, 0.3, 0.05, slow(0.01), slow(2**-9)])
 @pytest.mark.parametrize("alarm", [1e-3, 30, 1e6, 1e9, 1e12])
 def test_the_certificate_holds_where_signals_say_nothing(rate, alarm):
     problem = rare("Classical", rate, false_alarm_cost=alarm, signal_matrix=[[0.5, 0.5], [0.5, 0.5]])
@@ -43,11 +47,11 @@ def test_the_certificate_holds_where_signals_say_nothing(rate, alarm):
 def test_the_certificate_holds_where_one_signal_gives_the_change_away(rate, alarm):
     # The rule "stop at the signal" has no false alarm and a mean delay of 1; nothing is better at a high price.
     problem = rare("Classical", rate, false_alarm_cost=alarm, signal_matrix=[[1, 0], [0.5, 0.5]])
-    lower, upper = solve(problem).bounds
+    lower, upper = solve(problem, max_pieces=5000).bounds
     assert lower <= 1 <= upper < lower + 1e-3 + 1e-13 * alarm
 
 
-@pytest.mark.parametrize("task", ["Classical", "ChangeBlindness", "Betting", "MarketShock"])
+@pytest.mark.parametrize("task", ["Classical", *map(slow, ["ChangeBlindness", "Betting", "MarketShock"])])
 def test_one_change_in_a_million(task):
     problem = rare(task, 1e-6)
     solution = solve(problem)
@@ -90,6 +94,7 @@ def test_a_tuning_that_cannot_finish_warns():
         baselines.last_events(rare("Betting", 1e-6), 1)
 
 
+@pytest.mark.slow
 def test_the_tradeoff_curve_falls_and_stays_above_the_optimum():
     problem = rare("Ratings", 1e-4)
     rates, delays = tradeoff_curve(problem, points=5)
@@ -113,6 +118,7 @@ def test_ordinary_problems_give_no_warning():
         assert upper - lower < 1e-5 * upper
 
 
+@pytest.mark.slow
 def test_a_population_as_a_fit_makes_it():
     members = [
         ThresholdAgent([0.01168, 0.03944], [2, 0, 2]),
