@@ -21,6 +21,7 @@ from anticq_gym.solvers._scoring._audit._replay import Outcome, Recording
 from anticq_gym.solvers._scoring._call_policy import Actor
 from anticq_gym.solvers._scoring._play import MAX_SEED, Step, play
 from anticq_gym.solvers._scoring._warn import warn
+from anticq_gym.solvers._solution import AccuracyWarning
 
 RECORDING_LENGTHS = (53, 79, 113, 167, 251, 379, 569, 1009)
 """The audit plays up to the first of these steps by which half of the lanes have finished an episode.
@@ -52,6 +53,10 @@ _HIDES_A_MEMORY = (
 _IGNORES_EPISODE_START = (
     "the policy takes `episode_start` but does not clear its state there, so one episode would run on into the next. "
     "It is scored with state=None at the start of every episode, which takes longer"
+)
+_HAS_CHANGED = (
+    "the policy changed while it was scored, as with an ε that decays by the call: it no longer acts as it did in its "
+    "first episodes"
 )
 _longest_recording = contextvars.ContextVar("longest_recording", default=RECORDING_LENGTHS[-1])
 
@@ -112,11 +117,13 @@ class Audit:
             holds = not (excerpts and self._runs_on(excerpts))
             if not holds:
                 self._keep_episodes_apart()
+            elif (outcome := self._replay_the_opening()) is Outcome.DIFFERENT or self._has_drifted(outcome):
+                warn(_HAS_CHANGED, AccuracyWarning)
         else:
             holds = opening.matches(opening.after_another_past())
             holds = holds and (not excerpts or excerpts.matches(excerpts.unchanged()))
             if not holds:
-                self._find_the_cause(draws=False)
+                self._find_the_cause()
         return holds
 
     def _examine(self) -> None:
@@ -128,18 +135,17 @@ class Audit:
         # Wrappers may draw from a global generator too, so the policy's own draws are looked for in a replay.
         saved = self._generators.save()
         alike = opening.matches(opening.after_another_past())
-        draws = self._generators.have_drawn_since(saved)
-        if self.by_chance or draws or not (alike and all(map(opening.matches, (opening.shuffled(), opening.alone())))):
-            self._find_the_cause(draws)
+        self._draws = self._generators.have_drawn_since(saved)
+        alike = alike and not self._draws and opening.matches(opening.shuffled()) and opening.matches(opening.alone())
+        if self.by_chance or not alike:
+            self._find_the_cause()
 
-    def _find_the_cause(self, draws: bool) -> None:
-        """The policy `draws` random numbers, or has not repeated itself. Chance is the one honest reason for that."""
-        opening = self._opening
-        can_rewind = not (draws and self.parts.wrappers)  # The wrappers may have drawn from the same generator.
-        outcome = opening.outcome(opening.unchanged()) if can_rewind else Outcome.VARYING
+    def _find_the_cause(self) -> None:
+        """The policy draws random numbers, or has not repeated itself. Chance is the one honest reason for that."""
+        opening, outcome = self._opening, self._replay_the_opening()
         if outcome is Outcome.DIFFERENT:
             raise ValueError(_HIDES_A_MEMORY)
-        only_the_past_is_left = outcome is Outcome.SAME and not draws and self._repeats_in_any_lane()
+        only_the_past_is_left = outcome is Outcome.SAME and not self._draws and self._repeats_in_any_lane()
         if only_the_past_is_left and self._can_drop_state() and not self._coins_in_state:
             self._keep_episodes_apart()
             return
@@ -152,8 +158,16 @@ class Audit:
         if self._runs_on(opening):
             self._keep_episodes_apart()
         # Those checks compare replays with each other. They see nothing if the replays have jammed a hidden memory.
-        elif outcome is Outcome.VARYING and not self.actor.remembers and opening.stands_out():
+        elif self._has_drifted(outcome):
             raise ValueError(_HIDES_A_MEMORY)
+
+    def _replay_the_opening(self) -> Outcome:
+        can_rewind = not (self._draws and self.parts.wrappers)  # The wrappers may have drawn from the same generator.
+        return self._opening.outcome(self._opening.unchanged()) if can_rewind else Outcome.VARYING
+
+    def _has_drifted(self, outcome: Outcome) -> bool:
+        """A policy that cannot repeat itself, and admits to no memory, must still act much as it did in the opening."""
+        return outcome is Outcome.VARYING and not self.actor.remembers and self._opening.stands_out()
 
     def _repeats_in_any_lane(self) -> bool:
         """For a policy that draws nothing and repeats itself, so that any lasting difference counts."""

@@ -125,8 +125,11 @@ class Recording:
         """As `matches`, with the same random numbers as were recorded. If not, find out whether that is by chance."""
 
         def misses() -> Flags:
+            saved = self._generators.save()
             self._generators.rewind(self._generators_at_start)
-            return self._misses(replay)
+            missed = self._misses(replay)
+            self._generators.rewind(saved)  # Later play must not meet the same numbers as earlier play.
+            return missed
 
         if self._is_rounding(misses(), replay):
             return Outcome.SAME

@@ -104,7 +104,7 @@ def test_a_hidden_memory_that_is_never_cleared_is_refused(coins):
 
 def test_a_hidden_memory_that_the_replays_jam_is_refused():
     """With these coins, the replays drive every belief to exactly 1. From then on, all of them look alike."""
-    policy = Tossing(Hidden(), new_generators(seed=19))
+    policy = Tossing(Hidden(), new_generators(seed=1))
     with pytest.raises(ValueError, match="keeps a memory"):
         evaluate(policy, CLASSICAL_MEMORY, episodes=200)
     assert (policy.policy.belief == 1).all()
@@ -342,13 +342,24 @@ def test_a_state_that_matters_only_once_it_is_old_is_dropped_with_a_warning(due,
 
 
 @pytest.mark.parametrize("coins", [np.random, "in the state"])
-def test_so_it_is_in_a_policy_that_acts_by_chance(coins):
+def test_an_old_state_is_found_in_a_policy_that_acts_by_chance_too(coins):
     with pytest.warns(UserWarning, match="does not clear its state"):
         result = evaluate(Deadline(lambda steps: steps >= 2500, coins=coins), "Whisper1Memory-v1", episodes=250)
     assert result.cost == pytest.approx(13.18, abs=0.2)
 
 
-def test_so_it_is_in_run_lengths():
+@pytest.mark.parametrize("coins", [None, np.random])
+def test_a_late_count_that_is_kept_outside_the_state_is_not_passed_in_silence(coins):
+    calls = itertools.count()
+    policy = Deadline(lambda steps: next(calls) > (4000 if coins else 800), clears=True, coins=coins)
+    expected = (
+        pytest.warns(AccuracyWarning, match="changed while") if coins else pytest.raises(ValueError, match="count")
+    )
+    with expected:
+        evaluate(policy, "Whisper1Memory-v1", episodes=400 if coins else 3000)
+
+
+def test_run_lengths_drop_an_old_state_too():
     with pytest.warns(UserWarning, match="does not clear its state"):
         found = run_lengths(Deadline(lambda steps: steps >= 400), "Whisper1Memory-v1", episodes=300)
     told = run_lengths(Deadline(lambda steps: steps >= 400, clears=True), "Whisper1Memory-v1", episodes=300, seed=1)
