@@ -120,7 +120,7 @@ class Detector:
     @property
     def nudge(self) -> int | None:
         """Which of the problem's nudges to give the next agent, counting from 0, or None for none."""
-        advice = self._advice(bin=0)  # A problem with nudges has one bin.
+        advice = self._advice(self._track["bin"][0])
         return advice - FIRST_NUDGE if advice >= FIRST_NUDGE and not self.alarm else None
 
     @property

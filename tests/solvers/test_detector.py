@@ -9,7 +9,7 @@ from scipy.stats import norm
 from support import NUDGE_RUNGS, RUNGS, TASKS, problem_of
 from support.random_problems import random_nudged
 
-from anticq_gym import baselines
+from anticq_gym import DepositAgent, Nudge, baselines
 from anticq_gym.solvers import Detector, evaluate, run_lengths, solve
 from anticq_gym.solvers._solve import optimum
 
@@ -131,6 +131,25 @@ def test_it_advises_the_optimal_nudge_and_follows_any_that_was_used(seed):
         detector = pickle.loads(pickle.dumps(detector))
         detector.update(observation.argmax(), nudge=used)
         assert detector.belief == pytest.approx(info["belief"], abs=1e-12)
+
+
+def test_it_follows_nudges_among_two_stage_agents_and_advises_by_the_bin():
+    problem, random = problem_of("TeamAwareness", nudges=[Nudge(DepositAgent(0), 0.05)]), np.random.default_rng(0)
+    solution, detector, advice = optimum(problem), Detector(problem), set()
+    env = gym.make("anticq/TeamAwarenessMemory-v1", problem=problem, info="full")
+    for seed in range(10):
+        detector.reset()
+        _, state = detector.predict(env.reset(seed=seed)[0])
+        while not detector.alarm:
+            used = random.choice([None, 0])
+            observation, *_, info = env.step(0 if used is None else 2)
+            detector.update(*event_of(observation, problem), nudge=used)
+            action, state = detector.predict(observation, state)
+            assert [detector.belief, state["belief"][0]] == pytest.approx([info["belief"]] * 2, abs=1e-12)
+            assert action == solution.action(detector.belief, int(observation[5:9].argmax()))
+            assert detector.nudge == (0 if action == 2 else None)
+            advice.add(int(action))
+    assert advice == {0, 1, 2}
 
 
 def test_it_must_be_told_whether_its_advice_was_followed():

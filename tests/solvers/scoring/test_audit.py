@@ -241,6 +241,7 @@ def test_the_observations_may_be_called_state():
     assert evaluate(Renamed(), BETTING).exact
 
 
+@pytest.mark.slow
 def test_jax_keys_wherever_they_are_kept():
     jax = pytest.importorskip("jax")
     uniform = jax.jit(lambda key, calls: jax.random.uniform(jax.random.fold_in(key, calls), (64,)))
@@ -341,6 +342,7 @@ def test_a_state_that_matters_only_once_it_is_old_is_dropped_with_a_warning(due,
     assert result.error < 200 / episodes + 0.05
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("coins", [np.random, "in the state"])
 def test_an_old_state_is_found_in_a_policy_that_acts_by_chance_too(coins):
     with pytest.warns(UserWarning, match="does not clear its state"):
@@ -348,6 +350,7 @@ def test_an_old_state_is_found_in_a_policy_that_acts_by_chance_too(coins):
     assert result.cost == pytest.approx(13.18, abs=0.2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("coins", [None, np.random])
 def test_a_late_count_that_is_kept_outside_the_state_is_not_passed_in_silence(coins):
     calls = itertools.count()

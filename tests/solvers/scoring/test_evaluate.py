@@ -29,6 +29,7 @@ def test_the_optimal_policy_has_no_regret(task):
     )
 
 
+@pytest.mark.slow
 def test_the_bound_holds_on_random_problems_and_policies():
     widths = []
     for seed in range(60):
@@ -67,6 +68,7 @@ def test_regret_is_split_into_early_and_late():
         assert late.late_regret == pytest.approx(late.regret, rel=1e-3) and late.regret > 0.3
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::anticq_gym.solvers.AccuracyWarning")
 @pytest.mark.parametrize("seed", [106, 115, 116, 119, 121, 129, 135])
 def test_both_methods_split_the_regret_alike(seed):
@@ -155,6 +157,7 @@ def test_a_belief_policy_cannot_play_a_memory_task():
         evaluate(solve("Betting").policy, "anticq/BettingMemory-v0")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("step_limit", [None, 20_000])
 def test_the_split_of_the_regret_holds_over_very_long_episodes(step_limit):
     """A policy that never stops is early only by the false alarm that the step limit forces."""
@@ -168,3 +171,12 @@ def test_the_split_of_the_regret_holds_over_very_long_episodes(step_limit):
         assert result.early_regret == pytest.approx(1e5 * (1 - 1e-4) ** step_limit, rel=0.002)
     assert result.cost == pytest.approx(timer_cost(problem, step_limit or 200_000), abs=result.error + 1e-6)
     assert result.early_regret + result.late_regret == pytest.approx(result.regret)
+
+
+@pytest.mark.filterwarnings("ignore::anticq_gym.solvers.AccuracyWarning")
+@pytest.mark.parametrize(("threshold", "step_limit", "rate"), [(0.3, 10, 0.726), (0, 1, 1)])
+def test_both_methods_count_an_episode_as_truncated_if_it_goes_on_in_its_last_step(threshold, step_limit, rate):
+    env = gym.make("anticq/Whisper1-v0", max_episode_steps=step_limit)
+    exact, sampled = (evaluate(lambda seen: seen[:, 0] > threshold, env, simulate=flag) for flag in (False, True))
+    assert exact.truncation_rate == pytest.approx(rate, abs=0.005)
+    assert sampled.truncation_rate == pytest.approx(exact.truncation_rate, abs=0.01)

@@ -51,6 +51,7 @@ def test_random_policies_on_random_problems_agree_with_the_independent_simulator
     assert (np.abs(played.mean(axis=0) - [exact.cost, exact.nudge_cost]) <= 3.5 * errors + exact.error + 1e-4).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("edges", "actions", "cause"),
     [

@@ -38,6 +38,7 @@ def cost_with_slips(problem, chance, depth=400):
     return cost
 
 
+@pytest.mark.slow
 def test_intervals_hold_when_a_batch_shares_one_coin():
     truth, results = cost_with_slips(problem_of("Betting"), 0.05), []
     for seed in range(30):
@@ -53,6 +54,7 @@ def test_a_coin_that_seldom_falls_is_never_exact():
     assert not evaluate(lambda seen: best(seen) | (coin.random() < 1e-7), BETTING, episodes=100).exact
 
 
+@pytest.mark.slow
 def test_intervals_hold_when_mistakes_are_rare_and_costly():
     problem = problem_of("Classical", false_alarm_cost=1000)
     solution, held = solve(problem), 0
@@ -68,6 +70,7 @@ def test_intervals_hold_when_mistakes_are_rare_and_costly():
     assert held >= 11
 
 
+@pytest.mark.slow
 def test_confidence_intervals_cover_the_truth():
     truth = evaluate(above(0.95), "anticq/Ratings-v0").cost
     results = [evaluate(above(0.95), "anticq/Ratings-v0", simulate=True, episodes=300, seed=seed) for seed in range(60)]
@@ -82,6 +85,7 @@ def test_the_interval_is_students(groups, quantile):
     assert half_width(np.repeat(means, 3), np.repeat(np.arange(groups), 3)) == pytest.approx(expected, rel=2e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("tosses", ["none", "one for each env", "one for the batch"])
 def test_more_episodes_buy_a_smaller_error(tosses):
     coins = np.random.default_rng(0)
@@ -103,6 +107,7 @@ def numbers_in(result):
     return [*fields.pop("problem_regrets"), *(value for value in fields.values() if value is not None)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("task", "hard"), [("Crowd1", [2657]), ("Crowd2", [714, 1583])])
 def test_the_train_split_of_a_crowd_has_a_finite_score(task, hard):
     """These are the problems on which an accelerated iteration overflows."""

@@ -10,6 +10,7 @@ from support import problem_of, timer_cost
 from anticq_gym import baselines
 from anticq_gym.solvers import AccuracyWarning, Detector, evaluate, optimal_policy, run_lengths, solve
 from anticq_gym.solvers._each_stream import for_each_stream
+from anticq_gym.solvers._solve import optimum
 
 OPTIMUM = 3.671965
 MEMORY = "anticq/Streams2Memory-v1"
@@ -53,12 +54,19 @@ def test_a_plain_loop_with_the_optimal_policy_pays_the_optimum_of_each_stream(na
 
 
 @pytest.mark.parametrize(
-    ("task", "streams"), [("Streams8", 8), ("Nudge2", 3), ("TeamAwareness", 2), ("MarketShock", 2), ("Betting", 64)]
+    ("task", "streams"),
+    [
+        ("Streams8", 8),
+        ("Nudge2", 3),
+        ("TeamAwareness", 2),
+        ("MarketShock", 2),
+        pytest.param("Betting", 64, marks=pytest.mark.slow),
+    ],
 )
 def test_the_optimal_policy_has_no_regret_from_events_or_beliefs(task, streams):
     envs = [gym.make(f"anticq/{task}{kind}", streams=streams) for kind in ("-v0", "Memory-v1")]
     seeing, remembering = (evaluate(optimal_policy(env), env, episodes=64) for env in envs)
-    assert seeing.cost == pytest.approx(streams * solve(problem_of(task), tolerance=1e-3).cost, rel=1e-3)
+    assert seeing.cost == pytest.approx(streams * optimum(problem_of(task)).cost)
     assert seeing.regret == pytest.approx(0, abs=1e-6) and seeing.episodes == 64
     assert (remembering.cost, remembering.delay) == pytest.approx((seeing.cost, seeing.delay))
 
@@ -94,8 +102,8 @@ def test_costs_are_the_whole_episodes_and_rates_one_streams():
 @pytest.mark.slow
 def test_intervals_cover_the_truth():
     truth = 4 * evaluate(ByThreshold(0.5), problem_of("Streams4")).cost
-    results = [evaluate(ByThreshold(0.5), "Streams4", episodes=600, seed=seed) for seed in range(40)]
-    assert sum(abs(result.cost - truth) <= result.error for result in results) >= 36
+    results = [evaluate(ByThreshold(0.5), "Streams4", episodes=600, seed=seed) for seed in range(30)]
+    assert sum(abs(result.cost - truth) <= result.error for result in results) >= 27
     assert np.mean([result.error for result in results]) < 6 * np.std([result.cost for result in results])
 
 

@@ -30,6 +30,7 @@ def test_a_slightly_wrong_model_loses_a_little_and_draws_a_warning(make):
     assert 0 < result.relative_regret < 0.05 and caught[0].filename == __file__
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize(
     ("task", "blind", "cost"),
