@@ -45,7 +45,8 @@ def evaluate(
             A policy with memory returns it as `state` and clears it where `episode_start` is set. One that takes no
             `episode_start` is given `state=None` at the start of every episode, which takes longer.
         env: An env of this suite, single or vector, with its wrappers; its ID; or a `Problem` or a `Family`.
-            A family is scored on the env's own split, and otherwise on its test split.
+            A family is scored on the env's own split, and otherwise on its test split. A `Problem` gets a step limit
+            of at least 20 times the mean wait for the change.
         episodes: How many episodes to simulate, at least. One episode has all of a task's streams.
         seed: Picks the simulated episodes.
         deterministic: Passed to `predict`.

@@ -10,13 +10,11 @@ import numpy as np
 from anticq_gym.envs._setup import Setup
 from anticq_gym.solvers._policy import Intervals, Regions, stopping_set_of
 from anticq_gym.solvers._scoring._warn import warn
-from anticq_gym.solvers._search._goal import HARMFUL
+from anticq_gym.solvers._search._goal import HARMFUL, Goal
 from anticq_gym.solvers._solution import AccuracyWarning, Solution
 
 NEGLIGIBLE_BIAS = 1e-5
 """A step limit that can add no more than this share of the optimal cost draws no warning."""
-NEGLIGIBLE_ERROR = 1e-9
-"""Nor does an error this small, however small the cost."""
 
 
 @dataclass(frozen=True)
@@ -143,13 +141,14 @@ def report(score: Score, solutions: Sequence[Solution], setup: Setup) -> Evaluat
 def warn_if_inaccurate(result: Evaluation, score: Score, setup: Setup, tolerance: float | None) -> None:
     """Of a step limit that matters, or else of an error that is large and that more episodes would not reduce."""
     lasting_error = result.error if result.exact else result.error - score.error
+    harmless = tolerance or max(Goal.of(problem, None).harmless for problem in setup.pool.problems)
     if _is_biased_by_step_limit(result, setup):
         message = (
             f"the step limit of {setup.step_limit:,} biases this result: {result.truncation_rate:.2%} of episodes "
             "reach it and count as stopping there, while the optimum has no limit. "
             f"Make the env with max_episode_steps={setup.fair_limit}"
         )
-    elif lasting_error > 2 * max(HARMFUL * result.cost, tolerance or NEGLIGIBLE_ERROR):
+    elif lasting_error > 2 * max(HARMFUL * result.cost, harmless):
         message = f"the limit on work was reached: the cost of {result.cost:.6g} holds only to ±{result.error:.2g}"
     else:
         return

@@ -85,6 +85,9 @@ class Audit:
         by_chance: Whether it acts by chance. Its lanes may then share a coin.
     """
 
+    steps: list[Step]
+    _excerpts: Recording | None
+
     def __init__(self, actor: Actor, parts: EnvParts, lanes: int) -> None:
         self.actor, self.parts, self.lanes = actor, parts, lanes
         # A lazy network makes its weights, and perhaps its generators, when it is first called.
@@ -128,7 +131,7 @@ class Audit:
 
     def _examine(self) -> None:
         self._opening = opening = Recording(self.actor, self._generators, LONGEST_OPENING)
-        self._excerpts: Recording | None = None
+        self._excerpts = None
         self.steps = _first_steps(opening.watch(play(self.actor, self.parts, self.lanes, AUDIT_SEED)))
         self.by_chance = self._coins_in_state = holds_randomness(self.actor.state)
         self._check_for_peeking()

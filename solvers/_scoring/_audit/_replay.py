@@ -65,8 +65,8 @@ class Recording:
     def watch(self, steps: Iterator[Step], spread: int = 0) -> Iterator[Step]:
         """Record `steps` as they pass. The lanes' stretches begin evenly over the first `spread` episodes."""
         for time, step in enumerate(steps):
-            seen = step.observations, step.starts, step.actions, step.episodes
-            seen += step.before["belief"], step.before["steps"]
+            beliefs, ages = step.before["belief"], step.before["steps"]
+            seen = step.observations, step.starts, step.actions, step.episodes, beliefs, ages
             if time == 0:  # Where nothing is recorded over this first step, a lane idles.
                 tape = _map(lambda rows: np.repeat(rows[None], self._length, axis=0), seen)
                 self._observations, self._starts, self._actions, self._episodes, self._beliefs, self._ages = tape

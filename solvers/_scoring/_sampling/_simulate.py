@@ -70,6 +70,7 @@ def _estimate(totals: Totals, design: Design, audit: Audit, solutions: Sequence[
     unseen = design.unseen_chance * dearest
     if design.by_chance and audit.actor.remembers:  # One toss can make it wait out the episode.
         unseen = max(unseen, design.unseen_chance / design.lanes * (delay_cost * min(setup.step_limit, MAX_STEPS)))
+    early_regret, nudge_regret = _regret_by_cause(totals, float(regrets.mean()))
     visits = np.bincount(totals.problem, minlength=len(solutions))
     return Score(
         cost=float(optimal.mean() + regrets.mean()),
@@ -80,7 +81,8 @@ def _estimate(totals: Totals, design: Design, audit: Audit, solutions: Sequence[
         delay_error=design.error(totals.delay, totals.lane, design.unseen_chance * max(totals.delay.max(), 1)),
         false_alarm_error=design.error(totals.false_alarm, totals.lane, design.unseen_chance),
         nudge_cost=float(totals.nudge_cost.mean()),
-        **_regret_by_cause(totals, float(regrets.mean())),
+        early_regret=early_regret,
+        nudge_regret=nudge_regret,
         # A wrapper that seeds the env itself can keep a problem from ever being drawn.
         problem_regrets=np.bincount(totals.problem, regrets) / visits if visits.all() else None,
         episodes=design.episodes,
@@ -94,11 +96,11 @@ def _differ(one: Floats, two: Floats, dearest: float, allowed: float = 0.0) -> b
     return bool(abs(differences.mean()) > BEYOND_CHANCE * error + allowed)
 
 
-def _regret_by_cause(totals: Totals, regret: float) -> dict[str, float]:
-    """Share out the regret as the gaps do. They add up to it, but for the solution's own error."""
+def _regret_by_cause(totals: Totals, regret: float) -> tuple[float, float]:
+    """The early regret and the nudge regret, in the shares of their gaps, which add up to about `regret`."""
     early, late, wrong_way = (float(gaps.mean()) for gaps in (totals.early, totals.late, totals.wrong_way))
     scale = regret / total if (total := early + late + wrong_way) > 0 else 0.0
-    return {"early_regret": scale * early, "nudge_regret": scale * wrong_way}
+    return scale * early, scale * wrong_way
 
 
 def _warn_of_drift(regrets: Floats, design: Design, dearest: float) -> None:

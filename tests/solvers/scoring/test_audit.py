@@ -330,8 +330,8 @@ class Deadline:
     [
         (lambda steps: steps >= 300, 200),
         (lambda steps: steps >= 300, 2000),
-        (lambda steps: steps >= 900, 5000),
-        (lambda steps: steps == 700, 5000),
+        pytest.param(lambda steps: steps >= 900, 5000, marks=pytest.mark.slow),
+        pytest.param(lambda steps: steps == 700, 5000, marks=pytest.mark.slow),
         (lambda steps: steps % 500 == 499, 2000),
     ],
 )

@@ -47,7 +47,7 @@ def test_the_bound_holds_on_random_problems_and_policies():
     assert np.median(widths) < 1e-6
 
 
-@pytest.mark.parametrize("task", TASKS)
+@pytest.mark.parametrize("task", [*TASKS[:5], *(pytest.param(task, marks=pytest.mark.slow) for task in TASKS[5:])])
 def test_sampling_agrees_with_the_computation(task):
     exact, sampled = (
         evaluate(above(0.6), f"anticq/{task}-v0", tolerance=5e-3, simulate=flag) for flag in (False, True)

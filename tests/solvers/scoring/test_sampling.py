@@ -9,7 +9,7 @@ from support import problem_of
 from support.protocol import World
 
 from anticq_gym import Family
-from anticq_gym.solvers import _scoring, evaluate, solve
+from anticq_gym.solvers import AccuracyWarning, _scoring, evaluate, solve
 from anticq_gym.solvers._scoring._evaluate import evaluate_sharply
 from anticq_gym.solvers._scoring._sampling._confidence import half_width
 
@@ -135,6 +135,14 @@ def test_a_score_that_is_not_finite_is_refused(monkeypatch):
     monkeypatch.setattr(_scoring._evaluate, "optima", lambda pool: [broken])
     with pytest.raises(ValueError, match="finite error"):
         evaluate(best, BETTING, simulate=True, episodes=50)
+
+
+def test_a_vague_optimum_draws_a_warning_however_small_the_costs(monkeypatch):
+    problem = problem_of("Betting", delay_cost=1e-12, false_alarm_cost=1e-11)
+    vague = dataclasses.replace(solve(problem), bounds=(0.0, 1e-11))
+    monkeypatch.setattr(_scoring._evaluate, "optima", lambda pool: [vague])
+    with pytest.warns(AccuracyWarning, match="holds only to"):
+        evaluate(best, problem, simulate=True, episodes=50)
 
 
 def sharply(wanted, seconds=600, seed=0, sizes=None):

@@ -58,8 +58,8 @@ def test_a_plain_loop_with_the_optimal_policy_pays_the_optimum_of_each_stream(na
     [
         ("Streams8", 8),
         ("Nudge2", 3),
-        ("TeamAwareness", 2),
-        ("MarketShock", 2),
+        pytest.param("TeamAwareness", 2, marks=pytest.mark.slow),
+        pytest.param("MarketShock", 2, marks=pytest.mark.slow),
         pytest.param("Betting", 64, marks=pytest.mark.slow),
     ],
 )
@@ -77,8 +77,13 @@ def test_the_optimal_policy_has_no_regret_from_events_or_beliefs(task, streams):
     [
         lambda: gym.make("anticq/Streams4Memory-v1"),
         lambda: gym.make(MEMORY, streams=3, max_episode_steps=40),
-        lambda: gym.wrappers.StickyAction(gym.make(MEMORY, reward="terminal"), 0.3),
-        lambda: gym.wrappers.DelayObservation(gym.make(MEMORY, reward="realized", info="full"), 1),
+        pytest.param(
+            lambda: gym.wrappers.StickyAction(gym.make(MEMORY, reward="terminal"), 0.3), marks=pytest.mark.slow
+        ),
+        pytest.param(
+            lambda: gym.wrappers.DelayObservation(gym.make(MEMORY, reward="realized", info="full"), 1),
+            marks=pytest.mark.slow,
+        ),
     ],
 )
 def test_a_wrong_policys_score_is_what_a_plain_loop_pays(make):

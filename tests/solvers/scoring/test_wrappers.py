@@ -78,7 +78,9 @@ WRAPPERS = [
 
 
 @pytest.mark.filterwarnings("ignore::anticq_gym.solvers.AccuracyWarning")
-@pytest.mark.parametrize("seed", [*range(9), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(9, 27))])
+@pytest.mark.parametrize(
+    "seed", [pytest.param(seed, marks=pytest.mark.slow) if seed % 7 else seed for seed in range(27)]
+)
 def test_random_pairings_agree_with_a_plain_loop(seed):
     random = np.random.default_rng(seed)
     task = random.choice(
