@@ -20,6 +20,8 @@ from anticq_gym.solvers._solve import optima
 MAX_EPISODES = 10**8
 TRIAL_SHARE = 1 / 8
 """Within a limit on time, this share of the episodes is played first, to see how long they take."""
+OFTEN_TRUNCATED = 0.1
+"""If more episodes than this share reach the step limit, they are long, and few of them show so large a regret."""
 CLOCK_TICK = 0.016
 """In seconds. Windows counts CPU time no finer than this."""
 
@@ -59,12 +61,20 @@ def evaluate(
 
 
 def evaluate_sharply(
-    policy: Any, env: Any, *, episodes: int, seed: int = 0, wanted_error: Callable[[Evaluation], float], seconds: float
+    policy: Any,
+    env: Any,
+    *,
+    episodes: int,
+    seed: int = 0,
+    wanted_error: Callable[[Evaluation], float],
+    seconds: float,
+    **options: Any,
 ) -> Evaluation:
     """As `evaluate`, but a simulation goes on, doubling its episodes, until its error is at most `wanted_error`.
 
     It plays only as many as fit in about `seconds` of CPU time. That may be fewer than `episodes`, down to
-    `TRIAL_SHARE` of them. Their number moves by factors of two, so that it seldom depends on the machine.
+    `TRIAL_SHARE` of them, which also do for a policy that is often truncated. Their number moves by factors of two, so
+    that it seldom depends on the machine. `options` are the other keywords of `evaluate`.
     """
 
     def play(simulation: Simulation) -> Score:
@@ -73,11 +83,12 @@ def evaluate_sharply(
             score = simulation.score(multiple)
             result = report(score, simulation.solutions, simulation.setup)
             doublings = math.floor(math.log2(seconds / max(time.process_time() - began, CLOCK_TICK)))
-            if doublings < 1 or (multiple >= 1 and result.error <= wanted_error(result)):
+            enough = multiple >= 1 or result.truncation_rate > OFTEN_TRUNCATED
+            if doublings < 1 or (enough and result.error <= wanted_error(result)):
                 return score
             multiple = min(multiple * 2**doublings, max(2 * multiple, 1))
 
-    return _evaluate(policy, env, episodes, seed, play=play)
+    return _evaluate(policy, env, episodes, seed, play=play, **options)
 
 
 def _evaluate(

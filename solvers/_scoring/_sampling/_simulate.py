@@ -33,14 +33,16 @@ class Simulation:
     def score(self, multiple: float = 1) -> Score:
         """Play on until the sample has this multiple of its episodes. Each problem of a family gets the same number."""
         problems = len(self.solutions)
-        while (
-            missing := math.ceil(multiple * self._design.episodes) - sum(len(each.lane) for each in self._batches)
-        ) > 0:
+        while (missing := math.ceil(multiple * self._design.episodes) - self._played) > 0:
             self._batches.append(self._play(problems * math.ceil(missing / problems)))
             if not self._audit.confirm():
                 self._start_afresh()
         totals = Totals(*map(np.concatenate, zip(*self._batches, strict=True)))
-        return _estimate(totals, self._design._replace(episodes=len(totals.lane)), self._audit, self.solutions)
+        return _estimate(totals, self._design._replace(episodes=self._played), self._audit, self.solutions)
+
+    @property
+    def _played(self) -> int:
+        return sum(len(totals.lane) for totals in self._batches)
 
     def _start_afresh(self) -> None:
         self._design = Design.of(self._audit, self._episodes)

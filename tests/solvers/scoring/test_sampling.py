@@ -164,3 +164,9 @@ def test_a_sample_grows_until_it_is_sharp_and_in_batches_of_one_size():
 
 def test_a_sample_stays_small_without_time():
     assert sharply(0, seconds=1e-3).episodes == 50
+
+
+def test_a_policy_that_waits_out_the_limit_plays_only_the_trial():
+    env = gym.make(BETTING, max_episode_steps=400)
+    result = evaluate_sharply(above(2), env, episodes=400, wanted_error=lambda result: 50, seconds=600, simulate=True)
+    assert result.episodes == 50 and result.cost == pytest.approx(380, abs=result.error)
