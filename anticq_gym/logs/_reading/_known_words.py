@@ -30,7 +30,9 @@ def renumbered(log: Log, known_words: Mapping[str, Sequence[str]], notes: Notes)
             )
         if has_moved:
             notes.add(f"{role} was numbered by the words that the problem was fitted with, {brief(list(known))}")
-            roles[role] = np.select([roles[role] == value for value in places], list(places.values()), roles[role])
+            roles[role] = np.select(
+                [roles[role] == value for value in places], np.array(list(places.values())), roles[role]
+            )
         words, listed[role] = dict(enumerate(known)) if role == "action" else words, known
     return Log(roles, log._others, log._rows, log.notes, words=words, _listed=listed)
 

@@ -48,7 +48,7 @@ def _counted(problem: Problem, part: Part, tracker: Tracker, rows_after: int) ->
 
 def _designs(problem: Problem, counted: list[Floats]) -> list[Evidence]:
     """`counted` has the chances of the actions, as `chances_of` lays them out, for each way to count."""
-    if np.array_equal(*counted):
+    if np.array_equal(counted[0], counted[1]):
         counted = counted[:1]
     return [_resized(problem, chances, size) for chances in counted for size in SIZES]
 
