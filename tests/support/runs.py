@@ -11,6 +11,7 @@ import psutil
 
 from anticq_gym.training import compare, load_policy
 from anticq_gym.training._policies import _same_policy
+from anticq_gym.training._runs import _jobs
 from anticq_gym.training._runs._folder import RunFolder
 from anticq_gym.training._runs._outcome import Outcome
 
@@ -18,18 +19,15 @@ QUICK_MEMORY = {"quick": gym.make("anticq/BettingMemory-v1", change_rate=0.3)}
 """An open task with short episodes."""
 
 
-@functools.cache
-def _reference_outcome(job):
-    return pickle.dumps(job.run(None))
+_reference_results = functools.cache(_jobs.reference_results)
+"""Each task's optimum and baselines are computed once for all tests."""
 
 
 class _WorkerHere:
-    """Each task's optimum and baselines are computed once for all tests."""
-
     def run(self, pickled, progress):
         job = pickle.loads(pickled)
         try:
-            return job.run(progress) if job.learner else pickle.loads(_reference_outcome(job))
+            return job.run(progress)
         except Exception:
             return Outcome(error=traceback.format_exc())
 
@@ -48,6 +46,7 @@ def running_here(report=False, new_process=False):
         stack.enter_context(mock.patch("anticq_gym.training._compare.usable_cpus", lambda: 1))
         if not new_process:
             stack.enter_context(mock.patch.object(_same_policy, "_in_a_new_process", _opened_here))
+        stack.enter_context(mock.patch.object(_jobs, "reference_results", _reference_results))
         if not report:
             stack.enter_context(mock.patch("anticq_gym.training._report._page.render", lambda *_: b""))
         yield
