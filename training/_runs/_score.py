@@ -14,7 +14,7 @@ from anticq_gym.envs import DetectionEnv
 from anticq_gym.envs._finding._tier_of import rung_of
 from anticq_gym.envs._meter import Meter
 from anticq_gym.envs._setup import Setup
-from anticq_gym.solvers import AccuracyWarning, Evaluation, evaluate
+from anticq_gym.solvers import AccuracyWarning, Evaluation
 from anticq_gym.solvers._scoring._audit._audit import brief_audits
 from anticq_gym.solvers._scoring._evaluate import evaluate_sharply
 from anticq_gym.solvers._solve import optima
@@ -54,16 +54,19 @@ def _wanted_error(result: Evaluation) -> float:
 
 
 def rough_cost(policy: Any, setup: Setup, seed: int) -> float:
-    """It leaves the learner's random streams as they were."""
-    episodes = CURVE_EPISODES_HARDER if rung_of(setup) else CURVE_EPISODES_BASIC
-    tolerance = CURVE_TOLERANCE * optima(setup.for_scoring().pool)[0].cost + 1e-9
+    """It leaves the learner's random streams as they were. A policy that never stops gets only a few episodes."""
+    options: dict[str, Any] = {
+        "episodes": CURVE_EPISODES_HARDER if rung_of(setup) else CURVE_EPISODES_BASIC,
+        "wanted_error": lambda result: math.inf,
+        "seconds": SCORING_SECONDS,
+        "tolerance": CURVE_TOLERANCE * optima(setup.for_scoring().pool)[0].cost + 1e-9,
+        "simulate": bool(setup.family),
+    }
     pythons, numpys, torch = random.getstate(), np.random.get_state(), sys.modules.get("torch")
     keeping_torchs = torch.random.fork_rng(devices=[]) if torch else contextlib.nullcontext()
     with Meter.only(None), brief_audits(), warnings.catch_warnings(), keeping_torchs:
         warnings.simplefilter("ignore", AccuracyWarning)
-        result = evaluate(
-            policy, _env(setup), episodes=episodes, seed=seed, tolerance=tolerance, simulate=bool(setup.family)
-        )
+        result = evaluate_sharply(policy, _env(setup), seed=seed, **options)
     random.setstate(pythons)
     np.random.set_state(numpys)
     return result.cost

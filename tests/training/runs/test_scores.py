@@ -30,6 +30,17 @@ def test_episodes_are_added_until_the_error_is_small_or_the_time_is_up(monkeypat
     assert hurried["episodes"] < 200 and hurried["error"] > sharp["error"]
 
 
+def test_a_policy_that_waits_out_its_episodes_plays_few_of_them():
+    setup, played = find_task("BettingMemory-v1")[1], []
+
+    def never_stop(observations):
+        played.append(len(observations))
+        return np.zeros(len(observations), int)
+
+    assert _score.rough_cost(never_stop, setup, 0) == pytest.approx(980, rel=0.02)
+    assert sum(played) < 0.5 * _score.CURVE_EPISODES_BASIC * setup.step_limit
+
+
 def test_a_learning_curve_leaves_the_learners_random_numbers_alone():
     before = np.random.get_state()[1].copy(), np.random.get_state()[2]
     _score.rough_cost(lambda seen: np.random.random(len(seen)) < 0.5, find_task("Betting")[1], 0)
