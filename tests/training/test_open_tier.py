@@ -43,8 +43,7 @@ def test_every_way_to_name_a_twin(tmp_path):
         assert find_task("twins/MineMemory-v1") == ("MineMemory-v1", setup)
     finally:
         del gym.registry["twins/Mine-v1"], gym.registry["twins/MineMemory-v1"]
-    with pytest.raises(ValueError, match="Did you mean 'Nudge1Memory-v1'"):
-        find_task("Nudge1Memory")
+    assert find_task("Nudge1Memory") == find_task("Nudge1Memory-v1")
 
 
 def test_hindsight_is_recorded_and_ranked_apart_and_other_envs_are_not_ranked(tmp_path, capsys):

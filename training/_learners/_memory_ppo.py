@@ -89,6 +89,9 @@ class Envs(VectorWrapper):
         will_reset: Where the coming step is such a one, and must not be learned from.
     """
 
+    single_action_space: Any
+    single_observation_space: Any
+
     def __init__(self, make_env: Callable[..., Any], num_envs: int) -> None:
         try:
             env = make_env(num_envs, autoreset_mode="SameStep")
