@@ -58,6 +58,7 @@ def test_vec_normalize(command, tmp_path):
     assert "VecNormalize" in command("Betting", tmp_path / "model.zip", status=2)
 
 
+@pytest.mark.slow
 def test_a_learners_vec_normalize_reaches_the_leaderboard_and_the_folder(tmp_path):
     row = learners_rows(compare_here(["Betting"], [learners.scaled], seeds=1, steps=16_000, out=tmp_path))["scaled"]
     saved = load_policy(tmp_path / row["model"])

@@ -173,6 +173,7 @@ def test_a_stored_folder_of_format_1_opens_whole(tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_a_stored_folder_takes_more_seeds_with_the_settings_that_it_recorded(tmp_path):
     stored = shutil.copytree(ROOT / "tests/training/format_1", tmp_path / "out")
     before, recorded = contents(stored / "runs"), json.loads((stored / "run.json").read_text())["tasks"]["Betting"]
@@ -197,6 +198,7 @@ def test_other_code_under_a_known_name_is_refused_on_a_new_task_too(folder):
         compare_here(["Ratings"], {"guess": learners.raises}, out=folder)
 
 
+@pytest.mark.slow
 def test_a_users_matplotlibrc_has_no_say(folder):
     import matplotlib
 

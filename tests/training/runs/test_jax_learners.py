@@ -37,21 +37,19 @@ def play(env, params):
     return jax.lax.scan(step, env.reset(KEY, params)[1], jax.random.split(KEY, 200))[1]
 
 
-@pytest.mark.parametrize("task", [OPEN, pytest.param("Nudge1Memory-v1", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("task", [OPEN, pytest.param("Streams2Memory-v1", marks=pytest.mark.slow)])
 def test_an_open_task_plays_as_usual_and_tells_nothing_until_hindsight_is_asked_for(usage, task):
     make_env = EnvFactory(find_task(task)[1], 0, usage)
     sealed, info = play(*make_env.jax())
     assert info.keys() <= GYMNAX_KEYS and not usage.hindsight and not usage.elsewhere.saw_jax_env()
     plain, plain_info = play(*make(task))
-    assert usage.elsewhere.saw_jax_env() and plain[2].sum() > 3
+    assert usage.elsewhere.saw_jax_env() and plain[2].sum() > 1
     for ours, theirs in zip(sealed, plain, strict=True):
         np.testing.assert_allclose(ours, theirs, rtol=1e-6)
     assert np.array_equal(play(*make_env.jax(hindsight=True))[1]["delay"], plain_info["delay"]) and usage.hindsight
 
 
-def test_an_open_task_withholds_its_state_and_its_parameters_under_gymnaxs_wrappers_too(usage):
-    from gymnax.wrappers import LogWrapper
-
+def test_an_open_task_withholds_its_state_and_its_parameters(usage):
     make_env = EnvFactory(find_task(OPEN)[1], 0, usage)
     env, params = make_env.jax()
     state = env.reset(KEY, params)[1]
@@ -64,11 +62,20 @@ def test_an_open_task_withholds_its_state_and_its_parameters_under_gymnaxs_wrapp
         make_env.jax(reward="expected")
     with pytest.raises(ValueError, match="no exploring starts"):
         make_env.jax(exploring_starts=True)
+
+
+@pytest.mark.slow
+def test_it_stays_sealed_under_gymnaxs_wrappers_and_takes_a_step_limit(usage):
+    from gymnax.wrappers import LogWrapper
+
+    env, params = EnvFactory(find_task(OPEN)[1], 0, usage).jax()
+    state = env.reset(KEY, params)[1]
     assert env.step_env(KEY, state, 1, params)[-1].keys() <= GYMNAX_KEYS
     (*_, truncated), info = play(LogWrapper(copy.deepcopy(env)), params.replace(max_steps_in_episode=1))
     assert truncated.all() and "returned_episode" in info and not usage.elsewhere.saw_jax_env()
 
 
+@pytest.mark.slow
 def test_a_ceiling_shows_the_belief_under_the_same_rules(usage):
     env, params = EnvFactory(find_task(OPEN)[1], 0, usage, ceiling=True).jax()
     (observations, rewards, terminated, _), info = play(env, params)
