@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from gymnasium.utils.env_checker import check_env, data_equivalence
 from gymnasium.vector import AutoresetMode
-from support import NUDGE_IDS, problem_of
+from support import NUDGE_IDS, play_many, problem_of
 from support.protocol import NudgedWorld
 from support.random_problems import random_nudged
 
@@ -79,12 +79,7 @@ def test_the_published_policy_pays_the_published_cost_in_both_simulators():
 
     world, draw = NudgedWorld(problem_of("Nudge1")), random.Random(0)
     plain = np.array([world.episode(lambda belief: int(decide(belief)), draw)[0] for _ in range(1000)])
-    env = gym.make_vec("anticq/Nudge1-v0", 20_000)
-    (observations, _), running, costs = env.reset(seed=0), np.ones(20_000, bool), np.zeros(20_000)
-    while running.any():
-        observations, rewards, terminated, _, _ = env.step(decide(observations[:, 0]))
-        costs -= rewards * running
-        running &= ~terminated
+    costs = play_many(gym.make_vec("anticq/Nudge1-v0", 2000), lambda seen: decide(seen[:, 0]), 10)[0]
     for sample in (plain, costs):
         assert sample.mean() == pytest.approx(10.010, abs=3.5 * sample.std() / len(sample) ** 0.5)
 

@@ -3,13 +3,14 @@
 import gymnasium as gym
 import numpy as np
 import pytest
-from support import HARD_IDS, IDS, NUDGE_IDS, STREAM_IDS
+from support import HARD_IDS, IDS, NUDGE_IDS, STREAM_IDS, slow_but
 
 from anticq_gym.solvers import evaluate, solve
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning:(minari|torchrl|tensordict).*")
 ENV_IDS = [*IDS, *(env_id.replace("Memory-v0", "Memory-v1") for env_id in HARD_IDS), *NUDGE_IDS]
 ENV_IDS += ["anticq/Deadline-v0", "anticq/DeadlineMemory-v1"]
+ENV_IDS = slow_but(["anticq/TeamAwareness-v0", "anticq/Nudge2Memory-v1"], ENV_IDS)
 
 
 @pytest.mark.parametrize("env_id", ENV_IDS)
@@ -25,7 +26,7 @@ def test_torchrl(env_id):
     assert steps.shape == (3, 30) and (steps["next", "terminated"][..., 0] == stops).all()
 
 
-@pytest.mark.parametrize("env_id", STREAM_IDS[::3])
+@pytest.mark.parametrize("env_id", slow_but([], STREAM_IDS[::3]))
 def test_torchrl_and_minari_take_streams(env_id, minari):
     envs = pytest.importorskip("torchrl.envs")
     envs.check_env_specs(envs.GymEnv(env_id, categorical_action_encoding=True))

@@ -44,6 +44,7 @@ def test_results_are_the_same_in_any_process_and_without_the_compiler():
     assert python("-W", "error", "-c", EPISODES + SOLUTIONS, NUMBA_DISABLE_JIT="1").stdout == expected
 
 
+@pytest.mark.slow
 def test_importing_and_solving_load_no_extra():
     check = "import sys; print({'torch', 'matplotlib', 'stable_baselines3', 'jax'} & set(sys.modules))"
     assert python("-c", f"import anticq_gym.baselines\n{SOLUTIONS}\n{check}").stdout.endswith("set()\n")

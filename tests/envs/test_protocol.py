@@ -5,7 +5,7 @@ import random
 import gymnasium as gym
 import numpy as np
 import pytest
-from support import TASKS, problem_of
+from support import TASKS, play_many, problem_of, slow_but
 from support.protocol import World
 
 from anticq_gym.solvers import evaluate, solve
@@ -23,7 +23,7 @@ def assert_calibrated(beliefs, changed):
         assert abs((changed - beliefs)[chosen].sum()) <= 4 * spread + 1e-3
 
 
-@pytest.mark.parametrize("task", TASKS)
+@pytest.mark.parametrize("task", slow_but(["Betting"], TASKS))
 def test_the_plain_simulation_costs_what_the_solver_says(task):
     problem, draw = problem_of(task), random.Random(0)
     solution, world = solve(problem), World(problem)
@@ -38,19 +38,13 @@ def test_the_plain_simulation_costs_what_the_solver_says(task):
     assert_calibrated(beliefs, changed)
 
 
-@pytest.mark.parametrize("reward", ["expected", "realized"])
+@pytest.mark.parametrize("reward", slow_but(["realized"], ["expected", "realized"]))
 @pytest.mark.parametrize(("task", "changes"), VARIANTS)
 def test_the_env_costs_what_the_solver_says(task, changes, reward):
-    env = gym.make_vec(f"anticq/{task}-v0", 40_000, reward=reward, **changes)
+    env = gym.make_vec(f"anticq/{task}-v0", 2000, reward=reward, **changes)
     problem, solution = env.problem, solve(env.problem, tolerance=5e-3)
-    (observations, _), running = env.reset(seed=0), np.ones(40_000, bool)
-    costs, reported = np.zeros((2, 40_000))
-    while running.any():
-        observations, rewards, terminated, _, info = env.step(solution.policy(observations))
-        costs -= rewards * running
-        if info:
-            reported += running * (problem.delay_cost * info["delay"] + problem.false_alarm_cost * info["false_alarm"])
-        running &= ~terminated
+    costs, _, delays, false_alarms = play_many(env, solution.policy, 20)
+    reported = problem.delay_cost * delays + problem.false_alarm_cost * false_alarms
     assert costs.mean() == pytest.approx(solution.cost, abs=3.5 * costs.std() / 200)
     assert np.allclose(costs, reported) == (reward == "realized")
 
@@ -98,6 +92,6 @@ class BayesFilter:
         return [any(low <= belief <= high for low, high in self.sets[bin]) for belief, bin in state], state
 
 
-@pytest.mark.parametrize("task", TASKS)
+@pytest.mark.parametrize("task", slow_but(["Betting"], TASKS))
 def test_a_bayes_filter_reaches_the_optimum_on_the_memory_task(task):
     assert evaluate(BayesFilter(problem_of(task)), f"anticq/{task}Memory-v0", episodes=150).regret < 1e-6

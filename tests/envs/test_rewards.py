@@ -3,25 +3,19 @@
 import gymnasium as gym
 import numpy as np
 import pytest
-from support import RUNGS, TASKS, play
+from support import RUNGS, TASKS, play, play_many
 
 import anticq_gym
 from anticq_gym import Family
 
-COUNT = 40_000
+ENVS, COUNT = 2000, 40_000
 
 
 def totals(env_id, reward, **keywords):
-    """The total reward of one episode in each env, under a policy that stops late and nudges in between."""
-    env = gym.make_vec(env_id, COUNT, reward=reward, **keywords)
-    (observations, _), running, total = env.reset(seed=0), np.ones(COUNT, bool), np.zeros(COUNT)
+    """The total costs of episodes under a policy that stops late and nudges in between."""
+    env = gym.make_vec(env_id, ENVS, reward=reward, **keywords)
     nudge = env.single_action_space.n - 1 if env.single_action_space.n > 2 else 0
-    while running.any():
-        beliefs = observations[:, 0]
-        observations, rewards, terminated, truncated, _ = env.step(np.where(beliefs > 0.7, 1, nudge * (beliefs > 0.2)))
-        total += rewards * running
-        running &= ~(terminated | truncated)
-    return total
+    return play_many(env, lambda seen: np.where(seen[:, 0] > 0.7, 1, nudge * (seen[:, 0] > 0.2)), COUNT // ENVS)[0]
 
 
 def family_of_unlike_costs():
@@ -47,7 +41,7 @@ def family_of_unlike_costs():
 def test_the_mean_total_is_the_same(task, keywords):
     """One seed gives the same episodes under every reward, so the differences are paired."""
     realized = totals(f"anticq/{task}-v0", "realized", **keywords)
-    assert totals(f"anticq/{task}-v0", "terminal", **keywords) == pytest.approx(realized)
+    assert np.allclose(totals(f"anticq/{task}-v0", "terminal", **keywords), realized, rtol=1e-6, atol=1e-12)
     for reward in ("flat", "expected"):
         difference = totals(f"anticq/{task}-v0", reward, **keywords) - realized
         assert abs(difference.mean()) <= 4 * difference.std() / COUNT**0.5 + 1e-12

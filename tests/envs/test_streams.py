@@ -12,7 +12,7 @@ from gymnasium.envs.registration import EnvSpec
 from gymnasium.utils.env_checker import check_env, data_equivalence
 from gymnasium.vector import AutoresetMode
 from scipy import stats
-from support import STREAM_IDS, play, problem_of
+from support import STREAM_IDS, play, play_many, problem_of
 from support.protocol import World
 
 import anticq_gym
@@ -53,10 +53,11 @@ def test_each_stream_plays_just_as_the_single_task_does(task, streams, observati
     keywords = {"problem": task, "observation": observation, "reward": reward, "initial_belief": 0.3}
     env, choose = DetectionEnv(streams=streams, max_episode_steps=-1, **keywords), np.random.default_rng(streams)
     ways = [0, *range(2, env.action_space.n)]
-    for seed in range(3):
+    at_reset, _ = DetectionEnv(**keywords).reset()
+    for seed in range(1 if streams == 64 else 3):
         seen, info = env.reset(seed=seed)
         singles = single_envs_like(env, **keywords)
-        latest = [DetectionEnv(**keywords).reset()[0]] * streams
+        latest = [at_reset] * streams
         live, last_shown, final = np.ones(streams), np.zeros(streams), [None] * streams
         width, shown, terminated = len(latest[0]), 0, False
         while True:
@@ -102,28 +103,17 @@ def plain_episode(world, streams, limit, draw):
     return cost, limit
 
 
-def first_episodes(env, decide):
-    """The total cost and the length of the first episode of each env."""
-    (observations, _), running = env.reset(seed=0), np.ones(env.num_envs, bool)
-    costs, lengths = np.zeros((2, env.num_envs))
-    while running.any():
-        observations, rewards, terminated, truncated, _ = env.step(decide(observations))
-        costs, lengths = costs - rewards * running, lengths + running
-        running &= ~(terminated | truncated)
-    return costs, lengths
-
-
-@pytest.mark.parametrize("limit", [7, 25, 1000])
+@pytest.mark.parametrize("limit", [7, 25, pytest.param(1000, marks=pytest.mark.slow)])
 def test_every_reward_costs_what_a_plain_simulation_does(limit):
     problem, draw = problem_of("Streams2", change_rate=0.15), random.Random(0)
     plain = np.array([plain_episode(World(problem), 3, limit, draw) for _ in range(1500)]).T
     totals = {}
     for reward in REWARDS:
-        env = DetectionVectorEnv(problem, num_envs=10_000, streams=3, reward=reward, max_episode_steps=limit)
-        totals[reward], lengths = first_episodes(env, lambda seen: stops(seen[:, 0], seen[:, 5:8].sum(axis=1)))
+        env = DetectionVectorEnv(problem, num_envs=1000, streams=3, reward=reward, max_episode_steps=limit)
+        totals[reward], lengths, _, _ = play_many(env, lambda seen: stops(seen[:, 0], seen[:, 5:8].sum(axis=1)), 10)
         for ours, theirs in zip((totals[reward], lengths), plain, strict=True):
             assert abs(ours.mean() - theirs.mean()) <= 4 * np.hypot(stats.sem(ours), stats.sem(theirs))
-    assert totals["terminal"] == pytest.approx(totals["realized"])
+    assert np.allclose(totals["terminal"], totals["realized"])
 
 
 def test_the_optimum_is_that_of_one_stream_for_each():
@@ -136,7 +126,7 @@ def test_the_optimum_is_that_of_one_stream_for_each():
             observation, reward, terminated, _, _ = env.step(int(observation[0] >= threshold))
             costs[episode] -= reward
     assert costs.mean() == pytest.approx(4 * ONE_STREAMS_OPTIMUM, abs=3.5 * stats.sem(costs))
-    costs, _ = first_episodes(gym.make_vec("anticq/Streams8-v0", 4000), lambda seen: seen[:, 0] >= threshold)
+    costs = play_many(gym.make_vec("anticq/Streams8-v0", 500), lambda seen: seen[:, 0] >= threshold, 8)[0]
     assert costs.mean() == pytest.approx(8 * ONE_STREAMS_OPTIMUM, abs=3.5 * stats.sem(costs))
 
 

@@ -7,11 +7,12 @@ import pytest
 from gymnasium.utils.env_checker import data_equivalence
 from gymnasium.vector import AutoresetMode
 from gymnasium.wrappers import vector
-from support import IDS
+from support import IDS, slow_but
 
 from anticq_gym.envs import DetectionVectorEnv
 
-pytestmark = pytest.mark.parametrize("env_id", IDS)
+QUICK_IDS = ["anticq/Betting-v0", "anticq/TeamAwarenessMemory-v0", "anticq/MarketShock-v0"]
+every_id = pytest.mark.parametrize("env_id", slow_but(QUICK_IDS, IDS))
 ACTIONS = (np.random.default_rng(0).random((120, 5)) < [0, 0.05, 0.3, 0.8, 1]).astype(np.int64)
 
 
@@ -34,6 +35,7 @@ def run(env, seed=7):
 
 @pytest.mark.parametrize("seed", [7, [3, 1, 4, 1, 5]])
 @pytest.mark.parametrize("mode", AutoresetMode)
+@every_id
 def test_it_matches_sync_vector_env_step_for_step(env_id, mode, seed):
     native, sync = pair(env_id, mode, reward="realized" if seed == 7 else "expected")
     assert native.observation_space == sync.observation_space and native.action_space == sync.action_space
@@ -50,11 +52,12 @@ def test_it_matches_sync_vector_env_step_for_step(env_id, mode, seed):
         lambda env: vector.ClipReward(env, -1, 0),
     ],
 )
-def test_it_matches_under_wrappers(env_id, wrap):
-    native, sync = map(wrap, pair(env_id))
+def test_it_matches_under_wrappers(wrap):
+    native, sync = map(wrap, pair("anticq/TeamAwareness-v0"))
     assert data_equivalence(run(native), run(sync))
 
 
+@every_id
 def test_episode_statistics(env_id):
     native, sync = (vector.RecordEpisodeStatistics(env) for env in pair(env_id))
     run(native), run(sync)
@@ -62,6 +65,7 @@ def test_episode_statistics(env_id):
     assert (native.return_queue, native.length_queue) == (sync.return_queue, sync.length_queue)
 
 
+@every_id
 def test_rendering_matches(env_id):
     native, sync = pair(env_id, render_mode="ansi")
     native.reset(seed=0), sync.reset(seed=0)
@@ -70,6 +74,7 @@ def test_rendering_matches(env_id):
         assert native.render() == sync.render()
 
 
+@every_id
 def test_bad_actions_change_nothing_and_copies_go_on_alike(env_id):
     env = gym.make_vec(env_id, 5)
     with pytest.raises(gym.error.ResetNeeded):
@@ -89,6 +94,7 @@ def test_bad_actions_change_nothing_and_copies_go_on_alike(env_id):
         assert data_equivalence(step, twins[1].step(actions.astype(bool)), exact=True)
 
 
+@every_id
 def test_without_autoreset_a_step_after_the_end_raises(env_id):
     env = gym.make_vec(env_id, 2, autoreset_mode="Disabled")
     env.reset()

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
+import pytest
 
 import anticq_gym  # noqa: F401
 
@@ -53,6 +54,33 @@ def plain_loop(act, env, episodes, seed=0):
         info = info if "delay" in info else env.unwrapped.step(1)[4]  # A wrapper cut it short.
         costs.append(problem.delay_cost * info["delay"] + problem.false_alarm_cost * info["false_alarm"])
     return np.mean(costs), np.std(costs) / episodes**0.5
+
+
+def play_many(env, decide, each, seed=0):
+    """The first `each` episodes of every env of a vector env: their costs, lengths, delays and false alarms.
+
+    Several episodes in each of fewer envs are much quicker to play, since no env waits long for the slowest episode.
+    """
+    observations, _ = env.reset(seed=seed)
+    costs, lengths, delays, false_alarms = np.zeros(
+        (4, env.num_envs, each + 1)
+    )  # The last column takes all later episodes.
+    envs, episodes, ended = np.arange(env.num_envs), np.zeros(env.num_envs, int), np.zeros(env.num_envs, bool)
+    while episodes.min() < each:
+        observations, rewards, terminated, truncated, info = env.step(decide(observations))
+        costs[envs, episodes] -= rewards
+        lengths[envs, episodes] += ~ended  # The step after an end only resets.
+        if info:
+            delays[envs, episodes] += info["delay"].reshape(len(envs), -1).sum(axis=1)
+            false_alarms[envs, episodes] += info["false_alarm"].reshape(len(envs), -1).sum(axis=1)
+        ended = terminated | truncated
+        episodes = np.minimum(episodes + ended, each)
+    return [values[:, :each].ravel() for values in (costs, lengths, delays, false_alarms)]
+
+
+def slow_but(quick, values):
+    """Parameters for a test that is marked slow for all of `values` but those in `quick`."""
+    return [pytest.param(value, marks=() if value in quick else pytest.mark.slow) for value in values]
 
 
 def python(*arguments, cwd=None, check=True, **variables):

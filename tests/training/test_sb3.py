@@ -12,7 +12,7 @@ from stable_baselines3.common.env_checker import check_env
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.evaluation import evaluate_policy
 from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecFrameStack, VecMonitor, VecNormalize
-from support import ALL_IDS, IDS, NUDGE_IDS, OUT_OF_DATE, STREAM_IDS, python, sampler
+from support import ALL_IDS, IDS, NUDGE_IDS, OUT_OF_DATE, STREAM_IDS, python, sampler, slow_but
 
 from anticq_gym.envs._finding._read_env import read_env
 from anticq_gym.solvers import evaluate, solve
@@ -43,7 +43,9 @@ def test_sb3s_checker_has_no_warning(env_id):
         check_env(gym.make(env_id), skip_render_check=False)
 
 
-@pytest.mark.parametrize("env_id", [*ALL_IDS, "anticq/Streams2-v0"])
+@pytest.mark.parametrize(
+    "env_id", [*slow_but(["anticq/TeamAwarenessMemory-v0", "anticq/Crowd1-v0"], ALL_IDS), STREAM_IDS[0]]
+)
 def test_the_adapter_matches_dummy_vec_env(env_id):
     keywords = {"max_episode_steps": 9, "initial_belief": "uniform", "render_mode": "rgb_array"}
     ours, theirs = SB3VecEnv(env_id, 4, **keywords), DummyVecEnv([lambda: gym.make(env_id, **keywords)] * 4)
@@ -99,20 +101,13 @@ def test_sb3s_own_evaluation_agrees_with_ours():
     assert -mean == pytest.approx(solution.cost, abs=4 * float(spread) / 4000**0.5)
 
 
-@pytest.mark.parametrize(
-    ("algorithm", "policy"),
-    [
-        (sb3.PPO, "MlpPolicy"),
-        (sb3.A2C, "MlpPolicy"),
-        (sb3.DQN, "MlpPolicy"),
-        (sb3_contrib.QRDQN, "MlpPolicy"),
-        (sb3_contrib.TRPO, "MlpPolicy"),
-        (sb3_contrib.MaskablePPO, "MlpPolicy"),
-        (sb3_contrib.ARS, "MlpPolicy"),
-        (sb3_contrib.RecurrentPPO, "MlpLstmPolicy"),
-    ],
-)
-def test_a_model_saved_elsewhere_scores_as_it_did_in_memory(algorithm, policy, tmp_path):
+ALGORITHMS = [sb3.PPO, sb3.A2C, sb3.DQN]
+ALGORITHMS += [sb3_contrib.QRDQN, sb3_contrib.TRPO, sb3_contrib.MaskablePPO, sb3_contrib.ARS, sb3_contrib.RecurrentPPO]
+
+
+@pytest.mark.parametrize("algorithm", slow_but([sb3.PPO], ALGORITHMS))
+def test_a_model_saved_elsewhere_scores_as_it_did_in_memory(algorithm, tmp_path):
+    policy = "MlpLstmPolicy" if algorithm is sb3_contrib.RecurrentPPO else "MlpPolicy"
     env = gym.make("anticq/Betting-v0", change_rate=0.5, max_episode_steps=40)
     model = algorithm(policy, env, seed=0)
     model.save(tmp_path / "model.zip")

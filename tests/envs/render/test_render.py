@@ -2,7 +2,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from PIL import ImageColor
-from support import IDS, play, python
+from support import IDS, play, python, slow_but
 
 from anticq_gym import Nudge, SignalAgent
 from anticq_gym.envs._render._picture import CHANGE, LINE
@@ -52,7 +52,7 @@ def test_human_mode_prints_where_there_is_no_screen(capsys):
     assert capsys.readouterr().out.endswith("a false alarm.\n")
 
 
-@pytest.mark.parametrize("env_id", ["anticq/TeamAwarenessMemory-v0", "anticq/Streams2-v0"])
+@pytest.mark.parametrize("env_id", slow_but(["anticq/Betting-v0"], ["anticq/Betting-v0", "anticq/Streams2-v0"]))
 def test_record_video_works_headless(env_id, tmp_path):
     pytest.importorskip("moviepy")
     env = gym.wrappers.RecordVideo(gym.make(env_id, render_mode="rgb_array"), str(tmp_path / "videos"))
