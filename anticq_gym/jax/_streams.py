@@ -1,7 +1,7 @@
 """Independent copies of a task that take turns. This layer only picks the stream: `Dynamics` plays it.
 
 A step works on the stream on show alone. Nothing is summed or searched over the streams, sets of streams are bit masks,
-and a restart clears only those masks. On a CPU that is three times as fast as plain arrays of streams.
+and a restart clears only those masks. On a CPU that is about twice as fast as plain arrays of streams.
 """
 
 import math
@@ -73,7 +73,7 @@ class StreamsEnv(DetectionEnv):
         block, stream = np.divmod(np.arange(len(observation)) - width, count)
         is_live = _holds(state.live, stream)
         blocks = [stream == state.shown, is_live]
-        blocks += [] if self._setup.memory else [state.last_beliefs[stream] * is_live]
+        blocks += [] if self._setup.memory else [jnp.pad(state.last_beliefs, (width + 2 * count, 0)) * is_live]
         for index, values in enumerate(blocks):
             observation = jnp.where(block == index, values, observation)
         return observation.astype(jnp.float32)
@@ -96,7 +96,7 @@ class StreamsEnv(DetectionEnv):
             stream=first,
             live=~self._no_streams,
             live_count=jnp.int32(count),
-            queue=jnp.arange(count, dtype=jnp.int32),
+            queue=jnp.asarray(np.arange(count, dtype=np.int32)),
             place=zero,
             played=self._no_streams,
             stored=jax.tree.map(lambda field: jnp.full(count, field), self._dynamics.changing_fields(first)),
@@ -160,7 +160,7 @@ class StreamsEnv(DetectionEnv):
         return self._dynamics.begin({name: look_up(draws, index) for name, draws in begin_draws.items()})
 
     def _one_hot(self, index: jax.Array) -> jax.Array:
-        return jnp.arange(self._setup.streams) == index
+        return index == np.arange(self._setup.streams)
 
     @property
     def _no_streams(self) -> jax.Array:

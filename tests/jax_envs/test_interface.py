@@ -19,6 +19,12 @@ from anticq_gym.jax import make
 KEY = jax.random.key(0)
 
 
+@pytest.fixture(scope="module")
+def nudge1():
+    """Tests that share an env share its compiled steps."""
+    return make("anticq/Nudge1-v0")
+
+
 def rollout(env, params, actions):
     def step(state, inputs):
         observation, state, *rest = env.step(inputs[0], state, inputs[1], params)
@@ -27,7 +33,7 @@ def rollout(env, params, actions):
     return jax.lax.scan(step, env.reset(KEY, params)[1], (jax.random.split(KEY, len(actions)), actions))[1]
 
 
-@pytest.mark.parametrize("x64", [False, True])
+@pytest.mark.parametrize("x64", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_gymnaxs_wrappers_count_our_episodes_in_five_values(precision, x64):
     with precision(x64):
         env, params = make("anticq/Nudge1Memory-v1", max_episode_steps=6, change_rate=0.2)
@@ -42,6 +48,7 @@ def test_gymnaxs_wrappers_count_our_episodes_in_five_values(precision, x64):
     assert not info["delay"][~done].any() and not info["false_alarm"][~done].any()
 
 
+@pytest.mark.slow
 def test_gymnaxs_adapters_give_the_spaces_of_our_gymnasium_env():
     env, params = make("Crowd1Memory-v1", split="test", num_problems=3)
     ours = gym.make("anticq/Crowd1Memory-v1", split="test", num_problems=3)
@@ -69,19 +76,19 @@ def test_parameters_can_be_batched_and_legacy_keys_work():
 
 def test_the_two_halves_of_a_step_work_apart_and_nothing_calls_back():
     env, params = make("anticq/Nudge1-v0", reward="flat")
-    _, state = env.reset_env(KEY, params)
-    assert env.step_env(KEY, state, 2, params)[2] == -1.5
+    _, state = jax.jit(env.reset_env)(KEY, params)
+    assert jax.jit(env.step_env)(KEY, state, 2, params)[2] == -1.5
     assert "callback" not in str(jax.make_jaxpr(env.step)(KEY, state, 2, params))
 
 
-def test_what_compiled_code_cannot_refuse_is_paid_nan():
-    env, params = make("anticq/Nudge1-v0")
+def test_what_compiled_code_cannot_refuse_is_paid_nan(nudge1):
+    env, params = nudge1
     assert np.isnan(rollout(env, params, jnp.array([0, 1, 2, 3, -1, 0.5]))[1]).tolist() == [False] * 3 + [True] * 3
     assert np.isnan(env.step(KEY, env.reset(KEY)[1], 0, params.replace(change_rate=0.0))[2])
 
 
-def test_a_change_rate_that_float32_cannot_follow_is_refused_or_paid_nan(precision):
-    env, params = make("anticq/Nudge1-v0")
+def test_a_change_rate_that_float32_cannot_follow_is_refused_or_paid_nan(nudge1, precision):
+    env, params = nudge1
     rare = params.replace(change_rate=1e-7)
     with pytest.raises(ValueError, match="1e-07 is too small for float32"):
         env.reset(KEY, rare)
@@ -90,6 +97,7 @@ def test_a_change_rate_that_float32_cannot_follow_is_refused_or_paid_nan(precisi
         assert make("anticq/Nudge1-v0", change_rate=1e-7)[1].change_rate == 1e-7
 
 
+@pytest.mark.slow
 def test_a_herds_belief_keeps_moving_at_the_least_change_rate():
     herd = anticq_gym.ThresholdAgent([], [0])
     env, params = make("Classical", agent=herd, change_rate=1e-5, initial_belief=0.6, max_episode_steps=-1)
@@ -97,8 +105,8 @@ def test_a_herds_belief_keeps_moving_at_the_least_change_rate():
     assert 1 - beliefs[-1] == pytest.approx(0.4 * (1 - 1e-5) ** 100_000, rel=0.01)
 
 
-def test_a_step_limit_of_minus_one_is_none_and_any_other_below_one_is_paid_nan():
-    env, params = make("anticq/Nudge1-v0")
+def test_a_step_limit_of_minus_one_is_none_and_any_other_below_one_is_paid_nan(nudge1):
+    env, params = nudge1
     old = env.reset(KEY)[1].replace(time=jnp.int32(10**9))
     _, _, reward, _, truncated, _ = env.step(KEY, old, 0, params.replace(max_steps_in_episode=-1))
     assert not truncated and reward == 0 and env.step(KEY, old, 0, params)[4]
@@ -114,7 +122,8 @@ def test_the_helpers_of_cartpole_work_alike(streams):
         _, state, _, terminated, info = step(KEY, state, 1, params)
         assert info["discount"] == env.discount(state, params) == 1 - terminated
     assert terminated and env.is_terminal(state, params)
-    assert space.contains(state) and not space.contains(state.replace(time=jnp.int32(-5)))
+    contains = jax.jit(space.contains)
+    assert contains(state) and not contains(state.replace(time=jnp.int32(-5)))
 
 
 def test_parameters_can_be_a_static_argument():
