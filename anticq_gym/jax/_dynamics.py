@@ -94,8 +94,8 @@ class Dynamics:
             return jnp.where(came_in_this_episode, delay_cost / self._own(params, "change_rate", state), 0)
         return 0.0
 
-    def changing_fields(self, state: State) -> State:
-        """`state`, with None for each field whose changes, if any, have no bearing on this task's later steps."""
+    def fields_to_store(self, state: State) -> State:
+        """`state`, with None for each field on which no later step of this task depends."""
         layout, last = self._layout, state.last
         last = last.replace(
             bin=last.bin if layout.bins > 1 else None,

@@ -36,7 +36,7 @@ class StreamsState(environment.EnvState):
         queue: The live streams, in any order, and then entries that no longer count.
         place: Where in `queue` the stream on show is.
         played: The mask of the streams that have had a step in this episode.
-        stored: By stream: its state after that step. The fields that no step changes are None.
+        stored: By stream: its state after that step. The fields that the task does not use are None.
         begin_draws: By name and stream: the draws from which its first state follows.
         last_beliefs: By stream: its belief as it was last shown. Only a belief task keeps these.
         unsettled: The sum of the live streams' settlements, which a truncated episode pays.
@@ -68,6 +68,7 @@ class StreamsEnv(DetectionEnv):
     """The env with `streams` above 1. Its infos have an entry for each stream."""
 
     def get_obs(self, state: StreamsState, params: Params | None = None, key: jax.Array | None = None) -> jax.Array:
+        """Three blocks may follow the usual observation. Filling them in place is quicker than joining them."""
         observation, count = self._dynamics.observe(state.stream), self._setup.streams
         width = len(self._setup.one_stream.bounds[0])
         block, stream = np.divmod(np.arange(len(observation)) - width, count)
@@ -99,7 +100,7 @@ class StreamsEnv(DetectionEnv):
             queue=jnp.asarray(np.arange(count, dtype=np.int32)),
             place=zero,
             played=self._no_streams,
-            stored=jax.tree.map(lambda field: jnp.full(count, field), self._dynamics.changing_fields(first)),
+            stored=jax.tree.map(lambda field: jnp.full(count, field), self._dynamics.fields_to_store(first)),
             begin_draws=begin_draws,
             last_beliefs=None if self._setup.memory else self._one_hot(zero) * first.belief,
             unsettled=jnp.zeros_like(first.paid),
@@ -140,7 +141,7 @@ class StreamsEnv(DetectionEnv):
             live_count=state.live_count - stream.stopped,
             queue=jnp.where(self._one_hot(state.place) & stream.stopped, last, state.queue),
             played=state.played | bit,
-            stored=select(self._one_hot(state.shown), self._dynamics.changing_fields(stream), state.stored),
+            stored=select(self._one_hot(state.shown), self._dynamics.fields_to_store(stream), state.stored),
         )
 
     def _show(self, state: StreamsState, place: jax.Array) -> StreamsState:

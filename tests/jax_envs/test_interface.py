@@ -126,6 +126,15 @@ def test_the_helpers_of_cartpole_work_alike(streams):
     assert contains(state) and not contains(state.replace(time=jnp.int32(-5)))
 
 
+def test_no_stream_keeps_anything_of_the_episode_before():
+    env, params = make("Streams4", change_rate=1, reward="terminal", info="full", max_episode_steps=12)
+    observations, rewards, _, truncated, info = jax.device_get(rollout(env, params, jnp.zeros(36, int)))
+    assert np.flatnonzero(truncated).tolist() == [11, 23, 35]
+    assert observations[23, 2:].tolist() == [1, 0, 0, 0] + [1] * 4 + [0] * 4
+    assert info["changed"][24].tolist() == [True, False, False, False] and not info["delay"][24].any()
+    assert (rewards[truncated] == -info["delay"][truncated].sum(axis=1)).all() and not rewards[~truncated].any()
+
+
 def test_parameters_can_be_a_static_argument():
     """POBAX's wrappers take them so."""
     env, params = make("Crowd1Memory-v1", split="test", num_problems=3)
