@@ -181,18 +181,26 @@ def _seed(
     return found
 
 
-def _sources(chain: Chain, weights: Floats) -> tuple[Integers, Integers, Integers]:
-    """Turn the chain around, for the cells that have any weight.
+def _sources(chain: Chain, wanted: Floats) -> tuple[Integers, Integers, Integers]:
+    """Turn the chain around: for each cell, the links whose image touches it, and their cells."""
+    first, nothing = np.zeros(len(wanted) + 2, np.int64), np.zeros(0, np.int64)
+    _list_sources(chain, wanted, first[1:], nothing, nothing)
+    first = first.cumsum()
+    links, owners = np.empty((2, first[-1]), np.int64)
+    _list_sources(chain, wanted, first, links, owners)
+    return first, links, owners
 
-    Return where each cell's entries begin, the links whose image touches that cell, and the cells that they come from.
-    """
-    owners = np.repeat(np.arange(len(weights)), np.diff(chain.first))
-    links = np.flatnonzero(weights[owners] > 0)
-    lowest, highest = chain.target[links].T
-    counts = np.maximum(highest - lowest + 1, 0)
-    targets = np.arange(counts.sum()) + np.repeat(lowest - (counts.cumsum() - counts), counts)
-    links = links.repeat(counts)[np.argsort(targets, kind="stable")]
-    return np.append(0, np.bincount(targets, minlength=len(weights)).cumsum()), links, owners[links]
+
+@kernel
+def _list_sources(chain: Chain, wanted: Floats, places: Integers, links: Integers, owners: Integers) -> None:
+    """Put each link at the next of its targets' `places`. Without room for `links`, only count them."""
+    for cell in range(len(wanted)):
+        if wanted[cell] > 0.0:
+            for link in range(chain.first[cell], chain.first[cell + 1]):
+                for target in range(chain.target[link, 0], chain.target[link, 1] + 1):
+                    if len(links) > 0:
+                        links[places[target + 1]], owners[places[target + 1]] = link, cell
+                    places[target + 1] += 1
 
 
 @kernel
