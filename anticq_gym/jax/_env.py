@@ -117,7 +117,7 @@ class DetectionEnv(environment.Environment[Any, Params]):
         if any(isinstance(rate, jax.core.Tracer) for rate in jax.tree.leaves(params.change_rate)):
             return
         rate, least = np.float32(np.asarray(params.change_rate).min()), np.float32(least_change_rate())
-        if 0 < rate < least and not jax.config.jax_enable_x64:
+        if 0 < rate < least and jnp.result_type(float) == jnp.float32:
             raise ValueError(
                 f"a change rate of {rate:g} is too small for float32, where rounding would hold back the belief "
                 f'of a herd; the least is {least:g}. Call jax.config.update("jax_enable_x64", True) first'

@@ -35,7 +35,7 @@ def _as_threefry(key: jax.Array) -> jax.Array:
     those come from the batch's first key alone, which stands still once its episode has left a `while_loop`.
     """
     words = jax.random.key_data(key)
-    key = jax.random.wrap_key_data(jnp.resize(words, 2), impl="threefry2x32")
+    key = jax.random.wrap_key_data(jnp.resize(words, (2,)), impl="threefry2x32")
     for index in range(2, len(words)):
         key = jax.random.fold_in(key, words[index])
     return key

@@ -39,8 +39,7 @@ class Params(environment.EnvParams):
         return hash(self._values())
 
 
-@struct.dataclass
-class Event:
+class Event(struct.PyTreeNode):
     """All that chance decides when the detector continues."""
 
     changed: Any

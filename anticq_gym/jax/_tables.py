@@ -75,7 +75,7 @@ def look_up(table: Any, *indices: Any) -> jax.Array:
     return table.at[traced].get(mode="promise_in_bounds") if traced else table
 
 
-def edges_reached(value: jax.Array, edges: jax.Array) -> jax.Array:
+def edges_reached(value: jax.Array | float, edges: jax.Array) -> jax.Array:
     """How many of the rising `edges` are at most `value`."""
     if len(edges) > MOST_EDGES_TO_COUNT:
         return jnp.searchsorted(edges, value, side="right")
