@@ -176,7 +176,7 @@ def test_sb3_adds_a_value_to_a_truncated_episode_only_if_its_last_reward_has_not
 
 @pytest.mark.slow
 def test_sb3_learns_streams_with_no_glue():
-    """It gets the ID and nothing else of ours. Stopping at once costs 40, the best timer 24, and the optimum 7.34."""
+    """It gets the ID and nothing else of ours. Stopping at once costs 40, the best timer 27, and the optimum 7.34."""
     envs = make_vec_env("anticq/Streams2-v0", 8, seed=1000)
     settings = {"n_steps": 128, "batch_size": 256, "n_epochs": 4, "gamma": 1, "learning_rate": 3e-3, "ent_coef": 0.01}
     model = sb3.PPO("MlpPolicy", VecNormalize(envs, norm_obs=False, gamma=0.9), gae_lambda=0.5, seed=1000, **settings)
