@@ -76,7 +76,9 @@ class SB3VecEnv(VecEnv):
         ended = np.flatnonzero(dones)
         if len(ended):
             # The keys that start with an underscore are Gymnasium's masks. An open task's info has no key at all.
-            final = {} if env._full else {key: _by_env(info[key][ended]) for key in info if not key.startswith("_")}
+            final: dict[str, Any] = (
+                {} if env._full else {key: _by_env(info[key][ended]) for key in info if not key.startswith("_")}
+            )
             final["TimeLimit.truncated"] = (~terminated[ended] & (env._setup.reward not in _SETTLED_REWARDS)).tolist()
             final["terminal_observation"] = observations[ended]
             for key, values in final.items():

@@ -14,6 +14,7 @@ from stable_baselines3.common.evaluation import evaluate_policy
 from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecFrameStack, VecMonitor, VecNormalize
 from support import ALL_IDS, IDS, NUDGE_IDS, OUT_OF_DATE, STREAM_IDS, python, sampler, slow_but
 
+from anticq_gym.envs._finding._find_task import find_task
 from anticq_gym.envs._finding._read_env import read_env
 from anticq_gym.solvers import evaluate, solve
 from anticq_gym.solvers._scoring._call_policy import Actor
@@ -22,6 +23,7 @@ from anticq_gym.training import SB3VecEnv, load_policy
 from anticq_gym.training._learners import _sb3
 from anticq_gym.training._learners._recurrent_buffer import PaddedAtOnce
 from anticq_gym.training._learners._settings import DEFAULTS
+from anticq_gym.training._runs._sealed_envs import SealedVectorEnv
 
 ACTIONS = (np.random.default_rng(0).random((80, 4)) < [0, 0.1, 0.5, 1]).astype(np.int64)
 
@@ -182,6 +184,17 @@ def test_sb3_learns_streams_with_no_glue():
     model = sb3.PPO("MlpPolicy", VecNormalize(envs, norm_obs=False, gamma=0.9), gae_lambda=0.5, seed=1000, **settings)
     mean_return, _ = evaluate_policy(model.learn(40_000), envs, 200)
     assert -mean_return < 12
+
+
+def test_sealed_streams_hand_over_the_same_observations_and_rewards_and_nothing_else():
+    keywords = find_task("Streams4Memory-v1")[1].keywords()
+    sealed = SB3VecEnv._around(SealedVectorEnv(hindsight=False, num_envs=4, autoreset_mode="Disabled", **keywords))
+    ours, plain = run(sealed)[1:-1], run(SB3VecEnv("Streams4Memory-v1", 4))[1:-1]
+    assert data_equivalence(tuple(step[:3] for step in ours), tuple(step[:3] for step in plain), exact=True)
+    assert {key for step in ours for info in step[3:] for key in info} == {
+        "TimeLimit.truncated",
+        "terminal_observation",
+    }
 
 
 def test_a_parameter_cannot_be_set_in_vain():
