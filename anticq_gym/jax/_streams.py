@@ -38,7 +38,7 @@ class StreamsState(environment.EnvState):
         played: The mask of the streams that have had a step in this episode.
         stored: By stream: its state after that step. The fields that the task does not use are None.
         begin_draws: By name and stream: the draws from which its first state follows.
-        last_beliefs: By stream: its belief as it was last shown. Only a belief task keeps these.
+        last_beliefs: Each stream's belief as last shown, in its column of an observation; None in a Memory task.
         unsettled: The sum of the live streams' settlements, which a truncated episode pays.
     """
 
@@ -74,7 +74,7 @@ class StreamsEnv(DetectionEnv):
         block, stream = np.divmod(np.arange(len(observation)) - width, count)
         is_live = _holds(state.live, stream)
         blocks = [stream == state.shown, is_live]
-        blocks += [] if self._setup.memory else [jnp.pad(state.last_beliefs, (width + 2 * count, 0)) * is_live]
+        blocks += [] if self._setup.memory else [state.last_beliefs * is_live]
         for index, values in enumerate(blocks):
             observation = jnp.where(block == index, values, observation)
         return observation.astype(jnp.float32)
@@ -102,7 +102,7 @@ class StreamsEnv(DetectionEnv):
             played=self._no_streams,
             stored=jax.tree.map(lambda field: jnp.full(count, field), self._dynamics.fields_to_store(first)),
             begin_draws=begin_draws,
-            last_beliefs=None if self._setup.memory else self._one_hot(zero) * first.belief,
+            last_beliefs=None if self._setup.memory else self._belief_column(zero) * first.belief,
             unsettled=jnp.zeros_like(first.paid),
         )
 
@@ -150,7 +150,7 @@ class StreamsEnv(DetectionEnv):
         state = state.replace(shown=shown, place=place, stream=self._stream_at(state, shown))
         if self._setup.memory:
             return state
-        return state.replace(last_beliefs=jnp.where(self._one_hot(shown), state.belief, state.last_beliefs))
+        return state.replace(last_beliefs=jnp.where(self._belief_column(shown), state.belief, state.last_beliefs))
 
     def _stream_at(self, state: StreamsState, index: jax.Array) -> State:
         first = self._first_state(state.begin_draws, index)
@@ -162,6 +162,10 @@ class StreamsEnv(DetectionEnv):
 
     def _one_hot(self, index: jax.Array) -> jax.Array:
         return index == np.arange(self._setup.streams)
+
+    def _belief_column(self, index: jax.Array) -> jax.Array:
+        """One-hot over the observation, whose last columns are the streams' beliefs."""
+        return index == np.arange(self._setup.streams - len(self._setup.bounds[0]), self._setup.streams)
 
     @property
     def _no_streams(self) -> jax.Array:
