@@ -35,7 +35,7 @@ def test_learners_really_learn(tmp_path):
 
 
 @pytest.mark.slow
-def test_every_reference_learner_runs_and_workers_do_not_matter(tmp_path):
+def test_every_reference_learner_runs_and_workers_do_not_matter(tmp_path, rough_scores):
     quick = problem_of("Betting", change_rate=0.3)
     (tmp_path / "quick.toml").write_text(quick.to_toml())
     tasks = [tmp_path / "quick.toml", f"{tmp_path / 'quick.toml'}:Memory"]

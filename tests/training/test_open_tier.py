@@ -46,7 +46,7 @@ def test_every_way_to_name_a_twin(tmp_path):
     assert find_task("Nudge1Memory") == find_task("Nudge1Memory-v1")
 
 
-def test_hindsight_is_recorded_and_ranked_apart_and_other_envs_are_not_ranked(tmp_path, capsys):
+def test_hindsight_is_recorded_and_ranked_apart_and_other_envs_are_not_ranked(tmp_path, capsys, rough_scores):
     (file := tmp_path / "quick.toml").write_text(problem_of("Betting", change_rate=0.3).to_toml())
     entrants = [learners.eager, learners.asks_for_hindsight, learners.peeks]
     comparison = compare_here([f"{file}:Memory-v1"], entrants, seeds=1, out=tmp_path / "open")
@@ -64,7 +64,7 @@ def test_hindsight_is_recorded_and_ranked_apart_and_other_envs_are_not_ranked(tm
 
 
 @pytest.mark.slow
-def test_a_model_that_was_trained_on_wrapped_or_remote_envs_is_scored(tmp_path):
+def test_a_model_that_was_trained_on_wrapped_or_remote_envs_is_scored(tmp_path, rough_scores):
     def wrapped(make_env, seed, steps, remote):
         from stable_baselines3 import A2C
         from stable_baselines3.common.vec_env import SubprocVecEnv

@@ -26,7 +26,7 @@ def ceilings(comparison):
     return [record for record in records_of(comparison.folder) if record["ceiling"]]
 
 
-def test_a_ceiling_can_be_added_later_and_for_some_seeds(tmp_path):
+def test_a_ceiling_can_be_added_later_and_for_some_seeds(tmp_path, rough_scores):
     before = records_of(compare_here(QUICK_MEMORY, [thresholds], seeds=2, out=tmp_path).folder)
     comparison = compare_here(QUICK_MEMORY, [thresholds], seeds=[1], ceiling=True, out=tmp_path)
     (ceiling,), twin = ceilings(comparison), before[1]
@@ -67,9 +67,10 @@ def test_only_memory_tasks_have_one_and_it_keeps_the_settings_of_a_memory_task()
 
 
 @pytest.mark.slow
-def test_the_built_in_memory_learners_have_a_ceiling(tmp_path):
+def test_the_built_in_memory_learners_have_a_ceiling(tmp_path, rough_scores):
     names = ["recurrent_ppo", "stacked_ppo", "gru_ppo", "hindsight"]
     eager = {name: {"num_envs": 16, "stop_bias": 1} for name in names[:2]}
+    eager["gru_ppo"] = {"initial_ending_chance": 0.9, "learning_rate": 0}  # A policy that stops is quick to score.
     comparison = compare_here(QUICK_MEMORY, names, seeds=1, steps=4000, settings=eager, ceiling=True, out=tmp_path)
     assert not comparison.failures and {record["method"] for record in ceilings(comparison)} == set(names)
     assert all(record["model"] for record in ceilings(comparison))

@@ -116,7 +116,7 @@ def declares_its_own(make_env, seed, steps):
     return keeps_its_own(make_env, seed, steps)
 
 
-def test_compiled_steps_count_as_declared_and_are_otherwise_unknown(tmp_path):
+def test_compiled_steps_count_as_declared_and_are_otherwise_unknown(tmp_path, rough_scores):
     entrants = [declares, keeps_quiet, declares_its_own, keeps_its_own]
     comparison = compare_here(QUICK_MEMORY, entrants, seeds=1, steps=100, out=tmp_path)
     assert not comparison.failures
