@@ -1,11 +1,12 @@
-"""Training speed of the recurrent learners, beside SB3-Contrib's RecurrentPPO: python benchmarks/learner_speed.py"""
+"""Training speed of the recurrent learners, beside our recurrent PPO and beside memories from the library memax."""
 
-import statistics
+import runpy
 import time
-from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import torch
+from memax.equinox.set_actions.gru import GRU
 
 from anticq_gym.envs._finding._find_task import find_task
 from anticq_gym.training._learners import _sb3
@@ -13,48 +14,45 @@ from anticq_gym.training._learners._by_name import make_learner
 from anticq_gym.training._learners._settings import PROTOCOL
 from anticq_gym.training._runs._env_factory import EnvFactory, Usage
 
-TASK, PEER = "Whisper1Memory-v1", "recurrent_ppo"
-STEPS = 150_000
-"""Enough for the PPOs to use as many envs as in a full run."""
-WARM_UP_STEPS, REPEATS = 5000, 3
+TASK, PEER, SEED = "Whisper1Memory-v1", "gru_ppo", 1000
+TORCH_STEPS, JAX_STEPS = 300_000, 2_000_000
+"""Enough for the PPOs to use as many envs as in a full run, and for each learner to run for a few seconds."""
+
+MemaxDelta = runpy.run_path(str(Path(__file__).parents[1] / "examples/memax_memory.py"))["MemaxMemory"]
 
 
-def trainer(name: str) -> Callable[[int, int], float]:
-    """Return a function that trains the learner with its benchmark settings, and gives its steps per CPU second."""
+class MemaxGRU(MemaxDelta):
+    def model(self, key: Any) -> Any:
+        return GRU(self.width, key)
+
+
+def timing(name: str, steps: int, **changes: Any) -> tuple[float, float]:
+    """The CPU seconds until the learner's first update, and its steps a second after it."""
     _, setup = find_task(TASK)
     learner = make_learner(name, name, setup, {}, PROTOCOL)
-    keywords = {key: value for key, value in learner.settings.items() if key != "steps"}
+    keywords = {key: value for key, value in learner.settings.items() if key != "steps"} | changes
+    reports = []
 
-    def ignore(steps: int, policy: Any) -> None:
-        pass
+    def report(steps_so_far: int, policy: Any) -> None:
+        reports.append((steps_so_far, time.process_time()))
 
-    def speed(seed: int, steps: int) -> float:
-        with learner.loaded() as train, Usage.watch() as usage:
-            make_env, began = EnvFactory(setup, seed, usage), time.process_time()
-            if train is None:
-                _sb3.learn(learner.settings, make_env, seed, steps, ignore)
-            else:
-                train(make_env, seed, steps, **keywords)
-            return usage.steps / (time.process_time() - began)
-
-    speed(0, WARM_UP_STEPS)
-    return speed
+    with learner.loaded() as train, Usage.watch() as usage:
+        make_env, began = EnvFactory(setup, SEED, usage), time.process_time()
+        if train is None:
+            _sb3.learn(learner.settings, make_env, SEED, steps, report)
+        else:
+            train(make_env, SEED, steps, report=report, **keywords)
+    (first_steps, first_time), (last_steps, last_time) = reports[0], reports[-1]
+    return first_time - began, (last_steps - first_steps) / (last_time - first_time)
 
 
 def learners() -> list[list[str]]:
-    """Each ratio is the median over rounds in which every learner is timed once, on one thread."""
     torch.set_num_threads(1)
-    trainers = {name: trainer(name) for name in (PEER, "gru_ppo", "lru_ppo", "attention_ppo")}
-    rounds = [{name: speed(seed, STEPS) for name, speed in trainers.items()} for seed in range(REPEATS)]
-    table = [["learner", "steps a second", f"against `{PEER}`"]]
-    for name in trainers:
-        speed = statistics.median(each[name] for each in rounds)
-        ratio = statistics.median(each[name] / each[PEER] for each in rounds)
-        table.append([f"`{name}`", f"{round(speed, -3):,.0f}", f"{ratio:.1f}×"])
+    timings = {f"`{name}`": timing(name, TORCH_STEPS) for name in (PEER, "lru_ppo", "attention_ppo", "recurrent_ppo")}
+    timings |= {f"`{name}`": timing(name, JAX_STEPS) for name in ("gru_q", "mingru_q", "delta_q", "attention_q")}
+    for name, memory in (("GRU", MemaxGRU), ("DeltaNet", MemaxDelta)):
+        timings[f"Q(λ) with memax's {name}"] = timing("gru_q", JAX_STEPS, memory=memory)
+    table = [["learner", "start-up", "steps a second", f"against `{PEER}`"]]
+    for name, (start_up, speed) in timings.items():
+        table.append([name, f"{start_up:.0f} s", f"{round(speed, -3):,.0f}", f"{speed / timings[f'`{PEER}`'][1]:.1f}×"])
     return table
-
-
-if __name__ == "__main__":
-    header, *rows = learners()
-    for row in (header, ["---"] * len(header), *rows):
-        print("| " + " | ".join(row) + " |")

@@ -13,6 +13,7 @@ if hasattr(os, "sched_setaffinity"):  # JAX has no setting for its threads, but 
 
 TABLES = {
     "envs": "env_speed:steps",
+    "env-streams": "env_speed:streams",
     "env-growth": "env_speed:growth",
     "solver": "solver_speed:against_quantecon",
     "nudges": "solver_speed:nudge_rungs",
@@ -22,9 +23,11 @@ TABLES = {
     "detector": "detector_speed:detector_speed",
     "scoring": "waiting:everyday",
     "logs": "log_speed:logs",
+    "first-solve": "waiting:first_solve",
     "first-use": "waiting:first_use",
-    "learners": "learner_speed:learners",  # These two come last, so that torch and JAX are not loaded for the rest.
+    "learners": "learner_speed:learners",  # These come last, so that torch and JAX are not loaded for the rest.
     "jax": "jax_speed:against_cartpole",
+    "jax-streams": "jax_speed:by_streams",
 }
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """Reference learners, the benchmark that compares any learner with them, and its published results.
 
-All but `published_results` need the `train` extra.
+`published_results` needs no extra, `recurrent_q` the `jax` extra, and the others the `train` extra.
 """
 
 import importlib
@@ -11,11 +11,12 @@ from anticq_gym._support._extras import require as _require
 if TYPE_CHECKING:
     from anticq_gym.training._compare import Comparison, compare
     from anticq_gym.training._learners._memory_ppo import memory_ppo
+    from anticq_gym.training._learners._recurrent_q import recurrent_q
     from anticq_gym.training._policies._store import load_policy
     from anticq_gym.training._published._lookup import published_results
     from anticq_gym.training._sb3_env import SB3VecEnv
 
-__all__ = ["Comparison", "SB3VecEnv", "compare", "load_policy", "memory_ppo", "published_results"]
+__all__ = ["Comparison", "SB3VecEnv", "compare", "load_policy", "memory_ppo", "published_results", "recurrent_q"]
 
 _MODULES = {
     "Comparison": "_compare",
@@ -24,6 +25,7 @@ _MODULES = {
     "load_policy": "_policies._store",
     "memory_ppo": "_learners._memory_ppo",
     "published_results": "_published._lookup",
+    "recurrent_q": "_learners._recurrent_q",
 }
 
 
@@ -32,7 +34,7 @@ def __getattr__(name: str) -> Any:
     if name not in _MODULES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     if name != "published_results":
-        _require("train")
+        _require("jax" if name == "recurrent_q" else "train")
     return getattr(importlib.import_module(f"{__name__}.{_MODULES[name]}"), name)
 
 

@@ -1,0 +1,151 @@
+import pickle
+
+import numpy as np
+import pytest
+
+gymnax = pytest.importorskip("gymnax")
+
+import jax  # noqa: E402
+import optax  # noqa: E402
+
+from anticq_gym.jax import make  # noqa: E402
+from anticq_gym.solvers import evaluate  # noqa: E402
+from anticq_gym.training import compare, load_policy, recurrent_q  # noqa: E402
+from anticq_gym.training._learners import _recurrent_q as q  # noqa: E402
+from anticq_gym.training._learners._jax_memories import MEMORIES, Attention, DeltaRule  # noqa: E402
+from anticq_gym.training._learners._soap import scale_by_soap  # noqa: E402
+
+NUDGES = np.array([False, True, False, False])
+
+
+def untrained(memory="gru", size=3, ends=NUDGES):
+    network = q.Network(size, ends, MEMORIES[memory], 32)
+    return q.Policy(network, network.initial_weights(np.random.default_rng(0), 16))
+
+
+def random_values(generator, *shape):
+    *time, envs = shape
+    return q.Values(*generator.normal(size=(2, *shape)), generator.normal(size=(*time, len(NUDGES), envs)))
+
+
+def test_the_memories_are_of_about_equal_size():
+    weights = [kind(6, 32).initial_weights(np.random.default_rng(0)) for kind in MEMORIES.values()]
+    sizes = [sum(each.size for each in jax.tree.leaves(own)) for own in weights]
+    assert max(sizes) < 1.4 * min(sizes)
+
+
+@pytest.mark.parametrize("memory", MEMORIES)
+def test_a_policy_remembers_its_own_episode_only_and_is_stored_whole(memory):
+    policy, observations = untrained(memory), np.random.default_rng(1).random((2, 4, 3))
+    _, first = policy.predict(observations[0])
+    actions, later = policy.predict(observations[1], first, [True, False, True, False])
+    _, fresh = policy.predict(observations[1])
+    assert np.array_equal(later[::2], fresh[::2])
+    assert (np.abs(later - fresh)[1::2].max(axis=1) > 1e-3).all()
+    stored = pickle.loads(pickle.dumps(policy)).predict(observations[1], first, [True, False, True, False])
+    assert np.array_equal(stored[0], actions) and np.array_equal(stored[1], later)
+
+
+def test_the_delta_rule_can_flip_its_state():
+    memory, generator = DeltaRule(2, 32), np.random.default_rng(0)
+    weights = memory.initial_weights(generator)
+    weights["keep"][:, -1] = weights["step"][:, -1] = 30
+    step = jax.jit(jax.jacfwd(lambda state: memory(weights, state[:, None], np.ones((2, 1)))[0][:, 0]))
+    eigenvalues = np.linalg.eigvals(step(np.zeros(memory.state_size))).real
+    assert (eigenvalues.min(), eigenvalues.max()) == pytest.approx((-1, 1), abs=1e-3)
+
+
+def test_attention_is_the_plain_formula():
+    memory, generator = Attention(3, 32), np.random.default_rng(0)
+    weights, past = memory.initial_weights(generator), generator.normal(size=(memory.WINDOW + 1, 3))
+
+    def layer(name, inputs):
+        return weights[name] @ np.append(inputs, 1)
+
+    queries = layer("query", np.maximum(layer("embed", past[0]), 0)).reshape(3, -1)
+    shares = np.exp(past[:-1] @ queries / np.sqrt(3) + weights["by_age"])
+    read = past[:-1].T @ (shares / shares.sum(axis=0))
+    _, outputs = jax.jit(memory)(weights, past[1:].reshape(-1, 1), past[0][:, None])
+    assert outputs[:, 0] == pytest.approx(layer("output", np.maximum(layer("mix", read.ravel()), 0)), abs=1e-4)
+
+
+def test_the_values_move_along_the_traces_of_a_plain_loop():
+    generator, network, (times, envs), decay = np.random.default_rng(0), untrained().network, (6, 5), 0.7
+    values, last = random_values(generator, times, envs), random_values(generator, envs)
+    actions, rewards = generator.integers(4, size=(times, envs)), generator.normal(size=(times, envs))
+    taken, goes_on = np.eye(4)[actions].swapaxes(1, 2), generator.random((times, envs)) < 0.8
+
+    def loss(values):
+        return q.value_loss(network, q.Step(values, taken, 0.5 * taken, rewards, goes_on, None), last, 2.0, decay)
+
+    def plain_q(base, continuing, gaps):
+        behind = gaps[~NUDGES].max(axis=0) - gaps
+        return np.where(NUDGES[:, None], base, base + q.CONTINUING_SCALE * continuing - q.GAP_SCALE * behind)
+
+    table, traces = [*(plain_q(*each) for each in zip(*values, strict=True)), plain_q(*last)], np.zeros((times, envs))
+    for time, env in reversed(list(np.ndindex(times, envs))):
+        target = rewards[time, env] / 2 + goes_on[time, env] * table[time + 1][:, env].max()
+        traces[time, env] = target - table[time][actions[time, env], env]
+        if time + 1 < times and goes_on[time, env] and actions[time + 1, env] != 1:
+            traces[time, env] += decay * traces[time + 1, env]
+    gradient = jax.tree.map(lambda each: -each * times * envs, jax.jit(jax.grad(loss))(values))
+    assert gradient.base == pytest.approx(traces, abs=1e-4)
+    assert gradient.continuing == pytest.approx(traces * (actions != 1), abs=1e-4)
+    assert gradient.gaps == pytest.approx(0.5 * taken * traces[:, None], abs=1e-4)
+
+
+@pytest.mark.parametrize("ends", [NUDGES, np.zeros(4, bool), np.array([True, True, False, False])])
+def test_exploring_gives_every_action_a_chance(ends):
+    generator, network = np.random.default_rng(0), untrained(ends=ends).network
+    exploration = q.Exploration.spread(50, generator)._replace(obeying=np.full(50, 0.5))
+    of_kind, within_kind = jax.jit(lambda values: exploration.chances(network, values))(random_values(generator, 50))
+    assert (of_kind * within_kind).sum(axis=0) == pytest.approx(1, abs=1e-5)
+    assert (of_kind * within_kind > 0).all()
+
+
+def test_soap_solves_a_badly_conditioned_regression_sooner_than_adam():
+    generator = np.random.default_rng(0)
+    rotation = np.linalg.qr(generator.normal(size=(8, 8)))[0]
+    mixing, truth = rotation * np.geomspace(1, 0.01, 8), generator.normal(size=(3, 8))
+    batches = mixing @ generator.normal(size=(2000, 8, 32))
+
+    def distance_after(scaling):
+        optimizer = optax.chain(scaling, optax.scale_by_learning_rate(optax.linear_schedule(0.02, 0, len(batches))))
+
+        def step(now, inputs):
+            change, state = optimizer.update((now[0] - truth) @ inputs @ inputs.T, now[1])
+            return (now[0] + change, state), None
+
+        start = np.zeros((3, 8), np.float32)
+        return np.abs(jax.lax.scan(step, (start, optimizer.init(start)), batches)[0][0] - truth).max()
+
+    assert distance_after(scale_by_soap()) < 0.1 * distance_after(optax.scale_by_adam(b2=0.99))
+
+
+def test_bad_settings_are_refused():
+    with pytest.raises(ValueError, match="trace_decay"):
+        recurrent_q(None, 0, 10_000, trace_decay=2)
+    with pytest.raises(ValueError, match=r"one update takes 4,608 steps, and the budget is 100"):
+        recurrent_q(make("ClassicalMemory-v1"), 0, 100)
+    with pytest.raises(ValueError, match="multiple of the 4 heads"):
+        DeltaRule(2, 30)
+    with pytest.raises(ValueError, match="observations of 3 numbers"):
+        untrained().predict(np.zeros(5))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("task", "ends"), [("Nudge2", NUDGES), ("Streams8", [False, True]), ("CartPole", [False] * 2)])
+def test_the_probe_finds_the_actions_that_end_things(task, ends):
+    env = gymnax.make("CartPole-v1") if task == "CartPole" else make(f"{task}Memory-v1")
+    assert q.probe(*env, jax.random.key(1000))[1].tolist() == list(ends)
+
+
+@pytest.mark.slow
+def test_it_learns_in_compare_and_its_stored_policy_is_the_same(tmp_path):
+    """The best timer, which ignores what it sees, is 77% above the optimum."""
+    rows = compare(["ClassicalMemory-v1"], ["gru_q"], seeds=1, first_seed=1000, steps=1_000_000, out=tmp_path).rows
+    (row,) = [row for row in rows if row["method"] == "gru_q"]
+    assert row["relative_regret"] < 0.1
+    assert row["steps_declared"] and 990_000 < row["steps_used"] <= 1_000_000
+    again = evaluate(load_policy(tmp_path / row["model"]), "ClassicalMemory-v1", episodes=2000)
+    assert again.cost == pytest.approx(row["cost"], abs=again.error + row["error"] + 1e-9)

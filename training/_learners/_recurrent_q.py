@@ -1,0 +1,377 @@
+"""Recurrent Q(λ) in JAX, compiled with its envs: the learners `gru_q`, `mingru_q`, `delta_q` and `attention_q`.
+
+It is written to be read from top to bottom, copied and edited. It takes any gymnax env with flat observations and
+discrete actions. It reads no info, state or parameter of the env, and its policy reads no reward. It assumes only that
+some actions may end things, and it finds those by trying. Returns are not discounted, and a truncated episode counts as
+ended. There is no replay buffer and no target network: each rollout gives one gradient step.
+
+It adds four things to Q(λ), for which docs/learners.md gives the reasons.
+
+1. An action's value is a sum of three parts, each of which learns from other errors (`Values`).
+2. Each env explores at rates of its own, and seldom by ending things (`Exploration`).
+3. The network also learns to predict the next observation (`prediction_error`).
+4. The optimiser is SOAP, and the policy has a running mean of the weights.
+
+The envs lie along the last axis of every array. Stored policies name `Network` and `Policy`, so these must not move.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array
+from jax.lax import stop_gradient
+
+from anticq_gym._support import _checks
+from anticq_gym.training._learners._jax_memories import TINY, MakeMemory, Weights, linear, memory_class, new_layer
+from anticq_gym.training._learners._soap import scale_by_soap
+
+FORMAT = 1
+"""Of a pickled policy. Raise it, and keep reading the older ones, when the network's layers or arithmetic change."""
+PROBE_STEPS = 128
+"""Before training, each action is repeated this often in `PROBE_ENVS` envs."""
+PROBE_ENVS = 2
+ENDING_RATIO = 4
+"""An action ends things if repeating it ends over this many times as many episodes as repeating some other does."""
+INPUT_GAIN = 2.0
+"""Observations are multiplied by this. The initial weights suit dense inputs, and are too weak for one-hot ones."""
+OUTPUT_GAIN = 0.01
+"""The output layers start this much smaller than usual, so that all states start out alike."""
+CONTINUING_SCALE, GAP_SCALE = 0.5, 0.03
+"""The outputs for these parts of a value are multiplied by this, so that noise in the weights moves them less."""
+OBEYING_CHANCES, ENDING_CHANCES, SWITCHING_CHANCES = (0.1, 1.0), (1e-4, 0.05), (0.1, 0.7)
+"""The ranges over which the envs' rates of exploring are spread. `Exploration` says what each is."""
+WARM_UP_UPDATES = 30
+AVERAGED_SHARE = 0.06
+"""The policy's weights are a running mean over about this share of the updates."""
+GROWTH_BETWEEN_REPORTS = 0.03
+"""The compiled loop returns to Python each time that the number of updates has grown by this share."""
+CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
+
+
+class Values(NamedTuple):
+    """The three parts of the actions' values, in units of the typical reward.
+
+    An action that ends things is worth `base`, and any other `base + continuing`. Within each of those two kinds, the
+    actions differ by their `gaps`.
+    """
+
+    base: Array
+    continuing: Array
+    gaps: Array
+
+
+class Network:
+    """observation -> memory -> one hidden layer -> the values, and the prediction of the next observation."""
+
+    def __init__(self, observation_size: int, ends: np.ndarray, memory: MakeMemory, memory_width: int) -> None:
+        """`ends` tells for each action whether it ends things."""
+        self.observation_size, self.ends, self.memory_width = observation_size, ends, memory_width
+        self.memory = memory(observation_size, memory_width)
+        self.same_kind = ends[:, None] == ends
+        # Each entry of the next observation is predicted from the action, and from the entries that come after it.
+        later = np.triu(np.ones((observation_size, observation_size)), 1)
+        self.predicted, self.predictors = np.nonzero(np.hstack([np.ones((observation_size, len(ends))), later]))
+
+    def initial_weights(self, generator: np.random.Generator, head_width: int) -> Weights:
+        return {
+            "memory": self.memory.initial_weights(generator),
+            "hidden": new_layer(generator, self.memory_width + self.observation_size, head_width),
+            "values": new_layer(generator, head_width, 2 + len(self.ends), OUTPUT_GAIN),
+            "prediction": new_layer(generator, head_width, len(self.predicted), OUTPUT_GAIN),
+        }
+
+    def step(self, weights: Weights, state: Array, observations: Array, starts: Array) -> tuple[Array, Array, Values]:
+        """Return the memory's new state, the hidden layer, and the values."""
+        inputs = INPUT_GAIN * observations
+        state, remembered = self.memory(weights["memory"], jnp.where(starts, 0, state), inputs)
+        hidden = linear(weights["hidden"], remembered, inputs)
+        hidden = jax.nn.relu(hidden * jax.lax.rsqrt(jnp.square(hidden).mean(axis=0) + TINY))
+        outputs = linear(weights["values"], hidden)
+        return state, hidden, Values(outputs[0], outputs[1], outputs[2:])
+
+    def shortfalls(self, values: Values) -> Array:
+        """By action: how far its gap lies below that of the best action of its kind."""
+        rivals = jnp.where(self.same_kind[..., None], values.gaps, -jnp.inf)
+        return rivals.max(axis=1) - values.gaps
+
+    def q(self, values: Values) -> Array:
+        continuing = jnp.where(self.ends[:, None], 0, CONTINUING_SCALE * values.continuing)
+        return values.base + continuing - GAP_SCALE * self.shortfalls(values)
+
+    def prediction_error(self, weights: Weights, hidden: Array, taken: Array, before: Array, after: Array) -> Array:
+        """Half the squared error in predicting how the observation changes. The hidden layer gives the coefficients."""
+        terms = linear(weights["prediction"], hidden) * jnp.concatenate([taken, after])[self.predictors]
+        change = jax.nn.one_hot(self.predicted, self.observation_size, axis=0) @ terms
+        return jnp.square(before + change - after).sum(axis=0) / 2
+
+
+class Policy:
+    """Takes the action with the highest value."""
+
+    def __init__(self, network: Network, weights: Weights) -> None:
+        self.network, self.weights = network, weights
+
+    def predict(
+        self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = True
+    ) -> tuple[Any, Any]:
+        """Act on one observation or a batch, as Stable-Baselines3's models do. Pass the state on to the next call."""
+        observation, size = np.asarray(observation, np.float32), self.network.observation_size
+        if observation.ndim not in (1, 2) or observation.shape[-1] != size:
+            raise ValueError(
+                f"this policy was made for observations of {size} numbers, got the shape {observation.shape}; "
+                "use it on the task that it was trained on"
+            )
+        batch = np.atleast_2d(observation)
+        starts = np.broadcast_to(np.asarray(False if episode_start is None else episode_start, bool), len(batch))
+        if state is None:
+            state = np.zeros((len(batch), self.network.memory.state_size), np.float32)
+        actions, state = _act(self.network, self.weights, state, batch, starts)
+        return np.array(actions).reshape(observation.shape[:-1]), np.array(state)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The weights are stored as NumPy arrays, so that a file does not depend on the version of JAX."""
+        return {"format": FORMAT, "network": self.network, "weights": jax.tree.map(np.array, self.weights)}
+
+    def __setstate__(self, stored: dict[str, Any]) -> None:
+        if stored["format"] > FORMAT:
+            raise ValueError(f"this policy has format {stored['format']}, newer than {FORMAT}; upgrade anticq-gym")
+        self.network, self.weights = stored["network"], jax.device_put(stored["weights"])
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _act(network: Network, weights: Weights, state: Array, observations: Array, starts: Array) -> tuple[Array, Array]:
+    state, _, values = network.step(weights, state.T, observations.T, starts)
+    return network.q(values).argmax(axis=0), state.T
+
+
+def probe(env: Any, params: Any, key: Array) -> tuple[float, np.ndarray]:
+    """Repeat each action. Return the typical size of a reward, and for each action whether it ends things."""
+
+    def repeat(action: Array, key: Array) -> tuple[Array, Array]:
+        def step(state: Any, key: Array) -> tuple[Any, tuple[Array, Array]]:
+            _, state, reward, terminated, _, _ = env.step(key, state, action, params)
+            return state, (reward, terminated)
+
+        keys = jax.random.split(key, 1 + PROBE_STEPS)
+        return jax.lax.scan(step, env.reset(keys[0], params)[1], keys[1:])[1]
+
+    actions = np.arange(env.num_actions).repeat(PROBE_ENVS)
+    outcomes = jax.jit(jax.vmap(repeat))(actions, jax.random.split(key, len(actions)))
+    rewards, terminated = (np.reshape(each, (env.num_actions, -1)) for each in jax.device_get(outcomes))
+    endings = terminated.sum(axis=1)
+    return float(np.abs(rewards).mean(axis=1).max()) or 1.0, endings > ENDING_RATIO * endings.min()
+
+
+class Exploration(NamedTuple):
+    """Each env's chances. They are spread over orders of magnitude, so that no one of them has to suit the task."""
+
+    obeying: np.ndarray
+    """Of ending things where that looks best."""
+    ending: np.ndarray
+    """Of ending things where it does not."""
+    switching: np.ndarray
+    """Of taking any action of the chosen kind, in place of the best one."""
+
+    @classmethod
+    def spread(cls, num_envs: int, generator: np.random.Generator) -> "Exploration":
+        ranges = OBEYING_CHANCES, ENDING_CHANCES, SWITCHING_CHANCES
+        return cls(*(generator.permutation(np.geomspace(*each, num_envs, dtype=np.float32)) for each in ranges))
+
+    def chances(self, network: Network, values: Values) -> tuple[Array, Array]:
+        """By action: the chance of its kind, and its chance within that kind."""
+        ends = network.ends[:, None]
+        to_end = jnp.where(values.continuing <= 0, self.obeying, self.ending) * ends.any()
+        is_best = (network.shortfalls(values) == 0).astype(jnp.float32)
+        greedy, uniform = is_best / (network.same_kind @ is_best), 1 / network.same_kind.sum(axis=1, keepdims=True)
+        return jnp.where(ends, to_end, 1 - to_end), (1 - self.switching) * greedy + self.switching * uniform
+
+
+class Players(NamedTuple):
+    """Where the envs and their memories stand between two steps."""
+
+    env_states: Any
+    observations: Array
+    starts: Array
+    memory_states: Array
+
+
+class Luck(NamedTuple):
+    """A rollout's randomness, by time and env."""
+
+    env_keys: Array
+    draws: Array
+    """Uniform numbers that choose the actions."""
+
+
+class Step(NamedTuple):
+    """What one step leaves for the loss."""
+
+    values: Values
+    taken: Array
+    """The action, one-hot."""
+    usual: Array
+    """By action: its chance, given the kind of action that was taken."""
+    rewards: Array
+    goes_on: Array
+    prediction_error: Array
+
+
+def roll_out(
+    env: Any, params: Any, network: Network, exploration: Exploration, weights: Weights, players: Players, luck: Luck
+) -> tuple[Players, Step]:
+    """The gradient flows back through this very pass, which saves a second one."""
+
+    def step(players: Players, luck: Luck) -> tuple[Players, Step]:
+        states, hidden, values = network.step(weights, players.memory_states, players.observations, players.starts)
+        of_kind, within_kind = exploration.chances(network, stop_gradient(values))
+        actions = (jnp.cumsum(of_kind * within_kind, axis=0)[:-1] <= luck.draws).sum(axis=0)
+        stepped = jax.vmap(env.step, in_axes=(0, 0, 0, None))(luck.env_keys, players.env_states, actions, params)
+        observations, env_states, rewards, terminated, truncated, _ = stepped
+
+        taken, done = jax.nn.one_hot(actions, len(network.ends), axis=0), terminated | truncated
+        error = network.prediction_error(weights, hidden, taken, players.observations, observations.T)
+        # After an episode's last step comes another episode's observation, which is not to be predicted.
+        played = Step(values, taken, within_kind * (network.same_kind @ taken), rewards, ~done, error * ~done)
+        return Players(env_states, observations.T, done, states), played
+
+    return jax.lax.scan(step, players, luck)
+
+
+def value_loss(network: Network, steps: Step, last: Values, reward_size: float, trace_decay: float) -> Array:
+    """A surrogate, whose gradient moves each part of the values along the traced errors that concern it."""
+    q = jax.vmap(network.q)(stop_gradient(steps.values))
+    next_best = jnp.concatenate([q[1:], network.q(stop_gradient(last))[None]]).max(axis=1)
+    errors = steps.rewards / reward_size + steps.goes_on * next_best - (q * steps.taken).sum(axis=1)
+
+    # The trace sums TD errors, whose mean is zero for any action once the values are right. So exploring does not bias
+    # it (Harutyunyan et al., 2016). It stops short of an action that ends things, whose error is mostly noise.
+    continues = (steps.taken * ~network.ends[:, None]).sum(axis=1)
+    carried = trace_decay * steps.goes_on * jnp.roll(continues, -1, axis=0)
+
+    def trace(later: Array, now: tuple[Array, Array]) -> tuple[Array, Array]:
+        error, share = now
+        return (error + share * later,) * 2
+
+    _, traces = jax.lax.scan(trace, jnp.zeros_like(errors[0]), (errors, carried), reverse=True)
+    # A gap learns only from how its action differs from the usual one, so an error in the other parts cannot move it.
+    gap = (steps.values.gaps * (steps.taken - steps.usual)).sum(axis=1)
+    return -(traces * (steps.values.base + continues * steps.values.continuing + gap)).mean()
+
+
+class Training(NamedTuple):
+    """All that one update hands to the next."""
+
+    weights: Weights
+    mean_weights: Weights
+    optimizer_state: Any
+    players: Players
+    key: Array
+
+
+def recurrent_q(
+    make_env: Any,
+    seed: int,
+    steps: int,
+    report: Callable[[int, Any], None] = lambda steps, policy: None,
+    *,
+    memory: str | MakeMemory = "gru",
+    memory_width: int = 32,
+    head_width: int = 64,
+    num_envs: int = 128,
+    rollout_steps: int = 32,
+    learning_rate: float = 0.004,
+    weight_decay: float = 0.03,
+    trace_decay: float = 0.8,
+    prediction_weight: float = 0.5,
+    max_gradient_norm: float = 1.0,
+) -> Policy:
+    """Train a recurrent policy by Q(λ) in JAX, and return it. This is a learner as `compare` takes one.
+
+    Args:
+        make_env: What `compare` gives a learner, or a gymnax env and its parameters as a pair.
+        seed: Seeds the envs, the weights and the exploring.
+        steps: The budget of env steps.
+        report: Called with the steps so far and the policy, now and then.
+        memory: "gru", "mingru", "delta", "attention", or a class of your own, as docs/learners.md describes.
+        memory_width: The size of the memory's output.
+        head_width: The size of the hidden layer that follows the memory.
+        num_envs: How many envs play at once.
+        rollout_steps: The steps of each env between updates. Gradients flow back through this many at most.
+        learning_rate: At the start. It falls linearly to zero.
+        weight_decay: Each update shrinks the weights by this times the learning rate.
+        trace_decay: The λ of Q(λ). Lower is less noisy, but trusts the values more.
+        prediction_weight: The weight of the squared error in predicting the next observation.
+        max_gradient_norm: Longer gradients are scaled down to this.
+    """
+    check_settings(locals())
+    env, params = make_env if isinstance(make_env, tuple) else make_env.jax()
+    probe_steps, update_steps = env.num_actions * PROBE_ENVS * PROBE_STEPS, num_envs * rollout_steps
+    if (updates := (steps - probe_steps) // update_steps) < 1:
+        raise ValueError(f"one update takes {probe_steps + update_steps:,} steps, and the budget is {steps:,}")
+    if not isinstance(make_env, tuple):
+        make_env.declare_steps(probe_steps + updates * update_steps)
+
+    generator = np.random.default_rng(seed)
+    probe_key, reset_key, play_key = jax.random.split(jax.random.key(seed), 3)
+    reward_size, ends = probe(env, params, probe_key)
+    (observation_size,) = env.observation_space(params).shape
+    network = Network(observation_size, ends, memory_class(memory), memory_width)
+    exploration = Exploration.spread(num_envs, generator)
+    optimizer = optax.chain(
+        optax.clip_by_global_norm(max_gradient_norm),
+        scale_by_soap(),
+        optax.add_decayed_weights(weight_decay),
+        optax.scale_by_learning_rate(
+            lambda done: learning_rate * jnp.minimum((done + 1) / WARM_UP_UPDATES, 1) * (1 - done / updates)
+        ),
+    )
+
+    @jax.jit
+    def begin(weights: Weights) -> Training:
+        observations, states = jax.vmap(env.reset, in_axes=(0, None))(jax.random.split(reset_key, num_envs), params)
+        memory_states = jnp.zeros((network.memory.state_size, num_envs))
+        players = Players(states, observations.T, jnp.ones(num_envs, bool), memory_states)
+        return Training(weights, weights, optimizer.init(weights), players, play_key)
+
+    def loss(weights: Weights, players: Players, key: Array) -> tuple[Array, Players]:
+        (env_key, action_key), shape = jax.random.split(key), (rollout_steps, num_envs)
+        luck = Luck(jax.random.split(env_key, shape), jax.random.uniform(action_key, shape))
+        players, played = roll_out(env, params, network, exploration, weights, players, luck)
+        last = network.step(weights, players.memory_states, players.observations, players.starts)[2]
+        values = value_loss(network, played, last, reward_size, trace_decay)
+        return values + prediction_weight * played.prediction_error.mean(), players
+
+    def update(_: int, now: Training) -> Training:
+        key, next_key = jax.random.split(now.key)
+        gradient, players = jax.grad(loss, has_aux=True)(now.weights, now.players, key)
+        changes, optimizer_state = optimizer.update(gradient, now.optimizer_state, now.weights)
+        weights = optax.apply_updates(now.weights, changes)
+        mean_weights = optax.incremental_update(weights, now.mean_weights, 1 / max(AVERAGED_SHARE * updates, 1))
+        return Training(weights, mean_weights, optimizer_state, players, next_key)
+
+    @functools.partial(jax.jit, compiler_options=CPU_OPTIONS if jax.default_backend() == "cpu" else None)
+    def train(now: Training, count: int) -> Training:
+        return jax.lax.fori_loop(0, count, update, now)
+
+    training, done = begin(network.initial_weights(generator, head_width)), 0
+    while done < updates:
+        count = min(math.ceil(GROWTH_BETWEEN_REPORTS * (done + 1)), updates - done)
+        training, done = train(training, count), done + count
+        if not all(np.isfinite(each).all() for each in jax.tree.leaves(jax.device_get(training.weights))):
+            raise FloatingPointError("the weights are no longer finite. Check the rewards, or lower learning_rate")
+        report(probe_steps + done * update_steps, Policy(network, training.mean_weights))
+    return Policy(network, training.mean_weights)
+
+
+def check_settings(settings: dict[str, Any]) -> None:
+    for name in ("steps", "memory_width", "head_width", "num_envs", "rollout_steps"):
+        _checks.integer(name, settings[name], 1)
+    for name in ("learning_rate", "weight_decay", "prediction_weight", "max_gradient_norm"):
+        _checks.number(name, settings[name], 0)
+    _checks.number("trace_decay", settings["trace_decay"], 0, 1)
