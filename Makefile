@@ -1,21 +1,29 @@
 PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/ready
+PYTEST := $(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test lint benchmark
+.PHONY: demo test test-slow lint docs benchmark
 
 demo: $(READY)
-	$(BIN)/anticq compare --tasks Betting Ratings --learners ppo dqn --seeds 2 --out runs/demo
-	$(BIN)/anticq compare --tasks Contrarian1Memory-v1 --learners gru_ppo hindsight --seeds 1 --out runs/demo
+	$(BIN)/anticq compare --tasks Betting Deadline --learners ppo dqn --seeds 2 --out runs/demo
+	$(BIN)/anticq compare --tasks Contrarian1Memory-v1 --learners gru_q --seeds 1 --steps 20000000 --ceiling --out runs/demo
 
 test: $(READY)
-	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
+	$(PYTEST) -m "not slow"
+
+test-slow: $(READY)
+	$(PYTEST) -m slow
 
 lint: $(READY)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: $(READY)
+	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning --conf-dir docs/_site --doctree-dir build/doctrees docs build/site
+	@echo "Open build/site/index.html"
 
 benchmark: $(READY)
 	$(BIN)/python benchmarks/speed.py

@@ -9,9 +9,11 @@ import gymnasium as gym
 import numpy as np
 from solver_speed import Table, scaled_problem
 
-from anticq_gym.tasks._table import BUILT_IN
-
 REPEATS = 5
+
+ONE_OF_EACH_KIND = ["Betting", "Accommodation", "TeamAwareness", "MarketShock", "Deadline", "Contrarian3", "Crowd2"]
+ONE_OF_EACH_KIND += ["Nudge3", "Streams8"]
+"""Every other task runs the same code as one of these, on tables that are about as large or smaller."""
 
 
 def stepper(env_id: str, count: int | None, stop_chance: float, **keywords: int) -> Callable[[], float]:
@@ -56,7 +58,7 @@ def steps() -> Table:
     table.append(
         ["CartPole-v1", *(f"{1e-6 / statistics.median(peer() for _ in range(REPEATS)):.2f} million" for peer in peers)]
     )
-    for name in BUILT_IN:
+    for name in ONE_OF_EACH_KIND:
         row = [name]
         for count, peer in zip(counts, peers, strict=True):
             twins = f"anticq/{name}-v0", f"anticq/{name}Memory-v1"

@@ -8,20 +8,20 @@ from typing import Any
 import gymnax
 import jax
 import numpy as np
+from env_speed import ONE_OF_EACH_KIND
 
 from anticq_gym.jax import make
-from anticq_gym.tasks._tiers import TIERS
 
 ENV_COUNTS = [64, 4096]
 ENV_STEPS = 500_000
 REPEATS = 7
 STREAM_COUNTS = [2, 4, 8, 16, 32, 64]
 CASES: dict[str, tuple[str, dict[str, Any]]] = {
-    **{name: (name, {}) for name in [*TIERS["open"], *TIERS["streams"], *TIERS["anticipation"]]},
-    **{name: (name, {}) for name in ["Whisper1", "TeamAwareness", "MarketShock", "Streams8"]},
+    **{f"{name}Memory-v1": (f"{name}Memory-v1", {}) for name in ONE_OF_EACH_KIND},
+    **{name: (name, {}) for name in ["TeamAwareness", "MarketShock", "Streams8"]},
     "a public Gaussian signal": ("ClassicalMemory-v1", {"signal_shift": 1}),
 }
-"""Every Memory ID that is ranked, and a belief ID of each kind, as a task and its keywords."""
+"""Each kind of Memory ID, and the slowest belief IDs, as a task and its keywords."""
 
 
 def scanner(env: Any, params: Any, count: int) -> Callable[[], float]:

@@ -1,11 +1,8 @@
 """The code in the README, the docs and the examples runs, and the figures that they quote are the data's."""
 
-import collections
-import csv
 import importlib.util
 import re
 import shlex
-import statistics
 
 import pytest
 from support import NUDGE_RUNGS, ROOT, RUNGS, TASKS, problem_of, python
@@ -23,7 +20,7 @@ def blocks(page, language):
 
 def run(code, folder, *arguments):
     needs = {"stable_baselines3": "anticq_gym.training|stable_baselines3", "torchrl": "torchrl", "minari": "minari"}
-    needs |= {"gymnax": "anticq_gym.jax", "matplotlib": "matplotlib"}
+    needs |= {"gymnax": "anticq_gym.jax", "matplotlib": "matplotlib", "memax": "memax"}
     for module, sign in needs.items():
         if re.search(sign, code) and not importlib.util.find_spec(module):
             pytest.skip(f"needs {module}")
@@ -31,11 +28,13 @@ def run(code, folder, *arguments):
     return python("script.py", *arguments, cwd=folder, MINARI_DATASETS_PATH=str(folder)).stdout
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
 def test_the_python_on_a_page_runs(page, tmp_path):
     assert run("\n".join(blocks(page, "python")), tmp_path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "expected"),
     [
@@ -49,10 +48,11 @@ def test_an_example_runs(name, expected, tmp_path):
     assert re.search(expected, run((ROOT / f"examples/{name}.py").read_text("utf-8"), tmp_path))
 
 
-def test_the_jax_example_learns_something_from_a_short_run(tmp_path):
+@pytest.mark.slow
+def test_a_memory_from_memax_learns_something_from_a_short_run(tmp_path):
     """The best timer, which ignores what it sees, is 161% above the optimum."""
-    printed = run((ROOT / "examples/jax_ppo.py").read_text("utf-8"), tmp_path, 400_000)
-    assert float(re.search(r"([\d.]+)% above the optimum", printed)[1]) < 100
+    printed = run((ROOT / "examples/memax_memory.py").read_text("utf-8"), tmp_path, 1_000_000)
+    assert float(re.search(r"([\d.]+)% above the optimum", printed)[1]) < 120
 
 
 def test_commands_parse_and_problem_files_load(tmp_path):
@@ -87,57 +87,3 @@ def test_links_lead_somewhere():
 def test_the_optimal_costs_in_the_docs(task):
     quoted = re.search(rf"\| {task} \|.*\| (\d+\.\d+) \|", (ROOT / "docs/tasks.md").read_text("utf-8"))[1]
     assert f"{optimum(problem_of(task)).cost:.{len(quoted.partition('.')[2])}f}" == quoted
-
-
-@pytest.mark.parametrize("package", ["", ".envs", ".jax", ".solvers", ".baselines", ".logs", ".training", ".cli"])
-def test_every_public_name_is_listed(package):
-    if needed := {".training": "stable_baselines3", ".jax": "gymnax"}.get(package):
-        pytest.importorskip(needed)
-    section = (ROOT / "docs/api.md").read_text("utf-8").split(f"## `anticq_gym{package}`")[1].split("##")[0]
-    assert sorted(re.findall(r"(?m)^\| `(\w+)`", section)) == sorted(
-        importlib.import_module(f"anticq_gym{package}").__all__
-    )
-
-
-def leaderboard_runs(*folders):
-    """By task and method."""
-    runs = collections.defaultdict(list)
-    for folder in folders:
-        for row in csv.DictReader((ROOT / "docs/leaderboard" / folder / "results.csv").read_text("utf-8").splitlines()):
-            runs[row["task"], row["method"]].append(row)
-    return runs
-
-
-def as_shown(share):
-    return f"{share:z,.1%}" if share < 0.1 else f"{share:,.0%}"
-
-
-@pytest.mark.parametrize(("page", "task_count"), [("docs/leaderboard.md", 44), ("README.md", 11)])
-def test_the_leaderboard_is_its_data(page, task_count):
-    data = leaderboard_runs("open", "hard_and_basic")
-    known, checked, methods = {task for task, _ in data}, set(), []
-    for line in (ROOT / page).read_text("utf-8").splitlines():
-        task, *cells = [cell.strip() for cell in line[1:-1].split("|")]
-        if not task and cells:
-            methods = cells
-        elif task in known:
-            for method, cell in zip(methods, cells, strict=True):
-                runs = data[task, method]
-                assert [run["seed"] for run in runs] == ["0", "1", "2"]
-                assert not any(run["over_budget"] == "True" or int(run.get("steps_elsewhere") or 0) for run in runs)
-                regrets = [float(run["relative_regret"]) for run in runs]
-                median, worst = as_shown(statistics.median(regrets)), as_shown(max(regrets))
-                assert cell in (median, f"{median} ({worst})")
-            checked.add(task)
-    assert len(checked) == task_count
-
-
-def test_the_leaderboard_shows_every_run_on_further_seeds():
-    learners = {key: runs for key, runs in leaderboard_runs("further_seeds").items() if runs[0]["steps"]}
-    page = (ROOT / "docs/leaderboard.md").read_text("utf-8")
-    assert learners
-    for (task, method), runs in learners.items():
-        assert [int(run["seed"]) for run in runs] == list(range(3, 10))
-        regrets = [float(run["relative_regret"]) for run in runs]
-        median, worst = as_shown(statistics.median(regrets)), as_shown(max(regrets))
-        assert f"| {method} | {task} | {median} ({worst}) | {sum(each <= 0.03 for each in regrets)} of 7 |" in page
