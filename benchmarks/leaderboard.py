@@ -74,7 +74,7 @@ def anticipation_table(tasks: Sequence[TaskResults]) -> str:
     rows = [row for task in tasks for row in task.rows()]
 
     def baseline(heading: str, method: str) -> list[Cell]:
-        costs = {row["task"]: f"{row['cost']:.2f}" for row in rows if row["method"] == method}
+        costs = {row["task"]: baseline_text(row) for row in rows if row["method"] == method}
         texts = [costs.get(f"{name}Memory-v1") or costs.get(name, "") for name in names]
         return [Cell(text) for text in (heading, *texts, "", "")]
 
@@ -96,6 +96,11 @@ def anticipation_table(tasks: Sequence[TaskResults]) -> str:
         baseline("anticipation-blind", "anticipation-blind"),
     ]
     return markdown_table(_sheets.sheet_of("", columns))
+
+
+def baseline_text(row: Row) -> str:
+    """A simulated cost has its error beside it, where that reaches the last digit."""
+    return f"{row['cost']:.2f}" + (f" ± {row['error']:.2f}" if round(row["error"], 2) else "")
 
 
 def cost_text(summary: Row) -> str:

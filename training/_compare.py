@@ -86,7 +86,7 @@ def compare(
     Runs that `out` already holds are not repeated. A run that fails is reported, and the rest go on.
 
     Args:
-        tasks: Short names such as "Whisper1Memory-v1", env IDs, problem files, `Problem`s, `Family`s, or envs without
+        tasks: Short names such as "Whisper1Memory-v1", env IDs, problem files, problems, families, or envs without
             wrappers. A mapping names them. "open", "streams", "anticipation", "nudge", "hard" and "basic" stand for
             those tiers, and "all" also for the basic one.
         learners: Names of built-in learners, "reference" for all of those that suit a task, `"module:train"`,

@@ -21,11 +21,13 @@ _PLAIN_ACTIONS = frozenset({int, np.int64, np.int32, bool})
 class DetectionEnv(CompiledEnv, gym.Env[Any, Any]):
     """Watch agents act, and raise the alarm soon after a hidden change, but not before it.
 
-    ## Actions
+    **Actions**
+
     0 continues: the change may happen, and one more agent acts. 1 stops, raising the alarm. Where the
     problem has nudges, 2 + i continues with nudge i: its cost is paid, and its agent acts in place of the usual one.
 
-    ## Observations
+    **Observations**
+
     - `observation="belief"`: the public belief that the change has happened; its log-odds, clipped
       to ±10 and divided by 10; and, if the physical state has several bins, the bin one-hot.
     - `observation="memory"`: the last public event, all zeros at reset: the first action one-hot,
@@ -35,7 +37,8 @@ class DetectionEnv(CompiledEnv, gym.Env[Any, Any]):
 
     In a family, the context of the episode's problem follows either, at reset too.
 
-    ## Rewards
+    **Rewards**
+
     Continuing after the change costs `delay_cost`, and stopping before it costs `false_alarm_cost`.
     There are four ways to pay, and all have the same mean total.
 
@@ -45,7 +48,8 @@ class DetectionEnv(CompiledEnv, gym.Env[Any, Any]):
     - `"flat"` charges `delay_cost` for every step, and `false_alarm_cost` as realized. If the change came during
       the episode, the last step refunds `delay_cost / change_rate`. It is dense, and shows nothing before the end.
 
-    ## Start and end
+    **Start and end**
+
     The belief starts at `initial_belief`, and the hidden state is drawn from it. Stopping terminates
     the episode, and `max_episode_steps` continues truncate it. Only the last step has an `info`:
     `delay`, the steps continued after the change, and `false_alarm`, whether it is still to come.
@@ -57,7 +61,8 @@ class DetectionEnv(CompiledEnv, gym.Env[Any, Any]):
     The env has a compiled generator of its own, which `reset(seed=...)` starts. Drawing from `np_random` does not
     move it. If you assign a new `np_random`, the generator restarts from that at the next reset.
 
-    ## Streams
+    **Streams**
+
     With `streams=n`, from 2 to 64, n independent copies of the task take turns. Each step shows one of them, and the
     action and the reward are that stream's. A stop ends that stream alone, and the episode terminates when none is
     live. Stream 0 is shown first, and each next one is drawn uniformly from the live ones.
@@ -69,7 +74,8 @@ class DetectionEnv(CompiledEnv, gym.Env[Any, Any]):
     settles every live stream. Each value in an `info` is an array with an entry for each stream, and `info="full"`
     adds `stream`, the one that is shown.
 
-    ## Arguments
+    **Arguments**
+
     `problem` is a `Problem`, a `Family`, a task's name or a problem file. Other keywords replace its fields
     (`change_rate`, `signal_matrix`, `agent`, ...) or its agent's parameters (`alpha`, `beta`, ...).
     A family takes `split`, "train" or "test", and `num_problems`, to use only the first of those.
