@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from memax.equinox.semigroups.delta import DeltaNet
 from memax.equinox.set_actions.gru import GRU
 
 from anticq_gym.envs._finding._find_task import find_task
@@ -15,13 +16,19 @@ from anticq_gym.training._learners._settings import PROTOCOL
 from anticq_gym.training._runs._env_factory import EnvFactory, Usage
 
 TASK, PEER, SEED = "Whisper1Memory-v1", "gru_ppo", 1000
-TORCH_STEPS, JAX_STEPS = 300_000, 2_000_000
+FEW_STEPS, MANY_STEPS = 150_000, 1_500_000
 """Enough for the PPOs to use as many envs as in a full run, and for each learner to run for a few seconds."""
 
-MemaxDelta = runpy.run_path(str(Path(__file__).parents[1] / "examples/memax_memory.py"))["MemaxMemory"]
+MemaxMemory = runpy.run_path(str(Path(__file__).parents[1] / "examples/memax_memory.py"))["MemaxMemory"]
 
 
-class MemaxGRU(MemaxDelta):
+class MemaxDelta(MemaxMemory):
+    def model(self, key: Any) -> Any:
+        """With as many numbers in its matrix as our four heads have."""
+        return DeltaNet(self.width, 16, key)
+
+
+class MemaxGRU(MemaxMemory):
     def model(self, key: Any) -> Any:
         return GRU(self.width, key)
 
@@ -48,10 +55,10 @@ def timing(name: str, steps: int, **changes: Any) -> tuple[float, float]:
 
 def learners() -> list[list[str]]:
     torch.set_num_threads(1)
-    timings = {f"`{name}`": timing(name, TORCH_STEPS) for name in (PEER, "lru_ppo", "attention_ppo", "recurrent_ppo")}
-    timings |= {f"`{name}`": timing(name, JAX_STEPS) for name in ("gru_q", "mingru_q", "delta_q", "attention_q")}
+    timings = {f"`{name}`": timing(name, FEW_STEPS) for name in (PEER, "lru_ppo", "attention_ppo", "recurrent_ppo")}
+    timings |= {f"`{name}`": timing(name, MANY_STEPS) for name in ("gru_q", "mingru_q", "delta_q", "attention_q")}
     for name, memory in (("GRU", MemaxGRU), ("DeltaNet", MemaxDelta)):
-        timings[f"Q(λ) with memax's {name}"] = timing("gru_q", JAX_STEPS, memory=memory)
+        timings[f"Q(λ) with memax's {name}"] = timing("gru_q", FEW_STEPS, memory=memory)
     table = [["learner", "start-up", "steps a second", f"against `{PEER}`"]]
     for name, (start_up, speed) in timings.items():
         table.append([name, f"{start_up:.0f} s", f"{round(speed, -3):,.0f}", f"{speed / timings[f'`{PEER}`'][1]:.1f}×"])

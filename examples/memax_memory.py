@@ -1,21 +1,18 @@
-"""Give `recurrent_q` a memory from the library memax: python examples/memax_memory.py [STEPS]
+"""Give `recurrent_q` a memory from the library memax: python examples/memax_memory.py
 
 It needs the `jax` extra, and `pip install "memax[equinox]"`.
 """
 
-import sys
-
 import equinox as eqx
 import jax
 from jax.flatten_util import ravel_pytree
-from memax.equinox.semigroups.delta import DeltaNet
+from memax.equinox.set_actions.lstm import LSTM
 
 from anticq_gym.jax import make
 from anticq_gym.solvers import evaluate
 from anticq_gym.training import recurrent_q
 
-TASK = "anticq/Whisper1Memory-v1"
-KEY_SIZE = 16
+TASK = "anticq/ClassicalMemory-v1"
 
 
 class MemaxMemory:
@@ -29,7 +26,7 @@ class MemaxMemory:
         self.structure = eqx.partition(self.layers(jax.random.key(0)), eqx.is_inexact_array)[1]
 
     def model(self, key):
-        return DeltaNet(self.width, KEY_SIZE, key)
+        return LSTM(self.width, key)
 
     def layers(self, key):
         first, second = jax.random.split(key)
@@ -51,6 +48,5 @@ class MemaxMemory:
 
 
 if __name__ == "__main__":
-    steps = int(sys.argv[1]) if len(sys.argv) > 1 else 5_000_000
-    policy = recurrent_q(make(TASK), seed=1000, steps=steps, memory=MemaxMemory)
+    policy = recurrent_q(make(TASK), seed=1000, steps=600_000, memory=MemaxMemory)
     print(f"{evaluate(policy, TASK, episodes=2000).relative_regret:.1%} above the optimum")

@@ -41,18 +41,12 @@ def test_the_python_on_a_page_runs(page, tmp_path):
         ("asset_anxiety", r"herding adds [1-9]"),
         ("q_learning", r"q-learning +relative regret +0\."),
         ("torchrl_dqn", r"relative regret [0-4]\."),
+        ("memax_memory", r"\b1?\d\.\d% above the optimum"),  # The best timer is 77% above it.
         ("minari_dataset", "20 of 20 episodes"),
     ],
 )
 def test_an_example_runs(name, expected, tmp_path):
     assert re.search(expected, run((ROOT / f"examples/{name}.py").read_text("utf-8"), tmp_path))
-
-
-@pytest.mark.slow
-def test_a_memory_from_memax_learns_something_from_a_short_run(tmp_path):
-    """The best timer, which ignores what it sees, is 161% above the optimum."""
-    printed = run((ROOT / "examples/memax_memory.py").read_text("utf-8"), tmp_path, 1_000_000)
-    assert float(re.search(r"([\d.]+)% above the optimum", printed)[1]) < 120
 
 
 def test_commands_parse_and_problem_files_load(tmp_path):

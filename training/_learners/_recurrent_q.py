@@ -46,6 +46,8 @@ CONTINUING_SCALE, GAP_SCALE = 0.5, 0.03
 """The outputs for these parts of a value are multiplied by this, so that noise in the weights moves them less."""
 OBEYING_CHANCES, ENDING_CHANCES, SWITCHING_CHANCES = (0.1, 1.0), (1e-4, 0.05), (0.1, 0.7)
 """The ranges over which the envs' rates of exploring are spread. `Exploration` says what each is."""
+FEWEST_UPDATES, FEWEST_ENVS = 2000, 16
+"""A small budget is spent on fewer envs, so that it still gives this many updates."""
 WARM_UP_UPDATES = 30
 AVERAGED_SHARE = 0.06
 """The policy's weights are a running mean over about this share of the updates."""
@@ -301,7 +303,7 @@ def recurrent_q(
         memory: "gru", "mingru", "delta", "attention", or a class of your own, as docs/learners.md describes.
         memory_width: The size of the memory's output.
         head_width: The size of the hidden layer that follows the memory.
-        num_envs: How many envs play at once.
+        num_envs: How many envs play at once, if the budget is large.
         rollout_steps: The steps of each env between updates. Gradients flow back through this many at most.
         learning_rate: At the start. It falls linearly to zero.
         weight_decay: Each update shrinks the weights by this times the learning rate.
@@ -311,6 +313,7 @@ def recurrent_q(
     """
     check_settings(locals())
     env, params = make_env if isinstance(make_env, tuple) else make_env.jax()
+    num_envs = min(num_envs, max(steps // (FEWEST_UPDATES * rollout_steps), FEWEST_ENVS))
     probe_steps, update_steps = env.num_actions * PROBE_ENVS * PROBE_STEPS, num_envs * rollout_steps
     if (updates := (steps - probe_steps) // update_steps) < 1:
         raise ValueError(f"one update takes {probe_steps + update_steps:,} steps, and the budget is {steps:,}")

@@ -77,6 +77,6 @@ def scale_by_soap() -> optax.GradientTransformation:
         directions = [_direction(own, count).reshape(leaf.shape) for own, leaf in zip(moments, leaves, strict=True)]
         is_due = count % STEPS_BETWEEN_TURNS == FIRST_TURN
         moments = jax.lax.cond(is_due, lambda: [_turn(own) for own in moments], lambda: moments)
-        return tree.unflatten(directions), (count, moments)
+        return jax.tree.unflatten(tree, directions), (count, moments)
 
-    return optax.GradientTransformation(init, update)  # type: ignore[arg-type]
+    return optax.GradientTransformation(init, update)

@@ -125,7 +125,7 @@ def test_soap_solves_a_badly_conditioned_regression_sooner_than_adam():
 def test_bad_settings_are_refused():
     with pytest.raises(ValueError, match="trace_decay"):
         recurrent_q(None, 0, 10_000, trace_decay=2)
-    with pytest.raises(ValueError, match=r"one update takes 4,608 steps, and the budget is 100"):
+    with pytest.raises(ValueError, match=r"one update takes 1,024 steps, and the budget is 100"):
         recurrent_q(make("ClassicalMemory-v1"), 0, 100)
     with pytest.raises(ValueError, match="multiple of the 4 heads"):
         DeltaRule(2, 30)
@@ -143,7 +143,7 @@ def test_the_probe_finds_the_actions_that_end_things(task, ends):
 @pytest.mark.slow
 def test_it_learns_in_compare_and_its_stored_policy_is_the_same(tmp_path):
     """The best timer, which ignores what it sees, is 77% above the optimum."""
-    rows = compare(["ClassicalMemory-v1"], ["gru_q"], seeds=1, first_seed=1000, steps=1_000_000, out=tmp_path).rows
+    rows = compare(["ClassicalMemory-v1"], ["gru_q"], seeds=[1000], steps=1_000_000, out=tmp_path).rows
     (row,) = [row for row in rows if row["method"] == "gru_q"]
     assert row["relative_regret"] < 0.1
     assert row["steps_declared"] and 990_000 < row["steps_used"] <= 1_000_000
