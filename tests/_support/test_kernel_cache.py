@@ -99,6 +99,7 @@ print(round(float(env.step(0)[0][0]), 4))
     assert python("-c", script).stdout == "0.05\n"
 
 
+@pytest.mark.slow
 def test_a_process_waits_for_the_one_that_is_compiling_and_takes_its_result(cache, tmp_path):
     """The other process stops in the middle of compiling, until this one has asked for the lock."""
     script = f"""

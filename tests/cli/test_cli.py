@@ -108,6 +108,7 @@ def test_nudges(run):
     assert run("evaluate", "Nudge1Memory-v1", "optimal", "--episodes", 100, "--json")["nudge_cost"] > 0.5
 
 
+@pytest.mark.slow
 def test_the_hard_tier(run):
     assert abs(run("evaluate", "Contrarian3Memory", "optimal", "--episodes", 500, "--json")["regret"]) < 1e-4
     assert "by problem" in run("evaluate", "Crowd1Memory", "timer", "--episodes", 500)

@@ -85,6 +85,7 @@ def test_rbg_keys_give_the_same_dynamics(raw):
         assert_pays(cost, lambda state: (state.belief > 0.7).astype(int), *make(WITH_STATE), keys)
 
 
+@pytest.mark.slow
 def test_the_next_stream_is_uniform_among_the_live_ones_whatever_has_happened():
     env, params = make("Classical", streams=4, change_rate=0.5, observation="memory", info="full")
 

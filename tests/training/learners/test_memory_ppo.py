@@ -39,6 +39,7 @@ def envs_of(name, **changes):
 
 
 @pytest.mark.parametrize("memory", MEMORIES)
+@pytest.mark.slow
 def test_each_memory_learns_a_task_that_is_not_ours(memory):
     policy, state = memory_ppo(make_recall, 0, 20_000, memory=memory, rollout_steps=8), None
     for observations in np.eye(4)[:3], np.zeros((3, 4)), np.zeros((3, 4)), np.tile(Recall.ASK, (3, 1)):
@@ -58,6 +59,7 @@ def test_an_env_that_resets_in_the_next_step_gives_the_same_transitions():
         transitions("Disabled")
 
 
+@pytest.mark.slow
 def test_it_learns_cartpole_from_gymnasiums_own_vector_env():
     policy, env = memory_ppo(partial(gym.make_vec, "CartPole-v1"), 1000, 30_000), gym.make("CartPole-v1")
     (observation, _), state = env.reset(seed=0), None
