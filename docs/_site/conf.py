@@ -19,6 +19,7 @@ autodoc_member_order = "bysource"
 autodoc_inherit_docstrings = False  # Gymnasium documents its own methods.
 napoleon_use_ivar = True
 html_theme = "furo"
+html_static_path, html_css_files = ["static"], ["tables.css"]
 html_show_sourcelink = html_copy_source = False
 
 GENERATED = {"gallery": gallery, "reference": reference}
