@@ -1,5 +1,6 @@
 """Training speed of the recurrent learners, beside our recurrent PPO and beside memories from the library memax."""
 
+import contextlib
 import runpy
 import time
 from pathlib import Path
@@ -16,8 +17,8 @@ from anticq_gym.training._learners._settings import PROTOCOL
 from anticq_gym.training._runs._env_factory import EnvFactory, Usage
 
 TASK, PEER, SEED = "Whisper1Memory-v1", "gru_ppo", 1000
-FEW_STEPS, MANY_STEPS = 150_000, 1_500_000
-"""Enough for the PPOs to use as many envs as in a full run, and for each learner to run for a few seconds."""
+BUDGET, SECONDS = 20_000_000, 4
+"""Each learner begins a full run, so that it uses as many envs as there, and is stopped after these CPU seconds."""
 
 MemaxMemory = runpy.run_path(str(Path(__file__).parents[1] / "examples/memax_memory.py"))["MemaxMemory"]
 
@@ -33,7 +34,11 @@ class MemaxGRU(MemaxMemory):
         return GRU(self.width, key)
 
 
-def timing(name: str, steps: int, **changes: Any) -> tuple[float, float]:
+class TimeIsUpError(Exception):
+    pass
+
+
+def timing(name: str, **changes: Any) -> tuple[float, float]:
     """The CPU seconds until the learner's first update, and its steps a second after it."""
     _, setup = find_task(TASK)
     learner = make_learner(name, name, setup, {}, PROTOCOL)
@@ -42,23 +47,25 @@ def timing(name: str, steps: int, **changes: Any) -> tuple[float, float]:
 
     def report(steps_so_far: int, policy: Any) -> None:
         reports.append((steps_so_far, time.process_time()))
+        if reports[-1][1] - reports[0][1] > SECONDS:
+            raise TimeIsUpError
 
-    with learner.loaded() as train, Usage.watch() as usage:
+    with learner.loaded() as train, Usage.watch() as usage, contextlib.suppress(TimeIsUpError):
         make_env, began = EnvFactory(setup, SEED, usage), time.process_time()
         if train is None:
-            _sb3.learn(learner.settings, make_env, SEED, steps, report)
+            _sb3.learn(learner.settings, make_env, SEED, BUDGET, report)
         else:
-            train(make_env, SEED, steps, report=report, **keywords)
+            train(make_env, SEED, BUDGET, report=report, **keywords)
     (first_steps, first_time), (last_steps, last_time) = reports[0], reports[-1]
     return first_time - began, (last_steps - first_steps) / (last_time - first_time)
 
 
 def learners() -> list[list[str]]:
     torch.set_num_threads(1)
-    timings = {f"`{name}`": timing(name, FEW_STEPS) for name in (PEER, "lru_ppo", "attention_ppo", "recurrent_ppo")}
-    timings |= {f"`{name}`": timing(name, MANY_STEPS) for name in ("gru_q", "mingru_q", "delta_q", "attention_q")}
+    timings = {f"`{name}`": timing(name) for name in (PEER, "lru_ppo", "attention_ppo", "recurrent_ppo")}
+    timings |= {f"`{name}`": timing(name) for name in ("gru_q", "mingru_q", "delta_q", "attention_q")}
     for name, memory in (("GRU", MemaxGRU), ("DeltaNet", MemaxDelta)):
-        timings[f"Q(λ) with memax's {name}"] = timing("gru_q", FEW_STEPS, memory=memory)
+        timings[f"Q(λ) with memax's {name}"] = timing("gru_q", memory=memory)
     table = [["learner", "start-up", "steps a second", f"against `{PEER}`"]]
     for name, (start_up, speed) in timings.items():
         table.append([name, f"{start_up:.0f} s", f"{round(speed, -3):,.0f}", f"{speed / timings[f'`{PEER}`'][1]:.1f}×"])
