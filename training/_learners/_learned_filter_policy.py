@@ -10,7 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from anticq_gym.training._learners._recurrent_policy import check_format, in_float32
+from anticq_gym.training._learners._policy_checks import check_format
+from anticq_gym.training._learners._recurrent_policy import in_float32
 
 FORMAT = 1
 """Of a pickled policy."""

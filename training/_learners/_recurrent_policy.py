@@ -9,17 +9,13 @@ import torch
 from torch import Tensor, nn
 
 from anticq_gym.training._learners._memories import MakeMemory
+from anticq_gym.training._learners._policy_checks import check_format, check_observation
 
 FORMAT = 1
 """Of a pickled policy. Raise it, and keep reading the older ones, when a network's layers or arithmetic change."""
 
 INPUT_GAIN = 2.0
 """Observations are multiplied by this. Torch's initial weights suit dense inputs, and are too weak for one-hot ones."""
-
-
-def check_format(stored: int, newest: int) -> None:
-    if stored > newest:
-        raise ValueError(f"this policy has format {stored}, and this version reads up to {newest}; upgrade anticq-gym")
 
 
 @contextlib.contextmanager
@@ -58,11 +54,7 @@ class RecurrentPolicy(nn.Module):
     ) -> tuple[Any, Any]:
         """Act on one observation or a batch, as Stable-Baselines3's models do. Pass the state on to the next call."""
         observation = np.asarray(observation)
-        if observation.ndim not in (1, 2) or observation.shape[-1] != self.observation_size:
-            raise ValueError(
-                f"this policy was made for observations of {self.observation_size} numbers, got the shape "
-                f"{observation.shape}; use it on the task that it was trained on"
-            )
+        check_observation(observation, self.observation_size)
         batch = torch.tensor(np.atleast_2d(observation), dtype=torch.float32)
         starts = torch.tensor(np.broadcast_to(False if episode_start is None else episode_start, len(batch))).bool()
         state = self.initial_state(len(batch)) if state is None else torch.as_tensor(state)

@@ -29,6 +29,7 @@ from jax.lax import stop_gradient
 
 from anticq_gym._support import _checks
 from anticq_gym.training._learners._jax_memories import TINY, MakeMemory, Weights, linear, memory_class, new_layer
+from anticq_gym.training._learners._policy_checks import check_format, check_observation
 from anticq_gym.training._learners._soap import scale_by_soap
 
 FORMAT = 1
@@ -123,12 +124,8 @@ class Policy:
         self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = True
     ) -> tuple[Any, Any]:
         """Act on one observation or a batch, as Stable-Baselines3's models do. Pass the state on to the next call."""
-        observation, size = np.asarray(observation, np.float32), self.network.observation_size
-        if observation.ndim not in (1, 2) or observation.shape[-1] != size:
-            raise ValueError(
-                f"this policy was made for observations of {size} numbers, got the shape {observation.shape}; "
-                "use it on the task that it was trained on"
-            )
+        observation = np.asarray(observation, np.float32)
+        check_observation(observation, self.network.observation_size)
         batch = np.atleast_2d(observation)
         starts = np.broadcast_to(np.asarray(False if episode_start is None else episode_start, bool), len(batch))
         if state is None:
@@ -141,8 +138,7 @@ class Policy:
         return {"format": FORMAT, "network": self.network, "weights": jax.tree.map(np.array, self.weights)}
 
     def __setstate__(self, stored: dict[str, Any]) -> None:
-        if stored["format"] > FORMAT:
-            raise ValueError(f"this policy has format {stored['format']}, newer than {FORMAT}; upgrade anticq-gym")
+        check_format(stored["format"], FORMAT)
         self.network, self.weights = stored["network"], jax.device_put(stored["weights"])
 
 
