@@ -99,7 +99,7 @@ BUILT_IN = {
     "attention_ppo": BuiltIn(1, hides_the_belief, _PPO, _ATTENTION_SETTINGS),
     "gru_q": BuiltIn(1, hides_the_belief, _Q, {"memory": "gru"}, uses_jax=True),
     "mingru_q": BuiltIn(1, hides_the_belief, _Q, {"memory": "mingru"}, uses_jax=True),
-    "delta_q": BuiltIn(1, hides_the_belief, _Q, {"memory": "delta"}, uses_jax=True),
+    "delta_q": BuiltIn(1, hides_the_belief, _Q, {"memory": "delta", "learning_rate": 0.032}, uses_jax=True),
     "attention_q": BuiltIn(1, hides_the_belief, _Q, {"memory": "attention"}, uses_jax=True),
     "hindsight": BuiltIn(1, hides_the_belief, "_hindsight:train", refusal=why_one_belief_is_not_enough),
     "learned_filter": BuiltIn(1, pays_by_the_belief, "_learned_filter:train", refusal=why_rewards_are_not_the_belief),

@@ -31,8 +31,8 @@ Weights = Any
 """A tree of arrays."""
 MakeMemory = Callable[[int, int], Any]
 
-KEEP_LOGITS = (-1.0, 4.0)
-"""The gates that keep a state start out spread between these, so that some keep it for a step and some for fifty."""
+KEEP_LOGITS = (-1.0, 2.0)
+"""The gates that keep a state start out spread between these, so that some keep it for a step and some for eight."""
 HEADS = 4
 TINY = 1e-5
 """Keeps a division safe."""
@@ -172,11 +172,12 @@ class Attention:
     def __call__(self, weights: Weights, state: Array, inputs: Array) -> tuple[Array, Array]:
         # The newest input comes first. The places from before the episode's start hold zeros.
         state = jnp.concatenate([inputs, state[: -self.input_size]])
-        window = state.reshape(self.WINDOW, self.input_size, 1, -1)
+        # Here the envs come first and the ages last, which makes each head's work two products of matrices.
+        window = state.reshape(self.WINDOW, self.input_size, -1).T
         embedded = jax.nn.relu(linear(weights["embed"], inputs))
-        queries = linear(weights["query"], embedded).reshape(self.input_size, HEADS, -1)
-        scores = (window * queries).sum(axis=1) / math.sqrt(self.input_size) + weights["by_age"][..., None]
-        read = (window * jax.nn.softmax(scores, axis=0)[:, None]).sum(axis=0).reshape(HEADS * self.input_size, -1)
+        queries = linear(weights["query"], embedded).reshape(self.input_size, HEADS, -1).T
+        shares = jax.nn.softmax(queries / math.sqrt(self.input_size) @ window + weights["by_age"].T)
+        read = jnp.einsum("eha,eia->ihe", shares, window).reshape(HEADS * self.input_size, -1)
         return state, linear(weights["output"], jax.nn.relu(linear(weights["mix"], read)))
 
 

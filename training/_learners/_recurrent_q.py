@@ -8,9 +8,9 @@ ended. There is no replay buffer and no target network: each rollout gives one g
 It adds four things to Q(λ), for which docs/learners.md gives the reasons.
 
 1. An action's value is a sum of three parts, each of which learns from other errors (`Values`).
-2. Each env explores at rates of its own, and seldom by ending things (`Exploration`).
+2. Each env explores at rates of its own, and ends things mostly where that is nearly best (`Exploration`).
 3. The network also learns to predict the next observation (`prediction_error`).
-4. The optimiser is SOAP, and the policy has a running mean of the weights.
+4. The optimiser is SOAP.
 
 The envs lie along the last axis of every array. Stored policies name `Network` and `Policy`, so these must not move.
 """
@@ -39,22 +39,28 @@ PROBE_STEPS = 128
 PROBE_ENVS = 2
 ENDING_RATIO = 4
 """An action ends things if repeating it ends over this many times as many episodes as repeating some other does."""
-INPUT_GAIN = 2.0
+INPUT_GAIN = 3.5
 """Observations are multiplied by this. The initial weights suit dense inputs, and are too weak for one-hot ones."""
 OUTPUT_GAIN = 0.01
 """The output layers start this much smaller than usual, so that all states start out alike."""
-CONTINUING_SCALE, GAP_SCALE = 0.5, 0.03
-"""The outputs for these parts of a value are multiplied by this, so that noise in the weights moves them less."""
-OBEYING_CHANCES, ENDING_CHANCES, SWITCHING_CHANCES = (0.1, 1.0), (1e-4, 0.05), (0.1, 0.7)
+VALUE_SCALE = 0.25
+"""The values' layer is multiplied by this, so that the noise in its updates moves the values less."""
+CONTINUING_SCALE, GAP_SCALE = 0.5, 0.015
+"""These parts of a value are the smaller ones, and are scaled down once more."""
+ENDING_WEIGHT = 5.0
+"""Few steps end things, yet all values rest on theirs. So their errors count this many times."""
+OBEYING_CHANCES, ENDING_CHANCES, SWITCHING_CHANCES = (0.12, 1.0), (1e-4, 0.01), (0.1, 0.7)
 """The ranges over which the envs' rates of exploring are spread. `Exploration` says what each is."""
-FEWEST_UPDATES, FEWEST_ENVS = 2000, 16
-"""A small budget is spent on fewer envs, so that it still gives this many updates."""
+ENDING_TEMPERATURE = 0.035
+"""The chance of ending things falls by a factor of e for each such amount that continuing seems to add."""
+FEWEST_UPDATES = 2000
+"""A small budget is spent on fewer envs, so that it still gives about this many updates."""
+ENVS_IN_A_GROUP = 16
+"""Their number is then a multiple of this, which fills a CPU's vectors."""
 WARM_UP_UPDATES = 30
-AVERAGED_SHARE = 0.06
-"""The policy's weights are a running mean over about this share of the updates."""
 GROWTH_BETWEEN_REPORTS = 0.03
 """The compiled loop returns to Python each time that the number of updates has grown by this share."""
-CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
+CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512, "xla_cpu_copy_insertion_use_region_analysis": True}
 
 
 class Values(NamedTuple):
@@ -82,9 +88,10 @@ class Network:
         self.predicted, self.predictors = np.nonzero(np.hstack([np.ones((observation_size, len(ends))), later]))
 
     def initial_weights(self, generator: np.random.Generator, head_width: int) -> Weights:
+        hidden_bias = generator.normal(size=head_width)
         return {
             "memory": self.memory.initial_weights(generator),
-            "hidden": new_layer(generator, self.memory_width + self.observation_size, head_width),
+            "hidden": new_layer(generator, self.memory_width + self.observation_size, head_width, bias=hidden_bias),
             "values": new_layer(generator, head_width, 2 + len(self.ends), OUTPUT_GAIN),
             "prediction": new_layer(generator, head_width, len(self.predicted), OUTPUT_GAIN),
         }
@@ -95,7 +102,7 @@ class Network:
         state, remembered = self.memory(weights["memory"], jnp.where(starts, 0, state), inputs)
         hidden = linear(weights["hidden"], remembered, inputs)
         hidden = jax.nn.relu(hidden * jax.lax.rsqrt(jnp.square(hidden).mean(axis=0) + TINY))
-        outputs = linear(weights["values"], hidden)
+        outputs = VALUE_SCALE * linear(weights["values"], hidden)
         return state, hidden, Values(outputs[0], outputs[1], outputs[2:])
 
     def shortfalls(self, values: Values) -> Array:
@@ -172,19 +179,21 @@ class Exploration(NamedTuple):
     obeying: np.ndarray
     """Of ending things where that looks best."""
     ending: np.ndarray
-    """Of ending things where it does not."""
+    """Of ending things however bad that looks."""
     switching: np.ndarray
     """Of taking any action of the chosen kind, in place of the best one."""
 
     @classmethod
-    def spread(cls, num_envs: int, generator: np.random.Generator) -> "Exploration":
-        ranges = OBEYING_CHANCES, ENDING_CHANCES, SWITCHING_CHANCES
+    def spread(cls, num_envs: int) -> "Exploration":
+        """It is the same for every seed, so that JAX's cache of compiled code can serve them all."""
+        ranges, generator = (OBEYING_CHANCES, ENDING_CHANCES, SWITCHING_CHANCES), np.random.default_rng(0)
         return cls(*(generator.permutation(np.geomspace(*each, num_envs, dtype=np.float32)) for each in ranges))
 
     def chances(self, network: Network, values: Values) -> tuple[Array, Array]:
         """By action: the chance of its kind, and its chance within that kind."""
         ends = network.ends[:, None]
-        to_end = jnp.where(values.continuing <= 0, self.obeying, self.ending) * ends.any()
+        loss_by_ending = CONTINUING_SCALE * jnp.maximum(values.continuing, 0)
+        to_end = jnp.maximum(self.obeying * jnp.exp(-loss_by_ending / ENDING_TEMPERATURE), self.ending) * ends.any()
         is_best = (network.shortfalls(values) == 0).astype(jnp.float32)
         greedy, uniform = is_best / (network.same_kind @ is_best), 1 / network.same_kind.sum(axis=1, keepdims=True)
         return jnp.where(ends, to_end, 1 - to_end), (1 - self.switching) * greedy + self.switching * uniform
@@ -223,10 +232,12 @@ class Step(NamedTuple):
 def roll_out(
     env: Any, params: Any, network: Network, exploration: Exploration, weights: Weights, players: Players, luck: Luck
 ) -> tuple[Players, Step]:
-    """The gradient flows back through this very pass, which saves a second one."""
+    """The gradient flows back through this very pass."""
+    # On the way back, computing a step's layers again is quicker than having stored them.
+    network_step = jax.checkpoint(network.step, prevent_cse=False)
 
     def step(players: Players, luck: Luck) -> tuple[Players, Step]:
-        states, hidden, values = network.step(weights, players.memory_states, players.observations, players.starts)
+        states, hidden, values = network_step(weights, players.memory_states, players.observations, players.starts)
         of_kind, within_kind = exploration.chances(network, stop_gradient(values))
         actions = (jnp.cumsum(of_kind * within_kind, axis=0)[:-1] <= luck.draws).sum(axis=0)
         stepped = jax.vmap(env.step, in_axes=(0, 0, 0, None))(luck.env_keys, players.env_states, actions, params)
@@ -248,15 +259,14 @@ def value_loss(network: Network, steps: Step, last: Values, reward_size: float, 
     errors = steps.rewards / reward_size + steps.goes_on * next_best - (q * steps.taken).sum(axis=1)
 
     # The trace sums TD errors, whose mean is zero for any action once the values are right. So exploring does not bias
-    # it (Harutyunyan et al., 2016). It stops short of an action that ends things, whose error is mostly noise.
-    continues = (steps.taken * ~network.ends[:, None]).sum(axis=1)
-    carried = trace_decay * steps.goes_on * jnp.roll(continues, -1, axis=0)
-
+    # it (Harutyunyan et al., 2016).
     def trace(later: Array, now: tuple[Array, Array]) -> tuple[Array, Array]:
         error, share = now
         return (error + share * later,) * 2
 
-    _, traces = jax.lax.scan(trace, jnp.zeros_like(errors[0]), (errors, carried), reverse=True)
+    _, traces = jax.lax.scan(trace, jnp.zeros_like(errors[0]), (errors, trace_decay * steps.goes_on), reverse=True)
+    continues = (steps.taken * ~network.ends[:, None]).sum(axis=1)
+    traces *= jnp.where(continues, 1, ENDING_WEIGHT)
     # A gap learns only from how its action differs from the usual one, so an error in the other parts cannot move it.
     gap = (steps.values.gaps * (steps.taken - steps.usual)).sum(axis=1)
     return -(traces * (steps.values.base + continues * steps.values.continuing + gap)).mean()
@@ -266,7 +276,6 @@ class Training(NamedTuple):
     """All that one update hands to the next."""
 
     weights: Weights
-    mean_weights: Weights
     optimizer_state: Any
     players: Players
     key: Array
@@ -283,10 +292,10 @@ def recurrent_q(
     head_width: int = 64,
     num_envs: int = 128,
     rollout_steps: int = 32,
-    learning_rate: float = 0.004,
-    weight_decay: float = 0.03,
-    trace_decay: float = 0.8,
-    prediction_weight: float = 0.5,
+    learning_rate: float = 0.016,
+    weight_decay: float = 0.04,
+    trace_decay: float = 0.88,
+    prediction_weight: float = 2.0,
     max_gradient_norm: float = 1.0,
 ) -> Policy:
     """Train a recurrent policy by Q(λ) in JAX, and return it. This is a learner as `compare` takes one.
@@ -301,7 +310,7 @@ def recurrent_q(
         head_width: The size of the hidden layer that follows the memory.
         num_envs: How many envs play at once, if the budget is large.
         rollout_steps: The steps of each env between updates. Gradients flow back through this many at most.
-        learning_rate: At the start. It falls linearly to zero.
+        learning_rate: At the start. It falls to zero as the square of the share of the budget that is left.
         weight_decay: Each update shrinks the weights by this times the learning rate.
         trace_decay: The λ of Q(λ). Lower is less noisy, but trusts the values more.
         prediction_weight: The weight of the squared error in predicting the next observation.
@@ -309,34 +318,35 @@ def recurrent_q(
     """
     check_settings(locals())
     env, params = make_env if isinstance(make_env, tuple) else make_env.jax()
-    num_envs = min(num_envs, max(steps // (FEWEST_UPDATES * rollout_steps), FEWEST_ENVS))
+    groups = max(round(steps / (FEWEST_UPDATES * rollout_steps * ENVS_IN_A_GROUP)), 1)
+    num_envs = min(num_envs, groups * ENVS_IN_A_GROUP)
     probe_steps, update_steps = env.num_actions * PROBE_ENVS * PROBE_STEPS, num_envs * rollout_steps
     if (updates := (steps - probe_steps) // update_steps) < 1:
         raise ValueError(f"one update takes {probe_steps + update_steps:,} steps, and the budget is {steps:,}")
     if not isinstance(make_env, tuple):
         make_env.declare_steps(probe_steps + updates * update_steps)
 
-    generator = np.random.default_rng(seed)
-    probe_key, reset_key, play_key = jax.random.split(jax.random.key(seed), 3)
+    probe_key, training_key = jax.random.split(jax.random.key(seed))
     reward_size, ends = probe(env, params, probe_key)
     (observation_size,) = env.observation_space(params).shape
     network = Network(observation_size, ends, memory_class(memory), memory_width)
-    exploration = Exploration.spread(num_envs, generator)
+    exploration = Exploration.spread(num_envs)
     optimizer = optax.chain(
         optax.clip_by_global_norm(max_gradient_norm),
         scale_by_soap(),
         optax.add_decayed_weights(weight_decay),
         optax.scale_by_learning_rate(
-            lambda done: learning_rate * jnp.minimum((done + 1) / WARM_UP_UPDATES, 1) * (1 - done / updates)
+            lambda done: learning_rate * jnp.minimum((done + 1) / WARM_UP_UPDATES, 1) * (1 - done / updates) ** 2
         ),
     )
 
     @jax.jit
-    def begin(weights: Weights) -> Training:
+    def begin(weights: Weights, key: Array) -> Training:
+        reset_key, play_key = jax.random.split(key)
         observations, states = jax.vmap(env.reset, in_axes=(0, None))(jax.random.split(reset_key, num_envs), params)
         memory_states = jnp.zeros((network.memory.state_size, num_envs))
         players = Players(states, observations.T, jnp.ones(num_envs, bool), memory_states)
-        return Training(weights, weights, optimizer.init(weights), players, play_key)
+        return Training(weights, optimizer.init(weights), players, play_key)
 
     def loss(weights: Weights, players: Players, key: Array) -> tuple[Array, Players]:
         (env_key, action_key), shape = jax.random.split(key), (rollout_steps, num_envs)
@@ -350,22 +360,20 @@ def recurrent_q(
         key, next_key = jax.random.split(now.key)
         gradient, players = jax.grad(loss, has_aux=True)(now.weights, now.players, key)
         changes, optimizer_state = optimizer.update(gradient, now.optimizer_state, now.weights)
-        weights = optax.apply_updates(now.weights, changes)
-        mean_weights = optax.incremental_update(weights, now.mean_weights, 1 / max(AVERAGED_SHARE * updates, 1))
-        return Training(weights, mean_weights, optimizer_state, players, next_key)
+        return Training(optax.apply_updates(now.weights, changes), optimizer_state, players, next_key)
 
     @functools.partial(jax.jit, compiler_options=CPU_OPTIONS if jax.default_backend() == "cpu" else None)
     def train(now: Training, count: int) -> Training:
         return jax.lax.fori_loop(0, count, update, now)
 
-    training, done = begin(network.initial_weights(generator, head_width)), 0
+    training, done = begin(network.initial_weights(np.random.default_rng(seed), head_width), training_key), 0
     while done < updates:
         count = min(math.ceil(GROWTH_BETWEEN_REPORTS * (done + 1)), updates - done)
         training, done = train(training, count), done + count
         if not all(np.isfinite(each).all() for each in jax.tree.leaves(jax.device_get(training.weights))):
             raise FloatingPointError("the weights are no longer finite. Check the rewards, or lower learning_rate")
-        report(probe_steps + done * update_steps, Policy(network, training.mean_weights))
-    return Policy(network, training.mean_weights)
+        report(probe_steps + done * update_steps, Policy(network, training.weights))
+    return Policy(network, training.weights)
 
 
 def check_settings(settings: dict[str, Any]) -> None:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-MOMENTUM_DECAY, SQUARES_DECAY = 0.9, 0.99
+MOMENTUM_DECAY, SQUARES_DECAY = 0.8, 0.95
 FIRST_TURN, STEPS_BETWEEN_TURNS = 5, 40
 """The axes are found anew only now and then, since that takes two eigendecompositions for each matrix."""
 TINY = 1e-8

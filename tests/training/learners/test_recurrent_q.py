@@ -86,8 +86,9 @@ def test_the_values_move_along_the_traces_of_a_plain_loop():
     for time, env in reversed(list(np.ndindex(times, envs))):
         target = rewards[time, env] / 2 + goes_on[time, env] * table[time + 1][:, env].max()
         traces[time, env] = target - table[time][actions[time, env], env]
-        if time + 1 < times and goes_on[time, env] and actions[time + 1, env] != 1:
+        if time + 1 < times and goes_on[time, env]:
             traces[time, env] += decay * traces[time + 1, env]
+    traces[actions == 1] *= q.ENDING_WEIGHT
     gradient = jax.tree.map(lambda each: -each * times * envs, jax.jit(jax.grad(loss))(values))
     assert gradient.base == pytest.approx(traces, abs=1e-4)
     assert gradient.continuing == pytest.approx(traces * (actions != 1), abs=1e-4)
@@ -97,10 +98,17 @@ def test_the_values_move_along_the_traces_of_a_plain_loop():
 @pytest.mark.parametrize("ends", [NUDGES, np.zeros(4, bool), np.array([True, True, False, False])])
 def test_exploring_gives_every_action_a_chance(ends):
     generator, network = np.random.default_rng(0), untrained(ends=ends).network
-    exploration = q.Exploration.spread(50, generator)._replace(obeying=np.full(50, 0.5))
+    exploration = q.Exploration.spread(50)._replace(obeying=np.full(50, 0.5))
     of_kind, within_kind = jax.jit(lambda values: exploration.chances(network, values))(random_values(generator, 50))
     assert (of_kind * within_kind).sum(axis=0) == pytest.approx(1, abs=1e-5)
     assert (of_kind * within_kind > 0).all()
+
+
+def test_exploring_ends_things_the_less_often_the_worse_that_looks():
+    continuing = np.array([-1, 0, 1, 2, 100]) * q.ENDING_TEMPERATURE / q.CONTINUING_SCALE
+    exploration = q.Exploration(obeying=0.5, ending=0.01, switching=0.1)
+    of_kind, _ = exploration.chances(untrained().network, q.Values(np.zeros(5), continuing, np.zeros((4, 5))))
+    assert of_kind[1] == pytest.approx([0.5, 0.5, 0.5 / np.e, 0.5 / np.e**2, 0.01])
 
 
 def test_soap_solves_a_badly_conditioned_regression_sooner_than_adam():
