@@ -16,11 +16,20 @@ from anticq_gym.solvers._solve import optimum
 
 STEP = "import gymnasium; env = gymnasium.make('{}'); env.reset(); env.step(0)"
 SMALL_TASKS, HARD_TASKS = ["Betting", "Accommodation", "Ratings", "Classical"], ["Deadline", "Contrarian1"]
-COMPILE_AT_ONCE = """
+UNTIL_COMPILING = """
+import os
+from numba.core import event
 from anticq_gym._support import _uncompiled
 from anticq_gym.cli import main
-_uncompiled._seconds_left = 0
+
+class Leave(event.Listener):
+    def on_start(self, event): os._exit(0)
+    def on_end(self, event): pass
+
+event.register("numba:compile", Leave())
+_uncompiled._seconds_left *= {uncompiled}
 main()
+raise SystemExit("nothing was compiled")
 """
 
 
@@ -51,16 +60,22 @@ def first_use() -> Table:
 
 
 def first_solve() -> Table:
-    """Small tasks run uncompiled. Hard ones begin so, and are also timed when they compile from the start."""
+    """Small tasks run uncompiled. Hard ones begin so, and lose at most the time by which that puts off compiling.
+
+    That is timed by itself, since it is less than the noise in the time of compiling.
+    """
     imports = cold("-c", "import gymnasium, numba, scipy", repeats=5)
     table = [
-        ["`anticq solve`, with nothing compiled", "time", "over the imports", "if it compiled at once"],
+        ["`anticq solve`, with nothing compiled", "time", "over the imports", "lost by beginning uncompiled"],
         ["importing Gymnasium, numba and SciPy", f"{imports:.2f} s", "1", ""],
     ]
     for task in SMALL_TASKS + HARD_TASKS:
-        seconds = cold("-m", "anticq_gym", "solve", task, repeats=5 if task in SMALL_TASKS else 1)
-        at_once = cold("-c", COMPILE_AT_ONCE, "solve", task)
-        table.append([task, f"{seconds:.2f} s", f"{seconds / imports:.1f}", f"{at_once:.2f} s"])
+        seconds, lost = cold("-m", "anticq_gym", "solve", task, repeats=5 if task in SMALL_TASKS else 1), ""
+        if task in HARD_TASKS:
+            scripts = (UNTIL_COMPILING.format(uncompiled=each) for each in (True, False))
+            later, at_once = (cold("-c", script, "solve", task, repeats=5) for script in scripts)
+            lost = f"{later - at_once:.2f} s"
+        table.append([task, f"{seconds:.2f} s", f"{seconds / imports:.1f}", lost])
     return table
 
 

@@ -2,6 +2,7 @@
 
 import importlib.util
 import re
+import runpy
 import shlex
 
 import pytest
@@ -10,6 +11,7 @@ from support import NUDGE_RUNGS, ROOT, RUNGS, TASKS, problem_of, python
 from anticq_gym import load_problem
 from anticq_gym.cli._parser import make_parser
 from anticq_gym.solvers._solve import optimum
+from anticq_gym.tasks._table import BUILT_IN
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
@@ -81,3 +83,9 @@ def test_links_lead_somewhere():
 def test_the_optimal_costs_in_the_docs(task):
     quoted = re.search(rf"\| {task} \|.*\| (\d+\.\d+) \|", (ROOT / "docs/tasks.md").read_text("utf-8"))[1]
     assert f"{optimum(problem_of(task)).cost:.{len(quoted.partition('.')[2])}f}" == quoted
+
+
+def test_every_task_has_a_story_of_two_sentences():
+    stories = runpy.run_path(str(ROOT / "docs/_site/stories.py"))["STORIES"]
+    assert {name.rstrip("0123456789") for name in BUILT_IN} == set(stories)
+    assert {story.count(". ") for story in stories.values()} == {1}

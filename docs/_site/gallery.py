@@ -7,12 +7,12 @@ from pathlib import Path
 import gymnasium as gym
 import numpy as np
 from PIL import Image
+from stories import STORIES
 
 from anticq_gym.envs._finding._find_task import find_task
 from anticq_gym.envs._finding._names import find_spec
 from anticq_gym.solvers import optimal_policy
 from anticq_gym.solvers._solve import optima
-from anticq_gym.tasks._stories import STORIES
 from anticq_gym.tasks._tiers import SHORT_NAMES
 from anticq_gym.training import published_results
 from anticq_gym.training._report._ranking import medians

@@ -8,7 +8,6 @@ import anticq_gym
 from anticq_gym.envs._finding._find_task import find_setup, find_task
 from anticq_gym.envs._finding._names import find_spec
 from anticq_gym.envs._finding._tier_of import GROUPS, is_open, rung_of, tier_of
-from anticq_gym.tasks._stories import STORIES, story_of
 from anticq_gym.tasks._table import BUILT_IN, as_task
 from anticq_gym.tasks._tiers import SHORT_NAMES, env_id_of
 
@@ -95,7 +94,5 @@ def test_the_tiers():
     )
 
 
-def test_every_id_has_a_short_name_and_every_task_a_story_of_two_sentences():
+def test_every_id_has_a_short_name():
     assert sorted(map(env_id_of, SHORT_NAMES)) == sorted(key for key in gym.registry if key.startswith("anticq/"))
-    assert {story_of(name) for name in BUILT_IN} == set(STORIES.values())
-    assert {story.count(". ") for story in STORIES.values()} == {1}

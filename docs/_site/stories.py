@@ -1,6 +1,4 @@
-"""What each task or ladder is about, in two sentences, for `anticq list` and the gallery."""
-
-import string
+"""What each task or ladder is about, in two sentences, for the gallery."""
 
 STORIES = {
     "Classical": (
@@ -56,8 +54,3 @@ STORIES = {
         "belief for every stream, and fetch the right one."
     ),
 }
-
-
-def story_of(name: str) -> str:
-    """The story of a built-in task. The rungs of a ladder, such as "Whisper2", share that of their ladder."""
-    return STORIES[name.rstrip(string.digits)]
