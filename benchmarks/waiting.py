@@ -59,6 +59,12 @@ def first_use() -> Table:
     return table
 
 
+def seconds_lost(task: str) -> float:
+    """The two timings are taken back to back, since a machine's speed drifts."""
+    later, at_once = (cold("-c", UNTIL_COMPILING.format(uncompiled=each), "solve", task) for each in (True, False))
+    return later - at_once
+
+
 def first_solve() -> Table:
     """Small tasks run uncompiled. Hard ones begin so, and lose at most the time by which that puts off compiling.
 
@@ -72,9 +78,7 @@ def first_solve() -> Table:
     for task in SMALL_TASKS + HARD_TASKS:
         seconds, lost = cold("-m", "anticq_gym", "solve", task, repeats=5 if task in SMALL_TASKS else 1), ""
         if task in HARD_TASKS:
-            scripts = (UNTIL_COMPILING.format(uncompiled=each) for each in (True, False))
-            later, at_once = (cold("-c", script, "solve", task, repeats=5) for script in scripts)
-            lost = f"{later - at_once:.2f} s"
+            lost = f"{statistics.median(seconds_lost(task) for _ in range(7)):.2f} s"
         table.append([task, f"{seconds:.2f} s", f"{seconds / imports:.1f}", lost])
     return table
 
