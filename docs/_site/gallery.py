@@ -52,11 +52,11 @@ def episode_picture(name: str) -> Image.Image:
 
 
 def best_result(name: str, summaries: list[Row]) -> str:
-    """Of the learners without hindsight, at the largest budget that was published."""
+    """Of the learners without hindsight, at any budget."""
     own = [each for each in summaries if each["task"] == name and each["steps"] and not each["hindsight"]]
     if not own:
         return "none yet"
-    best = min(own, key=lambda each: (-each["steps"], each["relative_regret"]))
+    best = min(own, key=lambda each: each["relative_regret"])
     return f"{estimate_text(best['estimate'])} by `{best['method']}`, {best['seeds']} seeds of {best['steps']:,} steps"
 
 
