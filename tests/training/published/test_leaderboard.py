@@ -32,7 +32,8 @@ def rows_in(store):
 def test_a_page_is_what_the_script_would_write(page):
     text = (ROOT / page).read_text("utf-8")
     assert text == script.rewritten(ROOT, page, script.generated_parts(Store.read().results()))
-    assert {"anticipation", "ceiling-picture"} <= set(re.findall(r"<!-- (\S+) -->", text))
+    tables = set() if page == "README.md" else {"headline", "two-million"}
+    assert {"anticipation", "ceiling-picture", *tables} <= set(re.findall(r"<!-- (\S+) -->", text))
 
 
 def test_a_folders_rows_come_back_from_the_store(tmp_path):
