@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from anticq_gym._support._text import printable
 
-MAX_LATEX_WIDTH, MAX_LATEX_LINES = 100, 40
+MAX_LATEX_WIDTH, MAX_LATEX_LINES = 86, 40
 """A table with more characters across, or more lines, than an article's page holds is continued in another."""
 LATEX_PREAMBLE = r"""% Made by anticq-gym. Use it with \input{table}. It needs no package, and looks best with booktabs.
 \providecommand{\toprule}{\hline}\providecommand{\midrule}{\hline}\providecommand{\bottomrule}{\hline}"""

@@ -112,15 +112,14 @@ def ceiling_sheet(learner: str, summaries: Sequence[Row], title: str = "") -> Sh
 
 
 def order_sentences(orders: Sequence[Order], brief: bool = False) -> list[str]:
-    """`brief` is for a place that already says what budget and what kind of task these are."""
-    wins: dict[tuple[int, str], dict[str, list[str]]] = {}
+    """One for each pair of learners. `brief` is for a place that already says the budget and the kind of task."""
+    wins: dict[tuple[int, str, str], list[str]] = {}
     for task, steps, better, worse in orders:
-        wins.setdefault((steps, better), {}).setdefault(worse, []).append(short_name(task) if brief else task)
+        wins.setdefault((steps, better, worse), []).append(short_name(task) if brief else task)
     sentences = []
-    for (steps, better), losers in wins.items():
+    for (steps, better, worse), tasks in sorted(wins.items()):
         opening = "" if brief else f"After {steps:,} steps, "
-        comparisons = "; ".join(f"than {worse} on {', '.join(tasks)}" for worse, tasks in losers.items())
-        sentences.append(f"{opening}{better} is better {comparisons}.")
+        sentences.append(f"{opening}{better} is better than {worse} on {', '.join(tasks)}.")
     return sentences
 
 

@@ -8,9 +8,11 @@ import subprocess
 import pytest
 from support.made_up import rows_of, runs, tasks_of
 
+from anticq_gym.training import published_results
+from anticq_gym.training._published._store import Store
 from anticq_gym.training._report._markup import latex_text, to_latex, to_markdown
 from anticq_gym.training._report._ranking import supported_orders
-from anticq_gym.training._report._sheets import paper_tables
+from anticq_gym.training._report._sheets import order_sentences, paper_tables
 
 ONE, TWO = "Whisper1Memory-v1", "Whisper2Memory-v1"
 GOOD, POOR = [0.010, 0.012, 0.014, 0.016, 0.018], [0.2, 0.3, 0.4, 0.5, 0.6]
@@ -23,6 +25,11 @@ NAMES = [
 def tables_of(records):
     rows = rows_of(records)
     return paper_tables(tasks_of(records), rows, supported_orders(rows))
+
+
+def of_the_published_results():
+    rows = published_results()
+    return paper_tables(Store.read().results(), rows, supported_orders(rows))
 
 
 def with_odd_names():
@@ -48,6 +55,16 @@ def test_a_table_has_intervals_seeds_and_only_supported_bold():
     assert "only their range" in text
 
 
+def test_each_pair_of_learners_has_a_sentence_of_its_own():
+    records = runs(ONE, "good", GOOD) + runs(ONE, "poor", POOR) + runs(ONE, "awful", [1 + each for each in POOR])
+    records += runs(TWO, "good", GOOD) + runs(TWO, "poor", POOR)
+    assert order_sentences(supported_orders(rows_of(records)), brief=True) == [
+        "good is better than awful on Whisper1.",
+        "good is better than poor on Whisper1, Whisper2.",
+        "poor is better than awful on Whisper1.",
+    ]
+
+
 def test_three_seeds_rank_nobody_and_the_table_says_so():
     text = to_markdown(*tables_of(runs(ONE, "good", GOOD[:3]) + runs(ONE, "poor", POOR[:3])))
     assert "| **" not in text and "No learner is called better" in text
@@ -70,10 +87,13 @@ def test_names_stay_text_in_latex():
 @pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
 @pytest.mark.parametrize("packages", ["", r"\usepackage{booktabs}"])
-def test_the_latex_compiles_and_fits_the_page(tmp_path, packages):
-    (tmp_path / "table.tex").write_text(to_latex(*with_odd_names()), "utf-8")
+@pytest.mark.parametrize("tables", [with_odd_names, of_the_published_results])
+def test_the_latex_compiles_and_fits_the_page(tmp_path, packages, tables):
+    if packages and subprocess.run(["kpsewhich", "booktabs.sty"], capture_output=True).returncode:
+        pytest.skip("needs booktabs")
+    (tmp_path / "table.tex").write_text(to_latex(*tables()), "utf-8")
     paper = r"\documentclass{article}" + packages + r"\begin{document}\input{table}\end{document}"
     (tmp_path / "paper.tex").write_text(paper)
     done = subprocess.run(["pdflatex", "-interaction=nonstopmode", "paper"], cwd=tmp_path, capture_output=True)
     assert done.returncode == 0, done.stdout.decode(errors="replace")
-    assert not re.search(rb"Overfull.*\n(?: \[\])+ *\n|Float too large", done.stdout)
+    assert not re.search(rb"Overfull|Float too large", done.stdout)
