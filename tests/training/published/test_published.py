@@ -1,5 +1,6 @@
 """The results that ship, and setting them beside a user's."""
 
+import itertools
 import json
 import shutil
 
@@ -10,6 +11,7 @@ from support.made_up import reference, runs
 from support.runs import compare_here
 
 from anticq_gym.envs._finding._find_task import find_task
+from anticq_gym.tasks._tiers import TIERS
 from anticq_gym.training import compare, published_results
 from anticq_gym.training._published._lookup import notes_on_unmatched, rows_beside
 from anticq_gym.training._published._merge import FIRST_TUNING_SEED
@@ -26,6 +28,22 @@ def test_every_published_run_is_ranked_and_on_the_task_that_its_name_means_today
     assert all(is_ranked(row) and row["seed"] < FIRST_TUNING_SEED for row in rows if row["steps"])
     for name, task in store.tasks.items():
         assert is_same_task(task["setup"], reference(name)["setup"]) and task["tier"] == reference(name)["tier"]
+
+
+@pytest.mark.parametrize(
+    ("methods", "tiers", "steps", "measure", "seeds"),
+    [
+        (["gru_q"], ["open", "streams"], 20_000_000, "regret", 10),
+        (["gru_q"], ["open", "streams"], 20_000_000, "ceiling_regret", 5),
+        (["mingru_q", "delta_q", "attention_q"], ["open", "streams"], 20_000_000, "regret", 5),
+        (["gru_q", "gru_ppo", "hindsight"], ["open"], 2_000_000, "regret", 10),
+    ],
+)
+def test_no_seed_is_missing_from_the_tables_that_rank(methods, tiers, steps, measure, seeds):
+    rows = [row for row in published_results() if row["steps"] == steps and row[measure] is not None]
+    tasks = [task for tier in tiers for task in TIERS[tier]]
+    wanted = set(itertools.product(tasks, methods, range(seeds)))
+    assert wanted and not wanted - {(row["task"], row["method"], row["seed"]) for row in rows}
 
 
 def test_the_store_is_as_it_would_be_written(tmp_path):
