@@ -33,6 +33,7 @@ def read_log(
     reverse: bool = False,
     skip_bad_rows: bool = False,
     multiline: bool | None = None,
+    keep_order: bool = False,
 ) -> Log:
     """Read a log of decisions. Every line is read as a row, or refused, or named in the log's `notes`.
 
@@ -45,13 +46,14 @@ def read_log(
         header: The names of the columns, for a file that has no header.
         sort_by: A column of dates, times or numbers to sort the rows by, or several.
         reverse: Whether the newest row comes first. The rows are reversed before they are sorted.
+        keep_order: Whether to take the rows as they come, although their dates or steps fall.
         skip_bad_rows: Whether to skip and count the rows that cannot be read, in place of refusing the log.
         multiline: Whether a quoted cell may span lines. By default it may, unless those lines look like rows.
     """
     if isinstance(source, Log) and not (sort_by or reverse):
         return source
     options = header, sort_by, reverse, skip_bad_rows, multiline
-    return Reader(source, columns, words, encoding, *options).whole()
+    return Reader(source, columns, words, encoding, *options, keep_order=keep_order).whole()
 
 
 def read_and_warn(source: Any, **reading: Any) -> Log:
@@ -94,7 +96,9 @@ class Reader:
         skip_bad_rows: bool = False,
         multiline: bool | None = None,
         known_words: Mapping[str, Sequence[str]] | None = None,
+        keep_order: bool = False,
     ) -> None:
+        self._keep_order = keep_order
         self._is_path = isinstance(source, str | os.PathLike)
         self._is_text = self._is_path or (hasattr(source, "read") and not hasattr(source, "columns"))
         if header is not None and (isinstance(header, str) or not self._is_text):
@@ -115,7 +119,7 @@ class Reader:
         order = OrderCheck(self.notes)
         with errors_of(self.name):
             for part in [self._reordered(self._held(self._parts()))] if reorders else self._parts():
-                if reorders or not isinstance(self._source, Log):
+                if not self._keep_order and (reorders or not isinstance(self._source, Log)):
                     order.take(part)
                 for start in range(0, len(part), PART_ROWS):
                     yield part._take(slice(start, start + PART_ROWS))
