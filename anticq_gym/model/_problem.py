@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import hashlib
 import json
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -17,11 +18,12 @@ from anticq_gym.model._agents import DeadlineAgent, LotteryTable, Population, Si
 from anticq_gym.model._agents._from_data import as_agent
 from anticq_gym.model._agents._second_stage import Widened
 from anticq_gym.model._agents._table import Agent, Member
+from anticq_gym.model._calibration import as_calibration
 from anticq_gym.model._limits import MAX_BINS, MAX_NUDGES, MAX_SIGNALS
 from anticq_gym.model._nudge import Nudge
 from anticq_gym.model._signals import gaussian_levels
 
-FORMAT = 3
+FORMAT = 4
 """The newest format of a problem file. A problem is written in the oldest that can hold it: see `Problem._format`."""
 MAX_TABLE_ENTRIES = 4_000_000
 MAX_GAUSSIAN_LOTTERY = 100_000
@@ -53,6 +55,8 @@ class Problem:
         action_words: What a log calls the actions, in order from 0. `fit` sets them from its log, and only the log
             tools read them.
         second_action_words: The same for the second actions.
+        calibration: What `fit` kept of a labelled log, by which a false-alarm rate is calibrated; or None. It serves
+            only while nothing but the costs has changed, and it has no part in whether two problems are equal.
     """
 
     agent: Agent
@@ -70,6 +74,7 @@ class Problem:
     signal_scale: float = 1.0
     action_words: tuple[str, ...] = ()
     second_action_words: tuple[str, ...] = ()
+    calibration: Any = None
 
     def __post_init__(self) -> None:
         checked = {
@@ -85,6 +90,7 @@ class Problem:
             "signal_scale": _checks.number("signal_scale", self.signal_scale, 0, above=True),
             "action_words": _words("action_words", self.action_words),
             "second_action_words": _words("second_action_words", self.second_action_words),
+            "calibration": as_calibration(self.calibration),
             **_signals(self.signal_matrix, self.signal_shift),
         }
         for name, value in checked.items():
@@ -122,7 +128,8 @@ class Problem:
 
     def to_toml(self) -> str:
         """Return the text of a problem file. An agent written in Python is stored as its table."""
-        return tomli_w.dumps({"format": self._format, **self._to_dict()})
+        past = {"calibration": vars(self.calibration)} if self.calibration else {}
+        return tomli_w.dumps({"format": self._format, **self._to_dict(), **past})
 
     @classmethod
     def from_toml(cls, text: str) -> "Problem":
@@ -150,6 +157,7 @@ class Problem:
         """Run folders know a problem by this text, so fields that format 1 lacked appear only where they are used."""
         unused = {"nudges": (), "action_words": (), "second_action_words": (), **_STANDARD_UNITS}
         data = {name: value for name in _FIELDS if (value := getattr(self, name)) != unused.get(name)}
+        data.pop("calibration", None)
         data["agent"] = self.agent._as_data(self._moves, self._signal_count)
         if self.nudges:
             data["nudges"] = [
@@ -159,8 +167,16 @@ class Problem:
         return json.dumps(data)
 
     @property
+    def _belief_digest(self) -> str:
+        """Of all that turns a log into beliefs, which is all but the costs. Fitted files hold it, so it must last."""
+        data = {name: value for name, value in self._to_dict().items() if not name.endswith("_cost")}
+        return hashlib.sha256(json.dumps(data, sort_keys=True).encode()).hexdigest()[:16]
+
+    @property
     def _format(self) -> int:
-        """Format 2 added nudges. Format 3 added planners, the words of a log, and nudges with a physical state."""
+        """Format 2 added nudges; 3 planners, a log's words, and nudges with a physical state; 4 a calibration."""
+        if self.calibration:
+            return 4
         planners = any(isinstance(agent, DeadlineAgent | LotteryTable) for agent in self._agents)
         if planners or self.action_words or self.second_action_words or (self.nudges and self._physical):
             return 3

@@ -8,6 +8,7 @@ import pytest
 from support import TASKS, paper_agents, problem_of
 
 from anticq_gym import FunctionAgent, Problem, load_problem
+from anticq_gym.model._calibration import Calibration
 from anticq_gym.solvers import solve
 
 
@@ -93,7 +94,9 @@ def test_a_file_reads_the_same_however_it_was_saved(tmp_path, encoding, newline)
         (b'task = "Betting"\n[agent]\nknd = "deposit"', "Did you mean 'kind'"),
         (b'task = "Betting"\nformt = 1', "Did you mean 'format'"),
         (b"change_rate = 0.1", "'agent' is missing"),
-        (b"format = 4", "newer"),
+        (b"format = 5", "newer"),
+        (b'task = "Betting"\ncalibration = true', "calibration must be as `fit` wrote it"),
+        (b'task = "Betting"\n[calibration]\nmodel = "a"', "calibration: the key 'most_rows' is missing"),
         (b'task = "Betting"\nchange_rate = 0,1', "line 2"),
         (FILE.encode("cp1252"), "line 1 is not UTF-8"),
     ],
@@ -114,3 +117,26 @@ def test_the_words_of_a_log_are_stored_only_where_there_are_any():
     for words in ("safe", ["safe", "safe"], [0, 1]):
         with pytest.raises(ValueError, match="second_action_words must be a list of different words"):
             plain.replace(second_action_words=words)
+
+
+@pytest.mark.parametrize("task", [*TASKS, "Deadline", "Nudge1"])
+def test_a_calibration_is_stored_and_serves_until_more_than_the_costs_change(task):
+    plain = problem_of(task)
+    calibration = Calibration(plain._belief_digest, 60, [0.3, 0.1, 1 / 3], [0.9])
+    text = plain.replace(calibration=calibration).to_toml()
+    stored = Problem.from_toml(text)
+    assert text.startswith("format = 4\n") and stored.calibration == calibration and stored == plain
+    assert stored.replace(calibration=False).to_toml() == plain.to_toml()
+    dearer = stored.replace(delay_cost=7, false_alarm_cost=99)
+    assert dearer.calibration.at_rate(0.25, dearer._belief_digest)[0]["threshold"] == 1 / 3
+    for changes in ({"change_rate": 0.123}, {"initial_belief": 0.01}, {"action_words": ["b", "a"]}, {"lapse": 0.011}):
+        changed = stored.replace(**changes)
+        with pytest.raises(ValueError, match="has changed, in more than its costs"):
+            changed.calibration.at_rate(0.25, changed._belief_digest)
+
+
+@pytest.mark.parametrize("beliefs", [[1.5], [-0.1], [math.nan], ["a"], 0.5])
+def test_a_damaged_calibration_is_refused(beliefs):
+    table = {"model": "a", "most_rows": 1, "highest_before": beliefs, "highest_after": []}
+    with pytest.raises(ValueError, match="calibration: highest_before must"):
+        problem_of("Betting").replace(calibration=table)
