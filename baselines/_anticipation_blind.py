@@ -46,9 +46,9 @@ def anticipation_blind(problem: Problem | Family | str) -> MemoryPolicy:
 def evaluate_blind(setup: Setup, score: Callable[..., Evaluation] = evaluate, **options: Any) -> Evaluation | None:
     """Score `anticipation_blind` on the Memory twin of a task, which has the same optimum. `options` go to `score`.
 
-    Return None if the agents do not anticipate, or if the task can have no such policy.
+    Return None if the task can have no such policy. Where the agents' weight on anticipation is 0, it is the optimum.
     """
-    if not setup.task._anticipates or _obstacle(setup.task):
+    if _obstacle(setup.task):
         return None
     if any(problem.initial_belief == "uniform" for problem in _problems(setup.task)):
         return None  # Nobody can follow the belief from the events.

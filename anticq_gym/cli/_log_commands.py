@@ -24,7 +24,7 @@ from anticq_gym.model._problem import Problem
 
 _WORD_FLAGS = {"action": "actions", "second_action": "second_actions", "changed": "changed_words"}
 _READING_FLAGS = [*(f"{role}_column" for role in ROLES), *_WORD_FLAGS.values()]
-_READING_FLAGS += ["encoding", "sort_by", "reverse", "skip_bad_rows", "multiline"]
+_READING_FLAGS += ["encoding", "sort_by", "reverse", "keep_order", "skip_bad_rows"]
 
 
 def run_simulate(arguments: Namespace) -> None:
@@ -134,8 +134,8 @@ def _reading(arguments: Namespace) -> dict[str, Any]:
         "header": _listed(arguments.header),
         "sort_by": arguments.sort_by,
         "reverse": arguments.reverse,
+        "keep_order": arguments.keep_order,
         "skip_bad_rows": arguments.skip_bad_rows,
-        "multiline": None if arguments.multiline is None else arguments.multiline == "yes",
     }
 
 

@@ -62,7 +62,7 @@ def add_log_commands(command: Callable[..., argparse.ArgumentParser]) -> None:
 
 
 def _add_log_arguments(sub: argparse.ArgumentParser) -> None:
-    sub.add_argument("log", help="a CSV file, which may be gzipped, or - for standard input")
+    sub.add_argument("log", help="a CSV file, which may end in .gz, .bz2 or .xz, or - for standard input")
     group = sub.add_argument_group("reading the log")
     for role in ("action", "second-action", "physical", "episode", "changed"):
         group.add_argument(
@@ -82,9 +82,7 @@ def _add_log_arguments(sub: argparse.ArgumentParser) -> None:
     )
     group.add_argument("--sort-by", nargs="+", metavar="NAME", help="sort the rows by these dates, times or numbers")
     group.add_argument("--reverse", action="store_true", help="the newest row comes first")
-    group.add_argument("--skip-bad-rows", action="store_true", help="skip and count bad rows, and go on")
     group.add_argument(
-        "--multiline",
-        choices=["yes", "no"],
-        help="whether a quoted cell may span lines (default: yes, unless those lines look like rows)",
+        "--keep-order", action="store_true", help="take the rows as they come, although their dates or steps fall"
     )
+    group.add_argument("--skip-bad-rows", action="store_true", help="skip and count bad rows, and go on")

@@ -100,5 +100,6 @@ def events_of(log: Log, problem: Problem) -> tuple[Any, dict[int, Fault]]:
 def changes_back(row: int) -> str:
     return (
         f"row {row}: changed goes back from 1 to 0, but there is one change in an episode, and it lasts. "
-        "If a new episode begins there, name the episodes in a column. If the newest row comes first, reverse the log"
+        "If a new episode begins there, name the episodes in a column. If the newest row comes first, give --reverse "
+        "or reverse=True"
     )

@@ -1,7 +1,6 @@
 """The warnings that the log tools give."""
 
-import inspect
-import warnings
+from anticq_gym._support import _warnings
 
 
 class LogWarning(UserWarning):
@@ -13,8 +12,4 @@ class FitWarning(UserWarning):
 
 
 def warn(text: str, category: type[Warning] = LogWarning) -> None:
-    """Warn in the name of the line that called into this package, however deep in it we are."""
-    frame, level = inspect.currentframe(), 1
-    while frame and frame.f_globals.get("__name__", "").startswith("anticq_gym."):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(text, category, stacklevel=level)
+    _warnings.warn(text, category)
