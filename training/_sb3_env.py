@@ -15,7 +15,6 @@ from anticq_gym.envs._inputs import check_options
 from anticq_gym.envs._setup import OWN_KEYWORDS
 
 _NOT_TRUNCATED: dict[str, Any] = {"TimeLimit.truncated": False}
-_SETTLED_REWARDS = ("flat", "terminal")
 
 
 def _by_env(values: np.ndarray) -> list[Any]:
@@ -26,10 +25,7 @@ def _by_env(values: np.ndarray) -> list[Any]:
 class SB3VecEnv(VecEnv):
     """Many envs for Stable-Baselines3, in one compiled loop. They share their attributes and methods.
 
-    It equals a `DummyVecEnv` of `gym.make(env_id, **kwargs)` step for step, with one exception. Under flat and terminal
-    rewards, the last reward of a truncated episode has already paid the refund or the sum of the costs. To add the
-    value of the last observation, as SB3 does where "TimeLimit.truncated" is set, would count those twice. So under
-    these rewards it is never set.
+    It equals a `DummyVecEnv` of `gym.make(env_id, **kwargs)` step for step.
 
     Args:
         env_id: An ID, or a short name such as "Betting".
@@ -55,9 +51,9 @@ class SB3VecEnv(VecEnv):
     def reset(self) -> np.ndarray:
         for options in self._options:
             check_options(options)
-        observations, _ = self._vector_env.reset(seed=self._seeds)
+        observations, info = self._vector_env.reset(seed=self._seeds)
         if self._vector_env._full:
-            self.reset_infos = self._full_infos()
+            self.reset_infos = self._split(info)
         self._reset_seeds()
         self._reset_options()
         return observations
@@ -70,29 +66,29 @@ class SB3VecEnv(VecEnv):
         observations, rewards, terminated, truncated, info = env.step(self._actions)
         dones = terminated | truncated
         if env._full:
-            infos = [{**own, **_NOT_TRUNCATED} for own in self._full_infos()]
+            infos = [{**own, **_NOT_TRUNCATED} for own in self._split(info)]
         else:
             infos = [_NOT_TRUNCATED.copy() for _ in range(self.num_envs)]
         ended = np.flatnonzero(dones)
         if len(ended):
             # The keys that start with an underscore are Gymnasium's masks. An open task's info has no key at all.
-            final: dict[str, Any] = (
-                {} if env._full else {key: _by_env(info[key][ended]) for key in info if not key.startswith("_")}
-            )
-            final["TimeLimit.truncated"] = (~terminated[ended] & (env._setup.reward not in _SETTLED_REWARDS)).tolist()
-            final["terminal_observation"] = observations[ended]
-            for key, values in final.items():
-                for index, value in zip(ended.tolist(), values, strict=True):
+            stopped = np.flatnonzero(terminated)
+            for key in () if env._full else (key for key in info if not key.startswith("_")):
+                for index, value in zip(stopped.tolist(), _by_env(info[key][stopped]), strict=True):
                     infos[index][key] = value
+            for index, last, has_stopped in zip(
+                ended.tolist(), observations[ended], terminated[ended].tolist(), strict=True
+            ):
+                infos[index]["TimeLimit.truncated"], infos[index]["terminal_observation"] = not has_stopped, last
             observations = env._restart(dones)
             if env._full:
-                fresh = self._full_infos()
+                fresh = self._split(env._full_info())
                 for index in ended.tolist():
                     self.reset_infos[index] = fresh[index]
         return observations, rewards.astype(np.float32), dones, infos
 
-    def _full_infos(self) -> list[dict[str, Any]]:
-        info = self._vector_env._full_info()
+    def _split(self, info: dict[str, Any]) -> list[dict[str, Any]]:
+        info = {key: values for key, values in info.items() if not key.startswith("_")}
         return [one_info(info, index) for index in range(self.num_envs)]
 
     def close(self) -> None:

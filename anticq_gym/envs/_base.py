@@ -11,14 +11,17 @@ from anticq_gym._support import _checks
 from anticq_gym._support._checks import Flags, Integers
 from anticq_gym.envs import _loops, _streams
 from anticq_gym.envs._meter import Meter
-from anticq_gym.envs._setup import RENDER_MODES, Setup
-from anticq_gym.model._events import LANE, Lanes, as_lanes
+from anticq_gym.envs._setup import OWN_KEYWORDS, RENDER_MODES, Setup
+from anticq_gym.model._events import LANE, Lanes
 from anticq_gym.model._family import Family
 from anticq_gym.model._problem import Problem
 from anticq_gym.tasks._table import BUILT_IN
 
 if TYPE_CHECKING:
     from anticq_gym.envs._render._viewer import Viewer
+
+_KEPT_IN_SPEC = {*OWN_KEYWORDS, "num_envs", "vectorization_mode", "autoreset_mode", "max_episode_steps"}
+"""The keywords that are not folded into the problem."""
 
 
 class CompiledEnv:
@@ -31,7 +34,6 @@ class CompiledEnv:
     _setup: Setup
     _lanes: Lanes
     _turns: Any = None
-    _changed_names: tuple[str, ...]
     _spec: Any = None
     _meter: Meter | None = None
 
@@ -53,12 +55,9 @@ class CompiledEnv:
 
     @spec.setter
     def spec(self, spec: Any) -> None:
-        self._take_spec(spec)
-
-    def _take_spec(self, spec: Any) -> None:
         """A file, which may be edited, and what JSON cannot hold, such as arrays and agents, give way to data."""
         if spec is not None and "problem" in spec.kwargs and not _is_plain(spec.kwargs):
-            kept = {name: _plain(value) for name, value in spec.kwargs.items() if name not in self._changed_names}
+            kept = {name: _plain(value) for name, value in spec.kwargs.items() if name in _KEPT_IN_SPEC}
             spec = dataclasses.replace(spec, kwargs={**kept, "problem": self._setup.task._to_dict()})
         self._spec = spec
 
@@ -130,7 +129,7 @@ class CompiledEnv:
         for name, value in state.items():
             setattr(self, name, value)
         # A copy makes the arrays writable and aligned, whatever kind of pickle they came from.
-        self._adopt(as_lanes(self._lanes), None if self._turns is None else self._turns.astype(_streams.TURNS))
+        self._adopt(self._lanes.copy(), None if self._turns is None else self._turns.copy())
 
 
 def one_info(info: dict[str, Any], index: int) -> dict[str, Any]:

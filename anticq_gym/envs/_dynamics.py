@@ -55,7 +55,7 @@ def begin(problems: Any, lane: Any) -> None:
 
 @inline
 def _settlement(problem: Any, options: Options, lane: Any) -> float:
-    """What an episode's last reward gains, however the episode ends."""
+    """What the reward of a stop gains."""
     if options.reward == _TERMINAL:
         return -problem["delay_cost"] * lane["delay"] - lane["paid"]
     # A flat reward has also charged for the steps before the change. Each of those brought the change with chance
@@ -76,13 +76,6 @@ def raise_alarm(problems: Any, options: Options, lane: Any) -> float:
 
 
 @inline
-def cut_short(problems: Any, options: Options, lane: Any) -> float:
-    """End a lane's episode without an alarm, because time is up. Return what the last reward gains."""
-    lane["ended"] = True
-    return _settlement(problems[lane["problem"]], options, lane)
-
-
-@inline
 def carry_on(problems: Any, options: Options, lane: Any, action: int) -> float:
     """Wait or nudge: return the reward, and let the change happen. `agents_act` completes the step."""
     problem, price = problems[lane["problem"]], 0.0
@@ -97,7 +90,7 @@ def carry_on(problems: Any, options: Options, lane: Any, action: int) -> float:
     lane["delay"] += lane["changed"]
     lane["steps"] += 1
     lane["changed"] |= uniform(lane) < problem["hazard"]
-    return reward + cut_short(problems, options, lane) if lane["steps"] >= options.step_limit else reward
+    return reward
 
 
 @inline

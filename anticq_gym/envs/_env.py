@@ -11,9 +11,7 @@ from anticq_gym.envs._base import CompiledEnv, one_info
 from anticq_gym.envs._inputs import as_actions, check_options, seed_generators
 from anticq_gym.envs._observe import Observations
 from anticq_gym.envs._setup import RENDER_MODES, Setup
-from anticq_gym.envs._step_limit import DEFAULT, limit_from_make, own_limit
 from anticq_gym.model._events import make_scratch
-from anticq_gym.model._nudge import STOP
 
 _PLAIN_ACTIONS = frozenset({int, np.int64, np.int32, bool})
 
@@ -40,7 +38,8 @@ class DetectionEnv(CompiledEnv, gym.Env[Any, Any]):
     **Rewards**
 
     Continuing after the change costs `delay_cost`, and stopping before it costs `false_alarm_cost`.
-    There are four ways to pay, and all have the same mean total.
+    There are four ways to pay, and all have the same mean total. The default is "expected" where the belief is
+    observed, and "flat" where it is not.
 
     - `reward="expected"` pays the mean cost under the public belief, and so shows the belief.
     - `"realized"` pays on the hidden state, and so shows the change.
@@ -50,9 +49,11 @@ class DetectionEnv(CompiledEnv, gym.Env[Any, Any]):
 
     **Start and end**
 
-    The belief starts at `initial_belief`, and the hidden state is drawn from it. Stopping terminates
-    the episode, and `max_episode_steps` continues truncate it. Only the last step has an `info`:
-    `delay`, the steps continued after the change, and `false_alarm`, whether it is still to come.
+    The belief starts at `initial_belief`, and the hidden state is drawn from it. Stopping terminates the episode. So
+    does the continue that reaches `step_limit`, which is followed by a stop within the same step. That limit is
+    20 / `change_rate` by default, and at least 1,000; None means none. The env never truncates.
+
+    Only the last step has an `info`: `delay`, the steps continued after the change, and `false_alarm`.
     With `info="full"` every step and reset has those, `belief` and `changed`, as NumPy values.
 
     An action may be an int, a NumPy number, a 0-d array or a scalar tensor. Any other, or a step after the end,
@@ -70,47 +71,23 @@ class DetectionEnv(CompiledEnv, gym.Env[Any, Any]):
     The shown stream's usual observation is followed by that stream one-hot, and by a flag for each live stream. A
     belief task adds each stream's belief as it was last shown, or 0 before it is shown and once it is stopped.
 
-    The step limit counts the steps of all streams, and is by default n times the single task's. There the last reward
-    settles every live stream. Each value in an `info` is an array with an entry for each stream, and `info="full"`
-    adds `stream`, the one that is shown.
+    The step limit counts the steps of all streams, and is by default n times the single task's. There every live
+    stream is stopped. Each value in an `info` is an array with an entry for each stream, and `info="full"` adds
+    `stream`, the one that is shown.
 
     **Arguments**
 
-    `problem` is a `Problem`, a `Family`, a task's name or a problem file. Other keywords replace its fields
-    (`change_rate`, `signal_matrix`, `agent`, ...) or its agent's parameters (`alpha`, `beta`, ...).
-    A family takes `split`, "train" or "test", and `num_problems`, to use only the first of those.
+    `problem` is a `Problem`, a `Family`, a task's name or a problem file. `observation`, `reward`, `step_limit`,
+    `info` and `streams` are described above. A family takes `split`, "train" or "test", and `num_problems`, to use
+    only the first of those. Other keywords replace the problem's fields (`change_rate`, `signal_matrix`, `agent`, ...)
+    or its agent's parameters (`alpha`, `beta`, ...).
     """
 
     metadata = {"render_modes": RENDER_MODES, "render_fps": 4}  # noqa: RUF012
-    _limit_is_default = False
 
-    def __init__(
-        self,
-        problem: Any,
-        *,
-        observation: str = "belief",
-        reward: str = "expected",
-        max_episode_steps: int | None = DEFAULT,
-        render_mode: str | None = None,
-        info: str = "final",
-        split: str | None = None,
-        num_problems: int | None = None,
-        streams: int | None = None,
-        **changes: Any,
-    ) -> None:
-        self._setup = Setup.parse(
-            problem,
-            own_limit(max_episode_steps, problem, streams),
-            changes,
-            observation=observation,
-            reward=reward,
-            info=info,
-            split=split,
-            num_problems=num_problems,
-            streams=streams,
-        )
-        self._limit_is_default = max_episode_steps is DEFAULT
-        self._changed_names, self._full = tuple(changes), info == "full"
+    def __init__(self, problem: Any, *, render_mode: str | None = None, **keywords: Any) -> None:
+        self._setup = Setup.parse(problem, **keywords)
+        self._full = self._setup.info == "full"
         self.observation_space = space = self._setup.observation_space()
         self.action_space = gym.spaces.Discrete(self._setup.action_count)
         self.render_mode = render_mode
@@ -146,21 +123,19 @@ class DetectionEnv(CompiledEnv, gym.Env[Any, Any]):
         if not self._running:
             raise gym.error.ResetNeeded("call reset() before the first step and after an episode ends")
         observation = self._blank.copy()
-        reward, terminated, truncated = self._step(
-            self._packed, self._options, self._state, self._scratch, action, observation
-        )
-        self._running = not (terminated or truncated)
+        reward, terminated = self._step(self._packed, self._options, self._state, self._scratch, action, observation)
+        self._running = not terminated
         if self._viewer is not None:
-            self._viewer.record(self._lanes, action == STOP, self._shown.item())
+            self._viewer.record(self._lanes, self._shown.item())
         if self._full:
-            return observation, reward, terminated, truncated, self._info()
+            return observation, reward, terminated, False, self._info()
         if self._running:
             return observation, reward, False, False, {}
         if self._turns is None:
             info = {"delay": self._delays.item(), "false_alarm": not self._changes.item()}
         else:
             info = {"delay": self._delays.copy(), "false_alarm": np.logical_not(self._changes)}
-        return observation, reward, terminated, truncated, info
+        return observation, reward, terminated, False, info
 
     def render(self) -> Any:
         if self._viewer is None:
@@ -171,16 +146,6 @@ class DetectionEnv(CompiledEnv, gym.Env[Any, Any]):
     def close(self) -> None:
         if self._viewer is not None:
             self._viewer.close()
-
-    def _take_spec(self, spec: Any) -> None:
-        super()._take_spec(spec)
-        limit = limit_from_make(spec, self._setup.step_limit, self._limit_is_default)
-        if limit is None:
-            return
-        self._limit_is_default = False
-        if limit != self._setup.step_limit:
-            self._setup = self._setup.replace(step_limit=limit)
-            self._bind()
 
     def _start_generator(self, seed: Any) -> None:
         seed_generators(self._episodes, [0], [seed])

@@ -39,17 +39,16 @@ def reset_one(problems: Any, options: Options, lanes: Lanes, observation: Observ
 @kernel
 def step_one(
     packed: Packed, options: Options, lanes: Lanes, scratch: Any, action: int, observation: Observations
-) -> tuple[float, bool, bool]:
-    """Return the reward, and whether the episode is terminated and truncated."""
-    lane = lanes[0]
-    last = lane["steps"] + 1 >= options.step_limit
-    if action == STOP:
-        reward = raise_alarm(packed.problems, options, lane)
-    else:
+) -> tuple[float, bool]:
+    """Return the reward, and whether the episode has ended. A continue that reaches the limit is followed by a stop."""
+    lane, reward = lanes[0], 0.0
+    if action != STOP:
         reward = carry_on(packed.problems, options, lane, action)
         agents_act(packed, lanes, (0,), scratch)
+    if action == STOP or lane["steps"] >= options.step_limit:
+        reward += raise_alarm(packed.problems, options, lane)
     observe_one(packed.problems, options, lane, observation)
-    return float(reward), action == STOP, bool(last)
+    return float(reward), bool(lane["ended"])
 
 
 @kernel
@@ -108,10 +107,8 @@ def step_many(
     observations: Observations,
     rewards: Floats,
     terminated: Flags,
-    truncated: Flags,
     delays: Integers,
     false_alarms: Flags,
-    ended: Flags,
 ) -> int:
     """Step every lane, into outputs that hold zeros; with `restart`, reset those that had ended.
 
@@ -126,22 +123,18 @@ def step_many(
     going, stopping, starting = _sort(lanes, actions, scratch)
     for index in scratch.starting[:starting]:
         begin(packed.problems, lanes[index])
+    for index in scratch.going[:going]:
+        rewards[index] = carry_on(packed.problems, options, lanes[index], actions[index])
+        if lanes[index]["steps"] >= options.step_limit:
+            scratch.stopping[unsigned(stopping)] = index
+            stopping += 1
+    agents_act(packed, lanes, scratch.going[:going], scratch.events)
     for index in scratch.stopping[:stopping]:
         lane = lanes[index]
-        rewards[index], terminated[index], ended[index] = raise_alarm(packed.problems, options, lane), True, True
-        truncated[index] = lane["steps"] + 1 >= options.step_limit  # As under Gymnasium's TimeLimit.
-        delays[index], false_alarms[index] = lane["delay"], lane["changed"] == 0
-    count = stopping
-    for index in scratch.going[:going]:
-        lane = lanes[index]
-        rewards[index] = carry_on(packed.problems, options, lane, actions[index])
-        if lane["ended"]:
-            truncated[index], ended[index] = True, True
-            delays[index], false_alarms[index] = lane["delay"], lane["changed"] == 0
-            count += 1
-    agents_act(packed, lanes, scratch.going[:going], scratch.events)
+        rewards[index] += raise_alarm(packed.problems, options, lane)
+        terminated[index], delays[index], false_alarms[index] = True, lane["delay"], lane["changed"] == 0
     observe_all(packed.problems, options, contexts, lanes, scratch.beliefs, observations)
-    return count
+    return stopping
 
 
 @kernel

@@ -17,13 +17,18 @@ from anticq_gym.envs._streams import added_columns
 from anticq_gym.model._family import SPLITS, Family, Pool
 from anticq_gym.model._packing import Layout, Packed, PublicGaussian, layout_of, packed_of
 from anticq_gym.model._problem import Problem
-from anticq_gym.tasks._table import REWARDS, STEP_LIMIT, as_task, check_streams, fair_step_limit
+from anticq_gym.tasks._table import REWARDS, as_task, check_streams, fair_step_limit
 
 NO_LIMIT = 2**62
 BELIEF_COLUMNS = 2
 """The belief and its log-odds."""
 RENDER_MODES = ["human", "rgb_array", "ansi"]
-OWN_KEYWORDS = ["problem", "observation", "reward", "info", "split", "num_problems", "streams", "render_mode"]
+OWN_KEYWORDS = [
+    "problem", "observation", "reward", "step_limit", "info", "split", "num_problems", "streams", "render_mode",
+]  # fmt: skip
+"""All other keywords of an env replace parameters of its problem."""
+DEFAULT_REWARDS = {"belief": "expected", "memory": "flat"}
+"""By observation. Expected rewards would tell a Memory task's policy the belief."""
 
 
 class UnknownKeywordError(TypeError, ValueError):
@@ -35,32 +40,39 @@ class Setup:
     """A problem or a family, and the way in which an env presents it.
 
     With several `streams`, `step_limit` and `bounds` are those of the whole episode. All else describes one stream.
+    Left out, `reward` follows from the observation, and `step_limit` from the change rate.
     """
 
     task: Problem | Family
     observation: str = "belief"
-    reward: str = "expected"
-    step_limit: int = STEP_LIMIT
+    reward: str = ""
+    step_limit: int = 0
     info: str = "final"
     split: str | None = None
     num_problems: int | None = None
     streams: int = 1
 
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "reward", self.reward or DEFAULT_REWARDS[self.observation])
+        object.__setattr__(self, "step_limit", self.step_limit or self.fair_limit)
+
     @classmethod
     def parse(
         cls,
         problem: Any,
-        max_episode_steps: int | None,
-        changes: dict[str, Any],
         *,
         observation: str = "belief",
-        reward: str = "expected",
+        reward: str | None = None,
+        step_limit: int | str | None = "auto",
         info: str = "final",
         split: str | None = None,
         num_problems: int | None = None,
         streams: int | None = None,
+        **changes: Any,
     ) -> "Setup":
         """Check the arguments of an env. `changes` are those that replace parameters of the problem."""
+        if "max_episode_steps" in changes:
+            raise UnknownKeywordError("max_episode_steps is a keyword of gym.make; the env's own limit is step_limit")
         task = as_task(problem)
         if changes:
             sample = task._pool("test", 1).problems[0] if isinstance(task, Family) else task
@@ -72,12 +84,12 @@ class Setup:
             num_problems = None if num_problems is None else _checks.integer("num_problems", num_problems, 1)
         elif split is not None or num_problems is not None:
             raise ValueError("split and num_problems are for families, such as Crowd1; this env has one problem")
-        unlimited = max_episode_steps in (None, -1)
+        step_limit = NO_LIMIT if step_limit is None else step_limit
         return cls(
             task,
-            _checks.choice("observation", observation, ["belief", "memory"]),
-            _checks.choice("reward", reward, REWARDS),
-            NO_LIMIT if unlimited else _checks.integer("max_episode_steps", max_episode_steps, 1, NO_LIMIT),
+            _checks.choice("observation", observation, DEFAULT_REWARDS),
+            "" if reward is None else _checks.choice("reward", reward, REWARDS),
+            0 if step_limit == "auto" else _checks.integer("step_limit", step_limit, 1, NO_LIMIT),
             _checks.choice("info", info, ["final", "full"]),
             split,
             num_problems,
@@ -93,11 +105,8 @@ class Setup:
             "num_problems": self.num_problems,
             "streams": None if self.streams == 1 else self.streams,
         }
-        return {
-            "max_episode_steps": self.step_limit,
-            **always,
-            **{name: value for name, value in rare.items() if value},
-        }
+        limit = None if self.step_limit == NO_LIMIT else self.step_limit
+        return {**always, "step_limit": limit, **{name: value for name, value in rare.items() if value}}
 
     def replace(self, **fields: Any) -> "Setup":
         return dataclasses.replace(self, **fields)
@@ -116,12 +125,17 @@ class Setup:
 
     @property
     def fair_limit(self) -> int:
-        """A step limit that is too long to bias a score."""
+        """The default step limit, which is too long to bias a score."""
         return self.streams * fair_step_limit(self.task)
 
     @property
     def memory(self) -> bool:
         return self.observation == "memory"
+
+    @property
+    def is_open(self) -> bool:
+        """Whether neither the observations nor the rewards show the belief, so that the open tier's rules apply."""
+        return self.memory and self.reward == "flat"
 
     @property
     def family(self) -> Family | None:
@@ -200,6 +214,13 @@ class Setup:
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Setup":
         return self
+
+
+def time_limit(max_episode_steps: Any) -> int | None:
+    """Check Gymnasium's keyword, where no `TimeLimit` takes it. As in `gym.make`, None and -1 ask for no truncation."""
+    if max_episode_steps in (None, -1):
+        return None
+    return _checks.integer("max_episode_steps", max_episode_steps, 1, NO_LIMIT)
 
 
 def _check_keywords(changes: dict[str, Any], known: list[str]) -> None:

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from anticq_gym._support._checks import Flags, Floats, Integers
 from anticq_gym._support._jit import inline, kernel
-from anticq_gym.envs._dynamics import Options, agents_act, begin, carry_on, cut_short, raise_alarm
+from anticq_gym.envs._dynamics import Options, agents_act, begin, carry_on, raise_alarm
 from anticq_gym.envs._loops import Scratch, refusal
 from anticq_gym.envs._observe import Observations, observe_one
 from anticq_gym.envs._random import fork, uniform
@@ -78,22 +78,29 @@ def _draw_live(turns: Any, size: int) -> int:
 
 
 @inline
-def _take_turn(problems: Any, options: Options, streams: Streams, env: int, action: int) -> float:
-    """Act on the shown stream, draw the next, and return the reward. After a continue, `agents_act` must follow."""
-    turns, lane = streams.turns[env], streams.lanes[_shown_lane(streams, env)]
-    if action == STOP:
-        reward = raise_alarm(problems, options, lane)
-        turns["live"][turns["shown"]], turns["last_shown"][turns["shown"]] = 0, 0.0
-        turns["live_count"] -= 1
-    else:
-        reward = carry_on(problems, options, lane, action)
+def _stop(problems: Any, options: Options, streams: Streams, env: int, stream: int) -> float:
+    turns = streams.turns[env]
+    turns["live"][stream], turns["last_shown"][stream] = 0, 0.0
+    turns["live_count"] -= 1
+    return raise_alarm(problems, options, streams.lanes[env * streams.size + stream])
+
+
+@inline
+def _end_turn(problems: Any, options: Options, streams: Streams, env: int, action: int) -> float:
+    """Stop the shown stream if asked to, and every live one at the limit. Draw the next, and return the stops' reward.
+
+    After a continue, the shown stream's agent must already have acted.
+    """
+    turns, reward = streams.turns[env], 0.0
     turns["steps"] += 1
-    turns["ended"] = turns["live_count"] == 0 or turns["steps"] >= options.step_limit
-    if turns["ended"]:
-        for index in range(env * streams.size, (env + 1) * streams.size):
-            if not streams.lanes[index]["ended"]:
-                reward += cut_short(problems, options, streams.lanes[index])
-    if turns["live_count"] > 0:
+    if action == STOP:
+        reward = _stop(problems, options, streams, env, turns["shown"])
+    if turns["steps"] >= options.step_limit:
+        for stream in range(streams.size):
+            if turns["live"][stream]:
+                reward += _stop(problems, options, streams, env, stream)
+    turns["ended"] = turns["live_count"] == 0
+    if not turns["ended"]:
         turns["shown"] = _draw_live(turns, streams.size)
     return reward
 
@@ -122,13 +129,14 @@ def reset_one(problems: Any, options: Options, streams: Streams, observation: Ob
 @kernel
 def step_one(
     packed: Packed, options: Options, streams: Streams, scratch: Any, action: int, observation: Observations
-) -> tuple[float, bool, bool]:
-    turns, acting = streams.turns[0], _shown_lane(streams, 0)
-    reward = _take_turn(packed.problems, options, streams, 0, action)
+) -> tuple[float, bool]:
+    acting, reward = _shown_lane(streams, 0), 0.0
     if action != STOP:
+        reward = carry_on(packed.problems, options, streams.lanes[acting], action)
         agents_act(packed, streams.lanes, (acting,), scratch)
+    reward += _end_turn(packed.problems, options, streams, 0, action)
     _show(packed.problems, options, streams, 0, observation)
-    return float(reward), bool(turns["live_count"] == 0), bool(turns["steps"] >= options.step_limit)
+    return float(reward), bool(streams.turns[0]["ended"])
 
 
 @kernel
@@ -159,10 +167,8 @@ def step_many(
     observations: Observations,
     rewards: Floats,
     terminated: Flags,
-    truncated: Flags,
     delays: Integers,
     false_alarms: Flags,
-    ended: Flags,
 ) -> int:
     """`delays` and `false_alarms` have a column for each stream."""
     code = refusal(options, streams.turns, restart, actions)
@@ -170,21 +176,20 @@ def step_many(
         return code
     going = endings = 0
     for env in range(len(streams.turns)):
-        turns = streams.turns[env]
-        if turns["ended"]:
-            _begin(packed.problems, streams, env)
-            continue
-        if actions[env] != STOP:
-            scratch.going[going] = _shown_lane(streams, env)
+        if actions[env] != STOP and not streams.turns[env]["ended"]:
+            scratch.going[going] = acting = _shown_lane(streams, env)
+            rewards[env] = carry_on(packed.problems, options, streams.lanes[acting], actions[env])
             going += 1
-        rewards[env] = _take_turn(packed.problems, options, streams, env, actions[env])
-        if turns["ended"]:
-            terminated[env], truncated[env] = turns["live_count"] == 0, turns["steps"] >= options.step_limit
-            ended[env], endings = True, endings + 1
+    agents_act(packed, streams.lanes, scratch.going[:going], scratch.events)
+    for env in range(len(streams.turns)):
+        if streams.turns[env]["ended"]:
+            _begin(packed.problems, streams, env)
+        else:
+            rewards[env] += _end_turn(packed.problems, options, streams, env, actions[env])
+        if streams.turns[env]["ended"]:
+            terminated[env], endings = True, endings + 1
             for stream in range(streams.size):
                 lane = streams.lanes[env * streams.size + stream]
                 delays[env, stream], false_alarms[env, stream] = lane["delay"], lane["changed"] == 0
-    agents_act(packed, streams.lanes, scratch.going[:going], scratch.events)
-    for env in range(len(streams.turns)):
         _show(packed.problems, options, streams, env, observations[env])
     return endings

@@ -1,6 +1,5 @@
 """The native vector env."""
 
-import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
@@ -16,17 +15,18 @@ from anticq_gym.envs._base import CompiledEnv
 from anticq_gym.envs._inputs import as_actions, bad_action, check_options, seed_generators
 from anticq_gym.envs._loops import BAD_ACTION, Scratch
 from anticq_gym.envs._observe import Observations
-from anticq_gym.envs._setup import RENDER_MODES, Setup
-from anticq_gym.envs._step_limit import DEFAULT, limit_from_make_vec, own_limit
-from anticq_gym.model._nudge import STOP
+from anticq_gym.envs._setup import RENDER_MODES, Setup, time_limit
 
 _FLOAT32, _INT64, _BOOL = np.dtype(np.float32), np.dtype(np.int64), np.dtype(np.bool_)
+MAX_LANES, MAX_OBSERVED = 2**24, 2**27
+"""Of all envs together: their streams, and the numbers in their observations. Either takes about 2 GB."""
 
 
 class DetectionVectorEnv(CompiledEnv, VectorEnv[Observations, Any, Any]):
     """Many `DetectionEnv`s in one compiled loop, equal to a `SyncVectorEnv` of them step for step.
 
-    It takes the arguments of `DetectionEnv`, and `autoreset_mode`: any of Gymnasium's three.
+    It takes the arguments of `DetectionEnv`, and `autoreset_mode`: any of Gymnasium's three. With
+    `max_episode_steps`, which `gym.make_vec` passes on, each env is truncated as if it were in a `TimeLimit`.
     """
 
     metadata = {"render_modes": RENDER_MODES, "render_fps": 4, "autoreset_mode": AutoresetMode.NEXT_STEP}  # noqa: RUF012
@@ -36,30 +36,15 @@ class DetectionVectorEnv(CompiledEnv, VectorEnv[Observations, Any, Any]):
         problem: Any,
         *,
         num_envs: int = 1,
-        observation: str = "belief",
-        reward: str = "expected",
-        max_episode_steps: int | None = DEFAULT,
+        max_episode_steps: int | None = None,
         render_mode: str | None = None,
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
-        info: str = "final",
-        split: str | None = None,
-        num_problems: int | None = None,
-        streams: int | None = None,
-        **changes: Any,
+        **keywords: Any,
     ) -> None:
-        self._setup = Setup.parse(
-            problem,
-            own_limit(max_episode_steps, problem, streams),
-            changes,
-            observation=observation,
-            reward=reward,
-            info=info,
-            split=split,
-            num_problems=num_problems,
-            streams=streams,
-        )
-        self._changed_names, self._full = tuple(changes), info == "full"
-        self.num_envs = _checks.integer("num_envs", num_envs, 1, 2**24)
+        self._setup = Setup.parse(problem, **keywords)
+        self._full, self._time_limit = self._setup.info == "full", time_limit(max_episode_steps)
+        most = min(MAX_LANES // self._setup.streams, MAX_OBSERVED // len(self._setup.bounds[0]))
+        self.num_envs = _checks.integer("num_envs", num_envs, 1, most)
         if not isinstance(autoreset_mode, AutoresetMode):
             modes = [mode.value for mode in AutoresetMode]
             autoreset_mode = AutoresetMode(_checks.choice("autoreset_mode", autoreset_mode, modes))
@@ -75,7 +60,7 @@ class DetectionVectorEnv(CompiledEnv, VectorEnv[Observations, Any, Any]):
         self._same_step = autoreset_mode is AutoresetMode.SAME_STEP
         self._batch = (self.num_envs,)
         self._shape = (self.num_envs, self.single_observation_space.shape[0])
-        self._started = False
+        self._started, self._elapsed = False, np.zeros(self.num_envs, _INT64)
         self._make_lanes(self.num_envs)
 
     def reset(
@@ -102,36 +87,30 @@ class DetectionVectorEnv(CompiledEnv, VectorEnv[Observations, Any, Any]):
             raise gym.error.ResetNeeded("call reset() before the first step")
         count, zeros = self.num_envs, np.zeros
         observations, rewards = zeros(self._shape, _FLOAT32), zeros(count)
-        terminated, truncated, ended = zeros(count, _BOOL), zeros(count, _BOOL), zeros(count, _BOOL)
+        terminated, truncated = zeros(count, _BOOL), zeros(count, _BOOL)
         delays, false_alarms = zeros(self._info_shape, _INT64), zeros(self._info_shape, _BOOL)
+        restarting: Any = self._episodes["ended"].copy() if self._time_limit or self._viewers else None
         endings = self._step(
             self._packed, self._options, self._contexts, self._state, self._scratch, self._next_step, actions,
-            observations, rewards, terminated, truncated, delays, false_alarms, ended,
+            observations, rewards, terminated, delays, false_alarms,
         )  # fmt: skip
         if endings == BAD_ACTION:
             raise bad_action(actions, self._options.action_count)
         if endings < 0:
             raise gym.error.ResetNeeded("an episode has ended and autoreset is disabled: reset it first")
         if self._viewers:
-            for viewer, lanes, action, shown in zip(
-                self._viewers, self._lanes_by_env(), actions, self._shown, strict=False
-            ):
-                viewer.record(lanes, action == STOP, shown)
-        if not (endings and self._same_step):
-            if self._full:
-                info = _masked(self._full_info(), np.ones(count, _BOOL))
-            else:
-                info = _final_info(delays, false_alarms, ended) if endings else {}
-            return observations, rewards, terminated, truncated, info
-        last = np.full(count, None, object)
-        for index in np.flatnonzero(ended).tolist():
-            last[index] = observations[index]
-        info = _masked(self._full_info(), ended) if self._full else _final_info(delays, false_alarms, ended)
-        final = {"final_obs": last, "_final_obs": ended.copy(), "final_info": info, "_final_info": ended.copy()}
-        observations = self._restart(ended)
+            self._record(restarting, ~restarting)
         if self._full:
-            final |= _masked(self._full_info(), np.ones(count, _BOOL))
-        return observations, rewards, terminated, truncated, final
+            info = _masked(self._full_info(), np.ones(count, _BOOL))
+        else:
+            info = _final_info(delays, false_alarms, terminated) if endings else {}
+        if self._time_limit:
+            self._elapsed = np.where(restarting, 0, self._elapsed + 1)
+            truncated = self._elapsed >= self._time_limit
+            self._episodes["ended"] |= truncated
+        if self._same_step and (endings or (self._time_limit and truncated.any())):
+            observations, info = self._restart_within_step(observations, info, terminated | truncated)
+        return observations, rewards, terminated, truncated, info
 
     def render(self) -> Any:
         if not self._viewers:
@@ -159,14 +138,6 @@ class DetectionVectorEnv(CompiledEnv, VectorEnv[Observations, Any, Any]):
         for viewer in getattr(self, "_viewers", ()):
             viewer.close()
 
-    def _take_spec(self, spec: Any) -> None:
-        limit = limit_from_make_vec()
-        if limit is not None and limit != self._setup.step_limit:
-            spec = dataclasses.replace(spec, max_episode_steps=limit, kwargs=spec.kwargs | {"max_episode_steps": limit})
-            self._setup = self._setup.replace(step_limit=limit)
-            self._bind()
-        super()._take_spec(spec)
-
     def _seed(self, seed: Any, chosen: Flags) -> None:
         if seed is None:
             seeds: Sequence[Any] = [None] * self.num_envs
@@ -187,11 +158,29 @@ class DetectionVectorEnv(CompiledEnv, VectorEnv[Observations, Any, Any]):
         self._reset(
             self._packed.problems, self._options, self._contexts, self._state, self._scratch, chosen, observations
         )
+        if self._time_limit:
+            self._elapsed[chosen] = 0
         if self._viewers:
-            for viewer, lanes, restarted in zip(self._viewers, self._lanes_by_env(), chosen, strict=False):
-                if restarted:
-                    viewer.begin(lanes)
+            self._record(chosen, np.zeros_like(chosen))
         return observations
+
+    def _restart_within_step(self, observations: Observations, info: dict[str, Any], ended: Flags) -> tuple[Any, Any]:
+        """Return the new observations, and an info that holds the ended episodes' last observation and info."""
+        last = np.full(self.num_envs, None, object)
+        for index in np.flatnonzero(ended).tolist():
+            last[index] = observations[index]
+        if self._full:
+            info = _masked({name: values for name, values in info.items() if not name.startswith("_")}, ended)
+        final = {"final_obs": last, "_final_obs": ended, "final_info": info, "_final_info": ended.copy()}
+        observations = self._restart(ended)
+        return observations, final | _masked(self._full_info(), np.ones_like(ended)) if self._full else final
+
+    def _record(self, restarted: Flags, stepped: Flags) -> None:
+        for index, (viewer, lanes) in enumerate(zip(self._viewers, self._lanes_by_env(), strict=False)):
+            if restarted[index]:
+                viewer.begin(lanes)
+            elif stepped[index]:
+                viewer.record(lanes, int(self._shown[index]))
 
     def _bind(self) -> None:
         self._packed, self._options = packed, options = self._setup.packed, self._setup.options
@@ -203,13 +192,13 @@ class DetectionVectorEnv(CompiledEnv, VectorEnv[Observations, Any, Any]):
         flags, integers, rows = np.zeros(2, _BOOL), np.zeros(2, _INT64), np.zeros((2, 2), _FLOAT32)
         self._reset = specialise(kernels.reset_many, packed.problems, *common, flags, rows)
         infos = np.zeros(self._info_shape, _INT64), np.zeros(self._info_shape, _BOOL)
-        outputs = (rows, np.zeros(2), flags, flags, *infos, flags)
+        outputs = (rows, np.zeros(2), flags, *infos)
         step = specialise(kernels.step_many, packed, *common, True, integers, *outputs)
         self._step = self._metered(step, self._next_step)
 
 
 def _final_info(delays: Any, false_alarms: Flags, ended: Flags) -> dict[str, Any]:
-    return {"delay": delays, "_delay": ended, "false_alarm": false_alarms, "_false_alarm": ended.copy()}
+    return {"delay": delays, "_delay": ended.copy(), "false_alarm": false_alarms, "_false_alarm": ended.copy()}
 
 
 def _masked(info: dict[str, Any], mask: Flags) -> dict[str, Any]:

@@ -64,7 +64,7 @@ class Dynamics:
         return self._agents.act(draws["action"], self._situation(state, action, params), event)
 
     def advance(self, state: State, action: Any, event: Event, params: Params) -> tuple[State, jax.Array]:
-        """The next state and the step's own reward, given what chance has decided. A stop leaves the event unused."""
+        """The next state and the reward of waiting, given what chance has decided. `stop_reward` pays for a stop."""
         stops, situation = jnp.asarray(action) == STOP, self._situation(state, action, params)
         nudge_costs = self._own(params, "nudge_costs", state, self._layout.ways - 1)
         price = jnp.where(situation.way > 0, nudge_costs[situation.way - 1], 0) if self._layout.ways > 1 else 0
@@ -81,16 +81,19 @@ class Dynamics:
         after = select(stops, state, continued).replace(time=state.time + 1, stopped=stops)
         rate = self._own(params, "change_rate", state)
         is_sound = (stops | (action == action_of(situation.way))) & (rate >= least_change_rate()) & (rate <= 1)
-        return after, jnp.where(is_sound, 0.0 - self._cost(state, stops, price, params), jnp.nan)
+        return after, jnp.where(is_sound, 0.0 - jnp.where(stops, 0, self._cost(state, price, params)), jnp.nan)
 
-    def settlement(self, state: State, params: Params) -> Any:
-        """What an episode's last reward gains, however the episode ends."""
+    def stop_reward(self, state: State, params: Params) -> jax.Array:
+        """The reward of a stop in `state`: the alarm, and any sum or refund."""
+        unchanged = jax.nn.sigmoid(-state.log_odds) if self._setup.reward == "expected" else ~state.last.changed
+        return self._settlement(state, params) - self._own(params, "false_alarm_cost", state) * unchanged
+
+    def _settlement(self, state: State, params: Params) -> Any:
         delay_cost = self._own(params, "delay_cost", state)
         if self._setup.reward == "terminal":
             return -delay_cost * state.delay - state.paid
         if self._setup.reward == "flat":
-            continues = state.time - state.stopped
-            came_in_this_episode = state.last.changed & (state.delay < continues)
+            came_in_this_episode = state.last.changed & (state.delay < state.time - state.stopped)
             return jnp.where(came_in_this_episode, delay_cost / self._own(params, "change_rate", state), 0)
         return 0.0
 
@@ -124,13 +127,11 @@ class Dynamics:
             observation = jnp.where(jnp.arange(len(observation)) == column, value, observation)
         return observation.astype(jnp.float32)
 
-    def _cost(self, state: State, stops: Any, price: Any, params: Params) -> jax.Array:
+    def _cost(self, state: State, price: Any, params: Params) -> Any:
+        """Of a step of waiting, with a nudge at this price."""
         kind, delay_cost = self._setup.reward, self._own(params, "delay_cost", state)
-        changed, unchanged = state.last.changed, ~state.last.changed
-        if kind == "expected":
-            changed, unchanged = state.belief, jax.nn.sigmoid(-state.log_odds)
-        waiting = {"terminal": 0.0, "flat": delay_cost + price}.get(kind, delay_cost * changed + price)
-        return jnp.where(stops, self._own(params, "false_alarm_cost", state) * unchanged, waiting)
+        changed = state.belief if kind == "expected" else state.last.changed
+        return {"terminal": 0.0, "flat": delay_cost + price}.get(kind, delay_cost * changed + price)
 
     def _situation(self, state: State, action: Any, params: Params) -> Situation:
         way = jnp.clip(way_of(jnp.asarray(action).astype(jnp.int32)), 0, self._layout.ways - 1)

@@ -22,11 +22,15 @@ class DetectionEnv(environment.Environment[Any, Params]):
 
     Every `info` has the same keys, as `scan` needs. `delay` and `false_alarm` are zero until an episode's last step.
     Compiled code cannot raise an error, so an action that does not exist is paid NaN. So is any action under a change
-    rate or a step limit that `make` would refuse.
+    rate or a time limit that `make` would refuse.
+
+    The step limit is fixed when the env is made, and terminates. gymnax's tools take `params.max_steps_in_episode` for
+    the length of the longest episode, so by default it is the step limit too. A lower one is ordinary truncation.
     """
 
-    def __init__(self, setup: Setup, name: str) -> None:
+    def __init__(self, setup: Setup, name: str, time_limit: int | None) -> None:
         self._setup, self._name = setup, name
+        self._step_limit, self._time_limit = min(setup.step_limit, MAX_STEPS), time_limit or MAX_STEPS
         self._check(self.default_params)
         Meter.note_jax_env()
 
@@ -51,7 +55,7 @@ class DetectionEnv(environment.Environment[Any, Params]):
                 return jnp.asarray(np.array(values if self._setup.family else values[0], float))
 
         return Params(
-            max_steps_in_episode=min(self._setup.step_limit, MAX_STEPS),
+            max_steps_in_episode=min(self._step_limit, self._time_limit),
             change_rate=of_each([problem.change_rate for problem in problems]),
             delay_cost=of_each([problem.delay_cost for problem in problems]),
             false_alarm_cost=of_each([problem.false_alarm_cost for problem in problems]),
@@ -100,7 +104,8 @@ class DetectionEnv(environment.Environment[Any, Params]):
         return state.stopped
 
     def is_truncated(self, state: Any, params: Params) -> jax.Array:
-        return (state.time >= params.max_steps_in_episode) & (params.max_steps_in_episode != NO_LIMIT)
+        limit = params.max_steps_in_episode
+        return (state.time >= limit) & (limit < self._step_limit) & (limit != NO_LIMIT)
 
     def _step_given(self, chance: Any, state: Any, action: Any, params: Params) -> tuple[Any, ...]:
         """What `step_env` returns, given what chance has decided."""
@@ -109,8 +114,10 @@ class DetectionEnv(environment.Environment[Any, Params]):
         limit = params.max_steps_in_episode
         # Typed weakly, like the Python float, so that in float64 it can still be added to `LogWrapper`'s float32 sums.
         reward = jax.lax.full_like(0.0, jnp.where((limit > 0) | (limit == NO_LIMIT), reward, jnp.nan))
-        info = self._info(state, ended=state.stopped | self.is_truncated(state, params))
-        return self.get_obs(state), state, reward, state.stopped, info | {"discount": self.discount(state, params)}
+        info = self._info(state, ended=state.stopped)
+        info["discount"] = self.discount(state, params)
+        observation, state = jax.lax.stop_gradient((self.get_obs(state), state))  # As gymnax's own envs do.
+        return observation, state, reward, state.stopped, info
 
     def _check(self, params: Params) -> None:
         """Refuse a change rate that is too small for the precision, if its value is known before the step is run."""
@@ -144,14 +151,14 @@ class DetectionEnv(environment.Environment[Any, Params]):
 
     def _advance(self, chance: Any, state: Any, action: Any, params: Params) -> tuple[Any, jax.Array]:
         state, reward = self._dynamics.advance(state, action, chance, params)
-        ended = state.stopped | self.is_truncated(state, params)
-        return state, reward + jnp.where(ended, self._dynamics.settlement(state, params), 0)
+        stops = state.stopped | (state.time >= self._step_limit)
+        return state.replace(stopped=stops), reward + jnp.where(stops, self._dynamics.stop_reward(state, params), 0)
 
     def _info(self, state: Any, ended: jax.Array) -> dict[str, Any]:
         changed = state.last.changed
         if self._setup.info == "final":
             return {"delay": state.delay * ended, "false_alarm": ended & ~changed}
-        false_alarm = (ended | state.stopped) & ~changed  # A stream can stop before its episode ends.
+        false_alarm = state.stopped & ~changed  # A stream can stop before its episode ends.
         return {"delay": state.delay, "false_alarm": false_alarm, "belief": state.belief, "changed": changed}
 
 

@@ -2,8 +2,9 @@
 
 from typing import Any
 
-from anticq_gym.envs._finding._find_task import find_setup
+from anticq_gym.envs._finding._find_task import find_keywords
 from anticq_gym.envs._finding._names import find_spec
+from anticq_gym.envs._setup import Setup, time_limit
 from anticq_gym.jax._env import DetectionEnv
 from anticq_gym.jax._gymnax import prepare_gymnax
 from anticq_gym.jax._state import Params
@@ -16,8 +17,8 @@ def make(task: Any, **keywords: Any) -> tuple[DetectionEnv, Params]:
     Args:
         task: Any registered ID, such as "anticq/Whisper1Memory-v1", a `Problem`, a `Family` or the path of a problem
             file.
-        **keywords: Those of `gym.make`, such as `observation`, `reward`, `streams`, `max_episode_steps` or
-            `change_rate`.
+        **keywords: Those of `gym.make`, such as `observation`, `reward`, `streams`, `step_limit` or `change_rate`.
+            `max_episode_steps` sets `params.max_steps_in_episode`.
 
     Raises:
         ValueError: For what `gym.make` refuses, for a `render_mode`, and for a change rate below 1e-5 unless
@@ -28,7 +29,11 @@ def make(task: Any, **keywords: Any) -> tuple[DetectionEnv, Params]:
     if keywords.pop("render_mode", None) is not None:
         raise ValueError("the JAX env does not render; watch a policy in the env that gym.make gives")
     keywords.pop("disable_env_checker", None)
-    name, setup = find_setup(task, **keywords)
+    name, registered = find_keywords(task)
+    keywords = registered | keywords
+    limit, setup = time_limit(keywords.pop("max_episode_steps", None)), Setup.parse(**keywords)
     is_registered = isinstance(task, str) and ".toml" not in task.lower()
-    env = (StreamsEnv if setup.streams > 1 else DetectionEnv)(setup, find_spec(task).id if is_registered else name)
+    env = (StreamsEnv if setup.streams > 1 else DetectionEnv)(
+        setup, find_spec(task).id if is_registered else name, limit
+    )
     return env, env.default_params

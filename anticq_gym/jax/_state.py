@@ -11,7 +11,7 @@ from gymnax.environments import environment
 NOBODY = -1
 """In place of an action or a way, at the start of an episode."""
 NO_LIMIT = -1
-"""In place of a step limit, as in `gym.make`."""
+"""In place of `max_steps_in_episode`, as in `gym.make`."""
 
 
 @struct.dataclass(eq=False)

@@ -39,7 +39,6 @@ class StreamsState(environment.EnvState):
         stored: By stream: its state after that step. The fields that the task does not use are None.
         begin_draws: By name and stream: the draws from which its first state follows.
         last_beliefs: Each stream's belief as last shown, in its column of an observation; None in a Memory task.
-        unsettled: The sum of the live streams' settlements, which a truncated episode pays.
     """
 
     shown: Any
@@ -52,7 +51,6 @@ class StreamsState(environment.EnvState):
     stored: State
     begin_draws: Draws
     last_beliefs: Any
-    unsettled: Any
 
     @property
     def belief(self) -> jax.Array:
@@ -103,7 +101,6 @@ class StreamsEnv(DetectionEnv):
             stored=jax.tree.map(lambda field: jnp.full(count, field), self._dynamics.fields_to_store(first)),
             begin_draws=begin_draws,
             last_beliefs=None if self._setup.memory else self._belief_column(zero) * first.belief,
-            unsettled=jnp.zeros_like(first.paid),
         )
 
     def _restart(self, ended: jax.Array, draws: Draws, state: StreamsState) -> StreamsState:
@@ -119,16 +116,17 @@ class StreamsEnv(DetectionEnv):
     def _advance(self, chance: Any, state: StreamsState, action: Any, params: Params) -> tuple[Any, jax.Array]:
         event, next_place = chance
         stream, reward = self._dynamics.advance(state.stream, action, event, params)
-        settlement, earlier = (self._dynamics.settlement(each, params) for each in (stream, state.stream))
-        unsettled = state.unsettled + (jnp.where(stream.stopped, 0, settlement) - earlier)
-        state = self._set_aside(state, stream).replace(time=state.time + 1, unsettled=unsettled)
-        reward += jnp.where(stream.stopped, settlement, 0)
-        reward += jnp.where(self.is_truncated(state, params) & ~state.stopped, unsettled, 0)
+        reward += jnp.where(stream.stopped, self._dynamics.stop_reward(stream, params), 0)
+        state = self._set_aside(state, stream).replace(time=state.time + 1)
+        at_limit = state.time >= self._step_limit
+        streams = self._all_streams(state)
+        stop_rewards = jax.vmap(self._dynamics.stop_reward, (0, None))(streams, params)
+        reward += jnp.sum(stop_rewards, where=at_limit & ~streams.stopped)
+        state = state.replace(live=jnp.where(at_limit, 0, state.live), live_count=state.live_count * ~at_limit)
         return self._show(state, next_place), reward
 
     def _info(self, state: StreamsState, ended: jax.Array) -> dict[str, Any]:
-        streams = jax.vmap(self._stream_at, (None, 0))(state, jnp.arange(self._setup.streams))
-        info = super()._info(streams, ended)
+        info = super()._info(self._all_streams(state), ended)
         return info | {"stream": state.shown} if self._setup.info == "full" else info
 
     def _set_aside(self, state: StreamsState, stream: State) -> StreamsState:
@@ -145,12 +143,15 @@ class StreamsEnv(DetectionEnv):
         )
 
     def _show(self, state: StreamsState, place: jax.Array) -> StreamsState:
-        """Once no stream is live, the last one is still at the head of the queue, and so stays on show."""
-        shown = look_up(state.queue, place)
+        """Once no stream is live, the last to be played stays on show."""
+        shown = jnp.where(state.stopped, state.shown, look_up(state.queue, place))
         state = state.replace(shown=shown, place=place, stream=self._stream_at(state, shown))
         if self._setup.memory:
             return state
         return state.replace(last_beliefs=jnp.where(self._belief_column(shown), state.belief, state.last_beliefs))
+
+    def _all_streams(self, state: StreamsState) -> State:
+        return jax.vmap(self._stream_at, (None, 0))(state, jnp.arange(self._setup.streams))
 
     def _stream_at(self, state: StreamsState, index: jax.Array) -> State:
         first = self._first_state(state.begin_draws, index)

@@ -8,7 +8,7 @@ from gymnasium.envs.registration import get_env_id, parse_env_id
 from anticq_gym._support import _checks
 from anticq_gym.model._family import Family
 from anticq_gym.model._problem import Problem
-from anticq_gym.tasks._table import REWARDS, as_task, check_streams, fair_step_limit, registered_step_limit, streams_of
+from anticq_gym.tasks._table import REWARDS, as_task, check_streams, streams_of
 from anticq_gym.tasks._tiers import SHORT_NAMES, env_id_of
 
 
@@ -16,7 +16,7 @@ def register(
     env_id: str,
     problem: Problem | Family | str,
     *,
-    reward: str = "expected",
+    reward: str | None = None,
     streams: int | None = None,
     **changes: Any,
 ) -> None:
@@ -25,42 +25,36 @@ def register(
     `problem` may be a `Family`, the name of a task or the path of a problem file:
     `register("lab/Cautious-v0", "Betting", agent=FunctionAgent(decide))` also makes `lab/CautiousMemory-v0`.
 
-    Both IDs pay `reward`. The default shows the belief to any learner that reads its rewards. For a Memory task
-    like those of the open tier, whose rewards tell nothing, use `register("lab/Cautious-v1", ..., reward="flat")`.
+    The first pays expected rewards. The twin pays flat ones, which do not show the belief. A `reward` holds for both.
     With `streams`, that many copies of the problem take turns, as in the Streams tasks.
     """
-    _checks.choice("reward", reward, REWARDS)
+    if reward is not None:
+        _checks.choice("reward", reward, REWARDS)
     task = as_task(problem)
     task = task.replace(**changes) if changes else task
     streams = check_streams(problem, streams)
     data = task if isinstance(task, Family) else task._to_dict()
     namespace, name, version = parse_env_id(env_id)
     for suffix, observation in (("", "belief"), ("Memory", "memory")):
-        _register(
-            get_env_id(namespace, name + suffix, version), data, fair_step_limit(task), observation, reward, streams
-        )
+        _register(get_env_id(namespace, name + suffix, version), data, observation, reward, streams)
 
 
 def register_tasks() -> None:
     for short_name in SHORT_NAMES:
-        name = short_name.removesuffix("-v1").removesuffix("Memory")
-        observation = "belief" if name == short_name else "memory"
-        reward = "flat" if short_name.endswith("-v1") else "expected"
-        _register(env_id_of(short_name), name, registered_step_limit(name), observation, reward, streams_of(name))
+        name = short_name.removesuffix("Memory")
+        _register(env_id_of(short_name), name, "belief" if name == short_name else "memory", None, streams_of(name))
 
 
-def _register(env_id: str, problem: Any, step_limit: int, observation: str, reward: str, streams: int) -> None:
-    """`step_limit` is that of one stream."""
+def _register(env_id: str, problem: Any, observation: str, reward: str | None, streams: int) -> None:
     keywords = {"problem": problem, "observation": observation}
-    if reward != "expected":
-        keywords["reward"] = reward
+    if reward or observation == "memory":
+        keywords["reward"] = reward or "flat"
     if streams > 1:
         keywords["streams"] = streams
     gym.register(
         env_id,
         entry_point="anticq_gym.envs:DetectionEnv",
         vector_entry_point="anticq_gym.envs:DetectionVectorEnv",
-        max_episode_steps=step_limit * streams,
         # The env makes these checks itself, and each wrapper would cost a tenth of a step.
         order_enforce=False,
         disable_env_checker=True,

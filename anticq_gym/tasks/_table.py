@@ -195,12 +195,5 @@ def _from_keys(data: dict[str, Any]) -> Problem:
 
 
 def fair_step_limit(task: Problem | Family) -> int:
-    """A limit that the change all but surely precedes: it comes later with a chance of about 2e-9."""
-    if isinstance(task, Family):
-        return STEP_LIMIT * math.ceil(20 / task._least_rate / STEP_LIMIT)
-    return max(STEP_LIMIT, math.ceil(20 / task.change_rate))
-
-
-def registered_step_limit(name: str) -> int:
-    """That of one stream of a built-in task, without the time it takes to make its problem."""
-    return 2 * STEP_LIMIT if name in CROWDS else max(STEP_LIMIT, math.ceil(20 / TASKS[name]["change_rate"]))
+    """The default limit of one stream. The change all but surely precedes it: it comes later with a chance of 2e-9."""
+    return max(STEP_LIMIT, math.ceil(20 / (task._least_rate if isinstance(task, Family) else task.change_rate)))

@@ -11,19 +11,16 @@ from anticq_gym.tasks._tiers import SHORT_NAMES
 def find_spec(name: str) -> EnvSpec:
     """Return the registration of a short name, an ID, or `module:ID`, which first imports the module.
 
-    An ID without a version means the latest, as in `gym.make`: "anticq/Whisper1Memory" is `-v1`. A short name, which
-    is one of our IDs without "anticq/", means the first: "Whisper1Memory" is `-v0`.
-
-    Give `gym.make` the result. Given the ID, it would warn that a `-v0` with a `-v1` beside it is out of date.
+    A short name is one of our IDs without "anticq/". Without a version, either means the latest, as in `gym.make`.
     """
     module, _, name = name.rpartition(":")
     if module:
         import_users_module(module)
-    if versions := _versions(name):
+    if versions := _versions(name) or _versions(f"anticq/{name}"):
         return versions[-1]
-    if versions := _versions(f"anticq/{name}"):
-        return versions[0]
-    if "/" in name or "-v" in name.removesuffix("Memory-v1"):
+    if name == "all":
+        raise ValueError("'all' names no tasks; name tiers, such as `basic` for the basic tasks and their Memory twins")
+    if "/" in name or "-v" in name:
         ours = [key for key, spec in gym.registry.items() if is_ours(spec)]
         return gym.registry[_checks.choice("env ID", name, ours)]
     return find_spec(_checks.choice("task", name, SHORT_NAMES))

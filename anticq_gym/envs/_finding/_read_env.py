@@ -18,7 +18,6 @@ from anticq_gym.envs._finding._names import find_spec
 from anticq_gym.envs._setup import NO_LIMIT, Setup
 from anticq_gym.model._family import Family
 from anticq_gym.model._problem import Problem
-from anticq_gym.tasks._table import fair_step_limit
 
 # Wrappers go by their library and class, as `_kind` gives them. A subclass may do anything, so it is not listed.
 _LIMITS = {"gymnasium.TimeLimit", "rl_zoo3.PatchedTimeLimit"}
@@ -28,7 +27,7 @@ _LEFT_OUT = {
     "minari.DataCollector",
     "stable_baselines3.Monitor",
 }
-"""These are not copied: a copy would write files or open windows, and the env keeps its own step limit."""
+"""These are not copied: a copy would write files or open windows, and a time limit becomes the step limit."""
 _HARMLESS = {
     *_LEFT_OUT,
     *(f"gymnasium.{name}" for name in ("OrderEnforcing", "RecordEpisodeStatistics", "DictInfoToList")),
@@ -69,7 +68,8 @@ class EnvParts(NamedTuple):
     """An env, taken apart.
 
     Attributes:
-        setup: The `Setup` of the innermost env, or None where that is not one of ours.
+        setup: The `Setup` of the innermost env, or None where that is not one of ours. Scores count a
+            truncation as a stop, so its `step_limit` is lowered to that of any `TimeLimit` or `max_episode_steps`.
         wrappers: The single-env wrappers around it, if any of them matters.
         layers: What the vector wrappers around those do to the observations, innermost first.
     """
@@ -82,7 +82,7 @@ class EnvParts(NamedTuple):
 def read_env(env: Any) -> EnvParts:
     """Read whatever `evaluate` takes as its `env`. A family that is not given as an env gets its test split."""
     if isinstance(env, Problem | Family):
-        return EnvParts(Setup(env, step_limit=fair_step_limit(env), split="test" if isinstance(env, Family) else None))
+        return EnvParts(Setup(env, split="test" if isinstance(env, Family) else None))
     if isinstance(env, str):
         parts = take_apart(gym.make(find_spec(env)))
         parts = parts._replace(setup=parts.setup and parts.setup.for_scoring())
@@ -137,7 +137,7 @@ def _read_envs(env: Any) -> EnvParts:
     if _is_altered(env) or _is_altered(native):
         raise ValueError(f"cannot score through {type(env).__name__}, which steps in a way of its own. {_WAY_OUT}")
     if isinstance(native, DetectionVectorEnv):
-        return EnvParts(native._setup)
+        return EnvParts(native._setup.replace(step_limit=min(native._setup.step_limit, native._time_limit or NO_LIMIT)))
     if remote:
         each_env = _read_remote(env)
     else:

@@ -8,7 +8,7 @@ from anticq_gym.model._problem import Problem
 from anticq_gym.tasks._table import NUDGE_LADDER, STREAM_LADDER, as_task, streams_of
 from anticq_gym.tasks._tiers import RUNGS, TIERS
 
-GROUPS = {**TIERS, "nudge": list(NUDGE_LADDER), "all": TIERS["basic"]}
+GROUPS = {**TIERS, "nudge": list(NUDGE_LADDER)}
 """The words that stand for several tasks."""
 
 
@@ -27,11 +27,10 @@ def tier_of(setup: Setup) -> str:
     rung = rung_of(setup)
     if rung is None:
         return "basic"
-    if is_open(setup):
+    if setup.is_open:
         return "streams" if rung in STREAM_LADDER else "open"
     return "nudge" if rung in NUDGE_LADDER else "hard"
 
 
 def is_open(setup: Setup) -> bool:
-    """Whether neither the observations nor the rewards show the belief, so that the open tier's rules apply."""
-    return setup.memory and setup.reward == "flat"
+    return setup.is_open

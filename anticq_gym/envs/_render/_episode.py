@@ -58,7 +58,6 @@ class Episode:
     problem: Problem
     steps: list[Step] = field(default_factory=list)
     ended: bool = False
-    alarm: bool = False
     change_time: int | None = None
     stopping_sets: Sequence[Sequence[Sequence[float]]] = ()
     """The optimum's, by bin, if they are to be shown."""
@@ -67,7 +66,7 @@ class Episode:
     def tables(self) -> Tables:
         return tables_of(self.problem)
 
-    def follow(self, lane: Any, stopped: bool) -> None:
+    def follow(self, lane: Any) -> None:
         """Take in what has happened in the lane since the last call, which is at most one step."""
         belief, bin = float(lane["belief"]), int(lane["bin"])
         if not self.steps:
@@ -78,7 +77,7 @@ class Episode:
             herding = bool(herds(tables, lane["before"], lane["after"], self.steps[-1].bin, bin))
             self.steps.append(Step(belief, bin, *actions, float(lane["reading"]), herding, way))
         if lane["ended"] and not self.ended:
-            self.ended, self.alarm = True, stopped
+            self.ended = True
             self.change_time = int(lane["steps"] - lane["delay"]) if lane["changed"] else None
 
     def optimal_stop(self) -> int | None:
@@ -111,10 +110,9 @@ class Episode:
 
     def verdict(self) -> str:
         now = len(self.steps) - 1
-        ending = f"Alarm at step {now}." if self.alarm else f"Truncated at step {now}."
         if self.change_time is None:
-            return f"{ending} The change had not come{': a false alarm' if self.alarm else ''}."
-        return f"{ending} The change came at step {self.change_time}: a delay of {now - self.change_time}."
+            return f"Alarm at step {now}. The change had not come: a false alarm."
+        return f"Alarm at step {now}. The change came at step {self.change_time}: a delay of {now - self.change_time}."
 
     def lines(self) -> list[str]:
         lines = [f"step  {'belief in a change':<28}  what the agent did"]
@@ -151,7 +149,7 @@ class Episode:
             herding=steps[herding].tolist(),
             change=self.change_time,
             moments=[
-                Mark("alarm", ALARM, [len(steps) - 1] if self.alarm else []),
+                Mark("alarm", ALARM, [len(steps) - 1] if self.ended else []),
                 Mark("the optimum stops", INK, [] if optimal_stop is None else [optimal_stop]),
             ],
             nudges=nudges,

@@ -46,18 +46,12 @@ class Viewer:
         stopping_sets = _optimal_stopping_sets(problem) if len(lanes) > 1 else ()
         self._episodes = [Episode(problem, stopping_sets=stopping_sets) for _ in lanes]
         self._printed = [0] * len(lanes)
-        self._follow(lanes, False, 0)
+        self.record(lanes, 0)
 
-    def record(self, lanes: Lanes, stop: bool, shown: int) -> None:
-        """Take in a step, in which the stream shown until now was stopped or not, and after which `shown` is shown."""
-        if all(episode.ended for episode in self._episodes):  # A vector env has just reset this env.
-            self.begin(lanes)
-        else:
-            self._follow(lanes, bool(stop), int(shown))
-
-    def _follow(self, lanes: Lanes, stop: bool, shown: int) -> None:
-        for stream, episode in enumerate(self._episodes):
-            episode.follow(lanes[stream], stop and stream == self._shown)
+    def record(self, lanes: Lanes, shown: int) -> None:
+        """Take in a step, after which the stream `shown` is shown."""
+        for episode, lane in zip(self._episodes, lanes, strict=True):
+            episode.follow(lane)
         self._shown = shown
         if self._mode == "human":
             self._show()
@@ -104,12 +98,6 @@ class Viewer:
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_window": None}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        if "_episode" in state:  # From a release without streams.
-            episode = state.pop("_episode")
-            state |= {"_episodes": [episode] if episode.steps else [], "_printed": [state["_printed"]], "_shown": 0}
-        vars(self).update(state)
 
 
 class _Window:
