@@ -9,8 +9,6 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from anticq_gym.envs._setup import Setup
-from anticq_gym.model._nudge import FIRST_NUDGE
-from anticq_gym.tasks._crowd import Crowd
 
 
 @dataclass(frozen=True)
@@ -53,33 +51,9 @@ def hides_the_belief(setup: Setup) -> bool:
     return setup.memory and setup.reward == "flat"
 
 
-def pays_by_the_belief(setup: Setup) -> bool:
-    return setup.reward == "expected"
-
-
 def why_one_belief_is_not_enough(setup: Setup) -> str | None:
     if setup.streams > 1:
         return f"it tracks one belief, and this task has one for each of {setup.streams} streams. Use gru_q or gru_ppo"
-    return None
-
-
-def why_rewards_are_not_the_belief(setup: Setup) -> str | None:
-    """`learned_filter` takes the cost of a step to be the belief times one constant."""
-    if reason := why_one_belief_is_not_enough(setup):
-        return reason
-    instead = "Use the learner hindsight or gru_ppo"
-    if setup.reward == "flat":
-        return f'it needs reward="expected", whose rewards tell how likely the change is. {instead}'
-    if setup.action_count > FIRST_NUDGE:
-        return f"it only chooses between waiting and stopping, and this task has nudges. {instead}"
-    # The built-in families take long to make, and their problems share one delay cost.
-    if setup.family and not isinstance(setup.task, Crowd):
-        delay_costs = {problem.delay_cost for problem in setup.pool.problems}
-        if len(delay_costs) > 1:
-            return (
-                "it reads the belief off the cost of waiting, so all problems of a family must have the same "
-                f"delay_cost. {instead}, or divide each problem's two costs by its delay_cost"
-            )
     return None
 
 
@@ -102,5 +76,4 @@ BUILT_IN = {
     "delta_q": BuiltIn(1, hides_the_belief, _Q, {"memory": "delta", "learning_rate": 0.032}, uses_jax=True),
     "attention_q": BuiltIn(1, hides_the_belief, _Q, {"memory": "attention"}, uses_jax=True),
     "hindsight": BuiltIn(1, hides_the_belief, "_hindsight:train", refusal=why_one_belief_is_not_enough),
-    "learned_filter": BuiltIn(1, pays_by_the_belief, "_learned_filter:train", refusal=why_rewards_are_not_the_belief),
 }

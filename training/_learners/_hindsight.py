@@ -19,8 +19,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from anticq_gym._support import _checks
 from anticq_gym.model._nudge import FIRST_NUDGE, STOP, WAIT
+from anticq_gym.training._learners._arguments import check_settings
 from anticq_gym.training._learners._hindsight_costs import CostModel, Costs, Evidence, Steps, label
 from anticq_gym.training._learners._memories import MakeMemory, memory_class
 from anticq_gym.training._learners._recurrent_policy import INPUT_GAIN, RecurrentPolicy
@@ -207,7 +207,7 @@ def train(
     A round's envs are studied in `minibatches` groups. `trace` is the lambda of Q(lambda). The learning rate warms up,
     and then falls linearly to zero.
     """
-    check_settings(locals())
+    check_settings(train, locals(), reviews=(0,), stretch=(2,), trace=(0, 1))
     torch.manual_seed(seed)
     random = np.random.default_rng(seed)
     group_size = max(min(num_envs, max(steps // (rounds * ROUND_STEPS), FEWEST_ENVS)) // minibatches, 1)
@@ -255,12 +255,3 @@ def train(
     for _ in range(reviews):
         study_in_groups(so_far)
     return policy
-
-
-def check_settings(settings: dict[str, Any]) -> None:
-    for name in ("steps", "memory_width", "head_width", "num_envs", "rounds", "minibatches"):
-        _checks.integer(name, settings[name], 1)
-    _checks.integer("reviews", settings["reviews"], 0)
-    _checks.integer("stretch", settings["stretch"], 2)
-    _checks.number("learning_rate", settings["learning_rate"], 0)
-    _checks.number("trace", settings["trace"], 0, 1)

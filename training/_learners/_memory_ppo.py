@@ -19,10 +19,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from gymnasium.spaces import Discrete
 from gymnasium.vector import AutoresetMode, VectorWrapper
 from torch import Tensor, nn
 
 from anticq_gym._support import _checks
+from anticq_gym.training._learners._arguments import check_settings
 from anticq_gym.training._learners._memories import MakeMemory, memory_class
 from anticq_gym.training._learners._recurrent_policy import INPUT_GAIN, RecurrentPolicy, in_float32
 
@@ -100,6 +102,11 @@ class Envs(VectorWrapper):
                 raise
             env = make_env(num_envs)
         super().__init__(env)
+        seen, actions = env.single_observation_space, env.single_action_space
+        if not isinstance(actions, Discrete) or actions.start:
+            raise ValueError(f"memory_ppo needs discrete actions that start at 0, and this env has {actions}")
+        if len(seen.shape or ()) != 1:
+            raise ValueError("memory_ppo needs flat observations; use gymnasium.wrappers.vector.FlattenObservation")
         stated = env.metadata.get("autoreset_mode", AutoresetMode.NEXT_STEP)
         mode = AutoresetMode(getattr(env.unwrapped, "autoreset_mode", stated))
         if mode is AutoresetMode.DISABLED:
@@ -234,7 +241,9 @@ def memory_ppo(
         final_sharpness: The actor's logits are multiplied by a factor that grows from 1 to this during training.
         max_gradient_norm: Longer gradients are scaled down to this.
     """
-    check_settings(locals())
+    check_settings(memory_ppo, locals(), actor_lambda=(0, 1), critic_lambda=(0, 1))
+    if initial_ending_chance is not None:
+        _checks.number("initial_ending_chance", initial_ending_chance, 1e-6, 1 - 1e-6)
     torch.manual_seed(seed)
     num_envs = max(min(num_envs, steps // (FEWEST_ROLLOUTS * rollout_steps)), minibatches)
     env = Envs(make_env, num_envs)
@@ -293,16 +302,3 @@ def memory_ppo(
         report((PROBE_STEPS + (done + 1) * rollout_steps) * num_envs, agent)
     env.close()
     return agent
-
-
-def check_settings(settings: dict[str, Any]) -> None:
-    for name in ("steps", "memory_width", "head_width", "num_envs", "rollout_steps", "epochs", "minibatches"):
-        _checks.integer(name, settings[name], 1)
-    for name in ("learning_rate", "clip_range", "final_sharpness", "max_gradient_norm"):
-        _checks.number(name, settings[name], 0)
-    for name in ("value_weight", "entropy_weight", "barrier_weight", "prediction_weight"):
-        _checks.number(name, settings[name], 0)
-    for name in ("actor_lambda", "critic_lambda"):
-        _checks.number(name, settings[name], 0, 1)
-    if settings["initial_ending_chance"] is not None:
-        _checks.number("initial_ending_chance", settings["initial_ending_chance"], 1e-6, 1 - 1e-6)

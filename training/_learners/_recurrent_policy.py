@@ -4,12 +4,11 @@ import contextlib
 from collections.abc import Iterator
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
+from anticq_gym.training._learners._arguments import as_batch, check_format
 from anticq_gym.training._learners._memories import MakeMemory
-from anticq_gym.training._learners._policy_checks import check_format, check_observation
 
 FORMAT = 1
 """Of a pickled policy. Raise it, and keep reading the older ones, when a network's layers or arithmetic change."""
@@ -53,13 +52,10 @@ class RecurrentPolicy(nn.Module):
         self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = True
     ) -> tuple[Any, Any]:
         """Act on one observation or a batch, as Stable-Baselines3's models do. Pass the state on to the next call."""
-        observation = np.asarray(observation)
-        check_observation(observation, self.observation_size)
-        batch = torch.tensor(np.atleast_2d(observation), dtype=torch.float32)
-        starts = torch.tensor(np.broadcast_to(False if episode_start is None else episode_start, len(batch))).bool()
+        batch, starts, shape = as_batch(observation, episode_start, (self.observation_size,))
         state = self.initial_state(len(batch)) if state is None else torch.as_tensor(state)
-        actions, state = self.act(batch.unsqueeze(0), starts.unsqueeze(0), state, deterministic)
-        return actions.numpy().reshape(observation.shape[:-1]), state.numpy()
+        actions, state = self.act(torch.tensor(batch[None]), torch.tensor(starts[None]), state, deterministic)
+        return actions.numpy().reshape(shape), state.numpy()
 
     def __getstate__(self) -> dict[str, Any]:
         """The weights are stored as NumPy arrays, so that a file does not depend on the version of torch."""

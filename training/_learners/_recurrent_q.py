@@ -1,9 +1,9 @@
 """Recurrent Q(λ) in JAX, compiled with its envs: the learners `gru_q`, `mingru_q`, `delta_q` and `attention_q`.
 
-It is written to be read from top to bottom, copied and edited. It takes any gymnax env with flat observations and
-discrete actions. It reads no info, state or parameter of the env, and its policy reads no reward. It assumes only that
-some actions may end things, and it finds those by trying. Returns are not discounted, and a truncated episode counts as
-ended. There is no replay buffer and no target network: each rollout gives one gradient step.
+It is written to be read from top to bottom, copied and edited. It is tuned for stopping problems, given as gymnax envs
+with discrete actions. It reads no info, state or parameter of the env, and its policy reads no reward. It finds the
+actions that end things by trying. Returns are not discounted, and a truncated episode counts as ended. There is no
+replay buffer and no target network: each rollout gives one gradient step.
 
 It adds four things to Q(λ), for which docs/learners.md gives the reasons.
 
@@ -24,21 +24,23 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from gymnax.environments.spaces import Discrete
 from jax import Array
 from jax.lax import stop_gradient
 
-from anticq_gym._support import _checks
+from anticq_gym.training._learners._arguments import as_batch, check_format, check_settings
 from anticq_gym.training._learners._jax_memories import TINY, MakeMemory, Weights, linear, memory_class, new_layer
-from anticq_gym.training._learners._policy_checks import check_format, check_observation
 from anticq_gym.training._learners._soap import scale_by_soap
 
-FORMAT = 1
+FORMAT = 2
 """Of a pickled policy. Raise it, and keep reading the older ones, when the network's layers or arithmetic change."""
+MAX_OBSERVATION_SIZE = 200
+"""The prediction's layer grows with the square of this, and the optimiser's statistics with the square of that."""
 PROBE_STEPS = 128
 """Before training, each action is repeated this often in `PROBE_ENVS` envs."""
 PROBE_ENVS = 2
-ENDING_RATIO = 4
-"""An action ends things if repeating it ends over this many times as many episodes as repeating some other does."""
+FEWEST_ENDINGS, ENDING_RATIO = 2, 4
+"""An action ends things if repeating it ends so many episodes in each env, and so many times what another does."""
 INPUT_GAIN = 3.5
 """Observations are multiplied by this. The initial weights suit dense inputs, and are too weak for one-hot ones."""
 OUTPUT_GAIN = 0.01
@@ -124,35 +126,49 @@ class Network:
 class Policy:
     """Takes the action with the highest value."""
 
-    def __init__(self, network: Network, weights: Weights) -> None:
-        self.network, self.weights = network, weights
+    def __init__(self, network: Network, weights: Weights, observation_shape: tuple[int, ...]) -> None:
+        self.network, self.weights, self.observation_shape = network, weights, observation_shape
 
     def predict(
         self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = True
     ) -> tuple[Any, Any]:
         """Act on one observation or a batch, as Stable-Baselines3's models do. Pass the state on to the next call."""
-        observation = np.asarray(observation, np.float32)
-        check_observation(observation, self.network.observation_size)
-        batch = np.atleast_2d(observation)
-        starts = np.broadcast_to(np.asarray(False if episode_start is None else episode_start, bool), len(batch))
+        batch, starts, shape = as_batch(observation, episode_start, self.observation_shape)
         if state is None:
             state = np.zeros((len(batch), self.network.memory.state_size), np.float32)
         actions, state = _act(self.network, self.weights, state, batch, starts)
-        return np.array(actions).reshape(observation.shape[:-1]), np.array(state)
+        return np.array(actions).reshape(shape), np.array(state)
 
     def __getstate__(self) -> dict[str, Any]:
         """The weights are stored as NumPy arrays, so that a file does not depend on the version of JAX."""
-        return {"format": FORMAT, "network": self.network, "weights": jax.tree.map(np.array, self.weights)}
+        return {**vars(self), "format": FORMAT, "weights": jax.tree.map(np.array, self.weights)}
 
     def __setstate__(self, stored: dict[str, Any]) -> None:
         check_format(stored["format"], FORMAT)
         self.network, self.weights = stored["network"], jax.device_put(stored["weights"])
+        # Format 1 knew only flat observations.
+        self.observation_shape = stored.get("observation_shape", (self.network.observation_size,))
 
 
 @functools.partial(jax.jit, static_argnums=0)
 def _act(network: Network, weights: Weights, state: Array, observations: Array, starts: Array) -> tuple[Array, Array]:
     state, _, values = network.step(weights, state.T, observations.T, starts)
     return network.q(values).argmax(axis=0), state.T
+
+
+def observation_shape(env: Any, params: Any) -> tuple[int, ...]:
+    """It refuses an env that this learner cannot play."""
+    if not isinstance(env.action_space(params), Discrete):
+        raise ValueError(f"recurrent_q needs discrete actions, which {env.name} does not have")
+    shape = getattr(env.observation_space(params), "shape", None)
+    if shape is None or math.prod(shape) > MAX_OBSERVATION_SIZE:
+        raise ValueError(f"recurrent_q needs observations that are one array of up to {MAX_OBSERVATION_SIZE} numbers")
+    return tuple(shape)
+
+
+def as_columns(observations: Array) -> Array:
+    """Flatten each env's observation, and put the envs last."""
+    return observations.reshape(len(observations), -1).T.astype(jnp.float32)
 
 
 def probe(env: Any, params: Any, key: Array) -> tuple[float, np.ndarray]:
@@ -169,8 +185,10 @@ def probe(env: Any, params: Any, key: Array) -> tuple[float, np.ndarray]:
     actions = np.arange(env.num_actions).repeat(PROBE_ENVS)
     outcomes = jax.jit(jax.vmap(repeat))(actions, jax.random.split(key, len(actions)))
     rewards, terminated = (np.reshape(each, (env.num_actions, -1)) for each in jax.device_get(outcomes))
-    endings = terminated.sum(axis=1)
-    return float(np.abs(rewards).mean(axis=1).max()) or 1.0, endings > ENDING_RATIO * endings.min()
+    # Any action can end an episode by luck, or by reaching a step limit.
+    endings = terminated.reshape(-1, PROBE_ENVS, PROBE_STEPS).sum(axis=2)
+    ends = endings.min(axis=1) >= max(FEWEST_ENDINGS, ENDING_RATIO * endings.mean(axis=1).min())
+    return float(np.abs(rewards).mean(axis=1).max()) or 1.0, ends
 
 
 class Exploration(NamedTuple):
@@ -242,12 +260,13 @@ def roll_out(
         actions = (jnp.cumsum(of_kind * within_kind, axis=0)[:-1] <= luck.draws).sum(axis=0)
         stepped = jax.vmap(env.step, in_axes=(0, 0, 0, None))(luck.env_keys, players.env_states, actions, params)
         observations, env_states, rewards, terminated, truncated, _ = stepped
+        observations = as_columns(observations)
 
         taken, done = jax.nn.one_hot(actions, len(network.ends), axis=0), terminated | truncated
-        error = network.prediction_error(weights, hidden, taken, players.observations, observations.T)
+        error = network.prediction_error(weights, hidden, taken, players.observations, observations)
         # After an episode's last step comes another episode's observation, which is not to be predicted.
         played = Step(values, taken, within_kind * (network.same_kind @ taken), rewards, ~done, error * ~done)
-        return Players(env_states, observations.T, done, states), played
+        return Players(env_states, observations, done, states), played
 
     return jax.lax.scan(step, players, luck)
 
@@ -316,8 +335,9 @@ def recurrent_q(
         prediction_weight: The weight of the squared error in predicting the next observation.
         max_gradient_norm: Longer gradients are scaled down to this.
     """
-    check_settings(locals())
+    check_settings(recurrent_q, locals(), trace_decay=(0, 1))
     env, params = make_env if isinstance(make_env, tuple) else make_env.jax()
+    shape = observation_shape(env, params)
     groups = max(round(steps / (FEWEST_UPDATES * rollout_steps * ENVS_IN_A_GROUP)), 1)
     num_envs = min(num_envs, groups * ENVS_IN_A_GROUP)
     probe_steps, update_steps = env.num_actions * PROBE_ENVS * PROBE_STEPS, num_envs * rollout_steps
@@ -328,8 +348,7 @@ def recurrent_q(
 
     probe_key, training_key = jax.random.split(jax.random.key(seed))
     reward_size, ends = probe(env, params, probe_key)
-    (observation_size,) = env.observation_space(params).shape
-    network = Network(observation_size, ends, memory_class(memory), memory_width)
+    network = Network(math.prod(shape), ends, memory_class(memory), memory_width)
     exploration = Exploration.spread(num_envs)
     optimizer = optax.chain(
         optax.clip_by_global_norm(max_gradient_norm),
@@ -345,12 +364,12 @@ def recurrent_q(
         reset_key, play_key = jax.random.split(key)
         observations, states = jax.vmap(env.reset, in_axes=(0, None))(jax.random.split(reset_key, num_envs), params)
         memory_states = jnp.zeros((network.memory.state_size, num_envs))
-        players = Players(states, observations.T, jnp.ones(num_envs, bool), memory_states)
+        players = Players(states, as_columns(observations), jnp.ones(num_envs, bool), memory_states)
         return Training(weights, optimizer.init(weights), players, play_key)
 
     def loss(weights: Weights, players: Players, key: Array) -> tuple[Array, Players]:
-        (env_key, action_key), shape = jax.random.split(key), (rollout_steps, num_envs)
-        luck = Luck(jax.random.split(env_key, shape), jax.random.uniform(action_key, shape))
+        (env_key, action_key), draws = jax.random.split(key), (rollout_steps, num_envs)
+        luck = Luck(jax.random.split(env_key, draws), jax.random.uniform(action_key, draws))
         players, played = roll_out(env, params, network, exploration, weights, players, luck)
         last = network.step(weights, players.memory_states, players.observations, players.starts)[2]
         values = value_loss(network, played, last, reward_size, trace_decay)
@@ -372,13 +391,5 @@ def recurrent_q(
         training, done = train(training, count), done + count
         if not all(np.isfinite(each).all() for each in jax.tree.leaves(jax.device_get(training.weights))):
             raise FloatingPointError("the weights are no longer finite. Check the rewards, or lower learning_rate")
-        report(probe_steps + done * update_steps, Policy(network, training.weights))
-    return Policy(network, training.weights)
-
-
-def check_settings(settings: dict[str, Any]) -> None:
-    for name in ("steps", "memory_width", "head_width", "num_envs", "rollout_steps"):
-        _checks.integer(name, settings[name], 1)
-    for name in ("learning_rate", "weight_decay", "prediction_weight", "max_gradient_norm"):
-        _checks.number(name, settings[name], 0)
-    _checks.number("trace_decay", settings["trace_decay"], 0, 1)
+        report(probe_steps + done * update_steps, Policy(network, training.weights, shape))
+    return Policy(network, training.weights, shape)

@@ -2,14 +2,16 @@
 
 import inspect
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
+import numpy as np
 import sb3_contrib
 import stable_baselines3
 import torch
+from sb3_contrib.common.recurrent.buffers import RecurrentRolloutBuffer
+from sb3_contrib.common.recurrent.type_aliases import RecurrentRolloutBufferSamples, RNNStates
 from stable_baselines3.common.base_class import BaseAlgorithm
-from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.utils import LinearSchedule
 from stable_baselines3.common.vec_env import VecFrameStack, VecNormalize
@@ -17,7 +19,6 @@ from stable_baselines3.common.vec_env import VecFrameStack, VecNormalize
 from anticq_gym._support import _checks
 from anticq_gym.model._nudge import STOP
 from anticq_gym.training._features import FourierFeatures
-from anticq_gym.training._learners._recurrent_buffer import PaddedAtOnce
 from anticq_gym.training._learners._settings import LEEWAY, OURS
 
 ALGORITHMS: dict[str, Any] = {
@@ -31,14 +32,52 @@ _ACTIVATIONS = {"tanh": torch.nn.Tanh, "relu": torch.nn.ReLU}
 MAX_STOP_BIAS = 20
 
 
-class _Report(BaseCallback):
-    def __init__(self, report: Callable[[int, Any], None]) -> None:
-        super().__init__()
-        self._report = report
+class PaddedAtOnce(RecurrentRolloutBuffer):
+    """RecurrentPPO's rollout buffer, for the same updates. With it, training takes under half the time.
 
-    def _on_step(self) -> bool:
-        self._report(self.num_timesteps, self.model)
-        return True
+    The original makes a tensor for every sequence of every field, and these tasks have many short sequences. It also
+    leaves the network to clear its state where an episode starts, which makes that step through time in Python. An
+    episode only ever starts a sequence, so the state is cleared here.
+    """
+
+    @classmethod
+    def like(cls, old: Any) -> "PaddedAtOnce":
+        spaces = old.observation_space, old.action_space
+        return cls(old.buffer_size, *spaces, old.hidden_state_shape, old.device, old.gae_lambda, old.gamma, old.n_envs)
+
+    def get(self, batch_size: int | None = None) -> Iterator[Any]:  # type: ignore[override]
+        """As in the original, the minibatches go through one env's steps after another's, from a random place."""
+        size = self.buffer_size * self.n_envs
+        order = np.roll(np.arange(size), -np.random.randint(size))
+        for steps in np.split(order, range(batch_size or size, size, batch_size or size)):
+            yield self.minibatch(*np.divmod(steps, self.buffer_size))
+
+    def minibatch(self, envs: np.ndarray, times: np.ndarray) -> RecurrentRolloutBufferSamples:
+        begins = np.logical_or(self.episode_starts[times, envs], times == 0)
+        begins[0] = True
+        firsts, sequence = np.flatnonzero(begins), np.cumsum(begins) - 1
+        offsets = np.arange(len(begins)) - firsts[sequence]
+        length = offsets.max() + 1
+
+        def padded(values: np.ndarray) -> torch.Tensor:
+            result = np.zeros((len(firsts) * length, *values.shape[2:]), values.dtype)
+            result[sequence * length + offsets] = values[times, envs]
+            return self.to_torch(result, copy=False)
+
+        def states(*pair: np.ndarray) -> tuple[torch.Tensor, ...]:
+            time, env = times[firsts], envs[firsts]
+            kept = 1 - self.episode_starts[time, env, None]
+            return tuple(self.to_torch(each[time, :, env].swapaxes(0, 1) * kept).contiguous() for each in pair)
+
+        fields = self.observations, self.actions, self.values, self.log_probs, self.advantages, self.returns
+        return RecurrentRolloutBufferSamples(
+            *map(padded, fields),
+            lstm_states=RNNStates(
+                states(self.hidden_states_pi, self.cell_states_pi), states(self.hidden_states_vf, self.cell_states_vf)
+            ),
+            episode_starts=torch.zeros(len(firsts) * length, device=self.device),
+            mask=padded(np.ones_like(self.returns)),
+        )
 
 
 def check_settings(learner: str, settings: dict[str, Any]) -> None:
@@ -55,8 +94,7 @@ def check_settings(learner: str, settings: dict[str, Any]) -> None:
         _checks.number(name, settings[name], 0)
     _checks.number("stop_bias", settings.get("stop_bias", 0), -MAX_STOP_BIAS, MAX_STOP_BIAS)
     for name in ("exploring_starts", "normalize_reward"):
-        if not isinstance(settings[name], bool):
-            raise ValueError(f"{name} must be true or false, got {settings[name]!r}")
+        _checks.flag(name, settings[name])
 
 
 def _build(settings: dict[str, Any], make_env: Callable[..., Any], seed: int) -> BaseAlgorithm:
@@ -76,7 +114,7 @@ def _build(settings: dict[str, Any], make_env: Callable[..., Any], seed: int) ->
         policy, env, **{"gamma": 1.0, "device": "cpu", **arguments}, policy_kwargs=network, seed=seed
     )
     if settings["algorithm"] == "RecurrentPPO":
-        model.rollout_buffer.__class__ = PaddedAtOnce
+        model.rollout_buffer = PaddedAtOnce.like(model.rollout_buffer)
     if (bias := settings.get("stop_bias")) and hasattr(model.policy, "action_net"):
         # The odds of stopping are against all the ways to continue together.
         ways_to_continue = model.action_space.n - 1
@@ -99,4 +137,9 @@ def learn(
     rounded_up = math.ceil(steps / batch) * batch
     if keep_to_budget and rounded_up > LEEWAY * steps:
         steps = max(steps - steps % batch, 1)
-    return model.learn(steps, callback=_Report(report))
+
+    def after_each_step(*_: Any) -> bool:
+        report(model.num_timesteps, model)
+        return True
+
+    return model.learn(steps, callback=after_each_step)

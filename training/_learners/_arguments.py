@@ -1,0 +1,36 @@
+"""Checks on what our learners and their policies are given. They need neither torch nor JAX."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from anticq_gym._support import _checks
+
+
+def check_settings(learner: Callable[..., Any], given: dict[str, Any], **ranges: tuple[float, ...]) -> None:
+    """A setting that is annotated `int` is at least 1, and a `float` at least 0, unless `ranges` has other bounds."""
+    for name, parameter in inspect.signature(learner).parameters.items():
+        if parameter.annotation is int and name != "seed":
+            _checks.integer(name, given[name], *ranges.get(name, (1,)))
+        elif parameter.annotation is float:
+            _checks.number(name, given[name], *ranges.get(name, (0,)))
+
+
+def check_format(stored: int, newest: int) -> None:
+    if stored > newest:
+        raise ValueError(f"this policy has format {stored}, and this version reads up to {newest}; upgrade anticq-gym")
+
+
+def as_batch(observation: Any, episode_start: Any, shape: tuple[int, ...]) -> tuple[Any, Any, tuple[int, ...]]:
+    """From one observation of this shape or a batch: flat rows, where episodes start, and the shape of the actions."""
+    observation = np.asarray(observation, np.float32)
+    if shape not in (observation.shape, observation.shape[1:]):
+        raise ValueError(
+            f"this policy was made for observations of {' by '.join(map(str, shape or [1]))} numbers, got the shape "
+            f"{observation.shape}; use it on the task that it was trained on"
+        )
+    rows = observation.reshape(-1, np.prod(shape, dtype=int))
+    starts = np.broadcast_to(np.asarray(episode_start, bool), len(rows))
+    return rows, starts, observation.shape[: observation.ndim - len(shape)]
