@@ -9,13 +9,15 @@ import numpy as np
 from anticq_gym._support import _checks
 
 
-def check_settings(learner: Callable[..., Any], given: dict[str, Any], **ranges: tuple[float, ...]) -> None:
-    """A setting that is annotated `int` is at least 1, and a `float` at least 0, unless `ranges` has other bounds."""
+def check_numbers(learner: Callable[..., Any], settings: dict[str, Any], **ranges: tuple[float, ...]) -> None:
+    """What `learner` annotates as an `int` is at least 1, and a `float` at least 0, unless `ranges` says otherwise."""
     for name, parameter in inspect.signature(learner).parameters.items():
-        if parameter.annotation is int and name != "seed":
-            _checks.integer(name, given[name], *ranges.get(name, (1,)))
-        elif parameter.annotation is float:
-            _checks.number(name, given[name], *ranges.get(name, (0,)))
+        if name in settings.keys() - {"seed"}:
+            kind, is_set = parameter.annotation, settings[name] is not None
+            if kind is int or (is_set and kind == int | None):
+                _checks.integer(name, settings[name], *ranges.get(name, (1,)))
+            elif kind is float or (is_set and kind == float | None):
+                _checks.number(name, settings[name], *ranges.get(name, (0,)))
 
 
 def check_format(stored: int, newest: int) -> None:

@@ -4,11 +4,24 @@ A run folder never mixes two different learners under one name. It tells a user'
 built-in one by its version, so that editing a comment does not lock anybody's folder.
 """
 
+import importlib
+import inspect
+import tomllib
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from importlib import resources
 from typing import Any
 
+from anticq_gym._support import _checks
 from anticq_gym.envs._setup import Setup
+
+LEEWAY = 1.05
+"""A run may take this many times its budget, since libraries collect whole batches."""
+TUNED = tomllib.loads(resources.files(__package__).joinpath("settings.toml").read_text("utf-8"))
+DEFAULTS = TUNED.pop("defaults")
+"""These two are the settings of Stable-Baselines3's learners."""
+
+_SB3, _PPO, _Q = "_sb3:train", "_memory_ppo:memory_ppo", "_recurrent_q:recurrent_q"
 
 
 @dataclass(frozen=True)
@@ -18,25 +31,41 @@ class BuiltIn:
     Attributes:
         version: Raise it with any change that makes the same seed and settings train another policy.
         suits: Whether the learner is among those that "reference" stands for on a task that it does not refuse.
-        train: Its `train(make_env, seed, steps)`, as "module:function" within this folder. Stable-Baselines3's
-            learners have None here, and a table in `settings.toml` instead.
+        train: Its `train(make_env, seed, steps)`, as "module:function" within this folder. That module also has
+            `check_settings(settings)`.
         settings: Keywords for `train`. They are recorded with each run, and a user can override them.
         refusal: Why it cannot learn a task, or None if it can. It is asked before any run begins.
-        uses_jax: Whether it needs the `jax` extra, and not torch.
     """
 
     version: int
     suits: Callable[[Setup], bool]
-    train: str | None = None
-    settings: Mapping[str, Any] = field(default_factory=dict)
+    train: str
+    settings: Mapping[str, Any]
     refusal: Callable[[Setup], str | None] = lambda setup: None
-    uses_jax: bool = False
+
+    @property
+    def uses_jax(self) -> bool:
+        """Whether it needs the `jax` extra, and not torch."""
+        return self.train == _Q
 
     def version_on(self, setup: Setup) -> int:
-        """Stable-Baselines3 once bootstrapped from a truncated episode that its last reward had settled. Mending that
-        changed its results under these rewards alone, so only there is its version one higher."""
-        is_sb3 = self.train is None
-        return self.version + 1 if is_sb3 and setup.reward in ("flat", "terminal") else self.version
+        return self.version
+
+    def settings_for(self, memory: bool) -> dict[str, Any]:
+        """Fourier features and exploring starts both work on the belief, which a Memory task does not show."""
+        off = {"frequencies": [], "exploring_starts": False} if memory and self.train == _SB3 else {}
+        return {**self.settings, **off}
+
+    def check(self, settings: dict[str, Any]) -> None:
+        """Refuse a setting that would fail or be ignored in a run. This imports torch or JAX."""
+        file, function = self.train.split(":")
+        module = importlib.import_module(f"{__package__}.{file}")
+        parameters = inspect.signature(getattr(module, function)).parameters.values()
+        defaults = {each.name: each.default for each in parameters if each.kind is each.KEYWORD_ONLY}
+        if self.train != _SB3:  # There the algorithm decides which are known.
+            for name in settings:
+                _checks.choice("setting", name, ["steps", *defaults])
+        module.check_settings(defaults | settings)
 
 
 def shows_the_belief(setup: Setup) -> bool:
@@ -48,7 +77,7 @@ def needs_memory(setup: Setup) -> bool:
 
 
 def hides_the_belief(setup: Setup) -> bool:
-    return setup.memory and setup.reward == "flat"
+    return setup.is_open
 
 
 def why_one_belief_is_not_enough(setup: Setup) -> str | None:
@@ -57,23 +86,21 @@ def why_one_belief_is_not_enough(setup: Setup) -> str | None:
     return None
 
 
-_PPO = "_memory_ppo:memory_ppo"
-_Q = "_recurrent_q:recurrent_q"
 _LRU_SETTINGS = {"memory": "lru", "learning_rate": 0.018, "prediction_weight": 10.0}
 _ATTENTION_SETTINGS = {"memory": "attention", "learning_rate": 0.02, "prediction_weight": 10.0, "epochs": 2}
 BUILT_IN = {
-    "ppo": BuiltIn(1, shows_the_belief),
-    "a2c": BuiltIn(1, shows_the_belief),
-    "dqn": BuiltIn(1, shows_the_belief),
-    "qrdqn": BuiltIn(1, shows_the_belief),
-    "recurrent_ppo": BuiltIn(1, needs_memory),
-    "stacked_ppo": BuiltIn(1, needs_memory),
+    "ppo": BuiltIn(1, shows_the_belief, _SB3, DEFAULTS | TUNED["ppo"]),
+    "a2c": BuiltIn(1, shows_the_belief, _SB3, DEFAULTS | TUNED["a2c"]),
+    "dqn": BuiltIn(1, shows_the_belief, _SB3, DEFAULTS | TUNED["dqn"]),
+    "qrdqn": BuiltIn(1, shows_the_belief, _SB3, DEFAULTS | TUNED["qrdqn"]),
+    "recurrent_ppo": BuiltIn(2, needs_memory, _SB3, DEFAULTS | TUNED["recurrent_ppo"]),
+    "stacked_ppo": BuiltIn(2, needs_memory, _SB3, DEFAULTS | TUNED["stacked_ppo"]),
     "gru_ppo": BuiltIn(1, hides_the_belief, _PPO, {"memory": "gru"}),
     "lru_ppo": BuiltIn(1, hides_the_belief, _PPO, _LRU_SETTINGS),
     "attention_ppo": BuiltIn(1, hides_the_belief, _PPO, _ATTENTION_SETTINGS),
-    "gru_q": BuiltIn(1, hides_the_belief, _Q, {"memory": "gru"}, uses_jax=True),
-    "mingru_q": BuiltIn(1, hides_the_belief, _Q, {"memory": "mingru"}, uses_jax=True),
-    "delta_q": BuiltIn(1, hides_the_belief, _Q, {"memory": "delta", "learning_rate": 0.032}, uses_jax=True),
-    "attention_q": BuiltIn(1, hides_the_belief, _Q, {"memory": "attention"}, uses_jax=True),
-    "hindsight": BuiltIn(1, hides_the_belief, "_hindsight:train", refusal=why_one_belief_is_not_enough),
+    "gru_q": BuiltIn(1, hides_the_belief, _Q, {"memory": "gru"}),
+    "mingru_q": BuiltIn(1, hides_the_belief, _Q, {"memory": "mingru"}),
+    "delta_q": BuiltIn(1, hides_the_belief, _Q, {"memory": "delta", "learning_rate": 0.032}),
+    "attention_q": BuiltIn(1, hides_the_belief, _Q, {"memory": "attention"}),
+    "hindsight": BuiltIn(1, hides_the_belief, "_hindsight:train", {}, why_one_belief_is_not_enough),
 }

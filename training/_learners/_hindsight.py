@@ -20,7 +20,7 @@ import torch
 from torch import Tensor, nn
 
 from anticq_gym.model._nudge import FIRST_NUDGE, STOP, WAIT
-from anticq_gym.training._learners._arguments import check_settings
+from anticq_gym.training._learners._arguments import check_numbers
 from anticq_gym.training._learners._hindsight_costs import CostModel, Costs, Evidence, Steps, label
 from anticq_gym.training._learners._memories import MakeMemory, memory_class
 from anticq_gym.training._learners._recurrent_policy import INPUT_GAIN, RecurrentPolicy
@@ -207,7 +207,7 @@ def train(
     A round's envs are studied in `minibatches` groups. `trace` is the lambda of Q(lambda). The learning rate warms up,
     and then falls linearly to zero.
     """
-    check_settings(train, locals(), reviews=(0,), stretch=(2,), trace=(0, 1))
+    check_settings(locals())
     torch.manual_seed(seed)
     random = np.random.default_rng(seed)
     group_size = max(min(num_envs, max(steps // (rounds * ROUND_STEPS), FEWEST_ENVS)) // minibatches, 1)
@@ -255,3 +255,8 @@ def train(
     for _ in range(reviews):
         study_in_groups(so_far)
     return policy
+
+
+def check_settings(settings: dict[str, Any]) -> None:
+    check_numbers(train, settings, reviews=(0,), stretch=(2,), trace=(0, 1))
+    memory_class(settings["memory"])

@@ -116,7 +116,9 @@ class DeltaRule:
     """The first head starts out with a short memory and large steps, and the last with a long one and small steps."""
 
     def __init__(self, input_size: int, width: int) -> None:
-        self.input_size, self.width, self.head_size = input_size, width, _head_size(width)
+        if width % HEADS:
+            raise ValueError(f"memory_width must be a multiple of the {HEADS} heads, got {width}")
+        self.input_size, self.width, self.head_size = input_size, width, width // HEADS
         self.state_size = HEADS * self.head_size**2
 
     def initial_weights(self, generator: Generator) -> Weights:
@@ -182,12 +184,6 @@ class Attention:
 
 
 MEMORIES: dict[str, MakeMemory] = {"gru": GRU, "mingru": MinGRU, "delta": DeltaRule, "attention": Attention}
-
-
-def _head_size(width: int) -> int:
-    if width % HEADS:
-        raise ValueError(f"memory_width must be a multiple of the {HEADS} heads, got {width}")
-    return width // HEADS
 
 
 def memory_class(memory: str | MakeMemory) -> MakeMemory:

@@ -4,13 +4,13 @@ Each is a filter that tracks the log-odds of a change, and a stopping rule. It w
 expected rewards. Its layers come from its file, which names these classes.
 """
 
-import warnings
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
+from anticq_gym._support._warnings import warn
 from anticq_gym.training._learners._recurrent_policy import in_float32
 
 RANGE = 12.0
@@ -44,10 +44,9 @@ class Policy(nn.Module):
 
     def __setstate__(self, stored: dict[str, Any]) -> None:
         super().__setstate__(stored)
-        warnings.warn(
+        warn(
             'this learned_filter policy was trained on reward="expected", which tells the belief. Its score does not '
-            "compare with those of learners that had flat rewards",
-            stacklevel=2,
+            "compare with those of learners that had flat rewards"
         )
 
     def track(self, log_odds: Tensor, log_rate: Tensor, last: Tensor, seen: Tensor) -> Tensor:

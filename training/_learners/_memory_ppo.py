@@ -23,8 +23,7 @@ from gymnasium.spaces import Discrete
 from gymnasium.vector import AutoresetMode, VectorWrapper
 from torch import Tensor, nn
 
-from anticq_gym._support import _checks
-from anticq_gym.training._learners._arguments import check_settings
+from anticq_gym.training._learners._arguments import check_numbers
 from anticq_gym.training._learners._memories import MakeMemory, memory_class
 from anticq_gym.training._learners._recurrent_policy import INPUT_GAIN, RecurrentPolicy, in_float32
 
@@ -241,9 +240,7 @@ def memory_ppo(
         final_sharpness: The actor's logits are multiplied by a factor that grows from 1 to this during training.
         max_gradient_norm: Longer gradients are scaled down to this.
     """
-    check_settings(memory_ppo, locals(), actor_lambda=(0, 1), critic_lambda=(0, 1))
-    if initial_ending_chance is not None:
-        _checks.number("initial_ending_chance", initial_ending_chance, 1e-6, 1 - 1e-6)
+    check_settings(locals())
     torch.manual_seed(seed)
     num_envs = max(min(num_envs, steps // (FEWEST_ROLLOUTS * rollout_steps)), minibatches)
     env = Envs(make_env, num_envs)
@@ -302,3 +299,9 @@ def memory_ppo(
         report((PROBE_STEPS + (done + 1) * rollout_steps) * num_envs, agent)
     env.close()
     return agent
+
+
+def check_settings(settings: dict[str, Any]) -> None:
+    shares = {"actor_lambda": (0, 1), "critic_lambda": (0, 1), "initial_ending_chance": (1e-6, 1 - 1e-6)}
+    check_numbers(memory_ppo, settings, **shares)
+    memory_class(settings["memory"])

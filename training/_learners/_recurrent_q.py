@@ -28,7 +28,7 @@ from gymnax.environments.spaces import Discrete
 from jax import Array
 from jax.lax import stop_gradient
 
-from anticq_gym.training._learners._arguments import as_batch, check_format, check_settings
+from anticq_gym.training._learners._arguments import as_batch, check_format, check_numbers
 from anticq_gym.training._learners._jax_memories import TINY, MakeMemory, Weights, linear, memory_class, new_layer
 from anticq_gym.training._learners._soap import scale_by_soap
 
@@ -335,7 +335,7 @@ def recurrent_q(
         prediction_weight: The weight of the squared error in predicting the next observation.
         max_gradient_norm: Longer gradients are scaled down to this.
     """
-    check_settings(recurrent_q, locals(), trace_decay=(0, 1))
+    check_settings(locals())
     env, params = make_env if isinstance(make_env, tuple) else make_env.jax()
     shape = observation_shape(env, params)
     groups = max(round(steps / (FEWEST_UPDATES * rollout_steps * ENVS_IN_A_GROUP)), 1)
@@ -393,3 +393,9 @@ def recurrent_q(
             raise FloatingPointError("the weights are no longer finite. Check the rewards, or lower learning_rate")
         report(probe_steps + done * update_steps, Policy(network, training.weights, shape))
     return Policy(network, training.weights, shape)
+
+
+def check_settings(settings: dict[str, Any]) -> None:
+    check_numbers(recurrent_q, settings, trace_decay=(0, 1))
+    if not callable(settings["memory"]):
+        memory_class(settings["memory"])(1, settings["memory_width"])  # It refuses a width that it cannot take.

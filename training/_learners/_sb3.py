@@ -19,7 +19,9 @@ from stable_baselines3.common.vec_env import VecFrameStack, VecNormalize
 from anticq_gym._support import _checks
 from anticq_gym.model._nudge import STOP
 from anticq_gym.training._features import FourierFeatures
-from anticq_gym.training._learners._settings import LEEWAY, OURS
+from anticq_gym.training._learners._arguments import check_numbers
+from anticq_gym.training._learners._built_in import DEFAULTS, LEEWAY
+from anticq_gym.training._sb3_env import SB3VecEnv
 
 ALGORITHMS: dict[str, Any] = {
     "PPO": stable_baselines3.PPO,
@@ -80,25 +82,9 @@ class PaddedAtOnce(RecurrentRolloutBuffer):
         )
 
 
-def check_settings(learner: str, settings: dict[str, Any]) -> None:
-    """Settings beyond our own go to the algorithm as they are, so it must know them."""
-    algorithm = ALGORITHMS[_checks.choice("algorithm", settings["algorithm"], ALGORITHMS)]
-    passed = inspect.signature(algorithm).parameters.keys() - {"policy", "env", "seed", "_init_setup_model"}
-    for name in settings:
-        _checks.choice(f"setting of {learner}", name, sorted({*OURS, *passed}))
-    _checks.choice("activation", settings["activation"], _ACTIVATIONS)
-    _checks.array("frequencies", settings["frequencies"], 1, "a list of numbers")
-    for name in ("num_envs", "frames"):
-        _checks.integer(name, settings[name], 1)
-    for name in ("learning_rate", "final_learning_rate"):
-        _checks.number(name, settings[name], 0)
-    _checks.number("stop_bias", settings.get("stop_bias", 0), -MAX_STOP_BIAS, MAX_STOP_BIAS)
-    for name in ("exploring_starts", "normalize_reward"):
-        _checks.flag(name, settings[name])
-
-
-def _build(settings: dict[str, Any], make_env: Callable[..., Any], seed: int) -> BaseAlgorithm:
-    arguments = {name: value for name, value in settings.items() if name not in OURS}
+def build(make_env: Callable[..., Any], seed: int | None, settings: dict[str, Any]) -> BaseAlgorithm:
+    """The untrained model. A setting that `DEFAULTS` lacks goes to the algorithm as it is."""
+    arguments = {name: value for name, value in settings.items() if name not in (*DEFAULTS, "steps")}
     env = make_env(settings["num_envs"], sb3=True, exploring_starts=settings["exploring_starts"])
     if settings["frames"] > 1:
         env = VecFrameStack(env, settings["frames"])
@@ -115,27 +101,21 @@ def _build(settings: dict[str, Any], make_env: Callable[..., Any], seed: int) ->
     )
     if settings["algorithm"] == "RecurrentPPO":
         model.rollout_buffer = PaddedAtOnce.like(model.rollout_buffer)
-    if (bias := settings.get("stop_bias")) and hasattr(model.policy, "action_net"):
+    if settings["stop_bias"]:
         # The odds of stopping are against all the ways to continue together.
         ways_to_continue = model.action_space.n - 1
-        model.policy.action_net.bias.data[STOP] = bias + math.log(ways_to_continue)
+        model.policy.action_net.bias.data[STOP] = settings["stop_bias"] + math.log(ways_to_continue)
     model.set_logger(Logger(None, []))  # The default logger makes a folder for every run.
     return model
 
 
-def learn(
-    settings: dict[str, Any],
-    make_env: Callable[..., Any],
-    seed: int,
-    steps: int,
-    report: Callable[[int, Any], None],
-    keep_to_budget: bool = True,
+def train(
+    make_env: Callable[..., Any], seed: int, steps: int, report: Callable[[int, Any], None], **settings: Any
 ) -> BaseAlgorithm:
-    """SB3 collects whole batches, and so rounds its steps up. `keep_to_budget` rounds down where that overspends."""
-    model = _build(settings, make_env, seed)
+    """SB3 collects whole batches, and so rounds its steps up. Where that overspends, they are rounded down."""
+    model = build(make_env, seed, settings)
     batch = settings["num_envs"] * getattr(model, "n_steps", 1)
-    rounded_up = math.ceil(steps / batch) * batch
-    if keep_to_budget and rounded_up > LEEWAY * steps:
+    if math.ceil(steps / batch) * batch > LEEWAY * steps:
         steps = max(steps - steps % batch, 1)
 
     def after_each_step(*_: Any) -> bool:
@@ -143,3 +123,27 @@ def learn(
         return True
 
     return model.learn(steps, callback=after_each_step)
+
+
+def check_settings(settings: dict[str, Any]) -> None:
+    algorithm = ALGORITHMS[_checks.choice("algorithm", settings["algorithm"], ALGORITHMS)]
+    passed = inspect.signature(algorithm).parameters.keys() - {"policy", "env", "seed", "_init_setup_model"}
+    for name in settings:
+        _checks.choice("setting", name, sorted({*DEFAULTS, *passed, "steps"}))
+    check_numbers(algorithm, settings, learning_starts=(0,), verbose=(0,), gradient_steps=(-1,), sde_sample_freq=(-1,))
+    _checks.choice("activation", settings["activation"], _ACTIVATIONS)
+    _checks.array("frequencies", settings["frequencies"], 1, "a list of numbers")
+    for name in ("num_envs", "frames"):
+        _checks.integer(name, settings[name], 1)
+    for name in ("learning_rate", "final_learning_rate"):
+        _checks.number(name, settings[name], 0)
+    for name in ("exploring_starts", "normalize_reward"):
+        _checks.flag(name, settings[name])
+    _checks.number("stop_bias", settings["stop_bias"], -MAX_STOP_BIAS, MAX_STOP_BIAS)
+    if settings["stop_bias"] and settings["algorithm"] in ("DQN", "QRDQN"):
+        raise ValueError(f"stop_bias is for an actor, and {settings['algorithm']} has none")
+    try:
+        with torch.random.fork_rng(devices=[]):
+            build(lambda count, **_: SB3VecEnv("Classical", count), None, settings)
+    except (AssertionError, TypeError) as error:
+        raise ValueError(f"{settings['algorithm']} refuses these settings: {error}") from error
