@@ -33,7 +33,10 @@ def call(name: str, function: Callable[..., Any], *arguments: Any) -> float:
     if type(value) is not float and isinstance(value, np.ndarray | np.generic) and value.ndim == 0:
         value = value.item()
     if not isinstance(value, _REAL) or not abs(float(value)) <= MAX_MAGNITUDE:
-        raise ValueError(f"{name}{arguments!r} must return a finite number, got {reprlib.repr(value)}")
+        raise ValueError(
+            f"{name}{arguments!r} must return a finite number, within the limit of ±{MAX_MAGNITUDE:g}, "
+            f"got {reprlib.repr(value)}"
+        )
     return float(value)
 
 

@@ -15,18 +15,18 @@ from anticq_gym.model._agents._table import TIE
 MAX_DENOMINATOR = 100_000
 
 
-def _nearest_fraction(point: float) -> float:
+def nearest_fraction(point: float) -> float:
     return float(Fraction(point).limit_denominator(MAX_DENOMINATOR))
 
 
 def tie_reaches(point: float) -> bool:
     """Whether a private belief that rounding cannot tell from this switch point has reached it."""
-    return point <= _nearest_fraction(point)
+    return point <= nearest_fraction(point)
 
 
 def clear_of_ties(point: float) -> float:
     """The switch point to compare float64 beliefs with. Only one within rounding of a fraction moves."""
-    fraction = _nearest_fraction(point)
+    fraction = nearest_fraction(point)
     if fraction == 1 or not math.isclose(point, fraction, rel_tol=TIE):
         return point
     return fraction * (1 - TIE if point <= fraction else 1 + TIE)

@@ -64,7 +64,7 @@ class World:
         before, after = self.moves[0][bin], self.moves[1][bin]
         chances = [(1 - belief) * one + belief * two for one, two in zip(before, after, strict=True)]
         paying, not_paying = (deposit_utility(agent.beta, deposit, 1 - belief, chances) for deposit in (1, 0))
-        return int(paying >= not_paying - 1e-12)
+        return int(agent.beta > 0 and paying >= not_paying - 1e-12)
 
     def actions(self, predicted, bin, physical, signal):
         """What the agent does in public on a finite signal."""

@@ -27,10 +27,12 @@ def check_assumptions(
     firsts: Sequence[Any],
     seconds: int,
     problem: Problem,
-    belief: float,
+    belief: float | None,
 ) -> dict[str, bool]:
+    """Which hold at `belief`, or without one at every belief of the grid."""
     spans = all(isinstance(first, numbers.Real) for first in firsts) and (min(firsts), max(firsts)) == (0, 1)
-    grid, mix = _GRID.tolist(), np.array([1 - belief, belief])
+    grid = _GRID.tolist()
+    mixes = [np.array([1 - each, each]) for each in (grid if belief is None else [belief])]
     rewards = np.array(
         [
             [
@@ -40,17 +42,17 @@ def check_assumptions(
             for first in (grid if spans else firsts)
         ]
     )
-    slack, mixed = 1e-9 * max(np.abs(rewards).max(), 1e-300), rewards @ mix
-    gain = mixed[..., -1] - mixed[..., 0]  # The paper's delta, by first action and physical state.
+    slack, mixed = 1e-9 * max(np.abs(rewards).max(), 1e-300), np.array([rewards @ mix for mix in mixes])
+    gains = mixed[..., -1] - mixed[..., 0]  # The paper's delta, by belief, first action and physical state.
     binary = seconds == 2
     holds = {
         "A1": spans and binary,
-        "A2": spans and (np.diff(mixed, 2, axis=0) >= -slack).all(),
-        "A3": binary and (np.diff(gain, axis=1) >= -slack).all(),
-        "A4": spans and binary and _has_smooth_root(gain),
-        "A5": spans and binary and _curvature_condition(gain, slack),
+        "A2": spans and (np.diff(mixed, 2, axis=1) >= -slack).all(),
+        "A3": binary and (np.diff(gains, axis=2) >= -slack).all(),
+        "A4": spans and binary and all(_has_smooth_root(gain) for gain in gains),
+        "A5": spans and binary and all(_curvature_condition(gain, slack) for gain in gains),
         "A6": psi is not None,
-        "A7": psi is not None and binary and _monotone_anticipation(psi, np.tensordot(mix, problem._moves, 1)),
+        "A7": psi is not None and binary and _monotone_anticipation(psi, np.tensordot(mixes, problem._moves, 1)),
         "A8": _ordered_signals(problem),
         "A9": (np.diff(rewards[..., 0] - rewards[..., 1], axis=2) >= -slack).all(),
     }
@@ -79,10 +81,11 @@ def _curvature_condition(gain: Floats, slack: float) -> bool:
 
 
 def _monotone_anticipation(psi: Callable[[int, float], float], moves: Floats) -> bool:
-    bins = len(moves)
+    """`moves` has a matrix for each belief."""
+    bins = moves.shape[-1]
     points = (np.arange(64 * bins) + 0.5) / (64 * bins)
     values = np.array([[call("psi", psi, second, point) for point in points.tolist()] for second in (0, 1)])
-    steps = np.diff(values[:, None] * np.repeat(moves, 64, axis=1), axis=-1)
+    steps = np.diff(values[:, None, None] * np.repeat(moves, 64, axis=-1), axis=-1)
     slack = 1e-12 * np.abs(values).max()
     return bool((steps[0] >= -slack).all() and (steps[1] <= slack).all())
 

@@ -19,6 +19,9 @@ class DepositAgent(Rule):
 
     First it pays a deposit on the known option (action 1) or not (0). Then it sees the physical
     state and keeps the known option (second action 0) or takes the new one (1).
+
+    It deposits only if that gains something. Where it would never take the new option, a deposit changes nothing.
+    There it does as at the beliefs next to those: it deposits if `beta` is above 0.
     """
 
     beta: float = 0.2
@@ -31,21 +34,23 @@ class DepositAgent(Rule):
     def _anticipates(self) -> bool:
         return self.beta > 0
 
-    def _utility(self, deposit: int, beliefs: Floats, moves: Floats) -> Floats:
+    def _outlook(self, deposit: int, beliefs: Floats, moves: Floats) -> tuple[Floats, Floats]:
+        """The chance of taking the new option, and the utility beyond that of keeping the known one for sure."""
         bins = moves.shape[1]
         edges = np.arange(bins + 1) / bins
         suitable = 1 - beliefs[:, None]
         density = bins * (suitable * moves[0] + beliefs[:, None] * moves[1])
         cut = np.clip((2 + deposit) / (3 * np.maximum(suitable, 1e-100)), edges[:-1], edges[1:])
-        takes_new = (density * (edges[1:] - cut)).sum(axis=1)
-        good_and_new = (density * (edges[1:] ** 2 - cut**2) / 2).sum(axis=1)
-        anticipation = np.maximum(4 * (1 - takes_new), 6 * good_and_new)
-        reward = 4 * (1 - takes_new) + 6 * suitable[:, 0] * good_and_new - 2 * deposit * takes_new
-        return self.beta * anticipation + reward
+        above_cut = density * (edges[1:] - cut)
+        takes_new, good_and_new = above_cut.sum(axis=1), (above_cut * (edges[1:] + cut) / 2).sum(axis=1)
+        anticipation = np.maximum(-4 * takes_new, 6 * good_and_new - 4)
+        reward = 6 * suitable[:, 0] * good_and_new - (4 + 2 * deposit) * takes_new
+        return takes_new, self.beta * anticipation + reward
 
     def _decide(self, moves: Floats, beliefs: Floats) -> Integers:
-        paying, not_paying = self._utility(1, beliefs, moves), self._utility(0, beliefs, moves)
-        return (paying >= not_paying * (1 - TIE)).astype(np.int64)
+        (takes_new, not_paying), (_, paying) = self._outlook(0, beliefs, moves), self._outlook(1, beliefs, moves)
+        gains = paying - not_paying > TIE * takes_new
+        return np.where(takes_new > 0, gains, self.beta > 0).astype(np.int64)
 
     def _table(self, bin_matrices: Floats, signals: int) -> AgentTable:
         return self._compiled(_checks.frozen(bin_matrices))

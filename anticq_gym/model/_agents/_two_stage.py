@@ -11,7 +11,8 @@ import cloudpickle
 import numpy as np
 
 from anticq_gym._support import _checks
-from anticq_gym._support._checks import Floats, Integers
+from anticq_gym._support._checks import Flags, Floats, Integers
+from anticq_gym._support._warnings import warn
 from anticq_gym.model._agents._assumptions import check_assumptions
 from anticq_gym.model._agents._outlook import Forecast, Outlook
 from anticq_gym.model._agents._table import AgentTable, Rule
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
 
 PROBE_STEPS = 1024
 MAX_FIRST_ACTIONS = 1000
+_EVEN_BELIEFS = np.linspace(0, 1, PROBE_STEPS + 1)
 _UNIFORM = np.ones((2, 1, 1))
 
 
@@ -33,13 +35,14 @@ class TwoStageAgent(Rule):
     The later self sees the new physical state and takes the second action with the highest expected
     `reward`; the first on a tie. Knowing that, the planning self takes the first action with the
     highest anticipation plus expected reward; the last listed on a tie. Both use the private belief.
+    Where first actions tie over a whole interval of beliefs, each is an equilibrium, and a warning names them.
 
     Args:
         reward: `reward(first, second, physical, changed)`, the second-stage reward.
-        anticipation: `anticipation(first, outlook)`, the first-stage reward; see `Outlook`.
-        psi: In its place, `psi(second, physical)`. The first-stage reward is then `beta` times the
-            largest, over second actions, of the mean of `psi` where that action is taken.
-        beta: The weight of `psi`.
+        anticipation: `anticipation(first, outlook)`, what it feels at the first stage; see `Outlook`.
+        psi: In its place, `psi(second, physical)`. The anticipation is then the largest, over second actions, of the
+            mean of `psi` where that action is taken.
+        beta: The weight of the anticipation.
         first_actions: The candidates, all of which are compared. By default 0, 0.1, ..., 1.
         second_actions: How many second actions there are. 1 means no choice.
         public: `public(first)` is what others see of a first action. By default they see it all.
@@ -72,21 +75,23 @@ class TwoStageAgent(Rule):
         self._seconds = _checks.integer("second_actions", second_actions, 1, MAX_SECOND_ACTIONS)
         self._reward, self._anticipation, self._psi = reward, anticipation, psi
         self._beta = _checks.number("beta", beta)
+        if anticipation is None and psi is None and self._beta not in (0, 1):
+            raise ValueError("beta weighs the anticipation, and this agent has none: give anticipation or psi")
         self._looks = _looks(public, self._firsts)
         self._segments: dict[int, tuple[Floats, Floats]] = {}
 
-    def utilities(self, belief: float, problem: Problem | None = None, bin: int = 0) -> Floats:
+    def utilities(self, belief: float, problem: Problem | None = None, bin: int | None = None) -> Floats:
         """The planning self's utility of each first action.
 
-        The physical state is that of `problem`, now in `bin`; without one it is uniform.
+        The physical state is that of `problem`, now in `bin`, or else in its initial bin. Without one it is uniform.
         """
-        moves = _UNIFORM if problem is None else problem._moves
-        bin = _checks.integer("bin", bin, 0, moves.shape[1] - 1)
+        moves, initial_bin = (_UNIFORM, 0) if problem is None else (problem._moves, problem.initial_bin)
+        bin = _checks.integer("bin", initial_bin if bin is None else bin, 0, moves.shape[1] - 1)
         return self._utilities(moves, _checks.number("belief", belief, 0, 1))[bin]
 
-    def first_action(self, belief: float, problem: Problem | None = None, bin: int = 0) -> Any:
+    def first_action(self, belief: float, problem: Problem | None = None, bin: int | None = None) -> Any:
         """The equilibrium's first action at a private belief."""
-        return self._firsts[_best(self.utilities(belief, problem, bin))]
+        return self._firsts[_last(_best(self.utilities(belief, problem, bin)))]
 
     def second_action(self, belief: float, first: Any, physical: float) -> int:
         """The equilibrium's second action."""
@@ -97,10 +102,10 @@ class TwoStageAgent(Rule):
         ]
         return int(np.argmax(np.array(rewards) @ [1 - belief, belief]))
 
-    def assumptions(self, problem: Problem, belief: float = 0.0) -> dict[str, bool]:
-        """Which of the paper's assumptions "A1" to "A9" hold at a private belief, checked on a grid."""
+    def assumptions(self, problem: Problem, belief: float | None = None) -> dict[str, bool]:
+        """Which of the paper's assumptions "A1" to "A9" hold at all private beliefs, or at one, checked on a grid."""
         psi = self._psi if self._beta > 0 else None
-        belief = _checks.number("belief", belief, 0, 1)
+        belief = None if belief is None else _checks.number("belief", belief, 0, 1)
         return check_assumptions(self._reward, psi, self._firsts, self._seconds, problem, belief)
 
     def _rewards(self, bins: int) -> tuple[Floats, Floats]:
@@ -116,15 +121,15 @@ class TwoStageAgent(Rule):
             if self._psi is not None:
                 weighted = forecast.chances[:, plan] * forecast.at_nodes("psi", self._psi, plan)
                 by_second = weighted @ (forecast.second[plan, :, None] == np.arange(self._seconds))
-                feelings[:, plan] = self._beta * by_second.max(axis=1)
+                feelings[:, plan] = by_second.max(axis=1)
             elif self._anticipation is not None:
                 for bin in range(len(feelings)):
                     feelings[bin, plan] = call("anticipation", self._anticipation, first, Outlook(forecast, bin, plan))
-        return forecast.mean + feelings
+        return forecast.mean + self._beta * feelings
 
     @property
     def _anticipates(self) -> bool:
-        return self._anticipation is not None or (self._psi is not None and self._beta != 0)
+        return self._beta != 0 and (self._anticipation is not None or self._psi is not None)
 
     def _without_anticipation(self, bin_matrices: Floats, spare_action: int) -> AgentTable:
         """The table of this agent with its anticipation dropped, in which each public action keeps its number.
@@ -158,16 +163,15 @@ class TwoStageAgent(Rule):
 
     def _compile(self, moves: Floats) -> tuple[AgentTable, list[int]]:
         @functools.cache
-        def best(belief: float) -> Integers:
-            plans = _best(self._utilities(moves, belief))
-            # Without a second choice, plans that look the same are the same to everyone else.
-            return self._looks[plans] if self._seconds == 1 else plans
+        def best(belief: float) -> Flags:
+            return _best(self._utilities(moves, belief))
 
         def rule(bin: int, beliefs: Floats) -> Integers:
-            return np.array([best(belief)[bin] for belief in beliefs.tolist()])
+            return self._plans[_last(np.array([best(belief)[bin] for belief in beliefs.tolist()]))]
 
         probes = probe_beliefs(PROBE_STEPS)
         found = [find_switches(functools.partial(rule, bin), probes, MAX_SWITCHES) for bin in range(moves.shape[1])]
+        self._warn_of_ties(np.array([best(belief) for belief in _EVEN_BELIEFS.tolist()]))
         used = np.unique(np.concatenate([plans for _, plans in found]))
         looks, actions = np.unique(self._looks[used], return_inverse=True)
         if len(looks) > MAX_ACTIONS:
@@ -180,6 +184,27 @@ class TwoStageAgent(Rule):
             *(_checks.frozen([knots, rewards[used]]) if self._seconds > 1 else ()),
         )
         return table, looks.tolist()
+
+    @property
+    def _plans(self) -> Integers:
+        """For each first action. Without a second choice, those that look the same are the same to everyone else."""
+        return self._looks if self._seconds == 1 else np.arange(len(self._firsts))
+
+    def _warn_of_ties(self, best: Flags) -> None:
+        """`best` marks the best first actions, by belief of `_EVEN_BELIEFS` and by bin."""
+        taken = _last(best)
+        rivals = best & (self._plans != self._plans[taken][..., None])
+        if not (lasting := rivals[:-1] & rivals[1:]).any():
+            return
+        start, bin, rival = np.argwhere(lasting)[0]
+        end = start + np.append(lasting[start:, bin, rival], False).argmin()
+        where = f" in bin {bin}" if best.shape[1] > 1 else ""
+        chosen = self._firsts[taken[start + 1, bin]]
+        warn(
+            f"the first actions {self._firsts[rival]!r} and {chosen!r} tie at private beliefs from "
+            f"{_EVEN_BELIEFS[start]:.3g} to {_EVEN_BELIEFS[end]:.3g}{where}. Both are equilibria, and the optimum can "
+            f"depend on which is played. The agent takes {chosen!r}, the last of them in first_actions"
+        )
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _restore, (type(self), cloudpickle.dumps(vars(self)))  # Plain pickle refuses lambdas.
@@ -194,11 +219,14 @@ def _restore(cls: type[TwoStageAgent], state: bytes) -> TwoStageAgent:
     return agent
 
 
-def _best(utilities: Floats) -> Any:
-    """The last of the best along the last axis. The margin is for rounding in the quadrature."""
+def _best(utilities: Floats) -> Flags:
+    """Which are the best along the last axis. The margin is for rounding in the quadrature."""
     top = utilities.max(axis=-1, keepdims=True)
-    tied = utilities >= top - 1e-12 * np.abs(utilities).max(axis=-1, keepdims=True)
-    return utilities.shape[-1] - 1 - np.argmax(tied[..., ::-1], axis=-1)
+    return utilities >= top - 1e-12 * np.abs(utilities).max(axis=-1, keepdims=True)
+
+
+def _last(marked: Flags) -> Any:
+    return marked.shape[-1] - 1 - np.argmax(marked[..., ::-1], axis=-1)
 
 
 def _looks(public: Callable[[Any], Hashable] | None, firsts: list[Any]) -> Integers:

@@ -11,6 +11,7 @@ from support.protocol import World, investor_takes_risk
 
 import anticq_gym
 from anticq_gym import FunctionAgent, TwoStageAgent, baselines, bin_kernel
+from anticq_gym.model._ties import tie_reaches
 from anticq_gym.solvers import evaluate, solve
 
 
@@ -33,20 +34,74 @@ def test_built_in_agents_follow_the_papers_formulas(task):
 
 @pytest.mark.parametrize(("task", "beta"), [("Accommodation", 0.2), ("Accommodation", 0), ("TeamAwareness", 0.05)])
 def test_the_general_solver_finds_the_deposit_agent(task, beta):
-    general = paper_agents.deposit(beta)
-    built_in, problem = problem_of(task, beta=beta), problem_of(task, agent=general)
+    general = paper_agents.deposit(beta, first_actions=None if beta else [1, 0.5, 0])
+    with pytest.warns(UserWarning, match="tie at private beliefs from .* to 1"):
+        built_in, problem = problem_of(task, beta=beta), problem_of(task, agent=general)
     for ours, theirs in zip(
         problem._members[0].table.switch_points, built_in._members[0].table.switch_points, strict=True
     ):
-        assert ours == pytest.approx(theirs, abs=1e-9 if beta else 1e-6)  # At beta 0 the utilities only touch.
+        assert ours == pytest.approx(theirs, abs=1e-9)
     for belief, physical in np.random.default_rng(0).random((50, 2)) ** [3, 0.3]:
         paid = general.first_action(belief, problem)
-        assert paid == first_actions(built_in, belief)
+        assert paid == first_actions(built_in, belief, problem.initial_bin)
         assert general.second_action(belief, paid, physical) == (physical > (2 + paid) / (3 * (1 - belief)))
     assert solve(problem).cost == pytest.approx(solve(built_in).cost, abs=1e-4)
     if beta:
-        env_id = f"anticq/{task}Memory-v0"
+        env_id = f"anticq/{task}Memory-v1"
         assert play(gym.make(env_id, agent=general), 200, seed=1) == play(gym.make(env_id), 200, seed=1)
+
+
+def test_without_anticipation_nobody_deposits():
+    assert solve(problem_of("Accommodation", beta=0)).cost == pytest.approx(5.040, abs=1e-3)
+    team = problem_of("TeamAwareness", beta=0)
+    assert team._members[0].table.plans == ((0,),) * 4
+
+
+@pytest.mark.parametrize("beta", [1e-12, 1e-9, 1e-3, 0.1, 0.2, 0.2499])
+def test_a_deposit_is_paid_just_where_beta_exceeds_the_threshold(beta):
+    table = problem_of("Accommodation", beta=beta)._members[0].table
+    ((point,),), tie = table.switch_points, 1 - (4 * beta + 2) / 3
+    assert table.plans == ((0, 1),) and point == pytest.approx(tie, abs=1e-12)
+    assert beta != 0.1 or not tie_reaches(point)  # At a belief of 0.2 beta equals the threshold, which is not enough.
+
+
+def guess(first, second, physical, changed):
+    return -((first - changed) ** 2)
+
+
+@pytest.mark.parametrize("beta", [0, 0.5, 100, -1])
+@pytest.mark.parametrize("kind", ["anticipation", "psi"])
+def test_beta_scales_the_anticipation(kind, beta):
+    feeling = {"anticipation": lambda first, outlook: 0.25, "psi": lambda second, physical: 0.25}[kind]
+    plain, feeling = (TwoStageAgent(guess, second_actions=1, **more) for more in ({}, {kind: feeling, "beta": beta}))
+    assert feeling.utilities(0.3) - plain.utilities(0.3) == pytest.approx(0.25 * beta)
+    assert feeling._anticipates == (beta != 0)
+
+
+def test_a_beta_that_weighs_nothing_is_refused():
+    with pytest.raises(ValueError, match="beta weighs the anticipation"):
+        TwoStageAgent(guess, beta=100)
+
+
+@pytest.mark.parametrize(("firsts", "cost"), [([0, 1], 2.483), ([1, 0], 5.040)])
+def test_a_lasting_tie_is_named_with_the_action_taken(firsts, cost):
+    with pytest.warns(UserWarning, match=f"{firsts[0]} and {firsts[1]} tie .* 0.334 to 1. Both.* takes {firsts[1]},"):
+        problem = problem_of("Accommodation", agent=paper_agents.deposit(0, first_actions=firsts))
+    assert solve(problem).cost == pytest.approx(cost, abs=1e-3)
+
+
+def test_first_actions_are_those_of_the_initial_bin():
+    agent, problem = paper_agents.deposit(0.05), problem_of("TeamAwareness")
+    by_bin = [agent.utilities(0.1, problem, bin).tolist() for bin in range(4)]
+    assert agent.utilities(0.1, problem).tolist() == by_bin[2] != by_bin[0]
+    for belief in np.linspace(0, 0.3, 13):
+        assert agent.first_action(belief, problem) == agent.first_action(belief, problem, 2)
+
+
+def test_assumptions_are_tried_across_beliefs():
+    agent, problem = paper_agents.deposit(0.2), problem_of("Accommodation")
+    assert agent.assumptions(problem, 0)["A4"] and not agent.assumptions(problem, 0.2)["A4"]
+    assert not agent.assumptions(problem)["A4"] and agent.assumptions(problem)["A3"]
 
 
 @pytest.mark.parametrize("task", ["Betting", "MarketShock"])
@@ -172,6 +227,7 @@ def test_a_bad_function_is_refused_with_the_cause(decide, message):
     [
         ([lambda *_: 1 / 0], r"reward\(.*raised ZeroDivisionError"),
         ([lambda *_: math.nan], "must return a finite number"),
+        ([lambda *_: 2e12], r"within the limit of ±1e\+12, got 2000000000000"),
         ([lambda first, second, physical, changed: math.sin(1e4 * physical)], "varies too fast"),
         ([lambda *_: 0, lambda first, outlook: None], r"anticipation\(0, Outlook.*finite"),
         (

@@ -136,6 +136,7 @@ def brute_force(moves, table, naive, belief):
     return chances
 
 
+@pytest.mark.filterwarnings("ignore:.*Both are equilibria")
 @pytest.mark.parametrize("naive", [False, True])
 @pytest.mark.parametrize("seed", range(6))
 def test_random_planners_match_brute_force_at_ties_and_between_them(seed, naive):
@@ -152,6 +153,32 @@ def test_random_planners_match_brute_force_at_ties_and_between_them(seed, naive)
         assert {key: each for key, each in ours.items() if each} == pytest.approx(
             brute_force(moves, table, naive, belief)
         )
+
+
+@pytest.mark.filterwarnings("ignore:.*Both are equilibria")
+@pytest.mark.parametrize("naive", [False, True])
+@pytest.mark.parametrize("seed", range(15))
+def test_adding_a_constant_to_all_rewards_changes_nothing(seed, naive):
+    draw = np.random.default_rng(seed)
+    stay, table = draw.choice([0, 0.3, 0.5, 0.9], (2, 2)), draw.integers(-2, 3, (3, 2, 3, 2, 2, 2))
+    moves = np.stack([stay, 1 - stay], axis=-1)
+    plain = PlanningAgent(moves, table.item, 3, naive=naive)
+    for rewards in (table + 1000, table - 10**6, table / 10 + 1000):
+        shifted = PlanningAgent(moves, rewards.item, 3, naive=naive)
+        assert (shifted.switch_points, shifted.chances) == (plain.switch_points, plain.chances)
+
+
+def test_a_lasting_tie_is_named():
+    def reward(now, here, later, state, action, changed):
+        """The first self minds which action it takes only if the second will take action 1."""
+        return later * action * (changed - 0.25 if now else state)
+
+    remembers, lines = [[[1, 0], [1, 0]], [[0, 1], [0, 1]]], [(0, 0), (0, 0), (-1, 3)]
+    message = "stage 0 in state 0, the actions 0 and 1 tie at private beliefs from 0 to 0.25. Both"
+    with pytest.warns(UserWarning, match=message):
+        PlanningAgent(remembers, reward, 2)
+    with pytest.warns(UserWarning, match=message):
+        PlanningAgent([[[1]]] * 3, lambda *given: lines[given[4]][given[5]], 1, naive=True)
 
 
 @pytest.mark.parametrize("naive", [False, True])
@@ -246,6 +273,7 @@ def test_a_typed_file_gives_a_deadline_agent_its_parameters(tmp_path):
         (lambda: random_planner(3, 2, 2, public=lambda actions: actions[3]), r"public\(\(.*raised IndexError"),
         (lambda: PlanningAgent(CHORE, lambda *given: 1 / given[5], 2), r"reward\(1, .*, 0\) raised ZeroDivisionError"),
         (lambda: PlanningAgent(CHORE, lambda *given: float("nan"), 2), "must return a finite number"),
+        (lambda: PlanningAgent(np.full((2, 20, 20), 0.05), max, 100), "1,981 pairs .* the limit is 707"),
         (lambda: PlanningAgent(CHORE, 3, 2), "reward must be a function"),
         (lambda: PlanningAgent(CHORE, max, 2, start=2), "start must be an integer from 0 to 1"),
         (lambda: PlanningAgent(CHORE, max, 0), "horizon must be"),

@@ -46,11 +46,12 @@ def test_the_ends_of_the_ranges():
         assert solve(problem_of("Ratings", agent=same)).cost == pytest.approx(alone)
 
 
+@pytest.mark.filterwarnings("ignore:.*Both are equilibria")
 def test_a_mix_with_a_users_own_agent_survives_a_file_and_a_picture():
     mix = Population([DepositAgent(0.2), paper_agents.deposit(0.05, first_actions=[0, 1])], lapse=0.1)
     problem = problem_of("Accommodation", agent=mix)
     assert Problem.from_toml(problem.to_toml()) == problem
-    env = gym.make("anticq/AccommodationMemory-v0", agent=mix, render_mode="rgb_array")
+    env = gym.make("anticq/AccommodationMemory-v1", agent=mix, render_mode="rgb_array")
     env.reset(seed=0), env.step(0)
     assert env.render().std() > 0
     assert evaluate(baselines.cusum(problem), env, episodes=500).regret > 0

@@ -1,5 +1,6 @@
 """The agent with any number of stages, and rewards that the user writes."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -18,7 +19,9 @@ from anticq_gym.model._agents._planning._sequences import MAX_SEQUENCES, own_seq
 from anticq_gym.model._limits import MAX_ACTIONS
 from anticq_gym.model._physical import call
 
-MAX_HORIZON = 1000
+MAX_HORIZON = 300
+MAX_SIZE = 1_000_000
+"""Each self weighs each action of every later one, so the work grows with selves² × actions."""
 SAME_CHANCE = 1e-13
 """Chances this close, relative to their size, differ only by rounding."""
 
@@ -72,8 +75,14 @@ class PlanningAgent(LotteryTable):
         def in_each_state(*arguments: int) -> tuple[float, float]:
             return call("reward", reward, *arguments, 0), call("reward", reward, *arguments, 1)
 
+        states = reachable(moves, [start], horizon)
+        if (selves := sum(map(len, states))) ** 2 * len(moves) > MAX_SIZE:
+            raise ValueError(
+                f"the planner is too large: it can reach {selves:,} pairs of a stage and a state, and with "
+                f"{len(moves)} actions the limit is {math.isqrt(MAX_SIZE // len(moves)):,}"
+            )
         solve = naive_policies if _checks.flag("naive", naive) else sophisticated_policies
-        starts, policies = solve(moves, in_each_state, reachable(moves, [start], horizon))
+        starts, policies = solve(moves, in_each_state, states)
         if public is None:
             sequences = own_sequences(moves, policies, start)
             chances = public_chances(moves, policies, start, sequences.index, MAX_ACTIONS)

@@ -15,11 +15,15 @@ import numpy as np
 
 from anticq_gym._support import _checks
 from anticq_gym._support._checks import Flags, Floats, Integers
+from anticq_gym._support._warnings import warn
 from anticq_gym.model._agents._table import TIE
 from anticq_gym.model._limits import MAX_LOTTERY_SWITCHES
+from anticq_gym.model._ties import nearest_fraction
 
 Reward = Callable[[int, int, int, int, int], tuple[float, float]]
 """`reward(now, here, later, state, action)`, before the change and after it."""
+LASTING = 1e-6
+"""A tie over a narrower interval may be no more than the rounding around a crossing."""
 
 
 class Pieces(NamedTuple):
@@ -47,6 +51,8 @@ class Stage(NamedTuple):
     """By piece and state. States that cannot be reached have action 0."""
     utilities: Floats
     """By piece and state: the line of that action."""
+    tie: str
+    """Describes a tie that lasts over an interval of beliefs, but not over all. It is empty if there is none."""
 
 
 def checked_transitions(transitions: Any) -> Floats:
@@ -92,6 +98,7 @@ def equilibrium(moves: Floats, reward: Reward, states: list[Integers]) -> list[S
 def sophisticated_policies(moves: Floats, reward: Reward, states: list[Integers]) -> tuple[Floats, Integers]:
     """Return where each piece starts, and the equilibrium's actions by piece, stage and state."""
     stages = equilibrium(moves, reward, states)
+    _warn_of_tie([stage.tie for stage in stages])
     starts = stages[0].pieces.starts
     return starts, np.stack([stage.actions[stage.pieces.holding(starts)] for stage in stages], axis=1)
 
@@ -99,15 +106,17 @@ def sophisticated_policies(moves: Floats, reward: Reward, states: list[Integers]
 def naive_policies(moves: Floats, reward: Reward, states: list[Integers]) -> tuple[Floats, Integers]:
     """The same for naive selves. Each solves the equation as if all later selves had its own reward."""
     horizon, count = len(states), moves.shape[1]
-    selves = {}
+    selves, ties = {}, [""] * horizon
     for now in range(horizon):
         for here in states[now].tolist():
             pieces, ahead = _ALL_BELIEFS, np.zeros((1, count, 4))
             for later, own in reversed(list(enumerate(reachable(moves, [here], horizon - now), now))):
                 stage = _choose(pieces, _options(moves, reward, (now, here, later), own, ahead), own, count)
                 pieces, ahead = stage.pieces, stage.utilities
+            ties[now] = ties[now] or stage.tie
             changes = np.diff(stage.actions[:, here], prepend=-1) != 0
             selves[now, here] = Pieces(pieces.edges[changes], pieces.starts[changes]), stage.actions[changes, here]
+    _warn_of_tie(ties)
     probes, candidates = _probes(np.concatenate([pieces.edges for pieces, _ in selves.values()]))
     policies = np.zeros((len(probes), horizon, count), np.int64)
     for (now, here), (pieces, actions) in selves.items():
@@ -144,7 +153,8 @@ def _choose(pieces: Pieces, options: Floats, states: Integers, count: int) -> St
     """Cut the pieces wherever the best of some state's options changes."""
     probes, candidates = _probes(np.append(pieces.edges, _crossings(pieces, options)))
     parents = pieces.holding(probes)
-    best = _among_best(options[parents], probes[:, None, None]).argmax(axis=-1)
+    among_best = _among_best(options[parents], probes[:, None, None])
+    best = among_best.argmax(axis=-1)
     new = _differs_from_last(np.column_stack([parents, best]))
     if new.sum() > MAX_LOTTERY_SWITCHES:
         raise ValueError(
@@ -153,7 +163,26 @@ def _choose(pieces: Pieces, options: Floats, states: Integers, count: int) -> St
     actions = np.zeros((new.sum(), count), np.int64)
     actions[:, states] = best[new]
     utilities = _chosen(options, parents[new], best[new], states, count)
-    return Stage(Pieces(candidates.edges[new], candidates.starts[new]), parents[new], actions, utilities)
+    tie = _lasting_tie(among_best[1::2], candidates.edges[::2], states)
+    return Stage(Pieces(candidates.edges[new], candidates.starts[new]), parents[new], actions, utilities, tie)
+
+
+def _lasting_tie(among_best: Flags, edges: Floats, states: Integers) -> str:
+    """`among_best` is by gap between the edges, state and action. A tie at all beliefs, as after a chore, is usual."""
+    tied = among_best.sum(axis=-1) > 1
+    partial = tied & ~tied.all(axis=0) & (np.diff(edges) > LASTING)[:, None]
+    if not partial.any():
+        return ""
+    gap, state = np.argwhere(partial)[0]
+    end = gap + np.append(tied[gap:, state], False).argmin()
+    first, second = np.flatnonzero(among_best[gap, state])[:2]
+    beliefs = f"at private beliefs from {edges[gap]:.3g} to {edges[end]:.3g}"
+    return f"in state {states[state]}, the actions {first} and {second} tie {beliefs}"
+
+
+def _warn_of_tie(by_stage: list[str]) -> None:
+    if ties := [f"at stage {now} {tie}" for now, tie in enumerate(by_stage) if tie]:
+        warn(f"{ties[0]}. Both are equilibria, and the optimum can depend on which is played. It takes the first")
 
 
 def _at(lines: Floats, beliefs: Floats) -> tuple[Floats, Floats]:
@@ -178,8 +207,16 @@ def _crossings(pieces: Pieces, options: Floats) -> Floats:
         piece, state, rival = np.nonzero(signs[0] * signs[1] < 0)
         before, after = (options[piece, state, action, :2] - options[piece, state, rival, :2]).T
         beliefs = before / (before - after)
-        found.append(beliefs[_among_best(options[piece, state], beliefs[:, None])[:, action]])
+        doubts = _at(options[piece, state, action], beliefs)[1] / np.abs(before - after)
+        on_top = _among_best(options[piece, state], beliefs[:, None])[:, action]
+        found.append(np.array(list(map(_round_belief, beliefs[on_top].tolist(), doubts[on_top].tolist()))))
     return np.concatenate(found)
+
+
+def _round_belief(belief: float, doubt: float) -> float:
+    """The fraction that a crossing stands for, if one lies within `doubt`. Large rewards magnify its rounding."""
+    fraction = nearest_fraction(belief)
+    return fraction if abs(fraction - belief) <= doubt else belief
 
 
 def _probes(edges: Floats) -> tuple[Floats, Pieces]:
