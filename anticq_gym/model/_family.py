@@ -34,10 +34,14 @@ class Family:
     Args:
         train: Pairs of a `Problem` and its context, a list of numbers that follows each observation.
         test: The same. All problems must have one kind of signal, and the same bins, second actions and number
-            of nudges.
+            of nudges. Different problems must have different contexts.
     """
 
     def __init__(self, train: Iterable[tuple[Problem, Any]], test: Iterable[tuple[Problem, Any]]) -> None:
+        self._hold(train, test)
+        _check_contexts(self._pools)
+
+    def _hold(self, train: Iterable[tuple[Problem, Any]], test: Iterable[tuple[Problem, Any]]) -> None:
         self._pools = {"train": _pool("train", train), "test": _pool("test", test)}
         if len({pool.contexts.shape[1] for pool in self._pools.values()}) > 1:
             raise ValueError("the contexts of train and test must have the same length")
@@ -116,10 +120,28 @@ class Family:
 
 
 def family_from_dict(splits: Mapping[str, Any]) -> Family:
+    """Read a family that was stored. Its contexts are not checked again, so that every run folder opens."""
+    family = Family.__new__(Family)
     try:
-        return Family(*([(from_dict(each["problem"]), each["context"]) for each in splits[split]] for split in SPLITS))
+        family._hold(*([(from_dict(each["problem"]), each["context"]) for each in splits[split]] for split in SPLITS))
     except (KeyError, TypeError) as error:
         raise ValueError(f"a family needs train and test, each a list of problem and context: {error!r}") from None
+    return family
+
+
+def _check_contexts(pools: Mapping[str, Pool]) -> None:
+    """Regret is measured from each problem's own optimum, which a policy can reach only if it is told the problem."""
+    if not pools["train"].contexts.size:
+        raise ValueError("the contexts are empty, and each needs at least one number that tells its problem apart")
+    owners: dict[tuple[float, ...], tuple[str, Problem]] = {}
+    for split, pool in pools.items():
+        for index, (problem, context) in enumerate(zip(pool.problems, pool.contexts.tolist(), strict=True)):
+            name, owner = owners.setdefault(tuple(context), (f"{split}[{index}]", problem))
+            if owner is not problem and owner != problem:
+                raise ValueError(
+                    f"{name} and {split}[{index}] are different problems with one context, as float32 shows it. No "
+                    "policy could tell them apart and reach both optima: give each a context of its own"
+                )
 
 
 def _pool(split: str, given: Any) -> Pool:
