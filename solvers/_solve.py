@@ -3,12 +3,12 @@
 import dataclasses
 import functools
 import math
-import warnings
 
 import numpy as np
 
 from anticq_gym._support import _checks
 from anticq_gym._support._uncompiled import uncompiled_while_small
+from anticq_gym._support._warnings import warn
 from anticq_gym.model._family import Pool
 from anticq_gym.model._problem import Problem
 from anticq_gym.solvers._certificate import _quadrature
@@ -60,20 +60,19 @@ def solve(
         points = _checks.integer("grid_points", grid_points, 3, MOST_GRID_POINTS // problem.bins)
         solution = solve_grid(problem, points, min(goal.aim, GRID_TOLERANCE * min(Prices.of(problem).unit, 1)))
         if not solution.converged:
-            warnings.warn("value iteration on the grid reached its limit on work before it settled", AccuracyWarning, 2)
+            warn("value iteration on the grid reached its limit on work before it settled", AccuracyWarning)
         return solution
     return vouched(solve_exactly(problem, goal, _checks.integer("max_pieces", max_pieces, 1, MOST_PIECES)), goal)
 
 
 def vouched(solution: Solution, goal: Goal | None = None) -> Solution:
-    """Warn, on behalf of the public function that calls this, of a solution that has not converged."""
+    """Warn of a solution that has not converged."""
     if not solution.converged:
         wanted = (goal or Goal.of(solution.problem, None)).acceptable(solution.cost)
-        warnings.warn(
+        warn(
             f"the solver reached its limit with {solution.pieces:,} pieces: the bounds hold, but are "
             f"{solution.bounds[1] - solution.bounds[0]:.2g} wide against a tolerance of {wanted:.2g}",
             AccuracyWarning,
-            stacklevel=3,
         )
     return solution
 

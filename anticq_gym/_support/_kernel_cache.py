@@ -66,7 +66,7 @@ class _KernelFiles:
         from numba.core.serialize import dumps
 
         body, path = dumps((key, kernel)), self._path(key)
-        partial = self._temporary_path()
+        partial = self._folder / f"{secrets.token_hex(6)}.partial"
         try:
             self._folder.mkdir(parents=True, exist_ok=True)
             partial.write_bytes(self._checksum(key, body) + body)
@@ -78,24 +78,16 @@ class _KernelFiles:
         """A file's name says what it holds, so none can be out of date."""
 
     def lock(self, before_waiting: Callable[[], None]) -> Any:
-        """Take the lock on compiling this kernel, as a context manager. It raises on a disk that has no locks."""
-        import filelock  # Imported late, because a process that finds its kernels needs no lock.
+        """Take the lock on compiling this kernel, as a context manager. It is None on a disk that has no locks."""
+        from anticq_gym._support import _locks  # Imported late, because a process that finds its kernels needs none.
 
         self._folder.mkdir(parents=True, exist_ok=True)
-        lock = filelock.FileLock(self._folder / f"{self._name}-{self._source}.lock")
-        with contextlib.suppress(filelock.Timeout):
-            return lock.acquire(timeout=0)
-        # An older filelock takes a disk's refusal to lock for another process's lock. Nobody can hold a new one.
-        unused = self._temporary_path()
+        path = self._folder / f"{self._name}-{self._source}.lock"
         try:
-            with filelock.FileLock(unused, timeout=0):
-                before_waiting()
-        finally:
-            unused.unlink(missing_ok=True)
-        return lock.acquire(timeout=LONGEST_WAIT)
-
-    def _temporary_path(self) -> Path:
-        return self._folder / f"{secrets.token_hex(6)}.partial"
+            return _locks.take_lock(path)
+        except _locks.LockHeldError:
+            before_waiting()
+            return _locks.take_lock(path, LONGEST_WAIT)
 
     def _identity(self, key: Any) -> bytes:
         versions = sys.implementation.cache_tag, numba.__version__, llvmlite.__version__, np.__version__
@@ -132,7 +124,8 @@ class _Cache:
         if (found := self._load(signature, *rest)) is None:
             with contextlib.suppress(Exception):
                 waiting = f"waiting for another process that is compiling {self._part}."
-                self.held_lock.enter_context(self._files.lock(lambda: _announce(waiting)))
+                if lock := self._files.lock(lambda: _announce(waiting)):
+                    self.held_lock.enter_context(lock)
             if (found := self._load(signature, *rest)) is None:
                 _announce(f"compiling {self._part}. It takes some seconds, and is kept for later runs.")
         return found

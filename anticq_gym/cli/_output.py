@@ -47,12 +47,14 @@ def print_stopping_sets(sets: Sequence[Sequence[Sequence[float]]]) -> None:
         print(f"{f'stops in bin {bin}' if len(sets) > 1 else 'stops on':<18}{intervals_text(intervals)}")
 
 
-def print_regions(regions: Sequence[tuple[float, float, int]], problem: Problem) -> None:
-    """A policy's action on each interval of the belief."""
-    intervals = [intervals_text([(low, high)]) for low, high, _ in regions]
-    width = max(map(len, intervals))
-    for index, (interval, (_, _, action)) in enumerate(zip(intervals, regions, strict=True)):
-        print(f"{'' if index else 'action by belief':<18}{interval:<{width}}  {action}: {_meaning(action, problem)}")
+def print_regions(regions: Sequence[Sequence[tuple[float, float, int]]], problem: Problem) -> None:
+    """A policy's action on each interval of the belief, in each bin."""
+    width = max(len(intervals_text([region[:2]])) for in_bin in regions for region in in_bin)
+    for bin, in_bin in enumerate(regions):
+        label = f"action in bin {bin}" if len(regions) > 1 else "action by belief"
+        for low, high, action in in_bin:
+            print(f"{label:<18}{intervals_text([(low, high)]):<{width}}  {action}: {_meaning(action, problem)}")
+            label = ""
 
 
 def _meaning(action: int, problem: Problem) -> str:

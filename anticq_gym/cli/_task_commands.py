@@ -17,7 +17,7 @@ _LIST_COLUMNS = {
     **dict.fromkeys(["bins", "nudges", "streams", "change_rate", "delay_cost", "false_alarm_cost"], "g"),
 }
 _LIST_NOTES = """
-A Memory task shows only the last event. On its -v1 ID the rewards do not show the belief either; on its -v0 ID they do.
+A Memory task shows only the last event, and its rewards do not show the belief either.
 A family, such as Crowd1, has another change rate and false-alarm cost in each problem.
 Where agents anticipate, how they feel about what lies ahead weighs on what they do today."""
 
@@ -78,7 +78,7 @@ def run_solve(arguments: Namespace) -> None:
     print(f"task              {name}{f': one of its {setup.streams} streams' if setup.streams > 1 else ''}")
     _print_optimum(solution.cost, solution.bounds, solution.certified)
     if setup.problem.nudges:
-        print_regions(regions[0], setup.problem)
+        print_regions(regions, setup.problem)
     else:
         print_stopping_sets(sets)
     if setup.streams > 1:

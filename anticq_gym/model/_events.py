@@ -49,14 +49,6 @@ LANE = np.dtype(
 )
 
 
-def as_lanes(stored: Any) -> Lanes:
-    """Lanes from a pickle, whose records may lack some fields. Those start at zero."""
-    lanes = np.zeros(len(stored), LANE)
-    for name in stored.dtype.names:
-        lanes[name] = stored[name]
-    return lanes
-
-
 def make_memo(actions: int, slots: int) -> Floats:
     """Room for `remembered_likelihoods`. `slots` is a power of two."""
     return np.full((slots, actions + 1, 2), -1.0)

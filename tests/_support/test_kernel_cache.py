@@ -126,18 +126,17 @@ def test_a_lock_that_is_never_released_only_delays(cache, monkeypatch):
         assert compilations() == 1
 
 
-@pytest.mark.parametrize("refusal", [NotImplementedError, OSError, filelock.Timeout])
-def test_a_disk_without_locks_causes_no_wait(cache, monkeypatch, refusal):
-    """These are the ways in which versions of filelock report it. The last looks like another process's lock."""
-    timeouts = []
+def test_a_disk_without_locks_causes_no_wait(cache, monkeypatch):
+    """An older filelock takes such a disk's refusal for another process's lock, and would wait for it."""
+    asked = []
 
-    def refuse(lock, timeout=None, **_):
-        timeouts.append(lock.timeout if timeout is None else timeout)
-        raise refusal("no locks")
+    def refuse(*_):
+        raise OSError("no locks")
 
-    monkeypatch.setattr(filelock.FileLock, "acquire", refuse)
+    monkeypatch.setattr(pytest.importorskip("fcntl"), "flock", refuse)
+    monkeypatch.setattr(filelock.FileLock, "acquire", asked.append)
     assert [compilations(), compilations()] == [1, 0]
-    assert set(timeouts) == {0} and not list(cache.glob("*.partial"))
+    assert not asked and not list(cache.glob("*.partial"))
 
 
 def test_names_leave_room_within_the_limit_of_windows(cache, monkeypatch):

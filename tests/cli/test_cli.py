@@ -53,7 +53,7 @@ def test_list(run):
 
 def test_solve(run):
     assert run("solve", "Betting", "--param", "alpha=1", "--json")["cost"] == pytest.approx(6.587538, abs=1e-6)
-    assert "[0.490" in run("solve", "anticq/RatingsMemory-v0")
+    assert "[0.490" in run("solve", "anticq/RatingsMemory-v1")
     assert "only an estimate" in run("solve", "Ratings", "--method", "grid")
     assert run("solve", ROOT / "examples/cautious.toml", "--json")["certified"]
 

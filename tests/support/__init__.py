@@ -22,15 +22,14 @@ TASKS = [
     "TeamAwareness",
     "MarketShock",
 ]
-IDS = [f"anticq/{task}{suffix}-v0" for suffix in ("", "Memory") for task in TASKS]
+IDS = [f"anticq/{task}{suffix}" for suffix in ("-v0", "Memory-v1") for task in TASKS]
 RUNGS = ["Whisper1", "Whisper2", "Whisper3", "Contrarian1", "Contrarian2", "Contrarian3", "Crowd1", "Crowd2"]
-HARD_IDS = [f"anticq/{task}{suffix}-v0" for suffix in ("", "Memory") for task in RUNGS]
+HARD_IDS = [f"anticq/{task}{suffix}" for suffix in ("-v0", "Memory-v1") for task in RUNGS]
 ALL_IDS = IDS + HARD_IDS
 NUDGE_RUNGS = ["Nudge1", "Nudge2", "Nudge3"]
 NUDGE_IDS = [f"anticq/{task}{suffix}" for suffix in ("-v0", "Memory-v1") for task in NUDGE_RUNGS]
 STREAM_IDS = [f"anticq/Streams{count}{suffix}" for suffix in ("-v0", "Memory-v1") for count in (2, 4, 8)]
-OUT_OF_DATE = ".*Memory-v0 is out of date"
-"""Gymnasium says this of any ID that has a later version."""
+OUT_OF_DATE = "MOVED"
 
 
 def problem_of(task, **changes):
