@@ -1,31 +1,29 @@
 """A stopping rule as a streaming object, for a loop of the user's own."""
 
-import bisect
 import functools
 import math
 import numbers
-import warnings
 from typing import Any
 
 import numpy as np
 
+from anticq_gym._stored._policies import DETECTOR_FORMAT, upgrade_detector
 from anticq_gym._support import _checks
 from anticq_gym._support._checks import Flags, Floats
 from anticq_gym._support._jit import specialise
+from anticq_gym._support._warnings import warn
 from anticq_gym.model._events import make_scratch
 from anticq_gym.model._follow import TRACK, follow_one, require_known_start, restart
 from anticq_gym.model._nudge import FIRST_NUDGE, STOP
 from anticq_gym.model._packing import PublicGaussian, layout_of, packed_of
 from anticq_gym.model._problem import Problem
 from anticq_gym.solvers._false_alarm_rate import quickest_within
-from anticq_gym.solvers._optimal_policy import ActionTable, MemoryPolicy
-from anticq_gym.solvers._policy import IntervalPolicy, Intervals
+from anticq_gym.solvers._optimal_policy import MemoryPolicy
+from anticq_gym.solvers._policy import IntervalPolicy, Intervals, regions_of
 from anticq_gym.solvers._solution import AccuracyWarning
 from anticq_gym.solvers._solve import optimum, vouched
 from anticq_gym.tasks._table import as_problem
 
-FORMAT = 2
-"""Of a pickled detector. Format 1 held stopping sets where this holds regions, and no log-odds."""
 IMPOSSIBLE = (
     "has likelihood zero: {when} no agent of this problem acts so. Real people slip, so give the "
     "problem a lapse, such as lapse=0.02"
@@ -45,14 +43,17 @@ class Detector:
         problem: A `Problem`, a task's name or a problem file.
         false_alarm_rate: The chance of an alarm before the change that you can bear. It takes the place of the
             problem's false-alarm cost. The detector keeps within it, and is at least as quick as every plain
-            threshold that does.
+            threshold that does. On a problem that was fitted to a labelled log, a threshold is calibrated on that log's
+            episodes instead, so the rate holds even if the model is wrong.
         threshold: Raise the alarm once the belief is strictly above this, whatever the costs, and never nudge.
             Nothing is solved.
 
     Attributes:
         problem: The problem; with `false_alarm_rate`, at the false-alarm cost that comes nearest to that rate.
         false_alarm_rate: The rate that was asked for, or None.
-        threshold: The threshold that was given, or None.
+        threshold: The threshold that was given or calibrated, or None.
+        calibration: None, or the `threshold` and on how many `episodes` it was set. The rate holds on average over
+            past logs, and for this threshold it is under `rate_bound` with 95% confidence.
         belief: The chance that the change has happened.
         alarm: Whether the rule has said stop since the last `reset`.
         alarm_step: After how many updates it first did, or None.
@@ -67,19 +68,25 @@ class Detector:
         require_known_start(self.problem)
         self.false_alarm_rate: float | None = None
         self.threshold: float | None = None
+        self.calibration: dict[str, Any] | None = None
         if threshold is not None and false_alarm_rate is not None:
             raise ValueError("give false_alarm_rate or threshold, not both")
+        warning = ""
+        if false_alarm_rate is not None:
+            self.false_alarm_rate = _checks.number("false_alarm_rate", false_alarm_rate, 0, 1, above=True)
+            if past := self.problem.calibration:
+                self.calibration, warning = past.at_rate(self.false_alarm_rate, self.problem._belief_digest)
+                threshold = self.calibration["threshold"]
         if threshold is not None:
             self.threshold = _checks.number("threshold", threshold, 0, 1)
             policy = IntervalPolicy([[(math.nextafter(self.threshold, 2), 1.0)]] * self.problem.bins)
-        elif false_alarm_rate is not None:
-            self.false_alarm_rate = _checks.number("false_alarm_rate", false_alarm_rate, 0, 1, above=True)
+        elif self.false_alarm_rate is not None:
             policy, false_alarm_cost, warning = quickest_within(self.problem, self.false_alarm_rate)
             self.problem = self.problem.replace(false_alarm_cost=false_alarm_cost)
-            if warning:
-                warnings.warn(warning, AccuracyWarning, stacklevel=2)
         else:
             policy = vouched(optimum(self.problem)).policy
+        if warning:
+            warn(warning, AccuracyWarning)
         self._prepare(policy)
         self.reset()
 
@@ -87,7 +94,7 @@ class Detector:
         """Start again from the problem's initial belief, to watch for another change."""
         restart(self._packed.problems, self._track[0])
         self.belief = float(self.problem.initial_belief)
-        self.alarm = self._advice(self.problem.initial_bin) == STOP
+        self.alarm = self._advice(self.belief, self.problem.initial_bin) == STOP
         self.alarm_step: int | None = 0 if self.alarm else None
 
     def update(self, action: Any, second_action: Any = None, physical: Any = None, *, nudge: Any = _NOT_SAID) -> bool:
@@ -113,14 +120,14 @@ class Detector:
             when = f"at the belief {self.belief:.4g}" + (f", and given nudge {way - 1}," if way else "")
             raise ValueError(f"the event at step {self.steps + 1} " + IMPOSSIBLE.format(when=when))
         self.belief = belief
-        if not self.alarm and self._advice(bin) == STOP:
+        if not self.alarm and self._advice(belief, bin) == STOP:
             self.alarm, self.alarm_step = True, self.steps
         return self.alarm
 
     @property
     def nudge(self) -> int | None:
         """Which of the problem's nudges to give the next agent, counting from 0, or None for none."""
-        advice = self._advice(self._track["bin"][0])
+        advice = self._advice(self.belief, self._track["bin"][0])
         return advice - FIRST_NUDGE if advice >= FIRST_NUDGE and not self.alarm else None
 
     @property
@@ -148,8 +155,7 @@ class Detector:
     def _prepare(self, policy: IntervalPolicy) -> None:
         """Make all that follows from the problem and the policy, which a pickle leaves out."""
         layout, self._policy, self._packed = layout_of(self.problem), policy, packed_of(self.problem)
-        self._starts = [[low for low, _, _ in regions[1:]] for regions in policy.regions]
-        self._advices = [[action for _, _, action in regions] for regions in policy.regions]
+        self._advice = policy.table.action
         self._actions, self._second_actions, self._bins = layout.actions, layout.second_actions, layout.bins
         self._has_physical, self._has_signal = layout.physical, layout.kind is PublicGaussian
         self._has_nudges = bool(self.problem.nudges)
@@ -166,13 +172,9 @@ class Detector:
         """For each bin, the intervals of the belief on which the alarm is raised."""
         return self._policy.intervals
 
-    def _advice(self, bin: int) -> int:
-        """The policy's action at the present belief."""
-        return self._advices[bin][bisect.bisect_right(self._starts[bin], self.belief)]
-
     def _alarms_at(self, beliefs: Floats, bins: Any) -> Flags:
         """Whether the alarm is raised at each of many beliefs."""
-        return np.asarray(ActionTable([self._policy]).actions(beliefs, bins) == STOP)
+        return np.asarray(self._policy.table.actions(beliefs, bins) == STOP)
 
     def _checked_event(self, action: Any, second: Any, physical: Any) -> tuple[int, int, float, int]:
         """Return the first action, the second, the reading and the bin."""
@@ -214,26 +216,21 @@ class Detector:
 
     def __getstate__(self) -> dict[str, Any]:
         return {
-            "format": FORMAT,
+            "format": DETECTOR_FORMAT,
             "problem": self.problem.to_toml(),
             "regions": self._policy.regions,
             "false_alarm_rate": self.false_alarm_rate,
             "threshold": self.threshold,
+            "calibration": self.calibration,
             "lane": {name: self._track[name][0].item() for name in _STORED_FIELDS},
             "alarm_step": self.alarm_step,
         }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if state["format"] > FORMAT:
-            raise ValueError(f"this detector was saved in format {state['format']}; upgrade anticq-gym to read it")
-        if state["format"] == 1:
-            state = state | {
-                "regions": IntervalPolicy(state["sets"]).regions,
-                "false_alarm_rate": None,
-                "threshold": None,
-            }
+        state = upgrade_detector(state, regions_of)
         self.problem = Problem.from_toml(state["problem"])
         self.false_alarm_rate, self.threshold = state["false_alarm_rate"], state["threshold"]
+        self.calibration = state["calibration"]
         self._prepare(IntervalPolicy.from_regions(state["regions"]))
         for name, value in state["lane"].items():
             self._track[name] = value

@@ -12,13 +12,17 @@ from typing import Any, NamedTuple
 
 import scipy
 
-from anticq_gym._support._checks import MAX_MAGNITUDE
-from anticq_gym.model._nudge import STOP
+from anticq_gym._support._checks import MAX_MAGNITUDE, Floats
 from anticq_gym.model._problem import Problem
-from anticq_gym.solvers._estimates import Estimate, estimate_policy, quick_solve
+from anticq_gym.solvers._pieces._bellman import Bellman
+from anticq_gym.solvers._pieces._cells import Cells, carry_over
 from anticq_gym.solvers._pieces._costs import Prices
-from anticq_gym.solvers._policy import IntervalPolicy, Regions
-from anticq_gym.solvers._search._goal import is_rare
+from anticq_gym.solvers._policy import IntervalPolicy, Regions, stopping_from
+from anticq_gym.solvers._policy_cost._cost_stopping_set import quadrature_rule
+from anticq_gym.solvers._search._first_cells import first_cells
+from anticq_gym.solvers._search._goal import Goal, is_rare
+from anticq_gym.solvers._search._rounds import Search
+from anticq_gym.solvers._solve import by_quadrature, solution_of, solve_by_quadrature
 
 LEAST_RATE = 1e-13
 """The belief must come this near to 1, where a float holds the chance of no change to three digits."""
@@ -39,8 +43,8 @@ NARROWEST_BRACKET = 1e-12
 """In log-odds. Many histories lead to almost the same belief, so even so small a step can change the rate."""
 WORTHWHILE = 1e-3
 """The search goes on beyond the plain thresholds while other rules might save more than this share of the waiting."""
-PRICE_FACTORS = 1.05, 30.0
-"""The least and the most by which the false-alarm cost moves, until two costs lie on either side of the wanted rate."""
+NARROWEST_PRICES = 0.02
+"""In their log. The rate can jump between two false-alarm costs, however near they are."""
 GAP_IN_RATE, GAP_IN_WAITING = 2.0, 1.1
 """A warning tells of a rule whose rate is so many times too low, if it is also so many times slower than the next."""
 UNSETTLED = 0.01
@@ -55,6 +59,18 @@ class Found(NamedTuple):
     """The one whose optimal rule came nearest to the rate while keeping within it."""
     warning: str
     """Empty if there is nothing to warn of."""
+
+
+class Estimate(NamedTuple):
+    """A policy's cost at some prices, without a step limit."""
+
+    cost: float
+    error: float
+    """A cautious guess, and no bound."""
+    links: int = 0
+    """How many its cells have, as a measure of the work that it took."""
+    cells: Cells | None = None
+    values: Floats | None = None
 
 
 class _Rule(NamedTuple):
@@ -145,7 +161,11 @@ class _Rater:
     def optimal_at(self, price: float) -> _Optimal:
         delay_cost = self.problem.delay_cost
         problem = self.problem.replace(false_alarm_cost=min(price * delay_cost, MAX_MAGNITUDE))
-        solution = quick_solve(problem, COST_PRECISION, max_pieces=SOLVE_CELLS)
+        if by_quadrature(problem):
+            solution = solve_by_quadrature(problem)
+        else:
+            search = Search(Bellman(problem, first_cells(problem)), Goal.share_of_cost(COST_PRECISION), SOLVE_CELLS)
+            solution = solution_of(search.estimated(), certified=False)
         self._spend(LINKS_PER_SOLVED_CELL * solution.pieces)
         # A rough rate will do, since a threshold is added to the last of these rules to close what is left.
         return _Optimal(self.rate_of(solution.policy, CELL_LIMITS[:-1]), price, solution.cost / delay_cost)
@@ -175,15 +195,15 @@ def _lowest_threshold(rater: _Rater, base: IntervalPolicy, work_limit: int) -> _
     @functools.cache
     def excess(log_odds: float) -> float:
         threshold = float(scipy.special.expit(log_odds))
-        rule = rater.rate_of(IntervalPolicy.from_regions([_also_stopping_from(threshold, own) for own in base.regions]))
+        rule = rater.rate_of(IntervalPolicy.from_regions([stopping_from(threshold, own) for own in base.regions]))
         if rater.keeps_within(rule):
             within[log_odds] = rule
         return rater.excess(rule) if rater.work < work_limit else 0.0  # A zero ends the search.
 
     # A rule that stops only from 1 - rate on keeps within the rate. A few floats more allow for rounding.
     highest = _surely_stopping_from(base) if any(base.intervals) else 1 - rater.rate + 4 * math.ulp(1)
-    if bracket := _bracket_below(excess, float(scipy.special.logit(min(highest, 1 - math.ulp(1))))):
-        scipy.optimize.brentq(excess, *bracket, xtol=NARROWEST_BRACKET, maxiter=200, disp=False)
+    start = float(scipy.special.logit(min(highest, 1 - math.ulp(1))))
+    _seek_zero(excess, start, start, NARROWEST_BRACKET)
     if not within:
         return None
     # Thresholds with the same rate make the same rule. The middle one is the least open to rounding in the belief.
@@ -192,79 +212,47 @@ def _lowest_threshold(rater: _Rater, base: IntervalPolicy, work_limit: int) -> _
     return alike[len(alike) // 2]
 
 
-def _bracket_below(excess: Callable[[float], float], high: float) -> tuple[float, float] | None:
-    """Step down from log-odds whose rule keeps within the rate, until one does not. None means that it is done."""
-    step = 0.0
-    while excess(high) < 0 and scipy.special.expit(high) > 0:
-        step = max(-excess(high), 2 * step)  # The rate is about proportional to the odds against at the threshold.
-        if excess(high - step) > 0:
-            return high - step, high
-        high -= step
-    return None
-
-
 def _vary_price(rater: _Rater, waiting: float) -> tuple[_Optimal, float]:
     """Find the least false-alarm cost whose optimal rule keeps within the rate, given the best threshold's waiting.
 
     Also return a lower bound on the waiting of any rule that keeps within the rate. If no cost is high enough, the
     rule is that of the highest.
     """
-    highest_price, work_limit = MAX_MAGNITUDE / rater.problem.delay_cost, rater.work + PRICE_WORK
-    within = over = None
+    tried: list[_Optimal] = []
+    work_limit = rater.work + PRICE_WORK
+
+    def best() -> tuple[_Optimal, float]:
+        within = [each for each in tried if rater.keeps_within(each.rule)]
+        least_waiting = max(each.cost - each.price * rater.rate for each in tried)  # No rule costs less at that price.
+        return min(within, key=lambda each: each.price, default=tried[-1]), least_waiting
+
+    @functools.cache
+    def excess(log_price: float) -> float:
+        tried.append(rater.optimal_at(math.exp(log_price)))
+        found, least_waiting = best()
+        near_enough = found.rule.rate + 3 * found.rule.rate_error >= rater.rate
+        settled = near_enough or least_waiting >= (1 - WORTHWHILE) * found.waiting or rater.work >= work_limit
+        return 0.0 if settled and rater.keeps_within(found.rule) else rater.excess(tried[-1].rule)
+
     # The waiting grows about as the log of 1 / rate, and the price is the slope of that curve.
-    price, least_waiting, at_a_tie = (1 + waiting) / (rater.rate * (1 - math.log(rater.rate))), 0.0, False
-    while True:
-        found = rater.optimal_at(min(price, highest_price))
-        least_waiting = max(least_waiting, found.cost - found.price * rater.rate)  # No rule costs less at this price.
-        if rater.keeps_within(found.rule):
-            is_new, within = _differ(found, within), found
-        else:
-            is_new, over = _differ(found, over), found
-        if within:
-            near_enough = within.rule.rate + 3 * within.rule.rate_error >= rater.rate
-            settled = near_enough or least_waiting >= (1 - WORTHWHILE) * within.waiting or (at_a_tie and not is_new)
-            if settled or rater.work >= work_limit:
-                return within, least_waiting
-        elif price >= highest_price:
-            return found, least_waiting
-        if within and over:
-            at_a_tie = not is_new
-            price = _tie_price(within, over) if at_a_tie else _price_between(rater, within, over)
-        else:
-            price = _price_beyond(rater, found, is_new)
+    price, highest = (1 + waiting) / (rater.rate * (1 - math.log(rater.rate))), MAX_MAGNITUDE / rater.problem.delay_cost
+    _seek_zero(excess, math.log(min(price, highest)), math.log(highest), NARROWEST_PRICES)
+    return best()
 
 
-def _differ(found: _Optimal, known: _Optimal | None) -> bool:
-    if known is None:
-        return True
-    errors = found.rule.rate_error + known.rule.rate_error + PRECISION * found.rule.rate
-    return abs(found.rule.rate - known.rule.rate) > errors
+def _seek_zero(excess: Callable[[float], float], point: float, highest: float, narrowest: float) -> None:
+    """Call `excess` ever nearer to where it changes sign, if that is not above `highest`. A zero ends the search.
 
-
-def _price_beyond(rater: _Rater, found: _Optimal, is_new: bool) -> float:
-    """The rate falls about in proportion as the price rises. Where it has not moved at all, the step is a long one."""
-    least, most = PRICE_FACTORS
-    factor = min(least * math.exp(abs(rater.excess(found.rule))), most) if is_new else math.sqrt(most)
-    return found.price / factor if rater.keeps_within(found.rule) else found.price * factor
-
-
-def _price_between(rater: _Rater, within: _Optimal, over: _Optimal) -> float:
-    """Interpolate the log of the price by the log of the rate, but keep a tenth of the way clear of both ends."""
-    below, above = rater.excess(within.rule), rater.excess(over.rule)
-    share = min(max(below / (below - above), 0.1), 0.9)
-    return float(within.price ** (1 - share) * over.price**share)
-
-
-def _tie_price(within: _Optimal, over: _Optimal) -> float:
-    """At this price the two rules cost the same. If no rule beats them there, no optimal rule lies between them."""
-    saved = max(over.rule.rate - within.rule.rate, PRECISION * over.rule.rate, math.ulp(0))
-    return min(max((within.waiting - over.waiting) / saved, over.price), within.price)
-
-
-def _also_stopping_from(threshold: float, regions: Regions) -> Regions:
-    below = [(low, min(high, math.nextafter(threshold, 0)), action) for low, high, action in regions if low < threshold]
-    start = below.pop()[0] if below and below[-1][2] == STOP else threshold
-    return [*below, (start, 1.0, STOP)]
+    The rate is about proportional to the odds against at a threshold, and to one over a price. So `excess` falls with
+    a slope of about one in the log of either.
+    """
+    step = narrowest
+    while excess(point) < 0 or (excess(point) > 0 and point < highest):
+        step = max(abs(excess(point)), 2 * step)
+        last, point = point, min(point + math.copysign(step, excess(point)), highest)
+        if excess(last) * excess(point) < 0:
+            scipy.optimize.brentq(excess, last, point, xtol=narrowest, maxiter=200, disp=False)
+            return
 
 
 def _surely_stopping_from(policy: IntervalPolicy) -> float:
@@ -298,3 +286,29 @@ def _warning(rater: _Rater, best: _Rule, waiting: float, cut_short: bool) -> str
         f"{cause}. This one has a rate of {best.rate:.3g}, with a mean delay of {waiting:.4g}{nudges}; "
         f"the next has {following.rate:.3g}, with {next_waiting:.4g}"
     )
+
+
+def estimate_policy(
+    problem: Problem,
+    regions: Sequence[Regions],
+    prices: Prices,
+    share: float,
+    start: Estimate | None = None,
+    max_pieces: int = WAITING_CELLS,
+) -> Estimate:
+    """Refine cells until the estimated error of the policy's cost at these prices is under this share of it.
+
+    Prices can pick out one part of the cost, such as the false-alarm rate. Cells that suit one part can be far too
+    coarse for another, so each needs a call of its own. The policy must stop at the highest beliefs. `start` is an
+    estimate for a policy much like it, at the same prices.
+    """
+    if (rule := quadrature_rule(problem, regions)) is not None:
+        delay, rate, delay_error, rate_error = rule.at_start(problem)
+        cost = prices.delay * delay + prices.false_alarm * rate
+        return Estimate(cost, prices.delay * delay_error + prices.false_alarm * rate_error)
+    cells = first_cells(problem) if start is None or start.cells is None else start.cells
+    bellman, guess = Bellman(problem, cells, regions, prices), None
+    if start is not None and start.values is not None:
+        guess = carry_over(cells, start.values, bellman.cells)
+    found = Search(bellman, Goal.share_of_cost(share), max_pieces, guess).estimated()
+    return Estimate(found.cost, found.estimate, found.bellman.size, found.bellman.cells, found.values)

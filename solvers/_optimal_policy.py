@@ -1,12 +1,13 @@
 """Policies that know their problem: they tell a family's problems apart, and follow the belief from the events."""
 
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from anticq_gym._stored._policies import MEMORY_POLICY_FORMAT, upgrade_memory_policy
 from anticq_gym._support._checks import Floats, Integers
+from anticq_gym._support._warnings import warn
 from anticq_gym.envs._finding._read_env import read_env
 from anticq_gym.envs._setup import Setup
 from anticq_gym.model._events import make_scratch
@@ -15,12 +16,12 @@ from anticq_gym.model._follow import EVENT, TRACK, follow_lanes, require_known_s
 from anticq_gym.model._packing import pack
 from anticq_gym.model._problem import Problem
 from anticq_gym.solvers._each_stream import for_each_stream
-from anticq_gym.solvers._policy import IntervalPolicy
-from anticq_gym.solvers._scoring._ruled_out import count_ruled_out
+from anticq_gym.solvers._policy import ActionTable, IntervalPolicy, regions_of
 from anticq_gym.solvers._solve import optimum, rough_optimum, vouched
 
-FORMAT = 3
-"""Of a pickled `MemoryPolicy`. Format 2 had no `model`. Format 1 had no number, and stopping sets for the regions."""
+FEW_RULED_OUT, SHARE_RULED_OUT = 10, 1e-4
+"""A model may rule out so many events, and this share more, without a warning. Even the right one rules out about one
+in 1e7, since the physical state is shown in float32, and perhaps a few more in the rest of that episode."""
 
 
 def optimal_policy(env: Any) -> Any:
@@ -98,33 +99,10 @@ def _keys(contexts: Any) -> list[bytes]:
     return list(rows.view(f"V{rows.itemsize * rows.shape[1]}").ravel().tolist())
 
 
-class ActionTable:
-    """The regions of several policies, to look up the actions at many exact beliefs at once.
-
-    An `IntervalPolicy` cannot serve, since it reads a belief as an env shows it, in float32.
-    """
-
-    def __init__(self, policies: Sequence[IntervalPolicy]) -> None:
-        most = max(len(regions) for policy in policies for regions in policy.regions)
-        self._starts = np.full((len(policies), len(policies[0].regions), most), np.inf)
-        self._actions = np.zeros(self._starts.shape, np.int64)
-        for place, policy in enumerate(policies):
-            for bin, regions in enumerate(policy.regions):
-                starts, _, actions = zip(*regions, strict=True)
-                self._starts[place, bin, : len(regions)], self._actions[place, bin, : len(regions)] = starts, actions
-
-    def __len__(self) -> int:
-        return len(self._starts)
-
-    def actions(self, beliefs: Floats, bins: Any, policies: Any = 0) -> Integers:
-        regions = (self._starts[policies, bins] <= beliefs[:, None]).sum(axis=1) - 1
-        return self._actions[policies, bins, regions]
-
-
 class MemoryPolicy:
     """Follows the belief from Memory observations, and then acts as a policy of the belief would.
 
-    Where its model rules out what an agent did, it takes those actions as unseen, and `evaluate` warns.
+    Where its model rules out what an agent did, it takes those actions as unseen, and warns if that is common.
 
     Args:
         task: The problem or family whose observations it reads.
@@ -149,7 +127,7 @@ class MemoryPolicy:
         self._by_context = ByContext(believed.family, policy_of) if believed.family else None
         self._problems = self._by_context.problems if self._by_context else [believed.problem]
         self._policies = self._by_context.made if self._by_context else [policy_of(believed.problem)]
-        self._table: ActionTable | None = None
+        self._packed_problems, self._events_seen, self._ruled_out = 0, 0, 0.0
 
     def predict(
         self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = True
@@ -163,15 +141,27 @@ class MemoryPolicy:
         tracks = np.zeros(len(rows), TRACK) if state is None else state.view(np.uint8).copy().view(TRACK)
         if self._by_context and at_reset.any():
             tracks["problem"][at_reset] = self._by_context.places(rows[at_reset])
-        if self._table is None or len(self._table) < len(self._policies):
-            self._packed, self._table = pack(self._problems), ActionTable(self._policies)
+        if self._packed_problems < len(self._problems):
+            self._packed, self._packed_problems = pack(self._problems), len(self._problems)
+            self._table = ActionTable([regions for policy in self._policies for regions in policy.regions])
 
         scratch, chances = make_scratch(self._packed, self._agents_actions, 1), np.empty(len(rows))
         follow_lanes(self._packed, tracks, scratch, self._events(rows, tracks), at_reset, chances)
         if self._model is None:
-            count_ruled_out(chances)
-        actions = self._table.actions(tracks["belief"], tracks["bin"], tracks["problem"])
+            self._count_ruled_out(chances, afresh=state is None)
+        actions = self._table.actions(tracks["belief"], tracks["problem"] * self._setup.layout.bins + tracks["bin"])
         return actions.reshape(np.shape(observation)[:-1]), tracks
+
+    def _count_ruled_out(self, chances: Floats, afresh: bool) -> None:
+        """`chances` are those that the model gave to a batch of events."""
+        self._events_seen = len(chances) + (0 if afresh else self._events_seen)
+        self._ruled_out = len(chances) - np.count_nonzero(chances) + (0 if afresh else self._ruled_out)
+        if self._ruled_out > FEW_RULED_OUT + SHARE_RULED_OUT * self._events_seen:
+            self._ruled_out = -np.inf  # It warns once in a run.
+            warn(
+                "the policy's model rules out some of the events in this env, so it was made for other agents. It "
+                "takes those actions as unseen. Make it from this env's problem, or give its problem a lapse"
+            )
 
     def _at_reset(self, rows: Any) -> Any:
         """Only a reset shows no action."""
@@ -199,29 +189,17 @@ class MemoryPolicy:
         return events
 
     def __getstate__(self) -> dict[str, Any]:
-        state = {"format": FORMAT, "task": self._setup.task, "model": self._model}
+        state = {"format": MEMORY_POLICY_FORMAT, "task": self._setup.task, "model": self._model}
         if self._by_context:
             return state | {"by_context": self._by_context}
         return state | {"regions": self._policies[0].regions}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if "format" not in state:
-            MemoryPolicy.__init__(self, state["_setup"].task, _policy_of_format_1(state))
-        elif state["format"] > FORMAT:
-            raise ValueError(f"this policy was saved in format {state['format']}; upgrade anticq-gym to read it")
-        elif "regions" in state:
+        state = upgrade_memory_policy(state, regions_of)
+        if "regions" in state:
             policy = IntervalPolicy.from_regions(state["regions"])
-            MemoryPolicy.__init__(self, state["task"], lambda problem: policy, state.get("model"))
+            MemoryPolicy.__init__(self, state["task"], lambda problem: policy, state["model"])
         else:
-            MemoryPolicy.__init__(self, state["task"], state["by_context"]._make, state.get("model"))
-            self._by_context = by_context = state["by_context"]
-            self._problems, self._policies = by_context.problems, by_context.made
-
-
-def _policy_of_format_1(state: dict[str, Any]) -> Callable[[Problem], IntervalPolicy]:
-    """That format held, for each bin, where each stopping interval begins and the float after its end."""
-    if state["_family"]:
-        return _rough_policy
-    pairs = [edges[np.isfinite(edges)].reshape(-1, 2).tolist() for edges in state["_edges"][0]]
-    policy = IntervalPolicy([[(low, math.nextafter(after, 0)) for low, after in in_bin] for in_bin in pairs])
-    return lambda problem: policy
+            MemoryPolicy.__init__(self, state["task"], _rough_policy, state["model"])
+            if by_context := state["by_context"]:
+                self._by_context, self._problems, self._policies = by_context, by_context.problems, by_context.made

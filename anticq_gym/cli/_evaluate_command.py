@@ -17,8 +17,7 @@ from anticq_gym.envs import DetectionEnv
 from anticq_gym.envs._setup import Setup
 from anticq_gym.model._nudge import FIRST_NUDGE
 from anticq_gym.solvers import Evaluation, evaluate, optimal_policy
-
-NOTABLE_TRUNCATION = 1e-6
+from anticq_gym.solvers._scoring._evaluation import share_at_limit
 
 
 def _find_policy(name: str, setup: Setup, normalizer: str | None) -> Any:
@@ -45,21 +44,15 @@ def _find_policy(name: str, setup: Setup, normalizer: str | None) -> Any:
 def run_evaluate(arguments: Namespace) -> None:
     name, setup = scored_task(arguments)
     policy = _find_policy(arguments.policy, setup, arguments.normalizer)
-    env = DetectionEnv(**setup.keywords())
+    sample = {"episodes": arguments.episodes, "seed": arguments.seed}
     try:
-        result = evaluate(
-            policy,
-            env,
-            episodes=arguments.episodes,
-            seed=arguments.seed,
-            deterministic=not arguments.stochastic,
-        )
+        result = evaluate(policy, DetectionEnv(**setup.keywords()), deterministic=not arguments.stochastic, **sample)
     except Exception as error:
         is_users_code = ":" in arguments.policy or Path(arguments.policy).is_file()
         if isinstance(error, ValueError) or not is_users_code:
             raise
         raise ValueError(f"the policy {arguments.policy} raised {error!r}") from error
-    blind = evaluate_blind(setup, episodes=arguments.episodes, seed=arguments.seed)
+    blind = evaluate_blind(setup, **sample) if setup.task._anticipates else None
     if arguments.json:
         figures = {**dataclasses.asdict(result), "anticipation_blind": blind and dataclasses.asdict(blind)}
         return print_json({"task": name, "policy": arguments.policy, **figures})
@@ -70,13 +63,13 @@ def run_evaluate(arguments: Namespace) -> None:
     if blind:
         print(
             f"for comparison    the anticipation-blind detector costs {blind.cost:.4f} ± {blind.error:.1e} "
-            f"({blind.relative_regret:z.1%} above the optimum)"
+            f"({blind.relative_regret:z.1%} above the optimum){_at_limit(blind, setup)}"
         )
 
 
 def _print_evaluation(result: Evaluation, setup: Setup) -> None:
     has_nudges, kind_of_error = setup.action_count > FIRST_NUDGE, "a bound" if result.exact else "95% confidence"
-    print(f"cost              {result.cost:.6f} ± {result.error:.1e} ({kind_of_error})")
+    print(f"cost              {result.cost:.6f} ± {result.error:.1e} ({kind_of_error}){_at_limit(result, setup)}")
     print(f"regret            {result.regret:z.6f} ({result.relative_regret:z.3%} of the optimum)")
     if result.regret > result.error:
         parts = f"{result.early_regret:.4f} from stopping early, {result.late_regret:z.4f} late"
@@ -90,9 +83,13 @@ def _print_evaluation(result: Evaluation, setup: Setup) -> None:
     print(f"false-alarm rate  {100 * result.false_alarm_rate:.4g}% ± {100 * result.false_alarm_error:.1g}%")
     if has_nudges:
         print(f"paid for nudges   {result.nudge_cost:.4f}")
-    if result.truncation_rate > NOTABLE_TRUNCATION:
-        print(f"truncated         {result.truncation_rate:.2%} of episodes, at step {setup.step_limit:,}")
     if has_nudges and result.regions:
         print_regions(result.regions[0], setup.problem)
     else:
         print_stopping_sets(result.stopping_sets or [])
+
+
+def _at_limit(result: Evaluation, setup: Setup) -> str:
+    """What stands beside a cost that depends on the step limit."""
+    share = share_at_limit(result.truncation_rate)
+    return share and f"; {share} of episodes ran to the limit of {setup.step_limit:,} steps"

@@ -8,12 +8,11 @@ from collections.abc import Sequence
 
 from anticq_gym.model._nudge import STOP, way_of
 from anticq_gym.model._problem import Problem
-from anticq_gym.solvers._estimates import quadrature_rule
+from anticq_gym.solvers._certificate import _quadrature
 from anticq_gym.solvers._pieces._bellman import Bellman
 from anticq_gym.solvers._pieces._costs import Prices
-from anticq_gym.solvers._policy import Regions
-from anticq_gym.solvers._policy_cost._cost_to_step_limit import LONG_LIMIT, cost_to_limit
-from anticq_gym.solvers._policy_cost._result import PolicyCost
+from anticq_gym.solvers._policy import Regions, stopping_set_of
+from anticq_gym.solvers._policy_cost._cost_to_step_limit import LONG_LIMIT, PolicyCost, cost_to_limit
 from anticq_gym.solvers._policy_cost._split_regret import split_regret
 from anticq_gym.solvers._search._first_cells import first_cells
 from anticq_gym.solvers._search._goal import HARMFUL, Goal, is_rare
@@ -41,6 +40,8 @@ LIMIT_MATTERS = 0.1
 """If the step limit may add this share of the acceptable error, the episode is followed up to it straight away."""
 TINY_CHANCE = 1e-3
 """A bound on the chance of reaching the step limit may stand for that chance if it is no larger."""
+MOST_INTERVALS_FOR_QUADRATURE = 20
+"""Each interval takes a panel of nodes, so a policy with more goes to the cells."""
 WINDOWS = 3, 10, 100
 """In mean delays. Each gives a bound on the chance of lasting long, and the best is kept."""
 
@@ -164,6 +165,14 @@ def _without_limit(
     delay = (cost - prices.false_alarm * rate - nudge_cost) / prices.delay
     score = PolicyCost(cost, delay, rate, truncated, error, error_above=upper - cost + owed, nudge_cost=nudge_cost)
     return score._replace(cells=found.bellman.cells), owed
+
+
+def quadrature_rule(problem: Problem, regions: Sequence[Regions]) -> _quadrature.Rule | None:
+    """The policy as a rule for quadrature, if it is one."""
+    stops = stopping_set_of(regions[0])
+    if len(stops) < MOST_INTERVALS_FOR_QUADRATURE and _quadrature.applies(problem, stops[-1][0]):
+        return _quadrature.rule_of(problem, stops)
+    return None
 
 
 def _outlasts(steps: int, rate: float, delay: float) -> float:

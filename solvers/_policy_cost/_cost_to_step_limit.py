@@ -4,7 +4,8 @@ A forward pass carries the distribution of the belief. A backward pass carries t
 built from the certificate's slack. Cells are split as in the solver until the bound meets the tolerance.
 """
 
-from typing import NamedTuple
+import math
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,7 +19,7 @@ from anticq_gym.solvers._pieces._bellman import Bellman
 from anticq_gym.solvers._pieces._cells import ROUNDING, Cells
 from anticq_gym.solvers._pieces._costs import stopping_cost
 from anticq_gym.solvers._pieces._steps._transitions import Chain, expected, one_way_each
-from anticq_gym.solvers._policy_cost._result import PolicyCost
+from anticq_gym.solvers._policy import Regions
 from anticq_gym.solvers._search._goal import Goal
 from anticq_gym.solvers._search._iteration import push
 from anticq_gym.solvers._search._priorities import Priorities, weights_of
@@ -42,6 +43,29 @@ SPARE_STEPS = 100
 """The bound follows episodes for twice as many steps, and so many more, since it must hold from every belief."""
 NO_MASS = 1e-100
 """Following less would only bring subnormal numbers, which are slow."""
+
+
+class PolicyCost(NamedTuple):
+    """A policy's cost and its parts, by any method, named as in `Evaluation`. NaN marks what was not found."""
+
+    cost: float
+    delay: float
+    false_alarm_rate: float
+    truncation_rate: float
+    error: float
+    delay_error: float = math.nan
+    false_alarm_error: float = math.nan
+    early_regret: float = math.nan
+    error_above: float = math.nan
+    """How far the truth may lie above `cost`, where that is known to be less than `error`."""
+    nudge_cost: float = 0.0
+    nudge_regret: float = 0.0
+    cells: Cells | None = None
+    """The cells that were refined to bound `cost`, where it was found on cells."""
+    problem_regrets: Any = None
+    """Here they are not relative."""
+    regions: list[Regions] | None = None
+    episodes: int = 0
 
 
 class Flow(NamedTuple):

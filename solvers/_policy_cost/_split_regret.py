@@ -13,9 +13,8 @@ from anticq_gym.model._nudge import STOP
 from anticq_gym.solvers._pieces._bellman import Bellman
 from anticq_gym.solvers._pieces._cells import EPSILON, Cells, split, split_every_bin
 from anticq_gym.solvers._pieces._costs import Prices, stopping_cost
-from anticq_gym.solvers._policy import Regions
-from anticq_gym.solvers._policy_cost._cost_to_step_limit import LONG_LIMIT, MAX_STEPS, Walk
-from anticq_gym.solvers._policy_cost._result import PolicyCost
+from anticq_gym.solvers._policy import Regions, stopping_from
+from anticq_gym.solvers._policy_cost._cost_to_step_limit import LONG_LIMIT, MAX_STEPS, PolicyCost, Walk
 from anticq_gym.solvers._search._first_cells import first_cells
 from anticq_gym.solvers._search._iteration import policy_cost
 from anticq_gym.solvers._solution import Solution
@@ -40,7 +39,7 @@ def split_regret(
     steps = min(step_limit, MAX_STEPS)
     if endless:  # No regret of these two kinds is left to come once a false alarm is this unlikely.
         sure = 1 - max(accuracy / max(problem.false_alarm_cost, 2 * accuracy), EPSILON)
-        regions = [_stopping_from(sure, in_bin) for in_bin in regions]
+        regions = [stopping_from(sure, in_bin) for in_bin in regions]
     added = PUBLIC_GAUSSIAN_CELLS if problem._reveals_signal and problem.signal_shift else CELLS
     cells = _cells_for(solution, score, added if endless else int(min(added, CELL_STEPS / steps)))
     bellman = Bellman(problem, cells, regions, Prices(0.0, 0.0, (0.0,) * len(problem._ways)))
@@ -77,8 +76,3 @@ def _wrong_way(solution: Solution, bellman: Bellman) -> Floats:
     costs = solution.q(bellman.beliefs, bellman.cells.bin[:, None])
     taken = costs[np.arange(len(costs)), :, bellman.actions]
     return (taken - costs.min(axis=-1)) * (costs.min(axis=-1) < costs[..., STOP])
-
-
-def _stopping_from(belief: float, regions: Regions) -> Regions:
-    below = [(low, min(high, np.nextafter(belief, 0)), action) for low, high, action in regions if low < belief]
-    return [*below, (belief, 1.0, STOP)]

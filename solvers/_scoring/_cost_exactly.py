@@ -16,9 +16,9 @@ from anticq_gym.solvers._pieces._cells import make_cells
 from anticq_gym.solvers._pieces._steps._transitions import point_chain
 from anticq_gym.solvers._policy import IntervalPolicy, Regions
 from anticq_gym.solvers._policy_cost._cost_stopping_set import score_policy
-from anticq_gym.solvers._scoring._audit._audit import Audit
-from anticq_gym.solvers._scoring._call_policy import Actor
-from anticq_gym.solvers._scoring._evaluation import Score
+from anticq_gym.solvers._policy_cost._cost_to_step_limit import PolicyCost
+from anticq_gym.solvers._scoring._actor import Actor
+from anticq_gym.solvers._scoring._audit import Audit
 from anticq_gym.solvers._scoring._play import Step
 from anticq_gym.solvers._search._goal import Goal
 from anticq_gym.solvers._solution import Solution
@@ -48,7 +48,7 @@ def allows_exact_cost(parts: EnvParts) -> bool:
     return shows_the_belief_alone and len(setup.pool.problems) <= MAX_EXACT_PROBLEMS
 
 
-def cost_exactly(audit: Audit, solutions: Sequence[Solution], tolerance: float | None) -> Score | None:
+def cost_exactly(audit: Audit, solutions: Sequence[Solution], tolerance: float | None) -> PolicyCost | None:
     """The mean over the problems; None unless the policy proves to be a function of the belief."""
     setup = audit.parts.setup
     if audit.by_chance or audit.actor.remembers or not audit.takes_other_batches():
@@ -62,10 +62,10 @@ def cost_exactly(audit: Audit, solutions: Sequence[Solution], tolerance: float |
         if setup.family and tolerance is None:
             goal = goal._replace(aim=FAMILY_TOLERANCE)
         costs.append(score_policy(solution, own, setup.step_limit, goal))
-    shared = [name for name in Score._fields if name in costs[0]._fields]
-    means: dict[str, Any] = {name: float(np.mean([getattr(each, name) for each in costs])) for name in shared}
+    figures = PolicyCost._fields[: PolicyCost._fields.index("cells")]
+    means: dict[str, Any] = {name: float(np.mean([getattr(each, name) for each in costs])) for name in figures}
     regrets = [each.cost - solution.cost for each, solution in zip(costs, solutions, strict=True)]
-    return Score(**means, problem_regrets=regrets, regions=None if setup.family else regions[0])
+    return PolicyCost(**means, problem_regrets=regrets, regions=None if setup.family else regions[0])
 
 
 def _read_regions(actor: Actor, setup: Setup, played: Sequence[Step]) -> list[list[Regions]] | None:

@@ -1,36 +1,31 @@
 """The cost and regret of any policy: find the task, audit the policy, cost or simulate it, and report."""
 
-import math
-import time
-from collections.abc import Callable
 from typing import Any
 
 from anticq_gym._support import _checks
 from anticq_gym.envs._finding._read_env import read_env
-from anticq_gym.solvers._scoring._audit._audit import Audit
-from anticq_gym.solvers._scoring._call_policy import prepare
+from anticq_gym.solvers._scoring._actor import prepare
+from anticq_gym.solvers._scoring._audit import Audit
+from anticq_gym.solvers._scoring._confidence import Budget
 from anticq_gym.solvers._scoring._cost_exactly import LANES_BEFORE_EXACT, allows_exact_cost, cost_exactly
-from anticq_gym.solvers._scoring._evaluation import Evaluation, Score, report, warn_if_inaccurate
+from anticq_gym.solvers._scoring._evaluation import Evaluation, report, warn_if_inaccurate
 from anticq_gym.solvers._scoring._play import MAX_SEED
-from anticq_gym.solvers._scoring._ruled_out import warning_of_ruled_out_events
-from anticq_gym.solvers._scoring._sampling._confidence import lanes_for
-from anticq_gym.solvers._scoring._sampling._simulate import Simulation
+from anticq_gym.solvers._scoring._simulate import cost_by_simulation
 from anticq_gym.solvers._solve import optima
 
 MAX_EPISODES = 10**8
-TRIAL_SHARE = 1 / 8
-"""Within a limit on time, this share of the episodes is played first, to see how long they take."""
-OFTEN_TRUNCATED = 0.1
-"""If more episodes than this share reach the step limit, they are long, and few of them show so large a regret."""
-CLOCK_TICK = 0.016
-"""In seconds. Windows counts CPU time no finer than this."""
+SHARP = Budget(first_episodes=2048, usual_episodes=65_536, fewest_steps=500_000, most_steps=30_000_000)
+"""The default sample. A sharp score of a good policy takes from 2 to 10 million steps on most built-in tasks."""
+ROUGH = Budget(first_episodes=128, usual_episodes=1000, fewest_steps=25_000, most_steps=25_000)
+ROUGH_TOLERANCE = 5e-4
+"""For a point on a learning curve: its sample or, where it needs none, its error as a share of the optimal cost."""
 
 
 def evaluate(
     policy: Any,
     env: Any,
     *,
-    episodes: int = 20_000,
+    episodes: int | None = None,
     seed: int = 0,
     deterministic: bool = True,
     tolerance: float | None = None,
@@ -47,72 +42,43 @@ def evaluate(
             A policy with memory returns it as `state` and clears it where `episode_start` is set. One that takes no
             `episode_start` is given `state=None` at the start of every episode, which takes longer.
         env: An env of this suite, single or vector, with its wrappers; its ID; or a `Problem` or a `Family`.
-            A family is scored on the env's own split, and otherwise on its test split. A `Problem` gets a step limit
-            of at least 20 times the mean wait for the change.
-        episodes: How many episodes to simulate, at least. One episode has all of a task's streams.
+            A family is scored on the env's own split, and otherwise on its test split.
+        episodes: How many episodes to simulate, at least. One episode has all of a task's streams. By default the
+            sample grows until `error` is 1% of the optimal cost or a tenth of the regret, or to 30 million steps.
         seed: Picks the simulated episodes.
         deterministic: Passed to `predict`.
         tolerance: The error to aim for without sampling; by default ten times the solver's.
         simulate: Simulate even a deterministic policy of the belief.
     """
-    episodes, seed = _checks.integer("episodes", episodes, 2, MAX_EPISODES), _checks.integer("seed", seed, 0, MAX_SEED)
+    budget, seed = SHARP, _checks.integer("seed", seed, 0, MAX_SEED)
+    if episodes is not None:
+        episodes = _checks.integer("episodes", episodes, 2, MAX_EPISODES)
+        budget = Budget(first_episodes=episodes, usual_episodes=episodes)
     tolerance = tolerance if tolerance is None else _checks.number("tolerance", tolerance, 0, above=True)
-    return _evaluate(policy, env, episodes, seed, deterministic=deterministic, tolerance=tolerance, simulate=simulate)
 
-
-def evaluate_sharply(
-    policy: Any,
-    env: Any,
-    *,
-    episodes: int,
-    seed: int = 0,
-    wanted_error: Callable[[Evaluation], float],
-    seconds: float,
-    **options: Any,
-) -> Evaluation:
-    """As `evaluate`, but a simulation goes on, doubling its episodes, until its error is at most `wanted_error`.
-
-    It plays only as many as fit in about `seconds` of CPU time. That may be fewer than `episodes`, down to
-    `TRIAL_SHARE` of them, which also do for a policy that is often truncated. Their number moves by factors of two, so
-    that it seldom depends on the machine. `options` are the other keywords of `evaluate`.
-    """
-
-    def play(simulation: Simulation) -> Score:
-        began, multiple = time.process_time(), TRIAL_SHARE
-        while True:
-            score = simulation.score(multiple)
-            result = report(score, simulation.solutions, simulation.setup)
-            doublings = math.floor(math.log2(seconds / max(time.process_time() - began, CLOCK_TICK)))
-            enough = multiple >= 1 or result.truncation_rate > OFTEN_TRUNCATED
-            if doublings < 1 or (enough and result.error <= wanted_error(result)):
-                return score
-            multiple = min(multiple * 2**doublings, max(2 * multiple, 1))
-
-    return _evaluate(policy, env, episodes, seed, play=play, **options)
-
-
-def _evaluate(
-    policy: Any,
-    env: Any,
-    episodes: int,
-    seed: int,
-    *,
-    deterministic: bool = True,
-    tolerance: float | None = None,
-    simulate: bool = False,
-    play: Callable[[Simulation], Score] = Simulation.score,
-) -> Evaluation:
     actor, parts = prepare(policy, read_env(env), deterministic)
-
     may_be_exact = deterministic and not simulate and allows_exact_cost(parts)
-    audit = Audit(actor, parts, max(lanes_for(parts, episodes), LANES_BEFORE_EXACT if may_be_exact else 0))
-
+    audit = Audit(actor, parts, max(budget.lanes(parts), LANES_BEFORE_EXACT if may_be_exact else 0))
     solutions = optima(parts.setup.pool)
     score = cost_exactly(audit, solutions, tolerance) if may_be_exact else None
-    if score is None:
-        with warning_of_ruled_out_events():
-            score = play(Simulation(audit, solutions, episodes, seed))
-
+    score = score or cost_by_simulation(audit, solutions, budget, seed)
     result = report(score, solutions, parts.setup)
     warn_if_inaccurate(result, score, parts.setup, tolerance)
     return result
+
+
+def rough_cost(policy: Any, env: Any, seed: int = 0) -> float:
+    """A quick cost for a learning curve, and never for a result.
+
+    Early in training a policy often never stops, and its full audit would take longer than the training.
+    """
+    actor, parts = prepare(policy, read_env(env))
+    may_be_exact = allows_exact_cost(parts) and not parts.setup.family
+    audit, solutions = Audit(actor, parts, ROUGH.lanes(parts), brief=True), optima(parts.setup.pool)
+    exact = cost_exactly(audit, solutions, ROUGH_TOLERANCE * solutions[0].cost + 1e-9) if may_be_exact else None
+    return (exact or cost_by_simulation(audit, solutions, ROUGH, seed)).cost
+
+
+def evaluate_sharply(policy: Any, env: Any, *, wanted_error: Any, seconds: float, **options: Any) -> Evaluation:
+    """TEMPORARY: until its callers use `evaluate` and `rough_cost`."""
+    return evaluate(policy, env, **options)

@@ -3,23 +3,26 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
 
 import numpy as np
 
+from anticq_gym._support._warnings import warn
 from anticq_gym.envs._setup import Setup
 from anticq_gym.solvers._policy import Intervals, Regions, stopping_set_of
-from anticq_gym.solvers._scoring._warn import warn
+from anticq_gym.solvers._policy_cost._cost_to_step_limit import PolicyCost
 from anticq_gym.solvers._search._goal import HARMFUL, Goal
 from anticq_gym.solvers._solution import AccuracyWarning, Solution
 
 NEGLIGIBLE_BIAS = 1e-5
 """A step limit that can add no more than this share of the optimal cost draws no warning."""
+LEAST_SHOWN = 5e-7
+"""Under one episode of the largest default sample. A smaller share at the limit is an exact score's tiny bound."""
+_TAKEN_OVER = ("cost", "delay", "delay_error", "false_alarm_rate", "false_alarm_error", "truncation_rate", "nudge_cost")
 
 
 @dataclass(frozen=True)
 class Evaluation:
-    """How a policy does. An episode that is truncated counts as stopping there. On a family, means over problems.
+    """How a policy does. An episode that runs to the step limit stops there. On a family, means over its problems.
 
     With several streams, costs and regrets are those of the whole episode. `delay` and `false_alarm_rate` are those of
     one stream.
@@ -30,7 +33,7 @@ class Evaluation:
         relative_regret: The regret over the optimal cost. It is infinite if the optimum is free and the policy is not.
         delay: The mean number of steps continued after the change.
         false_alarm_rate: The chance of stopping before the change.
-        truncation_rate: The chance of reaching the step limit, or a bound on it where it is tiny.
+        truncation_rate: The share of episodes that run to the step limit. If `exact`, a tiny one may be a bound.
         error: For `cost` and `regret`: a bound if `exact`, and else half a 95% confidence interval.
         exact: Whether the result was computed without sampling, from regions that real episodes bore out.
         stopping_sets: If so, and for one problem, the intervals of the belief on which the policy stops, by bin.
@@ -69,25 +72,12 @@ class Evaluation:
     episodes: int = 0
 
 
-class Score(NamedTuple):
-    """What one method of scoring finds, before the optimum's own error is added. See `Evaluation`."""
-
-    cost: float
-    delay: float
-    false_alarm_rate: float
-    truncation_rate: float
-    error: float
-    delay_error: float
-    false_alarm_error: float
-    nudge_cost: float
-    early_regret: float
-    nudge_regret: float
-    problem_regrets: Any
-    """Here they are not relative."""
-    error_above: float = math.nan
-    """How far the truth may lie above `cost`, where that is known to be less than `error`."""
-    regions: list[Regions] | None = None
-    episodes: int = 0
+def share_at_limit(truncation_rate: float | None) -> str:
+    """The share of episodes that ran to the step limit, as every output shows it. It is empty if there are none."""
+    if truncation_rate is None or not truncation_rate >= LEAST_SHOWN:
+        return ""
+    digits = 4 if truncation_rate > 0.99 else 2
+    return np.format_float_positional(100 * truncation_rate, digits, fractional=False, trim="-") + "%"
 
 
 def relative(regret: float, optimal: float) -> float:
@@ -96,7 +86,7 @@ def relative(regret: float, optimal: float) -> float:
     return math.inf if regret > 0 else 0.0
 
 
-def report(score: Score, solutions: Sequence[Solution], setup: Setup) -> Evaluation:
+def report(score: PolicyCost, solutions: Sequence[Solution], setup: Setup) -> Evaluation:
     """Set the score against the optimum."""
     optimal, exact = setup.streams * float(np.mean([each.cost for each in solutions])), score.episodes == 0
     regret = score.cost - optimal
@@ -106,20 +96,8 @@ def report(score: Score, solutions: Sequence[Solution], setup: Setup) -> Evaluat
         error = min(error, max(score.error_above, regret) + optimal - lowest_optimal)
     early = float(np.clip(score.early_regret, 0, max(regret, 0)))
     wrong_way = float(np.clip(score.nudge_regret, 0, max(regret - early, 0)))
-    numbers = {
-        "cost": score.cost,
-        "regret": regret,
-        "error": error,
-        "delay": score.delay,
-        "delay_error": score.delay_error,
-        "false_alarm_rate": score.false_alarm_rate,
-        "false_alarm_error": score.false_alarm_error,
-        "truncation_rate": score.truncation_rate,
-        "nudge_cost": score.nudge_cost,
-        "early_regret": early,
-        "nudge_regret": wrong_way,
-        "late_regret": regret - early - wrong_way,
-    }
+    numbers = {name: getattr(score, name) for name in _TAKEN_OVER} | {"regret": regret, "error": error}
+    numbers |= {"early_regret": early, "nudge_regret": wrong_way, "late_regret": regret - early - wrong_way}
     if lost := [name for name, value in numbers.items() if not math.isfinite(value)]:
         way_out = "Try simulate=True, or" if exact else "Try"
         raise ValueError(f"scoring failed to find a finite {', '.join(lost)}. {way_out} costs and rates nearer to 1")
@@ -138,7 +116,7 @@ def report(score: Score, solutions: Sequence[Solution], setup: Setup) -> Evaluat
     )
 
 
-def warn_if_inaccurate(result: Evaluation, score: Score, setup: Setup, tolerance: float | None) -> None:
+def warn_if_inaccurate(result: Evaluation, score: PolicyCost, setup: Setup, tolerance: float | None) -> None:
     """Of a step limit that matters, or else of an error that is large and that more episodes would not reduce."""
     lasting_error = result.error if result.exact else result.error - score.error
     harmless = tolerance or max(Goal.of(problem, None).harmless for problem in setup.pool.problems)
@@ -146,7 +124,7 @@ def warn_if_inaccurate(result: Evaluation, score: Score, setup: Setup, tolerance
         message = (
             f"the step limit of {setup.step_limit:,} biases this result: {result.truncation_rate:.2%} of episodes "
             "reach it and count as stopping there, while the optimum has no limit. "
-            f"Make the env with max_episode_steps={setup.fair_limit}"
+            f"Use step_limit={setup.fair_limit}, and with no shorter max_episode_steps"
         )
     elif lasting_error > 2 * max(HARMFUL * result.cost, harmless):
         message = f"the limit on work was reached: the cost of {result.cost:.6g} holds only to ±{result.error:.2g}"

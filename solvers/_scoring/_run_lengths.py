@@ -1,6 +1,5 @@
 """A detector's mean run lengths, as the field of change detection reports them."""
 
-import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,10 +10,10 @@ from anticq_gym.envs._finding._read_env import read_env
 from anticq_gym.envs._setup import NO_LIMIT
 from anticq_gym.model._problem import Problem
 from anticq_gym.solvers._policy import IntervalPolicy
-from anticq_gym.solvers._scoring._audit._audit import Audit
-from anticq_gym.solvers._scoring._call_policy import owner_of, prepare
+from anticq_gym.solvers._scoring._actor import owner_of, prepare
+from anticq_gym.solvers._scoring._audit import Audit
+from anticq_gym.solvers._scoring._confidence import Budget, Design
 from anticq_gym.solvers._scoring._play import MAX_SEED, UNCOUNTED, play
-from anticq_gym.solvers._scoring._sampling._confidence import Design, lanes_for
 
 MAX_EPISODES = 10**7
 
@@ -54,7 +53,7 @@ def run_lengths(
     if isinstance(env, Problem) and not isinstance(detector, IntervalPolicy):
         setup = setup.replace(observation="memory")
     actor, parts = prepare(detector, given._replace(setup=setup))
-    audit = Audit(actor, parts, lanes_for(parts, episodes))
+    audit = Audit(actor, parts, Budget(episodes, episodes).lanes(parts))
     no_change, no_change_error = _mean_length(audit, episodes, seed, max_steps, changed=False)
     delay, delay_error = _mean_length(audit, episodes, seed, max_steps, changed=True)
     return RunLengths(no_change, no_change_error, delay, delay_error)
@@ -62,8 +61,7 @@ def run_lengths(
 
 def _mean_length(audit: Audit, episodes: int, seed: int, max_steps: int, changed: bool) -> tuple[float, float]:
     """Return the mean and its error."""
-    design, problems = Design.of(audit, episodes), len(audit.parts.setup.pool.problems)
-    design = design._replace(episodes=problems * math.ceil(design.episodes / problems))
+    design = Design.of(audit, episodes)
     lengths, lanes = np.zeros(design.episodes), np.zeros(design.episodes, np.int64)
     steps = play(audit.actor, audit.parts, design.lanes, seed, design.episodes, changed=changed)
     for step in audit.watch(steps, design.episodes):

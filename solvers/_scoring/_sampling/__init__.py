@@ -1,1 +1,1 @@
-"""Score a policy from simulated episodes: what each one adds up to, and how sure their mean is."""
+"""MOVED: delete this folder with its stub."""
