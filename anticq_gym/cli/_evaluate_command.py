@@ -84,7 +84,7 @@ def _print_evaluation(result: Evaluation, setup: Setup) -> None:
     if has_nudges:
         print(f"paid for nudges   {result.nudge_cost:.4f}")
     if has_nudges and result.regions:
-        print_regions(result.regions[0], setup.problem)
+        print_regions(result.regions, setup.problem)
     else:
         print_stopping_sets(result.stopping_sets or [])
 
