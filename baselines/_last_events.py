@@ -15,8 +15,7 @@ import numpy as np
 
 from anticq_gym._support import _checks
 from anticq_gym._support._checks import Flags, Floats, Integers
-from anticq_gym.baselines._copies import copies_for
-from anticq_gym.baselines._episodes import EPISODES, training_setup, warn_unfinished, watch
+from anticq_gym.baselines._tasks import EPISODES, copies_for, training_setup, warn_unfinished, watch
 from anticq_gym.envs._setup import Setup
 from anticq_gym.model._family import Family
 from anticq_gym.model._problem import Problem
@@ -100,7 +99,7 @@ def last_events(problem: Problem | Family | str, k: int) -> LastEvents:
     """Search, by policy iteration on simulated episodes, for the best rule on the last `k` events."""
     rule, unfinished = _search(as_task(problem), _checks.integer("k", k, 1, MAX_EVENTS))
     if unfinished > MOST_UNFINISHED:
-        warn_unfinished("last_events", unfinished, stacklevel=2)
+        warn_unfinished("last_events", unfinished)
     return copies_for(problem, rule, "memory")
 
 

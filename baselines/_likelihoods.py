@@ -2,12 +2,14 @@
 
 import dataclasses
 import functools
+import math
 from typing import Any
 
 import numpy as np
+from scipy.special import logsumexp
 
 from anticq_gym._support._checks import Floats, Integers
-from anticq_gym.baselines._episodes import training_setup, typical, watch
+from anticq_gym.baselines._tasks import training_setup, typical, watch
 from anticq_gym.model._family import Family
 from anticq_gym.model._packing import SIGNAL_MARGIN
 from anticq_gym.model._problem import Problem
@@ -15,6 +17,12 @@ from anticq_gym.model._tables import tables_of
 
 AFTER_CHANGE = 10
 """How many steps after the change the baselines count. In our tasks, later ones come too late to matter."""
+LONG_AFTER_CHANGE = 100
+"""Real people may react late, so a second design counts so many."""
+SIZES = 1.0, 0.5, 2.0
+"""The change that is best to look for is often smaller or larger than the one that was counted, by these factors."""
+_SHIFTS = 1e-6, 30.0
+"""The least and the largest that a `Problem` takes."""
 CERTAIN = 50.0
 """The log-likelihood ratio of an event that only one state allows."""
 
@@ -82,6 +90,24 @@ def chances_of(task: Problem | Family, steps_after: int) -> Floats:
         events = [lanes[name][counted] for name in ("changed", "bin", "first_action", "second_action")]
         counts += np.bincount(np.ravel_multi_index(events, counts.shape), minlength=counts.size).reshape(counts.shape)
     return np.asarray(counts / counts.sum(axis=(2, 3), keepdims=True))
+
+
+def designs_of(problem: Problem) -> list[Evidence]:
+    """What a practitioner might take "after the change" to look like on a real log. The first is the baselines' own."""
+    soon, late = (chances_of(problem, steps) for steps in (AFTER_CHANGE, LONG_AFTER_CHANGE))
+    counted = [soon] if np.array_equal(soon, late) else [soon, late]
+    return [_resized(problem, chances, size) for chances in counted for size in SIZES]
+
+
+def _resized(problem: Problem, chances: Floats, size: float) -> Evidence:
+    """The evidence of a change `size` times as large, after which the chances go as before × ratio ** size."""
+    ratios = size * log_ratio(chances)
+    if tables_of(problem).public_gaussian:
+        shift = problem.signal_shift or 0.0
+        problem = problem.replace(signal_shift=math.copysign(np.clip(abs(size * shift), *_SHIFTS), shift))
+    elif size != 1:
+        ratios -= logsumexp(ratios, axis=(1, 2), b=chances[0], keepdims=True)
+    return Evidence(problem, ratios)
 
 
 def _gaussian_log_ratio(signals: Floats, shift: float) -> Floats:

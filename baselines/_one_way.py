@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from anticq_gym._support._checks import Integers
-from anticq_gym.baselines._episodes import training_setup, typical
+from anticq_gym.baselines._tasks import training_setup, typical
 from anticq_gym.model._family import Family
 from anticq_gym.model._nudge import STOP, action_of
 from anticq_gym.model._problem import Problem

@@ -13,9 +13,9 @@ import numpy as np
 
 from anticq_gym._support import _checks
 from anticq_gym._support._checks import Floats, Integers
-from anticq_gym.baselines._copies import copies_for
 from anticq_gym.baselines._likelihoods import Evidence, evidence_of
 from anticq_gym.baselines._recursions import Recursion, recursion_of
+from anticq_gym.baselines._tasks import copies_for
 from anticq_gym.baselines._tuning import can_hurry_the_change, tune
 from anticq_gym.model._family import Family
 from anticq_gym.model._filter import log_odds
@@ -83,4 +83,4 @@ def _detector(name: str, task: Problem | Family, threshold: float | None) -> Str
         _, state = never_stopping.predict(observations, state)
         return state[0]
 
-    return dataclasses.replace(never_stopping, threshold=tune(name, task, statistic, stacklevel=3))
+    return dataclasses.replace(never_stopping, threshold=tune(name, task, statistic))

@@ -7,8 +7,8 @@ import numpy as np
 import scipy
 
 from anticq_gym._support._checks import Floats, Integers
-from anticq_gym.baselines._copies import copies_for
 from anticq_gym.baselines._recursions import LOG_OF_ZERO
+from anticq_gym.baselines._tasks import copies_for
 from anticq_gym.baselines._tuning import tune
 from anticq_gym.envs._setup import BELIEF_COLUMNS
 from anticq_gym.model._agents import SignalAgent
@@ -87,7 +87,7 @@ class _ForAnyContext(IntervalPolicy):
 def best_threshold(problem: Problem | Family | str) -> IntervalPolicy:
     """The best single threshold on the public belief that a search finds, the same in every bin and problem."""
     if isinstance(task := as_task(problem), Family):
-        log_odds = tune("best_threshold", task, _log_odds_of_belief, stacklevel=2)
+        log_odds = tune("best_threshold", task, _log_odds_of_belief)
         return _ForAnyContext([[(float(scipy.special.expit(log_odds)), 1.0)]] * task._layout.bins)
     return copies_for(problem, _best_threshold(task._ways[0]), "belief")  # A threshold never nudges.
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from anticq_gym._support._checks import Integers
-from anticq_gym.baselines._copies import copies_for
+from anticq_gym.baselines._tasks import copies_for
 from anticq_gym.model._family import Family
 from anticq_gym.model._problem import Problem
 from anticq_gym.solvers._optimal_policy import ByContext

@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 
 from anticq_gym._support._checks import Floats, Integers
-from anticq_gym.baselines._episodes import EPISODES, training_setup, warn_unfinished, watch
+from anticq_gym.baselines._tasks import EPISODES, training_setup, warn_unfinished, watch
 from anticq_gym.envs._observe import Observations
 from anticq_gym.model._events import Lanes
 from anticq_gym.model._family import Family
@@ -55,8 +55,8 @@ class _Ledger:
         return np.cumsum(self._differences, axis=1)[:, :-1]
 
 
-def tune(name: str, task: Problem | Family, statistic: Statistic, stacklevel: int) -> float:
-    """Return the middle one of the best thresholds. `stacklevel` says where a warning points, from the caller."""
+def tune(name: str, task: Problem | Family, statistic: Statistic) -> float:
+    """Return the middle one of the best thresholds."""
     if isinstance(task, Problem) and can_hurry_the_change(task) and task.initial_belief == 0:
         costs, reached = _costs_with_a_hurried_change(task, statistic)
     else:
@@ -64,7 +64,7 @@ def tune(name: str, task: Problem | Family, statistic: Statistic, stacklevel: in
     ties = np.flatnonzero(costs <= costs.min() + 1e-9 * abs(costs.min()))
     best = ties[len(ties) // 2]
     if (unfinished := float((reached <= best).mean())) > MOST_UNFINISHED:
-        warn_unfinished(name, unfinished, stacklevel + 1)
+        warn_unfinished(name, unfinished)
     return float(THRESHOLDS[best])
 
 

@@ -16,10 +16,11 @@ from anticq_gym.cli._log_output import alarm_text, print_detection, print_fit, p
 from anticq_gym.cli._output import print_json
 from anticq_gym.envs._finding._find_task import find_task
 from anticq_gym.logs import detect, first_model, fit, simulate_log
-from anticq_gym.logs._detect import Interrupted, refuse_to_overwrite
+from anticq_gym.logs._detect import DEFAULT_CALIBRATED_RATE, Interrupted, refuse_to_overwrite
 from anticq_gym.logs._events import refuse_streams, words_of
 from anticq_gym.logs._log import ROLES
 from anticq_gym.logs._read import Reader
+from anticq_gym.model._calibration import episodes_needed
 from anticq_gym.model._problem import Problem
 
 _WORD_FLAGS = {"action": "actions", "second_action": "second_actions", "changed": "changed_words"}
@@ -61,10 +62,7 @@ def run_detect(arguments: Namespace) -> None:
             )
     except Interrupted as interruption:
         result, interrupted = interruption.detection, True
-    notes = [note for note in result.notes if note not in result.warnings]
-    if arguments.calibrate and Path(arguments.calibrate).resolve() == Path(arguments.log).resolve():
-        notes.append("the threshold was set on this same log, so its false alarms prove nothing; try other episodes")
-    print_notes(notes)
+    print_notes(note for note in result.notes if note not in result.warnings)
     if arguments.json:
         print_json({**vars(result), "interrupted": interrupted})
     else:
@@ -91,9 +89,8 @@ def run_fit(arguments: Namespace) -> None:
     print_notes([note for note in log.notes if note not in reader.notes.warnings.values()])
     problem = given or first_model(log).replace(**dict(arguments.param))
     free = arguments.free and [name for names in arguments.free for name in names.split(",") if name]
-    if free is None and given is None and arguments.param:
-        print_notes(["--param sets only where the search starts, for whatever is free; --free names what is"], "note")
-    result = fit(problem, log, free, seed=arguments.seed, effort=arguments.effort)
+    fixed = set(dict(arguments.param)).intersection(problem._keywords({}))
+    result = fit(problem, log, free, fixed=fixed, seed=arguments.seed, effort=arguments.effort)
     if arguments.json:
         print_json({**vars(result), "problem": result.problem._to_dict(), "rows": len(log), "file": arguments.out})
     else:
@@ -101,19 +98,20 @@ def run_fit(arguments: Namespace) -> None:
     if arguments.out:
         replace_file(Path(arguments.out), [result.problem.to_toml().encode()])
         if not arguments.json:
-            print(f"\nnext: {_next_command(arguments, calibrates='changed' in log.columns and arguments.log != '-')}")
+            print(f"\nnext: {_next_command(arguments, result.problem)}")
 
 
 def _problem(arguments: Namespace) -> Problem:
     name, setup = find_task(arguments.task, dict(arguments.param))
     refuse_streams(name, setup.streams)
-    if setup.family and arguments.problem is None:
+    if isinstance(setup.task, Problem):
+        if arguments.problem is not None:
+            raise ValueError("--problem is for families")
+        return setup.task
+    if arguments.problem is None:
         raise ValueError(f"{name} is a family: pick one of its test problems, as in --problem 1")
-    if not setup.family and arguments.problem is not None:
-        raise ValueError("--problem is for families")
     problems = setup.for_scoring().pool.problems
-    number = 1 if arguments.problem is None else _checks.integer("--problem", arguments.problem, 1, len(problems))
-    return problems[number - 1]
+    return problems[_checks.integer("--problem", arguments.problem, 1, len(problems)) - 1]
 
 
 def _source(arguments: Namespace) -> Any:
@@ -139,10 +137,11 @@ def _reading(arguments: Namespace) -> dict[str, Any]:
     }
 
 
-def _next_command(arguments: Namespace, calibrates: bool) -> str:
+def _next_command(arguments: Namespace, fitted: Problem) -> str:
     """Of how to read a log, a problem file knows only its words for the actions. So the command repeats the options."""
-    words = ["anticq", "detect", arguments.out, "new.csv", "--false-alarm-rate", "0.05"]
-    words += ["--calibrate", arguments.log] * calibrates
+    words = ["anticq", "detect", arguments.out, "new.csv", "--false-alarm-rate", f"{DEFAULT_CALIBRATED_RATE}"]
+    if fitted.calibration and len(fitted.calibration.highest_before) < episodes_needed(DEFAULT_CALIBRATED_RATE):
+        words += ["--param", "calibration=false"]
     for name in _READING_FLAGS:
         if value := getattr(arguments, name):
             words += [

@@ -12,7 +12,6 @@ from anticq_gym.logs import Detection, Fit, Log
 from anticq_gym.model._problem import Problem
 
 _HOW_RIVALS_WERE_SET = {
-    "calibration": "All four were calibrated to the same rate on the same past episodes.",
     "match": "The other three were set on this log, to as many false alarms as ours or just fewer.",
     "costs": "All four are tuned to those costs under the model, and not to one rate.",
 }
@@ -60,11 +59,16 @@ def print_detection(result: Detection, problem: Problem, rate: float | None) -> 
             f"with bad luck in the past log, up to {past['rate_bound']:.1%}."
         )
     elif rate is not None:
-        print(f"The rate of {100 * rate:g}% holds only if the model is true. --calibrate needs no true model.")
+        print(
+            f"The rate of {100 * rate:g}% is not calibrated, and holds only if the model is true. To calibrate it, fit "
+            "a past log that has the column changed, or give one with --calibrate."
+        )
     else:
         print(
             f"The alarm is optimal if the model is true, and a false alarm costs {problem.false_alarm_cost:g} "
             f"where a step of delay costs {problem.delay_cost:g}."
+            + "\nFor a calibrated alarm, give --false-alarm-rate."
+            * bool(problem.calibration)
         )
     if result.methods:
         _print_methods(result, result.methods)
@@ -112,4 +116,11 @@ def print_fit(result: Fit, log: Log, file: str | None) -> None:
             f"held out        {held['model']:.4f} a row, against {held['independent']:.4f} ± {held['error']:.4f} "
             "for independent actions"
         )
+    if past := result.problem.calibration:
+        count = len(past.highest_before)
+        print(
+            f"calibration     on {_counted(count, 'episode')}, enough for false-alarm rates down to 1 in {count + 1:,}"
+        )
+    else:
+        print("calibration     none, as the log has no changed; a false-alarm rate holds only if the model is true")
     print(f"problem file    {file or 'not written; give --out fitted.toml'}")

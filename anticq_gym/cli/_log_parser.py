@@ -17,21 +17,22 @@ def add_log_commands(command: Callable[..., argparse.ArgumentParser]) -> None:
     detect = command(
         "detect",
         "raise an alarm on a log of decisions",
-        "fitted.toml new.csv --false-alarm-rate 0.05 --calibrate past.csv",
+        "fitted.toml new.csv --false-alarm-rate 0.05",
         task=True,
     )
     detect.add_argument(
         "--false-alarm-rate",
         type=float,
         metavar="RATE",
-        help="the chance of an alarm before the change, in one episode, that you can bear (default: 0.05 with "
-        "--calibrate; otherwise the problem's costs set the alarm)",
+        help="the chance of an alarm before the change, in one episode, that you can bear. It is calibrated if the "
+        "problem was fitted to a log with the column changed (default: 0.05 with --calibrate; otherwise the "
+        "problem's costs set the alarm)",
     )
     detect.add_argument(
         "--calibrate",
         metavar="FILE",
-        help="a past log with the column changed, on which to set the threshold so that the rate holds even if the "
-        "model is wrong",
+        help="another past log with the column changed, on which to set the threshold so that the rate holds even if "
+        "the model is wrong",
     )
     detect.add_argument("--out", metavar="FILE", help="draw some episodes in this picture (.png, .svg or .pdf)")
     detect.add_argument("--draw", nargs="+", metavar="EPISODE", help="which episodes to draw (default: the first four)")
@@ -46,23 +47,24 @@ def add_log_commands(command: Callable[..., argparse.ArgumentParser]) -> None:
         nargs="+",
         metavar="NAME",
         help="what to fit: change_rate, initial_belief, signal_matrix, signal_shift, signal_mean, signal_scale, lapse, "
-        "shares, or an agent's own, such as switch_points (default: all that the log can inform)",
+        "shares, or an agent's own, such as switch_points (default: all that the log can inform, but for "
+        "what --param sets)",
     )
     fit.add_argument("--seed", type=int, default=0, help="fixes the search (default: 0)")
     fit.add_argument("--effort", type=float, default=1.0, help="scales the search (default: 1)")
     fit.add_argument("--out", metavar="FILE", help="the problem file to write (.toml)")
-    _add_log_arguments(fit)
     # The task may be left out, and `run_fit` then finds the log in its place. With nargs="?", argparse would refuse an
     # option between the two.
-    task, log = [action for action in fit._actions if not action.option_strings]
-    task.metavar, log.required = "[task]", False
-    task.help = f"the problem to start from (default: a first model, made for the log): {task.help}"
+    _add_log_arguments(fit).required = False
+    fit.usage = "%(prog)s [options] [task] log"
+    fit.description = "Fit a task to a log of decisions. With no task, it starts from a first model, made for the log."
     for sub in (simulate, detect, fit):
         sub.add_argument("--problem", type=int, metavar="N", help="for a family: which of its test problems, from 1")
 
 
-def _add_log_arguments(sub: argparse.ArgumentParser) -> None:
-    sub.add_argument("log", help="a CSV file, which may end in .gz, .bz2 or .xz, or - for standard input")
+def _add_log_arguments(sub: argparse.ArgumentParser) -> argparse.Action:
+    """Return the argument that names the log."""
+    log = sub.add_argument("log", help="a CSV file, which may end in .gz, .bz2 or .xz, or - for standard input")
     group = sub.add_argument_group("reading the log")
     for role in ("action", "second-action", "physical", "episode", "changed"):
         group.add_argument(
@@ -86,3 +88,4 @@ def _add_log_arguments(sub: argparse.ArgumentParser) -> None:
         "--keep-order", action="store_true", help="take the rows as they come, although their dates or steps fall"
     )
     group.add_argument("--skip-bad-rows", action="store_true", help="skip and count bad rows, and go on")
+    return log

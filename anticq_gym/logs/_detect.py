@@ -1,14 +1,12 @@
 """Run a detector over a log as it streams in. `_watching` has the parts."""
 
 import itertools
-import math
 import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from anticq_gym import baselines
 from anticq_gym._support._checks import brief
 from anticq_gym._support._extras import require
 from anticq_gym.logs import _calibrate
@@ -19,11 +17,10 @@ from anticq_gym.logs._reading._notes import Notes
 from anticq_gym.logs._watching._alarms import Alarms
 from anticq_gym.logs._watching._beliefs_file import BeliefsFile
 from anticq_gym.logs._watching._contradictions import Contradictions
-from anticq_gym.logs._watching._designs import designs_from_model
 from anticq_gym.logs._watching._interrupts import uninterrupted
-from anticq_gym.logs._watching._rivals import RIVALS, Elapsed, Rival, Summed, statistics_of
+from anticq_gym.logs._watching._rivals import Rival, rivals_of
 from anticq_gym.logs._watching._scores import Scores
-from anticq_gym.logs._watching._tracker import Tracker
+from anticq_gym.logs._watching._tracker import Tracker, calibration_of
 from anticq_gym.model._problem import Problem
 from anticq_gym.solvers import Detector
 
@@ -47,13 +44,13 @@ class Detection:
             counts as delay to the episode's end.
         notes: What had to be assumed to read the log, and which of its lines are not rows.
         warnings: What was warned of while this log was watched.
-        rivals_set_by: How the thresholds of the three rivals in `methods` were set: by the same "calibration" as ours,
-            to "match" our false alarms on this log, or for the problem's "costs".
+        rivals_set_by: How the thresholds of the three rivals in `methods` were set: to "match" our false alarms on
+            this log, or for the problem's "costs".
         comparison: For each rival, the mean `steps_saved` by our alarm when the rival has as many false alarms on this
             log, and a 95% `interval` of that. The mean is over all changes: a missed one counts as delay to the
             episode's end, and a false alarm as none. None if we had fewer than five false alarms.
         verdict: The comparison in words.
-        calibration: The detector's, if it was calibrated.
+        calibration: The detector's. With None, a false-alarm rate holds only if the model is true.
         skipped_rows: How many bad rows `skip_bad_rows` passed over.
     """
 
@@ -94,10 +91,11 @@ def detect(
     Args:
         problem: What `Detector` takes; or a `Detector`, such as `calibrate` returns, which is left untouched.
         log: Anything that `read_log` takes, and `reading` is that function's keywords.
-        false_alarm_rate: The chance of an alarm before the change, in one episode, that you can bear. Without
-            `calibrate` it holds only if the model is true. Without either, the problem's costs set the alarm.
-        calibrate: A past log to set the threshold on, as `calibrate` does. It is read with the same keywords, but for
-            `header`. The rate is then 0.05 by default.
+        false_alarm_rate: The chance of an alarm before the change, in one episode, that you can bear. It is
+            calibrated if the problem was fitted to a labelled log, and otherwise holds only if the model is true.
+            With no rate, the problem's costs set the alarm.
+        calibrate: Another past log to set the threshold on, as `calibrate` does. It is read with the same keywords,
+            but for `header`. The rate is then 0.05 by default.
         on_alarm: Called with an episode's entry as soon as the row of its alarm has been read.
         out: A picture to draw, such as "alarm.png". It needs the `plot` extra.
         draw: The names of the episodes in that picture; by default, the first four.
@@ -113,11 +111,19 @@ def detect(
         picture = Picture(out, draw)
     elif draw is not None:
         raise ValueError("the episodes to draw need a picture to be drawn in; give --out alarm.png or out=")
-    if calibrate is not None:  # One set of options serves two logs, and only the past one must have these.
+    if (
+        calibrate is not None or model.calibration
+    ):  # One set of options serves two logs, and only the past one must have these.
         reader.optional_roles = "episode", "changed"
-    detector = _detector(
-        problem if isinstance(problem, Detector) else model, false_alarm_rate, calibrate, reading | {"header": None}
-    )
+    if isinstance(problem, Detector):
+        if false_alarm_rate is not None or calibrate is not None:
+            raise ValueError("give false_alarm_rate to the Detector when you make it, or to calibrate")
+        detector = problem
+    elif calibrate is None:
+        detector = Detector(model, false_alarm_rate)
+    else:
+        rate = DEFAULT_CALIBRATED_RATE if false_alarm_rate is None else false_alarm_rate
+        detector = _calibrate.calibrate(model, calibrate, rate, **reading | {"header": None})
     watch = _Watch(detector, reader, on_alarm, picture, None if beliefs is None else BeliefsFile(beliefs))
     try:
         watch.run()
@@ -136,16 +142,6 @@ def refuse_to_overwrite(inputs: dict[str, Any], outputs: dict[str, Any]) -> None
         seen[what] = path
 
 
-def _detector(problem: Problem | Detector, rate: float | None, past: Any, reading: dict[str, Any]) -> Detector:
-    if isinstance(problem, Detector):
-        if rate is not None or past is not None:
-            raise ValueError("give false_alarm_rate to the Detector when you make it, or to calibrate")
-        return problem
-    if past is None:
-        return Detector(problem, rate)
-    return _calibrate.calibrate(problem, past, DEFAULT_CALIBRATED_RATE if rate is None else rate, **reading)
-
-
 class _Watch:
     """One run of a detector over one log."""
 
@@ -160,10 +156,8 @@ class _Watch:
         self._detector, self._reader, self._picture, self._beliefs = detector, reader, picture, beliefs
         self._tracker, self._contradictions = Tracker(detector.problem), Contradictions(detector.problem)
         self._alarms = Alarms(detector, self._tracker, on_alarm)
-        self._calibration = getattr(detector, "calibration", None)
-        by_costs = detector.false_alarm_rate is None and detector.threshold is None
-        self._designs = getattr(detector, "_designs", {})
-        self._rivals_set_by = "calibration" if self._designs else "costs" if by_costs else "match"
+        self._calibration = detector.calibration
+        self._by_costs = detector.false_alarm_rate is None and detector.threshold is None
         self._rivals: dict[str, list[Rival]] = {}
         self._doubts = Notes(reader.name)
 
@@ -171,7 +165,7 @@ class _Watch:
         try:
             for log in self._reader:
                 if "changed" in log._roles and not self._rivals:
-                    self._rivals = {name: self._rivals_named(name) for name in RIVALS}
+                    self._rivals = rivals_of(self._detector.problem, self._by_costs)
                 with uninterrupted():
                     self._take(log)
         finally:
@@ -179,22 +173,22 @@ class _Watch:
                 self._beliefs.close()
 
     def finish(self) -> Detection:
-        tracker, notes = self._tracker, self._reader.notes
-        found: dict[str, Any] = {}
-        entries, methods = self._alarms.entries(has_changed=bool(self._rivals)), None
+        problem, tracker, notes = self._detector.problem, self._tracker, self._reader.notes
+        entries = self._alarms.entries(has_changed=bool(self._rivals))
+        methods = set_by = comparison = verdict = None
         if self._rivals and not tracker.timed.all():
             untimed = int((~tracker.timed).sum())
             notes.add(
                 f"{untimed:,} of the {len(tracker):,} episodes are not scored: the step of their change is not known"
             )
         if tracker.timed.any():
-            scores = Scores(self._detector.problem, tracker, self._alarms.steps, self._rivals)
+            scores = Scores(problem, tracker, self._alarms.steps, self._rivals)
             methods, comparison = scores.methods(), scores.comparison()
-            found = {
-                "rivals_set_by": self._rivals_set_by,
-                "comparison": comparison,
-                "verdict": scores.verdict(comparison),
-            }
+            set_by, verdict = "costs" if self._by_costs else "match", scores.verdict(comparison)
+            if self._calibration and calibration_of(problem, tracker.peaks) == problem.calibration:
+                notes.add(
+                    "the threshold was set on this same log, so its false alarms prove nothing; try other episodes"
+                )
             self._check_rate(methods["optimal"])
         self._check_model()
         if self._picture:
@@ -209,9 +203,11 @@ class _Watch:
             methods,
             notes.texts(),
             warnings,
-            calibration=self._calibration,
-            skipped_rows=notes.skipped.count,
-            **found,
+            set_by,
+            comparison,
+            verdict,
+            self._calibration,
+            notes.skipped.count,
         )
 
     def _take(self, log: Log) -> None:
@@ -232,24 +228,11 @@ class _Watch:
             self._doubts.live = True
             self._check_model()
 
-    def _rivals_named(self, name: str) -> list[Rival]:
-        """One for each design that is still to be chosen among. Only the first may have a threshold of its own."""
-        problem = self._detector.problem
-        if self._calibration and self._designs:
-            statistic = Elapsed() if name == "timer" else Summed(name, self._designs[name])
-            return [Rival(statistic, self._calibration["rivals"][name])]
-        first, *others = statistics_of(name, designs_from_model(problem))
-        threshold = None
-        if self._rivals_set_by == "costs":  # A baseline stops at its threshold, and a rival only above it.
-            tuned = getattr(baselines, name)(problem)
-            threshold = math.nextafter(tuned.steps if name == "timer" else tuned.threshold, -math.inf)
-        return [Rival(first, threshold), *map(Rival, others)]
-
     def _check_model(self) -> None:
         advice = (
             "The calibrated rate does not rest on the model, and holds if these episodes are like the past ones"
             if self._calibration
-            else "The alarms may be early or late. Fit the model to past episodes, and calibrate on them"
+            else "The alarms may be early or late. Fit the model to past episodes with changed, and ask for a rate"
         )
         for topic, text in self._contradictions.found():
             self._doubts.add_warning(topic, f"the log contradicts the model: {text}. {advice}")
@@ -269,7 +252,7 @@ class _Watch:
             cause = (
                 "These episodes may be unlike the past ones, or those were too few to set the threshold closely"
                 if self._calibration
-                else "That holds only if the model is true. Give a past log with --calibrate or calibrate="
+                else "That holds only if the model is true. Fit a past log that has changed, or calibrate on one"
             )
             self._doubts.add_warning(
                 "false alarms",

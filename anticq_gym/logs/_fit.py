@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 
 from anticq_gym._support import _checks
+from anticq_gym._support._checks import Floats
+from anticq_gym.logs._calibrate import calibrated
 from anticq_gym.logs._events import problem_for_logs, with_words_of, words_of
 from anticq_gym.logs._fitting._held_out import compare_held_out, explains_nothing, held_out_rows, is_clearly_worse
 from anticq_gym.logs._fitting._intervals import draw_around_peak, intervals_of
@@ -24,6 +26,9 @@ from anticq_gym.model._problem import Problem
 
 CLEAR_GAIN = 10.0
 """A change rate that was left fixed is in doubt if another raises the log-likelihood by this much."""
+FEW_NUMBERS, EPISODES_PER_NUMBER, FOLDS = 10, 10, 5
+"""A fit flatters the episodes that it has seen. That matters to calibrating once it has more than a few numbers, and
+fewer than so many episodes for each. It is then repeated so many times, each without a share of the episodes."""
 SPREAD_RATIO, BY_LUCK = 1.5, 1e-4
 """A Gaussian signal's spread has changed if it differs by this factor, and the test's p-value is under this."""
 
@@ -34,7 +39,8 @@ class Fit:
 
     Attributes:
         problem: The given problem, with the fitted values; or the simpler one, where `fit` preferred that. It
-            remembers the words that were listed for the log's actions.
+            remembers the words that were listed for the log's actions. If the log has `changed`, it keeps a
+            `calibration`, so that `detect` and `Detector` hold a false-alarm rate even if the model is wrong.
         values: Those values, by name.
         intervals: By name, the low and the high end of a 95% interval, each in the shape of the parameter.
         log_likelihood: That of the log under `problem`, as `log_likelihood` gives it.
@@ -59,7 +65,13 @@ class Fit:
 
 
 def fit(
-    problem: Problem | str, log: Any, free: Sequence[str] | None = None, *, seed: int = 0, effort: float = 1.0
+    problem: Problem | str,
+    log: Any,
+    free: Sequence[str] | None = None,
+    *,
+    fixed: Collection[str] = (),
+    seed: int = 0,
+    effort: float = 1.0,
 ) -> Fit:
     """Find the values of a problem's parameters under which a log is likeliest.
 
@@ -71,34 +83,41 @@ def fit(
             that the log can inform. A population that includes a `SignalAgent` then gives way to that agent alone,
             unless the other members explain the log clearly better. And if the fitted `change_rate` and
             `initial_belief` disagree with the column `changed`, they are set by that column alone.
+        fixed: Where `free` is left to its default, the parameters that keep their values all the same.
         seed: Fixes the search, and which rows are held out.
         effort: Scales the number of tries. Raise it if a warning says that the search may have missed the peak.
     """
     from tqdm import tqdm
 
-    problem = problem_for_logs(problem)
+    problem = problem_for_logs(problem).replace(calibration=None)
+    fixed = [fixed] if isinstance(fixed, str) else fixed
+    fixed = {_checks.choice("parameter to fix", name, problem._keywords({})) for name in fixed}
     log = Reader(log, known_words=words_of(problem)).whole()
     problem = with_words_of(log, problem)
     random = np.random.default_rng(_checks.integer("seed", seed, 0))
     effort, sample = _checks.number("effort", effort, 0.05, 1000), Sample(log, problem)
     with tqdm(desc="fitting", unit=" tries", unit_scale=True, disable=None, leave=False) as bar:
 
-        def searched(start: Problem, fixed: Collection[str] = ()) -> tuple[Search, list[str]]:
+        def searched(start: Problem, fixed: Collection[str]) -> tuple[Search, list[str]]:
             """Also return which model was chosen, where there was a choice."""
             found = search(_surface(start, free, fixed, sample, bar.update), effort, random)
-            if free is None and (simple := _without_herding(start)):
+            if (
+                free is None
+                and set(fixed).isdisjoint(start.agent._parameters())
+                and (simple := _without_herding(start))
+            ):
                 return _preferred(found, search(_surface(simple, None, fixed, sample, bar.update), effort, random))
             return found, []
 
-        found, choices = searched(problem)
+        found, choices = searched(problem, fixed)
         values: dict[str, Any] = {}
         intervals, disagreement = {}, ""
         if has_labels(sample):
             timing = Timing(found.surface.problem(found.surface.best), sample, bar.update)
             disagreement = timing.disagreement(any(each.name == "initial_belief" for each in found.surface.parameters))
-            if disagreement and free is None:
+            if disagreement and free is None and fixed.isdisjoint(timing.values):
                 values, intervals = timing.values, timing.intervals()
-                found, choices = searched(problem.replace(**values), fixed=values)
+                found, choices = searched(problem.replace(**values), fixed.union(values))
                 choices.append(f"with all free, {disagreement}, so the fit was made again with those")
                 disagreement = ""
         surface, draws = found.surface, draw_around_peak(found, random)
@@ -109,6 +128,8 @@ def fit(
         if (held := held_out_rows(sample, random)) is not None:
             polish(second := surface.on(sample, counted=~held), draws, found.budget, random)
             held_out = compare_held_out(sample, held, second.problem(second.best))
+        if has_labels(sample):
+            fitted = calibrated(fitted, log, _stand_ins(found, draws, random))
 
     values, intervals = values | surface.value(surface.best), intervals | intervals_of(found, draws)
     on_ridge = redundant(fitted, surface.parameters)
@@ -145,6 +166,16 @@ def _surface(
     # What this log never shows may still come up in the next, so it keeps the chance of half a row.
     parameters = parameters_of(problem, names, sample, least_chance=0.5 / (len(sample) + 1))
     return Surface(problem, parameters, sample, on_tries)
+
+
+def _stand_ins(found: Search, draws: Floats, random: np.random.Generator) -> list[Problem]:
+    """Fits that each leave out some episodes, where calibrating needs them. `draws` lie around the peak."""
+    sample, numbers = found.surface.sample, len(found.surface.start)
+    if numbers <= FEW_NUMBERS or not 1 < sample.episode_count < EPISODES_PER_NUMBER * numbers:
+        return []
+    folds = min(FOLDS, sample.episode_count)
+    surfaces = [found.surface.on(sample.part(sample.episodes % folds != fold)) for fold in range(folds)]
+    return [surface.problem(polish(surface, draws, found.budget, random).point) for surface in surfaces]
 
 
 def _without_herding(problem: Problem) -> Problem | None:
@@ -247,7 +278,7 @@ def _doubts_of_timing(sample: Sample, fitted: Problem, rate_was_fitted: bool, di
         if max(gains) > sample.joint_logs(fitted).sum() + CLEAR_GAIN:
             return [
                 f"change_rate was left at {fitted.change_rate:g}, but the log's is nearer "
-                f"{rates[np.argmax(gains)]:.2g}. A false-alarm rate from this model would not hold, so free it too"
+                f"{rates[np.argmax(gains)]:.2g}. Its alarms would be poorly timed, so free it too"
             ]
     if not disagreement:
         return []

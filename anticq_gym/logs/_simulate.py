@@ -25,7 +25,7 @@ def simulate_log(problem: Problem | str, episodes: int = 200, steps: int = 60, s
     if layout.physical:
         fields["physical"] = "reading"
 
-    env = DetectionVectorEnv(problem, num_envs=episodes, max_episode_steps=None)
+    env = DetectionVectorEnv(problem, num_envs=episodes, step_limit=None)
     env.reset(seed=np.random.default_rng(seed).integers(2**62, size=episodes).tolist())
     table, wait = {role: np.empty((episodes, steps)) for role in fields}, np.zeros(episodes, np.int64)
     for step in range(steps):

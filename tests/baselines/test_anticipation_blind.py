@@ -108,7 +108,7 @@ def test_a_family_is_blinded_problem_by_problem():
 def test_where_the_weight_is_zero_it_is_the_optimum():
     env = gym.make("anticq/DeadlineMemory-v1", beta=0)
     assert evaluate(anticipation_blind(env.unwrapped.problem), env, episodes=200).regret == pytest.approx(0, abs=1e-6)
-    assert evaluate_blind(Setup(env.unwrapped.problem)) is None
+    assert evaluate_blind(Setup(env.unwrapped.problem), episodes=200).regret == pytest.approx(0, abs=1e-6)
 
 
 def test_what_has_no_blind_policy_is_refused_with_the_cause_and_gets_no_row():

@@ -8,7 +8,7 @@ from support import problem_of
 from support.random_problems import random_nudged
 
 from anticq_gym import DepositAgent, Family, Nudge, SignalAgent, baselines
-from anticq_gym.baselines._names import BASELINES, playing
+from anticq_gym.baselines import BASELINES, playing
 from anticq_gym.envs import DetectionEnv, DetectionVectorEnv
 from anticq_gym.logs import simulate_log
 from anticq_gym.solvers import Detector, IntervalPolicy, evaluate, optimal_policy, solve, tradeoff_curve

@@ -8,7 +8,7 @@ import pytest
 from support import problem_of
 
 from anticq_gym import baselines
-from anticq_gym.baselines._names import playing
+from anticq_gym.baselines import playing
 from anticq_gym.envs import DetectionEnv, DetectionVectorEnv
 from anticq_gym.solvers import evaluate
 

@@ -11,7 +11,7 @@ from support import TASKS, problem_of
 
 from anticq_gym import ThresholdAgent, baselines
 from anticq_gym.cli import main
-from anticq_gym.logs import LogWarning, detect, fit, read_log, simulate_log
+from anticq_gym.logs import LogWarning, calibrate, detect, fit, read_log, simulate_log
 from anticq_gym.solvers import Detector, evaluate, solve
 
 EVENT = ("action", "second_action", "physical")
@@ -62,6 +62,18 @@ def test_an_alarm_at_the_first_changed_row_has_no_delay():
 def test_an_impossible_row_is_named(task, text, message):
     with pytest.raises(ValueError, match=message):
         detect(task, io.StringIO(text))
+
+
+@pytest.mark.parametrize("skip_bad_rows", [False, True])
+def test_a_labelled_log_that_is_newest_first_is_never_read_backwards(skip_bad_rows):
+    table = {name: values[::-1] for name, values in simulate_log("Classical", 30).to_dict().items()}
+    for call in (
+        lambda: detect("Classical", table, skip_bad_rows=skip_bad_rows, on_alarm=pytest.fail),
+        lambda: calibrate("Classical", table, skip_bad_rows=skip_bad_rows),
+        lambda: fit("Classical", read_log(table, skip_bad_rows=skip_bad_rows)),
+    ):
+        with pytest.raises(ValueError, match=r"changed goes back.*--reverse"):
+            call()
 
 
 @pytest.mark.filterwarnings("ignore:.*contradicts the model")

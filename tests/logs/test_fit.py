@@ -177,6 +177,15 @@ def test_by_default_all_is_free_that_the_log_can_inform(task, episodes, names):
     assert set(informed_names(problem, Sample(simulate_log(problem, episodes), problem))) == names
 
 
+@quietly
+def test_what_param_sets_is_not_fitted_by_default(tmp_path, capsys):
+    simulate_log(PLAIN, 30, 40).to_csv(path := tmp_path / "log.csv")
+    assert main(["fit", str(path), "--param", "change_rate=0.2", "--effort", "0.05", "--json"]) == 0
+    result = json.loads(capsys.readouterr().out)
+    assert result["problem"]["change_rate"] == 0.2 and "signal_matrix" in result["values"]
+    assert "change_rate was left at 0.2" in " ".join(result["warnings"])
+
+
 def test_a_seed_fixes_the_fit():
     log = simulate_log(MIXED, 60)
     assert fit(MIXED, log, ["shares"], effort=0.05) == fit(MIXED, log, ["shares"], effort=0.05)
@@ -219,7 +228,7 @@ def test_two_commands_keep_the_rate_when_the_change_is_rare(tmp_path, capsys, mo
     simulate_log(rare, episodes=1500, steps=150, seed=1).to_csv("new.csv")
     assert main(["fit", "past.csv", "--out", "fitted.toml", "--effort", "0.1"]) == 0
     command = capsys.readouterr().out.splitlines()[-1].split()[2:]
-    assert command == ["detect", "fitted.toml", "new.csv", "--false-alarm-rate", "0.05", "--calibrate", "past.csv"]
+    assert command == ["detect", "fitted.toml", "new.csv", "--false-alarm-rate", "0.05"]
     counted = past["changed"][149::150].sum() / (past["changed"] == 0).sum()
     assert load_problem("fitted.toml").change_rate == pytest.approx(counted, rel=0.2)
     assert main([*command, "--json"]) == 0

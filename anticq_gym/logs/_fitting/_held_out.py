@@ -14,7 +14,7 @@ from anticq_gym.logs._fitting._surface import IMPOSSIBLE_ROW
 from anticq_gym.logs._likelihood import Sample
 from anticq_gym.model._packing import PublicGaussian
 from anticq_gym.model._problem import Problem
-from anticq_gym.solvers._scoring._sampling._confidence import half_width
+from anticq_gym.solvers._scoring._confidence import half_width
 
 FEWEST_ROWS = 40
 FEWEST_EPISODES = 20

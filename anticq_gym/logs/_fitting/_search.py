@@ -1,8 +1,9 @@
 """Look for the peak of the likelihood from independent starts, until enough of them agree or the budget is spent.
 
-A smooth likelihood is climbed by Newton's method. One that jumps has two kinds of start, which fail in different
-ways: differential evolution, which is good among many small jumps, and walkers that follow a growing log, which find a
-narrow peak. The budget is counted in tries and not in seconds, so that a seed fixes the result.
+A smooth likelihood is climbed by Newton's method, with the information in place of the second derivatives. One that
+jumps has two kinds of start, which fail in different ways: differential evolution, which is good among many small
+jumps, and walkers that follow a growing log, which find a narrow peak. The budget is counted in tries and not in
+seconds, so that a seed fixes the result.
 """
 
 import math
@@ -11,7 +12,6 @@ from typing import NamedTuple
 import numpy as np
 
 from anticq_gym._support._checks import Floats
-from anticq_gym.logs._fitting._newton import Peak, climb, newton_steps
 from anticq_gym.logs._fitting._surface import Surface
 from anticq_gym.logs._fitting._walkers import follow_growing_log
 
@@ -30,6 +30,20 @@ SLOW_NAMES = frozenset({"alpha", "u_A", "g", "interest", "wealth", "beta", "bin_
 """For each value of these the agent is compiled anew, which makes a try about four times as dear."""
 WORK_OF_TRY, WORK_OF_ROW, WORK_OF_STARTS = 40_000, 4, 5e10
 """For a batch, in units of one row's work on one pair of a signal and a switch point. The last is about 30 seconds."""
+MOST_STEPS = 50
+NO_GAIN = 0.005
+"""A step that raises the log-likelihood by less than this ends the climb."""
+STEP_LENGTHS = np.array([0.02, 0.1, 0.4, 1, 2.5, 10, 100])
+"""Far from the peak Newton's step is too short, and near a wall too long, so each of these multiples is tried."""
+SCAN_POINTS = 24
+"""A switch point may have several peaks, so its whole axis is tried at so many places."""
+START_MARGIN, WALL_MARGIN = 1e-2, 1e-4
+"""A chance has no slope at exactly 0 or 1, so a climb starts, and stays, this far inside the cube."""
+
+
+class Peak(NamedTuple):
+    log_likelihood: float
+    point: Floats
 
 
 class Budget(NamedTuple):
@@ -127,7 +141,7 @@ def polish(surface: Surface, points: Floats, budget: Budget, random: np.random.G
     population = points[random.integers(len(points), size=budget.population)]
     if surface.jumps:
         return _evolve(surface, population, budget.generations // 2, random)
-    return climb(surface, population[surface(population).argmax()], random)
+    return _climb(surface, population[surface(population).argmax()], random)
 
 
 def _some_episodes(surface: Surface, random: np.random.Generator) -> Surface:
@@ -141,7 +155,7 @@ def _some_episodes(surface: Surface, random: np.random.Generator) -> Surface:
 def _start(surface: Surface, number: int, budget: Budget, random: np.random.Generator) -> Peak:
     """Only the first start is told the given problem's values."""
     if not surface.jumps:
-        return climb(surface, _scattered(surface, 1, random)[0] if number else surface.start, random)
+        return _climb(surface, _scattered(surface, 1, random)[0] if number else surface.start, random)
     # Walkers are for several switch points above all, and then take two starts in three. Otherwise they take one.
     walks = number % 3 > 0 if surface.switching.sum() > 1 else number % 3 == 1
     if walks and budget.growing_walkers:
@@ -176,4 +190,33 @@ def _evolve(surface: Surface, population: Floats, generations: int, random: np.r
         updating="deferred",
         seed=random,
     )
-    return newton_steps(surface, Peak(-float(result.fun), result.x), most=5 if surface.batched else 1)
+    return _newton_steps(surface, Peak(-float(result.fun), result.x), most=5 if surface.batched else 1)
+
+
+def _highest_of(surface: Surface, points: Floats) -> Peak:
+    found = surface(points)
+    return Peak(float(found.max()), points[found.argmax()])
+
+
+def _climb(surface: Surface, start: Floats, random: np.random.Generator) -> Peak:
+    """Take Newton steps from a point, and scan the axes of the switch points before and after."""
+    peak = _highest_of(surface, np.clip(start, START_MARGIN, 1 - START_MARGIN)[None])
+    for _ in range(2 if surface.switching.any() else 1):
+        for axis in np.flatnonzero(surface.switching):
+            points = np.tile(peak.point, (SCAN_POINTS + 1, 1))
+            points[1:, axis] = (np.arange(SCAN_POINTS) + random.random()) / SCAN_POINTS
+            peak = _highest_of(surface, points)
+        peak = _newton_steps(surface, peak)
+    return peak
+
+
+def _newton_steps(surface: Surface, peak: Peak, most: int = MOST_STEPS) -> Peak:
+    for _ in range(most):
+        gradient, covariance = surface.slope(peak.point)
+        points = peak.point + np.outer(STEP_LENGTHS, covariance @ gradient)
+        found = _highest_of(surface, np.clip(points, WALL_MARGIN, 1 - WALL_MARGIN))
+        gain = found.log_likelihood - peak.log_likelihood
+        peak = found if gain > 0 else peak
+        if gain < NO_GAIN:
+            break
+    return peak

@@ -7,20 +7,13 @@ import numpy as np
 from scipy.special import betaincinv
 
 from anticq_gym._support._checks import Flags, Floats, Integers
-from anticq_gym.logs._watching._rivals import GROUPS, RIVALS, Rival, lowest_threshold
+from anticq_gym.logs._watching._rivals import GROUPS, RIVALS, Rival
 from anticq_gym.logs._watching._tracker import NEVER, Tracker
 from anticq_gym.model._problem import Problem
 
 RESAMPLES = 400
 FEWEST_FALSE_ALARMS = 5
 """Fewer say too little of our rate for a rival to be matched to it."""
-
-
-def rate_interval(count: int, total: int) -> tuple[float, float]:
-    """The exact 95% interval of Clopper and Pearson for the chance of what happened `count` times in `total`."""
-    low = betaincinv(count, total - count + 1, 0.025) if count else 0.0
-    high = betaincinv(count + 1, total - count, 0.975) if count < total else 1.0
-    return float(low), float(high)
 
 
 class Scores:
@@ -51,7 +44,7 @@ class Scores:
             rival = self._quickest[name] if designs[0].own is None else designs[0]
             states, place = rival.states[self._episodes], rival.own
             if place is None:
-                place = int(lowest_threshold(np.append(states["level_before_change"], 0), int(self._false.sum())))
+                place = int(np.sort(np.append(states["level_before_change"], 0))[-1 - self._false.sum()])
             false, silent = states["level_before_change"] > place, states["level"] <= place
             methods[name] = self._method(false, silent, int(rival.waiting[:, : place + 1].sum()))
         return methods
@@ -109,12 +102,15 @@ class Scores:
     def _method(self, false: Flags, silent: Flags, total_delay: int) -> dict[str, Any]:
         """`total_delay` includes the wait from each missed change to the end of its episode."""
         problem, missed, episodes, false_alarms = self._problem, silent & self._has_change, len(false), int(false.sum())
+        # The exact 95% interval of Clopper and Pearson.
+        low = betaincinv(false_alarms, episodes - false_alarms + 1, 0.025) if false_alarms else 0.0
+        high = betaincinv(false_alarms + 1, episodes - false_alarms, 0.975) if false_alarms < episodes else 1.0
         caught = int((~false & ~silent).sum())
         return {
             "episodes": episodes,
             "false_alarms": false_alarms,
             "false_alarm_rate": false_alarms / episodes,
-            "false_alarm_interval": rate_interval(false_alarms, episodes),
+            "false_alarm_interval": (float(low), float(high)),
             "missed": int(missed.sum()),
             "delay": (total_delay - int(self._longest_delays[missed].sum())) / caught if caught else None,
             "cost": (problem.delay_cost * total_delay + problem.false_alarm_cost * false_alarms) / episodes,

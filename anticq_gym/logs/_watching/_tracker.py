@@ -1,15 +1,17 @@
 """Follow the public belief of many episodes, whose rows may interleave."""
 
 import itertools
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from anticq_gym._support._checks import Flags, Integers
+from anticq_gym._support._checks import Flags, Floats, Integers
 from anticq_gym._support._jit import kernel
 from anticq_gym.logs._events import changes_back, events_of
 from anticq_gym.logs._log import Log
 from anticq_gym.logs._reading._notes import Fault
+from anticq_gym.model._calibration import Calibration
 from anticq_gym.model._events import Lanes, make_scratch
 from anticq_gym.model._follow import TRACK, restart, take_as_unseen, take_record
 from anticq_gym.model._packing import layout_of, packed_of
@@ -35,8 +37,10 @@ ROW = np.dtype(
     align=True,
 )
 """What was found at one row."""
-_TAKEN, _UNFIT, _IMPOSSIBLE, _CHANGES_BACK = range(4)
-_HISTORY = np.dtype([("last_unchanged", "i8"), ("first_changed", "i8"), ("last_action", "i8")])
+MOST_CALIBRATING = 100_000
+"""Of more episodes, so many are kept, evenly spaced. They set a rate of 0.1% to within a tenth."""
+_TAKEN, _UNFIT, _IMPOSSIBLE, _CHANGES_BACK, _BACKWARDS = range(5)
+_HISTORY = np.dtype([("last_unchanged", "i8"), ("first_changed", "i8"), ("last_action", "i8"), ("highest", "f8", 2)])
 
 
 class Part(NamedTuple):
@@ -98,16 +102,26 @@ class Tracker:
         last_unchanged = self._histories["last_unchanged"][: len(self)]
         return self.labelled & ((self.changes == last_unchanged + 1) | (last_unchanged == self.tracks["steps"]))
 
+    @property
+    def peaks(self) -> Floats:
+        """For each episode, its highest belief before its change and after it, and its rows. NaN is not known.
+
+        Every row that may lie before the change counts as before it, which errs on the safe side.
+        """
+        known = np.column_stack([self.labelled, self.changes < NEVER])
+        return np.column_stack([np.where(known, self._histories["highest"][: len(self)], np.nan), self.tracks["steps"]])
+
     def take(self, log: Log, skip_bad_rows: bool) -> tuple[Part, list[Fault]]:
         """Return the rows that could be followed, and the faults that were found. Unless it skips, it stops at one.
 
-        Where it skips, a row that the model rules out is both: its agent did act, so it counts as a step.
+        Where it skips, a row that the model rules out is both: its agent did act, so it counts as a step. An
+        episode that goes from changed to unchanged, with no unchanged row before, runs backwards and is never skipped.
         """
         events, faults = events_of(log, self._problem)
         episodes, rows = log._number_episodes(self._numbers), np.zeros(len(log), ROW)
         self.names += reversed(list(itertools.islice(reversed(self._numbers), len(self) - len(self.names))))
         self._tracks = grown(self._tracks, len(self), self.start)
-        self._histories = grown(self._histories, len(self), (0, NEVER, 0))
+        self._histories = grown(self._histories, len(self), (0, NEVER, 0, (self._problem.initial_belief, 0)))
         rows["outcome"][list(faults)] = _UNFIT
         count = _follow(
             self._packed,
@@ -123,9 +137,18 @@ class Tracker:
         outcomes = rows["outcome"][:count]
         if not outcomes.any():
             return Part(log, events, episodes, rows), []
+        if (backwards := outcomes == _BACKWARDS).any():
+            raise ValueError(changes_back(log._rows[backwards.argmax()]))
         bad, good = np.flatnonzero(outcomes).tolist(), np.flatnonzero(rows["step"] > 0)
         found = [faults.get(place) or _fault(int(log._rows[place]), rows[place]) for place in bad]
         return Part(log._take(good), events[good], episodes[good], rows[good]), found
+
+
+def calibration_of(problem: Problem, peaks: Floats) -> Calibration:
+    """From `Tracker.peaks`, of which some must be known."""
+    known = peaks[~np.isnan(peaks[:, 0])]
+    before, after, rows = known[:: math.ceil(len(known) / MOST_CALIBRATING)].T
+    return Calibration(problem._belief_digest, int(rows.max()), tuple(before), tuple(after[~np.isnan(after)]))
 
 
 def _fault(number: int, row: Any) -> Fault:
@@ -153,7 +176,7 @@ def _follow(
         row["last_belief"], row["last_bin"], row["last_action"] = track["belief"], track["bin"], history["last_action"]
         if row["outcome"] == _TAKEN:
             if changed[index] == 0 and history["first_changed"] < NEVER:
-                row["outcome"] = _CHANGES_BACK
+                row["outcome"] = _CHANGES_BACK if history["last_unchanged"] else _BACKWARDS
             elif take_record(packed, track, scratch, events[index]) == 0.0:
                 row["outcome"] = _IMPOSSIBLE
         if row["outcome"] != _TAKEN:
@@ -171,5 +194,7 @@ def _follow(
         row["step"], row["belief"], row["peak_step"] = step, track["belief"], track["peak_step"]
         row["before"], row["after"] = track["before"], track["after"]
         row["changed"] = history["first_changed"] <= step
+        side = int(row["changed"])
+        history["highest"][side] = max(history["highest"][side], track["belief"])
         row["delayed"] = history["first_changed"] < step and history["first_changed"] == history["last_unchanged"] + 1
     return len(events)

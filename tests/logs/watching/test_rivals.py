@@ -1,7 +1,5 @@
 """CUSUM and the timer must be as strong as a practitioner could make them."""
 
-import pickle
-
 import numpy as np
 import pytest
 from support import problem_of
@@ -59,21 +57,10 @@ def test_a_timer_wins_where_the_change_comes_at_a_fixed_round(changes):
         assert "slower than a timer" in result.verdict
 
 
-def test_a_gaussian_cusum_survives_a_pickle():
+def test_a_gaussian_cusum_is_about_as_quick_as_the_true_model():
     model = problem_of("Classical", signal_shift=-0.8)
-    detector, new = calibrate(model, simulate_log(model, 60), 0.2), simulate_log(model, 60, seed=1)
-    assert detect(pickle.loads(pickle.dumps(detector)), new) == detect(detector, new)
-
-
-def test_a_calibration_in_format_1_keeps_its_alarms_and_gets_fair_rivals():
-    detector, new = calibrate(MODEL, people(0), 0.1), people(1)
-    state = detector.__getstate__()
-    summary = detector.calibration | {"rivals": {"cusum": 99.0, "shiryaev": 99.0}}
-    older = object.__new__(type(detector))
-    older.__setstate__(state | {"calibration": {"format": 1, "summary": summary, "evidence": [[[0.0], [0.0]]]}})
-    result = detect(older, new)
-    assert result.episodes == detect(detector, new).episodes and result.calibration == summary
-    assert result.rivals_set_by == "match" and result.methods["cusum"]["missed"] == 0
+    result = detect(Detector(model, threshold=0.8), simulate_log(model, 300))
+    assert abs(result.comparison["cusum"]["steps_saved"]) < 0.5 < result.comparison["timer"]["steps_saved"]
 
 
 def test_the_table_and_the_verdict_say_how_they_count(tmp_path, capsys):

@@ -1,10 +1,11 @@
-"""The simulated episodes on which baselines are fitted and tuned."""
+"""What baselines need of a task: simulated episodes to be tuned on, and a copy for each of its streams."""
 
-import warnings
 from collections.abc import Iterator
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
+from anticq_gym._support._warnings import warn
 from anticq_gym.envs import DetectionVectorEnv
 from anticq_gym.envs._observe import Observations
 from anticq_gym.envs._setup import NO_LIMIT, Setup
@@ -13,8 +14,10 @@ from anticq_gym.model._family import Family
 from anticq_gym.model._packing import with_hazard
 from anticq_gym.model._problem import Problem
 from anticq_gym.solvers import AccuracyWarning
-from anticq_gym.tasks._table import fair_step_limit
+from anticq_gym.solvers._each_stream import for_each_stream
+from anticq_gym.tasks._table import as_task, fair_step_limit, streams_of
 
+Policy = TypeVar("Policy")
 EPISODES = 4000
 MAX_STEPS = 30_000
 FIRST_SEED = 2**62
@@ -47,11 +50,16 @@ def watch(
         yield env.step(np.zeros(episodes, np.int64))[0], env._lanes
 
 
-def warn_unfinished(baseline: str, share: float, stacklevel: int) -> None:
-    """`stacklevel` counts from the caller, as if it had called `warnings.warn`."""
-    warnings.warn(
+def warn_unfinished(baseline: str, share: float) -> None:
+    warn(
         f"the change is too rare for {baseline} to be tuned by simulation: {share:.0%} of the episodes had not ended "
         "when the limit on work was reached, so it may be far from its best",
         AccuracyWarning,
-        stacklevel=stacklevel + 1,
     )
+
+
+def copies_for(source: Any, policy: Policy, observation: str) -> Policy:
+    """A baseline is made for one stream. Where `source` names a task with several, a copy of it plays each."""
+    if (streams := streams_of(source)) == 1:
+        return policy
+    return cast(Policy, for_each_stream(policy, Setup(as_task(source), observation, streams=streams)))
