@@ -12,15 +12,16 @@ from tqdm import tqdm
 
 from anticq_gym._support import _checks
 from anticq_gym._support._extras import require
-from anticq_gym.envs._setup import Setup
+from anticq_gym.training._dispatch import run_locally, run_on_cluster, usable_cpus
 from anticq_gym.training._plan import name_learners, name_tasks, plan_jobs
 from anticq_gym.training._published._lookup import notes_on_unmatched, rows_beside
-from anticq_gym.training._report import _markup, _ranking, _rows, _sheets
+from anticq_gym.training._report._documents import documents
+from anticq_gym.training._report._ranking import leaderboard, supported_orders
+from anticq_gym.training._report._rows import PUBLISHED, by_task
 from anticq_gym.training._runs._folder import RunFolder
 from anticq_gym.training._runs._jobs import Job
-from anticq_gym.training._runs._outcome import Outcome
-from anticq_gym.training._workers._cpus import usable_cpus
-from anticq_gym.training._workers._local import run_locally
+from anticq_gym.training._runs._train import Outcome
+from anticq_gym.training._worker import Libraries, library_settings
 
 MAX_WORKERS = 1024
 RATE_SMOOTHING = 0.02
@@ -38,6 +39,7 @@ class Comparison:
 
             - `delay`, `false_alarm_rate` and `nudge_cost`: the mean delay, the chance of a false alarm, and the mean
               paid for nudges. With streams, the first two are one stream's.
+            - `truncation_rate`: the share of episodes that ran to the step limit.
             - `tier`, `observation` and `reward`: what kind of task it is.
             - `hindsight`: on an open task, whether the learner asked for it. Elsewhere the last `info` always tells.
             - `over_budget`, `steps_unknown` (it used a JAX env and declared no steps), `steps_elsewhere` (in envs that
@@ -47,14 +49,15 @@ class Comparison:
 
             In the file, a name that a spreadsheet would run as a formula gets a leading apostrophe.
         leaderboard: The methods within each `tier`, `observation`, `reward`, class of `hindsight` and budget (`steps`).
-            They are listed by the rungs that they have `solved`, and then by the interquartile mean of their score
-            (`iqm`). `low` and `high` bound a 95% bootstrap interval, which on skewed runs holds about 90% of the time
-            from five `seeds` on, and less with fewer. Each has its `steps_to_1_percent`. Unranked runs are left out.
+            They are listed by the rungs that they have `solved`, and then by `iqm`: the interquartile mean, over the
+            tasks, of a method's median score. `low` and `high` are the same of the ends of each task's interval, and
+            NaN unless every task has five `seeds`. All three are NaN for a method that lacks one of the tier's tasks in
+            the folder. Each has its `steps_to_1_percent`. Unranked runs are left out.
         failures: The `task`, `method`, `seed` and `error` of each run that failed this time, and whether it was a
             `ceiling`. If it failed only in being scored, `model` is where its policy was kept.
         folder: Where `results.csv`, `report.html`, `table.md` and `table.tex` are.
         orders: What the seeds support: that on a `task`, with a budget of `steps`, the learner `better` has less regret
-            than the learner `worse`. A place on the leaderboard is no such claim.
+            than the learner `worse`. Each has five seeds there, and their intervals do not overlap.
         published: If they were asked for, the published rows that match. Each `method` ends in " (published)".
     """
 
@@ -74,7 +77,7 @@ def compare(
     seeds: int | Sequence[int] = 3,
     memory_seeds: int | Sequence[int] | None = None,
     steps: int | None = None,
-    settings: Mapping[str, Mapping[str, Any]] | None = None,
+    settings: Mapping[str, Mapping[str, Any] | Sequence[Mapping[str, Any]]] | None = None,
     workers: int | None = None,
     scheduler: str | None = None,
     params: Mapping[str, Any] | Sequence[Mapping[str, Any]] | None = None,
@@ -86,15 +89,17 @@ def compare(
     Runs that `out` already holds are not repeated. A run that fails is reported, and the rest go on.
 
     Args:
-        tasks: Short names such as "Whisper1Memory-v1", env IDs, problem files, problems, families, or envs without
+        tasks: Short names such as "Whisper1Memory", env IDs, problem files, problems, families, or envs without
             wrappers. A mapping names them. "open", "streams", "anticipation", "nudge", "hard" and "basic" stand for
-            those tiers, and "all" also for the basic one.
+            those tiers.
         learners: Names of built-in learners, "reference" for all of those that suit a task, `"module:train"`,
             or functions `train(make_env, seed, steps) -> policy`. A mapping names them.
         seeds: How many seeds, from 0, or a list of them.
         memory_seeds: The same for Memory tasks, if it differs.
         steps: The step budget of every learner, in place of the tier's.
-        settings: Settings to override, by learner's name.
+        settings: Settings to override, by learner's name. They become part of it. A list of values sweeps one:
+            `{"gru_q": {"memory_width": [1, 4]}}` makes "gru_q(memory_width=1)" and "gru_q(memory_width=4)". Where the
+            default is a list, it takes a list of lists. A list of mappings makes a method of each, as it stands.
         workers: How many local processes. By default there is one for each CPU that this process may use.
         scheduler: The address of a Dask scheduler to use in their place.
         params: Changes to the parameters of every task. A list of values sweeps one: `{"beta": [0, 0.5]}` makes
@@ -104,52 +109,35 @@ def compare(
         published: Whether the tables and the report also show the published results of the same task and budget. They
             do not enter `results.csv`.
     """
+    libraries = library_settings()  # Before any learner's module is imported, which may change them for itself.
     setups, named, folder = name_tasks(tasks, params), name_learners(learners), RunFolder(out)
-    if taken := [name for name in named if name.endswith(_rows.PUBLISHED)]:
+    if taken := [name for name in named if name.endswith(PUBLISHED)]:
         raise ValueError(f"a name such as {taken[0]!r} marks a published result; give the learner another")
-    jobs = plan_jobs(setups, named, seeds, memory_seeds, steps, settings or {}, folder.protocol(), ceiling)
+    jobs = plan_jobs(setups, named, seeds, memory_seeds, steps, settings, ceiling)
     workers = usable_cpus() if workers is None else _checks.integer("workers", workers, 1, MAX_WORKERS)
     if scheduler is not None:
         require("dask")
     with folder.locked():
         unfinished = folder.admit(jobs)
-        _say_where_rewards_show_the_belief(setups)
         for note in notes_on_unmatched([job.identity() for job in jobs]) if published else []:
             print(note, file=sys.stderr)
-        failures = _run(unfinished, folder, workers, scheduler) if unfinished else []
+        failures = _run(unfinished, libraries, folder, workers, scheduler) if unfinished else []
         return _write_results(folder, failures, published)
 
 
 def _write_results(folder: RunFolder, failures: list[dict[str, Any]], published: bool) -> Comparison:
     """They cover every run in the folder, whichever command made it."""
-    from anticq_gym.training._report._page import render  # Imported late, because it loads Matplotlib.
-
-    tasks = _rows.by_task(folder.records())
-    rows = [row for task in tasks for row in task.rows()]
-    folder.write("results.csv", _rows.to_csv(rows))
-    beside = rows_beside(tasks) if published else []
-    shown = rows + beside
-    orders = _ranking.supported_orders(shown)
-    sheets, sentences = _sheets.paper_tables(tasks, shown, orders)
-    folder.write("table.md", _markup.to_markdown(sheets, sentences).encode())
-    folder.write("table.tex", _markup.to_latex(sheets, sentences).encode())
-    folder.write("report.html", render(tasks, shown, failures, orders))
-    leaderboard = _ranking.leaderboard(shown)
-    return Comparison(rows, leaderboard, failures, folder.path, [order._asdict() for order in orders], beside)
+    tasks = by_task(folder.records())
+    rows, beside = [row for task in tasks for row in task.rows()], rows_beside(tasks) if published else []
+    for name, content in documents(tasks, beside, failures):
+        folder.write(name, content)
+    orders = [order._asdict() for order in supported_orders(rows + beside)]
+    return Comparison(rows, leaderboard(rows + beside), failures, folder.path, orders, beside)
 
 
-def _say_where_rewards_show_the_belief(setups: dict[str, Setup]) -> None:
-    names = [name for name, setup in setups.items() if setup.memory and setup.reward == "expected"]
-    if names:
-        where = repr(names[0]) if len(names) == 1 else f"{len(names)} of these Memory tasks"
-        print(
-            f"Note: as on every Memory-v0 ID, the rewards of {where} show the belief, so a learner can copy it in "
-            "training. To test memory, use the Memory-v1 IDs.",
-            file=sys.stderr,
-        )
-
-
-def _run(jobs: list[Job], folder: RunFolder, workers: int, scheduler: str | None) -> list[dict[str, Any]]:
+def _run(
+    jobs: list[Job], libraries: Libraries, folder: RunFolder, workers: int, scheduler: str | None
+) -> list[dict[str, Any]]:
     """Return the failures."""
     total = sum(job.steps for job in jobs)
     # With disable=None, tqdm draws only on a terminal.
@@ -158,11 +146,9 @@ def _run(jobs: list[Job], folder: RunFolder, workers: int, scheduler: str | None
     ) as bar:
         collector = _Collector(jobs, folder, bar)
         if scheduler is None:
-            run_locally(jobs, workers, collector.progress, collector.finish)
+            run_locally(jobs, libraries, workers, collector.progress, collector.finish)
         else:
-            from anticq_gym.training._workers._dask import run_on_cluster
-
-            run_on_cluster(jobs, scheduler, collector.finish)
+            run_on_cluster(jobs, libraries, scheduler, collector.finish)
     return sorted(collector.failures, key=lambda failure: (failure["task"], failure["method"], failure["seed"]))
 
 

@@ -1,30 +1,27 @@
 """Turn the arguments of `compare` into jobs, and refuse a mistake before anything is written."""
 
-import hashlib
 import itertools
-import json
-import re
 import sys
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
 from anticq_gym._support import _checks
 from anticq_gym._support._extras import missing_from
+from anticq_gym._support._labels import labelled
 from anticq_gym.envs._finding._find_task import find_task
 from anticq_gym.envs._finding._tier_of import GROUPS
-from anticq_gym.envs._setup import Setup
+from anticq_gym.envs._setup import DEFAULT_REWARDS, Setup
 from anticq_gym.training._learners._built_in import BUILT_IN
-from anticq_gym.training._learners._by_name import make_learner, reference_names
 from anticq_gym.training._runs._env_factory import MAX_SEED
 from anticq_gym.training._runs._jobs import Job
+from anticq_gym.training._runs._learner import Learner, make_learner, usual_settings
 
 MAX_SEEDS = 10_000
 MAX_NAME_LENGTH = 1000
 MAX_VARIANTS = 1000
-LONGEST_SHOWN_VALUE, DIGEST_LENGTH = 40, 6
-"""In a task's name, a parameter's value that is longer than the first of these gives way to a digest."""
+_LISTS = (list, tuple, range, np.ndarray)
 _NEVER_SWEPT = (
     *("signal_matrix", "bin_matrices", "reward_matrix", "transitions"),
     *("switch_points", "actions", "members", "shares", "nudges"),
@@ -50,6 +47,21 @@ def _add(kind: str, named: dict[str, Any], name: str, item: Any) -> None:
         raise ValueError(f"two different {kind}s are both called {name!r}; give them names of their own")
 
 
+def _variants(what: str, given: Any, is_swept: Callable[[str, Any], bool]) -> list[dict[str, Any]]:
+    """Every combination of the swept values in a mapping, or in each of a list of mappings."""
+    variants: list[dict[str, Any]] = []
+    for changes in (given if isinstance(given, list | tuple) else [given]) if given else [{}]:
+        if not isinstance(changes, Mapping):
+            raise ValueError(f"{what} must map names to values, or be a list of such mappings: {_checks.brief(given)}")
+        choices = {name: value if is_swept(name, value) else [value] for name, value in changes.items()}
+        if empty := [name for name, values in choices.items() if not len(values)]:
+            raise ValueError(f"there is no value for {empty[0]} in {what}")
+        combinations = itertools.islice(itertools.product(*choices.values()), MAX_VARIANTS + 1)
+        variants += [dict(zip(changes, values, strict=True)) for values in combinations]
+    _checks.integer(f"the number of variants in {what}", len(variants), 1, MAX_VARIANTS)
+    return variants
+
+
 def name_tasks(tasks: Any, params: Any = None) -> dict[str, Setup]:
     """Each variant in `params` makes a task of its own from each of `tasks`, with a name such as Deadline(beta=0.1).
 
@@ -57,7 +69,7 @@ def name_tasks(tasks: Any, params: Any = None) -> dict[str, Setup]:
     word stands for a variant with each of them.
     """
     named: dict[str, Setup] = {}
-    variants = _variants(params)
+    variants = _variants("params", params, lambda name, value: name not in _NEVER_SWEPT and isinstance(value, _LISTS))
     for given_name, task in _with_given_names(tasks):
         members = GROUPS.get(task, [task]) if isinstance(task, str) else [task]
         for member, changes in itertools.product(members, variants):
@@ -70,52 +82,19 @@ def name_tasks(tasks: Any, params: Any = None) -> dict[str, Setup]:
     return named
 
 
-def _variants(params: Any) -> list[dict[str, Any]]:
-    variants: list[dict[str, Any]] = []
-    for changes in (params if isinstance(params, list | tuple) else [params]) if params else [{}]:
-        if not isinstance(changes, Mapping):
-            raise ValueError(
-                f"params must map parameters to values, or be a list of such mappings; got {_checks.brief(params)}"
-            )
-        swept = itertools.product(*(_swept_values(name, value) for name, value in changes.items()))
-        variants += [dict(zip(changes, values, strict=True)) for values in itertools.islice(swept, MAX_VARIANTS + 1)]
-    _checks.integer("the number of variants in params", len(variants), 1, MAX_VARIANTS)
-    return variants
-
-
-def _swept_values(name: str, value: Any) -> list[Any]:
-    if name in _NEVER_SWEPT or not isinstance(value, list | tuple | range | np.ndarray):
-        return [value]
-    if not len(value):
-        raise ValueError(f"params gives no value for {name}")
-    return list(value)
-
-
 def _changed_task(task: Any, changes: dict[str, Any], given_name: str | None) -> tuple[str, Setup]:
+    """Unusual rewards come last in the name, in a given one too."""
     name, setup = find_task(task)
-    name = given_name or name
-    if not changes:
-        return name, setup
-    try:
-        setup = find_task(task, changes)[1]
-    except ValueError as error:
-        raise ValueError(f"{name}: {error}") from None
-    return f"{name}({', '.join(f'{key}={_as_text(changes[key], setup)}' for key in sorted(changes))})", setup
-
-
-def _as_text(value: Any, setup: Setup) -> str:
-    """Equal values read the same, so that a folder knows the task again however they were written."""
-    if isinstance(value, str) and len(value) <= LONGEST_SHOWN_VALUE:
-        return value
-    if isinstance(value, bool | np.bool_):
-        return str(value).lower()
-    try:
-        text = json.dumps(np.asarray(value, float).tolist(), separators=(",", ":"))
-        if value is not None and len(text := re.sub(r"\.0\b", "", text)) <= LONGEST_SHOWN_VALUE:
-            return text
-    except (TypeError, ValueError):
-        pass
-    return "#" + hashlib.sha256(json.dumps(setup.task._to_dict()).encode()).hexdigest()[:DIGEST_LENGTH]
+    name = given_name or name.removesuffix(f"(reward={setup.reward})")
+    if changes:
+        try:
+            setup = find_task(task, changes)[1]
+        except ValueError as error:
+            raise ValueError(f"{name}: {error}") from None
+        name = labelled(name, {key: changes[key] for key in changes.keys() - {"reward"}}, setup.task._to_dict())
+    if setup.reward != DEFAULT_REWARDS[setup.observation] and f"reward={setup.reward}" not in name:
+        name = labelled(name, {"reward": setup.reward})
+    return name, setup
 
 
 def name_learners(learners: Any) -> dict[str, Any]:
@@ -134,61 +113,73 @@ def _seed_list(name: str, seeds: Any) -> list[int]:
     return list(range(_checks.integer(name, seeds, 1, MAX_SEEDS)))
 
 
-def _learners_on(setup: Setup, learners: dict[str, Any], protocol: int) -> dict[str, Any]:
-    """`learners`, with the built-in ones that suit the task and can run here in place of "reference"."""
-    chosen: dict[str, Any] = {}
-    for name, source in learners.items():
-        if source == "reference":
-            for built_in in reference_names(setup, protocol):
-                if not _lacks_jax(built_in):
-                    _add("learner", chosen, built_in, built_in)
-        else:
-            _add("learner", chosen, name, source)
-    return chosen
+def _suited(setup: Setup) -> list[str]:
+    """The built-in learners that "reference" stands for."""
+    return [name for name, entry in BUILT_IN.items() if entry.suits(setup) and not entry.refusal(setup)]
 
 
 def _lacks_jax(built_in: str) -> bool:
     return BUILT_IN[built_in].uses_jax and bool(missing_from("jax"))
 
 
-def _say_who_is_left_out(tasks: dict[str, Setup], protocol: int) -> None:
-    suited = dict.fromkeys(name for setup in tasks.values() for name in reference_names(setup, protocol))
-    if left_out := list(filter(_lacks_jax, suited)):
-        print(
-            f"Note: reference goes on without {', '.join(left_out)}, which need the extra anticq-gym[jax].",
-            file=sys.stderr,
-        )
+def _learners_on(setup: Setup, learners: dict[str, Any]) -> dict[str, Any]:
+    """`learners`, with the built-in ones that suit the task and can run here in place of "reference"."""
+    chosen: dict[str, Any] = {}
+    for name, source in learners.items():
+        if source == "reference":
+            for built_in in itertools.filterfalse(_lacks_jax, _suited(setup)):
+                _add("learner", chosen, built_in, built_in)
+        else:
+            _add("learner", chosen, name, source)
+    return chosen
+
+
+def _depth(value: Any) -> int:
+    """How many lists lie round the first item."""
+    return 1 + _depth(next(iter(value), None)) if isinstance(value, _LISTS) else 0
+
+
+def _each_setting(name: str, source: Any, setup: Setup, settings: Any, budget: dict[str, int]) -> Iterator[Learner]:
+    """In one mapping, a list sweeps a setting, unless its default is such a list too. In several, none does."""
+    usual = usual_settings(source, setup) if settings else {}
+
+    def is_swept(key: str, value: Any) -> bool:
+        return isinstance(settings, Mapping) and _depth(value) > _depth(usual.get(key))
+
+    for changes in _variants(f"the settings of {name}", settings, is_swept):
+        yield make_learner(name, source, setup, budget | changes)
 
 
 def plan_jobs(
     tasks: dict[str, Setup],
     learners: dict[str, Any],
-    seeds: Any,
-    memory_seeds: Any,
-    steps: int | None,
-    settings: Mapping[str, Mapping[str, Any]],
-    protocol: int,
+    seeds: Any = 1,
+    memory_seeds: Any = None,
+    steps: int | None = None,
+    settings: Mapping[str, Any] | None = None,
     ceiling: bool = False,
 ) -> list[Job]:
     """Each task's optimum and baselines come first. The runs follow seed by seed, so that a comparison that is cut
     short has something for every task. With `ceiling`, each run on a Memory task is followed by its twin."""
-    if not isinstance(ceiling, bool | np.bool_):
-        raise ValueError(f"ceiling must be True or False, got {_checks.brief(ceiling)}")
-    if ceiling and not any(setup.memory for setup in tasks.values()):
+    if _checks.flag("ceiling", ceiling) and not any(setup.memory for setup in tasks.values()):
         raise ValueError("a ceiling shows a learner the belief, and all of these tasks already do; name a Memory task")
-    seeds = _seed_list("seeds", seeds)
+    seeds, settings = _seed_list("seeds", seeds), settings or {}
     memory_seeds = seeds if memory_seeds is None else _seed_list("memory_seeds", memory_seeds)
     budget = {} if steps is None else {"steps": _checks.integer("steps", steps, 1)}
+    sources = {task: _learners_on(setup, learners) for task, setup in tasks.items()}
+    for name in settings:
+        _checks.choice("learner in the settings", name, sorted({each for names in sources.values() for each in names}))
     runs = []
     for task, setup in tasks.items():
-        for name, source in _learners_on(setup, learners, protocol).items():
-            learner = make_learner(name, source, setup, {**budget, **settings.get(name, {})}, protocol)
-            for seed in memory_seeds if setup.memory else seeds:
-                runs.append(Job(task, setup, learner, seed))
-                if ceiling and setup.memory:
-                    runs.append(Job(task, setup, learner, seed, ceiling=True))
-    for name in settings:
-        _checks.choice("learner in the settings", name, sorted({run.learner.name for run in runs if run.learner}))
-    if "reference" in learners.values():
-        _say_who_is_left_out(tasks, protocol)
+        by_budget: dict[int, dict[str, Learner]] = {}
+        for name, source in sources[task].items():
+            for learner in _each_setting(name, source, setup, settings.get(name), budget):
+                _add("learner", by_budget.setdefault(learner.settings["steps"], {}), learner.name, learner)
+        twins = [False, True] if ceiling and setup.memory else [False]
+        for named in by_budget.values():
+            each_run = itertools.product(named.values(), memory_seeds if setup.memory else seeds, twins)
+            runs += [Job(task, setup, *run) for run in each_run]
+    suited = dict.fromkeys(name for setup in tasks.values() for name in _suited(setup))
+    if "reference" in learners.values() and (left_out := ", ".join(filter(_lacks_jax, suited))):
+        print(f"Note: reference goes on without {left_out}, which need the extra anticq-gym[jax].", file=sys.stderr)
     return [Job(task, setup) for task, setup in tasks.items()] + sorted(runs, key=lambda run: run.seed)

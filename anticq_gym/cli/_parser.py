@@ -8,12 +8,11 @@ from anticq_gym._version import __version__
 from anticq_gym.cli._log_parser import add_log_commands
 
 _TASK = (
-    "a name from `anticq list`, a problem file (my.toml, or my.toml:Memory-v1 and my.toml:Memory for its Memory "
-    "versions), or module:env/ID-v0"
+    "a name from `anticq list`, a problem file (my.toml, or my.toml:Memory for its Memory task), or module:env/ID-v0"
 )
 _LEARNERS = (
     "ppo, a2c, dqn, qrdqn, recurrent_ppo, stacked_ppo, gru_ppo, lru_ppo, attention_ppo, gru_q, mingru_q, delta_q, "
-    "attention_q, hindsight, learned_filter, or your own module:function"
+    "attention_q, hindsight, or your own module:function"
 )
 
 
@@ -92,7 +91,7 @@ def make_parser() -> argparse.ArgumentParser:
             "what it loses to noisy rewards",
         )
         sub.add_argument("--published", action="store_true", help="show our results of the same task and budget too")
-        assignments(sub, "--set", form, "override a learner's setting")
+        assignments(sub, "--set", form, "change a learner's setting, or sweep it as --param does", _sweep)
         sub.add_argument(
             "--out",
             metavar="DIR",
@@ -108,9 +107,9 @@ def make_parser() -> argparse.ArgumentParser:
 
     train = command("train", "train one learner, score it and save it", "Ratings --learner dqn --out runs/dqn")
     train.add_argument("task", help=_TASK)
-    train.add_argument("--learner", help=f"{_LEARNERS} (default: ppo; gru_ppo on Memory-v1; stacked_ppo on Memory-v0)")
+    train.add_argument("--learner", help=f"{_LEARNERS} (default: ppo, and gru_ppo on a Memory task)")
     train.add_argument("--seed", type=int, default=0, help="(default: 0)")
-    training(train, "KEY=VALUE")
+    training(train, "KEY=VALUE[,VALUE...]")
 
     evaluate = command("evaluate", "score a policy against the optimum", "Betting model.zip", task=True)
     evaluate.add_argument(
@@ -118,37 +117,32 @@ def make_parser() -> argparse.ArgumentParser:
         help="a file from a run folder's models/ or any saved SB3 model (open only what you trust), module:name, "
         "optimal, or a baseline such as timer",
     )
-    evaluate.add_argument("--episodes", type=int, default=20_000, help="where it must simulate (default: 20000)")
+    evaluate.add_argument("--episodes", type=int, help="where it must simulate (default: as a sharp score needs)")
     evaluate.add_argument("--seed", type=int, default=0, help="picks those episodes (default: 0)")
     evaluate.add_argument(
-        "--normalizer",
-        "--normaliser",
-        "--vec-normalize",
-        "--vecnormalize",
-        metavar="FILE",
-        help="the VecNormalize that the model was trained under (.pkl)",
+        "--normalizer", metavar="FILE", help="the VecNormalize that the model was trained under (.pkl)"
     )
     evaluate.add_argument("--stochastic", action="store_true", help="sample the model's actions")
 
     compare = command(
         "compare",
         "compare learners with the optimum and the baselines, and write a report",
-        "--tasks Whisper1Memory-v1 --learners my_module:train --seeds 5 --published --out runs/mine",
+        "--tasks Whisper1Memory --learners my_module:train --seeds 5 --published --out runs/mine",
     )
     compare.add_argument(
         "--tasks",
         nargs="+",
         default=["Betting", "Ratings"],
         metavar="TASK",
-        help=f"a tier (open, streams, anticipation, nudge, hard, basic; all is the basic one too), or for each task "
+        help=f"a tier (open, streams, anticipation, nudge, hard, basic), or for each task "
         f"{_TASK} (default: Betting Ratings)",
     )
     compare.add_argument(
         "--learners",
-        nargs="+",
+        nargs="*",
         default=["reference"],
         metavar="LEARNER",
-        help=f"{_LEARNERS}; reference (the default) is all the built-in ones that suit a task",
+        help=f"{_LEARNERS}; reference (the default) is all the built-in ones that suit a task, and none only reports",
     )
     compare.add_argument(
         "--seeds", type=int, default=3, metavar="N", help="how many seeds; ranking learners takes about 5 (default: 3)"
@@ -161,7 +155,7 @@ def make_parser() -> argparse.ArgumentParser:
         metavar="N",
         help="tune on other seeds than you publish (default: 0)",
     )
-    training(compare, "LEARNER.KEY=VALUE")
+    training(compare, "LEARNER.KEY=VALUE[,VALUE...]")
     where = compare.add_mutually_exclusive_group()
     where.add_argument("--workers", type=int, metavar="N", help="local processes (default: one for each usable CPU)")
     where.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")

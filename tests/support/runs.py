@@ -13,7 +13,7 @@ from anticq_gym.training import compare, load_policy
 from anticq_gym.training._policies import _same_policy
 from anticq_gym.training._runs import _jobs
 from anticq_gym.training._runs._folder import RunFolder
-from anticq_gym.training._runs._outcome import Outcome
+from anticq_gym.training._worker import WorkerError
 
 QUICK_MEMORY = {"quick": gym.make("anticq/BettingMemory-v1", change_rate=0.3)}
 """An open task with short episodes."""
@@ -24,12 +24,11 @@ _reference_results = functools.cache(_jobs.reference_results)
 
 
 class _WorkerHere:
-    def run(self, pickled, progress):
-        job = pickle.loads(pickled)
+    def call(self, function, progress, keep):
         try:
-            return job.run(progress)
+            return pickle.loads(pickle.loads(function)[1])(progress)
         except Exception:
-            return Outcome(error=traceback.format_exc())
+            raise WorkerError(traceback.format_exc()) from None
 
     def close(self):
         pass
@@ -42,7 +41,7 @@ def _opened_here(path, setup):
 @contextlib.contextmanager
 def running_here(report=False, new_process=False):
     with contextlib.ExitStack() as stack:
-        stack.enter_context(mock.patch("anticq_gym.training._workers._local.Worker", _WorkerHere))
+        stack.enter_context(mock.patch("anticq_gym.training._dispatch.Worker", _WorkerHere))
         stack.enter_context(mock.patch("anticq_gym.training._compare.usable_cpus", lambda: 1))
         if not new_process:
             stack.enter_context(mock.patch.object(_same_policy, "_in_a_new_process", _opened_here))

@@ -4,20 +4,20 @@ import pytest
 
 collect_ignore_glob = [] if importlib.util.find_spec("stable_baselines3") else ["*test_*.py"]
 
-ROUGH = {
-    "anticq_gym.training._runs._score": {"EPISODES_BASIC": 100, "SHARE_OF_THE_OPTIMUM": 100},
-    "anticq_gym.training._runs._train": {"CHECKPOINTS": []},
-}
+ROUGH = (
+    "import functools; from anticq_gym.training._runs import _score, _train; _train.CHECKPOINTS = []; "
+    "_score.evaluate = functools.partial(_score.evaluate, episodes=100); "
+    "_score.evaluate_blind = functools.partial(_score.evaluate_blind, episodes=100); "
+)
 
 
 @pytest.fixture
 def rough_scores(monkeypatch):
-    """For tests that do not read the costs: few episodes on basic tasks and no learning curve, in workers too."""
-    from anticq_gym.training._workers import _worker
+    """For tests that do not read the costs: few episodes and no learning curve, in workers too."""
+    from anticq_gym.training import _worker
+    from anticq_gym.training._runs import _score, _train
 
-    in_workers = ""
-    for module, values in ROUGH.items():
-        in_workers += f"import {module}; vars({module}).update({values}); "
-        for name, value in values.items():
-            monkeypatch.setattr(f"{module}.{name}", value)
-    monkeypatch.setattr(_worker, "_CHILD_PROGRAM", _worker._CHILD_PROGRAM.replace("serve()", f"{in_workers}serve()"))
+    for module, name in ((_score, "evaluate"), (_score, "evaluate_blind"), (_train, "CHECKPOINTS")):
+        monkeypatch.setattr(module, name, getattr(module, name))  # So that it is put back.
+    exec(ROUGH, {})
+    monkeypatch.setattr(_worker, "_CHILD_PROGRAM", _worker._CHILD_PROGRAM.replace("serve()", f"{ROUGH}serve()"))

@@ -13,6 +13,7 @@ from support import learners, outcomes, problem_of
 from support.runs import compare_here, learners_rows
 
 import anticq_gym
+from anticq_gym.envs import DetectionEnv
 from anticq_gym.solvers import evaluate
 from anticq_gym.training import compare, load_policy
 
@@ -38,7 +39,10 @@ def test_learners_really_learn(tmp_path):
 def test_every_reference_learner_runs_and_workers_do_not_matter(tmp_path, rough_scores):
     quick = problem_of("Betting", change_rate=0.3)
     (tmp_path / "quick.toml").write_text(quick.to_toml())
-    tasks = [tmp_path / "quick.toml", f"{tmp_path / 'quick.toml'}:Memory"]
+    tasks = {
+        "quick": tmp_path / "quick.toml",
+        "quickMemory": DetectionEnv(quick, observation="memory", reward="expected"),
+    }
     small = {name: {"num_envs": 16, "stop_bias": 1} for name in ("ppo", "a2c", "recurrent_ppo", "stacked_ppo")}
     # A policy that is eager to stop is quick to score.
     run = {"tasks": tasks, "learners": ["reference", learners.guess], "seeds": 1, "steps": 6000, "settings": small}
@@ -46,9 +50,9 @@ def test_every_reference_learner_runs_and_workers_do_not_matter(tmp_path, rough_
     compare_here(tasks, [], out=tmp_path / "two")
     two = compare(**run, workers=2, out=tmp_path / "two")
     assert not one.failures and outcomes(one.rows) == outcomes(two.rows)
-    assert {(row["task"], row["method"]) for row in one.rows if row["steps"]} == {
-        *(("quick", name) for name in ("ppo", "a2c", "dqn", "qrdqn", "learned_filter", "guess")),
-        *(("quickMemory", name) for name in ("recurrent_ppo", "stacked_ppo", "learned_filter", "guess")),
+    assert {(row["task"], row["method"].partition("(")[0]) for row in one.rows if row["steps"]} == {
+        *(("quick", name) for name in ("ppo", "a2c", "dqn", "qrdqn", "guess")),
+        *(("quickMemory(reward=expected)", name) for name in ("recurrent_ppo", "stacked_ppo", "guess")),
     }
     for row in one.rows:
         if (row["model"] or "").endswith(".zip"):
@@ -70,11 +74,11 @@ def test_steps_are_counted_across_envs_and_a_run_over_budget_is_not_ranked(tmp_p
 
 
 @pytest.mark.slow
-def test_our_own_learner_climbs_a_rung_from_the_events(tmp_path):
-    comparison = compare_here(["Whisper1Memory"], ["learned_filter"], seeds=1, steps=125_000, out=tmp_path)
-    solved = {row["method"]: row["solved"] for row in comparison.leaderboard if row["tier"] == "hard"}
-    assert (solved["learned_filter"], solved["shiryaev"], solved["last-8"]) == (1, 1, 0)
-    (record,) = [json.loads(path.read_text()) for path in tmp_path.glob("runs/*learned_filter*")]
+def test_our_own_learner_learns_from_the_events(tmp_path):
+    comparison = compare_here(["ClassicalMemory"], ["hindsight"], seeds=1, steps=125_000, out=tmp_path)
+    regrets = {row["method"]: row["relative_regret"] for row in comparison.rows}
+    assert regrets["hindsight"] < 0.1 < regrets["timer"]
+    (record,) = [json.loads(path.read_text()) for path in tmp_path.glob("runs/*hindsight*")]
     assert [steps for steps, _ in record["curve"]] == [15_625, 31_250, 62_500, 125_000]
 
 
@@ -134,6 +138,13 @@ def test_names_stay_text_and_inside_the_folder(tmp_path):
         ({"settings": {"pop": {"steps": 1}}}, "learner in the settings 'pop'"),
         ({"tasks": [gym.make("anticq/Betting-v0", max_episode_steps=5)]}, "step limit of 5"),
         ({"tasks": [gym.wrappers.DelayObservation(gym.make("anticq/Betting-v0"), 1)]}, "DelayObservation"),
+        ({"settings": {"ppo": {"n_steps": [8, 0]}}}, r"ppo\(n_steps=0\): "),
+        ({"settings": {"ppo": {"ent_coef": []}}}, "no value for ent_coef"),
+        ({"settings": {"ppo": {"ent_coef": object()}}}, "must be numbers, text"),
+        ({"settings": {"ppo": "fast"}}, "must map names to values"),
+        ({"learners": [learners.fixed], "settings": {"fixed": {"levle": 1}}}, r"steps, levle=\.\.\.\)"),
+        ({"learners": [learners.fixed], "settings": {"fixed": {"code": 1}}}, "itself uses the setting 'code'"),
+        ({"tasks": ["all"]}, "basic"),
         ({"seeds": 0}, "seeds must be"),
         ({"steps": -5}, "steps must be"),
         ({"workers": 0}, "workers must be"),
@@ -155,19 +166,37 @@ def test_settings_are_overridden_and_recorded(tmp_path):
     assert load_policy(tmp_path / row["model"]).net_arch == [3]
     summary = json.loads((tmp_path / "run.json").read_text())
     task = summary["tasks"]["Betting"]
-    assert summary["format"] == 1 and "torch" in summary["versions"] and task["problem"]["initial_belief"] == 0
+    assert summary["format"] == 2 and "torch" in summary["versions"] and task["problem"]["initial_belief"] == 0
     assert summary["versions"]["anticq-gym"] == anticq_gym.__version__ != "0.1.0"
-    assert task["learners"]["a2c"]["version"] == 1 and row["seconds"] >= 0
-    assert (
-        task["learners"]["a2c"]["seeds"] == [4]
-        and settings["a2c"].items() <= task["learners"]["a2c"]["settings"].items()
-    )
+    assert row["method"] == 'a2c(exploring_starts=false, num_envs=4, policy_kwargs={"net_arch":[3]}, stop_bias=5)'
+    entry = task["learners"][row["method"]]
+    assert entry["version"] == 1 and row["seconds"] >= 0
+    assert entry["seeds"] == [4] and settings["a2c"].items() <= entry["settings"].items()
+
+
+def test_one_learner_with_two_settings_is_two_methods_in_every_output(tmp_path):
+    compare_here(["Betting", "Ratings"], [learners.fixed], seeds=1, settings={"fixed": {"level": 0.4}}, out=tmp_path)
+    swept = {"fixed": {"level": [0.4, 0.9]}}
+    comparison = compare_here(["Classical"], [learners.fixed], seeds=1, settings=swept, out=tmp_path)
+    runs = [row for row in comparison.rows if row["steps"]]
+    assert sorted(row["method"] for row in runs) == ["fixed(level=0.4)"] * 3 + ["fixed(level=0.9)"]
+    for row in runs:
+        level = float(row["method"][-4:-1])
+        assert row["cost"] == pytest.approx(evaluate(lambda seen, at=level: seen[:, 0] > at, row["task"]).cost)
+    for name in ("results.csv", "table.md"):
+        assert all(row["method"] in (tmp_path / name).read_text("utf-8").replace("\\", "") for row in runs)
+
+
+def test_a_row_has_the_share_of_episodes_that_ran_to_the_limit(tmp_path):
+    comparison = compare_here(["Betting"], [learners.fixed], seeds=1, settings={"fixed": {"level": 2}}, out=tmp_path)
+    shares = {row["method"]: row["truncation_rate"] for row in comparison.rows}
+    assert shares["fixed(level=2)"] == pytest.approx(1) and shares["optimal"] == shares["timer"] == 0
 
 
 def test_a_score_that_is_not_finite_fails_its_run(tmp_path, monkeypatch):
     compare_here(["Betting"], [], out=tmp_path)
     monkeypatch.setattr(
-        "anticq_gym.training._runs._score.evaluate_sharply",
+        "anticq_gym.training._runs._score.evaluate",
         lambda *given, **options: dataclasses.replace(evaluate(*given), cost=math.nan),
     )
     comparison = compare_here(["Betting"], [learners.guess], seeds=1, out=tmp_path)

@@ -12,35 +12,39 @@ from anticq_gym.training._plan import name_tasks, plan_jobs
 
 
 def planned(tasks, learner):
-    return [job for job in plan_jobs(name_tasks(tasks), {learner: learner}, 1, None, None, {}, 2) if job.learner]
+    return [job for job in plan_jobs(name_tasks(tasks), {learner: learner}) if job.learner]
 
 
-def test_the_open_tier_has_the_hard_tiers_budget_and_leaves_that_tier_as_it_was():
+def test_the_open_tier_has_the_hard_tiers_budget():
     jobs = planned(["open"], "stacked_ppo")
-    assert [job.task for job in jobs] == [f"{rung}Memory-v1" for rung in (*RUNGS, *NUDGE_RUNGS)]
+    assert [job.task for job in jobs] == [f"{rung}Memory" for rung in (*RUNGS, *NUDGE_RUNGS)]
     assert {(job.steps, job.setup.reward, tier_of(job.setup)) for job in jobs} == {(2_000_000, "flat", "open")}
     jobs = planned(["hard"], "stacked_ppo")
     assert [job.task for job in jobs] == [rung + suffix for suffix in ("", "Memory") for rung in RUNGS]
-    assert {(job.steps, job.setup.reward, tier_of(job.setup)) for job in jobs} == {(2_000_000, "expected", "hard")}
+    assert {(job.steps, job.setup.reward, tier_of(job.setup)) for job in jobs} == {
+        (2_000_000, "expected", "hard"),
+        (2_000_000, "flat", "open"),
+    }
     assert {(job.task, job.steps) for job in planned(["nudge"], "ppo")} == {(rung, 2_000_000) for rung in NUDGE_RUNGS}
-    assert len(name_tasks(["all"])) == 14
+    assert len(name_tasks(["basic"])) == 14
 
 
 def test_reference_stands_for_the_learners_that_suit_a_task():
-    names = {task: {job.learner.name for job in planned([task], "reference")} for task in ("Whisper1Memory", "open")}
-    assert names["Whisper1Memory"] == {"recurrent_ppo", "stacked_ppo", "learned_filter"}
-    assert {"recurrent_ppo", "stacked_ppo"} <= names["open"] and not {"learned_filter", "ppo"} & names["open"]
+    shown = gym.make("anticq/Whisper1Memory-v1", reward="expected")
+    assert {job.learner.name for job in planned([shown], "reference")} == {"recurrent_ppo", "stacked_ppo"}
+    names = {job.learner.name for job in planned(["open"], "reference")}
+    assert {"recurrent_ppo", "stacked_ppo", "gru_ppo"} <= names and "ppo" not in names
 
 
 def test_every_way_to_name_a_twin(tmp_path):
     name, setup = find_task("Whisper1Memory-v1")
     assert find_task("anticq/Whisper1Memory-v1") == find_task(gym.make("anticq/Whisper1Memory-v1")) == (name, setup)
-    assert find_task("Whisper1Memory-v0") == find_task("Whisper1Memory") != (name, setup)
+    assert find_task("Whisper1Memory") == (name, setup)
     (tmp_path / "mine.toml").write_text('task = "Whisper1"')
-    assert find_task(f"{tmp_path}/mine.toml:Memory-v1") == ("mineMemory-v1", setup)
+    assert find_task(f"{tmp_path}/mine.toml:Memory") == ("mineMemory", setup)
     anticq_gym.register("twins/Mine-v1", "Whisper1", reward="flat")
     try:
-        assert find_task("twins/MineMemory-v1") == ("MineMemory-v1", setup)
+        assert find_task("twins/MineMemory-v1") == ("MineMemory", setup)
     finally:
         del gym.registry["twins/Mine-v1"], gym.registry["twins/MineMemory-v1"]
     assert find_task("Nudge1Memory") == find_task("Nudge1Memory-v1")
@@ -57,10 +61,12 @@ def test_hindsight_is_recorded_and_ranked_apart_and_other_envs_are_not_ranked(tm
     assert board[:2] == [("eager", False), ("asks_for_hindsight", True)] and "peeks" not in dict(board)
     assert {hindsight for _, hindsight in board[2:]} == {None}
 
-    comparison = compare_here([f"{file}:Memory"], entrants, seeds=1, out=tmp_path / "shown")
+    comparison = compare_here(
+        [f"{file}:Memory"], entrants, seeds=1, params={"reward": "expected"}, out=tmp_path / "shown"
+    )
     assert {row["hindsight"] for row in comparison.rows} == {None}
     assert "peeks" in [entry["method"] for entry in comparison.leaderboard]
-    assert "the rewards of 'quickMemory' show the belief" in capsys.readouterr().err
+    assert {row["task"] for row in comparison.rows} == {"quickMemory(reward=expected)"}
 
 
 @pytest.mark.slow

@@ -1,5 +1,6 @@
 """From the arguments of `compare` to jobs."""
 
+import gymnasium as gym
 import numpy as np
 import pytest
 from support import problem_of
@@ -7,23 +8,24 @@ from support import problem_of
 from anticq_gym import ThresholdAgent
 from anticq_gym._support import _extras
 from anticq_gym.training._plan import name_tasks, plan_jobs
+from anticq_gym.training._runs._records import file_stem
 
 Q_LEARNERS = {"gru_q", "mingru_q", "delta_q", "attention_q"}
 
 
 def planned(task, learner):
-    return [job for job in plan_jobs(name_tasks([task]), {learner: learner}, 1, None, None, {}, 2) if job.learner]
+    return [job for job in plan_jobs(name_tasks([task]), {learner: learner}) if job.learner]
 
 
 def test_each_variant_is_a_task_whose_name_says_what_was_changed():
-    tasks = name_tasks(["Accommodation", "AccommodationMemory-v1"], {"delay_cost": 2.0, "beta": [0, 0.1]})
+    tasks = name_tasks(["Accommodation", "AccommodationMemory"], {"delay_cost": 2.0, "beta": [0, 0.1]})
     assert list(tasks) == [
-        f"Accommodation{kind}(beta={beta}, delay_cost=2)" for kind in ("", "Memory-v1") for beta in (0, 0.1)
+        f"Accommodation{kind}(beta={beta}, delay_cost=2)" for kind in ("", "Memory") for beta in (0, 0.1)
     ]
-    last = tasks["AccommodationMemory-v1(beta=0.1, delay_cost=2)"]
+    last = tasks["AccommodationMemory(beta=0.1, delay_cost=2)"]
     assert last.task == problem_of("Accommodation", beta=0.1, delay_cost=2) and last.reward == "flat"
     listed = [{"beta": 0.0, "delay_cost": 2}, {"beta": np.float64(0.1), "delay_cost": np.int64(2)}]
-    assert name_tasks(["Accommodation", "AccommodationMemory-v1"], listed) == tasks
+    assert name_tasks(["Accommodation", "AccommodationMemory"], listed) == tasks
 
 
 def test_a_matrix_is_one_value_and_an_object_is_named_by_a_digest():
@@ -49,20 +51,58 @@ def test_bad_params_are_named(params, message):
 
 def test_without_jax_reference_goes_on_and_says_so(monkeypatch, capsys):
     monkeypatch.setitem(_extras._MODULES, "jax", [])
-    with_jax = {job.learner.name for job in planned("Whisper1Memory-v1", "reference")}
+    with_jax = {job.learner.name for job in planned("Whisper1Memory", "reference")}
     assert not capsys.readouterr().err
     monkeypatch.setitem(_extras._MODULES, "jax", ["no_such_module"])
-    assert with_jax - {job.learner.name for job in planned("Whisper1Memory-v1", "reference")} == Q_LEARNERS
+    assert with_jax - {job.learner.name for job in planned("Whisper1Memory", "reference")} == Q_LEARNERS
     assert "goes on without gru_q, mingru_q, delta_q, attention_q" in capsys.readouterr().err
     with pytest.raises(ImportError, match=r"anticq-gym\[jax\]"):
-        planned("Whisper1Memory-v1", "gru_q")
+        planned("Whisper1Memory", "gru_q")
 
 
 def test_learners_that_track_one_belief_refuse_streams():
-    jobs = planned("Streams2Memory-v1", "reference") + planned("Streams2", "reference")
+    jobs = planned("Streams2Memory", "reference") + planned("Streams2", "reference")
     names = {job.learner.name for job in jobs}
-    assert {"gru_ppo", "ppo"} <= names and not {"hindsight", "learned_filter"} & names
+    assert {"gru_ppo", "ppo"} <= names and "hindsight" not in names
     assert {job.steps for job in jobs} == {2_000_000}
-    for learner in ("hindsight", "learned_filter"):
-        with pytest.raises(ValueError, match="one for each of 2 streams"):
-            planned("Streams2", learner)
+    with pytest.raises(ValueError, match="one for each of 2 streams"):
+        planned("Streams2", "hindsight")
+
+
+def test_two_names_of_a_task_are_one_task_and_other_rewards_make_another():
+    assert list(name_tasks(["Whisper1Memory", "Whisper1", "anticq/Whisper1Memory"])) == ["Whisper1Memory", "Whisper1"]
+    swept = name_tasks(["DeadlineMemory"], {"reward": ["flat", "expected"], "streams": 2})
+    assert list(swept) == ["DeadlineMemory(streams=2)", "DeadlineMemory(streams=2, reward=expected)"]
+    env = gym.make("anticq/DeadlineMemory-v1", reward="expected")
+    assert list(name_tasks([env], {"beta": 0})) == ["DeadlineMemory(beta=0, reward=expected)"]
+    assert list(name_tasks({"mine": env})) == ["mine(reward=expected)"]
+
+
+def mine(make_env, seed, steps, width=8, layers=(8, 8), kind=None):
+    raise NotImplementedError
+
+
+@pytest.mark.parametrize(
+    ("settings", "names"),
+    [
+        ({}, ["mine"]),
+        ({"width": np.arange(1, 3), "kind": "a"}, ["mine(kind=a, width=1)", "mine(kind=a, width=2)"]),
+        ({"width": [1, 1.0]}, ["mine(width=1)"]),
+        ({"layers": [4, 4]}, ["mine(layers=[4,4])"]),
+        ({"layers": [[4], [4, 4]]}, ["mine(layers=[4])", "mine(layers=[4,4])"]),
+        ({"kind": [True, None]}, ["mine(kind=true)", "mine(kind=null)"]),
+        ([{"kind": [1, 2]}, {}], ["mine(kind=[1,2])", "mine"]),
+        ({"steps": [10, 20]}, ["mine", "mine"]),
+    ],
+)
+def test_settings_are_part_of_the_name_and_sweep(settings, names):
+    jobs = plan_jobs(name_tasks(["Betting"]), {"mine": mine}, settings={"mine": settings})[1:]
+    assert [job.learner.name for job in jobs] == names
+    assert len({file_stem(job.identity()) for job in jobs}) == len(names)
+
+
+def test_a_built_in_learners_settings_sweep_too():
+    settings = {"ppo": {"frequencies": [1, 2], "n_steps": [8, 16]}}
+    jobs = plan_jobs(name_tasks(["Betting"]), {"reference": "reference"}, settings=settings)[1:]
+    swept = {job.learner.name: job.learner.settings["n_steps"] for job in jobs if job.learner.built_in == "ppo"}
+    assert swept == {f"ppo(frequencies=[1,2], n_steps={steps})": steps for steps in (8, 16)} and len(jobs) == 5

@@ -2,7 +2,7 @@
 
 The file is a zip archive:
 
-    policy.json     its format, and what opening it needs
+    policy.json     its format, what opening it needs, and the kind of task that it was trained on
     policy.pickle   the policy. Installed libraries, ours too, are only named in it. The user's functions and classes
                     are in it whole where that is possible, with their global values as training left them.
     modules/        the user's source files, for what the pickle still has to import
@@ -24,10 +24,9 @@ from typing import Any
 
 import cloudpickle
 
-from anticq_gym._support._users_code import is_users
-from anticq_gym._support._users_modules import RENAMED_MODULE
+from anticq_gym._support._users_code import imported_names, is_users
 
-FORMAT = 1
+FORMAT = 2
 MANIFEST = "policy.json"
 _PICKLE, _MODULES = "policy.pickle", "modules"
 _CACHED_FUNCTION = type(functools.cache(len))
@@ -37,7 +36,8 @@ _PYTHON = f"{sys.version_info.major}.{sys.version_info.minor}"
 @contextlib.contextmanager
 def pickling_whole(files: Mapping[str, bytes]) -> Iterator[None]:
     """Meanwhile cloudpickle writes out the code of the user's modules, where it would otherwise only name them."""
-    modules = [sys.modules[name] for name in _users_modules(files) - cloudpickle.list_registry_pickle_by_value()]
+    names = (_top_level_names(files) & sys.modules.keys()) - cloudpickle.list_registry_pickle_by_value()
+    modules = [sys.modules[name] for name in names]
     for module in modules:
         cloudpickle.register_pickle_by_value(module)
     try:
@@ -47,32 +47,24 @@ def pickling_whole(files: Mapping[str, bytes]) -> Iterator[None]:
             cloudpickle.unregister_pickle_by_value(module)
 
 
-def _users_modules(files: Mapping[str, bytes]) -> set[str]:
-    """Those of `files`. A file that had to be imported under another name is not among them, nor are its helpers."""
-    places = {name: getattr(sys.modules[name], "__dict__", {}).get("__file__") for name in list(sys.modules)}
-    paths = {name: Path(place) for name, place in places.items() if isinstance(place, str) and is_users(name)}
-    folders = [path.parent for name, path in paths.items() if name.startswith(RENAMED_MODULE)]
-    beside = {name for name, path in paths.items() if name != "__main__" and any(map(path.is_relative_to, folders))}
-    return beside | (_top_level_names(files) & sys.modules.keys())
-
-
 def _top_level_names(paths: Any) -> set[str]:
     return {path.partition("/")[0].removesuffix(".py") for path in paths}
 
 
 class _Pickler(cloudpickle.Pickler):
-    """Notes the names that the pickled code uses, and leaves out the training data of Stable-Baselines3's models."""
+    """Notes what the pickled code imports, and leaves out the training data of Stable-Baselines3's models."""
 
     def __init__(self, file: io.BytesIO) -> None:
         super().__init__(file, protocol=5)
         self.holds_code = False
-        self.names_used: set[str] = set()
+        self.imports: set[str] = set()
 
     def reducer_override(self, thing: Any) -> Any:
-        if isinstance(thing, types.CodeType):
-            self.holds_code = True
-            self.names_used.update(name.partition(".")[0] for name in thing.co_names)
-        if isinstance(thing, _CACHED_FUNCTION) and _is_written_out(str(thing.__module__)):
+        self.holds_code |= isinstance(thing, types.CodeType)
+        if isinstance(thing, types.FunctionType) and is_users(thing.__module__):
+            imported = imported_names(thing.__code__, thing.__globals__.get("__package__"))
+            self.imports.update(name.partition(".")[0] for name in imported)
+        if isinstance(thing, _CACHED_FUNCTION) and is_users(thing.__module__):
             # By itself it is only named, and so would read its global values as importing leaves them.
             cache = functools.cache if thing.cache_info().maxsize is None else functools.lru_cache
             return cache, (thing.__wrapped__,)
@@ -82,10 +74,6 @@ class _Pickler(cloudpickle.Pickler):
         return super().reducer_override(thing)
 
 
-def _is_written_out(module: str) -> bool:
-    return module == "__main__" or module.partition(".")[0] in cloudpickle.list_registry_pickle_by_value()
-
-
 def _pickle(policy: Any) -> tuple[bytes, _Pickler]:
     pickler = _Pickler(file := io.BytesIO())
     pickler.dump(policy)
@@ -93,7 +81,7 @@ def _pickle(policy: Any) -> tuple[bytes, _Pickler]:
     return file.getvalue(), pickler
 
 
-def save(policy: Any, files: Mapping[str, bytes]) -> bytes:
+def save(policy: Any, trained_on: Mapping[str, Any], files: Mapping[str, bytes]) -> bytes:
     """Return the archive. `files` are the user's modules, by their path from the folder that they are imported from."""
     try:
         with pickling_whole(files):
@@ -104,7 +92,8 @@ def save(policy: Any, files: Mapping[str, bytes]) -> bytes:
     manifest = {
         "format": FORMAT,
         "python": _PYTHON if pickler.holds_code else None,
-        "may_import": sorted(pickler.names_used & _top_level_names(files)),
+        "may_import": sorted(pickler.imports & _top_level_names(files)),
+        "trained_on": trained_on,
     }
     members = {MANIFEST: json.dumps(manifest).encode(), _PICKLE: pickled}
     members |= {f"{_MODULES}/{path}": source for path, source in files.items()}
@@ -114,7 +103,8 @@ def save(policy: Any, files: Mapping[str, bytes]) -> bytes:
     return archived.getvalue()
 
 
-def load(path: Path, archive: zipfile.ZipFile) -> Any:
+def load(path: Path, archive: zipfile.ZipFile) -> tuple[Any, dict[str, Any] | None]:
+    """Return the policy, and the kind of task that it was trained on if the file says."""
     manifest = json.loads(archive.read(MANIFEST))
     if manifest["format"] > FORMAT:
         raise ValueError(f"it has format {manifest['format']}, newer than {FORMAT}; upgrade anticq-gym to read it")
@@ -129,11 +119,12 @@ def load(path: Path, archive: zipfile.ZipFile) -> Any:
         _make_importable(top, path, files)
     pickled = archive.read(_PICKLE)
     try:
-        return _Unpickler(pickled, path, files, {}).load()
+        policy = _Unpickler(pickled, path, files, {}).load()
     except RuntimeError:  # This is what torch raises for a tensor of a device that is not here.
         if "torch" not in sys.modules:
             raise
-        return _Unpickler(pickled, path, files, _onto_the_cpu(sys.modules["torch"])).load()
+        policy = _Unpickler(pickled, path, files, _onto_the_cpu(sys.modules["torch"])).load()
+    return policy, manifest.get("trained_on")
 
 
 class _Unpickler(pickle.Unpickler):

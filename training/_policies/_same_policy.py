@@ -4,14 +4,13 @@ A pickle only names some things, such as a module that a function imports as it 
 those is lost in the file, and yet is still there in the process that trained. So only a new process can tell.
 """
 
+import contextlib
 import hashlib
 import itertools
-import json
-import pickle
 import random
-import subprocess
 import sys
 import tempfile
+import threading
 from pathlib import Path
 from typing import Any
 
@@ -23,13 +22,12 @@ from anticq_gym.envs._setup import Setup
 from anticq_gym.solvers._scoring._call_policy import prepare
 from anticq_gym.solvers._scoring._play import play
 from anticq_gym.training._policies._store import SavedPolicy, load_policy
+from anticq_gym.training._worker import Worker, library_settings, packed
 
 LANES, FEWEST_STEPS, MOST_STEPS = 64, 100, 2000
 """Between these numbers of steps, play ends once every lane has finished an episode."""
 LONGEST_WAIT = 600
 """For the new process, in seconds."""
-_PROGRAM = f"import json, sys; sys.path[:] = json.loads(sys.argv.pop()); from {__name__} import _answer; _answer()"
-_SETUP, _ACTIONS = "setup.pickle", "actions.txt"
 
 
 def check_saved(policy: Any, saved: SavedPolicy, setup: Setup, new_process: bool) -> dict[str, str]:
@@ -47,7 +45,8 @@ def check_saved(policy: Any, saved: SavedPolicy, setup: Setup, new_process: bool
         try:
             theirs = _in_a_new_process(path, setup) if new_process else _actions_digest(load_policy(path), setup)
         except Exception as error:
-            return {"not_saved": f"it fails when it is opened again: {error}"}
+            last_line = str(error).strip().rpartition("\n")[2]
+            return {"not_saved": f"it fails when it is opened again: {last_line}"}
     if theirs == ours:
         return {}
     if _actions_digest(policy, setup) != ours:
@@ -75,17 +74,10 @@ def _actions_digest(policy: Any, setup: Setup) -> str:
 
 
 def _in_a_new_process(path: Path, setup: Setup) -> str:
-    path.with_name(_SETUP).write_bytes(pickle.dumps(setup))
-    command = [sys.executable, "-P", "-c", _PROGRAM, str(path), json.dumps(list(map(str, sys.path)))]
-    done = subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True, timeout=LONGEST_WAIT)
-    if not path.with_name(_ACTIONS).is_file():
-        errors = done.stderr.decode(errors="replace").strip().splitlines()
-        raise RuntimeError(errors[-1] if errors else f"the process died with exit code {done.returncode}")
-    return path.with_name(_ACTIONS).read_text()
-
-
-def _answer() -> None:
-    """What the new process runs. It answers in a file, since a policy may print."""
-    path = Path(sys.argv.pop())
-    setup = pickle.loads(path.with_name(_SETUP).read_bytes())
-    path.with_name(_ACTIONS).write_text(_actions_digest(load_policy(path), setup))
+    play_again = packed(lambda progress: _actions_digest(load_policy(path), setup), library_settings())
+    with contextlib.closing(Worker()) as worker:
+        (deadline := threading.Timer(LONGEST_WAIT, worker.close)).start()
+        try:
+            return str(worker.call(play_again))
+        finally:
+            deadline.cancel()

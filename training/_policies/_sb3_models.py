@@ -13,7 +13,7 @@ from stable_baselines3.common.vec_env import VecNormalize
 from anticq_gym._support._text import read_bytes
 from anticq_gym.envs._finding._layers import Normalise
 from anticq_gym.envs._finding._read_env import EnvParts
-from anticq_gym.solvers._scoring._sb3_models import VIEW, own_view, view_as_data
+from anticq_gym.solvers._scoring._actor import TRAINED_ON, VIEW, own_view, view_as_data
 
 
 def load_network(path: Path) -> Any:
@@ -28,7 +28,7 @@ def load_network(path: Path) -> Any:
         arguments = {"use_sde": data.get("use_sde", False), **arguments}
     network = network_class(data["observation_space"], data["action_space"], *schedule, **arguments).float()
     network.load_state_dict(parameters["policy"])
-    vars(network).update({name: data[name] for name in ("_last_obs", VIEW) if name in data})
+    vars(network).update({name: data[name] for name in ("_last_obs", VIEW, TRAINED_ON) if name in data})
     if "exploration_rate" in data:
         network.predict = _Exploring(network, data["exploration_rate"]).predict
     return network

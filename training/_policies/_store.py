@@ -1,16 +1,20 @@
 """Save a trained policy in the form that suits it, and open either form."""
 
 import copy
+import functools
 import io
 import os
 import sys
+import types
 import zipfile
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from anticq_gym.solvers._scoring._call_policy import owner_of
-from anticq_gym.solvers._scoring._sb3_models import VIEW, own_view, view_as_data
+from anticq_gym._stored import _run_folders
+from anticq_gym._support._text import read_json
+from anticq_gym.envs._setup import Setup
+from anticq_gym.solvers._scoring._actor import TRAINED_ON, VIEW, interface_of, own_view, owner_of, view_as_data
 from anticq_gym.training._policies import _pickled
 
 MAX_UNPACKED_BYTES = 2 * 2**30
@@ -24,14 +28,15 @@ class SavedPolicy(NamedTuple):
     content: bytes
 
 
-def save_policy(policy: Any, files: Mapping[str, bytes]) -> SavedPolicy:
-    """`files` are the source files of the user's that its learner reaches."""
+def save_policy(policy: Any, setup: Setup, files: Mapping[str, bytes]) -> SavedPolicy:
+    """`setup` is what it was trained on, and `files` are the source files of the user's that its learner reaches."""
     policy = owner_of(policy)
     sb3 = sys.modules.get("stable_baselines3.common.base_class")
     if sb3 and isinstance(policy, sb3.BaseAlgorithm):
         # The model does not keep its env, so it must remember how that stacked and scaled the observations.
         view, policy = own_view(policy), copy.copy(policy)
         policy.env = None
+        setattr(policy, TRAINED_ON, interface_of(setup))
         if view:
             setattr(policy, VIEW, view_as_data(view))
         # Only the network is read back from SB3's own format, which would lose a `predict` of the user's.
@@ -39,7 +44,7 @@ def save_policy(policy: Any, files: Mapping[str, bytes]) -> SavedPolicy:
             with _pickled.pickling_whole(files):
                 policy.save(file := io.BytesIO())
             return SavedPolicy(SUFFIXES[0], file.getvalue())
-    return SavedPolicy(SUFFIXES[1], _pickled.save(policy, files))
+    return SavedPolicy(SUFFIXES[1], _pickled.save(policy, interface_of(setup), files))
 
 
 def load_policy(path: str | os.PathLike[str], *, normalizer: str | os.PathLike[str] | None = None) -> Any:
@@ -69,7 +74,7 @@ def load_policy(path: str | os.PathLike[str], *, normalizer: str | os.PathLike[s
             if _pickled.MANIFEST in archive.namelist():
                 if normalizer is not None:
                     raise ValueError("it is no Stable-Baselines3 model, so it takes no normalizer")
-                return _pickled.load(path, archive)
+                return _marked(path, *_pickled.load(path, archive))
         from anticq_gym.training._policies import _sb3_models  # Imported late, because it loads torch.
 
         network = _sb3_models.load_network(path)
@@ -77,4 +82,18 @@ def load_policy(path: str | os.PathLike[str], *, normalizer: str | os.PathLike[s
         raise ValueError(f"{path} cannot be opened as a policy: {error}") from error
     if normalizer is not None:
         _sb3_models.add_normaliser(network, Path(normalizer))
-    return network
+    return _marked(path, network, getattr(network, TRAINED_ON, None))
+
+
+def _marked(path: Path, policy: Any, trained_on: Mapping[str, Any] | None) -> Any:
+    """The policy, with the attribute by which `evaluate` refuses another kind of task than it was trained on."""
+    if trained_on is None:
+        record = path.resolve().parent.parent / "runs" / f"{path.name.partition('.')[0]}.json"
+        trained_on = _run_folders.trained_on(path.name, read_json(record) if record.is_file() else {})
+    try:
+        object.__setattr__(policy, TRAINED_ON, trained_on)
+    except (AttributeError, TypeError):  # It takes no attributes, as a bound method or a tuple does not.
+        has_predict = hasattr(policy, "predict")
+        policy = types.SimpleNamespace(predict=policy.predict) if has_predict else functools.partial(policy)
+        setattr(policy, TRAINED_ON, trained_on)
+    return policy

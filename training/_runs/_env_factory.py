@@ -11,7 +11,6 @@ import numpy as np
 
 from anticq_gym._support import _checks
 from anticq_gym.envs import DetectionEnv, DetectionVectorEnv
-from anticq_gym.envs._finding._tier_of import is_open
 from anticq_gym.envs._meter import Meter
 from anticq_gym.envs._setup import Setup
 from anticq_gym.training._runs._sealed_envs import SealedEnv, SealedVectorEnv
@@ -85,7 +84,7 @@ class EnvFactory:
     """
 
     def __init__(self, setup: Setup, seed: int, usage: Usage, ceiling: bool = False) -> None:
-        self._setup, self._sealed, self._usage = as_played(setup, ceiling), is_open(setup), usage
+        self._setup, self._sealed, self._usage = as_played(setup, ceiling), setup.is_open, usage
         self._first_seed, self._made = seed + SEED_BLOCK - MAX_ENVS, 0
 
     def __call__(

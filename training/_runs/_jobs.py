@@ -9,10 +9,11 @@ from dataclasses import dataclass
 from anticq_gym._version import __version__
 from anticq_gym.envs._finding._tier_of import rung_of, tier_of
 from anticq_gym.envs._setup import Setup
-from anticq_gym.training._learners._by_name import Learner
-from anticq_gym.training._runs._outcome import Outcome, Progress, Record
-from anticq_gym.training._runs._reference import reference_results
-from anticq_gym.training._runs._train import train_and_score
+from anticq_gym.training._runs._learner import Learner
+from anticq_gym.training._runs._records import FORMAT, Record
+from anticq_gym.training._runs._score import reference_results
+from anticq_gym.training._runs._train import Outcome, train_and_score
+from anticq_gym.training._worker import Progress
 
 _LIBRARIES = [
     *("gymnasium", "numpy", "numba", "torch", "stable-baselines3", "sb3-contrib"),
@@ -41,18 +42,15 @@ class Job:
     def identity(self) -> Record:
         """What a record starts with: all that decides the job's result, given the library versions."""
         setup = {**self.setup.keywords(), "problem": self.setup.task._to_dict()}
+        task = {"format": FORMAT, "task": self.task, "setup": setup}
         if self.learner is None:
-            return {"task": self.task, "setup": setup, "method": None, "seed": None, "settings": None}
-        learner = self.learner
-        return {
-            "task": self.task,
-            "setup": setup,
-            "method": learner.name,
+            return task | {"method": None, "seed": None, "settings": None}
+        return task | {
+            "method": self.learner.name,
             "seed": self.seed,
-            "settings": learner.settings,
-            "sources": learner.sources and learner.sources.digest,
-            "built_in": learner.built_in,
-            "learner_version": learner.version_on(self.setup),
+            "settings": self.learner.settings,
+            "built_in": self.learner.built_in,
+            "learner_version": self.learner.version,
             "ceiling": self.ceiling,
         }
 
@@ -64,8 +62,7 @@ class Job:
             outcome = train_and_score(self.setup, self.learner, self.seed, self.ceiling, progress)
         if outcome.record is None:
             return outcome
-        record = {**self.identity(), "versions": versions(), **outcome.record}
-        return outcome._replace(record=record, reusable=self.learner is None or bool(self.learner.built_in))
+        return outcome._replace(record={**self.identity(), "versions": versions(), **outcome.record})
 
 
 @functools.cache

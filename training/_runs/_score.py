@@ -1,4 +1,4 @@
-"""A policy's score, as a run folder stores it: a sharp one for its result, and rough ones for its learning curve."""
+"""Scores as a run folder stores them: a learner's, and those of the optimum and the baselines."""
 
 import contextlib
 import dataclasses
@@ -10,74 +10,134 @@ from typing import Any
 
 import numpy as np
 
+from anticq_gym import baselines
+from anticq_gym.baselines._anticipation_blind import evaluate_blind
+from anticq_gym.baselines._names import baselines_for
+from anticq_gym.baselines._thresholds import seen_directly
 from anticq_gym.envs import DetectionEnv
-from anticq_gym.envs._finding._tier_of import rung_of
 from anticq_gym.envs._meter import Meter
 from anticq_gym.envs._setup import Setup
-from anticq_gym.solvers import AccuracyWarning, Evaluation
-from anticq_gym.solvers._scoring._audit._audit import brief_audits
-from anticq_gym.solvers._scoring._evaluate import evaluate_sharply
+from anticq_gym.model._family import Pool
+from anticq_gym.model._nudge import FIRST_NUDGE
+from anticq_gym.solvers import Solution, evaluate, optimal_policy, tradeoff_curve
+from anticq_gym.solvers._pieces._cells import ends
+from anticq_gym.solvers._policy_cost._cost_stopping_set import cost_and_parts
+from anticq_gym.solvers._scoring._evaluate import rough_cost
+from anticq_gym.solvers._search._goal import Goal
 from anticq_gym.solvers._solve import optima
-from anticq_gym.training._runs._outcome import Record
+from anticq_gym.training._runs._example import example_of, never_stop
+from anticq_gym.training._runs._records import Record
 
-MEASURED = ("cost", "error", "delay", "false_alarm_rate")
-"""What every result has, be it a learner's, a baseline's or the optimum's."""
-
-EPISODES_BASIC, EPISODES_HARDER = 20_000, 10_000
-"""Where scoring must simulate, a result rests on so many episodes, unless it needs more or has no time for them."""
-SHARE_OF_THE_OPTIMUM, SHARE_OF_THE_REGRET = 0.005, 0.1
-"""A result is sharp enough once its error is within either of these."""
-SCORING_SECONDS = 60
-"""The CPU time that the episodes of one result may take."""
-
-CURVE_EPISODES_BASIC, CURVE_EPISODES_HARDER = 1000, 300
-"""Where scoring must simulate: the episodes for a point on the curve."""
-CURVE_TOLERANCE = 5e-4
-"""Where scoring need not simulate: the error of a point on the curve, as a share of the optimal cost."""
+PARTS_TOLERANCE = 2e-3
+"""For the optimum's delay and false-alarm rate, which are only shown. Its cost is as exact as the solver makes it."""
+TRADEOFF_POINTS = 13
+VALUE_POINTS = 401
+MAX_VALUE_CORNERS = 2000
+"""The value function is drawn through its corners and jumps too, unless it has more of them than this."""
+_SUMS_OVER_STREAMS = ("cost", "error", "nudge_cost", "regret", "early_regret", "late_regret", "nudge_regret")
+_CLOSED_FORM = {"error": 0.0, "nudge_cost": 0.0, "truncation_rate": 0.0}
 
 
 def final_score(policy: Any, setup: Setup, seed: int = 0) -> Record:
     """A family is scored on its test split."""
     with Meter.only(None):  # These steps are not the learner's.
-        result = evaluate_sharply(policy, _env(setup), seed=seed, **sharpness(setup))
-    return require_finite(dataclasses.asdict(result))
+        return _finite(dataclasses.asdict(evaluate(policy, _env(setup), seed=seed)))
 
 
-def sharpness(setup: Setup) -> dict[str, Any]:
-    """The keywords of `evaluate_sharply` for every result on a task."""
-    episodes = EPISODES_HARDER if rung_of(setup) else EPISODES_BASIC
-    return {"episodes": episodes, "wanted_error": _wanted_error, "seconds": SCORING_SECONDS}
-
-
-def _wanted_error(result: Evaluation) -> float:
-    return max(SHARE_OF_THE_OPTIMUM * (result.cost - result.regret), SHARE_OF_THE_REGRET * result.regret)
-
-
-def rough_cost(policy: Any, setup: Setup, seed: int) -> float:
-    """It leaves the learner's random streams as they were. A policy that never stops gets only a few episodes."""
-    options: dict[str, Any] = {
-        "episodes": CURVE_EPISODES_HARDER if rung_of(setup) else CURVE_EPISODES_BASIC,
-        "wanted_error": lambda result: math.inf,
-        "seconds": SCORING_SECONDS,
-        "tolerance": CURVE_TOLERANCE * optima(setup.for_scoring().pool)[0].cost + 1e-9,
-        "simulate": bool(setup.family),
-    }
+def curve_point(policy: Any, setup: Setup, seed: int) -> float:
+    """A rough cost. It leaves the learner's random streams as they were."""
     pythons, numpys, torch = random.getstate(), np.random.get_state(), sys.modules.get("torch")
-    keeping_torchs = torch.random.fork_rng(devices=[]) if torch else contextlib.nullcontext()
-    with Meter.only(None), brief_audits(), warnings.catch_warnings(), keeping_torchs:
-        warnings.simplefilter("ignore", AccuracyWarning)
-        result = evaluate_sharply(policy, _env(setup), seed=seed, **options)
+    with Meter.only(None), torch.random.fork_rng(devices=[]) if torch else contextlib.nullcontext():
+        cost = rough_cost(policy, _env(setup), seed)
     random.setstate(pythons)
     np.random.set_state(numpys)
-    return result.cost
+    return cost
 
 
 def _env(setup: Setup) -> DetectionEnv:
     return DetectionEnv(**setup.for_scoring().keywords())
 
 
-def require_finite(result: Record) -> Record:
-    for name in MEASURED:
+def _finite(result: Record) -> Record:
+    for name in ("cost", "error", "delay", "false_alarm_rate"):
         if not math.isfinite(result[name]):
             raise FloatingPointError(f"scoring gave {result[name]} as the {name}, which is no result; please report it")
     return result
+
+
+def reference_results(setup: Setup) -> Record:
+    """A family has no one value function or trade-off curve, and its figures are means over the test problems.
+
+    The optimum and the baselines play each stream alone, so they are costed on one. The curves stay one stream's.
+    """
+    one, pool = setup.one_stream, setup.for_scoring().pool
+    solutions, classical = optima(pool), optima(Pool([seen_directly(each) for each in pool.problems], pool.contexts))
+    results = {"optimal": _solved(solutions, one), "classical": _solved(classical, one), **_baselines(one)}
+    record = {"results": {name: _over_all_streams(_finite(result), setup) for name, result in results.items()}}
+    return record | _curves(solutions[0], one) | (_examples(solutions, setup) if setup.memory else {})
+
+
+def _over_all_streams(result: Record, setup: Setup) -> Record:
+    return {name: setup.streams * value if name in _SUMS_OVER_STREAMS else value for name, value in result.items()}
+
+
+def _baselines(setup: Setup) -> dict[str, Record]:
+    results = {}
+    for name, make in baselines_for(setup).items():
+        if name == "timer":  # Its cost has a closed form.
+            timers = [baselines.timer(problem) for problem in setup.for_scoring().pool.problems]
+            results[name] = _mean(list(map(dataclasses.asdict, timers))) | _CLOSED_FORM
+        else:
+            results[name] = final_score(make(setup.task), setup)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "the policy's model rules out")  # Its model is meant to be wrong.
+        if blind := evaluate_blind(setup):
+            results["anticipation-blind"] = dataclasses.asdict(blind)
+    return results
+
+
+def _mean(results: list[Record]) -> Record:
+    return {name: float(np.mean([result[name] for result in results])) for name in results[0]}
+
+
+def _solved(solutions: list[Solution], setup: Setup) -> Record:
+    def parts(solution: Solution) -> Record:
+        goal = Goal.of(solution.problem, None)._replace(aim=PARTS_TOLERANCE)
+        found = cost_and_parts(solution.problem, solution.policy.regions, setup.step_limit, goal)
+        return {
+            "cost": solution.cost,
+            "error": solution._error,
+            "delay": found.delay,
+            "false_alarm_rate": found.false_alarm_rate,
+            "nudge_cost": found.nudge_cost,
+            "truncation_rate": 0.0,  # The optimum is that of the task without a limit.
+        }
+
+    return {
+        **_mean(list(map(parts, solutions))),
+        "stopping_sets": None if setup.family else solutions[0].policy.intervals,
+        "regions": None if setup.family else solutions[0].policy.regions,
+    }
+
+
+def _curves(solution: Solution, setup: Setup) -> Record:
+    """The value function by bin, and the least delay at each false-alarm rate."""
+    curves: Record = {"value": [], "tradeoff": [[], []]}
+    if not setup.family:
+        curves["value"] = [_value_curve(solution, bin) for bin in range(setup.problem.bins)]
+        if setup.action_count == FIRST_NUDGE:  # With nudges, a shorter delay can also be bought with money.
+            curves["tradeoff"] = [column.tolist() for column in tradeoff_curve(setup.problem, points=TRADEOFF_POINTS)]
+    return curves
+
+
+def _value_curve(solution: Solution, bin: int) -> list[list[float]]:
+    corners = ends(solution._cells)[solution._cells.bin == bin].ravel()
+    beliefs = np.union1d(np.linspace(0, 1, VALUE_POINTS), corners if len(corners) <= MAX_VALUE_CORNERS else [])
+    return [beliefs.tolist(), solution.value(beliefs, bin).tolist()]
+
+
+def _examples(solutions: list[Solution], setup: Setup) -> Record:
+    """The optimum's example episode, where the optimum stops in its problem, and how it goes on if nobody stops."""
+    example = example_of(optimal_policy(_env(setup)), setup)
+    example["episode"]["stopping_sets"] = solutions[example["episode"]["problem"]].policy.intervals
+    return {**example, "unstopped_episode": example_of(never_stop, setup)["episode"]}

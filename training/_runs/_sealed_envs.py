@@ -20,7 +20,7 @@ class Withheld:
             return self
         raise AttributeError(
             f"on an open task a learner may not read the env's {self._name}, since the exact belief follows from it. "
-            "A learner that needs the model can run on the task's -v0 ID"
+            "A learner that needs the model can run on the belief task"
         )
 
 

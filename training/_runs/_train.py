@@ -1,33 +1,40 @@
 """One learner's run: train it, count its steps, keep its policy, and score it on the way and at the end."""
 
 import inspect
-import json
 import os
 import random
 import sys
 import time
 import traceback
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from anticq_gym.envs._finding._tier_of import is_open
 from anticq_gym.envs._setup import Setup
-from anticq_gym.training._learners._by_name import Learner
-from anticq_gym.training._learners._settings import LEEWAY
+from anticq_gym.training._learners._built_in import LEEWAY
 from anticq_gym.training._policies._same_policy import check_saved
 from anticq_gym.training._policies._store import SavedPolicy, save_policy
 from anticq_gym.training._runs._env_factory import EnvFactory, Usage, as_played, learner_seed
 from anticq_gym.training._runs._example import example_of
-from anticq_gym.training._runs._outcome import Outcome, Progress, Record
-from anticq_gym.training._runs._score import final_score, rough_cost
+from anticq_gym.training._runs._learner import Learner, defaults_of, loaded
+from anticq_gym.training._runs._records import Record
+from anticq_gym.training._runs._score import curve_point, final_score
+from anticq_gym.training._worker import Progress
 
 CHECKPOINTS = [int(1_000_000 * 2.0**power) for power in range(-12, 20)]
 """The steps at which learning curves may have their points. They are the same for everyone, so that curves compare."""
 FIRST_CHECKPOINT = 1 / 64
 """As a share of the budget."""
 PROGRESS_UPDATES = 100
+
+
+class Outcome(NamedTuple):
+    """A job's record, or else why it failed. A run has its policy in both cases, if it got as far as saving one."""
+
+    record: Record | None = None
+    policy: SavedPolicy | None = None
+    error: str = ""
 
 
 def _cpu_seconds() -> float:
@@ -59,7 +66,7 @@ class _Curve:
         used, began = max(steps_so_far, self._usage.steps_counted), _cpu_seconds()
         self._due = [steps for steps in self._due if used <= LEEWAY * steps]
         if self._due:
-            self._points.append([self._due.pop(0), rough_cost(policy, self._setup, self._seed)])
+            self._points.append([self._due.pop(0), curve_point(policy, self._setup, self._seed)])
         self._seconds += _cpu_seconds() - began
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -68,13 +75,13 @@ class _Curve:
 
 
 def train_and_score(setup: Setup, learner: Learner, seed: int, ceiling: bool, progress: Progress) -> Outcome:
-    with learner.loaded() as function:
+    with loaded(learner.source) as function:
         policy, record = _train(setup, learner, function, seed, ceiling, progress)
         setup = as_played(setup, ceiling)
         began = _cpu_seconds()
         saved: SavedPolicy | None = None
         try:
-            saved = save_policy(policy, learner.sources.files if learner.sources else {})
+            saved = save_policy(policy, setup, learner.files)
         except Exception as error:
             record["not_saved"] = f"{type(error).__name__}: {error}"
         else:
@@ -95,25 +102,20 @@ def train_and_score(setup: Setup, learner: Learner, seed: int, ceiling: bool, pr
 
 
 def _train(
-    setup: Setup, learner: Learner, function: Callable[..., Any] | None, seed: int, ceiling: bool, progress: Progress
+    setup: Setup, learner: Learner, function: Callable[..., Any], seed: int, ceiling: bool, progress: Progress
 ) -> tuple[Any, Record]:
-    """Return the policy, and the record of how it was trained. `function` is None for an SB3 learner."""
-    if function is None:
-        from anticq_gym.training._learners import _sb3
-
+    """Return the policy, and the record of how it was trained."""
     own_seed, budget = learner_seed(seed), learner.settings["steps"]
     _start_afresh(own_seed, learner)
     with Usage.watch() as usage:
         make_env = EnvFactory(setup, own_seed, usage, ceiling)
         curve = _Curve(as_played(setup, ceiling), budget, seed, usage, progress)
+        defaults = defaults_of(function)
+        keywords = {name: value for name, value in learner.settings.items() if name not in ("steps", "code")}
+        if "report" in inspect.signature(function).parameters:
+            keywords["report"] = curve
         began = _cpu_seconds()
-        if function is None:
-            policy = _sb3.learn(learner.settings, make_env, own_seed, budget, curve, learner.keeps_to_budget)
-        else:
-            keywords = {name: value for name, value in learner.settings.items() if name not in ("steps", "code")}
-            if "report" in inspect.signature(function).parameters:
-                keywords["report"] = curve
-            policy = function(make_env, own_seed, budget, **keywords)
+        policy = function(make_env, own_seed, budget, **keywords)
         return policy, {
             "curve": curve._points,
             "seconds": _cpu_seconds() - began - curve._seconds,
@@ -122,9 +124,9 @@ def _train(
             "steps_declared": usage.steps_declared,
             "steps_unknown": usage.steps_unknown,
             "steps_elsewhere": usage.elsewhere.total(),
-            "other_jax_envs": is_open(setup) and usage.elsewhere.saw_jax_env(),
-            "hindsight": usage.hindsight if is_open(setup) else None,
-            "defaults": _defaults(function, learner.settings) if function else {},
+            "other_jax_envs": setup.is_open and usage.elsewhere.saw_jax_env(),
+            "hindsight": usage.hindsight if setup.is_open else None,
+            "defaults": {name: defaults[name] for name in defaults if name not in {"steps", *keywords}},
         }
 
 
@@ -132,22 +134,10 @@ def _start_afresh(seed: int, learner: Learner) -> None:
     """A worker runs many jobs, so each starts from the same state whichever came before it."""
     random.seed(seed)
     np.random.seed(seed)
-    if learner.may_use_torch:
+    if learner.may_use("torch"):
         import torch
 
         torch.set_num_threads(1)
         torch.manual_seed(seed)
     if jax := sys.modules.get("jax"):
         jax.clear_caches()  # They would hold on to every earlier run's compiled code.
-
-
-def _defaults(function: Callable[..., Any], settings: Record) -> Record:
-    """The keywords that were left at their defaults, where JSON can hold those. They are recorded for the reader."""
-    found = {}
-    for name, parameter in inspect.signature(function).parameters.items():
-        if name not in (*settings, "report"):
-            try:
-                found[name] = json.loads(json.dumps(parameter.default, allow_nan=False))
-            except (TypeError, ValueError):
-                continue
-    return found

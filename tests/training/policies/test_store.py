@@ -1,5 +1,6 @@
 """Every trained policy is kept, and acts the same when it is opened where the user's code is gone."""
 
+import collections
 import json
 import shutil
 import zipfile
@@ -13,15 +14,16 @@ from support.runs import compare_here, learners_rows, records_of
 
 from anticq_gym.cli import main
 from anticq_gym.envs._finding._find_task import find_task
+from anticq_gym.solvers import evaluate
 from anticq_gym.training import load_policy
 from anticq_gym.training._learners._hindsight import HindsightPolicy
-from anticq_gym.training._learners._learned_filter_policy import Policy
 from anticq_gym.training._learners._memories import MEMORIES
 from anticq_gym.training._learners._memory_ppo import Agent
 from anticq_gym.training._policies import _pickled
 from anticq_gym.training._policies._same_policy import check_saved
 from anticq_gym.training._policies._store import save_policy
 
+BETTING = find_task("Betting")[1]
 LEARNERS = """
 import dataclasses, functools, threading
 import torch
@@ -189,7 +191,7 @@ def test_a_saved_policy_is_checked_in_a_new_process(tmp_path, capsys):
 
 def test_the_check_tells_another_policy_from_one_that_never_repeats_itself():
     def verdict(policy, saved):
-        return check_saved(policy, save_policy(saved, {}), find_task("Betting")[1], new_process=False).keys()
+        return check_saved(policy, save_policy(saved, BETTING, {}), BETTING, new_process=False).keys()
 
     def above(level):
         return lambda seen: seen[:, 0] > level
@@ -214,18 +216,17 @@ def test_tensors_of_a_gpu_that_is_not_here_open_on_the_cpu(tmp_path, monkeypatch
     with monkeypatch.context() as patch:
         patch.setattr(torch.serialization, "location_tag", lambda storage: "cuda:7")
         patch.setattr(_pickled.pickle, "loads", lambda pickled: None)
-        (tmp_path / "gpu.policy").write_bytes(save_policy(policy, {}).content)
+        (tmp_path / "gpu.policy").write_bytes(save_policy(policy, BETTING, {}).content)
     assert load_policy(tmp_path / "gpu.policy")(np.float32([[0.4, 0], [0.6, 0]])).tolist() == [False, True]
 
 
-@pytest.mark.parametrize("kind", ["gru", "lru", "attention", "hindsight", "learned_filter", "sb3"])
+@pytest.mark.parametrize("kind", ["gru", "lru", "attention", "hindsight", "sb3"])
 def test_our_policies_open_and_act_alike_under_another_default_type(tmp_path, kind):
     policy = {
         "hindsight": lambda: HindsightPolicy(2, 2, MEMORIES["gru"], 4, 4),
-        "learned_filter": lambda: Policy(2, 4, [4, 8]),
         "sb3": lambda: stable_baselines3.A2C("MlpPolicy", "anticq/Betting-v0"),
     }.get(kind, lambda: Agent(2, 2, MEMORIES[kind], 4, 4))()
-    (path := tmp_path / "saved").write_bytes(save_policy(policy, {}).content)
+    (path := tmp_path / "saved").write_bytes(save_policy(policy, BETTING, {}).content)
     seen = np.random.random((50, 2)).astype(np.float32)
 
     def act(policy):
@@ -259,7 +260,7 @@ def test_another_module_of_the_same_name_draws_a_warning(comparison, tmp_path, m
         load_policy(comparison.folder / learners_rows(comparison)["holds_on"]["model"])
 
 
-@pytest.mark.parametrize(("change", "message"), [({"format": 2}, "upgrade"), ({"python": "3.2"}, "with Python 3.2")])
+@pytest.mark.parametrize(("change", "message"), [({"format": 3}, "upgrade"), ({"python": "3.2"}, "with Python 3.2")])
 def test_a_file_that_cannot_be_read_here_says_why(comparison, tmp_path, change, message):
     with (
         zipfile.ZipFile(comparison.folder / learners_rows(comparison)["closure"]["model"]) as original,
@@ -268,3 +269,26 @@ def test_a_file_that_cannot_be_read_here_says_why(comparison, tmp_path, change, 
         changed.writestr("policy.json", json.dumps(json.loads(original.read("policy.json")) | change))
     with pytest.raises(ValueError, match=message):
         load_policy(tmp_path / "changed.policy")
+
+
+class Rule(collections.namedtuple("Rule", "level")):
+    __slots__ = ()
+
+    def act(self, seen):
+        return seen[:, 0] > self.level
+
+    def predict(self, seen):
+        return self.act(seen)
+
+
+@pytest.mark.parametrize("kind", ["function", "tuple", "method", "sb3"])
+def test_a_policy_knows_its_kind_of_task_wherever_its_file_goes(tmp_path, kind):
+    policies = {"function": lambda seen: seen[:, 0] > 0.5, "tuple": Rule(0.5), "method": Rule(0.5).act}
+    policy = policies.get(kind) or stable_baselines3.A2C("MlpPolicy", "anticq/BettingMemory-v1")
+    if kind == "sb3":
+        policy.policy.action_net.bias.data[1] = 10
+    (path := tmp_path / "saved").write_bytes(save_policy(policy, find_task("BettingMemory")[1], {}).content)
+    costs = [evaluate(each, "BettingMemory", episodes=100).cost for each in (policy, load_policy(path))]
+    assert costs[0] == costs[1]
+    with pytest.raises(ValueError, match="was trained with observation"):
+        evaluate(load_policy(path), "Betting")

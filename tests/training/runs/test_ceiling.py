@@ -9,6 +9,7 @@ from support.runs import QUICK_MEMORY, compare_here, records_of
 
 from anticq_gym.envs._finding._find_task import find_task
 from anticq_gym.solvers import evaluate
+from anticq_gym.training import load_policy
 from anticq_gym.training._plan import name_tasks, plan_jobs
 from anticq_gym.training._runs._env_factory import EnvFactory, Usage
 
@@ -34,6 +35,8 @@ def test_a_ceiling_can_be_added_later_and_for_some_seeds(tmp_path, rough_scores)
     assert all(ceiling[key] == twin[key] for key in ("task", "method", "seed", "setup", "settings", "steps_used"))
     shown = evaluate(above_level, problem_of("Betting", change_rate=0.3))
     assert ceiling["result"]["exact"] and ceiling["result"]["cost"] == shown.cost != twin["result"]["cost"]
+    with pytest.raises(ValueError, match="was trained with observation"):
+        evaluate(load_policy(tmp_path / ceiling["model"]), "BettingMemory")
     assert ceiling["model"] != twin["model"] and ceiling["hindsight"] is False
     entry = json.loads((tmp_path / "run.json").read_text())["tasks"]["quick"]["learners"]["thresholds"]
     assert (entry["seeds"], entry["further"]) == ([0, 1], {"1000000 steps, ceiling": {"seeds": [1]}})
@@ -54,7 +57,7 @@ def test_its_envs_pay_the_same_rewards_under_the_same_rules(task):
 
 
 def test_only_memory_tasks_have_one_and_it_keeps_the_settings_of_a_memory_task():
-    jobs = plan_jobs(name_tasks(["Betting", "BettingMemory"]), {"ppo": "stacked_ppo"}, 1, None, None, {}, 2, True)
+    jobs = plan_jobs(name_tasks(["Betting", "BettingMemory"]), {"ppo": "stacked_ppo"}, ceiling=True)
     runs = [job for job in jobs if job.learner]
     assert [(job.task, job.ceiling) for job in runs] == [
         ("Betting", False),
@@ -63,7 +66,7 @@ def test_only_memory_tasks_have_one_and_it_keeps_the_settings_of_a_memory_task()
     ]
     assert runs[1].learner == runs[2].learner and not runs[2].learner.settings["exploring_starts"]
     with pytest.raises(ValueError, match="name a Memory task"):
-        plan_jobs(name_tasks(["Betting"]), {"ppo": "ppo"}, 1, None, None, {}, 2, True)
+        plan_jobs(name_tasks(["Betting"]), {"ppo": "ppo"}, ceiling=True)
 
 
 @pytest.mark.slow
@@ -72,5 +75,5 @@ def test_the_built_in_memory_learners_have_a_ceiling(tmp_path, rough_scores):
     eager = {name: {"num_envs": 16, "stop_bias": 1} for name in names[:2]}
     eager["gru_ppo"] = {"initial_ending_chance": 0.9, "learning_rate": 0}  # A policy that stops is quick to score.
     comparison = compare_here(QUICK_MEMORY, names, seeds=1, steps=4000, settings=eager, ceiling=True, out=tmp_path)
-    assert not comparison.failures and {record["method"] for record in ceilings(comparison)} == set(names)
+    assert not comparison.failures and {record["built_in"] for record in ceilings(comparison)} == set(names)
     assert all(record["model"] for record in ceilings(comparison))

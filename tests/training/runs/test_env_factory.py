@@ -21,7 +21,7 @@ def usage():
 
 @pytest.fixture
 def factory(usage):
-    return lambda task, seed=0: EnvFactory(find_task(task)[1], seed, usage)
+    return lambda task, seed=0, **changes: EnvFactory(find_task(task, changes)[1], seed, usage)
 
 
 def test_no_two_streams_are_shared(factory):
@@ -40,7 +40,7 @@ def test_no_two_streams_are_shared(factory):
 def test_the_factory_offers_exploring_starts_and_hides_the_belief_on_memory_tasks(factory):
     make_env = factory("Ratings")
     assert make_env().reset()[0][0] == 0 and np.ptp(make_env(50, sb3=True, exploring_starts=True).reset()[:, 0]) > 0.5
-    env = factory("RatingsMemory")(50, exploring_starts=True)
+    env = factory("RatingsMemory", reward="expected")(50, exploring_starts=True)
     assert set(np.unique([env.reset()[0], env.step(np.zeros(50, int))[0]])) == {0, 1}
 
 
@@ -72,7 +72,9 @@ def test_an_open_task_has_empty_infos_until_hindsight_is_asked_for(factory, usag
 
 
 def test_other_tasks_keep_their_last_info(factory):
-    assert all({"delay", "false_alarm"} <= set(info) for info in last_infos(factory("Whisper1Memory")))
+    assert all(
+        {"delay", "false_alarm"} <= set(info) for info in last_infos(factory("Whisper1Memory", reward="expected"))
+    )
 
 
 @pytest.mark.parametrize("hindsight", [False, True])

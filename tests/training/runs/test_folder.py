@@ -13,11 +13,9 @@ from pathlib import Path
 
 import pytest
 from support import ROOT, learners, outcomes, problem_of, wait_for
-from support.runs import compare_here, is_gone, learners_rows, records_of, running_here
+from support.runs import compare_here, is_gone, records_of, running_here
 
 from anticq_gym.cli import main
-from anticq_gym.solvers import evaluate
-from anticq_gym.training import load_policy
 from anticq_gym.training._learners._built_in import BUILT_IN
 from anticq_gym.training._plan import name_tasks, plan_jobs
 from anticq_gym.training._runs._folder import RunFolder
@@ -87,8 +85,8 @@ def test_a_full_disk_loses_nothing(folder, finished, monkeypatch):
     [
         ({"tasks": {"Betting": problem_of("Betting", alpha=1)}}, "alpha is 1.3 there and 1.0 here"),
         ({"tasks": {"Betting": "BettingMemory"}}, "observation is 'belief' there"),
-        ({"learners": {"guess": functools.partial(learners.gated, folder="x")}}, "code is"),
-        ({"learners": {"guess": "ppo"}}, "guess on Betting with other settings"),
+        ({"learners": {"guess": functools.partial(learners.gated, folder="x")}}, "from other code"),
+        ({"learners": {"guess": "ppo"}}, "guess on Betting from other code"),
     ],
 )
 def test_other_settings_never_mix(folder, changes, message):
@@ -98,7 +96,7 @@ def test_other_settings_never_mix(folder, changes, message):
     assert contents(folder) == before
 
 
-def test_one_learner_can_have_several_budgets_and_its_other_settings_still_never_mix(tmp_path):
+def test_one_learner_can_have_several_budgets(tmp_path):
     def run(steps, level):
         settings = {"fixed": {"level": level}}
         return compare_here(["Betting"], [learners.fixed], seeds=1, steps=steps, settings=settings, out=tmp_path)
@@ -107,8 +105,7 @@ def test_one_learner_can_have_several_budgets_and_its_other_settings_still_never
     records = records_of(run(200, 0.5).folder)
     assert sorted(record["settings"]["steps"] for record in records) == [100, 200]
     assert len({record["model"] for record in records}) == 2 and records_of(run(100, 0.5).folder) == records
-    with pytest.raises(ValueError, match=r"level is 0\.5 there and 0\.6 here"):
-        run(300, 0.6)
+    assert {record["method"] for record in records_of(run(200, 0.6).folder)} == {"fixed(level=0.5)", "fixed(level=0.6)"}
 
 
 def test_asking_for_less_keeps_the_rest(folder, finished):
@@ -118,7 +115,7 @@ def test_asking_for_less_keeps_the_rest(folder, finished):
 def test_folders_that_are_not_ours_to_write(folder, tmp_path):
     with RunFolder(folder).locked(), pytest.raises(ValueError, match="another command"):
         compare_here(["Betting"], [], out=folder)
-    (folder / "run.json").write_text(json.dumps({"format": 2}))
+    (folder / "run.json").write_text(json.dumps({"format": 3}))
     with pytest.raises(ValueError, match="upgrade"):
         compare_here(["Betting"], [], out=folder)
     (tmp_path / "results.csv").write_text("mine")
@@ -164,26 +161,6 @@ def test_a_disk_without_locks_works(folder, finished, monkeypatch, capsys, cause
     assert "no file locks" in capsys.readouterr().err
 
 
-def test_a_stored_folder_of_format_1_opens_whole(tmp_path):
-    stored = shutil.copytree(ROOT / "tests/training/format_1", tmp_path / "out")
-    (row,) = [row for row in compare_here(["Betting"], [], out=stored, report=True).rows if row["model"]]
-    assert (row["method"], row["seed"]) == ("ppo", 0)
-    assert evaluate(load_policy(stored / row["model"]), "anticq/Betting-v0").cost == pytest.approx(
-        row["cost"], abs=1e-4
-    )
-
-
-@pytest.mark.slow
-def test_a_stored_folder_takes_more_seeds_with_the_settings_that_it_recorded(tmp_path):
-    stored = shutil.copytree(ROOT / "tests/training/format_1", tmp_path / "out")
-    before, recorded = contents(stored / "runs"), json.loads((stored / "run.json").read_text())["tasks"]["Betting"]
-    settings = recorded["learners"]["ppo"]["settings"]
-    given = {"ppo": {"policy_kwargs": settings["policy_kwargs"]}} if "policy_kwargs" in settings else None
-    rows = compare_here(["Betting"], ["ppo"], seeds=2, steps=settings["steps"], settings=given, out=stored).rows
-    assert [row["seed"] for row in rows if row["model"]] == [0, 1] and before.items() <= contents(stored).items()
-    assert json.loads((stored / "run.json").read_text())["tasks"]["Betting"]["learners"]["ppo"]["settings"] == settings
-
-
 def test_a_folder_opens_as_people_copy_it(folder, finished):
     record = next(folder.glob("runs/*guess-1-*"))
     for name in (f"{record.stem} (1).json", f"{record.stem} - Copy.json", "renamed.json"):
@@ -209,28 +186,23 @@ def test_a_users_matplotlibrc_has_no_say(folder):
     assert (folder / "report.html").read_bytes() == before != b""
 
 
-def test_a_built_in_learners_other_version_is_kept_and_never_joined(tmp_path, monkeypatch):
-    stored = shutil.copytree(ROOT / "tests/release/e8cccdd_runs", tmp_path / "out")
-    run = functools.partial(compare_here, ["BettingMemory"], ["learned_filter"], steps=20_000, out=stored)
-    monkeypatch.setitem(BUILT_IN, "learned_filter", dataclasses.replace(BUILT_IN["learned_filter"], version=99))
-    assert learners_rows(run(seeds=1))["learned_filter"]["cost"] == 5.666417386423985
-    with pytest.raises(ValueError, match="version 1 of learned_filter, and this is version 99"):
-        run(seeds=2)
-
-
-def test_sb3s_learners_have_a_new_version_only_where_the_last_reward_settles_an_episode(folder):
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [({"version": 99}, "version is 1 there and 99 here"), ({"settings": {}}, "is .* there and None here")],
+)
+def test_no_run_joins_those_of_a_built_in_learner_that_has_changed(folder, monkeypatch, change, message):
     def jobs(task, seeds):
-        return plan_jobs(name_tasks([task]), {"ppo": "stacked_ppo"}, seeds, None, None, {}, 2)[1:]
+        return plan_jobs(name_tasks([task]), {"ppo": "ppo"}, seeds)[1:]
 
-    old = RunFolder(folder)
-    for job in jobs("RatingsMemory", 1):
-        old.save(records_of(old.path)[0] | job.identity(), None)
-    assert [job.identity()["learner_version"] for job in old.admit(jobs("RatingsMemory", 2))] == [1]
-    (flat,) = old.admit(jobs("RatingsMemory-v1", 1))
-    old.save(records_of(old.path)[0] | flat.identity() | {"learner_version": 1}, None)
-    assert not old.admit([flat])
-    with pytest.raises(ValueError, match="version 1 of ppo, and this is version 2"):
-        old.admit(jobs("RatingsMemory-v1", 2))
+    stored = RunFolder(folder)
+    stored.save(records_of(folder)[0] | jobs("Betting", 1)[0].identity(), None)
+    assert len(stored.admit(jobs("Betting", 2))) == 1
+    monkeypatch.setitem(BUILT_IN, "ppo", dataclasses.replace(BUILT_IN["ppo"], **change))
+    if "version" in change:
+        assert not stored.admit(jobs("Betting", 1))
+    for task in ("Betting", "Ratings"):
+        with pytest.raises(ValueError, match=message):
+            stored.admit(jobs(task, 2))
 
 
 def test_a_stored_cost_that_is_not_finite_is_computed_again(folder, finished):

@@ -1,5 +1,8 @@
 """How sharp a stored score is, and what stands beside it."""
 
+import itertools
+import time
+
 import numpy as np
 import pytest
 from support import problem_of
@@ -7,7 +10,7 @@ from support import problem_of
 from anticq_gym.envs._finding._find_task import find_task
 from anticq_gym.solvers import evaluate
 from anticq_gym.training._runs import _score
-from anticq_gym.training._runs._reference import reference_results
+from anticq_gym.training._runs._score import reference_results
 
 
 class Counting:
@@ -18,16 +21,12 @@ class Counting:
         return count >= 2, count
 
 
-def test_episodes_are_added_until_the_error_is_small_or_the_time_is_up(monkeypatch):
-    setup = find_task("BettingMemory-v1")[1]
-    monkeypatch.setattr(_score, "EPISODES_BASIC", 200)
-    sharp = _score.final_score(Counting(), setup)
-    assert sharp["episodes"] > 200 and sharp["error"] <= max(0.005 * 3.0518354, 0.1 * sharp["regret"])
-    other = evaluate(Counting(), "anticq/BettingMemory-v1", seed=1)
-    assert sharp["cost"] == pytest.approx(other.cost, abs=1.5 * (sharp["error"] + other.error))
-    monkeypatch.setattr(_score, "SCORING_SECONDS", 1e-9)
-    hurried = _score.final_score(Counting(), setup)
-    assert hurried["episodes"] < 200 and hurried["error"] > sharp["error"]
+def test_a_score_is_sharp_and_repeats_on_a_slower_machine(monkeypatch):
+    sharp = _score.final_score(Counting(), find_task("BettingMemory")[1], 3)
+    assert sharp["error"] <= max(0.01 * 3.0518354, 0.1 * sharp["regret"]) and sharp["truncation_rate"] == 0
+    monkeypatch.setattr(time, "process_time", itertools.count(0, 1000).__next__)
+    again = evaluate(Counting(), "BettingMemory", seed=3)
+    assert (sharp["cost"], sharp["episodes"]) == (again.cost, again.episodes)
 
 
 def test_a_policy_that_waits_out_its_episodes_plays_few_of_them():
@@ -37,13 +36,13 @@ def test_a_policy_that_waits_out_its_episodes_plays_few_of_them():
         played.append(len(observations))
         return np.zeros(len(observations), int)
 
-    assert _score.rough_cost(never_stop, setup, 0) == pytest.approx(980, rel=0.02)
-    assert sum(played) < 0.5 * _score.CURVE_EPISODES_BASIC * setup.step_limit
+    assert _score.curve_point(never_stop, setup, 0) == pytest.approx(980, rel=0.02)
+    assert sum(played) < 500 * setup.step_limit
 
 
 def test_a_learning_curve_leaves_the_learners_random_numbers_alone():
     before = np.random.get_state()[1].copy(), np.random.get_state()[2]
-    _score.rough_cost(lambda seen: np.random.random(len(seen)) < 0.5, find_task("Betting")[1], 0)
+    _score.curve_point(lambda seen: np.random.random(len(seen)) < 0.5, find_task("Betting")[1], 0)
     assert np.array_equal(np.random.get_state()[1], before[0]) and np.random.get_state()[2] == before[1]
 
 
@@ -63,3 +62,9 @@ def test_on_streams_the_costs_are_the_whole_episodes_and_the_rates_one_streams()
 def test_where_agents_anticipate_the_blind_detector_has_a_row(task, cost):
     blind = reference_results(find_task(task)[1])["results"]["anticipation-blind"]
     assert blind["cost"] == pytest.approx(cost, abs=0.005 * cost + 1.5 * blind["error"])
+
+
+def test_without_anticipation_the_blind_detector_is_the_optimum():
+    results = reference_results(find_task("Deadline", {"beta": 0})[1])["results"]
+    blind = results["anticipation-blind"]
+    assert blind["cost"] == pytest.approx(results["optimal"]["cost"], abs=blind["error"] + results["optimal"]["error"])

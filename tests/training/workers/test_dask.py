@@ -15,7 +15,7 @@ from support import learners, outcomes, wait_for
 from support.runs import compare_here
 
 from anticq_gym.training import compare
-from anticq_gym.training._runs._outcome import Outcome
+from anticq_gym.training._runs._train import Outcome
 
 distributed = pytest.importorskip("distributed")
 
@@ -98,9 +98,9 @@ def test_a_worker_is_killed_in_mid_run(tmp_path):
 
 
 def test_the_cluster_forgets_a_job_that_was_collected_and_so_never_runs_it_again(tmp_path, monkeypatch):
-    from anticq_gym.training._workers._dask import run_on_cluster
+    from anticq_gym.training._dispatch import run_on_cluster
 
-    def stub(job):
+    def stub(job, libraries):
         def task():
             with (tmp_path / job).open("a") as file:
                 file.write("ran ")
@@ -110,7 +110,7 @@ def test_the_cluster_forgets_a_job_that_was_collected_and_so_never_runs_it_again
 
         return task
 
-    monkeypatch.setattr("anticq_gym.training._workers._dask._as_task", stub)
+    monkeypatch.setattr("anticq_gym.training._dispatch._as_task", stub)
     finished, jobs = [], ["first", "second", "last"]
     local = {"host": "127.0.0.1", "protocol": "tcp", "processes": False}
     # Without a dashboard, Dask still serves a few pages, and by default on every address.
@@ -119,7 +119,9 @@ def test_the_cluster_forgets_a_job_that_was_collected_and_so_never_runs_it_again
         ThreadPoolExecutor() as threads,
         distributed.LocalCluster(n_workers=1, threads_per_worker=3, **local) as cluster,
     ):
-        done = threads.submit(run_on_cluster, jobs, cluster.scheduler_address, lambda index, _: finished.append(index))
+        done = threads.submit(
+            run_on_cluster, jobs, {}, cluster.scheduler_address, lambda index, _: finished.append(index)
+        )
         try:
             wait_for(lambda: len(finished) == 2, 30)
             # Dask computes again all that its scheduler still knows.

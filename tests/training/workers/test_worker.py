@@ -9,20 +9,15 @@ import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from multiprocessing import get_context
 
-import cloudpickle
 import pytest
 from support import learners, wait_for
-from support.runs import compare_here, is_gone
+from support.runs import compare_here, is_gone, learners_rows
 
 from anticq_gym.training import compare
-from anticq_gym.training._runs._outcome import Outcome
-from anticq_gym.training._workers._worker import Worker
+from anticq_gym.training._dispatch import _ALLOTMENTS, usable_cpus
+from anticq_gym.training._worker import Worker, WorkerError, packed
 
 pytestmark = pytest.mark.skipif(os.name == "nt", reason="needs fork and signals")
-
-
-def job_of(run):
-    return cloudpickle.dumps(type("Job", (), {"run": staticmethod(run)}))
 
 
 def test_a_worker_that_is_killed_or_closed_takes_its_learners_processes_with_it():
@@ -35,10 +30,11 @@ def test_a_worker_that_is_killed_or_closed_takes_its_learners_processes_with_it(
     for ending in ("killed", "closed"):
         told = []
         with ThreadPoolExecutor() as threads, contextlib.closing(Worker()) as worker:
-            outcome = threads.submit(worker.run, job_of(holds_processes), told.extend)
+            outcome = threads.submit(worker.call, packed(holds_processes, {}), told.extend)
             processes = wait_for(told.copy)
             os.kill(processes[0], signal.SIGKILL) if ending == "killed" else worker.close()
-            assert "exit code -9" in outcome.result(timeout=30).error
+            with pytest.raises(WorkerError, match="exit code -9"):
+                outcome.result(timeout=30)
             wait_for(lambda processes=processes: all(map(is_gone, processes)), 10)
 
 
@@ -62,7 +58,50 @@ def test_jax_has_one_thread_for_its_arithmetic():
         import jax
 
         (jax.numpy.ones((300, 300)) @ jax.numpy.ones((300, 300))).block_until_ready()
-        return Outcome({"names": [path.read_text() for path in pathlib.Path("/proc/self/task").glob("*/comm")]})
+        return [path.read_text() for path in pathlib.Path("/proc/self/task").glob("*/comm")]
 
     with contextlib.closing(Worker()) as worker:
-        assert sum("Eigen" in name for name in worker.run(job_of(thread_names), None).record["names"]) == 1
+        assert sum("Eigen" in name for name in worker.call(packed(thread_names, {}))) == 1
+
+
+@pytest.mark.slow
+def test_settings_of_jax_and_torch_reach_the_learner_and_the_check_of_its_policy(tmp_path):
+    jax = pytest.importorskip("jax")
+    import torch
+
+    def precise(make_env, seed, steps):
+        def policy(seen):
+            assert jax.config.jax_default_matmul_precision == "highest" and torch.zeros(1).dtype == torch.float64
+            assert jax.numpy.zeros(1).dtype == level.dtype == "float64"
+            return seen[:, 0] > float(level)
+
+        return policy
+
+    compare_here(["Betting"], [], out=tmp_path)
+    jax.config.update("jax_enable_x64", True)
+    torch.set_default_dtype(torch.float64)
+    try:
+        level = jax.numpy.asarray(0.45)
+        with jax.default_matmul_precision("highest"):
+            comparison = compare(["Betting"], [precise], seeds=1, workers=1, out=tmp_path)
+    finally:
+        jax.config.update("jax_enable_x64", False)
+        torch.set_default_dtype(torch.float32)
+    assert not comparison.failures and learners_rows(comparison)["precise"]["model"]
+
+
+@pytest.mark.parametrize(
+    ("variables", "expected"),
+    [
+        ({"SLURM_CPUS_PER_TASK": "4", "SLURM_CPUS_ON_NODE": "8"}, 4),
+        ({"SLURM_CPUS_ON_NODE": "8"}, 8),
+        ({"NSLOTS": "3"}, 3),
+        ({"LSB_DJOB_NUMPROC": "200"}, 64),
+        ({"NCPUS": "0", "SLURM_CPUS_PER_TASK": "some"}, 64),
+    ],
+)
+def test_what_a_cluster_allots_limits_the_workers(monkeypatch, variables, expected):
+    monkeypatch.setattr("loky.cpu_count", lambda: 64)
+    for name in _ALLOTMENTS:
+        monkeypatch.setenv(name, variables.get(name, ""))
+    assert usable_cpus() == expected
