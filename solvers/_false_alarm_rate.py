@@ -8,7 +8,7 @@ wanted one. Work is counted in links between cells and not in seconds, so the re
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import scipy
 
@@ -17,7 +17,7 @@ from anticq_gym.model._problem import Problem
 from anticq_gym.solvers._pieces._bellman import Bellman
 from anticq_gym.solvers._pieces._cells import Cells, carry_over
 from anticq_gym.solvers._pieces._costs import Prices
-from anticq_gym.solvers._policy import IntervalPolicy, Regions, stopping_from
+from anticq_gym.solvers._policy import IntervalPolicy, stopping_from
 from anticq_gym.solvers._policy_cost._cost_stopping_set import quadrature_rule
 from anticq_gym.solvers._search._first_cells import first_cells
 from anticq_gym.solvers._search._goal import Goal, is_rare
@@ -49,26 +49,14 @@ GAP_IN_RATE, GAP_IN_WAITING = 2.0, 1.1
 """A warning tells of a rule whose rate is so many times too low, if it is also so many times slower than the next."""
 UNSETTLED = 0.01
 """Another tells of a search that ran out of work while a threshold might still have saved this share of the waiting."""
-QUIET_SECONDS = 0.5
-"""A search that ends sooner shows no progress."""
 
 
-class Found(NamedTuple):
-    policy: IntervalPolicy
-    false_alarm_cost: float
-    """The one whose optimal rule came nearest to the rate while keeping within it."""
-    warning: str
-    """Empty if there is nothing to warn of."""
-
-
-class Estimate(NamedTuple):
+class _Estimate(NamedTuple):
     """A policy's cost at some prices, without a step limit."""
 
     cost: float
     error: float
     """A cautious guess, and no bound."""
-    links: int = 0
-    """How many its cells have, as a measure of the work that it took."""
     cells: Cells | None = None
     values: Floats | None = None
 
@@ -91,44 +79,35 @@ class _Optimal(NamedTuple):
         return self.cost - self.price * self.rule.rate
 
 
-def quickest_within(problem: Problem, rate: float) -> Found:
-    from tqdm import tqdm  # It is slow to import, and only this search needs it.
-
+def quickest_within(problem: Problem, rate: float) -> tuple[IntervalPolicy, float, str]:
+    """Return the rule, the least false-alarm cost whose optimal rule keeps within the rate, and any warning."""
     if rate < LEAST_RATE:
         raise ValueError(
             f"a false-alarm rate of {rate:g} is out of reach. The least that can be vouched for is {LEAST_RATE:g}, "
             "since a float cannot hold a belief any nearer to 1"
         )
     if rate >= 1 - float(problem.initial_belief):
-        return Found(IntervalPolicy([[(0.0, 1.0)]] * problem.bins), 0.0, "")
-    with tqdm(
-        total=ALL_WORK,
-        desc="meeting the false-alarm rate",
-        bar_format="{l_bar}{bar}| {elapsed}",
-        disable=None,  # It draws on a terminal only.
-        leave=False,
-        delay=QUIET_SECONDS,
-    ) as progress:
-        rater = _Rater(problem, rate, progress)
-        best = _lowest_threshold(rater, IntervalPolicy([[]] * problem.bins), THRESHOLD_WORK)
-        assert best, "the first threshold tried keeps within the rate"
-        cut_short, waiting = rater.work >= THRESHOLD_WORK, rater.waiting(best)
-        optimal, least_waiting = _vary_price(rater, waiting.cost)
-        may_gain = least_waiting < (1 - WORTHWHILE) * waiting.cost - waiting.error
-        if may_gain and rater.keeps_within(optimal.rule) and not _is_plain_threshold(optimal.rule.policy):
-            rival = _lowest_threshold(rater, optimal.rule.policy, ALL_WORK) or optimal.rule
-            # Where the errors leave it in doubt, the threshold stays, so that no threshold is quicker.
-            if (other := rater.waiting(rival)).cost + other.error < waiting.cost - waiting.error:
-                best, waiting = rival, other
-        false_alarm_cost = min(optimal.price * problem.delay_cost, MAX_MAGNITUDE)
-        return Found(best.policy, false_alarm_cost, _warning(rater, best, waiting.cost, cut_short))
+        return IntervalPolicy([[(0.0, 1.0)]] * problem.bins), 0.0, ""
+    rater = _Rater(problem, rate)
+    best = _lowest_threshold(rater, IntervalPolicy([[]] * problem.bins), THRESHOLD_WORK)
+    assert best, "the first threshold tried keeps within the rate"
+    cut_short, waiting = rater.work >= THRESHOLD_WORK, rater.waiting(best)
+    optimal, least_waiting = _vary_price(rater, waiting.cost)
+    may_gain = least_waiting < (1 - WORTHWHILE) * waiting.cost - waiting.error
+    if may_gain and rater.keeps_within(optimal.rule) and not _is_plain_threshold(optimal.rule.policy):
+        rival = _lowest_threshold(rater, optimal.rule.policy, ALL_WORK) or optimal.rule
+        # Where the errors leave it in doubt, the threshold stays, so that no threshold is quicker.
+        if (other := rater.waiting(rival)).cost + other.error < waiting.cost - waiting.error:
+            best, waiting = rival, other
+    false_alarm_cost = min(optimal.price * problem.delay_cost, MAX_MAGNITUDE)
+    return best.policy, false_alarm_cost, _warning(rater, best, waiting.cost, cut_short)
 
 
 class _Rater:
     """Rates rules against the wanted rate, keeps them all, and counts the work."""
 
-    def __init__(self, problem: Problem, rate: float, progress: Any) -> None:
-        self.problem, self.rate, self._progress = problem, rate, progress
+    def __init__(self, problem: Problem, rate: float) -> None:
+        self.problem, self.rate = problem, rate
         self.rules: list[_Rule] = []
         self.work = 0
 
@@ -154,7 +133,7 @@ class _Rater:
         self.rules.append(_Rule(policy, min(rate, most), min(error, max(most - rate, 0.0))))
         return self.rules[-1]
 
-    def waiting(self, rule: _Rule) -> Estimate:
+    def waiting(self, rule: _Rule) -> _Estimate:
         in_steps = tuple(cost / self.problem.delay_cost for cost in self.problem._way_costs)
         return self._estimate(rule.policy, Prices(1.0, 0.0, in_steps), COST_PRECISION, None, WAITING_CELLS)
 
@@ -171,18 +150,30 @@ class _Rater:
         return _Optimal(self.rate_of(solution.policy, CELL_LIMITS[:-1]), price, solution.cost / delay_cost)
 
     def _estimate(
-        self, policy: IntervalPolicy, prices: Prices, share: float, start: Estimate | None, cells: int
-    ) -> Estimate:
-        found = estimate_policy(self.problem, policy.regions, prices, share, start, cells)
+        self, policy: IntervalPolicy, prices: Prices, share: float, start: _Estimate | None, most_cells: int
+    ) -> _Estimate:
+        """Refine cells, from those of `start`, until the estimated error is under this share of the cost.
+
+        Prices can pick out one part of the cost, such as the false-alarm rate. Cells that suit one part can be far too
+        coarse for another, so each needs a call of its own.
+        """
+        if (rule := quadrature_rule(self.problem, policy.regions)) is not None:
+            (delay, rate, delay_error, rate_error), links = rule.at_start(self.problem), 0
+            error = prices.delay * delay_error + prices.false_alarm * rate_error
+            found = _Estimate(prices.delay * delay + prices.false_alarm * rate, error)
+        else:
+            cells = first_cells(self.problem) if start is None or start.cells is None else start.cells
+            bellman = Bellman(self.problem, cells, policy.regions, prices)
+            guess = None if start is None or start.values is None else carry_over(cells, start.values, bellman.cells)
+            last = Search(bellman, Goal.share_of_cost(share), most_cells, guess).estimated()
+            found, links = _Estimate(last.cost, last.estimate, last.bellman.cells, last.values), last.bellman.size
         if not math.isfinite(found.cost + found.error):
             raise ValueError(f"rules with a false-alarm rate near {self.rate:g} cannot be rated; ask for a higher one")
-        self._spend(found.links)
+        self._spend(links)
         return found
 
     def _spend(self, links: int) -> None:
-        work = max(links * (RARE_WORK if is_rare(self.problem) else 1), LEAST_WORK)
-        self._progress.update(max(min(work, ALL_WORK - self.work), 0))
-        self.work += work
+        self.work += max(links * (RARE_WORK if is_rare(self.problem) else 1), LEAST_WORK)
 
 
 def _lowest_threshold(rater: _Rater, base: IntervalPolicy, work_limit: int) -> _Rule | None:
@@ -266,10 +257,8 @@ def _is_plain_threshold(policy: IntervalPolicy) -> bool:
 
 def _warning(rater: _Rater, best: _Rule, waiting: float, cut_short: bool) -> str:
     """Compare the best rule with the next one, which has too many false alarms, if the two may lie far apart."""
-    too_hasty, rate_is_far = (
-        [rule for rule in rater.rules if rule.rate > rater.rate],
-        GAP_IN_RATE * best.rate < rater.rate,
-    )
+    too_hasty = [rule for rule in rater.rules if rule.rate > rater.rate]
+    rate_is_far = GAP_IN_RATE * best.rate < rater.rate
     if not too_hasty or not (rate_is_far or cut_short):
         return ""
     following = min(too_hasty, key=lambda rule: rule.rate)
@@ -286,29 +275,3 @@ def _warning(rater: _Rater, best: _Rule, waiting: float, cut_short: bool) -> str
         f"{cause}. This one has a rate of {best.rate:.3g}, with a mean delay of {waiting:.4g}{nudges}; "
         f"the next has {following.rate:.3g}, with {next_waiting:.4g}"
     )
-
-
-def estimate_policy(
-    problem: Problem,
-    regions: Sequence[Regions],
-    prices: Prices,
-    share: float,
-    start: Estimate | None = None,
-    max_pieces: int = WAITING_CELLS,
-) -> Estimate:
-    """Refine cells until the estimated error of the policy's cost at these prices is under this share of it.
-
-    Prices can pick out one part of the cost, such as the false-alarm rate. Cells that suit one part can be far too
-    coarse for another, so each needs a call of its own. The policy must stop at the highest beliefs. `start` is an
-    estimate for a policy much like it, at the same prices.
-    """
-    if (rule := quadrature_rule(problem, regions)) is not None:
-        delay, rate, delay_error, rate_error = rule.at_start(problem)
-        cost = prices.delay * delay + prices.false_alarm * rate
-        return Estimate(cost, prices.delay * delay_error + prices.false_alarm * rate_error)
-    cells = first_cells(problem) if start is None or start.cells is None else start.cells
-    bellman, guess = Bellman(problem, cells, regions, prices), None
-    if start is not None and start.values is not None:
-        guess = carry_over(cells, start.values, bellman.cells)
-    found = Search(bellman, Goal.share_of_cost(share), max_pieces, guess).estimated()
-    return Estimate(found.cost, found.estimate, found.bellman.size, found.bellman.cells, found.values)

@@ -6,13 +6,13 @@ delay. So solving at the slope of the line between two known points finds a new 
 
 import itertools
 import math
-import warnings
 from typing import NamedTuple
 
 import numpy as np
 
 from anticq_gym._support import _checks
 from anticq_gym._support._checks import MAX_MAGNITUDE, Floats
+from anticq_gym._support._warnings import warn
 from anticq_gym.model._problem import Problem
 from anticq_gym.solvers._policy_cost._cost_stopping_set import cost_and_parts
 from anticq_gym.solvers._search._goal import Goal
@@ -70,7 +70,7 @@ def tradeoff_curve(problem: Problem | str, points: int = 25) -> tuple[Floats, Fl
             curve = _lower_hull([*curve, found])
         tried.add((left, right))
     if (error := max(point.error for point in curve)) > ACCURACY:
-        warnings.warn(f"the solver reached its limit: a point's cost holds only to {error:.1%}", AccuracyWarning, 2)
+        warn(f"the solver reached its limit: a point's cost holds only to {error:.1%}", AccuracyWarning)
     return np.array([point.rate for point in curve]), np.array([point.delay for point in curve])
 
 

@@ -1,6 +1,5 @@
 """`Detector(false_alarm_rate=)` keeps within its rate, and no plain threshold that does so is quicker."""
 
-import io
 import pickle
 
 import numpy as np
@@ -58,8 +57,8 @@ def test_the_problem_has_a_false_alarm_cost_that_keeps_the_rate_with_little_to_s
     detector = pickle.loads(pickle.dumps(Detector(task, false_alarm_rate=rate)))
     optimal = evaluate(solve(detector.problem, tolerance=1e-3).policy, detector.problem)
     assert 0.5 * rate < optimal.false_alarm_rate <= 1.001 * rate and detector.false_alarm_rate == rate
-    played = evaluate(detector, f"{task}Memory-v1", episodes=1500)
-    assert played.delay <= optimal.delay + 2 * played.delay_error
+    played = evaluate(detector, f"{task}Memory", episodes=1500)
+    assert played.delay <= 1.07 * optimal.delay
 
 
 @pytest.mark.parametrize(
@@ -82,12 +81,3 @@ def test_a_rate_that_is_out_of_reach_says_what_can_be_had():
 
 def test_a_rate_that_stopping_at_once_keeps_raises_the_alarm_at_once():
     assert Detector(problem_of("Betting", initial_belief=0.3), false_alarm_rate=0.7).alarm_step == 0
-
-
-@pytest.mark.parametrize("terminal", [True, False])
-def test_progress_shows_on_a_terminal_only(monkeypatch, terminal):
-    monkeypatch.setattr("anticq_gym.solvers._false_alarm_rate.QUIET_SECONDS", 0)
-    monkeypatch.setattr("sys.stderr", shown := io.StringIO())
-    shown.isatty = lambda: terminal
-    Detector("Betting", false_alarm_rate=0.1)
-    assert ("false-alarm rate" in shown.getvalue()) == terminal

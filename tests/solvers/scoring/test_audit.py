@@ -8,9 +8,10 @@ import pytest
 from support import problem_of
 
 from anticq_gym.solvers import AccuracyWarning, evaluate, run_lengths
-from anticq_gym.solvers._scoring._audit._audit import brief_audits
-from anticq_gym.solvers._scoring._call_policy import Actor
+from anticq_gym.solvers._scoring._actor import Actor
+from anticq_gym.solvers._scoring._evaluate import rough_cost
 
+pytestmark = pytest.mark.usefixtures("narrow_intervals")
 BETTING, CLASSICAL_MEMORY = "anticq/Betting-v0", "anticq/ClassicalMemory-v1"
 CLASSICAL_OPTIMUM = 1.5415307
 WITH_SLIPS = 6.15  # The optimal rule on Betting if it also stops with a chance of 5%, as test_sampling.py computes.
@@ -125,8 +126,8 @@ def test_a_brief_audit_does_not_watch_for_long(monkeypatch):
     """Early in training a policy seldom stops, and a learning curve scores many such policies."""
     calls, call = itertools.count(), Actor.__call__
     monkeypatch.setattr(Actor, "__call__", lambda *arguments: (next(calls), call(*arguments))[1])
-    with brief_audits():
-        assert evaluate(lambda seen: np.zeros(len(seen), int), BETTING, tolerance=0.1).exact and next(calls) < 600
+    cost = rough_cost(lambda seen: np.zeros(len(seen), int), BETTING)
+    assert cost == pytest.approx(980, abs=0.01) and next(calls) < 600
 
 
 def test_a_count_that_tells_only_after_the_audit_is_refused():

@@ -8,6 +8,8 @@ from support.random_problems import random_nudged, random_problem
 from anticq_gym import baselines
 from anticq_gym.solvers import AccuracyWarning, evaluate, solve
 
+pytestmark = pytest.mark.usefixtures("narrow_intervals")
+
 
 def above(threshold):
     return lambda observations: observations[:, 0] >= threshold
@@ -50,7 +52,8 @@ def test_the_bound_holds_on_random_problems_and_policies():
 @pytest.mark.parametrize("task", [*TASKS[:5], *(pytest.param(task, marks=pytest.mark.slow) for task in TASKS[5:])])
 def test_sampling_agrees_with_the_computation(task):
     exact, sampled = (
-        evaluate(above(0.6), f"anticq/{task}-v0", tolerance=5e-3, simulate=flag) for flag in (False, True)
+        evaluate(above(0.6), f"anticq/{task}-v0", tolerance=5e-3, simulate=flag, episodes=20_000)
+        for flag in (False, True)
     )
     assert exact.exact and not sampled.exact
     assert sampled.cost == pytest.approx(exact.cost, abs=2 * sampled.error + exact.error)
@@ -80,7 +83,7 @@ def test_both_methods_split_the_regret_alike(seed):
         random.choice([0, 0, *range(1, 2 + len(problem.nudges))], 5),
     )
     actions[0] = 0
-    env = gym.make("anticq/Betting-v0", problem=problem, max_episode_steps=int(random.choice([6, 30, 100])))
+    env = gym.make("anticq/Betting-v0", problem=problem, step_limit=int(random.choice([6, 30, 100])))
     exact, sampled = (
         evaluate(lambda seen: actions[np.searchsorted(edges, seen[:, 0])], env, simulate=simulate, episodes=2000)
         for simulate in (False, True)
@@ -97,19 +100,26 @@ def test_a_policy_is_judged_on_the_float32_that_it_would_see():
     assert evaluate(only_there, problem).cost == pytest.approx(timer_cost(problem, 2))
 
 
+@pytest.mark.parametrize("keyword", ["step_limit", "max_episode_steps"])
 @pytest.mark.parametrize("simulate", [False, True])
-def test_truncation_counts_as_a_stop_and_is_reported(simulate):
-    env = gym.make("anticq/Betting-v0", max_episode_steps=7)
+def test_the_envs_limit_and_a_users_time_limit_both_count_as_a_stop_and_are_reported(simulate, keyword):
+    env = gym.make("anticq/Betting-v0", **{keyword: 7})
     with pytest.warns(AccuracyWarning, match="step limit of 7"):
-        result = evaluate(never, env, simulate=simulate)
+        result = evaluate(never, env, simulate=simulate, episodes=20_000)
     assert result.truncation_rate == pytest.approx(1)
     assert result.cost == pytest.approx(timer_cost(env.unwrapped.problem, 7), abs=2 * result.error + 1e-12)
 
 
-def test_a_rare_change_warns_or_gets_a_longer_limit():
-    env = gym.make("anticq/Classical-v0", change_rate=1e-4, false_alarm_cost=100)
+def test_the_limit_follows_a_rare_change():
+    env = gym.make("anticq/Classical-v0", change_rate=0.001, false_alarm_cost=1000)
+    result = evaluate(solve(env.unwrapped.problem, tolerance=1e-3).policy, env, tolerance=1e-3)
+    assert result.cost == pytest.approx(7.83, abs=0.005) and abs(result.regret) < 2e-3
+
+
+def test_a_limit_that_is_too_short_for_a_rare_change_draws_a_warning():
+    env = gym.make("anticq/Classical-v0", change_rate=1e-4, false_alarm_cost=100, step_limit=1000)
     policy = solve(env.unwrapped.problem, tolerance=1e-4).policy
-    with pytest.warns(AccuracyWarning, match="max_episode_steps=200000"):
+    with pytest.warns(AccuracyWarning, match="step_limit=200000"):
         assert evaluate(policy, env, tolerance=1e-3).regret > 10
     assert abs(evaluate(policy, env.unwrapped.problem, tolerance=1e-2).regret) < 1e-2
 
@@ -154,7 +164,7 @@ def test_mistakes_are_named(policy, env, message):
 
 def test_a_belief_policy_cannot_play_a_memory_task():
     with pytest.raises(ValueError, match="Memory task"):
-        evaluate(solve("Betting").policy, "anticq/BettingMemory-v0")
+        evaluate(solve("Betting").policy, "anticq/BettingMemory-v1")
 
 
 @pytest.mark.slow
@@ -167,7 +177,7 @@ def test_the_split_of_the_regret_holds_over_very_long_episodes(step_limit):
         assert result.exact and 0 <= result.early_regret < 0.001
     else:
         with pytest.warns(AccuracyWarning, match="step limit"):
-            result = evaluate(never, gym.make("anticq/Classical-v0", problem=problem, max_episode_steps=step_limit))
+            result = evaluate(never, gym.make("anticq/Classical-v0", problem=problem, step_limit=step_limit))
         assert result.early_regret == pytest.approx(1e5 * (1 - 1e-4) ** step_limit, rel=0.002)
     assert result.cost == pytest.approx(timer_cost(problem, step_limit or 200_000), abs=result.error + 1e-6)
     assert result.early_regret + result.late_regret == pytest.approx(result.regret)
@@ -176,7 +186,9 @@ def test_the_split_of_the_regret_holds_over_very_long_episodes(step_limit):
 @pytest.mark.filterwarnings("ignore::anticq_gym.solvers.AccuracyWarning")
 @pytest.mark.parametrize(("threshold", "step_limit", "rate"), [(0.3, 10, 0.726), (0, 1, 1)])
 def test_both_methods_count_an_episode_as_truncated_if_it_goes_on_in_its_last_step(threshold, step_limit, rate):
-    env = gym.make("anticq/Whisper1-v0", max_episode_steps=step_limit)
-    exact, sampled = (evaluate(lambda seen: seen[:, 0] > threshold, env, simulate=flag) for flag in (False, True))
+    env = gym.make("anticq/Whisper1-v0", step_limit=step_limit)
+    exact, sampled = (
+        evaluate(lambda seen: seen[:, 0] > threshold, env, simulate=flag, episodes=20_000) for flag in (False, True)
+    )
     assert exact.truncation_rate == pytest.approx(rate, abs=0.005)
     assert sampled.truncation_rate == pytest.approx(exact.truncation_rate, abs=0.01)

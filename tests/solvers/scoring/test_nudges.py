@@ -12,6 +12,7 @@ from support.random_problems import random_nudged
 from anticq_gym import Family, Nudge, SignalAgent
 from anticq_gym.solvers import AccuracyWarning, IntervalPolicy, evaluate, optimal_policy, run_lengths
 
+pytestmark = pytest.mark.usefixtures("narrow_intervals")
 WAIT, STOP, POLL = 0, 1, 2
 PARTS = ("early_regret", "late_regret", "nudge_regret")
 
@@ -77,7 +78,7 @@ def test_the_optimal_policy_has_no_regret(name):
 
 def test_a_step_limit_counts_as_a_stop():
     with pytest.warns(AccuracyWarning, match="step limit of 10"):
-        exact, sampled = both_ways(by_belief([], [POLL]), gym.make("anticq/Nudge1-v0", max_episode_steps=10), 500)
+        exact, sampled = both_ways(by_belief([], [POLL]), gym.make("anticq/Nudge1-v0", step_limit=10), 500)
     unchanged = 0.98 ** np.arange(11)
     assert exact.cost == pytest.approx(10 * 0.5 + (1 - unchanged[:-1]).sum() + 50 * unchanged[-1])
     assert exact.nudge_cost == pytest.approx(5) and sampled.nudge_cost == 5

@@ -8,6 +8,8 @@ from support import problem_of, timer_cost
 from anticq_gym import baselines
 from anticq_gym.solvers import evaluate
 
+pytestmark = pytest.mark.usefixtures("narrow_intervals")
+
 
 class WithReward(gym.Wrapper):
     """Appends the last reward to the observation, as libraries in the style of R2D2 do."""
@@ -49,7 +51,8 @@ class Budget:
 
 def test_a_flat_reward_gives_the_very_same_score():
     policy = baselines.timer("Betting")
-    expected, flat = (evaluate(policy, name, episodes=500) for name in ("BettingMemory", "BettingMemory-v1"))
+    envs = [gym.make("anticq/BettingMemory-v1", reward=reward) for reward in ("expected", "flat")]
+    expected, flat = (evaluate(policy, env, episodes=500) for env in envs)
     assert flat == expected and flat.regret > 10 * flat.error
 
 

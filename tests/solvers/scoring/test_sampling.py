@@ -10,9 +10,9 @@ from support.protocol import World
 
 from anticq_gym import Family
 from anticq_gym.solvers import AccuracyWarning, _scoring, evaluate, solve
-from anticq_gym.solvers._scoring._evaluate import evaluate_sharply
-from anticq_gym.solvers._scoring._sampling._confidence import half_width
+from anticq_gym.solvers._scoring._confidence import half_width
 
+pytestmark = pytest.mark.usefixtures("narrow_intervals")
 BETTING = "anticq/Betting-v0"
 
 
@@ -143,30 +143,3 @@ def test_a_vague_optimum_draws_a_warning_however_small_the_costs(monkeypatch):
     monkeypatch.setattr(_scoring._evaluate, "optima", lambda pool: [vague])
     with pytest.warns(AccuracyWarning, match="holds only to"):
         evaluate(best, problem, simulate=True, episodes=50)
-
-
-def sharply(wanted, seconds=600, seed=0, sizes=None):
-    def policy(seen):
-        (sizes if sizes is not None else set()).add(len(seen))
-        return seen[:, 0] >= 0.95, None
-
-    env = gym.make("anticq/Ratings-v0", streams=2)
-    return evaluate_sharply(policy, env, episodes=400, seed=seed, wanted_error=lambda result: wanted, seconds=seconds)
-
-
-def test_a_sample_grows_until_it_is_sharp_and_in_batches_of_one_size():
-    sizes = set()
-    result, truth = sharply(0.6, sizes=sizes), 2 * evaluate(above(0.95), "anticq/Ratings-v0").cost
-    assert 0.3 < result.error <= 0.6 and result.episodes in (800, 1600, 3200) and len(sizes) == 1
-    assert result.cost == pytest.approx(truth, abs=1.5 * result.error)
-    assert sharply(np.inf).episodes == 400
-
-
-def test_a_sample_stays_small_without_time():
-    assert sharply(0, seconds=1e-3).episodes == 50
-
-
-def test_a_policy_that_waits_out_the_limit_plays_only_the_trial():
-    env = gym.make(BETTING, max_episode_steps=400)
-    result = evaluate_sharply(above(2), env, episodes=400, wanted_error=lambda result: 50, seconds=600, simulate=True)
-    assert result.episodes == 50 and result.cost == pytest.approx(380, abs=result.error)

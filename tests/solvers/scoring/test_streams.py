@@ -12,21 +12,22 @@ from anticq_gym.solvers import AccuracyWarning, Detector, evaluate, optimal_poli
 from anticq_gym.solvers._each_stream import for_each_stream
 from anticq_gym.solvers._solve import optimum
 
+pytestmark = pytest.mark.usefixtures("narrow_intervals")
 OPTIMUM = 3.671965
 MEMORY = "anticq/Streams2Memory-v1"
 
 
 def paid_in_a_plain_loop(policy, env, episodes):
-    """The mean cost and its standard error, and the share of truncated episodes, from nothing but `env.step`."""
+    """The mean cost and its standard error, and the share that ran to the limit, from nothing but `env.step`."""
     problem, costs, cut = env.unwrapped.problem, [], 0
     for episode in range(episodes):
-        (observation, _), state, first, terminated, truncated = env.reset(seed=episode), None, True, False, False
-        while not (terminated or truncated):
+        (observation, _), state, first, terminated, stops = env.reset(seed=episode), None, True, False, 0
+        while not terminated:
             actions, state = policy.predict(observation[None], state, np.array([first]))
-            observation, _, terminated, truncated, info = env.step(actions[0])
-            first = False
+            observation, _, terminated, _, info = env.step(actions[0])
+            first, stops = False, stops + int(actions[0])
         costs.append(problem.delay_cost * info["delay"].sum() + problem.false_alarm_cost * info["false_alarm"].sum())
-        cut += not terminated
+        cut += stops < len(info["delay"])
     return np.mean(costs), np.std(costs) / episodes**0.5, cut / episodes
 
 
@@ -76,7 +77,7 @@ def test_the_optimal_policy_has_no_regret_from_events_or_beliefs(task, streams):
     "make",
     [
         lambda: gym.make("anticq/Streams4Memory-v1"),
-        lambda: gym.make(MEMORY, streams=3, max_episode_steps=40),
+        lambda: gym.make(MEMORY, streams=3, step_limit=40),
         pytest.param(
             lambda: gym.wrappers.StickyAction(gym.make(MEMORY, reward="terminal"), 0.3), marks=pytest.mark.slow
         ),
@@ -114,8 +115,8 @@ def test_intervals_cover_the_truth():
 
 def test_streams_that_are_live_at_the_step_limit_stop_there():
     """Of a policy that never stops, stream 0 gets the first step, and each other step with a chance of a half."""
-    with pytest.warns(AccuracyWarning, match="max_episode_steps=2000"):
-        result = evaluate(ByThreshold(1), gym.make("anticq/Streams2-v0", max_episode_steps=3), episodes=2000)
+    with pytest.warns(AccuracyWarning, match="step_limit=2000"):
+        result = evaluate(ByThreshold(1), gym.make("anticq/Streams2-v0", step_limit=3), episodes=2000)
     cost = [timer_cost(problem_of("Streams2"), steps) for steps in range(4)]
     truth = (cost[3] + cost[0]) / 4 + (cost[2] + cost[1]) * 3 / 4
     assert result.cost == pytest.approx(truth, abs=1.5 * result.error) and result.truncation_rate == 1

@@ -7,6 +7,7 @@ from support import plain_loop
 
 from anticq_gym.solvers import AccuracyWarning, evaluate
 
+pytestmark = pytest.mark.usefixtures("narrow_intervals")
 BETTING = "anticq/Betting-v0"
 
 
@@ -15,7 +16,7 @@ def best(observations):
 
 
 def test_a_wrapper_that_blinds_the_policy_is_honoured():
-    env = gym.wrappers.TransformObservation(gym.make(BETTING, max_episode_steps=400), np.zeros_like, None)
+    env = gym.wrappers.TransformObservation(gym.make(BETTING, step_limit=400), np.zeros_like, None)
     result = evaluate(best, env, episodes=50)
     assert result.cost == pytest.approx(380, abs=2 * result.error) and result.error < 40
 
@@ -86,7 +87,7 @@ def test_random_pairings_agree_with_a_plain_loop(seed):
     task = random.choice(
         ["Betting-v0", "Ratings-v0", "Classical-v0", "Accommodation-v0", "BettingMemory-v1", "ClassicalMemory-v1"]
     )
-    env = WRAPPERS[seed % 9](gym.make(f"anticq/{task}", change_rate=0.15, max_episode_steps=25))
+    env = WRAPPERS[seed % 9](gym.make(f"anticq/{task}", change_rate=0.15, step_limit=25))
     size, chance = np.prod(env.observation_space.shape), random.choice([0, 0.1])
     policy, state = Drawn(random, size, random.random() < 0.5, chance, random.random() < 0.5), None
 

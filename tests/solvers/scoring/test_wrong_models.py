@@ -9,6 +9,7 @@ from support import problem_of
 from anticq_gym.solvers import Detector, evaluate, optimal_policy, solve
 from anticq_gym.solvers._optimal_policy import MemoryPolicy
 
+pytestmark = pytest.mark.usefixtures("narrow_intervals")
 ACCOMMODATION = "anticq/AccommodationMemory-v1"
 
 
@@ -24,7 +25,7 @@ class Inside:
 
 @pytest.mark.parametrize("make", [optimal_policy, lambda env: Detector(env.unwrapped.problem), Inside])
 def test_a_slightly_wrong_model_loses_a_little_and_draws_a_warning(make):
-    policy = make(gym.make(ACCOMMODATION, beta=0))
+    policy = make(gym.make(ACCOMMODATION, beta=1e-9))
     with pytest.warns(UserWarning, match="model rules out") as caught:
         result = evaluate(policy, gym.make(ACCOMMODATION, beta=0.05), episodes=1000)
     assert 0 < result.relative_regret < 0.05 and caught[0].filename == __file__
@@ -34,7 +35,11 @@ def test_a_slightly_wrong_model_loses_a_little_and_draws_a_warning(make):
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize(
     ("task", "blind", "cost"),
-    [("Accommodation", {"beta": 0}, 3.564), ("TeamAwareness", {"beta": 0}, 5.79), ("MarketShock", {"alpha": 0}, 23.26)],
+    [
+        ("Accommodation", {"beta": 1e-9}, 3.564),
+        ("TeamAwareness", {"beta": 1e-9}, 5.79),
+        ("MarketShock", {"alpha": 0}, 23.26),
+    ],
 )
 def test_a_model_that_is_wrong_on_purpose_draws_none(task, blind, cost):
     """The costs come from a simulation apart from this package, and are good to 0.5%."""
