@@ -77,8 +77,3 @@ def rough_cost(policy: Any, env: Any, seed: int = 0) -> float:
     audit, solutions = Audit(actor, parts, ROUGH.lanes(parts), brief=True), optima(parts.setup.pool)
     exact = cost_exactly(audit, solutions, ROUGH_TOLERANCE * solutions[0].cost + 1e-9) if may_be_exact else None
     return (exact or cost_by_simulation(audit, solutions, ROUGH, seed)).cost
-
-
-def evaluate_sharply(policy: Any, env: Any, *, wanted_error: Any, seconds: float, **options: Any) -> Evaluation:
-    """TEMPORARY: until its callers use `evaluate` and `rough_cost`."""
-    return evaluate(policy, env, **options)

@@ -1,1 +1,0 @@
-from contextlib import nullcontext as brief_audits  # noqa: F401 TEMPORARY
