@@ -71,8 +71,8 @@ def test_a_learners_vec_normalize_reaches_the_leaderboard_and_the_folder(tmp_pat
 def test_epsilon(command, tmp_path):
     model = by_hand(gym.make(BETTING), 0, 0.449, epsilon=0.05)
     model.save(tmp_path / "model.zip")
-    live = evaluate(model, BETTING, deterministic=False, episodes=3000)
-    saved = command("Betting", tmp_path / "model.zip", "--stochastic", "--episodes", 3000)
+    live = evaluate(model, BETTING, deterministic=False, episodes=20_000)
+    saved = command("Betting", tmp_path / "model.zip", "--stochastic", "--episodes", 20_000)
     assert live.cost == pytest.approx(5.01, abs=1.6 * live.error) and live.error < 0.5
     assert saved["cost"] == pytest.approx(5.01, abs=1.6 * saved["error"]) and saved["error"] < 0.5
     assert command("Betting", tmp_path / "model.zip")["regret"] < 1e-6

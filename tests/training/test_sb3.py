@@ -12,7 +12,7 @@ from stable_baselines3.common.env_checker import check_env
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.evaluation import evaluate_policy
 from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecFrameStack, VecMonitor, VecNormalize
-from support import ALL_IDS, IDS, NUDGE_IDS, OUT_OF_DATE, STREAM_IDS, python, sampler, slow_but
+from support import ALL_IDS, IDS, NUDGE_IDS, STREAM_IDS, python, sampler, slow_but
 
 from anticq_gym.envs._finding._find_task import find_task
 from anticq_gym.envs._finding._read_env import read_env
@@ -21,8 +21,7 @@ from anticq_gym.solvers._scoring._call_policy import Actor
 from anticq_gym.solvers._scoring._sb3_models import with_own_wrappers
 from anticq_gym.training import SB3VecEnv, load_policy
 from anticq_gym.training._learners import _sb3
-from anticq_gym.training._learners._recurrent_buffer import PaddedAtOnce
-from anticq_gym.training._learners._settings import DEFAULTS
+from anticq_gym.training._learners._built_in import DEFAULTS
 from anticq_gym.training._runs._sealed_envs import SealedVectorEnv
 
 ACTIONS = (np.random.default_rng(0).random((80, 4)) < [0, 0.1, 0.5, 1]).astype(np.int64)
@@ -41,12 +40,11 @@ def run(env):
 def test_sb3s_checker_has_no_warning(env_id):
     with warnings.catch_warnings():
         warnings.simplefilter("error")
-        warnings.filterwarnings("ignore", OUT_OF_DATE)
         check_env(gym.make(env_id), skip_render_check=False)
 
 
 @pytest.mark.parametrize(
-    "env_id", [*slow_but(["anticq/TeamAwarenessMemory-v0", "anticq/Crowd1-v0"], ALL_IDS), STREAM_IDS[0]]
+    "env_id", [*slow_but(["anticq/TeamAwarenessMemory-v1", "anticq/Crowd1-v0"], ALL_IDS), STREAM_IDS[0]]
 )
 def test_the_adapter_matches_dummy_vec_env(env_id):
     keywords = {"max_episode_steps": 9, "initial_belief": "uniform", "render_mode": "rgb_array"}
@@ -110,20 +108,20 @@ ALGORITHMS += [sb3_contrib.QRDQN, sb3_contrib.TRPO, sb3_contrib.MaskablePPO, sb3
 @pytest.mark.parametrize("algorithm", slow_but([sb3.PPO], ALGORITHMS))
 def test_a_model_saved_elsewhere_scores_as_it_did_in_memory(algorithm, tmp_path):
     policy = "MlpLstmPolicy" if algorithm is sb3_contrib.RecurrentPPO else "MlpPolicy"
-    env = gym.make("anticq/Betting-v0", change_rate=0.5, max_episode_steps=40)
+    env = gym.make("anticq/Betting-v0", change_rate=0.5, step_limit=40)
     model = algorithm(policy, env, seed=0)
     model.save(tmp_path / "model.zip")
     result = evaluate(model, env, episodes=50)
     assert result == evaluate(load_policy(tmp_path / "model.zip"), env, episodes=50)
     assert result.exact == (policy == "MlpPolicy")
     assert not evaluate(model, env, episodes=50, deterministic=False).exact
-    with pytest.raises(ValueError, match="made for observations"):
-        evaluate(model, "anticq/BettingMemory-v0")
+    with pytest.raises(ValueError, match="trained with observation=.belief."):
+        evaluate(model, "anticq/BettingMemory-v1")
 
 
 def test_frames_are_stacked_as_in_training():
-    plain = SB3VecEnv("anticq/TeamAwarenessMemory-v0", 4)
-    stacked, seen = VecFrameStack(SB3VecEnv("anticq/TeamAwarenessMemory-v0", 4), 3), []
+    plain = SB3VecEnv("anticq/TeamAwarenessMemory-v1", 4)
+    stacked, seen = VecFrameStack(SB3VecEnv("anticq/TeamAwarenessMemory-v1", 4), 3), []
 
     def policy(observations):
         seen.append(observations)
@@ -142,7 +140,7 @@ def test_frames_are_stacked_as_in_training():
 @pytest.mark.parametrize("env_id", NUDGE_IDS)
 def test_the_adapter_passes_nudges_on(env_id):
     records = []
-    keywords = {"max_episode_steps": 9, "reward": "realized"}
+    keywords = {"step_limit": 9, "reward": "realized"}
     for env in (SB3VecEnv(env_id, 4, **keywords), DummyVecEnv([lambda: gym.make(env_id, **keywords)] * 4)):
         actions = np.random.default_rng(0).integers(env.action_space.n, size=(60, 4))
         env.seed(3)
@@ -153,24 +151,23 @@ def test_the_adapter_passes_nudges_on(env_id):
 @pytest.mark.parametrize("env_id", ["anticq/Whisper1-v0", "anticq/Nudge3-v0"])
 def test_stop_bias_is_the_log_odds_of_stopping_however_many_ways_there_are_to_continue(env_id):
     settings = {**DEFAULTS, "stop_bias": -3.0}
-    model = _sb3._build(settings, lambda count, **_: SB3VecEnv(env_id, count), seed=0)
+    model = _sb3.build(lambda count, **_: SB3VecEnv(env_id, count), 0, settings)
     chances = model.policy.get_distribution(torch.zeros(1, 2)).distribution.probs
     assert chances[0, 1].logit().item() == pytest.approx(-3, abs=0.05)
 
 
+@pytest.mark.parametrize("native", [False, True])
 @pytest.mark.parametrize("streams", [1, 2])
-@pytest.mark.parametrize(
-    ("reward", "bootstraps"), [("expected", True), ("realized", True), ("terminal", False), ("flat", False)]
-)
-def test_sb3_adds_a_value_to_a_truncated_episode_only_if_its_last_reward_has_not_settled_it(
-    reward, bootstraps, streams
-):
-    keywords = {"reward": reward, "streams": streams, "change_rate": 1, "max_episode_steps": 4}
-    model = sb3.PPO("MlpPolicy", SB3VecEnv("BettingMemory-v1", **keywords), n_steps=4, batch_size=4, gamma=1, seed=0)
+@pytest.mark.parametrize("reward", ["expected", "realized", "terminal", "flat"])
+@pytest.mark.parametrize(("limit", "bootstraps"), [("step_limit", False), ("max_episode_steps", True)])
+def test_ppo_adds_a_value_past_a_users_time_limit_and_never_past_ours(limit, bootstraps, reward, streams, native):
+    env_id, keywords = "anticq/BettingMemory-v1", {"reward": reward, "streams": streams, "change_rate": 1, limit: 4}
+    envs = SB3VecEnv(env_id, **keywords) if native else DummyVecEnv([lambda: gym.make(env_id, **keywords)])
+    model = sb3.PPO("MlpPolicy", envs, n_steps=4, batch_size=4, n_epochs=1, gamma=1, seed=0)
     with torch.no_grad():
         model.policy.action_net.bias[1] = -50  # It never stops.
         model.policy.value_net.weight[:], model.policy.value_net.bias[:] = 0, 100
-    twin = gym.make("anticq/BettingMemory-v1", **keywords)
+    twin = gym.make(env_id, **keywords)
     twin.reset(seed=0)
     paid = sum(twin.step(0)[1] for _ in range(4))
     assert model.learn(4).rollout_buffer.rewards.sum() == pytest.approx(paid + 100 * bootstraps)
@@ -202,7 +199,7 @@ def test_a_parameter_cannot_be_set_in_vain():
         SB3VecEnv("anticq/Betting-v0").set_attr("false_alarm_cost", 4)
 
 
-@pytest.mark.parametrize("env_id", ["anticq/Betting-v0", "anticq/Crowd2Memory-v0", "anticq/Streams4-v0"])
+@pytest.mark.parametrize("env_id", ["anticq/Betting-v0", "anticq/Crowd2Memory-v1", "anticq/Streams4-v0"])
 def test_full_infos_match_dummy_vec_env(env_id):
     theirs = DummyVecEnv([lambda: gym.make(env_id, info="full")] * 4)
     assert data_equivalence(run(SB3VecEnv(env_id, 4, info="full")), run(theirs), exact=True)
@@ -211,9 +208,11 @@ def test_full_infos_match_dummy_vec_env(env_id):
 def test_the_quicker_recurrent_buffer_gives_the_same_update():
     weights = []
     for quicker in (False, True):
-        env = SB3VecEnv("anticq/BettingMemory-v0", 8)
-        sizes = {"n_steps": 16, "batch_size": 64, "n_epochs": 2, "policy_kwargs": {"lstm_hidden_size": 8}}
-        model = sb3_contrib.RecurrentPPO("MlpLstmPolicy", env, **sizes, seed=0)
-        model.rollout_buffer.__class__ = PaddedAtOnce if quicker else model.rollout_buffer.__class__
+        env = SB3VecEnv("anticq/BettingMemory-v1", 8)
+        sizes = {"n_steps": 16, "batch_size": 50, "n_epochs": 2, "gamma": 0.9, "gae_lambda": 0.8}
+        network = {"lstm_hidden_size": 8, "n_lstm_layers": 2}
+        model = sb3_contrib.RecurrentPPO("MlpLstmPolicy", env, **sizes, policy_kwargs=network, seed=0)
+        if quicker:
+            model.rollout_buffer = _sb3.PaddedAtOnce.like(model.rollout_buffer)
         weights.append(model.learn(256).policy.parameters_to_vector())
     assert weights[0] == pytest.approx(weights[1], abs=1e-5)

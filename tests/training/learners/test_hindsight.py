@@ -36,7 +36,7 @@ class Truth(gym.vector.VectorWrapper):
         return result
 
 
-@pytest.mark.parametrize("changes", [{}, {"max_episode_steps": 30, "initial_belief": 0.3}])
+@pytest.mark.parametrize("changes", [{}, {"step_limit": 30, "initial_belief": 0.3}])
 def test_the_labels_are_the_hidden_state(changes):
     env = Truth(envs_of("Nudge2Memory-v1", info="full", **changes)(30))
     _, steps = played_blind(env, 200)

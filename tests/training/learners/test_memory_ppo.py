@@ -113,6 +113,12 @@ def test_predict_takes_one_observation_or_a_batch_and_refuses_another_tasks():
         policy.predict(np.zeros((3, 2)))
 
 
+@pytest.mark.parametrize(("env_id", "cause"), [("Pendulum-v1", "discrete actions"), ("FrozenLake-v1", "flat observ")])
+def test_an_env_that_it_cannot_play_is_refused(env_id, cause):
+    with pytest.raises(ValueError, match=cause):
+        memory_ppo(lambda count, **_: gym.make_vec(env_id, count), 0, 1)
+
+
 def test_a_policy_of_a_later_format_is_refused():
     policy = pickle.loads(pickle.dumps(memory_ppo(envs_of("Whisper1Memory-v1"), 0, 1)))
     with pytest.raises(ValueError, match=r"format 2.*upgrade"):

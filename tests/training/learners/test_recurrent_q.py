@@ -1,7 +1,9 @@
 import pickle
 
+import gymnasium as gym
 import numpy as np
 import pytest
+from support.runs import compare_here
 
 gymnax = pytest.importorskip("gymnax")
 
@@ -10,7 +12,7 @@ import optax  # noqa: E402
 
 from anticq_gym.jax import make  # noqa: E402
 from anticq_gym.solvers import evaluate  # noqa: E402
-from anticq_gym.training import compare, load_policy, recurrent_q  # noqa: E402
+from anticq_gym.training import load_policy, recurrent_q  # noqa: E402
 from anticq_gym.training._learners import _recurrent_q as q  # noqa: E402
 from anticq_gym.training._learners._jax_memories import MEMORIES, Attention, DeltaRule  # noqa: E402
 from anticq_gym.training._learners._soap import scale_by_soap  # noqa: E402
@@ -18,9 +20,17 @@ from anticq_gym.training._learners._soap import scale_by_soap  # noqa: E402
 NUDGES = np.array([False, True, False, False])
 
 
+@pytest.fixture(autouse=True, scope="module")
+def quick_compiling():
+    """These tests spend far longer compiling than running."""
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", False)
+
+
 def untrained(memory="gru", size=3, ends=NUDGES):
     network = q.Network(size, ends, MEMORIES[memory], 32)
-    return q.Policy(network, network.initial_weights(np.random.default_rng(0), 16))
+    return q.Policy(network, network.initial_weights(np.random.default_rng(0), 16), (size,))
 
 
 def random_values(generator, *shape):
@@ -141,19 +151,69 @@ def test_bad_settings_are_refused():
         untrained().predict(np.zeros(5))
 
 
+@pytest.mark.parametrize(("name", "cause"), [("Pendulum-v1", "discrete actions"), ("Breakout-MinAtar", "up to 200")])
+def test_an_env_that_it_cannot_play_is_refused(name, cause):
+    with pytest.raises(ValueError, match=cause):
+        recurrent_q(gymnax.make(name), 0, 10_000)
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize(("task", "ends"), [("Nudge2", NUDGES), ("Streams8", [False, True]), ("CartPole", [False] * 2)])
-def test_the_probe_finds_the_actions_that_end_things(task, ends):
-    env = gymnax.make("CartPole-v1") if task == "CartPole" else make(f"{task}Memory-v1")
-    assert q.probe(*env, jax.random.key(1000))[1].tolist() == list(ends)
+@pytest.mark.parametrize(
+    ("task", "keywords", "ends"),
+    [
+        ("Nudge2Memory", {}, NUDGES),
+        ("Streams8Memory", {"step_limit": 30}, [False, True]),
+        ("ClassicalMemory", {"streams": 64}, [False, True]),
+    ],
+)
+def test_the_probe_finds_the_action_that_stops(task, keywords, ends):
+    assert q.probe(*make(task, **keywords), jax.random.key(1000))[1].tolist() == list(ends)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["CartPole-v1", "FourRooms-misc"])
+def test_the_probe_marks_no_move_as_ending(name):
+    """With this key, repeating one move reaches the goal of FourRooms by luck."""
+    assert not q.probe(*gymnax.make(name), jax.random.key(0))[1].any()
+
+
+@pytest.mark.slow
+def test_it_learns_catch_from_a_picture():
+    env, params = gymnax.make("Catch-bsuite", rows=4, columns=3)
+    policy = pickle.loads(pickle.dumps(recurrent_q((env, params), 1000, 100_000, memory_width=4, head_width=32)))
+    keys, memory = jax.random.split(jax.random.key(0), 30), None
+    observations, states = jax.vmap(env.reset, (0, None))(keys, params)
+    assert policy.predict(observations[0])[0].shape == ()
+    for _ in range(3):
+        actions, memory = policy.predict(observations, memory)
+        observations, states, rewards, *_ = jax.vmap(env.step, (0, 0, 0, None))(keys, states, actions, params)
+    assert (rewards == 1).all()
+
+
+@pytest.mark.slow
+def test_it_learns_to_stop_before_a_short_limit_in_64_bits_too():
+    """The signals say nothing, so it is best to stop after 17 steps. Were the limit free, it would be to wait."""
+    blind = {"signal_matrix": [[0.5, 0.5]] * 2, "change_rate": 0.04, "delay_cost": 1, "false_alarm_cost": 25}
+    jax.config.update("jax_enable_x64", True)
+    try:
+        policy = recurrent_q(make("Classical", **blind, step_limit=30), 1000, 200_000, memory_width=4, head_width=16)
+    finally:
+        jax.config.update("jax_enable_x64", False)
+    env, state, actions = gym.make("anticq/Classical-v0", **blind), None, []
+    observation, _ = env.reset(seed=0)
+    for _ in range(30):
+        action, state = policy.predict(observation, state)
+        actions.append(int(action))
+        observation = env.step(0)[0]
+    assert 12 <= actions.index(1) <= 23
 
 
 @pytest.mark.slow
 def test_it_learns_in_compare_and_its_stored_policy_is_the_same(tmp_path):
     """The best timer, which ignores what it sees, is 77% above the optimum."""
-    rows = compare(["ClassicalMemory-v1"], ["gru_q"], seeds=[1000], steps=1_000_000, out=tmp_path).rows
+    rows = compare_here(["ClassicalMemory-v1"], ["gru_q"], seeds=[1000], steps=500_000, out=tmp_path).rows
     (row,) = [row for row in rows if row["method"] == "gru_q"]
     assert row["relative_regret"] < 0.1
-    assert row["steps_declared"] and 990_000 < row["steps_used"] <= 1_000_000
+    assert row["steps_declared"] and 495_000 < row["steps_used"] <= 500_000
     again = evaluate(load_policy(tmp_path / row["model"]), "ClassicalMemory-v1", episodes=2000)
     assert again.cost == pytest.approx(row["cost"], abs=again.error + row["error"] + 1e-9)
