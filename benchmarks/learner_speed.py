@@ -11,12 +11,10 @@ from memax.equinox.semigroups.delta import DeltaNet
 from memax.equinox.set_actions.gru import GRU
 
 from anticq_gym.envs._finding._find_task import find_task
-from anticq_gym.training._learners import _sb3
-from anticq_gym.training._learners._by_name import make_learner
-from anticq_gym.training._learners._settings import PROTOCOL
 from anticq_gym.training._runs._env_factory import EnvFactory, Usage
+from anticq_gym.training._runs._learner import loaded, make_learner
 
-TASK, PEER, SEED = "Whisper1Memory-v1", "gru_ppo", 1000
+TASK, PEER, SEED = "Whisper1Memory", "gru_ppo", 1000
 BUDGET, SECONDS = 20_000_000, 4
 """Each learner begins a full run, so that it uses as many envs as there, and is stopped after these CPU seconds."""
 
@@ -41,7 +39,7 @@ class TimeIsUpError(Exception):
 def timing(name: str, **changes: Any) -> tuple[float, float]:
     """The CPU seconds until the learner's first update, and its steps a second after it."""
     _, setup = find_task(TASK)
-    learner = make_learner(name, name, setup, {}, PROTOCOL)
+    learner = make_learner(name, name, setup, {})
     keywords = {key: value for key, value in learner.settings.items() if key != "steps"} | changes
     reports = []
 
@@ -50,12 +48,9 @@ def timing(name: str, **changes: Any) -> tuple[float, float]:
         if reports[-1][1] - reports[0][1] > SECONDS:
             raise TimeIsUpError
 
-    with learner.loaded() as train, Usage.watch() as usage, contextlib.suppress(TimeIsUpError):
+    with loaded(learner.source) as train, Usage.watch() as usage, contextlib.suppress(TimeIsUpError):
         make_env, began = EnvFactory(setup, SEED, usage), time.process_time()
-        if train is None:
-            _sb3.learn(learner.settings, make_env, SEED, BUDGET, report)
-        else:
-            train(make_env, SEED, BUDGET, report=report, **keywords)
+        train(make_env, SEED, BUDGET, report=report, **keywords)
     (first_steps, first_time), (last_steps, last_time) = reports[0], reports[-1]
     return first_time - began, (last_steps - first_steps) / (last_time - first_time)
 

@@ -48,9 +48,6 @@ class BuiltIn:
         """Whether it needs the `jax` extra, and not torch."""
         return self.train == _Q
 
-    def version_on(self, setup: Setup) -> int:
-        return self.version
-
     def settings_for(self, memory: bool) -> dict[str, Any]:
         """Fourier features and exploring starts both work on the belief, which a Memory task does not show."""
         off = {"frequencies": [], "exploring_starts": False} if memory and self.train == _SB3 else {}

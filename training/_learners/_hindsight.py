@@ -12,7 +12,7 @@ It is never shown the problem or the exact belief, and its policy reads nothing 
 Stored policies name `HindsightPolicy`, so it must not move.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,7 +23,7 @@ from anticq_gym.model._nudge import FIRST_NUDGE, STOP, WAIT
 from anticq_gym.training._learners._arguments import check_numbers
 from anticq_gym.training._learners._hindsight_costs import CostModel, Costs, Evidence, Steps, label
 from anticq_gym.training._learners._memories import MakeMemory, memory_class
-from anticq_gym.training._learners._recurrent_policy import INPUT_GAIN, RecurrentPolicy
+from anticq_gym.training._learners._recurrent_policy import INPUT_GAIN, RecurrentPolicy, descend
 
 LOG_ODDS_GAIN, INITIAL_LOG_ODDS = 3.0, -3.0
 """The memory's outputs are about 1 in size, and log-odds range over several times that."""
@@ -163,8 +163,8 @@ def rule_error(outlook: Outlook, change_rate: Tensor, ways: Tensor, goes_on: Ten
     return (errors.square() * goes_on[:-1]).mean()
 
 
-def study(policy: HindsightPolicy, steps: Steps, stretch: int, trace: float, descend: Callable[[Tensor], None]) -> None:
-    """Go once through the steps in order. The memory's state is carried on, and gradients span `stretch` steps."""
+def study(policy: HindsightPolicy, steps: Steps, stretch: int, trace: float) -> Iterator[Tensor]:
+    """Go once through the steps in order, and yield the loss of each `stretch`. The memory's state is carried on."""
     goes_on, costs = steps.goes_on, policy.cost_model(steps.observations)
     ways = (steps.actions - FIRST_NUDGE + 1).clamp(min=0)
     # The prediction has a row for each way and each hidden state.
@@ -182,7 +182,7 @@ def study(policy: HindsightPolicy, steps: Steps, stretch: int, trace: float, des
         prediction = by_case.take_along_dim(cases[now][..., None, None], dim=-2).squeeze(-2)
         prediction_error = ((prediction - next_events[now]).square() * predicted[now]).sum(dim=-1).mean()
         stopping_error = rule_error(outlook, costs_now.change_rate.squeeze(-1), ways[now], goes_on[now], trace)
-        descend(belief_error + prediction_error + stopping_error)
+        yield belief_error + prediction_error + stopping_error
 
 
 def train(
@@ -222,18 +222,13 @@ def train(
     optimizer = torch.optim.Adam(parameters, betas=ADAM_BETAS, fused=True)
     total_updates, updates = (1 + reviews) * rounds * minibatches * stretches, 0
 
-    def descend(loss: Tensor) -> None:
-        nonlocal updates
-        share = min((updates + 1) / WARM_UP_UPDATES, 1 - updates / total_updates)
-        optimizer.param_groups[0]["lr"], updates = share * learning_rate, updates + 1
-        optimizer.zero_grad()
-        loss.backward()
-        nn.utils.clip_grad_norm_(parameters, MAX_GRADIENT_NORM, error_if_nonfinite=True, foreach=True)
-        optimizer.step()
-
     def study_in_groups(collected: Steps) -> None:
+        nonlocal updates
         for envs in torch.randperm(collected.starts.shape[1]).split(group_size):
-            study(policy, Steps(*(column[:, envs] for column in collected)), stretch, trace, descend)
+            for loss in study(policy, Steps(*(column[:, envs] for column in collected)), stretch, trace):
+                share = min((updates + 1) / WARM_UP_UPDATES, 1 - updates / total_updates)
+                descend(optimizer, loss, share * learning_rate, MAX_GRADIENT_NORM)
+                updates += 1
 
     every_round: list[Steps] = []
     for done in range(1, rounds + 1):

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from anticq_gym.model._nudge import FIRST_NUDGE, STOP, WAIT
+from anticq_gym.training._learners._recurrent_policy import descend
 
 WIDTH = 16
 LEARNING_RATE = 0.01
@@ -149,7 +150,4 @@ class CostModel(nn.Module):
                 prices = evidence.costs[rows] / delay_cost - evidence.charged[rows].float()
                 columns = self.RATES + evidence.actions[rows, None] - FIRST_NUDGE
                 loss = loss + (outputs.gather(1, columns).squeeze(1) - prices).square().mean()
-            optimizer.param_groups[0]["lr"] = LEARNING_RATE * (1 - update / updates)
-            optimizer.zero_grad()
-            loss.backward()
-            optimizer.step()
+            descend(optimizer, loss, LEARNING_RATE * (1 - update / updates), max_norm=None)

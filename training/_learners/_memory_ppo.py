@@ -25,7 +25,7 @@ from torch import Tensor, nn
 
 from anticq_gym.training._learners._arguments import check_numbers
 from anticq_gym.training._learners._memories import MakeMemory, memory_class
-from anticq_gym.training._learners._recurrent_policy import INPUT_GAIN, RecurrentPolicy, in_float32
+from anticq_gym.training._learners._recurrent_policy import INPUT_GAIN, RecurrentPolicy, descend, in_float32
 
 PROBE_STEPS = 4
 """Each env takes this many random actions before training, to show the size of the rewards and what ends an episode."""
@@ -261,7 +261,6 @@ def memory_ppo(
     rollouts = max((steps // num_envs - PROBE_STEPS) // rollout_steps, 1)
     for done in range(rollouts):
         share_left = 1 - done / rollouts
-        optimizer.param_groups[0]["lr"] = share_left * learning_rate
         agent.sharpness.fill_(final_sharpness ** (1 - share_left))
 
         first_state = state
@@ -291,10 +290,7 @@ def memory_ppo(
 
                 exploration = share_left * (entropy_weight * entropy + barrier_weight * barrier)
                 loss = value_weight * value_error + prediction_weight * prediction_error - policy_gain - exploration
-                optimizer.zero_grad()
-                loss.backward()
-                nn.utils.clip_grad_norm_(agent.parameters(), max_gradient_norm, error_if_nonfinite=True, foreach=True)
-                optimizer.step()
+                descend(optimizer, loss, share_left * learning_rate, max_gradient_norm)
 
         report((PROBE_STEPS + (done + 1) * rollout_steps) * num_envs, agent)
     env.close()

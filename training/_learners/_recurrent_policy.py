@@ -1,4 +1,4 @@
-"""What the policies of our recurrent learners share: how they are called from outside, and how they are stored."""
+"""What our torch learners share: how a recurrent policy is updated, called from outside, and stored."""
 
 import contextlib
 from collections.abc import Iterator
@@ -26,6 +26,17 @@ def in_float32() -> Iterator[None]:
         yield
     finally:
         torch.set_default_dtype(default)
+
+
+def descend(optimizer: torch.optim.Optimizer, loss: Tensor, learning_rate: float, max_norm: float | None) -> None:
+    """Take one step down the loss. A gradient that is longer than `max_norm` is scaled down to that."""
+    (group,) = optimizer.param_groups
+    group["lr"] = learning_rate
+    optimizer.zero_grad()
+    loss.backward()
+    if max_norm is not None:
+        nn.utils.clip_grad_norm_(group["params"], max_norm, error_if_nonfinite=True, foreach=True)
+    optimizer.step()
 
 
 class RecurrentPolicy(nn.Module):
