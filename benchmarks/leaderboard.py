@@ -1,157 +1,104 @@
-"""Publish run folders, and rewrite the tables and pictures that are made from the published results.
+"""Publish run folders, and rewrite the tables and the picture that are made from the published results.
 
     python benchmarks/leaderboard.py [--replace] [RUN_FOLDER ...]
 
 A folder may be unfinished, and may be added again later. Each generated part of a page lies between `<!-- NAME -->`
-and `<!-- end -->`, where NAME is one of those in `generated_parts` or `PICTURES`.
+and `<!-- end -->`, where NAME is one of those in `generated_parts`.
 """
 
 import argparse
-import os
 import re
 from collections.abc import Sequence
 from pathlib import Path
 
-from matplotlib.figure import Figure
-
 from anticq_gym._support._style import own_style
-from anticq_gym.tasks._tiers import TIERS
+from anticq_gym.tasks._table import ANTICIPATING
+from anticq_gym.tasks._tiers import SHORT_NAMES
 from anticq_gym.training._published._merge import merged
 from anticq_gym.training._published._store import FOLDER, Store
-from anticq_gym.training._report import _sheets
-from anticq_gym.training._report._ladders import ceiling_figure, ladder_figure
-from anticq_gym.training._report._marks import colours_of
-from anticq_gym.training._report._markup import Cell, markdown_list, markdown_table
-from anticq_gym.training._report._ranking import budgets, medians, supported_orders
-from anticq_gym.training._report._rows import Row, TaskResults, by_task, is_learner
+from anticq_gym.training._report._documents import filled
+from anticq_gym.training._report._figures import ladder_figure, looks_of
+from anticq_gym.training._report._ranking import Estimate, leaderboard, medians
+from anticq_gym.training._report._rows import Row, TaskResults, by_task
+from anticq_gym.training._report._tables import Cell, Table, estimate_text, regret_table, table_of
 from anticq_gym.training._runs._records import read_records
 
 ROOT = Path(__file__).parents[1]
 PAGES = ["README.md", "docs/leaderboard.md"]
-PICTURES = {
-    "ceiling-picture": "Each rung's regret, split into what the ceiling loses and what memory adds",
-    "ladders-picture": "Median relative regret by rung, on each ladder",
-}
-"""By marker, what a picture shows. It is drawn into docs/leaderboard/."""
+PICTURE = "docs/leaderboard/ladders.png"
 LONG_BUDGET, SHORT_BUDGET, BASIC_BUDGET = 20_000_000, 2_000_000, 1_000_000
-LEADER = "gru_q"
-"""The learner whose ceiling is shown."""
 NOTHING_YET = "No results yet."
 
 
 def rows_of(tasks: Sequence[TaskResults], tiers: Sequence[str], observation: str, steps: int) -> list[Row]:
-    """The learners' rows with this budget, and the baselines' rows on the same tasks."""
-    chosen = [task for task in tasks if task.tier in tiers and task.observation == observation]
-    return [row for task in chosen if steps in task.budgets for row in task.rows() if row["steps"] in (steps, None)]
+    """The learners' rows with this budget. Those that needed the rewards to show the belief are left out."""
+    rows = [row for task in tasks if task.name in SHORT_NAMES for row in task.rows() if row["tier"] in tiers]
+    rows = [row for row in rows if (row["observation"], row["steps"]) == (observation, steps)]
+    return [row for row in rows if not row["method"].endswith("(reward=expected)")]
 
 
 def headline_rows(tasks: Sequence[TaskResults]) -> list[Row]:
     return rows_of(tasks, ["open", "streams"], "memory", LONG_BUDGET)
 
 
-def leaders_ceilings(rows: Sequence[Row]) -> list[Row]:
-    return [summary for summary in medians(rows) if summary["method"] == LEADER and summary["ceiling"]]
+def markdown(table: Table) -> str:
+    return filled("table.md", tables=[table], notes=[]).strip() if len(table.lines) > 1 else NOTHING_YET
 
 
-def regret_table(rows: Sequence[Row], baselines: Sequence[str] = ()) -> str:
-    shown = [each for each in medians(rows, supported_orders(rows)) if each["steps"] or each["method"] in baselines]
-    return markdown_table(_sheets.regret_sheet("", shown)) if shown else NOTHING_YET
-
-
-def orders_list(rows: Sequence[Row]) -> str:
-    sentences = _sheets.order_sentences(supported_orders(rows), brief=True)
-    return markdown_list(sentences) or "So far the seeds support no order."
-
-
-def verdict_table(rows: Sequence[Row]) -> str:
-    ceilings = leaders_ceilings(rows)
-    return markdown_table(_sheets.ceiling_sheet(LEADER, ceilings)) if ceilings else NOTHING_YET
+def regrets(rows: Sequence[Row]) -> str:
+    """The tiers share the table, and its count of the tasks within 3%. Without the timer's rows there is no score."""
+    rows = [row | {"tier": rows[0]["tier"]} for row in rows]
+    return markdown(regret_table("", medians(rows), leaderboard(rows)))
 
 
 def anticipation_table(tasks: Sequence[TaskResults]) -> str:
     """Expected costs, so that the classical detector, which has no regret to speak of, can stand beside the rest."""
-    names = [_sheets.short_name(task) for task in TIERS["anticipation"]]
-    rows = [row for task in tasks for row in task.rows()]
-
-    def baseline(heading: str, method: str) -> list[Cell]:
-        costs = {row["task"]: baseline_text(row) for row in rows if row["method"] == method}
-        texts = [costs.get(f"{name}Memory-v1") or costs.get(name, "") for name in names]
-        return [Cell(text) for text in (heading, *texts, "", "")]
-
-    def learner(heading: str, method: str, suffix: str) -> list[Cell]:
-        wanted = [name + suffix for name in names]
-        own = [row for row in rows if row["method"] == method and row["task"] in wanted]
-        steps = max(budgets(own), default=None)
-        found = {summary["task"]: summary for summary in medians(own) if summary["steps"] == steps}
-        texts = [cost_text(found[task]) if task in found else "" for task in wanted]
-        seeds = [found[task]["seeds"] if task in found else 0 for task in wanted]
-        return [*_sheets.column(heading, texts, seeds), Cell(f"{steps:,}" if steps else "")]
-
-    columns = [
-        [Cell(text) for text in ("expected cost", *names, "seeds", "steps")],
-        baseline("classical detector", "classical"),
-        baseline("optimum", "optimal"),
-        learner("PPO, from the belief", "ppo", ""),
-        learner("RecurrentPPO, from the events", "recurrent_ppo", "Memory-v1"),
-        baseline("anticipation-blind", "anticipation-blind"),
-    ]
-    return markdown_table(_sheets.sheet_of("", columns))
+    columns = {
+        "classical detector": ("", "classical", None),
+        "optimum": ("", "optimal", None),
+        "PPO, from the belief": ("", "ppo", BASIC_BUDGET),
+        "RecurrentPPO, from the events": ("Memory", "recurrent_ppo", BASIC_BUDGET),
+        "anticipation-blind": ("Memory", "anticipation-blind", None),
+    }
+    summaries = medians([row for task in tasks for row in task.rows()])
+    found = {(each["task"], each["method"], each["steps"]): each for each in summaries}
+    lines: dict[str, dict[str, str | Cell]] = {
+        name: {
+            heading: cost_text(found.get((name + suffix, method, steps)))
+            for heading, (suffix, method, steps) in columns.items()
+        }
+        for name in ANTICIPATING
+    }
+    return markdown(table_of("", lines, "expected cost"))
 
 
-def baseline_text(row: Row) -> str:
-    """A simulated cost has its error beside it, where that reaches the last digit."""
-    return f"{row['cost']:.2f}" + (f" ± {row['error']:.2f}" if round(row["error"], 2) else "")
-
-
-def cost_text(summary: Row) -> str:
-    median, low, high = (f"{(1 + share) * summary['optimal']:.2f}" for share in summary["estimate"][:3])
-    return f"{median} [{low}, {high}]" if summary["seeds"] > 1 else median
+def cost_text(summary: Row | None) -> str:
+    if summary is None:
+        return ""
+    median, low, high = ((1 + share) * (summary["cost"] - summary["regret"]) for share in summary["estimate"][:3])
+    return estimate_text(Estimate(median, low, high, *summary["estimate"][3:]), "{:.2f}".format, unit="")
 
 
 def generated_parts(tasks: Sequence[TaskResults]) -> dict[str, str]:
     """By marker."""
-    long, short = headline_rows(tasks), rows_of(tasks, ["open", "streams"], "memory", SHORT_BUDGET)
     return {
         "anticipation": anticipation_table(tasks),
-        "headline": regret_table(long),
-        "headline-orders": orders_list(long),
-        "verdicts": verdict_table(long),
-        "two-million": regret_table(short),
-        "two-million-orders": orders_list(short),
-        "ladders-from-the-belief": regret_table(rows_of(tasks, ["hard", "nudge"], "belief", SHORT_BUDGET)),
-        "basic-from-the-belief": regret_table(rows_of(tasks, ["basic"], "belief", BASIC_BUDGET), ["best-threshold"]),
+        "headline": regrets(headline_rows(tasks)),
+        "two-million": regrets(rows_of(tasks, ["open", "streams"], "memory", SHORT_BUDGET)),
+        "ladders-from-the-belief": regrets(rows_of(tasks, ["hard", "nudge"], "belief", SHORT_BUDGET)),
+        "basic-from-the-belief": regrets(rows_of(tasks, ["basic"], "belief", BASIC_BUDGET)),
     }
-
-
-def figures(tasks: Sequence[TaskResults]) -> dict[str, Figure]:
-    """By marker, those that there are results for."""
-    rows = headline_rows(tasks)
-    colours, rungs = colours_of([], list(filter(is_learner, rows))), {task.name: task.rung for task in tasks}
-    drawn = {
-        "ceiling-picture": ceiling_figure(f"{LEADER} after {LONG_BUDGET:,} steps", leaders_ceilings(rows)),
-        "ladders-picture": ladder_figure(medians(rows), rungs, colours),
-    }
-    return {marker: figure for marker, figure in drawn.items() if figure}
-
-
-def picture_path(root: Path, marker: str) -> Path:
-    return root / "docs/leaderboard" / f"{marker.removesuffix('-picture')}.png"
 
 
 def rewritten(root: Path, page: str, parts: dict[str, str]) -> str:
-    """The page's text with each of its generated parts made anew. A picture that has not been drawn is left out."""
-    links = dict.fromkeys(PICTURES, "")
-    for marker, description in PICTURES.items():
-        if (path := picture_path(root, marker)).exists():
-            links[marker] = f"![{description}]({Path(os.path.relpath(path, (root / page).parent)).as_posix()})"
-    known = parts | links
+    """The page's text with each of its generated parts made anew."""
 
-    def filled(found: re.Match[str]) -> str:
-        if found[1] not in known:
-            raise ValueError(f"{page} has the marker {found[1]}, which is none of {', '.join(known)}")
-        return "\n\n".join(filter(None, [f"<!-- {found[1]} -->", known[found[1]], "<!-- end -->"]))
+    def made_anew(found: re.Match[str]) -> str:
+        if found[1] not in parts:
+            raise ValueError(f"{page} has the marker {found[1]}, which is none of {', '.join(parts)}")
+        return f"<!-- {found[1]} -->\n\n{parts[found[1]]}\n\n<!-- end -->"
 
-    return re.sub(r"(?s)<!-- ([\w-]+) -->.*?<!-- end -->", filled, (root / page).read_text("utf-8"))
+    return re.sub(r"(?s)<!-- ([\w-]+) -->.*?<!-- end -->", made_anew, (root / page).read_text("utf-8"))
 
 
 def publish(folders: Sequence[Path], replace: bool = False, root: Path = ROOT, store_folder: Path = FOLDER) -> None:
@@ -163,10 +110,13 @@ def publish(folders: Sequence[Path], replace: bool = False, root: Path = ROOT, s
         print(f"{folder}: {len(store.lines) - before:+,} results, which makes {len(store.lines):,}")
     store.write(store_folder)
     tasks = store.results()
+    rows, rungs = headline_rows(tasks), {task.name: task.reference["rung"] for task in tasks}
+    climbed = {row["task"] for row in rows}
+    rows += [row for task in tasks if task.name in climbed for row in task.rows() if not row["steps"]]
     with own_style():
-        for marker, figure in figures(tasks).items():
-            picture_path(root, marker).parent.mkdir(exist_ok=True)
-            figure.savefig(picture_path(root, marker), dpi=110)
+        if figure := ladder_figure(medians(rows), LONG_BUDGET, rungs, looks_of(rows)):
+            (root / PICTURE).parent.mkdir(exist_ok=True)
+            figure.savefig(root / PICTURE, dpi=110)
     parts = generated_parts(tasks)
     for page in PAGES:
         (root / page).write_text(rewritten(root, page, parts), "utf-8", newline="\n")

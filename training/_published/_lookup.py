@@ -5,7 +5,7 @@ from typing import Any
 
 from anticq_gym.training._published._store import Store, is_same_task
 from anticq_gym.training._report._rows import PUBLISHED, Row, TaskResults
-from anticq_gym.training._runs._outcome import Record
+from anticq_gym.training._runs._records import Record
 
 
 def published_results() -> list[dict[str, Any]]:
@@ -26,7 +26,7 @@ def rows_beside(tasks: Sequence[TaskResults]) -> list[Row]:
     """The published runs on these tasks, at the budgets of their own runs, or at all budgets if they have none."""
     published = Store.read().results()
     return [
-        row | {"task": task.name, "tier": task.tier, "method": row["method"] + PUBLISHED}
+        row | {"task": task.name, "tier": task.reference["tier"], "method": row["method"] + PUBLISHED}
         for task in tasks
         for twin in _twins(task.reference["setup"], published)
         for row in twin.rows()

@@ -4,10 +4,10 @@ from collections.abc import Iterator, Sequence
 
 from anticq_gym.envs._finding._find_task import find_task
 from anticq_gym.tasks._tiers import SHORT_NAMES
-from anticq_gym.training._published._store import COLUMNS, RESULT, TRAINING, Store, is_same_task, key_of
-from anticq_gym.training._report._rows import ROUNDING, TaskResults, is_ranked, label
+from anticq_gym.training._published._store import COLUMNS, TRAINING, Store, is_same_task, key_of
+from anticq_gym.training._report._rows import RESULT, ROUNDING, TaskResults, grouped, is_ranked, label
 from anticq_gym.training._runs._jobs import Job
-from anticq_gym.training._runs._outcome import Record
+from anticq_gym.training._runs._records import Record
 
 FIRST_TUNING_SEED = 1000
 MAX_LISTED = 20
@@ -21,9 +21,7 @@ def merged(store: Store, tasks: Sequence[TaskResults], replace: bool = False) ->
     """
     _refuse("these cannot be published", [fault for task in tasks for fault in _faults(task)])
     new = [line for task in tasks for line in _lines(task)]
-    cells: dict[tuple[str, str, int | None], list[Record]] = {}
-    for line in new:
-        cells.setdefault(_cell(line), []).append(line)
+    cells = grouped(new, _cell)
     mixed = [_name(line) for line in new if not _is_same_learner(line, cells[_cell(line)][0])]
     _refuse("these have other settings than the same learner's first seed", mixed)
     conflicts = {
@@ -35,7 +33,7 @@ def merged(store: Store, tasks: Sequence[TaskResults], replace: bool = False) ->
     if not replace:
         _refuse("the folder conflicts with published results, which --replace would drop", list(conflicts.values()))
     kept = {key_of(old): old for old in store.lines if key_of(old) not in conflicts}
-    places = {task.name: {"setup": task.reference["setup"], "tier": task.tier, "rung": task.rung} for task in tasks}
+    places = {task.name: {name: task.reference[name] for name in ("setup", "tier", "rung")} for task in tasks}
     return Store(places | store.tasks, list(({key_of(line): line for line in new} | kept).values()))
 
 
@@ -45,15 +43,11 @@ def _refuse(why: str, faults: Sequence[str]) -> None:
         raise ValueError("\n  ".join([f"{why}:", *faults[:MAX_LISTED], *more]))
 
 
-def _runs(task: TaskResults) -> list[Record]:
-    return [*(run for runs in task.runs.values() for run in runs), *task.ceilings.values()]
-
-
 def _faults(task: TaskResults) -> Iterator[str]:
     known = task.name in SHORT_NAMES and Job(task.name, find_task(task.name)[1]).identity()["setup"]
     if not known or not is_same_task(known, task.reference["setup"]):
         yield f"{task.name} is not a built-in task under its own name and with its own parameters"
-    for run in _runs(task):
+    for run in task.records:
         row = task.row_of(run)
         if run["seed"] >= FIRST_TUNING_SEED:
             yield f"{_name(run | row)} has a seed from {FIRST_TUNING_SEED} on, and those are for tuning"
@@ -66,7 +60,7 @@ def _lines(task: TaskResults) -> Iterator[Record]:
     for method, result in task.reference["results"].items():
         measured = {column: result.get(column) for column in RESULT}
         yield blank | measured | {"method": method, "versions": task.reference["versions"]}
-    for run in _runs(task):
+    for run in task.records:
         row = task.row_of(run)
         learner = {"version": run["learner_version"], "settings": run["settings"], "defaults": run.get("defaults")}
         measured = {column: row[column] for column in ("method", "steps", "seed", *RESULT, *TRAINING)}

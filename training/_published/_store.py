@@ -13,15 +13,15 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from anticq_gym._stored._published import upgrade_published
 from anticq_gym._support._files import replace_file
-from anticq_gym.baselines._names import BASELINES
-from anticq_gym.training._report._rows import PARTS, TaskResults, in_order
-from anticq_gym.training._runs._outcome import Record
+from anticq_gym.baselines import BASELINES
+from anticq_gym.training._report._rows import RESULT, TaskResults, grouped, in_order
+from anticq_gym.training._runs._records import Record
 
-FORMAT = 1
+FORMAT = 2
 FOLDER = Path(__file__).parent
 KEY = ["task", "method", "steps", "ceiling", "seed"]
-RESULT = ["cost", "error", "delay", "false_alarm_rate", *PARTS]
 TRAINING = ["seconds", "steps_used", "steps_declared", "steps_elsewhere", "hindsight", "steps_to_1_percent"]
 INDEXED = ["learner", "versions"]
 COLUMNS = [*KEY, *RESULT, *TRAINING, *INDEXED]
@@ -53,8 +53,8 @@ class Store:
             return index[column][text] if column in INDEXED else json.loads(text)
 
         with (folder / "results.csv").open(encoding="utf-8", newline="") as file:
-            lines = [{column: value(column, line[column]) for column in COLUMNS} for line in csv.DictReader(file)]
-        return cls(index["tasks"], lines)
+            lines = [{column: value(column, text) for column, text in line.items()} for line in csv.DictReader(file)]
+        return cls(*upgrade_published(index["tasks"], lines)) if index["format"] == 1 else cls(index["tasks"], lines)
 
     def write(self, folder: Path = FOLDER) -> None:
         index: dict[str, Record] = {"tasks": self.tasks, **{column: {} for column in INDEXED}}
@@ -79,12 +79,11 @@ class Store:
     def results(self) -> list[TaskResults]:
         """As a run folder's, without what only its figures need."""
         tasks = []
-        for name, task in self.tasks.items():
-            lines = [line for line in self.lines if line["task"] == name]
+        for name, lines in grouped(self.lines, lambda line: line["task"]).items():
             baselines = {line["method"]: line for line in lines if line["steps"] is None}
             results = {method: baselines[method] for method in sorted(baselines, key=BASELINES.index)}
             runs = [{**line, **line["learner"], "result": line} for line in lines if line["steps"]]
-            tasks.append(TaskResults.of({"task": name, **task, "results": results}, runs))
+            tasks.append(TaskResults({"task": name, **self.tasks[name], "results": results}, runs))
         return in_order(tasks)
 
 

@@ -1,1 +1,1 @@
-"""A run folder's results as rows, statistics, figures and a page."""
+"""A run folder's records as rows, what the seeds show, and the tables, figures and files that say so."""

@@ -1,30 +1,50 @@
-"""What the rows say over their seeds: medians, standings, which learner is better, and what keeps a task open."""
+"""What the rows say over their seeds: medians with their intervals, orders between learners, and overall scores.
+
+A learner's regrets are skewed, since now and then a run fails badly, and two learners' spreads may differ fourfold. So
+everything rests on one interval, for a median, which holds for any distribution.
+"""
 
 import itertools
 import math
 import statistics
-from collections import Counter
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.special import bdtr
 
-from anticq_gym._support._checks import Floats
 from anticq_gym.solvers._scoring._evaluation import relative
-from anticq_gym.training._report._rows import MEASURES, PARTS, PUBLISHED, TIER_TITLES, Row, is_learner, is_ranked, label
-from anticq_gym.training._report._statistics import (
-    MIN_SEEDS,
-    Estimate,
-    Sample,
-    estimate,
-    interquartile_interval,
-    supported,
-)
+from anticq_gym.training._report._rows import RESULT, Row, grouped, is_ranked, label
 
+MIN_SEEDS = 5
+CHANCE_TO_MISS = 2 / 2**MIN_SEEDS
+"""That all of five seeds lie on one side of the true median. No interval misses it more often than this."""
 SOLVED = 0.03
-"""A rung is solved if the median relative regret is at most this."""
+"""A method's `solved` counts the tasks on which its median relative regret is at most this."""
 NEGLIGIBLE = 0.001
-"""No learner is called better for a lead in relative regret that is too small for the tables to show."""
+"""Two intervals of relative regret with a smaller gap would seem to touch in a table, and count as overlapping."""
+TIER_TITLES = {
+    "open": "Open tier",
+    "streams": "Streams ladder",
+    "nudge": "Nudge ladder",
+    "hard": "Hard tier",
+    "basic": "Basic tier",
+}
+"""In the order in which the tiers are shown."""
+
+
+class Estimate(NamedTuple):
+    """A relative regret over seeds.
+
+    From `MIN_SEEDS` on, `low` and `high` bound an interval for the median of all possible seeds. With fewer they are
+    only the seeds' range. `at_limit` is the share of all seeds' episodes that ran to the step limit.
+    """
+
+    median: float
+    low: float
+    high: float
+    seeds: int
+    at_limit: float
 
 
 class Order(NamedTuple):
@@ -36,181 +56,128 @@ class Order(NamedTuple):
     worse: str
 
 
-def _by_cell(rows: Sequence[Row]) -> dict[tuple[str, str, int | None], list[Row]]:
-    """By task, label and budget. A baseline's one result is repeated in the rows, and counts once here."""
-    cells: dict[tuple[str, str, int | None], list[Row]] = {}
-    for row in rows:
-        cell = cells.setdefault((row["task"], label(row), row["steps"]), [])
-        if is_learner(row) or not cell:
-            cell.append(row)
-    return cells
+def median_interval(values: Any, errors: Any) -> tuple[float, float]:
+    """From the k-th lowest value to the k-th highest, each widened by its own error.
+
+    Each seed falls below the true median with a chance of one half, so the chance that the interval misses it is twice
+    a binomial tail. k is the largest that keeps to `CHANCE_TO_MISS`, and 1 if none does.
+    """
+    chances = 2 * bdtr(np.arange(len(values)), len(values), 0.5)
+    k = max(int(np.count_nonzero(chances <= CHANCE_TO_MISS)), 1)
+    return float(np.sort(values - errors)[k - 1]), float(np.sort(values + errors)[-k])
 
 
-def _contest(cell: Sequence[Row]) -> tuple[Any, ...]:
-    """Learners are rivals if they have these in common."""
-    return cell[0]["task"], cell[0]["steps"], cell[0]["hindsight"]
-
-
-def _optimal(rows: Sequence[Row]) -> float:
-    return float(rows[0]["cost"] - rows[0]["regret"])
-
-
-def _sample(rows: Sequence[Row], value: str = "regret", error: str = "error") -> Sample:
-    known = [row for row in rows if row[value] is not None]
-    return Sample(np.array([row[value] for row in known]), np.array([row[error] for row in known]))
-
-
-def _relative_estimate(sample: Sample, optimal: float) -> Estimate | None:
-    if not len(sample.values):
+def _estimate(rows: Sequence[Row], prefix: str = "") -> Estimate | None:
+    """Of the rows' own results or, with the prefix of those columns, of their ceilings."""
+    if not (rows := [row for row in rows if row[f"{prefix}regret"] is not None]):
         return None
-    median, low, high, seeds = estimate(sample)
+    regrets, errors = (np.array([row[prefix + name] for row in rows]) for name in ("regret", "error"))
+    median, (low, high) = float(np.median(regrets)), median_interval(regrets, errors)
     low = min(max(low, 0), median)  # No true regret is negative, but for the classical detector's.
-    return Estimate(relative(median, optimal), relative(low, optimal), relative(high, optimal), seeds)
+    median, low, high = (relative(each, rows[0]["cost"] - rows[0]["regret"]) for each in (median, low, high))
+    at_limit = statistics.fmean(row[f"{prefix}truncation_rate"] or 0 for row in rows)
+    return Estimate(median, low, high, len(rows), at_limit)
 
 
-def _median(values: Sequence[float | None], missing: float) -> float:
-    return statistics.median(missing if value is None else value for value in values)
-
-
-def medians(rows: Sequence[Row], orders: Sequence[Order] = ()) -> list[Row]:
-    """One summary for each task, label and budget, with the median of each measure over seeds.
+def medians(rows: Sequence[Row]) -> list[Row]:
+    """One summary for each task, label and budget: like a row, but with each measure's median over seeds.
 
     `estimate` is the relative regret with its interval. `ceiling` is the same for the ceiling, over the seeds that have
-    one, or None. `best` says that `orders` put a learner above each of its rivals. A baseline's `seeds` and `steps` are
-    None.
+    one, or None. A baseline's `seeds` and `steps` are None.
     """
-    cells = _by_cell(rows)
-    entrants = Counter(_contest(cell) for cell in cells.values() if is_ranked(cell[0]))
-    wins: Counter[tuple[Any, ...]] = Counter((order.task, order.better, order.steps) for order in orders)
-    return [
-        {
-            "task": task,
-            "method": method,
-            "steps": steps,
-            "hindsight": cell[0]["hindsight"],
-            "tier": cell[0]["tier"],
-            "ranked": is_ranked(cell[0]),
-            "best": 0 < wins[task, method, steps] == entrants[_contest(cell)] - 1,
-            "seeds": len(cell) if steps else None,
-            "optimal": _optimal(cell),
-            "estimate": _relative_estimate(_sample(cell), _optimal(cell)),
-            "ceiling": _relative_estimate(_sample(cell, "ceiling_regret", "ceiling_error"), _optimal(cell)),
-            "worst": max(row["relative_regret"] for row in cell),
-            **{name: statistics.median(row[name] for row in cell) for name in MEASURES},
-            **{name: _median([row[name] for row in cell], math.nan) for name in (*PARTS, "seconds")},
-            "steps_to_1_percent": _median([row["steps_to_1_percent"] for row in cell], math.inf),
-        }
-        for (task, method, steps), cell in cells.items()
-    ]
+    summaries = []
+    for (task, method, steps), own in grouped(rows, lambda row: (row["task"], label(row), row["steps"])).items():
+        own = own if steps else own[:1]  # A baseline's one result is repeated in the rows.
+        summary = {name: own[0][name] for name in ("tier", "observation", "reward", "hindsight")}
+        summary |= {"task": task, "method": method, "steps": steps, "seeds": len(own) if steps else None}
+        summary |= {"unmarked": own[0]["method"], "ranked": is_ranked(own[0])}
+        summary |= {"estimate": _estimate(own), "ceiling": _estimate(own, "ceiling_")}
+        for name in (*RESULT, "regret", "relative_regret", "score", "seconds"):
+            summary[name] = float(np.median(np.array([row[name] for row in own], float)))
+        summary["steps_to_1_percent"] = statistics.median(row["steps_to_1_percent"] or math.inf for row in own)
+        summaries.append(summary)
+    return summaries
 
 
-def budgets(rows: Sequence[Row]) -> list[int]:
-    """The largest comes first."""
-    return sorted({row["steps"] for row in rows if is_learner(row)}, reverse=True)
+def _rivals(summaries: Sequence[Row]) -> list[list[Row]]:
+    """The learners that are ranked together on each task."""
+    entrants = [summary for summary in summaries if summary["steps"] and summary["ranked"]]
+    return list(grouped(entrants, lambda each: (each["task"], each["steps"], each["hindsight"])).values())
 
 
-def with_ceilings(summaries: Sequence[Row]) -> dict[str, list[Row]]:
-    """The summaries that have a ceiling, under a name for their learner and budget."""
-    found: dict[str, list[Row]] = {}
-    for summary in summaries:
-        if summary["ceiling"]:
-            found.setdefault(f"{summary['method']} after {summary['steps']:,} steps", []).append(summary)
-    return found
-
-
-def verdict(whole: Estimate, ceiling: Estimate) -> str:
-    """What keeps a task open: "memory", "rewards" or "both"; or else "solved".
-
-    The medians give the word. It has "probably" before it unless the intervals, from enough seeds, give it too.
-    """
-    if whole.median <= SOLVED:
-        word, is_clear = "solved", whole.high <= SOLVED
-    elif ceiling.median <= SOLVED:
-        word, is_clear = "memory", ceiling.high <= SOLVED < whole.low
-    elif whole.median - ceiling.median <= SOLVED:
-        word, is_clear = "rewards", min(whole.low, ceiling.low) > SOLVED
-    else:
-        word, is_clear = "both", ceiling.low > SOLVED and whole.low > ceiling.high
-    seeds = whole.seeds if word == "solved" else min(whole.seeds, ceiling.seeds)
-    return word if is_clear and seeds >= MIN_SEEDS else f"probably {word}"
+def _is_below(first: Row, second: Row) -> bool:
+    has_intervals = min(first["seeds"], second["seeds"]) >= MIN_SEEDS
+    return has_intervals and first["estimate"].high + NEGLIGIBLE < second["estimate"].low
 
 
 def supported_orders(rows: Sequence[Row]) -> list[Order]:
-    """Of all pairs of learners that are ranked together on a task, those whose order the seeds support.
+    """The pairs of rivals that both have an interval, and whose intervals do not overlap.
 
-    Two results that are set beside a user's are not compared. Their many clear orders would lower the bar for the rest.
+    Two learners with equal medians are so ordered with a chance of at most `CHANCE_TO_MISS` on each task.
     """
-    rivals: dict[tuple[Any, ...], dict[str, Sample]] = {}
-    for (_, method, steps), cell in _by_cell(rows).items():
-        if steps and is_ranked(cell[0]):
-            regrets, errors = _sample(cell)
-            sample = Sample(regrets, errors + NEGLIGIBLE / 2 * _optimal(cell))
-            rivals.setdefault(_contest(cell), {})[method] = sample
-    candidates = {}
-    for (task, steps, _), samples in rivals.items():
-        best_first = sorted(samples, key=lambda method: estimate(samples[method]).median)
-        for better, worse in itertools.combinations(best_first, 2):
-            if not (PUBLISHED in better and PUBLISHED in worse):
-                candidates[Order(task, steps, better, worse)] = samples[better], samples[worse]
-    return list(itertools.compress(candidates, supported(list(candidates.values()))))
+    pairs = (pair for rivals in _rivals(medians(rows)) for pair in itertools.permutations(rivals, 2))
+    return [Order(a["task"], a["steps"], a["method"], b["method"]) for a, b in pairs if _is_below(a, b)]
 
 
-class League(NamedTuple):
-    """The runs that are ranked together.
+def leaders(summaries: Sequence[Row]) -> list[Row]:
+    """Those whose interval lies below that of each of their rivals."""
+    contests = [rivals for rivals in _rivals(summaries) if len(rivals) > 1]
+    return [one for rivals in contests for one in rivals if all(_is_below(one, b) for b in rivals if b is not one)]
 
-    On open tasks `hindsight` is False or True for a learner, and None for the baselines, which are given the model.
-    On other tasks it is None for all. `steps` is the budget, and None for the baselines.
+
+def by_kind(rows: Sequence[Row]) -> list[list[Row]]:
+    """The rows or summaries of the tasks that share a table and an overall score, with the open tier first."""
+    kinds = grouped(rows, lambda row: (list(TIER_TITLES).index(row["tier"]), row["observation"], row["reward"]))
+    return [kinds[kind] for kind in sorted(kinds)]
+
+
+def _interquartile_mean(values: Sequence[float]) -> float:
+    return statistics.fmean(sorted(values)[len(values) // 4 : len(values) - len(values) // 4])
+
+
+def _overall(own: Sequence[Row], timers: dict[str, float]) -> tuple[float, float, float]:
+    """A method's overall score and its interval. `timers` has the timer's relative regret on each task with a score.
+
+    Each task gives one figure, so tasks weigh alike however many seeds they have. A method that lacks one has no score.
     """
-
-    tier: str
-    observation: str
-    reward: str
-    hindsight: bool | None
-    steps: int | None
-
-
-def leagues(rows: Sequence[Row]) -> dict[League, list[Row]]:
-    """The rows that are ranked, in the order in which they are shown."""
-    found: dict[League, list[Row]] = {}
-    for row in filter(is_ranked, rows):
-        found.setdefault(League(*(row[name] for name in League._fields)), []).append(row)
-
-    def place(league: League) -> tuple[Any, ...]:
-        tier, hindsight = list(TIER_TITLES).index(league.tier), [False, True, None].index(league.hindsight)
-        return tier, league.observation, league.reward, hindsight, -(league.steps or 0)
-
-    return {league: found[league] for league in sorted(found, key=place)}
+    own = [summary for summary in own if summary["task"] in timers]
+    if not own or len(own) < len(timers):
+        return math.nan, math.nan, math.nan
+    score = _interquartile_mean([summary["score"] for summary in own])
+    if any(summary["estimate"].seeds < MIN_SEEDS for summary in own):
+        return score, math.nan, math.nan
+    low = _interquartile_mean([1 - summary["estimate"].high / timers[summary["task"]] for summary in own])
+    high = _interquartile_mean([1 - summary["estimate"].low / timers[summary["task"]] for summary in own])
+    return score, low, high
 
 
-def scores(rows: Sequence[Row]) -> dict[str, list[Floats]]:
-    """For each method, its scores on each task."""
-    found: dict[str, dict[str, list[float]]] = {}
-    for row in rows:
-        if math.isfinite(row["score"]):
-            found.setdefault(row["method"], {}).setdefault(row["task"], []).append(row["score"])
-    return {method: [np.array(runs) for runs in tasks.values()] for method, tasks in found.items()}
+def _standing(own: Sequence[Row], timers: dict[str, float]) -> Row:
+    steps_to_close = statistics.median(summary["steps_to_1_percent"] for summary in own)
+    return {
+        **{name: own[0][name] for name in ("tier", "observation", "reward", "hindsight", "steps")},
+        "method": own[0]["unmarked"],
+        "label": own[0]["method"],
+        "tasks": len(own),
+        "seeds": min(summary["seeds"] or 0 for summary in own) or None,
+        **dict(zip(("iqm", "low", "high"), _overall(own, timers), strict=True)),
+        "solved": sum(summary["relative_regret"] <= SOLVED for summary in own),
+        "steps_to_1_percent": steps_to_close if math.isfinite(steps_to_close) else None,
+    }
+
+
+def _place(entry: Row) -> tuple[Any, ...]:
+    """Learners without hindsight come first and baselines last. Then go the budget, rungs solved, and the score."""
+    solved = 0 if entry["tier"] == "basic" else entry["solved"]
+    score = -math.inf if math.isnan(entry["iqm"]) else entry["iqm"]
+    return not entry["steps"], bool(entry["hindsight"]), -(entry["steps"] or 0), -solved, -score
 
 
 def leaderboard(rows: Sequence[Row]) -> list[Row]:
-    """League by league, from the best method down: by the rungs solved where there are rungs, and then by score."""
+    """Each ranked method's standing on each kind of task. See `Comparison.leaderboard`."""
     board = []
-    for league, members in leagues(rows).items():
-        entries = []
-        for method, tasks in scores(members).items():
-            summary = medians([row for row in members if row["method"] == method])
-            steps = statistics.median(row["steps_to_1_percent"] for row in summary)
-            iqm, low, high = interquartile_interval(tasks)
-            entries.append(
-                {
-                    **league._asdict(),
-                    "method": method,
-                    "label": summary[0]["method"],
-                    "tasks": len(tasks),
-                    "seeds": min(row["seeds"] or 0 for row in summary) or None,
-                    **{"iqm": iqm, "low": low, "high": high},
-                    "solved": sum(row["relative_regret"] <= SOLVED for row in summary),
-                    "steps_to_1_percent": steps if math.isfinite(steps) else None,
-                }
-            )
-        board += sorted(entries, key=lambda entry: (0 if entry["tier"] == "basic" else -entry["solved"], -entry["iqm"]))
+    for summaries in by_kind(medians(rows)):
+        scored = [each for each in summaries if not each["steps"] and math.isfinite(each["score"])]
+        timers = {each["task"]: each["relative_regret"] for each in scored if each["method"] == "timer"}
+        methods = grouped((each for each in summaries if each["ranked"]), lambda each: (each["method"], each["steps"]))
+        board += sorted((_standing(own, timers) for own in methods.values()), key=_place)
     return board

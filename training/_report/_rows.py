@@ -1,77 +1,62 @@
 """A run folder's records as the rows of `results.csv`."""
 
-import csv
-import io
+import functools
 import itertools
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, field
-from typing import Any
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeVar
 
-from anticq_gym._support._text import inert
-from anticq_gym.model._nudge import FIRST_NUDGE
 from anticq_gym.solvers._scoring._evaluation import relative
 from anticq_gym.tasks._tiers import SHORT_NAMES
-from anticq_gym.training._learners._settings import LEEWAY
-from anticq_gym.training._runs._outcome import Record
-from anticq_gym.training._runs._records import learner_key
+from anticq_gym.training._learners._built_in import LEEWAY
+from anticq_gym.training._runs._records import Record
 
 Row = dict[str, Any]
-MEASURES = ["cost", "regret", "relative_regret", "score", "error", "delay", "false_alarm_rate"]
-PARTS = ["early_regret", "late_regret", "nudge_regret", "nudge_cost"]
-"""Measures that some results lack."""
-COLUMNS = [
-    *("task", "method", "seed", *MEASURES, "observation", "steps", "seconds", "model", "steps_used", "over_budget"),
-    *("tier", "early_regret", "late_regret", "steps_to_1_percent"),
-    *("reward", "hindsight", "steps_elsewhere", "nudge_cost", "nudge_regret"),
-    *("ceiling_regret", "ceiling_error", "steps_declared", "steps_unknown", "other_jax_envs"),
+Item = TypeVar("Item")
+Key = TypeVar("Key")
+
+RESULT = [
+    *("cost", "error", "truncation_rate", "delay", "false_alarm_rate", "nudge_cost"),
+    *("early_regret", "late_regret", "nudge_regret"),
 ]
-"""New columns go last, since a user's program may read the old ones by their place."""
-TIER_TITLES = {
-    "open": "Open tier",
-    "streams": "Streams ladder",
-    "nudge": "Nudge ladder",
-    "hard": "Hard tier",
-    "basic": "Basic tier",
-}
-"""In the order in which the tiers are shown."""
+"""What a row copies from a score. A result that was not found by `evaluate` lacks some of these."""
+_OF_THE_RUN = ["steps_declared", "steps_unknown", "steps_elsewhere", "other_jax_envs", "model"]
+COLUMNS = [
+    *("task", "method", "steps", "seed", "relative_regret", "regret", "score", *RESULT, "steps_to_1_percent"),
+    *("ceiling_regret", "ceiling_error", "ceiling_truncation_rate", "tier", "observation", "reward", "hindsight"),
+    *("seconds", "steps_used", "over_budget", *_OF_THE_RUN),
+]
 PUBLISHED = " (published)"
 """Ends the name of a published learner that is set beside a user's."""
 CLOSE = 0.01
-"""The basic tier counts the steps from which the relative regret stays at most this."""
+"""`steps_to_1_percent` counts the steps from which the relative regret stays at most this."""
 ROUNDING = 1e-9
 
-MARKS = {
-    "with hindsight": "A learner with hindsight was told in training when each change had come, and is ranked apart.",
-    "used other envs": "A run that used other envs than make_env's, or evaluate, may have seen the belief, and is not "
-    "ranked.",
-    "over budget": f"A run that is over budget took over {LEEWAY - 1:.0%} more steps than it was given, and is not "
-    "ranked.",
-    "undeclared steps": "A run with undeclared steps made a JAX env and never called make_env.declare_steps, and is "
-    "not ranked.",
-}
-"""What may follow a learner's name, and what that means."""
+
+def grouped(items: Iterable[Item], key: Callable[[Item], Key]) -> dict[Key, list[Item]]:
+    """The groups are in the order of their first members."""
+    groups: dict[Key, list[Item]] = {}
+    for item in items:
+        groups.setdefault(key(item), []).append(item)
+    return groups
 
 
-def is_learner(row: Row) -> bool:
-    return row["steps"] is not None
-
-
-def used_other_envs(row: Row) -> bool:
+def _used_other_envs(row: Row) -> bool:
     """Whether a learner on an open task stepped envs that `make_env` did not give it. Those may show anything."""
     is_open = (row["observation"], row["reward"]) == ("memory", "flat")
     return is_open and bool(row["steps_elsewhere"] or row["other_jax_envs"])
 
 
 def marks(row: Row) -> list[str]:
-    """Those of `MARKS` that apply to a run."""
+    """What sets a run apart from the others."""
     applies = {
         "with hindsight": row["hindsight"],
-        "used other envs": used_other_envs(row),
+        "used other envs": _used_other_envs(row),
         "over budget": row["over_budget"],
         "undeclared steps": row["steps_unknown"],
     }
-    return [mark for mark in MARKS if applies[mark]]
+    return [mark for mark in applies if applies[mark]]
 
 
 def is_ranked(row: Row) -> bool:
@@ -80,22 +65,9 @@ def is_ranked(row: Row) -> bool:
 
 
 def label(row: Row) -> str:
-    """A method's name wherever it shows. Runs that had more than the others stand apart."""
-    needless = "with hindsight" if row["method"].removesuffix(PUBLISHED) == "hindsight" else None
+    """A method's name wherever it shows, with its marks."""
+    needless = "with hindsight" if row["method"].partition("(")[0].strip() == "hindsight" else None
     return " ".join([row["method"], *(f"({mark})" for mark in marks(row) if mark != needless)])
-
-
-def explanations(rows: Sequence[Row]) -> list[str]:
-    """A sentence for each thing that sets some of these runs apart."""
-    found = {mark for row in rows for mark in marks(row)}
-    sentences = [meaning for mark, meaning in MARKS.items() if mark in found]
-    if declared := sorted({row["method"] for row in rows if row["steps_declared"] is not None}):
-        sentences.append(f"The steps in JAX were declared by the learner, and not counted, for {', '.join(declared)}.")
-    if any(row["method"].endswith(PUBLISHED) for row in rows):
-        sentences.append(
-            'Results marked "published" come with anticq-gym. They are tested against yours, not each other.'
-        )
-    return sentences
 
 
 @dataclass(frozen=True)
@@ -104,29 +76,11 @@ class TaskResults:
 
     Attributes:
         reference: The record of the optimum and the baselines.
-        runs: The learners' records in order of seed, by the name that `name_in_figures` gives them.
-        ceilings: The records of the runs that were shown the belief, by method, budget and seed.
-        budgets: Those of `runs`.
+        records: Those of the learners' runs, and of their ceilings.
     """
 
     reference: Record
-    runs: dict[str, list[Record]]
-    ceilings: dict[tuple[str, int, int], Record] = field(default_factory=dict)
-    budgets: frozenset[int] = frozenset()
-
-    @classmethod
-    def of(cls, reference: Record, records: Sequence[Record]) -> "TaskResults":
-        runs = sorted((run for run in records if not run.get("ceiling")), key=_run_key)
-        ceilings = {_run_key(run): run for run in records if run.get("ceiling")}
-        task = cls(reference, {}, ceilings, frozenset(run["settings"]["steps"] for run in runs))
-        for run in runs:
-            row = task.row_of(run)
-            task.runs.setdefault(task.name_in_figures(label(row), row["steps"]), []).append(run)
-        return task
-
-    def name_in_figures(self, label: str, steps: int | None) -> str:
-        """A figure of one task holds all its runs, so there a name has its budget wherever those differ."""
-        return f"{label}, {thousands(steps)} steps" if steps and len(self.budgets) > 1 else label
+    records: Sequence[Record]
 
     @property
     def name(self) -> str:
@@ -136,52 +90,37 @@ class TaskResults:
     def optimal(self) -> float:
         return float(self.reference["results"]["optimal"]["cost"])
 
-    @property
-    def rung(self) -> str | None:
-        return self.reference.get("rung")
+    @functools.cached_property
+    def runs(self) -> list[Record]:
+        """The records that are no ceilings, by method, budget and seed."""
+        return sorted((run for run in self.records if not run.get("ceiling")), key=_run_key)
 
     @property
-    def tier(self) -> str:
-        """Release 0.1.0 recorded only the rung."""
-        return str(self.reference.get("tier") or ("hard" if self.rung else "basic"))
+    def budgets(self) -> set[int]:
+        return {run["settings"]["steps"] for run in self.runs}
 
-    @property
-    def observation(self) -> str:
-        return str(self.reference["setup"]["observation"])
-
-    @property
-    def reward(self) -> str:
-        return str(self.reference["setup"]["reward"])
-
-    @property
-    def action_count(self) -> int:
-        """Release 0.1.0, which had no nudges, did not record it."""
-        return int(self.reference.get("action_count", FIRST_NUDGE))
-
-    @property
-    def has_nudges(self) -> bool:
-        return self.action_count > FIRST_NUDGE
+    def learners(self) -> dict[tuple[str, int], list[Record]]:
+        """The runs by their label and budget."""
+        return grouped(self.runs, lambda run: (label(self.row_of(run)), run["settings"]["steps"]))
 
     def rows(self) -> list[Row]:
         """A baseline has no seed of its own, so its one result stands beside each of the learners' seeds."""
-        runs = [run for method in self.runs.values() for run in method]
-        seeds = sorted({run["seed"] for run in runs}) or [0]
+        seeds = sorted({run["seed"] for run in self.runs}) or [0]
         rows = [self._row(name, seed, result) for name, result in self.reference["results"].items() for seed in seeds]
-        return rows + [self.row_of(run) for run in runs]
+        ceilings = {_run_key(run): self.row_of(run) for run in self.records if run.get("ceiling")}
+        for run in self.runs:
+            row, ceiling = self.row_of(run), ceilings.get(_run_key(run))
+            # A ceiling that broke a rule explains no run that kept them.
+            if ceiling and (is_ranked(ceiling) or not is_ranked(row)):
+                row |= {f"ceiling_{name}": ceiling[name] for name in ("regret", "error", "truncation_rate")}
+            rows.append(row)
+        return rows
 
     def row_of(self, run: Record) -> Row:
-        row = self._run_row(run)
-        if twin := self.ceilings.get(_run_key(run)):
-            ceiling = self._run_row(twin)
-            if is_ranked(ceiling) or not is_ranked(row):  # A ceiling that broke a rule explains no run that kept them.
-                row |= {"ceiling_regret": ceiling["regret"], "ceiling_error": ceiling["error"]}
-        return row
-
-    def _run_row(self, run: Record) -> Row:
+        """Without its ceiling."""
         budget, used = run["settings"]["steps"], None if run.get("steps_unknown") else run.get("steps_used")
-        copied = ("model", "steps_elsewhere", "steps_declared", "steps_unknown", "other_jax_envs")
         row = self._row(run["method"], run["seed"], run["result"]) | {
-            **{name: run.get(name) for name in copied},
+            **{name: run.get(name) for name in _OF_THE_RUN},
             "steps": budget,
             "seconds": round(run["seconds"], 1),
             "steps_used": used,
@@ -190,10 +129,9 @@ class TaskResults:
             "steps_to_1_percent": self._steps_to_close(run) if "curve" in run else run["steps_to_1_percent"],
         }
         # Of a learner that used other envs, nobody can say that it went without hindsight.
-        return row | {"hindsight": None if used_other_envs(row) else run.get("hindsight")}
+        return row | {"hindsight": None if _used_other_envs(row) else run.get("hindsight")}
 
     def _steps_to_close(self, run: Record) -> int | None:
-        """The first point of its curve from which it stays within 1%."""
         close = itertools.takewhile(lambda point: point[1] <= (1 + CLOSE) * self.optimal, reversed(run["curve"]))
         return min((int(steps) for steps, _ in close), default=None)
 
@@ -204,17 +142,15 @@ class TaskResults:
         has_scale = timer_regret > results["optimal"]["error"] + ROUNDING * self.optimal
         return {
             **dict.fromkeys(COLUMNS),
-            **{name: result[name] for name in ("cost", "error", "delay", "false_alarm_rate")},
-            **{name: result.get(name) for name in PARTS},
+            **{name: result.get(name) for name in RESULT},
+            **{name: self.reference["setup"][name] for name in ("observation", "reward")},
             "task": self.name,
+            "tier": self.reference["tier"],
             "method": method,
             "seed": seed,
             "regret": regret,
             "relative_regret": relative(regret, self.optimal),
             "score": 1 - regret / timer_regret if has_scale else math.nan,
-            "observation": self.observation,
-            "reward": self.reward,
-            "tier": self.tier,
         }
 
 
@@ -222,57 +158,23 @@ def _run_key(run: Record) -> tuple[str, int, int]:
     return run["method"], run["settings"]["steps"], run["seed"]
 
 
-def thousands(steps: float) -> str:
-    return f"{steps / 1e6:g}M" if steps >= 1e6 else f"{steps / 1e3:g}k"
-
-
 def by_task(records: Sequence[Record]) -> list[TaskResults]:
-    references = [record for record in records if record["method"] is None]
-    learners = [record for record in records if record["method"] is not None]
-    variants: dict[tuple[str, str], set[str]] = {}  # A built-in learner's version may depend on the kind of reward.
-    for run in learners:
-        variants.setdefault((run["method"], run["setup"]["reward"]), set()).add(_variant(run))
-    runs: dict[str, list[Record]] = {}
-    for run in learners:
-        if len(variants[run["method"], run["setup"]["reward"]]) > 1:  # As when two folders have been copied into one.
-            run = {**run, "method": f"{run['method']} [{_variant(run)}]"}
-        runs.setdefault(run["task"], []).append(run)
-    return in_order([TaskResults.of(reference, runs.get(reference["task"], [])) for reference in references])
-
-
-def _variant(run: Record) -> str:
-    """What tells two learners of one name apart: the start of a fingerprint, or a version."""
-    return learner_key(run)[:6] if "code" in run["settings"] else f"version {run['learner_version']}"
+    runs = grouped(_told_apart([record for record in records if record["method"]]), lambda run: run["task"])
+    return in_order([TaskResults(each, runs.get(each["task"], [])) for each in records if not each["method"]])
 
 
 def in_order(tasks: Sequence[TaskResults]) -> list[TaskResults]:
-    """The built-in tasks in their usual order, and then the user's by name."""
+    """The built-in tasks in their usual order, and then the others by name."""
     order = [*SHORT_NAMES, *sorted(task.name for task in tasks)]
     return sorted(tasks, key=lambda task: order.index(task.name))
 
 
-def by_title(tasks: Sequence[TaskResults]) -> dict[str, list[TaskResults]]:
-    """The tasks that are ranked together and share a table, with those of the open tier first."""
-    groups: dict[tuple[int, str, str], list[TaskResults]] = {}
-    for task in tasks:
-        groups.setdefault((list(TIER_TITLES).index(task.tier), task.observation, task.reward), []).append(task)
-    return {_title(groups[key]): groups[key] for key in sorted(groups)}
-
-
-def _title(tasks: Sequence[TaskResults]) -> str:
-    first, own = tasks[0], [task.rung is None and task.name not in SHORT_NAMES for task in tasks]
-    title = TIER_TITLES[first.tier]
-    if any(own):
-        title = "Your own tasks" if all(own) else f"{title} and your own tasks"
-    title += f", from the {'events' if first.observation == 'memory' else 'belief'}"
-    if first.reward != "expected" and first.tier not in ("open", "streams"):
-        title += f", with {first.reward} rewards"
-    return title
-
-
-def to_csv(rows: Sequence[Row]) -> bytes:
-    text = io.StringIO()
-    writer = csv.DictWriter(text, COLUMNS)
-    writer.writeheader()
-    writer.writerows({name: inert(value) for name, value in row.items()} for row in rows)
-    return text.getvalue().encode("utf-8", "replace")
+def _told_apart(runs: Sequence[Record]) -> Iterable[Record]:
+    """Folders that were copied into one may have two learners of one name. Each then gets its code or its version."""
+    # A built-in learner's version may depend on the kind of reward.
+    for namesakes in grouped(runs, lambda run: (run["method"], run["setup"]["reward"])).values():
+        kinds = grouped(
+            namesakes, lambda run: run["settings"].get("code", "")[:6] or f"version {run['learner_version']}"
+        )
+        for kind, own in kinds.items():
+            yield from own if len(kinds) == 1 else (run | {"method": f"{run['method']} [{kind}]"} for run in own)

@@ -1,137 +1,179 @@
-"""The report's tables, as text. Learners come first, and a column in which nobody has anything is left out."""
+"""The two tables that every output shows, and the notes that say how to read them."""
 
 import math
-from collections.abc import Sequence
-from typing import NamedTuple
+import statistics
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
-from anticq_gym.solvers._scoring._evaluation import relative
-from anticq_gym.training._report._markup import Cell
-from anticq_gym.training._report._ranking import SOLVED, Order, leaderboard, medians
-from anticq_gym.training._report._rows import Row, TaskResults
-from anticq_gym.training._report._sheets import is_rough, short_name
-from anticq_gym.training._report._statistics import MIN_SEEDS, Estimate
+from anticq_gym.solvers._scoring._evaluation import relative, share_at_limit
+from anticq_gym.tasks._tiers import SHORT_NAMES
+from anticq_gym.training._learners._built_in import LEEWAY
+from anticq_gym.training._report import _ranking
+from anticq_gym.training._report._ranking import CHANCE_TO_MISS, MIN_SEEDS, SOLVED, Estimate
+from anticq_gym.training._report._rows import PUBLISHED, Row, grouped, marks
 
-NEARLY_OPTIMAL = 0.005
-"""A relative regret."""
-SCORE_DIGITS = 3
-_LEARNER_HEADINGS = {None: "Learners", False: "Learners, from rewards alone", True: "Learners, with hindsight"}
-_UNRANKED, _BASELINES, _BOUNDS = "Learners that are not ranked", "Baselines, which are given the model", "Bounds"
-_HEADINGS = [*_LEARNER_HEADINGS.values(), _UNRANKED, _BASELINES, _BOUNDS]
+_PARTS = {"stopping early": "early_regret", "stopping late": "late_regret", "wrong nudges": "nudge_regret"}
+_NOTES = {
+    "interval": "Brackets hold an interval for the median of all possible seeds. It includes the scores' own errors, "
+    f"and misses at most 1 time in {1 / CHANCE_TO_MISS:g}.",
+    "few seeds": f"Fewer than {MIN_SEEDS} seeds give no interval, and support no order. Parentheses hold only their "
+    "range, and ± is a single score's own error.",
+    "leader": "A regret is bold if its interval lies below every rival's. Of two equal learners, chance alone does "
+    f"that to one on up to 1 task in {1 / CHANCE_TO_MISS:g}, so a lone bold figure in a long table shows little.",
+    "limit": '"At the limit" is the share of episodes that ran to the step limit, on which that cost then depends.',
+    "ceiling": "A ceiling is the same learner, with the same rewards, seed and budget, but shown the belief.",
+    "leak": "On a Memory task, expected rewards show the belief, so a learner could copy it from them in training.",
+    "declared": "The steps in JAX were declared by the learner, and not counted, for {declared}.",
+    "published": 'Runs marked "published" were trained when the step limit was a truncation. Their share of episodes '
+    "at the limit was not kept, and their errors do not allow for one that the sample missed.",
+    "with hindsight": "A learner with hindsight was told in training when each change had come, and is ranked apart.",
+    "used other envs": "A run that used other envs than make_env's, or evaluate, may have seen the belief, and is not "
+    "ranked.",
+    "over budget": f"A run that is over budget took over {LEEWAY - 1:.0%} more steps than it was given, and is not "
+    "ranked.",
+    "undeclared steps": "A run with undeclared steps made a JAX env and never called make_env.declare_steps, and is "
+    "not ranked.",
+}
 
 
-Heading = tuple[str, int | None]
-"""One of `_HEADINGS`, and the budget."""
+class Cell(NamedTuple):
+    text: str
+    bold: bool = False
 
 
 class Table(NamedTuple):
-    """`groups` has, under each heading, each method's cells."""
+    """Its first line has the headings, and its first column names the lines."""
 
-    columns: list[Cell]
-    groups: dict[str, dict[str, list[Cell]]]
-
-
-def number(value: float | None, digits: int) -> str:
-    return "" if value is None or not math.isfinite(value) else f"{value:z,.{digits}f}"
+    caption: str
+    lines: list[list[Cell]]
 
 
-def percent(share: float | None) -> str:
-    if share is None or not math.isfinite(share):
-        return ""
-    return f"{share:z,.2%}" if abs(share) < 1 else f"{share:,.0%}"
+def table_of(caption: str, lines: dict[str, dict[str, str | Cell]], corner: str) -> Table:
+    """`lines` has each line's cells by heading. A line or a column with nothing in it is left out."""
+    headings = dict.fromkeys(heading for line in lines.values() for heading in line)
+    kept = [heading for heading in headings if any(line.get(heading) for line in lines.values())]
+    body = [[name, *(line.get(heading, "") for heading in kept)] for name, line in lines.items() if any(line.values())]
+    return Table(caption, [[Cell(c) if isinstance(c, str) else c for c in line] for line in ([corner, *kept], *body)])
 
 
-def _table(columns: list[Cell], groups: dict[Heading, dict[str, list[Cell]]]) -> Table:
-    lines = [cells for group in groups.values() for cells in group.values()]
-    kept = [index for index in range(len(columns)) if any(cells[index].text for cells in lines)]
-    titled = {}
-    for heading, steps in sorted(groups, key=lambda key: (_HEADINGS.index(key[0]), -(key[1] or 0))):
-        shown = {method: [cells[index] for index in kept] for method, cells in groups[heading, steps].items()}
-        titled[f"{heading}, after {steps:,} steps" if steps else heading] = shown
-    return Table([columns[index] for index in kept], titled)
+def _number(value: float | None, form: str) -> str:
+    return "" if value is None or not math.isfinite(value) else format(value, form)
 
 
-def _heading(summary: Row) -> Heading:
-    if summary["seeds"] is None:
-        return _BASELINES if summary["ranked"] else _BOUNDS, None
-    return _LEARNER_HEADINGS[summary["hindsight"]] if summary["ranked"] else _UNRANKED, summary["steps"]
+def _points(share: float) -> str:
+    return f"{100 * share:z.{1 if abs(share) < 0.0995 else 0}f}"
 
 
-def _regret_cell(summary: Row) -> Cell:
-    share = summary["relative_regret"]
-    style = "close" if share <= NEARLY_OPTIMAL else "near" if share <= SOLVED else ""
-    return Cell(percent(share) or "n/a", style if summary["ranked"] else "")
+def estimate_text(estimate: Estimate, show: Callable[[float], str] = _points, unit: str = "%") -> str:
+    """An interval is in brackets, a mere range in parentheses, and a single score's error follows a ±."""
+    median, low, high, seeds, at_limit = estimate
+    text = f"{show(median)}{unit}"
+    if not math.isfinite(high):
+        text = "n/a"
+    elif seeds > 1:
+        text += (" [{}, {}]" if seeds >= MIN_SEEDS else " ({} to {})").format(show(low), show(high))
+    elif show(high - median) != show(0):
+        text += f" ±{show(high - median)}"
+    return f"{text}; {share} at the limit" if (share := share_at_limit(at_limit)) else text
 
 
-def _seed_interval(estimate: Estimate) -> str:
-    ends = percent(estimate.low).removesuffix("%"), percent(estimate.high)
-    return " to ".join(ends) if estimate.seeds > 1 and all(ends) else ""
+def _title(rows: Sequence[Row]) -> str:
+    """For the rows of one kind of task."""
+    first, own = rows[0], [row["task"].partition("(")[0] not in SHORT_NAMES for row in rows]
+    title = _ranking.TIER_TITLES[first["tier"]]
+    if any(own):
+        title = "Your own tasks" if all(own) else f"{title} and your own tasks"
+    seen, usual_reward = ("events", "flat") if first["observation"] == "memory" else ("belief", "expected")
+    return f"{title}, from the {seen}" + (
+        f", with {first['reward']} rewards" if first["reward"] != usual_reward else ""
+    )
 
 
-def _overview_cell(summary: Row | None) -> Cell:
-    if summary is None:
-        return Cell("")
-    cell, estimate = _regret_cell(summary), summary["estimate"]
-    if estimate.seeds == 1 and is_rough(estimate):
-        return cell._replace(text=f"{cell.text} ±{percent(estimate.high - estimate.median)}")
-    style = f"{cell.style} best" if summary["best"] else cell.style
-    return cell._replace(style=style, below=_seed_interval(estimate))
+def regret_table(caption: str, summaries: Sequence[Row], standings: Sequence[Row] = ()) -> Table:
+    """A line for each task, and a column for each method and each ceiling. The learners must have one budget.
+
+    `standings` are the methods' entries on the leaderboard, which give the columns their order and their last lines.
+    """
+    lines: dict[str, dict[str, str | Cell]] = {summary["task"]: {} for summary in summaries}
+    seeds, solved, scores = {}, {}, {}
+    methods, leaders = grouped(summaries, lambda each: each["method"]), _ranking.leaders(summaries)
+    for method in dict.fromkeys([*(entry["label"] for entry in standings), *methods]):
+        for heading, name in ((method, "estimate"), (f"ceiling of {method}", "ceiling")):
+            own = [summary for summary in methods[method] if summary[name]]
+            usual = max(statistics.multimode(summary[name].seeds for summary in own), default=0)
+            seeds[heading] = str(usual) if own and own[0]["steps"] else ""
+            for summary in own:
+                text = estimate_text(summary[name]) + f"; n={summary[name].seeds}" * (summary[name].seeds != usual)
+                lines[summary["task"]][heading] = Cell(text, name == "estimate" and summary in leaders)
+    for entry in standings if len(lines) > 1 else ():
+        solved[entry["label"]] = f"{entry['solved']} of {entry['tasks']}"
+        interval = f" [{entry['low']:z.3f}, {entry['high']:z.3f}]" if math.isfinite(entry["low"]) else ""
+        scores[entry["label"]] = _number(entry["iqm"], "z.3f") + interval
+    return table_of(
+        caption, {**lines, "seeds": seeds, f"medians within {SOLVED:.0%}": solved, "overall score": scores}, "task"
+    )
 
 
-def _score_cell(entry: Row) -> Cell:
-    low, high = (number(entry[end], SCORE_DIGITS) for end in ("low", "high"))
-    has_interval = (entry["seeds"] or 0) >= MIN_SEEDS and low != high
-    return Cell(number(entry["iqm"], SCORE_DIGITS), below=f"{low} to {high}" if has_interval else "")
+def regret_tables(rows: Sequence[Row]) -> list[Table]:
+    """For the rows of one kind of task: a table for each budget from the largest down, and one for the baselines."""
+    board = grouped(_ranking.leaderboard(rows), lambda entry: entry["steps"])
+    budgets = grouped(
+        (each for each in _ranking.medians(rows) if each["method"] != "optimal"), lambda each: each["steps"]
+    )
+    tables = []
+    for steps in sorted(budgets, key=lambda steps: -(steps or 0)):
+        whose = (
+            f"after {steps:,} steps, as the median over seeds" if steps else "of the baselines, which know the model"
+        )
+        tables.append(regret_table(f"{_title(rows)}: relative regret {whose}.", budgets[steps], board.get(steps, [])))
+    return tables
 
 
-def overview(rows: Sequence[Row], orders: Sequence[Order], anchors: dict[str, str]) -> Table:
-    """Each method's standing, and its median relative regret on each task. The tasks are ranked together."""
-    rows = [row for row in rows if row["method"] != "optimal"]
-    tasks, summaries = list(dict.fromkeys(row["task"] for row in rows)), medians(rows, orders)
-    standings = {(entry["label"], entry["steps"]): entry for entry in leaderboard(rows)}
-    lines: dict[tuple[str, int | None], dict[str, Row]] = {key: {} for key in standings}
-    for summary in summaries:
-        lines.setdefault((summary["method"], summary["steps"]), {})[summary["task"]] = summary
-    counts_rungs = rows[0]["tier"] != "basic" and len(tasks) > 1
-    groups: dict[Heading, dict[str, list[Cell]]] = {}
-    for (method, steps), own in lines.items():
-        seeds = sorted({summary["seeds"] for summary in own.values() if summary["seeds"]})
-        cells = [_overview_cell(own.get(task)) for task in tasks]
-        cells.append(Cell(f"{seeds[0]} to {seeds[-1]}" if len(seeds) > 1 else "".join(map(str, seeds))))
-        entry = standings.get((method, steps))
-        cells.append(Cell(f"{entry['solved']} of {entry['tasks']}" if entry and counts_rungs else ""))
-        cells.append(_score_cell(entry) if entry else Cell(""))
-        groups.setdefault(_heading(next(iter(own.values()))), {})[method] = cells
-    columns = [Cell(short_name(task), link=anchors[task]) for task in tasks]
-    return _table([*columns, *map(Cell, ["seeds", "solved", "score"])], groups)
+def task_table(rows: Sequence[Row], detailed: bool = False) -> Table:
+    """For the rows of one task: a line for each method, with the learners first, and a column for each measure."""
+    summaries = sorted(_ranking.medians(rows), key=lambda each: (-(each["steps"] or 0), each["cost"]))
+    optimal, has_nudges = rows[0]["cost"] - rows[0]["regret"], any(row["nudge_cost"] for row in rows)
+    lines: dict[str, dict[str, str | Cell]] = {}
+    for each in summaries:
+        line = lines[with_budget(each["method"], each["steps"], {row["steps"] for row in rows})] = {
+            "steps": _number(each["steps"], ",d"),
+            "seeds": _number(each["seeds"], "d"),
+            "cost": _number(each["cost"], ",.4f"),
+            "error": _number(each["error"], ".2g"),
+            "relative regret": estimate_text(each["estimate"]),
+            "ceiling": estimate_text(each["ceiling"]) if each["ceiling"] else "",
+            "score": _number(each["score"], "z.3f"),
+            "delay": _number(each["delay"], ".2f"),
+            "false alarms": _number(each["false_alarm_rate"], ".1%"),
+            "paid for nudges": _number(each["nudge_cost"], ".2f") if has_nudges else "",
+        }
+        if detailed:
+            for cause, part in _PARTS.items():
+                is_shown = math.isfinite(each[part]) and (has_nudges or part != "nudge_regret")
+                line[f"regret from {cause}"] = _number(relative(each[part], optimal), "z.1%") if is_shown else ""
+            line["steps to 1%"] = _number(each["steps_to_1_percent"], ",.0f")
+            line["CPU seconds"] = _number(each["seconds"], ",.0f")
+    return table_of(f"{rows[0]['task']}: medians over seeds", lines, "method")
 
 
-def details(task: TaskResults, rows: Sequence[Row]) -> Table:
-    """Every measure of every method on one task, from the least cost up."""
-    groups: dict[Heading, dict[str, list[Cell]]] = {}
-    for summary in sorted(medians(rows), key=lambda summary: summary["cost"]):
-        cells = _measures(summary, task)
-        groups.setdefault(_heading(summary), {})[summary["method"]] = list(cells.values())
-    return _table([Cell(name) for name in cells], groups)
+def with_budget(method: str, steps: int | None, budgets: set[Any]) -> str:
+    """Where the runs of several budgets are shown together, a learner's name has its own."""
+    return f"{method}, {steps:,} steps" if steps and len(budgets - {None}) > 1 else method
 
 
-def _measures(summary: Row, task: TaskResults) -> dict[str, Cell]:
-    def share(name: str) -> str:
-        return percent(relative(summary[name], task.optimal)) if math.isfinite(summary[name]) else ""
-
-    texts = {
-        "interval": _seed_interval(summary["estimate"]),
-        "error": f"±{share('error')}" if share("error") not in ("", percent(0)) else "",
-        "seeds": number(summary["seeds"], 0),
-        "worst seed": percent(summary["worst"]) if (summary["seeds"] or 0) > 1 else "",
-        "ceiling": percent(summary["ceiling"].median) if summary["ceiling"] else "",
-        "cost": number(summary["cost"], 4),
-        "delay": number(summary["delay"], 2),
-        "false alarms": percent(summary["false_alarm_rate"]),
-        "paid for nudges": number(summary["nudge_cost"], 2) if task.has_nudges else "",
-        "regret from stopping early": share("early_regret"),
-        "regret from stopping late": share("late_regret"),
-        "regret from wrong nudges": share("nudge_regret") if task.has_nudges else "",
-        "steps to 1%": number(summary["steps_to_1_percent"], 0),
-        "CPU seconds": number(summary["seconds"], 0),
+def notes(rows: Sequence[Row]) -> list[str]:
+    """A sentence for each thing in these rows' tables that a reader could mistake."""
+    summaries = _ranking.medians(rows)
+    estimates = [each[name] for each in summaries if each["steps"] for name in ("estimate", "ceiling") if each[name]]
+    applies = {
+        "interval": any(each.seeds >= MIN_SEEDS for each in estimates),
+        "few seeds": any(each.seeds < MIN_SEEDS for each in estimates),
+        "leader": _ranking.leaders(summaries),
+        "limit": any(share_at_limit(row[name]) for row in rows for name in row if name.endswith("truncation_rate")),
+        "ceiling": any(each["ceiling"] for each in summaries),
+        "leak": any((row["observation"], row["reward"]) == ("memory", "expected") for row in rows),
+        "declared": sorted({row["method"] for row in rows if row["steps_declared"] is not None}),
+        "published": any(row["method"].endswith(PUBLISHED) and row["truncation_rate"] is None for row in rows),
+        **{mark: True for row in rows for mark in marks(row)},
     }
-    return {"relative regret": _regret_cell(summary), **{name: Cell(text) for name, text in texts.items()}}
+    return [note.format(declared=", ".join(applies["declared"])) for key, note in _NOTES.items() if applies.get(key)]

@@ -11,9 +11,10 @@ from support.made_up import folder_of, reference, runs, tasks_of
 
 from anticq_gym.training._published._merge import merged
 from anticq_gym.training._published._store import Store
+from anticq_gym.training._report._rows import TaskResults
 
 script = SimpleNamespace(**runpy.run_path(str(ROOT / "benchmarks/leaderboard.py")))
-ONE, TWO, LONG = "Whisper1Memory-v1", "Whisper2Memory-v1", 20_000_000
+ONE, TWO, LONG = "Whisper1Memory", "Whisper2Memory", 20_000_000
 GOOD, POOR = [0.010, 0.012, 0.014, 0.016, 0.018], [0.2, 0.3, 0.4, 0.5, 0.6]
 
 
@@ -33,7 +34,8 @@ def test_a_page_is_what_the_script_would_write(page):
     text = (ROOT / page).read_text("utf-8")
     assert text == script.rewritten(ROOT, page, script.generated_parts(Store.read().results()))
     tables = set() if page == "README.md" else {"headline", "two-million"}
-    assert {"anticipation", "ceiling-picture", *tables} <= set(re.findall(r"<!-- (\S+) -->", text))
+    assert {"anticipation", *tables} <= set(re.findall(r"<!-- (\S+) -->", text))
+    assert not re.search(r"(?m)^\|.*(learned_filter|reward=expected)", text)
 
 
 def test_a_folders_rows_come_back_from_the_store(tmp_path):
@@ -61,7 +63,7 @@ def test_a_rerun_that_agrees_within_its_error_changes_nothing():
 @pytest.mark.parametrize(
     ("second", "message", "left"),
     [
-        ({"regrets": [0.9]}, "a on Whisper1Memory-v1, 2,000,000 steps, seed 0 costs 12 ", [0.9, 0.3]),
+        ({"regrets": [0.9]}, "a on Whisper1Memory, 2,000,000 steps, seed 0 costs 12 ", [0.9, 0.3]),
         ({"regrets": [0.9], "first_seed": 2, "learner_version": 2}, "another version", [0.9]),
         ({"regrets": [0.9], "first_seed": 2, "settings": {"steps": 2_000_000, "rate": 1}}, "other settings", [0.9]),
         ({"regrets": [0.9], "first_seed": 2, "defaults": {"rate": 2}}, "other settings", [0.9]),
@@ -93,24 +95,25 @@ def test_what_broke_a_rule_is_never_published(facts, message):
 def test_only_built_in_tasks_are_published(change):
     (task,) = tasks_of(runs(ONE, "a", GOOD))
     with pytest.raises(ValueError, match="not a built-in task"):
-        merged(Store({}, []), [task.of(task.reference | change, [])])
+        merged(Store({}, []), [TaskResults(task.reference | change, [])])
 
 
 def test_unfinished_results_make_whole_pages(tmp_path):
     (tmp_path / "docs").mkdir()
     shutil.copy(ROOT / "docs/leaderboard.md", tmp_path / "docs")
-    (tmp_path / "README.md").write_text("Mine.\n<!-- ceiling-picture --><!-- end -->\nAlso mine.\n")
+    (tmp_path / "README.md").write_text("Mine.\n<!-- anticipation --><!-- end -->\nAlso mine.\n")
     Store({}, []).write(tmp_path / "store")
     records = runs(ONE, "gru_q", POOR, steps=LONG) + runs(TWO, "gru_q", GOOD[:2], steps=LONG)
     records += runs(ONE, "gru_q", GOOD, steps=LONG, ceiling=True) + runs(ONE, "delta_q", GOOD, steps=LONG)
-    records += runs("DeadlineMemory-v1", "recurrent_ppo", POOR)
+    records += runs("DeadlineMemory", "recurrent_ppo", POOR, steps=1_000_000)
+    records[-1]["result"]["truncation_rate"] = 0.05
     script.publish([folder_of(records, tmp_path / "folder")], root=tmp_path, store_folder=tmp_path / "store")
     page = (tmp_path / "docs/leaderboard.md").read_text("utf-8")
-    assert "| Whisper2 |  | 1.1% [1.0, 1.2] (n=2) |" in page and "- delta_q is better than gru_q on Whisper1." in page
-    assert "| Whisper1 | 40% [20, 60] | 1.4% [1.0, 1.8] | 39 | memory |" in page and script.NOTHING_YET in page
-    assert "| Deadline | 5.00 | 10.00 |  | 14.00 [12.00, 16.00] |  |" in page
-    pictures = re.findall(r"!\[.*\]\((.*)\)", page)
-    assert len(pictures) == 2 and all((tmp_path / "docs" / picture).exists() for picture in pictures)
-    assert re.fullmatch(r"(?s)Mine.*\(docs/leaderboard/ceiling.png\).*mine.\n", (tmp_path / "README.md").read_text())
+    assert "| Whisper1Memory | **1.4% [1.0, 1.8]** | 40% [20, 60] | 1.4% [1.0, 1.8] |" in page
+    assert "| Whisper2Memory |  | 1.1% (1.0 to 1.2); n=2 |  |" in page and script.NOTHING_YET in page
+    assert "| Deadline | 14.00 [12.00, 16.00]; 1% at the limit |" in page
+    (picture,) = re.findall(r"!\[.*\]\((.*)\)", page)
+    assert (tmp_path / "docs" / picture).exists()
+    assert re.fullmatch(r"(?s)Mine.*\| Deadline .*mine.\n", (tmp_path / "README.md").read_text())
     with pytest.raises(ValueError, match="no run folder"):
         script.publish([tmp_path / "docs"], root=tmp_path, store_folder=tmp_path / "store")

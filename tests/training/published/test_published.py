@@ -6,11 +6,12 @@ import shutil
 
 import gymnasium as gym
 import pytest
-from support import learners, python
+from support import ROOT, learners, python
 from support.made_up import reference, runs
 from support.runs import compare_here
 
 from anticq_gym.envs._finding._find_task import find_task
+from anticq_gym.envs._finding._tier_of import tier_of
 from anticq_gym.tasks._tiers import TIERS
 from anticq_gym.training import compare, published_results
 from anticq_gym.training._published._lookup import notes_on_unmatched, rows_beside
@@ -19,7 +20,7 @@ from anticq_gym.training._published._store import FOLDER, Store, is_same_task, k
 from anticq_gym.training._report._rows import COLUMNS, TaskResults, is_ranked
 from anticq_gym.training._runs._jobs import Job
 
-TASK = "Whisper1Memory-v1"
+TASK = "Whisper1Memory"
 
 
 def test_every_published_run_is_ranked_and_on_the_task_that_its_name_means_today():
@@ -27,7 +28,25 @@ def test_every_published_run_is_ranked_and_on_the_task_that_its_name_means_today
     assert all(list(row) == COLUMNS for row in rows) and len(set(map(key_of, store.lines))) == len(store.lines)
     assert all(is_ranked(row) and row["seed"] < FIRST_TUNING_SEED for row in rows if row["steps"])
     for name, task in store.tasks.items():
-        assert is_same_task(task["setup"], reference(name)["setup"]) and task["tier"] == reference(name)["tier"]
+        plain = name.removesuffix("(reward=expected)")
+        found, setup = find_task(plain, {"reward": "expected"} if plain != name else {})
+        assert found == name and is_same_task(task["setup"], Job(name, setup).identity()["setup"])
+        assert task["tier"] == tier_of(setup)
+
+
+def test_a_store_of_format_1_opens_with_its_expected_rewards_labelled():
+    old = [row for task in Store.read(ROOT / "tests/release/8eb3372_published").results() for row in task.rows()]
+    assert {(row["task"], row["method"]) for row in old if row["steps"]} == {
+        ("Betting", "learned_filter(reward=expected)"),
+        ("BettingMemory", "recurrent_ppo"),
+        ("BettingMemory(reward=expected)", "learned_filter(reward=expected)"),
+        ("BettingMemory(reward=expected)", "recurrent_ppo"),
+    }
+    assert all(list(row) == COLUMNS for row in old) and len(old) == len({(row["task"], row["method"]) for row in old})
+    (row,) = [row for row in old if row["task"] == "BettingMemory" and row["steps"]]
+    assert row["cost"] == pytest.approx(3.7507402) and row["truncation_rate"] is None
+    setup = Store.read(ROOT / "tests/release/8eb3372_published").tasks["BettingMemory"]["setup"]
+    assert is_same_task(setup, reference("BettingMemory")["setup"])
 
 
 @pytest.mark.parametrize(
@@ -54,8 +73,8 @@ def test_the_store_is_as_it_would_be_written(tmp_path):
 
 def test_a_newer_format_is_refused(tmp_path):
     shutil.copy(FOLDER / "results.csv", tmp_path)
-    (tmp_path / "index.json").write_text(json.dumps({"format": 2}))
-    with pytest.raises(ValueError, match="has format 2"):
+    (tmp_path / "index.json").write_text(json.dumps({"format": 3}))
+    with pytest.raises(ValueError, match="has format 3"):
         Store.read(tmp_path)
 
 
@@ -73,14 +92,14 @@ def test_a_task_matches_by_its_problem_and_budget_and_not_by_its_name():
     def beside(name, env, steps):
         identity = Job(name, find_task(env)[1]).identity()
         own = [run | {"task": name} for run in runs(TASK, "mine", [0.1], steps=steps)]
-        rows = rows_beside([TaskResults.of(reference(TASK) | identity, own)])
+        rows = rows_beside([TaskResults(reference(TASK) | identity, own)])
         return rows, notes_on_unmatched([identity | {"settings": {"steps": steps}}])
 
-    rows, notes = beside("my name", gym.make(f"anticq/{TASK}"), 2_000_000)
+    rows, notes = beside("my name", gym.make(f"anticq/{TASK}-v1"), 2_000_000)
     assert not notes and {(row["task"], row["steps"]) for row in rows} == {("my name", 2_000_000)}
     assert "gru_ppo (published)" in {row["method"] for row in rows}
     for changes in ({"false_alarm_cost": 51}, {"reward": "terminal"}, {"streams": 2}):
-        rows, (note,) = beside(TASK, gym.make(f"anticq/{TASK}", **changes), 2_000_000)
+        rows, (note,) = beside(TASK, gym.make(f"anticq/{TASK}-v1", **changes), 2_000_000)
         assert not rows and "none has its problem" in note
     rows, (note,) = beside(TASK, TASK, 1234)
     assert not rows and "at 1,234 steps. Those on it have 2,000,000" in note

@@ -7,8 +7,8 @@ from support.runs import compare_here
 
 from anticq_gym import Nudge, SignalAgent
 from anticq_gym.envs import DetectionEnv
-from anticq_gym.training._report._episode import episode_figure, episode_rows
-from anticq_gym.training._report._marks import colours_of
+from anticq_gym.training._report._figures import looks_of
+from anticq_gym.training._report._policies import episode_figure, episode_rows
 from anticq_gym.training._report._rows import by_task
 from anticq_gym.training._runs._folder import RunFolder
 
@@ -28,7 +28,7 @@ def results_of(problem, out):
 
 def test_each_stream_has_its_events_its_belief_and_both_stops(tmp_path):
     task = results_of(QUICK, tmp_path)
-    rows = episode_rows(task, colours_of([task]))
+    rows = episode_rows(task, looks_of(task.rows()))
     assert [row.title for row in rows] == ["Stream 0", "Stream 1", "Stream 2"]
     for row in rows:
         odds = [0.0]
@@ -39,14 +39,14 @@ def test_each_stream_has_its_events_its_belief_and_both_stops(tmp_path):
         expected = {"optimal": [np.argmax(row.beliefs >= threshold)], "first_bad_news": [np.argmax(row.events == 1)]}
         assert {stops.label: stops.steps for stops in row.stops} == expected
     assert {"Stream 2", "optimal"} <= {
-        text.get_text() for text in episode_figure(task, colours_of([task])).axes[0].texts
+        text.get_text() for text in episode_figure(task, looks_of(task.rows())).axes[0].texts
     }
 
 
 @pytest.mark.slow
 def test_with_nudges_each_method_has_a_row_of_its_own_in_each_stream(tmp_path):
     task = results_of(problem_of("Nudge1", change_rate=0.3, nudges=[Nudge(SignalAgent(), 0)]), tmp_path)
-    rows = episode_rows(task, colours_of([task]))
+    rows = episode_rows(task, looks_of(task.rows()))
     assert [(row.title, *(stops.label for stops in row.stops)) for row in rows] == [
         (f"Stream {stream}", method) for stream in range(3) for method in ("optimal", "first_bad_news")
     ]
