@@ -19,8 +19,7 @@ from anticq_gym.training._report._documents import documents
 from anticq_gym.training._report._ranking import leaderboard, supported_orders
 from anticq_gym.training._report._rows import PUBLISHED, by_task
 from anticq_gym.training._runs._folder import RunFolder
-from anticq_gym.training._runs._jobs import Job
-from anticq_gym.training._runs._train import Outcome
+from anticq_gym.training._runs._jobs import Job, Outcome
 from anticq_gym.training._worker import Libraries, library_settings
 
 MAX_WORKERS = 1024

@@ -16,8 +16,7 @@ from pathlib import Path
 import loky
 
 from anticq_gym._support._users_code import RENAMED_MODULE
-from anticq_gym.training._runs._jobs import Job
-from anticq_gym.training._runs._train import Outcome
+from anticq_gym.training._runs._jobs import Job, Outcome
 from anticq_gym.training._worker import Libraries, Progress, Worker, WorkerError, packed
 
 CONNECT_SECONDS = 10

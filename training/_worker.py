@@ -32,12 +32,13 @@ _ONE_THREAD = dict.fromkeys(["OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM
 """The last of these sets the size of JAX's thread pools."""
 _SHARING_A_GPU = {"XLA_PYTHON_CLIENT_PREALLOCATE": "false"}
 """Otherwise the first worker to use JAX takes most of a GPU's memory."""
-_TORCH_SETTINGS = {
-    "set_default_dtype": "get_default_dtype",
-    "set_default_device": "get_default_device",
-    "set_float32_matmul_precision": "get_float32_matmul_precision",
-    "use_deterministic_algorithms": "are_deterministic_algorithms_enabled",
-}
+_TORCH_SETTINGS = [
+    ("set_default_dtype", "get_default_dtype", "torch.float32"),
+    ("set_default_device", "get_default_device", "cpu"),
+    ("set_float32_matmul_precision", "get_float32_matmul_precision", "highest"),
+    ("use_deterministic_algorithms", "are_deterministic_algorithms_enabled", "False"),
+]
+"""Each one's setter, getter and default. With none changed, a worker need not import torch."""
 
 
 def library_settings() -> Libraries:
@@ -47,20 +48,20 @@ def library_settings() -> Libraries:
         plain = int | float | str | enum.Enum | None  # A device cannot be sent.
         found["jax"] = {name: value for name, value in jax.config.values.items() if isinstance(value, plain)}
     if torch := sys.modules.get("torch"):
-        found["torch"] = {setter: getattr(torch, getter)() for setter, getter in _TORCH_SETTINGS.items()}
+        for setter, getter, default in _TORCH_SETTINGS:
+            if str(value := getattr(torch, getter)()) != default:
+                found.setdefault("torch", {})[setter] = value
     return found
 
 
 def _adopt(libraries: Libraries) -> None:
-    for library, settings in libraries.items():
-        module = importlib.import_module(library)
-        for name, own in library_settings()[library].items():
-            if settings.get(name, own) == own:
-                continue
-            if library == "jax":
-                module.config.update(name, settings[name])
-            else:
-                getattr(module, name)(settings[name])
+    for setter, value in libraries.get("torch", {}).items():
+        getattr(importlib.import_module("torch"), setter)(value)
+    if "jax" in libraries:
+        config = importlib.import_module("jax").config
+        for name, own in config.values.items():
+            if libraries["jax"].get(name, own) != own:
+                config.update(name, libraries["jax"][name])
 
 
 def packed(function: Callable[[Progress], Any], libraries: Libraries) -> bytes:

@@ -37,7 +37,7 @@ def _assignment(text: str) -> tuple[str, Any]:
 def _sweep(text: str) -> tuple[str, Any]:
     """As `_assignment`, but values between commas come as a tuple, which TOML never gives."""
     key, value = _assignment(text)
-    if not isinstance(value, str) or "," not in value:
+    if value != text.partition("=")[2] or "," not in value:  # It is one TOML value, such as a list or quoted text.
         return key, value
     values = _assignment(f"{key}=[{value}]")[1]
     if isinstance(values, str):  # They are not all TOML, as with True,False.

@@ -16,7 +16,6 @@ import json
 import pickle
 import sys
 import types
-import warnings
 import zipfile
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -25,6 +24,7 @@ from typing import Any
 import cloudpickle
 
 from anticq_gym._support._users_code import imported_names, is_users
+from anticq_gym._support._warnings import warn
 
 FORMAT = 2
 MANIFEST = "policy.json"
@@ -56,6 +56,7 @@ class _Pickler(cloudpickle.Pickler):
 
     def __init__(self, file: io.BytesIO) -> None:
         super().__init__(file, protocol=5)
+        self._written_out = {"__main__", *cloudpickle.list_registry_pickle_by_value()}
         self.holds_code = False
         self.imports: set[str] = set()
 
@@ -64,7 +65,7 @@ class _Pickler(cloudpickle.Pickler):
         if isinstance(thing, types.FunctionType) and is_users(thing.__module__):
             imported = imported_names(thing.__code__, thing.__globals__.get("__package__"))
             self.imports.update(name.partition(".")[0] for name in imported)
-        if isinstance(thing, _CACHED_FUNCTION) and is_users(thing.__module__):
+        if isinstance(thing, _CACHED_FUNCTION) and str(thing.__module__).partition(".")[0] in self._written_out:
             # By itself it is only named, and so would read its global values as importing leaves them.
             cache = functools.cache if thing.cache_info().maxsize is None else functools.lru_cache
             return cache, (thing.__wrapped__,)
@@ -158,10 +159,10 @@ def _make_importable(top: str, path: Path, files: Mapping[str, bytes]) -> None:
         root = Path(spec.origin).parents[1 if spec.submodule_search_locations else 0]
         own = [name for name in files if top in _top_level_names([name])]
         if any(_source(spec.loader, root / name) != files[name] for name in own):
-            warnings.warn(
+            warn(
                 f"the policy in {path} may import {top}, and the one at {spec.origin} is not the one that it was "
                 "trained with. To use the saved copy, open the policy where no other can be imported",
-                stacklevel=2,
+                UserWarning,
             )
 
 

@@ -4,6 +4,7 @@ import copy
 import functools
 import io
 import os
+import pickle
 import sys
 import types
 import zipfile
@@ -12,18 +13,20 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from anticq_gym._stored import _run_folders
-from anticq_gym._support._text import read_json
+from anticq_gym._support._text import read_bytes, read_json
+from anticq_gym.envs._finding._layers import Normalise
+from anticq_gym.envs._finding._read_env import EnvParts
 from anticq_gym.envs._setup import Setup
 from anticq_gym.solvers._scoring._actor import TRAINED_ON, VIEW, interface_of, own_view, owner_of, view_as_data
 from anticq_gym.training._policies import _pickled
 
 MAX_UNPACKED_BYTES = 2 * 2**30
-SUFFIXES = (".zip", ".policy")
-"""Of a file that Stable-Baselines3 can load too, and of any other."""
 _SB3_PACKAGES = ("stable_baselines3", "sb3_contrib")
 
 
 class SavedPolicy(NamedTuple):
+    """The `suffix` is ".zip" for a file that Stable-Baselines3 can load too, and otherwise ".policy"."""
+
     suffix: str
     content: bytes
 
@@ -43,8 +46,8 @@ def save_policy(policy: Any, setup: Setup, files: Mapping[str, bytes]) -> SavedP
         if getattr(policy.predict, "__module__", "").partition(".")[0] in _SB3_PACKAGES:
             with _pickled.pickling_whole(files):
                 policy.save(file := io.BytesIO())
-            return SavedPolicy(SUFFIXES[0], file.getvalue())
-    return SavedPolicy(SUFFIXES[1], _pickled.save(policy, interface_of(setup), files))
+            return SavedPolicy(".zip", file.getvalue())
+    return SavedPolicy(".policy", _pickled.save(policy, interface_of(setup), files))
 
 
 def load_policy(path: str | os.PathLike[str], *, normalizer: str | os.PathLike[str] | None = None) -> Any:
@@ -75,13 +78,11 @@ def load_policy(path: str | os.PathLike[str], *, normalizer: str | os.PathLike[s
                 if normalizer is not None:
                     raise ValueError("it is no Stable-Baselines3 model, so it takes no normalizer")
                 return _marked(path, *_pickled.load(path, archive))
-        from anticq_gym.training._policies import _sb3_models  # Imported late, because it loads torch.
-
-        network = _sb3_models.load_network(path)
+        network = _load_network(path)
     except Exception as error:
         raise ValueError(f"{path} cannot be opened as a policy: {error}") from error
     if normalizer is not None:
-        _sb3_models.add_normaliser(network, Path(normalizer))
+        _add_normaliser(network, Path(normalizer))
     return _marked(path, network, getattr(network, TRAINED_ON, None))
 
 
@@ -97,3 +98,45 @@ def _marked(path: Path, policy: Any, trained_on: Mapping[str, Any] | None) -> An
         policy = types.SimpleNamespace(predict=policy.predict) if has_predict else functools.partial(policy)
         setattr(policy, TRAINED_ON, trained_on)
     return policy
+
+
+def _load_network(path: Path) -> Any:
+    """The policy network of a saved SB3 or SB3-Contrib model, with all else that decides how it acts."""
+    import sb3_contrib  # Imported late, because they load torch.
+    import stable_baselines3 as sb3
+
+    data, parameters, _ = sb3.common.save_util.load_from_zip_file(path, device="cpu")
+    if not data or "policy_class" not in data:
+        raise ValueError("it names no policy")
+    network_class, arguments = data["policy_class"], data["policy_kwargs"]
+    spaces = {name: data[name] for name in ("observation_space", "action_space")}
+    # Every network but ARS's wants a schedule for its learning rate, even if it will never learn again.
+    schedule = [] if issubclass(network_class, sb3_contrib.ars.policies.ARSPolicy) else [lambda _: 0.0]
+    if issubclass(network_class, sb3.common.policies.ActorCriticPolicy):
+        arguments = {"use_sde": data.get("use_sde", False), **arguments}
+    network = network_class(*spaces.values(), *schedule, **arguments).float()
+    network.load_state_dict(parameters["policy"])
+    vars(network).update({name: data[name] for name in ("_last_obs", VIEW, TRAINED_ON) if name in data})
+    if "exploration_rate" in data:  # DQN and QR-DQN keep their ε in the algorithm, whose `predict` reads only this.
+        model: Any = types.SimpleNamespace(
+            exploration_rate=data["exploration_rate"], policy=copy.copy(network), **spaces
+        )
+        network.predict = functools.partial(sb3.DQN.predict, model)
+    return network
+
+
+def _add_normaliser(policy: Any, path: Path) -> None:
+    """Have `policy` scored on observations that are scaled as by the `VecNormalize` saved at `path`."""
+    from stable_baselines3.common.vec_env import VecNormalize
+
+    try:
+        saved = pickle.loads(read_bytes(path))
+        if type(saved) is not VecNormalize:
+            raise ValueError(f"it holds a {type(saved).__name__}")
+    except Exception as error:
+        raise ValueError(f"{path} cannot be read as a saved VecNormalize: {error}") from error
+    layers, view = (Normalise.of(saved),) if saved.norm_obs else (), own_view(policy)
+    if view and any(isinstance(layer, Normalise) for layer in view.layers):
+        raise ValueError("this model comes from a run folder, and holds its own normaliser; give no other")
+    if layers:
+        setattr(policy, VIEW, view_as_data((view or EnvParts(None))._replace(layers=layers)))

@@ -3,22 +3,49 @@
 import contextlib
 import functools
 import importlib.metadata
+import inspect
+import os
 import platform
+import random
+import sys
+import time
+import traceback
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from anticq_gym._version import __version__
 from anticq_gym.envs._finding._tier_of import rung_of, tier_of
 from anticq_gym.envs._setup import Setup
-from anticq_gym.training._runs._learner import Learner
+from anticq_gym.training._learners._built_in import LEEWAY
+from anticq_gym.training._policies._same_policy import check_saved
+from anticq_gym.training._policies._store import SavedPolicy, save_policy
+from anticq_gym.training._runs._env_factory import EnvFactory, Usage, as_played, learner_seed
+from anticq_gym.training._runs._example import example_of
+from anticq_gym.training._runs._learner import Learner, defaults_of, loaded
 from anticq_gym.training._runs._records import FORMAT, Record
-from anticq_gym.training._runs._score import reference_results
-from anticq_gym.training._runs._train import Outcome, train_and_score
+from anticq_gym.training._runs._score import curve_point, final_score, reference_results
 from anticq_gym.training._worker import Progress
 
+CHECKPOINTS = [int(1_000_000 * 2.0**power) for power in range(-12, 20)]
+"""The steps at which learning curves may have their points. They are the same for everyone, so that curves compare."""
+FIRST_CHECKPOINT = 1 / 64
+"""As a share of the budget."""
+PROGRESS_UPDATES = 100
 _LIBRARIES = [
     *("gymnasium", "numpy", "numba", "torch", "stable-baselines3", "sb3-contrib"),
     *("jax", "jaxlib", "flax", "optax", "gymnax"),
 ]
+
+
+class Outcome(NamedTuple):
+    """A job's record, or else why it failed. A run has its policy in both cases, if it got as far as saving one."""
+
+    record: Record | None = None
+    policy: SavedPolicy | None = None
+    error: str = ""
 
 
 @dataclass(frozen=True)
@@ -55,14 +82,11 @@ class Job:
         }
 
     def run(self, progress: Progress) -> Outcome:
-        if self.learner is None:
-            place = {"rung": rung_of(self.setup), "tier": tier_of(self.setup), "action_count": self.setup.action_count}
-            outcome = Outcome({**reference_results(self.setup), **place})
-        else:
-            outcome = train_and_score(self.setup, self.learner, self.seed, self.ceiling, progress)
-        if outcome.record is None:
-            return outcome
-        return outcome._replace(record={**self.identity(), "versions": versions(), **outcome.record})
+        record = {**self.identity(), "versions": versions()}
+        if self.learner is not None:
+            return _train_and_score(self, self.learner, record, progress)
+        place = {"rung": rung_of(self.setup), "tier": tier_of(self.setup), "action_count": self.setup.action_count}
+        return Outcome(record | reference_results(self.setup) | place)
 
 
 @functools.cache
@@ -73,3 +97,108 @@ def versions() -> dict[str, str]:
         with contextlib.suppress(importlib.metadata.PackageNotFoundError):
             found[name] = importlib.metadata.version(name)
     return found
+
+
+def _cpu_seconds() -> float:
+    """Of this process, and of those that it has started and that have ended."""
+    times = os.times()
+    return time.process_time() + times.children_user + times.children_system
+
+
+class _Curve:
+    """The `report` that a learner is given. A policy counts at the first checkpoint whose steps it has kept within.
+
+    The scores come from the exact model, so the learner is told none of them.
+    """
+
+    def __init__(self, job: Job, usage: Usage, progress: Progress) -> None:
+        self._job, self._usage, self._progress = job, usage, progress
+        self._due = [steps for steps in CHECKPOINTS if FIRST_CHECKPOINT * job.steps <= steps < job.steps]
+        self._steps_shown = 0
+        self._points: list[list[float]] = []
+        self._seconds = 0.0
+
+    def __call__(self, steps_so_far: int, policy: Any) -> None:
+        steps_so_far = int(steps_so_far)
+        if steps_so_far - self._steps_shown >= self._job.steps / PROGRESS_UPDATES:
+            self._steps_shown = steps_so_far
+            self._progress(self._steps_shown)
+        if not self._due or steps_so_far < self._due[0]:
+            return
+        used, began = max(steps_so_far, self._usage.steps_counted), _cpu_seconds()
+        self._due = [steps for steps in self._due if used <= LEEWAY * steps]
+        if self._due:
+            setup = as_played(self._job.setup, self._job.ceiling)
+            self._points.append([self._due.pop(0), curve_point(policy, setup, self._job.seed)])
+        self._seconds += _cpu_seconds() - began
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A policy may hold on to `report`. It is of no use after the run, and must not keep that from being saved."""
+        return type(None), ()
+
+
+def _train_and_score(job: Job, learner: Learner, record: Record, progress: Progress) -> Outcome:
+    setup = as_played(job.setup, job.ceiling)
+    with loaded(learner.source) as function:
+        policy, training = _train(job, learner, function, progress)
+        record |= training
+        began = _cpu_seconds()
+        saved: SavedPolicy | None = None
+        try:
+            saved = save_policy(policy, setup, learner.files)
+        except Exception as error:
+            record["not_saved"] = f"{type(error).__name__}: {error}"
+        else:
+            record |= check_saved(policy, saved, setup, new_process=not learner.built_in)
+        try:
+            record["result"] = final_score(policy, setup, job.seed)
+        except Exception:  # The training may have taken hours, so its policy is kept all the same.
+            return Outcome(policy=saved, error=traceback.format_exc())
+        if setup.memory:
+            try:
+                record |= example_of(policy, setup)
+            except Exception as error:  # A picture is not worth a result.
+                record["no_example"] = f"{type(error).__name__}: {error}"
+    used = record["steps_used"]
+    record["curve"].append([job.steps if used <= LEEWAY * job.steps else used, record["result"]["cost"]])
+    record["scoring_seconds"] += _cpu_seconds() - began
+    return Outcome(record, saved)
+
+
+def _train(job: Job, learner: Learner, function: Callable[..., Any], progress: Progress) -> tuple[Any, Record]:
+    """Return the policy, and the record of how it was trained."""
+    own_seed = learner_seed(job.seed)
+    _start_afresh(own_seed, learner)
+    with Usage.watch() as usage:
+        make_env, curve = EnvFactory(job.setup, own_seed, usage, job.ceiling), _Curve(job, usage, progress)
+        defaults = defaults_of(function)
+        keywords = {name: value for name, value in learner.settings.items() if name not in ("steps", "code")}
+        if "report" in inspect.signature(function).parameters:
+            keywords["report"] = curve
+        began = _cpu_seconds()
+        policy = function(make_env, own_seed, job.steps, **keywords)
+        return policy, {
+            "curve": curve._points,
+            "seconds": _cpu_seconds() - began - curve._seconds,
+            "scoring_seconds": curve._seconds,
+            "steps_used": usage.steps_counted + (usage.steps_declared or 0),
+            "steps_declared": usage.steps_declared,
+            "steps_unknown": usage.steps_unknown,
+            "steps_elsewhere": usage.elsewhere.total(),
+            "other_jax_envs": job.setup.is_open and usage.elsewhere.saw_jax_env(),
+            "hindsight": usage.hindsight if job.setup.is_open else None,
+            "defaults": {name: defaults[name] for name in defaults if name not in {"steps", *keywords}},
+        }
+
+
+def _start_afresh(seed: int, learner: Learner) -> None:
+    """A worker runs many jobs, so each starts from the same state whichever came before it."""
+    random.seed(seed)
+    np.random.seed(seed)
+    if learner.may_use("torch"):
+        import torch
+
+        torch.set_num_threads(1)
+        torch.manual_seed(seed)
+    if jax := sys.modules.get("jax"):
+        jax.clear_caches()  # They would hold on to every earlier run's compiled code.

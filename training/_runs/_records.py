@@ -4,13 +4,13 @@ import hashlib
 import json
 import math
 import re
-import warnings
 from pathlib import Path
 from typing import Any
 
 from anticq_gym._stored._run_folders import upgraded
 from anticq_gym._support import _checks
 from anticq_gym._support._text import read_json
+from anticq_gym._support._warnings import warn
 from anticq_gym.training._learners._built_in import BUILT_IN
 
 Record = dict[str, Any]
@@ -64,7 +64,7 @@ def read_records(folder: Path) -> list[Record]:
         if any(original.get(key) != record.get(key) for key in _IDENTITY_KEYS):
             raise ValueError(f"{first} and {path} are two different runs under one name; move one of them away")
     for stem in sorted(not_finite.keys() - found.keys()):
-        warnings.warn(f"{not_finite[stem]} has a cost that is not finite, so its run is unfinished", stacklevel=2)
+        warn(f"{not_finite[stem]} has a cost that is not finite, so its run is unfinished", UserWarning)
     return [record for _, (_, record) in sorted(found.items())]
 
 

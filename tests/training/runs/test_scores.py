@@ -57,7 +57,7 @@ def test_on_streams_the_costs_are_the_whole_episodes_and_the_rates_one_streams()
 
 @pytest.mark.parametrize(
     ("task", "cost"),
-    [("Betting", 7.9026), ("Accommodation", 3.564), pytest.param("DeadlineMemory-v1", 12.06, marks=pytest.mark.slow)],
+    [("Betting", 7.9026), ("MarketShock", 23.26), pytest.param("DeadlineMemory-v1", 12.06, marks=pytest.mark.slow)],
 )
 def test_where_agents_anticipate_the_blind_detector_has_a_row(task, cost):
     blind = reference_results(find_task(task)[1])["results"]["anticipation-blind"]

@@ -15,7 +15,7 @@ from support import learners, outcomes, wait_for
 from support.runs import compare_here
 
 from anticq_gym.training import compare
-from anticq_gym.training._runs._train import Outcome
+from anticq_gym.training._runs._jobs import Outcome
 
 distributed = pytest.importorskip("distributed")
 
