@@ -42,7 +42,7 @@ def test_a_ceiling_can_be_added_later_and_for_some_seeds(tmp_path, rough_scores)
     assert (entry["seeds"], entry["further"]) == ([0, 1], {"1000000 steps, ceiling": {"seeds": [1]}})
 
 
-@pytest.mark.parametrize("task", ["Whisper1Memory-v1", "Nudge1Memory-v1", "Streams2Memory-v1"])
+@pytest.mark.parametrize("task", ["Whisper1Memory", "Nudge1Memory", "Streams2Memory"])
 def test_its_envs_pay_the_same_rewards_under_the_same_rules(task):
     with Usage.watch() as usage:
         twin, ceiling = (EnvFactory(find_task(task)[1], 0, usage, ceiling) for ceiling in (False, True))

@@ -37,7 +37,7 @@ def play(env, params):
     return jax.lax.scan(step, env.reset(KEY, params)[1], jax.random.split(KEY, 200))[1]
 
 
-@pytest.mark.parametrize("task", [OPEN, pytest.param("Streams2Memory-v1", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("task", [OPEN, pytest.param("Streams2Memory", marks=pytest.mark.slow)])
 def test_an_open_task_plays_as_usual_and_tells_nothing_until_hindsight_is_asked_for(usage, task):
     make_env = EnvFactory(find_task(task)[1], 0, usage)
     sealed, info = play(*make_env.jax())

@@ -30,7 +30,7 @@ def test_a_score_is_sharp_and_repeats_on_a_slower_machine(monkeypatch):
 
 
 def test_a_policy_that_waits_out_its_episodes_plays_few_of_them():
-    setup, played = find_task("BettingMemory-v1")[1], []
+    setup, played = find_task("BettingMemory")[1], []
 
     def never_stop(observations):
         played.append(len(observations))
@@ -55,16 +55,22 @@ def test_on_streams_the_costs_are_the_whole_episodes_and_the_rates_one_streams()
     assert "anticipation-blind" not in four
 
 
+@pytest.fixture
+def no_other_baselines(monkeypatch):
+    for name in ("baselines_for", "_curves", "_examples"):
+        monkeypatch.setattr(_score, name, lambda *given: {})
+
+
 @pytest.mark.parametrize(
     ("task", "cost"),
-    [("Betting", 7.9026), ("MarketShock", 23.26), pytest.param("DeadlineMemory-v1", 12.06, marks=pytest.mark.slow)],
+    [("Betting", 7.9026), ("MarketShock", 23.26), pytest.param("DeadlineMemory", 12.06, marks=pytest.mark.slow)],
 )
-def test_where_agents_anticipate_the_blind_detector_has_a_row(task, cost):
+def test_where_agents_anticipate_the_blind_detector_has_a_row(task, cost, no_other_baselines):
     blind = reference_results(find_task(task)[1])["results"]["anticipation-blind"]
     assert blind["cost"] == pytest.approx(cost, abs=0.005 * cost + 1.5 * blind["error"])
 
 
-def test_without_anticipation_the_blind_detector_is_the_optimum():
+def test_without_anticipation_the_blind_detector_is_the_optimum(no_other_baselines):
     results = reference_results(find_task("Deadline", {"beta": 0})[1])["results"]
     blind = results["anticipation-blind"]
     assert blind["cost"] == pytest.approx(results["optimal"]["cost"], abs=blind["error"] + results["optimal"]["error"])
