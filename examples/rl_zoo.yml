@@ -20,18 +20,6 @@ anticq/TeamAwareness-v0: *belief
 anticq/MarketShock-v0: *belief
 anticq/Deadline-v0: *belief
 
-anticq/ClassicalMemory-v0: &memory
-  <<: *belief
-  frame_stack: 8
-  gae_lambda: 0.8
-  ent_coef: 0.01
-anticq/ChangeBlindnessMemory-v0: *memory
-anticq/BettingMemory-v0: *memory
-anticq/RatingsMemory-v0: *memory
-anticq/AccommodationMemory-v0: *memory
-anticq/TeamAwarenessMemory-v0: *memory
-anticq/MarketShockMemory-v0: *memory
-
 anticq/Whisper1-v0: &hard
   <<: *belief
   n_timesteps: 2000000
@@ -50,21 +38,12 @@ anticq/Streams2-v0: *hard
 anticq/Streams4-v0: *hard
 anticq/Streams8-v0: *hard
 
-anticq/Whisper1Memory-v0: &hard_memory
-  <<: *memory
-  n_timesteps: 2000000
-  frame_stack: 32
-anticq/Whisper2Memory-v0: *hard_memory
-anticq/Whisper3Memory-v0: *hard_memory
-anticq/Contrarian1Memory-v0: *hard_memory
-anticq/Contrarian2Memory-v0: *hard_memory
-anticq/Contrarian3Memory-v0: *hard_memory
-anticq/Crowd1Memory-v0: *hard_memory
-anticq/Crowd2Memory-v0: *hard_memory
-
-# The -v1 IDs pay flat rewards, whose last one is large, so these scale the rewards in training.
+# The Memory IDs pay flat rewards, whose last one is large, so these scale the rewards in training.
 anticq/ClassicalMemory-v1: &flat
-  <<: *memory
+  <<: *belief
+  frame_stack: 8
+  gae_lambda: 0.8
+  ent_coef: 0.01
   normalize: {norm_obs: false, norm_reward: true}
 anticq/ChangeBlindnessMemory-v1: *flat
 anticq/BettingMemory-v1: *flat

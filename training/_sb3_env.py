@@ -9,10 +9,9 @@ from stable_baselines3.common.vec_env import VecEnv
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn
 
 from anticq_gym.envs import DetectionVectorEnv
-from anticq_gym.envs._base import one_info
-from anticq_gym.envs._finding._names import find_spec
-from anticq_gym.envs._inputs import check_options
+from anticq_gym.envs._base import check_options, one_info
 from anticq_gym.envs._setup import OWN_KEYWORDS
+from anticq_gym.tasks._registry import find_spec
 
 _NOT_TRUNCATED: dict[str, Any] = {"TimeLimit.truncated": False}
 
@@ -98,11 +97,8 @@ class SB3VecEnv(VecEnv):
         return self._vector_env.render() if self.render_mode == "rgb_array" else [None] * self.num_envs
 
     def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
-        if attr_name == "problem":
-            return [self._vector_env.call("problem")[index] for index in self._get_indices(indices)]
-        if attr_name in ("observation_space", "action_space"):
-            attr_name = f"single_{attr_name}"
-        return [getattr(self._vector_env, attr_name) for _ in self._get_indices(indices)]
+        found = self._vector_env._of_each(attr_name)
+        return [found[index] for index in self._get_indices(indices)]
 
     def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
         self._require_all(indices)
@@ -114,13 +110,10 @@ class SB3VecEnv(VecEnv):
     def env_method(
         self, method_name: str, *method_args: Any, indices: VecEnvIndices = None, **method_kwargs: Any
     ) -> list[Any]:
-        if method_name == "render":
-            frames = self._vector_env.render() or (None,)
-            return [frames[index % len(frames)] for index in self._get_indices(indices)]
-        if method_name in ("reset", "step"):
-            raise ValueError(f"call {method_name}() on the VecEnv itself: its envs move together")
-        self._require_all(indices)
-        return [getattr(self._vector_env, method_name)(*method_args, **method_kwargs)] * self.num_envs
+        if method_name not in ("render", "get_wrapper_attr", "has_wrapper_attr"):
+            self._require_all(indices)
+        results = self._vector_env.call(method_name, *method_args, **method_kwargs)
+        return [results[index] for index in self._get_indices(indices)]
 
     def env_is_wrapped(self, wrapper_class: type[gym.Wrapper], indices: VecEnvIndices = None) -> list[bool]:
         return [False for _ in self._get_indices(indices)]

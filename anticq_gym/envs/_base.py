@@ -1,27 +1,28 @@
-"""What the single and the vector env have in common."""
+"""What the single and the vector env have in common: their state, their spec, and the checks of their inputs."""
 
 import dataclasses
 import enum
 import json
-from typing import TYPE_CHECKING, Any
+import reprlib
+from typing import Any
 
+import gymnasium as gym
 import numpy as np
 
 from anticq_gym._support import _checks
 from anticq_gym._support._checks import Flags, Integers
 from anticq_gym.envs import _loops, _streams
 from anticq_gym.envs._meter import Meter
+from anticq_gym.envs._render._viewer import Viewer
 from anticq_gym.envs._setup import OWN_KEYWORDS, RENDER_MODES, Setup
 from anticq_gym.model._events import LANE, Lanes
 from anticq_gym.model._family import Family
+from anticq_gym.model._nudge import FIRST_NUDGE
 from anticq_gym.model._problem import Problem
 from anticq_gym.tasks._table import BUILT_IN
 
-if TYPE_CHECKING:
-    from anticq_gym.envs._render._viewer import Viewer
-
-_KEPT_IN_SPEC = {*OWN_KEYWORDS, "num_envs", "vectorization_mode", "autoreset_mode", "max_episode_steps"}
-"""The keywords that are not folded into the problem."""
+VECTOR_KEYWORDS = ["num_envs", "vectorization_mode", "autoreset_mode", "max_episode_steps"]
+"""What a vector env's spec has beyond the keywords of a single env."""
 
 
 class CompiledEnv:
@@ -31,11 +32,18 @@ class CompiledEnv:
     """
 
     metadata: dict[str, Any]
-    _setup: Setup
-    _lanes: Lanes
-    _turns: Any = None
     _spec: Any = None
     _meter: Meter | None = None
+
+    def _set_up(self, setup: Setup, num_envs: int, render_mode: str | None) -> None:
+        self._setup, self._full, self.render_mode = setup, setup.info == "full", render_mode
+        self._viewers: list[Viewer] = []
+        if render_mode is not None:
+            mode = _checks.choice("render_mode", render_mode, RENDER_MODES)
+            watched = 1 if mode == "human" else num_envs  # There is one window, so a person watches the first env.
+            self._viewers = [Viewer(setup, mode, self.metadata["render_fps"]) for _ in range(watched)]
+        turns = np.zeros(num_envs, _streams.TURNS) if setup.streams > 1 else None
+        self._adopt(np.zeros(num_envs * setup.streams, LANE), turns)
 
     @property
     def problem(self) -> Problem:
@@ -57,14 +65,9 @@ class CompiledEnv:
     def spec(self, spec: Any) -> None:
         """A file, which may be edited, and what JSON cannot hold, such as arrays and agents, give way to data."""
         if spec is not None and "problem" in spec.kwargs and not _is_plain(spec.kwargs):
-            kept = {name: _plain(value) for name, value in spec.kwargs.items() if name in _KEPT_IN_SPEC}
+            kept = {name: _plain(spec.kwargs[name]) for name in OWN_KEYWORDS + VECTOR_KEYWORDS if name in spec.kwargs}
             spec = dataclasses.replace(spec, kwargs={**kept, "problem": self._setup.task._to_dict()})
         self._spec = spec
-
-    def _make_lanes(self, num_envs: int) -> None:
-        streams = self._setup.streams
-        turns = np.zeros(num_envs, _streams.TURNS) if streams > 1 else None
-        self._adopt(np.zeros(num_envs * streams, LANE), turns)
 
     def _adopt(self, lanes: Lanes, turns: Any) -> None:
         """Keep the state in these arrays from now on. They may be slices of another env's."""
@@ -85,10 +88,6 @@ class CompiledEnv:
         """A view with a row for each env and a column for each stream."""
         return self._lanes.reshape(-1, self._setup.streams)
 
-    def _shown_lanes(self) -> Lanes:
-        """A copy of the lane that each env shows."""
-        return self._lanes_by_env()[np.arange(len(self._episodes)), self._shown]
-
     def _kernels_and_state(self) -> tuple[Any, Any]:
         """The module whose kernels step this env, and the state that they take."""
         if self._turns is None:
@@ -103,14 +102,15 @@ class CompiledEnv:
         info = {"belief": belief, "changed": changed, "delay": delay, "false_alarm": lanes["ended"] & ~changed}
         return info if self._turns is None else {**info, "stream": self._shown}
 
-    def _make_viewers(self, render_mode: str | None, count: int) -> list["Viewer"]:
-        if render_mode is None:
-            return []
-        from anticq_gym.envs._render._viewer import Viewer  # Imported late, because it loads Pillow.
+    def _frames(self) -> tuple[Any, ...]:
+        if self.render_mode is None:
+            gym.logger.warn("render() needs a render_mode, as in gym.make(..., render_mode='ansi')")
+            return (None,)
+        return tuple(viewer.render() for viewer in self._viewers)
 
-        mode = _checks.choice("render_mode", render_mode, RENDER_MODES)
-        # There is one window, so a person watches the first env.
-        return [Viewer(self._setup, mode, self.metadata["render_fps"]) for _ in range(1 if mode == "human" else count)]
+    def _is_altered(self) -> bool:
+        """A method, so that an env in another process can be asked."""
+        return is_altered(self)
 
     def _bind(self) -> None:
         """Set `_packed` and `_state`, and `_reset` and `_step` as kernels specialised for them."""
@@ -126,10 +126,16 @@ class CompiledEnv:
         return {name: value for name, value in vars(self).items() if name not in rebuilt}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        for name, value in state.items():
-            setattr(self, name, value)
+        vars(self).update(state)
         # A copy makes the arrays writable and aligned, whatever kind of pickle they came from.
         self._adopt(self._lanes.copy(), None if self._turns is None else self._turns.copy())
+
+
+def is_altered(env: Any) -> bool:
+    """Whether a user's subclass or patch has a `step` or a `reset` of its own."""
+    known = ("anticq_gym", "gymnasium", "stable_baselines3")
+    foreign = [vars(cls) for cls in type(env).__mro__ if cls.__module__.partition(".")[0] not in known]
+    return any(own.keys() & {"step", "reset", "step_wait", "step_async"} for own in [vars(env), *foreign])
 
 
 def one_info(info: dict[str, Any], index: int) -> dict[str, Any]:
@@ -149,3 +155,35 @@ def _is_plain(keywords: dict[str, Any]) -> bool:
     except TypeError:
         return False
     return True
+
+
+def check_options(options: dict[str, Any] | None) -> None:
+    if options:
+        raise ValueError(f"reset takes no option {next(iter(options))!r}; give parameters to gym.make")
+
+
+def bad_action(actions: Any, count: int) -> ValueError:
+    allowed = "0 (continue) or 1 (stop)"
+    if count > FIRST_NUDGE:
+        nudges = "2 (the nudge)" if count == FIRST_NUDGE + 1 else f"2 to {count - 1} (a nudge)"
+        allowed = f"0 (continue), 1 (stop) or {nudges}"
+    return ValueError(f"an action must be {allowed}, got {reprlib.repr(actions)}")
+
+
+def _are_indices(array: Any, count: int) -> bool:
+    whole = array.dtype.kind != "f" or (array == np.floor(array)).all()
+    return bool(whole and ((array >= 0) & (array < count)).all())
+
+
+def as_actions(actions: Any, shape: tuple[int, ...], count: int = 2) -> Integers:
+    """Return `actions` as integers below `count`, of the given shape, or raise."""
+    try:
+        array = np.asarray(actions.tolist() if hasattr(actions, "detach") else actions)
+    except ValueError:
+        array = np.asarray(None)
+    if array.dtype.kind not in "biuf" or not _are_indices(array, count):
+        raise bad_action(actions, count)
+    if array.shape != shape:
+        wanted = f"a batch of actions of shape {shape}" if shape else "a single action"
+        raise ValueError(f"expected {wanted}, got shape {array.shape}")
+    return array.astype(np.int64, order="C")

@@ -7,9 +7,9 @@ import numpy as np
 
 from anticq_gym._support import _checks
 from anticq_gym._support._jit import specialise
-from anticq_gym.envs._base import CompiledEnv, one_info
-from anticq_gym.envs._inputs import as_actions, check_options, seed_generators
+from anticq_gym.envs._base import CompiledEnv, as_actions, check_options, one_info
 from anticq_gym.envs._observe import Observations
+from anticq_gym.envs._random import seed_generators
 from anticq_gym.envs._setup import RENDER_MODES, Setup
 from anticq_gym.model._events import make_scratch
 
@@ -86,17 +86,13 @@ class DetectionEnv(CompiledEnv, gym.Env[Any, Any]):
     metadata = {"render_modes": RENDER_MODES, "render_fps": 4}  # noqa: RUF012
 
     def __init__(self, problem: Any, *, render_mode: str | None = None, **keywords: Any) -> None:
-        self._setup = Setup.parse(problem, **keywords)
-        self._full = self._setup.info == "full"
-        self.observation_space = space = self._setup.observation_space()
-        self.action_space = gym.spaces.Discrete(self._setup.action_count)
-        self.render_mode = render_mode
-        self._viewer = next(iter(self._make_viewers(render_mode, 1)), None)
-        self._blank = np.zeros(space.shape, np.float32)  # An observation with only its context filled in.
-        self._context_size = self._setup.pool.contexts.shape[1]
+        setup = Setup.parse(problem, **keywords)
+        self.observation_space, self.action_space = setup.observation_space(), gym.spaces.Discrete(setup.action_count)
+        self._blank = np.zeros(len(setup.bounds[0]), np.float32)  # An observation with only its context filled in.
+        self._context_size = setup.pool.contexts.shape[1]
         self._stream_source: np.random.Generator | None = None
         self._running = False
-        self._make_lanes(1)
+        self._set_up(setup, 1, render_mode)
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -113,9 +109,9 @@ class DetectionEnv(CompiledEnv, gym.Env[Any, Any]):
         if size := self._context_size:
             observation[-size:] = self._blank[-size:] = self._setup.pool.contexts[self._lanes["problem"].item()]
         self._running = True
-        if self._viewer is not None:
-            self._viewer.begin(self._lanes)
-        return observation, self._info() if self._full else {}
+        if self.render_mode:
+            self._viewers[0].begin(self._lanes)
+        return observation, one_info(self._full_info(), 0) if self._full else {}
 
     def step(self, action: Any) -> tuple[Observations, float, bool, bool, dict[str, Any]]:
         if type(action) not in _PLAIN_ACTIONS or not 0 <= (action := int(action)) < self._action_count:
@@ -125,10 +121,10 @@ class DetectionEnv(CompiledEnv, gym.Env[Any, Any]):
         observation = self._blank.copy()
         reward, terminated = self._step(self._packed, self._options, self._state, self._scratch, action, observation)
         self._running = not terminated
-        if self._viewer is not None:
-            self._viewer.record(self._lanes, self._shown.item())
+        if self.render_mode:
+            self._viewers[0].record(self._lanes, self._shown.item())
         if self._full:
-            return observation, reward, terminated, False, self._info()
+            return observation, reward, terminated, False, one_info(self._full_info(), 0)
         if self._running:
             return observation, reward, False, False, {}
         if self._turns is None:
@@ -138,21 +134,15 @@ class DetectionEnv(CompiledEnv, gym.Env[Any, Any]):
         return observation, reward, terminated, False, info
 
     def render(self) -> Any:
-        if self._viewer is None:
-            gym.logger.warn("render() needs a render_mode, as in gym.make(..., render_mode='ansi')")
-            return None
-        return self._viewer.render()
+        return self._frames()[0]
 
     def close(self) -> None:
-        if self._viewer is not None:
-            self._viewer.close()
+        for viewer in self._viewers:
+            viewer.close()
 
     def _start_generator(self, seed: Any) -> None:
         seed_generators(self._episodes, [0], [seed])
         self._stream_source = self.np_random
-
-    def _info(self) -> dict[str, Any]:
-        return one_info(self._full_info(), 0)
 
     def _bind(self) -> None:
         self._packed, self._options = packed, options = self._setup.packed, self._setup.options

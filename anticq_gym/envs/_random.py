@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from anticq_gym._support import _checks
 from anticq_gym._support._jit import inline
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
@@ -26,6 +27,17 @@ def start_streams(lanes: Any, chosen: Any, seeds: Any) -> None:
     """`seeds` is an array of unsigned 64-bit words, on which NumPy wraps around as a kernel does."""
     lanes["key"][chosen] = keys = scramble(seeds + _GOLDEN)
     lanes["counter"][chosen] = scramble(keys + _GOLDEN)
+
+
+def seed_generators(lanes: Any, chosen: Any, seeds: Any) -> None:
+    """Start the generator of each chosen record from its seed."""
+    words = [seed if type(seed) is int and 0 <= seed < 2**64 else _seed_word(seed) for seed in seeds]
+    start_streams(lanes, np.array(chosen, np.int64), np.array(words, np.uint64))
+
+
+def _seed_word(seed: Any) -> int:
+    seed = _checks.integer("seed", seed, 0)
+    return seed if seed < 2**64 else int(np.random.SeedSequence(seed).generate_state(1, np.uint64)[0])
 
 
 @inline

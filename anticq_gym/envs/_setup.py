@@ -17,7 +17,7 @@ from anticq_gym.envs._streams import added_columns
 from anticq_gym.model._family import SPLITS, Family, Pool
 from anticq_gym.model._packing import Layout, Packed, PublicGaussian, layout_of, packed_of
 from anticq_gym.model._problem import Problem
-from anticq_gym.tasks._table import REWARDS, as_task, check_streams, fair_step_limit
+from anticq_gym.tasks._table import REWARDS, as_problem, as_task, check_streams, fair_step_limit
 
 NO_LIMIT = 2**62
 BELIEF_COLUMNS = 2
@@ -98,18 +98,22 @@ class Setup:
 
     def keywords(self) -> dict[str, Any]:
         """The arguments that make an env with this setup."""
-        always = {"problem": self.task, "observation": self.observation, "reward": self.reward}
-        rare = {
-            "info": None if self.info == "final" else self.info,
-            "split": self.split,
-            "num_problems": self.num_problems,
-            "streams": None if self.streams == 1 else self.streams,
-        }
         limit = None if self.step_limit == NO_LIMIT else self.step_limit
-        return {**always, "step_limit": limit, **{name: value for name, value in rare.items() if value}}
+        rare = {name: getattr(self, name) for name in ("info", "split", "num_problems", "streams")}
+        given = {name: value for name, value in rare.items() if value != getattr(Setup, name)}
+        return {
+            "problem": self.task,
+            "observation": self.observation,
+            "reward": self.reward,
+            "step_limit": limit,
+        } | given
 
     def replace(self, **fields: Any) -> "Setup":
         return dataclasses.replace(self, **fields)
+
+    def ending_by(self, *time_limits: int | None) -> "Setup":
+        """Scores count a truncation as a stop, so to them a time limit is a lower step limit."""
+        return self.replace(step_limit=min([self.step_limit, *filter(None, time_limits)]))
 
     def for_scoring(self) -> "Setup":
         """A family is scored on problems that training has not seen."""
@@ -143,9 +147,7 @@ class Setup:
 
     @property
     def problem(self) -> Problem:
-        if isinstance(self.task, Family):
-            raise ValueError("this takes one problem, and a family has many: give one of `env.unwrapped.family.test`")
-        return self.task
+        return as_problem(self.task)
 
     @functools.cached_property
     def pool(self) -> Pool:

@@ -1,5 +1,6 @@
 """The native vector env."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,10 +12,10 @@ from gymnasium.vector.utils import batch_space
 from anticq_gym._support import _checks
 from anticq_gym._support._checks import Flags, Floats
 from anticq_gym._support._jit import specialise
-from anticq_gym.envs._base import CompiledEnv
-from anticq_gym.envs._inputs import as_actions, bad_action, check_options, seed_generators
+from anticq_gym.envs._base import VECTOR_KEYWORDS, CompiledEnv, as_actions, bad_action, check_options
 from anticq_gym.envs._loops import BAD_ACTION, Scratch
 from anticq_gym.envs._observe import Observations
+from anticq_gym.envs._random import seed_generators
 from anticq_gym.envs._setup import RENDER_MODES, Setup, time_limit
 
 _FLOAT32, _INT64, _BOOL = np.dtype(np.float32), np.dtype(np.int64), np.dtype(np.bool_)
@@ -41,27 +42,24 @@ class DetectionVectorEnv(CompiledEnv, VectorEnv[Observations, Any, Any]):
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
         **keywords: Any,
     ) -> None:
-        self._setup = Setup.parse(problem, **keywords)
-        self._full, self._time_limit = self._setup.info == "full", time_limit(max_episode_steps)
-        most = min(MAX_LANES // self._setup.streams, MAX_OBSERVED // len(self._setup.bounds[0]))
-        self.num_envs = _checks.integer("num_envs", num_envs, 1, most)
+        setup, self._time_limit = Setup.parse(problem, **keywords), time_limit(max_episode_steps)
+        width = len(setup.bounds[0])
+        self.num_envs = _checks.integer("num_envs", num_envs, 1, min(MAX_LANES // setup.streams, MAX_OBSERVED // width))
         if not isinstance(autoreset_mode, AutoresetMode):
             modes = [mode.value for mode in AutoresetMode]
             autoreset_mode = AutoresetMode(_checks.choice("autoreset_mode", autoreset_mode, modes))
         self.metadata = {**self.metadata, "autoreset_mode": autoreset_mode}
         self.autoreset_mode = autoreset_mode
-        self.render_mode = render_mode
-        self.single_observation_space = self._setup.observation_space()
-        self.single_action_space = gym.spaces.Discrete(self._setup.action_count)
+        self.single_observation_space = setup.observation_space()
+        self.single_action_space = gym.spaces.Discrete(setup.action_count)
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
-        self._viewers = self._make_viewers(render_mode, self.num_envs)
         self._next_step = autoreset_mode is AutoresetMode.NEXT_STEP
         self._same_step = autoreset_mode is AutoresetMode.SAME_STEP
-        self._batch = (self.num_envs,)
-        self._shape = (self.num_envs, self.single_observation_space.shape[0])
+        self._batch, self._shape = (self.num_envs,), (self.num_envs, width)
         self._started, self._elapsed = False, np.zeros(self.num_envs, _INT64)
-        self._make_lanes(self.num_envs)
+        self._seeds = np.full(self.num_envs, None)
+        self._set_up(setup, self.num_envs, render_mode)
 
     def reset(
         self, *, seed: int | Sequence[int | None] | None = None, options: dict[str, Any] | None = None
@@ -113,22 +111,22 @@ class DetectionVectorEnv(CompiledEnv, VectorEnv[Observations, Any, Any]):
         return observations, rewards, terminated, truncated, info
 
     def render(self) -> Any:
-        if not self._viewers:
-            gym.logger.warn("render() needs a render_mode, as in gym.make_vec(..., render_mode='ansi')")
-            return None
-        return tuple(viewer.render() for viewer in self._viewers)
+        frames = self._frames()
+        return frames if self._viewers else None
 
     def call(self, name: str, *args: Any, **kwargs: Any) -> tuple[Any, ...]:
         """A method's result or an attribute for each env, as from a `SyncVectorEnv`."""
         if name == "render":
-            frames = self.render() or (None,)
-            return tuple(frames[index % len(frames)] for index in range(self.num_envs))
-        if name == "problem":
-            return tuple(self._setup.pool.problems[index] for index in self._shown_lanes()["problem"].tolist())
+            frames = self._frames()
+            return frames * (self.num_envs // len(frames))
+        if name == "get_wrapper_attr":
+            return self._of_each(*args, **kwargs)
+        if name == "has_wrapper_attr":
+            return (args[0] == "problem" or hasattr(self, args[0]),) * self.num_envs
         if name in ("reset", "step"):
             raise ValueError(f"call {name}() on the vector env itself: its envs move together")
-        found = getattr(self, f"single_{name}" if name in ("observation_space", "action_space") else name)
-        return (found(*args, **kwargs) if callable(found) else found,) * self.num_envs
+        found = self._of_each(name)
+        return (found[0](*args, **kwargs),) * self.num_envs if callable(found[0]) else found
 
     def get_attr(self, name: str) -> tuple[Any, ...]:
         """An attribute of each env."""
@@ -137,6 +135,18 @@ class DetectionVectorEnv(CompiledEnv, VectorEnv[Observations, Any, Any]):
     def close_extras(self, **kwargs: Any) -> None:
         for viewer in getattr(self, "_viewers", ()):
             viewer.close()
+
+    def _of_each(self, name: str) -> tuple[Any, ...]:
+        """An attribute as each single env would have it."""
+        if name == "problem" and getattr(self, "family", None):
+            return tuple(self._setup.pool.problems[index] for index in self._lanes["problem"].tolist())
+        if name == "np_random_seed":
+            return tuple(self._seeds)
+        found = getattr(self, f"single_{name}" if name in ("observation_space", "action_space") else name)
+        if name == "spec" and found:
+            kept = {key: value for key, value in found.kwargs.items() if key not in VECTOR_KEYWORDS}
+            found = dataclasses.replace(found, kwargs=kept, max_episode_steps=self._time_limit)
+        return (found,) * self.num_envs
 
     def _seed(self, seed: Any, chosen: Flags) -> None:
         if seed is None:
@@ -151,7 +161,8 @@ class DetectionVectorEnv(CompiledEnv, VectorEnv[Observations, Any, Any]):
             fresh = self.np_random.integers(2**63, size=self.num_envs).tolist()
             seeds = [spare if given is None else given for given, spare in zip(seeds, fresh, strict=True)]
         seeded = [index for index in np.flatnonzero(chosen).tolist() if seeds[index] is not None]
-        seed_generators(self._episodes, seeded, [seeds[index] for index in seeded])
+        seed_generators(self._episodes, seeded, own := [seeds[index] for index in seeded])
+        self._seeds[seeded] = own
 
     def _restart(self, chosen: Flags) -> Observations:
         observations = np.zeros(self._shape, _FLOAT32)

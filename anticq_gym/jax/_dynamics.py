@@ -84,11 +84,14 @@ class Dynamics:
         return after, jnp.where(is_sound, 0.0 - jnp.where(stops, 0, self._cost(state, price, params)), jnp.nan)
 
     def stop_reward(self, state: State, params: Params) -> jax.Array:
-        """The reward of a stop in `state`: the alarm, and any sum or refund."""
-        unchanged = jax.nn.sigmoid(-state.log_odds) if self._setup.reward == "expected" else ~state.last.changed
-        return self._settlement(state, params) - self._own(params, "false_alarm_cost", state) * unchanged
+        return self.settlement(state, params) - self._own(params, "false_alarm_cost", state) * self.unchanged(state)
 
-    def _settlement(self, state: State, params: Params) -> Any:
+    def unchanged(self, state: State) -> jax.Array:
+        """The share of the alarm's cost that a stop in `state` pays."""
+        return jax.nn.sigmoid(-state.log_odds) if self._setup.reward == "expected" else 1.0 - state.last.changed
+
+    def settlement(self, state: State, params: Params) -> Any:
+        """What the reward of a stop gains."""
         delay_cost = self._own(params, "delay_cost", state)
         if self._setup.reward == "terminal":
             return -delay_cost * state.delay - state.paid

@@ -2,13 +2,15 @@
 
 from typing import Any
 
+from gymnax import wrappers
+from gymnax.environments.environment import Environment
+
 from anticq_gym.envs._finding._find_task import find_keywords
-from anticq_gym.envs._finding._names import find_spec
 from anticq_gym.envs._setup import Setup, time_limit
 from anticq_gym.jax._env import DetectionEnv
-from anticq_gym.jax._gymnax import prepare_gymnax
 from anticq_gym.jax._state import Params
 from anticq_gym.jax._streams import StreamsEnv
+from anticq_gym.tasks._registry import find_spec
 
 
 def make(task: Any, **keywords: Any) -> tuple[DetectionEnv, Params]:
@@ -25,7 +27,13 @@ def make(task: Any, **keywords: Any) -> tuple[DetectionEnv, Params]:
             `jax_enable_x64` is on.
         ImportError: If gymnax is older than 1.1.
     """
-    prepare_gymnax()
+    if not hasattr(Environment, "is_truncated"):
+        raise ImportError('this needs gymnax 1.1 or later, whose step returns six values: pip install "gymnax>=1.1"')
+    # rejax copies its env, and needs a wrapper to get five values from a step. gymnax's wrappers forward unknown names
+    # to the env inside, which a half-made copy lacks, so without a `__setstate__` copying one recurses without end.
+    for wrapper in (wrappers.purerl.GymnaxWrapper, wrappers.LegacyStepAPIWrapper):
+        if not hasattr(wrapper, "__setstate__"):
+            wrapper.__setstate__ = lambda copy, state: vars(copy).update(state)
     if keywords.pop("render_mode", None) is not None:
         raise ValueError("the JAX env does not render; watch a policy in the env that gym.make gives")
     keywords.pop("disable_env_checker", None)
@@ -33,7 +41,6 @@ def make(task: Any, **keywords: Any) -> tuple[DetectionEnv, Params]:
     keywords = registered | keywords
     limit, setup = time_limit(keywords.pop("max_episode_steps", None)), Setup.parse(**keywords)
     is_registered = isinstance(task, str) and ".toml" not in task.lower()
-    env = (StreamsEnv if setup.streams > 1 else DetectionEnv)(
-        setup, find_spec(task).id if is_registered else name, limit
-    )
+    env_class = StreamsEnv if setup.streams > 1 else DetectionEnv
+    env = env_class(setup, find_spec(task).id if is_registered else name, limit)
     return env, env.default_params

@@ -39,6 +39,7 @@ class StreamsState(environment.EnvState):
         stored: By stream: its state after that step. The fields that the task does not use are None.
         begin_draws: By name and stream: the draws from which its first state follows.
         last_beliefs: Each stream's belief as last shown, in its column of an observation; None in a Memory task.
+        unsettled, unchanged: The sums of `Dynamics.settlement` and `unchanged` over the live streams, for the limit.
     """
 
     shown: Any
@@ -51,6 +52,8 @@ class StreamsState(environment.EnvState):
     stored: State
     begin_draws: Draws
     last_beliefs: Any
+    unsettled: Any
+    unchanged: Any
 
     @property
     def belief(self) -> jax.Array:
@@ -89,6 +92,7 @@ class StreamsEnv(DetectionEnv):
         count, zero = self._setup.streams, jnp.int32(0)
         begin_draws = {name: draws[name] for name in self._begin_draws}
         first = self._first_state(begin_draws, zero)
+        unchanged = jnp.broadcast_to(self._dynamics.unchanged(self._dynamics.begin(begin_draws)), count)
         return StreamsState(
             time=zero,
             shown=zero,
@@ -101,6 +105,8 @@ class StreamsEnv(DetectionEnv):
             stored=jax.tree.map(lambda field: jnp.full(count, field), self._dynamics.fields_to_store(first)),
             begin_draws=begin_draws,
             last_beliefs=None if self._setup.memory else self._belief_column(zero) * first.belief,
+            unsettled=jnp.zeros_like(first.paid),
+            unchanged=unchanged.sum(dtype=first.paid.dtype),
         )
 
     def _restart(self, ended: jax.Array, draws: Draws, state: StreamsState) -> StreamsState:
@@ -114,19 +120,24 @@ class StreamsEnv(DetectionEnv):
         return self._dynamics.draw_event(draws, state.stream, action, params), place
 
     def _advance(self, chance: Any, state: StreamsState, action: Any, params: Params) -> tuple[Any, jax.Array]:
-        event, next_place = chance
-        stream, reward = self._dynamics.advance(state.stream, action, event, params)
-        reward += jnp.where(stream.stopped, self._dynamics.stop_reward(stream, params), 0)
-        state = self._set_aside(state, stream).replace(time=state.time + 1)
-        at_limit = state.time >= self._step_limit
-        streams = self._all_streams(state)
-        stop_rewards = jax.vmap(self._dynamics.stop_reward, (0, None))(streams, params)
-        reward += jnp.sum(stop_rewards, where=at_limit & ~streams.stopped)
+        (event, next_place), dynamics, before = chance, self._dynamics, state.stream
+        stream, reward = dynamics.advance(before, action, event, params)
+        live = ~stream.stopped
+        state = self._set_aside(state, stream).replace(
+            time=state.time + 1,
+            unsettled=state.unsettled
+            + (live * dynamics.settlement(stream, params) - dynamics.settlement(before, params)),
+            unchanged=state.unchanged + (live * dynamics.unchanged(stream) - dynamics.unchanged(before)),
+        )
+        at_limit = (state.time >= self._step_limit) & ~state.stopped
+        reward += jnp.where(stream.stopped, dynamics.stop_reward(stream, params), 0)
+        reward += jnp.where(at_limit, state.unsettled - params.false_alarm_cost * state.unchanged, 0)
         state = state.replace(live=jnp.where(at_limit, 0, state.live), live_count=state.live_count * ~at_limit)
         return self._show(state, next_place), reward
 
     def _info(self, state: StreamsState, ended: jax.Array) -> dict[str, Any]:
-        info = super()._info(self._all_streams(state), ended)
+        streams = jax.vmap(self._stream_at, (None, 0))(state, jnp.arange(self._setup.streams))
+        info = super()._info(streams, ended)
         return info | {"stream": state.shown} if self._setup.info == "full" else info
 
     def _set_aside(self, state: StreamsState, stream: State) -> StreamsState:
@@ -149,9 +160,6 @@ class StreamsEnv(DetectionEnv):
         if self._setup.memory:
             return state
         return state.replace(last_beliefs=jnp.where(self._belief_column(shown), state.belief, state.last_beliefs))
-
-    def _all_streams(self, state: StreamsState) -> State:
-        return jax.vmap(self._stream_at, (None, 0))(state, jnp.arange(self._setup.streams))
 
     def _stream_at(self, state: StreamsState, index: jax.Array) -> State:
         first = self._first_state(state.begin_draws, index)

@@ -1,15 +1,36 @@
-"""Gymnasium IDs for the built-in tasks and for users' own."""
+"""The tasks' short names, the tiers that list them, and registering and looking up Gymnasium IDs."""
 
 from typing import Any
 
 import gymnasium as gym
-from gymnasium.envs.registration import get_env_id, parse_env_id
+from gymnasium.envs.registration import EnvSpec, get_env_id, parse_env_id
 
 from anticq_gym._support import _checks
+from anticq_gym._support._users_modules import import_users_module
 from anticq_gym.model._family import Family
 from anticq_gym.model._problem import Problem
-from anticq_gym.tasks._table import REWARDS, as_task, check_streams, streams_of
-from anticq_gym.tasks._tiers import SHORT_NAMES, env_id_of
+from anticq_gym.tasks import _table
+from anticq_gym.tasks._table import ANTICIPATING, BASIC, BUILT_IN, HARD, NUDGE_LADDER, REWARDS, STREAM_LADDER, as_task
+
+RUNGS = [*HARD, *NUDGE_LADDER, *STREAM_LADDER]
+"""The rungs of all ladders."""
+
+TIERS = {
+    "basic": [name + suffix for suffix in ("", "Memory") for name in BASIC],
+    "hard": [name + suffix for suffix in ("", "Memory") for name in HARD],
+    "open": [f"{name}Memory" for name in [*HARD, *NUDGE_LADDER]],
+    "streams": [f"{name}Memory" for name in STREAM_LADDER],
+    "anticipation": [f"{name}Memory" for name in ANTICIPATING],
+}
+GROUPS = {**TIERS, "nudge": list(NUDGE_LADDER)}
+"""The words that stand for several tasks."""
+
+SHORT_NAMES = [name + suffix for suffix in ("", "Memory") for name in BUILT_IN]
+"""One for each registered ID."""
+
+
+def env_id_of(short_name: str) -> str:
+    return f"anticq/{short_name}-v{1 if short_name.endswith('Memory') else 0}"
 
 
 def register(
@@ -32,7 +53,7 @@ def register(
         _checks.choice("reward", reward, REWARDS)
     task = as_task(problem)
     task = task.replace(**changes) if changes else task
-    streams = check_streams(problem, streams)
+    streams = _table.check_streams(problem, streams)
     data = task if isinstance(task, Family) else task._to_dict()
     namespace, name, version = parse_env_id(env_id)
     for suffix, observation in (("", "belief"), ("Memory", "memory")):
@@ -42,7 +63,8 @@ def register(
 def register_tasks() -> None:
     for short_name in SHORT_NAMES:
         name = short_name.removesuffix("Memory")
-        _register(env_id_of(short_name), name, "belief" if name == short_name else "memory", None, streams_of(name))
+        observation = "belief" if name == short_name else "memory"
+        _register(env_id_of(short_name), name, observation, None, _table.streams_of(name))
 
 
 def _register(env_id: str, problem: Any, observation: str, reward: str | None, streams: int) -> None:
@@ -60,3 +82,31 @@ def _register(env_id: str, problem: Any, observation: str, reward: str | None, s
         disable_env_checker=True,
         kwargs=keywords,
     )
+
+
+def find_spec(name: str) -> EnvSpec:
+    """Return the registration of a short name, an ID, or `module:ID`, which first imports the module.
+
+    A short name is one of our IDs without "anticq/". Without a version, either means the latest, as in `gym.make`.
+    """
+    module, _, name = name.rpartition(":")
+    if module:
+        import_users_module(module)
+    if spec := _latest(name) or _latest(f"anticq/{name}"):
+        return spec
+    if name == "all":
+        raise ValueError("'all' names no tasks; name tiers, such as `basic` for the basic tasks and their Memory twins")
+    if "/" in name or "-v" in name:
+        ours = [key for key, spec in gym.registry.items() if is_ours(spec)]
+        return gym.registry[_checks.choice("env ID", name, ours)]
+    return find_spec(_checks.choice("task", name, SHORT_NAMES))
+
+
+def is_ours(spec: EnvSpec) -> bool:
+    """Whether it makes one of this package's envs directly, so that its keywords say all there is to know."""
+    return str(spec.entry_point).startswith("anticq_gym") and not spec.additional_wrappers
+
+
+def _latest(name: str) -> EnvSpec | None:
+    specs = [spec for key, spec in gym.registry.items() if key == f"{name}-v{spec.version}"]
+    return gym.registry.get(name) or max(specs, key=lambda spec: spec.version or 0, default=None)

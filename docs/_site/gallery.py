@@ -10,10 +10,9 @@ from PIL import Image
 from stories import STORIES
 
 from anticq_gym.envs._finding._find_task import find_task
-from anticq_gym.envs._finding._names import find_spec
 from anticq_gym.solvers import optimal_policy
 from anticq_gym.solvers._solve import optima
-from anticq_gym.tasks._tiers import SHORT_NAMES
+from anticq_gym.tasks._registry import SHORT_NAMES, find_spec
 from anticq_gym.training import published_results
 from anticq_gym.training._report._ranking import medians
 from anticq_gym.training._report._rows import Row
@@ -24,7 +23,7 @@ EPISODES_TRIED = 9
 """The picture shows the episode of median length among this many."""
 FOOTNOTE = """
 A `-v0` ID shows the belief, and a `Memory-v1` ID only the last event. [Tasks](../tasks.md) describes the observations,
-and [the leaderboard](../leaderboard.md) says which results the seeds show to be better than others.
+and [the leaderboard](../leaderboard.md) has all published results.
 """
 
 
@@ -54,6 +53,7 @@ def episode_picture(name: str) -> Image.Image:
 def best_result(name: str, summaries: list[Row]) -> str:
     """Of the learners without hindsight, at any budget."""
     own = [each for each in summaries if each["task"] == name and each["steps"] and not each["hindsight"]]
+    own = [each for each in own if not each["method"].startswith("learned_filter")]  # It was taught the belief.
     if not own:
         return "none yet"
     best = min(own, key=lambda each: each["relative_regret"])
@@ -70,8 +70,7 @@ def table_line(name: str, summaries: list[Row]) -> str:
 def write_pages(folder: Path) -> None:
     summaries = medians(published_results())
     for page in PAGES:
-        # The rewards of a Memory-v0 ID give the belief away, so its results are no test of memory.
-        names = [name for name in names_on(page) if not name.endswith("Memory")]
+        names = names_on(page)
         episode_picture(names[1]).save(folder / f"{page}.png")
         lines = [
             f"# {page}\n\n{STORIES[page]}\n",

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from gymnasium.envs.registration import EnvSpec
 from gymnasium.utils.env_checker import check_env
-from support import IDS, OUT_OF_DATE, paper_agents, play, problem_of
+from support import IDS, paper_agents, play, problem_of
 
 pytestmark = pytest.mark.parametrize("env_id", IDS)
 TWO_STAGE = paper_agents.deposit(0.1, first_actions=[0, 1])
@@ -19,7 +19,6 @@ TWO_STAGE = paper_agents.deposit(0.1, first_actions=[0, 1])
 def test_gymnasiums_checker_has_no_warning(env_id):
     with warnings.catch_warnings():
         warnings.simplefilter("error")
-        warnings.filterwarnings("ignore", OUT_OF_DATE)
         check_env(gym.make(env_id).unwrapped)
 
 
@@ -60,6 +59,7 @@ def test_a_copy_goes_on_identically_and_independently(env_id, clone):
     assert twin.render() == env.render()
 
 
+@pytest.mark.filterwarnings("ignore:.*Both are equilibria")
 @pytest.mark.parametrize(
     "changes",
     [
@@ -70,7 +70,7 @@ def test_a_copy_goes_on_identically_and_independently(env_id, clone):
     ],
 )
 def test_the_spec_survives_json(env_id, changes):
-    env = gym.make(env_id, max_episode_steps=9, **changes)
+    env = gym.make(env_id, max_episode_steps=9, step_limit=12, **changes)
     assert play(gym.make(EnvSpec.from_json(env.spec.to_json())), 60, seed=1) == play(env, 60, seed=1)
     many = gym.make_vec(env_id, 2, autoreset_mode=gym.vector.AutoresetMode.SAME_STEP, **changes)
     remade = gym.make_vec(EnvSpec.from_json(many.spec.to_json()))
@@ -89,12 +89,12 @@ def test_the_spec_survives_json(env_id, changes):
     ],
 )
 def test_what_is_handed_out_lies_in_the_space_and_never_changes(env_id, changes):
-    env = gym.make(env_id, max_episode_steps=80, **changes)
+    env = gym.make(env_id, step_limit=80, **changes)
     handed = [env.reset(seed=0)]
     snapshots = [copy.deepcopy(handed[0])]
     for step in range(200):
         observation, reward, terminated, truncated, info = env.step(int(step == 100))
-        assert math.isfinite(reward) and reward <= 0
+        assert math.isfinite(reward) and (reward <= 0 or (terminated and "Memory" in env_id))
         assert set(info) == ({"delay", "false_alarm"} if terminated or truncated else set())
         fresh = [(observation, info), env.reset()] if info else [(observation, info)]
         handed, snapshots = handed + fresh, snapshots + copy.deepcopy(fresh)
@@ -123,12 +123,12 @@ def test_a_bad_step_raises_and_changes_nothing(env_id):
         env.step(0)
 
 
-@pytest.mark.parametrize("limit", [None, 3, 1500])
-def test_the_env_ends_where_the_time_limit_does(env_id, limit):
-    env = gym.make(env_id, max_episode_steps=limit)
+@pytest.mark.parametrize(("keywords", "limit"), [({}, 1000), ({"step_limit": 3}, 3), ({"step_limit": 1500}, 1500)])
+def test_the_step_limit_terminates(env_id, keywords, limit):
+    env = gym.make(env_id, **keywords)
     env.reset(seed=0)
-    steps = [env.step(0) for _ in range(limit or 1000)]
-    assert [step[3] for step in steps].index(True) == len(steps) - 1 == env.spec.max_episode_steps - 1
-    assert "delay" in steps[-1][4] and not steps[-1][2]
+    steps = [env.step(0) for _ in range(limit)]
+    assert [step[2] for step in steps].index(True) == limit - 1 and env.spec.max_episode_steps is None
+    assert "delay" in steps[-1][4] and not any(step[3] for step in steps)
     with pytest.raises(gym.error.ResetNeeded):
         env.step(0)

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from gymnasium.envs.registration import EnvSpec
 from gymnasium.utils.env_checker import check_env, data_equivalence
-from support import HARD_IDS, OUT_OF_DATE, play, problem_of, timer_cost
+from support import HARD_IDS, play, problem_of, timer_cost
 
 import anticq_gym
 from anticq_gym import Family, baselines
@@ -20,12 +20,12 @@ MINE = Family(PAIRS[:3], PAIRS[3:])
 def test_the_native_vector_env_matches_single_envs(env_id):
     actions, records = (np.random.default_rng(0).random((60, 3)) < 0.2).astype(int), []
     for mode in ("vector_entry_point", "sync"):
-        env = gym.make_vec(env_id, 3, mode, max_episode_steps=6)
+        env = gym.make_vec(env_id, 3, mode, step_limit=6)
         records.append([env.reset(seed=1), *map(env.step, actions)])
     assert data_equivalence(*records)
 
 
-@pytest.mark.filterwarnings("error", f"ignore:{OUT_OF_DATE}")
+@pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("env_id", HARD_IDS)
 def test_the_contract_holds_on_the_hard_tier(env_id):
     check_env(gym.make(env_id).unwrapped)
@@ -36,7 +36,7 @@ def test_the_contract_holds_on_the_hard_tier(env_id):
 
 
 def test_the_context_and_the_problem_are_those_of_the_definition():
-    env = gym.make("anticq/Crowd2Memory-v0", split="test")
+    env = gym.make("anticq/Crowd2Memory-v1", split="test")
     table = np.arange(1, 257)[:, None] * np.sqrt([2, 3, 5, 7, 11, 13]) % 1
     for seed in range(20):
         observation, problem = env.reset(seed=seed)[0], env.unwrapped.problem

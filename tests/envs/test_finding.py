@@ -1,22 +1,23 @@
 """The one lookup of names, and the tiers."""
 
+import contextlib
+
 import gymnasium as gym
 import pytest
 from support import problem_of
 
 import anticq_gym
-from anticq_gym.envs._finding._find_task import find_setup, find_task
-from anticq_gym.envs._finding._names import find_spec
-from anticq_gym.envs._finding._tier_of import GROUPS, is_open, rung_of, tier_of
+from anticq_gym.envs import DetectionEnv
+from anticq_gym.envs._finding._find_task import find_task, rung_of, tier_of
+from anticq_gym.envs._finding._read_env import read_env, take_apart
+from anticq_gym.tasks._registry import GROUPS, SHORT_NAMES, env_id_of, find_spec
 from anticq_gym.tasks._table import BUILT_IN, as_task
-from anticq_gym.tasks._tiers import SHORT_NAMES, env_id_of
 
 
 @pytest.mark.parametrize(
     ("name", "env_id"),
     [
-        ("Whisper1Memory", "anticq/Whisper1Memory-v0"),
-        ("Whisper1Memory-v0", "anticq/Whisper1Memory-v0"),
+        ("Whisper1Memory", "anticq/Whisper1Memory-v1"),
         ("Whisper1Memory-v1", "anticq/Whisper1Memory-v1"),
         ("anticq/Whisper1Memory", "anticq/Whisper1Memory-v1"),
         ("anticq_gym:anticq/Whisper1Memory", "anticq/Whisper1Memory-v1"),
@@ -35,7 +36,9 @@ def test_a_name_means_one_id_and_an_id_what_it_does_in_gymnasium(name, env_id):
     ("name", "message"),
     [
         ("Beting", "Did you mean 'Betting'"),
-        ("Whisper4Memory-v1", "unknown task"),
+        ("Whisper4Memory", "unknown task"),
+        ("Whisper1Memory-v0", "anticq/Whisper1Memory-v1"),
+        ("all", "`basic`"),
         ("anticq/Betting-v3", "Did you mean 'anticq/Betting-v0'"),
         ("CartPole-v1", "a task needs an ID of anticq-gym"),
         ("no_such_module:lab/Own-v0", "cannot import"),
@@ -47,18 +50,68 @@ def test_an_unknown_name_is_refused(name, message):
         find_task(name)
 
 
+def test_a_task_is_named_by_what_it_shows_and_pays(tmp_path):
+    (file := tmp_path / "my.toml").write_text('task = "Betting"')
+    for task, changes, name, reward in [
+        ("anticq/Whisper1Memory-v1", {}, "Whisper1Memory", "flat"),
+        ("Whisper1", {}, "Whisper1", "expected"),
+        (f"{file}:Memory", {}, "myMemory", "flat"),
+        (gym.make("anticq/Betting-v0", observation="memory"), {}, "BettingMemory", "flat"),
+        (gym.make("anticq/BettingMemory-v1", reward="expected"), {}, "BettingMemory(reward=expected)", "expected"),
+        ("Betting", {"reward": "flat"}, "Betting(reward=flat)", "flat"),
+    ]:
+        found, setup = find_task(task, changes)
+        assert (found, setup.reward) == (name, reward)
+    assert all(find_task(name)[1].is_open == name.endswith("Memory") for name in SHORT_NAMES)
+
+
 @pytest.mark.parametrize(
-    ("env_id", "keywords"),
+    "make",
     [
-        ("anticq/Streams4Memory-v1", {}),
-        ("anticq/Streams4-v0", {"streams": 3, "change_rate": 0.001}),
-        ("anticq/Whisper3Memory-v1", {"streams": 2, "reward": "terminal", "info": "full"}),
-        ("anticq/Betting-v0", {"streams": 2, "max_episode_steps": 7, "alpha": 1}),
-        ("anticq/Crowd1-v0", {"split": "test", "num_problems": 2, "max_episode_steps": -1}),
+        lambda: gym.make("anticq/Betting-v0", max_episode_steps=7),
+        lambda: gym.make("anticq/Betting-v0", max_episode_steps=9, step_limit=7),
+        lambda: gym.wrappers.TimeLimit(gym.wrappers.TimeLimit(DetectionEnv("Betting"), 7), 9),
+        *(
+            lambda mode=mode: gym.make_vec("anticq/Betting-v0", 2, mode, max_episode_steps=7)
+            for mode in ("vector_entry_point", "sync", "async")
+        ),
     ],
 )
-def test_the_setup_is_that_of_the_env_that_gymnasium_makes(env_id, keywords):
-    assert find_setup(env_id, **keywords)[1] == gym.make(env_id, **keywords).unwrapped._setup
+@pytest.mark.filterwarnings("ignore:.*fork")
+def test_a_time_limit_is_read_as_a_lower_step_limit(make):
+    with contextlib.closing(make()) as env:
+        assert read_env(env) == (DetectionEnv("Betting", step_limit=7)._setup, None, ())
+
+
+class Impatient(DetectionEnv):
+    def step(self, action):
+        return super().step(1)
+
+
+@pytest.mark.filterwarnings("ignore:.*fork")
+@pytest.mark.parametrize("library", ["gymnasium", pytest.param("sb3", marks=pytest.mark.slow)])
+def test_envs_in_other_processes_are_read_or_refused_and_live_on(library):
+    def remote(make):
+        if library == "gymnasium":
+            return contextlib.closing(gym.vector.AsyncVectorEnv([make]))
+        return contextlib.closing(pytest.importorskip("stable_baselines3.common.vec_env").SubprocVecEnv([make], "fork"))
+
+    with remote(lambda: gym.wrappers.TransformReward(DetectionEnv("Betting"), lambda reward: 0)) as env:
+        assert read_env(env) == read_env("Betting") and env.reset() is not None
+    for make, message in [
+        (lambda: gym.wrappers.FrameStackObservation(DetectionEnv("Betting"), 2), "FrameStackObs.*another process"),
+        (lambda: Impatient("Betting"), "Impatient.*another process"),
+        (lambda: gym.make("CartPole-v1"), "must be an anticq env"),
+    ]:
+        with remote(make) as env:
+            with pytest.raises(ValueError, match=message):
+                read_env(env)
+            assert env.reset() is not None
+    if library == "sb3":
+        with remote(lambda: gym.make("anticq/Betting-v0", max_episode_steps=7)) as env:
+            assert take_apart(env).setup.task == problem_of("Betting")
+            with pytest.raises(ValueError, match="TimeLimit in another process"):
+                read_env(env)
 
 
 def test_streams_are_among_the_changes_to_a_task():
@@ -73,21 +126,21 @@ def test_streams_are_among_the_changes_to_a_task():
 
 
 def test_a_users_own_id_is_found_with_or_without_its_version():
-    anticq_gym.register("finding/Own-v1", "Betting", reward="flat", delay_cost=2)
+    anticq_gym.register("finding/Own-v1", "Betting", delay_cost=2)
     name, setup = find_task("finding/OwnMemory")
-    assert name == "OwnMemory-v1" and setup.problem.delay_cost == 2 and is_open(setup)
+    assert name == "OwnMemory" and setup.problem.delay_cost == 2 and setup.is_open
 
 
 def test_the_tiers():
     assert {word: len(names) for word, names in GROUPS.items()} == {
-        **{"basic": 14, "all": 14, "hard": 16, "nudge": 3},
+        **{"basic": 14, "hard": 16, "nudge": 3},
         **{"open": 11, "streams": 3, "anticipation": 5},
     }
     anticipating = {name for name in BUILT_IN if as_task(name)._anticipates}
-    assert {name.removesuffix("Memory-v1") for name in GROUPS["anticipation"]} == anticipating
+    assert {name.removesuffix("Memory") for name in GROUPS["anticipation"]} == anticipating
     for name in GROUPS["streams"]:
         setup = find_task(name)[1]
-        assert (tier_of(setup), rung_of(setup), is_open(setup)) == ("streams", name.removesuffix("Memory-v1"), True)
+        assert (tier_of(setup), rung_of(setup), setup.is_open) == ("streams", name.removesuffix("Memory"), True)
     assert rung_of(find_task("Streams2", {"streams": 8})[1]) == "Streams8"
     assert (
         rung_of(find_task("Streams2", {"streams": 3})[1]) is rung_of(find_task("Whisper1", {"streams": 2})[1]) is None

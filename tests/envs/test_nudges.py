@@ -55,7 +55,7 @@ def test_among_two_stage_agents_the_way_follows_the_whole_event_and_the_events_g
 def test_the_events_give_the_belief_and_come_as_often_as_they_should(seed):
     problems = [random_nudged(seed), random_nudged(seed).replace(change_rate=0.05, delay_cost=3)]
     pairs = [(problem, [index]) for index, problem in enumerate(problems)]
-    env = DetectionVectorEnv(Family(pairs, pairs), num_envs=6000, observation="memory", info="full")
+    env = DetectionVectorEnv(Family(pairs, pairs), num_envs=6000, observation="memory", reward="expected", info="full")
     worlds, choose = [NudgedWorld(problem) for problem in problems], np.random.default_rng(seed)
     ways = [*worlds[0].worlds]
     observations, info = env.reset(seed=0)
@@ -87,7 +87,7 @@ def test_the_published_policy_pays_the_published_cost_in_both_simulators():
 @pytest.mark.parametrize("reward", ["expected", "realized", "terminal", "flat"])
 @pytest.mark.parametrize("mode", [AutoresetMode.NEXT_STEP, AutoresetMode.SAME_STEP])
 def test_the_vector_env_matches_single_ones(reward, mode):
-    keywords, records = {"reward": reward, "max_episode_steps": 9}, []
+    keywords, records = {"reward": reward, "step_limit": 9}, []
     native = gym.make_vec("anticq/Nudge3Memory-v1", 4, autoreset_mode=mode, **keywords)
     for env in (native, gym.make_vec("anticq/Nudge3Memory-v1", 4, "sync", {"autoreset_mode": mode}, **keywords)):
         records.append([env.reset(seed=3), *map(env.step, np.random.default_rng(0).integers(6, size=(60, 4)))])

@@ -1,82 +1,71 @@
 """Step limits, rewards, infos and specs, however the env is made."""
 
-import functools
-
 import gymnasium as gym
 import numpy as np
 import pytest
 from gymnasium.utils.env_checker import data_equivalence
-from support import play, problem_of
+from support import play, play_many, problem_of
 
 from anticq_gym.envs import DetectionEnv
+from anticq_gym.solvers import solve
 
 BETTING = "anticq/Betting-v0"
-
-
-class Short(DetectionEnv):
-    def __init__(self):
-        super().__init__("Betting", max_episode_steps=7)
-
-
-def registered(name, entry_point, **keywords):
-    gym.register(f"limits/{name}-v0", entry_point, **keywords)
-    return gym.make(f"limits/{name}-v0")
 
 
 @pytest.mark.parametrize(
     ("make", "limit"),
     [
-        (Short, 7),
-        (lambda: registered("Subclass", Short), 7),
-        (lambda: registered("Keyword", DetectionEnv, kwargs={"problem": "Betting", "max_episode_steps": 7}), 7),
-        (lambda: registered("Function", lambda: DetectionEnv("Betting"), max_episode_steps=5000), 5000),
-        (lambda: gym.wrappers.TimeLimit(gym.make(BETTING, max_episode_steps=-1), 3000), 3000),
+        (lambda: DetectionEnv("Betting", step_limit=7), 7),
+        (lambda: gym.make(BETTING, change_rate=0.004), 5000),
+        (lambda: gym.make(BETTING, max_episode_steps=-1), 1000),
+        (lambda: gym.make(BETTING, max_episode_steps=3000), 1000),
         (lambda: gym.make("anticq/Whisper3-v0"), 4000),
-        (lambda: gym.make("anticq/Crowd1Memory-v0"), 2000),
+        (lambda: gym.make("anticq/Whisper3-v0", change_rate=0.5), 1000),
+        (lambda: gym.make("anticq/Crowd1Memory-v1", num_problems=2), 2000),
+        (lambda: gym.make("anticq/Crowd1-v0", num_problems=2, change_rate=0.008), 2500),
     ],
 )
-def test_a_step_limit_holds(make, limit):
+def test_the_step_limit_follows_the_change_rate_unless_it_is_given(make, limit):
     env = make()
     env.reset(seed=0)
-    assert [env.step(0)[3] for _ in range(limit)].index(True) == limit - 1
+    assert [env.step(0)[2:4] for _ in range(limit)] == [(False, False)] * (limit - 1) + [(True, False)]
 
 
-def decorated(make):
-    @functools.wraps(make)
-    def logged(*arguments, **keywords):
-        return make(*arguments, **keywords)
+@pytest.mark.parametrize("reward", ["expected", "realized", "terminal", "flat"])
+@pytest.mark.parametrize(("task", "action"), [("Betting", 0), ("TeamAwareness", 0), ("Nudge1", 2)])
+def test_the_step_that_reaches_the_limit_is_a_continue_and_then_a_stop(task, action, reward):
+    limited, free = (DetectionEnv(task, reward=reward, step_limit=limit, info="full") for limit in (9, None))
+    for seed in range(30):
+        limited.reset(seed=seed), free.reset(seed=seed)
+        *_, last = (limited.step(action) for _ in range(9))
+        *_, continued, stopped = (free.step(each) for each in [*[action] * 9, 1])
+        assert data_equivalence(last, (stopped[0], continued[1] + stopped[1], *stopped[2:]), exact=True)
 
-    return logged
 
-
-@pytest.mark.parametrize("replace", [decorated, lambda make: functools.partial(make, disable_env_checker=True)])
-@pytest.mark.parametrize("limit", [3, 5000])
-def test_the_limit_holds_when_make_has_been_replaced(monkeypatch, replace, limit):
-    monkeypatch.setattr(gym, "make", replace(gym.make))
-    env = gym.make(BETTING, max_episode_steps=limit)
+def test_a_time_limit_truncates_and_settles_nothing():
+    env = gym.make("anticq/BettingMemory-v1", step_limit=None, max_episode_steps=3000)
     env.reset(seed=0)
-    assert ["delay" in env.step(0)[4] for _ in range(limit)].index(True) == limit - 1
+    assert [env.step(0)[1:] for _ in range(3000)][-2:] == [(-1, False, False, {}), (-1, False, True, {})]
 
 
-class Outer(gym.Env):
-    """Each of its steps would be a whole episode of the env inside."""
-
-    def __init__(self, inner):
-        self.inner, self.observation_space, self.action_space = inner, inner.observation_space, inner.action_space
-
-
-@pytest.mark.parametrize("inner", [lambda: DetectionEnv("Betting"), lambda: gym.make(BETTING)])
-def test_an_env_inside_another_keeps_its_own_limit(inner):
-    env = gym.make(gym.envs.registration.EnvSpec("Outer-v0", lambda: Outer(inner()), max_episode_steps=3))
-    env.unwrapped.inner.reset(seed=0)
-    assert [env.unwrapped.inner.step(0)[3] for _ in range(1000)].index(True) == 999
+def test_with_a_rare_change_episodes_cost_what_the_solver_says():
+    env = gym.make_vec("anticq/Classical-v0", 500, change_rate=0.001, false_alarm_cost=1000)
+    solution = solve(env.problem)
+    costs = play_many(env, solution.policy, 4)[0]
+    assert solution.cost == pytest.approx(7.83, abs=0.01)
+    assert costs.mean() == pytest.approx(solution.cost, abs=3.5 * costs.std() / len(costs) ** 0.5) and costs.std() < 5
 
 
-def test_a_gymnasium_whose_make_cannot_be_read_gets_a_clear_error():
-    code = "def create(env, spec): env.spec = spec"
-    exec(code, namespace := {"__name__": "gymnasium.envs.registration"})
-    with pytest.raises(RuntimeError, match=r"cannot read the step limit from gym\.make"):
-        namespace["create"](DetectionEnv("Betting"), gym.spec(BETTING))
+@pytest.mark.parametrize(
+    ("keywords", "message"),
+    [
+        ({"max_episode_steps": 5}, "own limit is step_limit"),
+        *(({"step_limit": limit}, "step_limit must be") for limit in (0, -1, 2.5, "9")),
+    ],
+)
+def test_a_bad_limit_is_refused(keywords, message):
+    with pytest.raises(ValueError, match=message):
+        DetectionEnv("Betting", **keywords)
 
 
 @pytest.mark.parametrize("options", [{}, {"info": "full"}, {"reward": "terminal"}])
@@ -89,7 +78,7 @@ def test_a_stop_on_the_last_step_is_alike_in_both_vector_envs(options):
 
 
 def test_a_terminal_reward_is_the_sum_of_the_realized_ones():
-    realized, terminal = (gym.make(BETTING, reward=mode, max_episode_steps=30) for mode in ("realized", "terminal"))
+    realized, terminal = (gym.make(BETTING, reward=mode, step_limit=30) for mode in ("realized", "terminal"))
     for seed in range(40):
         realized.reset(seed=seed), terminal.reset(seed=seed)
         actions = [*[0] * seed, 1][:30]

@@ -8,7 +8,7 @@ from support import HARD_IDS, IDS, NUDGE_IDS, STREAM_IDS, slow_but
 from anticq_gym.solvers import evaluate, solve
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning:(minari|torchrl|tensordict).*")
-ENV_IDS = [*IDS, *(env_id.replace("Memory-v0", "Memory-v1") for env_id in HARD_IDS), *NUDGE_IDS]
+ENV_IDS = [*IDS, *HARD_IDS, *NUDGE_IDS]
 ENV_IDS += ["anticq/Deadline-v0", "anticq/DeadlineMemory-v1"]
 ENV_IDS = slow_but(["anticq/TeamAwareness-v0", "anticq/Nudge2Memory-v1"], ENV_IDS)
 

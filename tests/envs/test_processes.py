@@ -35,6 +35,10 @@ env = gym.make("anticq_gym:anticq/ChangeBlindness-v0")
 env.reset(seed=0)
 print(round(float(env.step(0)[0][0]), 4))
 """
+SMALLEST_KERNEL = """
+from anticq_gym.envs._setup import Setup
+print(Setup.parse("Betting").belief_observations([0.25], 0)[0, 0])
+"""
 
 
 @pytest.mark.slow
@@ -97,15 +101,15 @@ def test_it_runs_where_no_cache_can_be_written(install):
     for folder in [path for path in install.rglob("*") if path.is_dir()]:
         (folder / "__pycache__").touch()
     blocked = str(install / "anticq_gym/__pycache__/home")
-    done = python("-c", FIRST_BELIEF, cwd=install, HOME=blocked, XDG_CACHE_HOME=blocked)
-    assert (done.stdout, done.stderr) == ("0.05\n", "")
+    done = python("-c", SMALLEST_KERNEL, cwd=install, HOME=blocked, XDG_CACHE_HOME=blocked)
+    assert (done.stdout, done.stderr) == ("0.25\n", "")
     assert not list(install.rglob("*.nbc"))
 
 
 @pytest.mark.slow
 def test_it_runs_where_the_cache_cannot_grow(tmp_path):
     limit = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (4096, 4096))"
-    assert python("-B", "-c", limit + FIRST_BELIEF, NUMBA_CACHE_DIR=str(tmp_path)).stdout == "0.05\n"
+    assert python("-B", "-c", limit + SMALLEST_KERNEL, NUMBA_CACHE_DIR=str(tmp_path)).stdout == "0.25\n"
 
 
 @pytest.mark.slow

@@ -51,7 +51,7 @@ def test_the_env_costs_what_the_solver_says(task, changes, reward):
 
 @pytest.mark.parametrize(("task", "changes"), VARIANTS)
 def test_the_belief_is_calibrated(task, changes):
-    env = gym.make_vec(f"anticq/{task}-v0", 50_000, max_episode_steps=15, **changes)
+    env = gym.make_vec(f"anticq/{task}-v0", 50_000, step_limit=15, **changes)
     env.reset(seed=1)
     for _ in range(15):
         observations, _, _, _, info = env.step(np.zeros(50_000, int))
@@ -64,7 +64,7 @@ def test_the_belief_is_calibrated(task, changes):
 
 @pytest.mark.parametrize("task", TASKS)
 def test_the_memory_observations_give_the_belief(task):
-    seeing, remembering = gym.make(f"anticq/{task}-v0"), gym.make(f"anticq/{task}Memory-v0")
+    seeing, remembering = gym.make(f"anticq/{task}-v0"), gym.make(f"anticq/{task}Memory-v1")
     world = World(seeing.unwrapped.problem)
     for seed in range(10):
         seeing.reset(seed=seed)
@@ -94,4 +94,4 @@ class BayesFilter:
 
 @pytest.mark.parametrize("task", slow_but(["Betting"], TASKS))
 def test_a_bayes_filter_reaches_the_optimum_on_the_memory_task(task):
-    assert evaluate(BayesFilter(problem_of(task)), f"anticq/{task}Memory-v0", episodes=150).regret < 1e-6
+    assert evaluate(BayesFilter(problem_of(task)), f"anticq/{task}Memory-v1", episodes=150).regret < 1e-6

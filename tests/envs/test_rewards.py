@@ -29,12 +29,12 @@ def family_of_unlike_costs():
     [
         ("Betting", {}),
         ("Betting", {"initial_belief": 0.4}),
-        ("Betting", {"initial_belief": "uniform", "max_episode_steps": 3}),
+        ("Betting", {"initial_belief": "uniform", "step_limit": 3}),
         ("Betting", {"change_rate": 1}),
-        ("Classical", {"max_episode_steps": 1}),
-        ("TeamAwareness", {"max_episode_steps": 15}),
-        ("Crowd2", {"num_problems": 8, "max_episode_steps": 25}),
-        ("Nudge2", {"max_episode_steps": 30}),
+        ("Classical", {"step_limit": 1}),
+        ("TeamAwareness", {"step_limit": 15}),
+        ("Crowd2", {"num_problems": 8, "step_limit": 25}),
+        ("Nudge2", {"step_limit": 30}),
         ("Nudge1", {"problem": family_of_unlike_costs()}),
     ],
 )
@@ -55,28 +55,35 @@ def test_there_is_no_refund_for_a_change_that_came_before_the_start():
 
 @pytest.mark.parametrize("last_action", [0, 1])
 def test_the_last_flat_reward_settles_the_account(last_action):
-    env, seen = gym.make("anticq/Whisper1Memory-v1", max_episode_steps=30), set()
+    env, seen = gym.make("anticq/Whisper1Memory-v1", step_limit=30), set()
     for seed in range(20):
         env.reset(seed=seed)
         assert {env.step(0)[1] for _ in range(29)} == {-1}
         _, reward, _, _, info = env.step(last_action)
         seen.add((info["false_alarm"], reward))
-    assert seen == ({(True, -50), (False, 50)} if last_action else {(True, -1), (False, 49)})
+    assert seen == ({(True, -50), (False, 50)} if last_action else {(True, -51), (False, 49)})
 
 
-@pytest.mark.filterwarnings("ignore:.*out of date")
 @pytest.mark.parametrize("task", TASKS + RUNGS)
-def test_version_1_differs_from_version_0_in_its_reward_alone(task):
+def test_a_memory_task_pays_the_belief_only_when_asked_to(task):
     keywords = {"num_problems": 4} if task.startswith("Crowd") else {}
-    flat = gym.make(f"anticq/{task}Memory-v1", **keywords)
-    twin = gym.make(f"anticq/{task}Memory-v0", reward="flat", **keywords)
-    assert play(flat, 60, seed=0) == play(twin, 60, seed=0)
-    assert flat.spec.max_episode_steps == twin.spec.max_episode_steps
+
+    def rewards(env_id, **own):
+        return [step[1] for step in play(gym.make(env_id, **keywords, **own), 22, seed=0)[1:]]
+
+    belief, memory = f"anticq/{task}-v0", f"anticq/{task}Memory-v1"
+    assert rewards(memory) == rewards(belief, observation="memory") == rewards(belief, reward="flat")
+    assert len(set(rewards(memory))) == 1 and rewards(memory, reward="expected") == rewards(belief)
 
 
-def test_a_user_registers_a_flat_twin():
-    anticq_gym.register("twins/Slow-v1", "Whisper1", reward="flat", delay_cost=2)
-    same = gym.make("anticq/Whisper1Memory-v1", delay_cost=2)
-    assert play(gym.make("twins/SlowMemory-v1"), 60, seed=0) == play(same, 60, seed=0)
+def test_a_users_twin_is_flat_unless_a_reward_is_given():
+    anticq_gym.register("twins/Slow-v1", "Whisper1", delay_cost=2)
+    anticq_gym.register("twins/Told-v0", "Whisper1", reward="expected")
+    for own, ours, keywords in [
+        ("SlowMemory-v1", "Whisper1Memory-v1", {"delay_cost": 2}),
+        ("Slow-v1", "Whisper1-v0", {"delay_cost": 2}),
+        ("ToldMemory-v0", "Whisper1Memory-v1", {"reward": "expected"}),
+    ]:
+        assert play(gym.make(f"twins/{own}"), 60, seed=0) == play(gym.make(f"anticq/{ours}", **keywords), 60, seed=0)
     with pytest.raises(ValueError, match="Did you mean 'flat'"):
         anticq_gym.register("twins/Typo-v1", "Whisper1", reward="flatt")

@@ -37,7 +37,7 @@ def test_one_stream_is_the_single_task():
 
 def single_envs_like(env, **keywords):
     """A single env for each stream of `env`, which has just been reset, each in the state of that stream."""
-    singles = [DetectionEnv(max_episode_steps=-1, **keywords) for _ in env._lanes]
+    singles = [DetectionEnv(step_limit=None, **keywords) for _ in env._lanes]
     for single, lane in zip(singles, env._lanes, strict=True):
         single.reset(seed=0)
         single._lanes[0] = lane
@@ -51,7 +51,7 @@ def single_envs_like(env, **keywords):
 )
 def test_each_stream_plays_just_as_the_single_task_does(task, streams, observation, reward):
     keywords = {"problem": task, "observation": observation, "reward": reward, "initial_belief": 0.3}
-    env, choose = DetectionEnv(streams=streams, max_episode_steps=-1, **keywords), np.random.default_rng(streams)
+    env, choose = DetectionEnv(streams=streams, step_limit=None, **keywords), np.random.default_rng(streams)
     ways = [0, *range(2, env.action_space.n)]
     at_reset, _ = DetectionEnv(**keywords).reset()
     for seed in range(1 if streams == 64 else 3):
@@ -85,7 +85,7 @@ def stops(belief, live):
 
 
 def plain_episode(world, streams, limit, draw):
-    """The realized cost, without alarms for the streams that are cut short, and the length."""
+    """The realized cost and the length."""
     problem, beliefs, states = world.problem, [0.0] * streams, [0] * streams
     live, shown, cost = list(range(streams)), 0, 0.0
     for step in range(1, limit + 1):
@@ -100,7 +100,7 @@ def plain_episode(world, streams, limit, draw):
             actions = world.act(world.predict(beliefs[shown]), 0, 0.0, states[shown], draw)
             beliefs[shown] = world.update(beliefs[shown], 0, 0, 0.0, actions)
         shown = draw.choice(live)
-    return cost, limit
+    return cost + problem.false_alarm_cost * sum(1 - states[stream] for stream in live), limit
 
 
 @pytest.mark.parametrize("limit", [7, 25, pytest.param(1000, marks=pytest.mark.slow)])
@@ -109,7 +109,7 @@ def test_every_reward_costs_what_a_plain_simulation_does(limit):
     plain = np.array([plain_episode(World(problem), 3, limit, draw) for _ in range(1500)]).T
     totals = {}
     for reward in REWARDS:
-        env = DetectionVectorEnv(problem, num_envs=1000, streams=3, reward=reward, max_episode_steps=limit)
+        env = DetectionVectorEnv(problem, num_envs=1000, streams=3, reward=reward, step_limit=limit)
         totals[reward], lengths, _, _ = play_many(env, lambda seen: stops(seen[:, 0], seen[:, 5:8].sum(axis=1)), 10)
         for ours, theirs in zip((totals[reward], lengths), plain, strict=True):
             assert abs(ours.mean() - theirs.mean()) <= 4 * np.hypot(stats.sem(ours), stats.sem(theirs))
@@ -131,22 +131,22 @@ def test_the_optimum_is_that_of_one_stream_for_each():
 
 
 @pytest.mark.parametrize("last_action", [0, 1])
-def test_the_limit_settles_every_live_stream(last_action):
-    keywords = {"change_rate": 1, "max_episode_steps": 40, "streams": 3}
+def test_the_limit_stops_every_live_stream(last_action):
+    keywords = {"change_rate": 1, "step_limit": 40, "streams": 3}
     env = gym.make("anticq/Streams2Memory-v1", **keywords)
     env.reset(seed=0)
     assert {env.step(0)[1] for _ in range(39)} == {-1}
     observation, reward, terminated, truncated, info = env.step(last_action)
-    assert (reward, terminated, truncated) == (3 - (last_action == 0), False, True)
-    assert observation[-3:].sum() == 3 - last_action and info["delay"].sum() == 40 - last_action - 3
+    assert (reward, terminated, truncated) == (3 - (last_action == 0), True, False)
+    assert not observation[-3:].any() and info["delay"].sum() == 40 - last_action - 3
     with pytest.raises(gym.error.ResetNeeded):
         env.step(0)
 
 
-def test_a_limit_of_one_step_pays_one_refund():
-    env = gym.make("anticq/Streams4Memory-v1", change_rate=1, delay_cost=5, max_episode_steps=1)
+def test_a_limit_of_one_step_pays_one_refund_and_three_false_alarms():
+    env = gym.make("anticq/Streams4Memory-v1", change_rate=1, delay_cost=5, step_limit=1)
     env.reset(seed=0)
-    assert env.step(0)[1:4] == (0, False, True)
+    assert env.step(0)[1:4] == (-60, True, False)
 
 
 @pytest.mark.parametrize("reward", ["flat", "terminal"])
@@ -206,7 +206,7 @@ def test_the_next_stream_is_uniform_among_the_live_ones_and_their_changes_are_in
     ],
 )
 def test_the_vector_env_matches_single_ones(env_id, keywords, mode):
-    keywords, records = {"max_episode_steps": 9, **keywords}, []
+    keywords, records = {"step_limit": 9, **keywords}, []
     native = gym.make_vec(env_id, 4, autoreset_mode=mode, **keywords)
     for env in (native, gym.make_vec(env_id, 4, "sync", {"autoreset_mode": mode}, **keywords)):
         records.append([env.reset(seed=3)])
@@ -231,13 +231,13 @@ def test_a_copy_goes_on_identically(clone):
 
 
 def limit_of(env):
-    """The step at which an episode is truncated. The env itself must know it too, and so report the delay."""
+    """The step at which an episode of waiting ends."""
     is_vector = isinstance(env, gym.vector.VectorEnv)
     env.reset(seed=0)
     for step in range(1, 10**5):
-        _, _, _, truncated, info = env.step([0] if is_vector else 0)
-        if np.any(truncated):
-            assert "delay" in info
+        _, _, terminated, truncated, info = env.step([0] if is_vector else 0)
+        if np.any(terminated):
+            assert "delay" in info and not np.any(truncated)
             return step
 
 
@@ -249,7 +249,7 @@ def limit_of(env):
         ("anticq/Streams8-v0", {"streams": 2}, 2000),
         ("anticq/Streams2-v0", {"streams": 1}, 1000),
         ("anticq/Whisper2Memory-v1", {"streams": 2}, 4000),
-        ("anticq/Betting-v0", {"streams": 3, "max_episode_steps": 1000}, 1000),
+        ("anticq/Betting-v0", {"streams": 3, "step_limit": 1000}, 1000),
     ],
 )
 def test_the_step_limit_grows_with_the_streams_unless_it_is_given(env_id, keywords, limit, mode):
@@ -258,7 +258,6 @@ def test_the_step_limit_grows_with_the_streams_unless_it_is_given(env_id, keywor
     assert limit_of(env) == limit and gym.spec(env_id) == registered
     spec = EnvSpec.from_json(env.spec.to_json())
     assert limit_of(gym.make_vec(spec) if mode else gym.make(spec)) == limit
-    assert mode or spec.max_episode_steps == limit
 
 
 def test_the_classes_and_a_users_own_id_take_streams():

@@ -7,17 +7,17 @@ import pytest
 from gymnasium.utils.env_checker import data_equivalence
 from gymnasium.vector import AutoresetMode
 from gymnasium.wrappers import vector
-from support import IDS, slow_but
+from support import IDS, play, slow_but
 
 from anticq_gym.envs import DetectionVectorEnv
 
-QUICK_IDS = ["anticq/Betting-v0", "anticq/TeamAwarenessMemory-v0", "anticq/MarketShock-v0"]
+QUICK_IDS = ["anticq/Betting-v0", "anticq/TeamAwarenessMemory-v1", "anticq/MarketShock-v0"]
 every_id = pytest.mark.parametrize("env_id", slow_but(QUICK_IDS, IDS))
 ACTIONS = (np.random.default_rng(0).random((120, 5)) < [0, 0.05, 0.3, 0.8, 1]).astype(np.int64)
 
 
 def pair(env_id, mode=AutoresetMode.NEXT_STEP, **keywords):
-    keywords = {"max_episode_steps": 12, "initial_belief": "uniform", **keywords}
+    keywords = {"step_limit": 12, "initial_belief": "uniform", **keywords}
     native = gym.make_vec(env_id, 5, autoreset_mode=mode, **keywords)
     assert isinstance(native, DetectionVectorEnv)
     return native, gym.make_vec(env_id, 5, "sync", {"autoreset_mode": mode}, **keywords)
@@ -40,6 +40,38 @@ def test_it_matches_sync_vector_env_step_for_step(env_id, mode, seed):
     native, sync = pair(env_id, mode, reward="realized" if seed == 7 else "expected")
     assert native.observation_space == sync.observation_space and native.action_space == sync.action_space
     assert data_equivalence(run(native, seed), run(sync, seed), exact=True)
+
+
+@pytest.mark.parametrize("keywords", [{}, {"info": "full"}, {"streams": 2, "info": "full"}, {"render_mode": "ansi"}])
+@pytest.mark.parametrize("time_limit", [1, 7, 12, 20, -1])
+@pytest.mark.parametrize("mode", AutoresetMode)
+def test_max_episode_steps_is_a_time_limit_around_each_env(mode, time_limit, keywords):
+    native, sync = pair("anticq/BettingMemory-v1", mode, max_episode_steps=time_limit, **keywords)
+    assert data_equivalence(record := run(native), run(sync), exact=True)
+    assert any(step[3].any() for step in record if len(step) == 5) == (0 < time_limit <= 12)
+    assert "render_mode" not in keywords or native.render() == sync.render()
+
+
+@pytest.mark.parametrize(
+    ("keywords", "most"),
+    [
+        ({"streams": 64}, "262,?144"),
+        ({"observation": "memory", "signal_matrix": np.full((2, 64), 1 / 64)}, "2,?097,?152"),
+    ],
+)
+def test_more_envs_than_fit_are_refused_with_the_limit(keywords, most):
+    with pytest.raises(ValueError, match=f"num_envs .*{most}"):
+        gym.make_vec("anticq/Classical-v0", 10**7, **keywords)
+
+
+def test_each_env_has_its_own_spec_and_seed():
+    native, sync = pair("anticq/Betting-v0", max_episode_steps=5, alpha=1)
+    native.reset(seed=5), sync.reset(seed=5)
+    assert native.get_attr("np_random_seed") == sync.get_attr("np_random_seed") == (5, 6, 7, 8, 9)
+    for call in (("get_wrapper_attr", "problem"), ("has_wrapper_attr", "problem"), ("has_wrapper_attr", "nothing")):
+        assert native.call(*call) == sync.call(*call)
+    ours, theirs = (gym.make(env.get_attr("spec")[0]) for env in (native, sync))
+    assert play(ours, 40, seed=0) == play(theirs, 40, seed=0)
 
 
 @pytest.mark.parametrize(

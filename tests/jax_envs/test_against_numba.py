@@ -136,14 +136,20 @@ def assert_same_steps(env, params, twin, tolerance):
 
 @pytest.mark.parametrize(("task", "observation", "reward", "streams", "x64"), CASES)
 def test_the_same_events_give_the_same_steps(precision, task, observation, reward, streams, x64):
-    keywords = {"observation": observation, "reward": reward, "info": "full", "max_episode_steps": 25}
+    keywords = {"observation": observation, "reward": reward, "info": "full", "step_limit": 25}
     with precision(x64):
         twin = DetectionVectorEnv(task, num_envs=COUNT, streams=streams, **keywords)
         assert_same_steps(*make(task, streams=streams, **keywords), twin, 1e-11 if x64 else 2e-5)
 
 
+@pytest.mark.parametrize("streams", [1, pytest.param(3, marks=pytest.mark.slow)])
+def test_both_envs_truncate_alike(streams):
+    keywords = {"reward": "flat", "info": "full", "max_episode_steps": 12, "streams": streams}
+    assert_same_steps(*make(PLAIN, **keywords), DetectionVectorEnv(PLAIN, num_envs=COUNT, **keywords), 2e-5)
+
+
 def test_traced_parameters_give_the_problem_that_has_them():
-    keywords = {"reward": "flat", "info": "full", "max_episode_steps": 25}
+    keywords = {"reward": "flat", "info": "full", "step_limit": 25}
     env, params = make("anticq/Nudge2-v0", **keywords)
     nudges = [Nudge(nudge.agent, cost) for nudge, cost in zip(problem_of("Nudge2").nudges, (1, 2), strict=True)]
     for change_rate in (0.001, 0.3):
@@ -193,7 +199,7 @@ def test_both_envs_break_ties_as_exact_arithmetic_does_at_any_step_and_a_traced_
         )
         for rate, accuracy, point, strict in ties
     ]
-    keywords = {"info": "full", "max_episode_steps": 6}
+    keywords = {"info": "full", "step_limit": 6}
     twin = DetectionVectorEnv(family_of(problems), num_envs=COUNT, **keywords)
     env, params = make(family_of(problem.replace(change_rate=0.03) for problem in problems), **keywords)
     assert_same_steps(env, params.replace(change_rate=np.array([float(tie[0]) for tie in ties])), twin, 2e-5)

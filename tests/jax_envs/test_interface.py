@@ -74,6 +74,16 @@ def test_parameters_can_be_batched_and_legacy_keys_work():
         first_step(rates, KEY)
 
 
+def test_gradients_stop_at_the_observation_and_the_state(nudge1):
+    env, params = nudge1
+
+    def outputs(rate):
+        observation, state, *_, info = env.step(KEY, env.reset(KEY)[1], 0, params.replace(change_rate=rate))
+        return observation.sum() + info["final_observation"].sum() + state.belief
+
+    assert jax.grad(outputs)(0.02) == 0 and outputs(0.02) != outputs(0.2)
+
+
 def test_the_two_halves_of_a_step_work_apart_and_nothing_calls_back():
     env, params = make("anticq/Nudge1-v0", reward="flat")
     _, state = jax.jit(env.reset_env)(KEY, params)
@@ -100,16 +110,19 @@ def test_a_change_rate_that_float32_cannot_follow_is_refused_or_paid_nan(nudge1,
 @pytest.mark.slow
 def test_a_herds_belief_keeps_moving_at_the_least_change_rate():
     herd = anticq_gym.ThresholdAgent([], [0])
-    env, params = make("Classical", agent=herd, change_rate=1e-5, initial_belief=0.6, max_episode_steps=-1)
+    env, params = make("Classical", agent=herd, change_rate=1e-5, initial_belief=0.6, step_limit=None)
     beliefs = rollout(env, params, jnp.zeros(100_000, int))[0][:, 0]
     assert 1 - beliefs[-1] == pytest.approx(0.4 * (1 - 1e-5) ** 100_000, rel=0.01)
 
 
-def test_a_step_limit_of_minus_one_is_none_and_any_other_below_one_is_paid_nan(nudge1):
+def test_the_step_limit_terminates_and_only_a_lower_time_limit_truncates(nudge1):
     env, params = nudge1
-    old = env.reset(KEY)[1].replace(time=jnp.int32(10**9))
-    _, _, reward, _, truncated, _ = env.step(KEY, old, 0, params.replace(max_steps_in_episode=-1))
-    assert not truncated and reward == 0 and env.step(KEY, old, 0, params)[4]
+    start = env.reset(KEY)[1]
+    for time, limit, ending in [(999, 1000, (1, 0)), (999, -1, (1, 0)), (999, 5000, (1, 0)), (998, 999, (0, 1))]:
+        old = start.replace(time=jnp.int32(time))
+        _, _, reward, *ours, _ = env.step(KEY, old, 0, params.replace(max_steps_in_episode=limit))
+        assert tuple(ours) == ending and reward == pytest.approx(-50 * 0.98 * ending[0], rel=1e-5)
+    assert params.max_steps_in_episode == 1000
     assert np.isnan([env.step(KEY, old, 0, params.replace(max_steps_in_episode=limit))[2] for limit in (0, -2)]).all()
 
 
@@ -127,12 +140,13 @@ def test_the_helpers_of_cartpole_work_alike(streams):
 
 
 def test_no_stream_keeps_anything_of_the_episode_before():
-    env, params = make("Streams4", change_rate=1, reward="terminal", info="full", max_episode_steps=12)
-    observations, rewards, _, truncated, info = jax.device_get(rollout(env, params, jnp.zeros(36, int)))
-    assert np.flatnonzero(truncated).tolist() == [11, 23, 35]
+    env, params = make("Streams4", change_rate=1, reward="terminal", info="full", step_limit=12)
+    observations, rewards, ended, _, info = jax.device_get(rollout(env, params, jnp.zeros(36, int)))
+    assert np.flatnonzero(ended).tolist() == [11, 23, 35]
     assert observations[23, 2:].tolist() == [1, 0, 0, 0] + [1] * 4 + [0] * 4
     assert info["changed"][24].tolist() == [True, False, False, False] and not info["delay"][24].any()
-    assert (rewards[truncated] == -info["delay"][truncated].sum(axis=1)).all() and not rewards[~truncated].any()
+    costs = (info["delay"] + 20 * info["false_alarm"]).sum(axis=1)
+    assert (rewards[ended] == -costs[ended]).all() and not rewards[~ended].any()
 
 
 def test_parameters_can_be_a_static_argument():
@@ -173,7 +187,7 @@ def test_the_step_meter_learns_of_an_env_that_is_made_or_traced():
 
 
 def test_a_users_id_keeps_its_keywords_and_its_limit():
-    anticq_gym.register("jaxlab/Rare-v1", "Whisper1", reward="flat", change_rate=0.001)
+    anticq_gym.register("jaxlab/Rare-v1", "Whisper1", change_rate=0.001)
     env, params = make("jaxlab/RareMemory-v1", delay_cost=2)
     assert (env._setup.memory, env._setup.reward) == (True, "flat")
     assert (params.max_steps_in_episode, params.delay_cost) == (20_000, 2)

@@ -1,5 +1,6 @@
-"""What a user means by a task: a name, an ID, a problem file, a `Problem` or an env."""
+"""What a user means by a task (a name, an ID, a problem file, a `Problem` or an env), and its name, rung and tier."""
 
+import functools
 import os
 from collections.abc import Mapping
 from pathlib import Path
@@ -8,12 +9,12 @@ from typing import Any
 import gymnasium as gym
 
 from anticq_gym._support import _checks
-from anticq_gym.envs._finding._names import find_spec, is_ours
-from anticq_gym.envs._finding._read_env import read_env, take_apart
+from anticq_gym.envs._finding._read_env import take_apart
 from anticq_gym.envs._setup import DEFAULT_REWARDS, Setup, time_limit
 from anticq_gym.model._family import Family
 from anticq_gym.model._problem import Problem
-from anticq_gym.tasks._table import as_task
+from anticq_gym.tasks._registry import RUNGS, find_spec, is_ours
+from anticq_gym.tasks._table import NUDGE_LADDER, STREAM_LADDER, as_task, streams_of
 
 _ENV_CHANGES = ("reward", "streams", "split", "num_problems")
 """The changes to a task that are no parameters of its problem."""
@@ -49,7 +50,7 @@ def find_task(task: Any, changes: Mapping[str, Any] | None = None) -> tuple[str,
     `task` is what `find_keywords` takes, or an env. The step limit is the default one, and the infos tell nothing
     before an episode's end.
     """
-    name, setup = _from_env(task) if isinstance(task, gym.Env) and take_apart(task).setup else _from_name(task)
+    name, setup = _as_given(task)
     if setup.step_limit < setup.fair_limit:
         raise ValueError(
             f"a task cannot have a step limit of {setup.step_limit:,}, since the optimum that it is compared with has "
@@ -67,20 +68,37 @@ def task_name(name: str, observation: str, reward: str) -> str:
     return name if reward == DEFAULT_REWARDS[observation] else f"{name}(reward={reward})"
 
 
-def _from_name(task: Any) -> tuple[str, Setup]:
-    name, keywords = find_keywords(task)
-    keywords.pop("render_mode", None)
-    limit = time_limit(keywords.pop("max_episode_steps", None))
-    setup = Setup.parse(**keywords)
-    return name, setup.replace(step_limit=min(limit, setup.step_limit)) if limit else setup
-
-
-def _from_env(env: gym.Env[Any, Any]) -> tuple[str, Setup]:
+def _as_given(task: Any) -> tuple[str, Setup]:
     """A run folder stores a task as data, so whatever is not data must be refused."""
-    (setup, wrappers, _), spec = read_env(env), env.unwrapped.spec
+    setup, wrappers, _ = take_apart(task) if isinstance(task, gym.Env) else (None, None, ())
     if wrappers:
         raise ValueError(
             f"a task cannot have wrappers of its own, and this one has {', '.join(wrappers.names)}. "
             "Wrap the envs inside your learner, or score on this env with evaluate"
         )
-    return spec.name if spec else type(setup.task).__name__, setup
+    if setup:
+        return task.unwrapped.spec.name if task.unwrapped.spec else type(setup.task).__name__, setup
+    name, keywords = find_keywords(task)
+    keywords.pop("render_mode", None)
+    limit = time_limit(keywords.pop("max_episode_steps", None))
+    return name, Setup.parse(**keywords).ending_by(limit)
+
+
+@functools.cache
+def _rungs() -> dict[tuple[Problem | Family, int], str]:
+    return {(as_task(name), streams_of(name)): name for name in RUNGS}
+
+
+def rung_of(setup: Setup) -> str | None:
+    """Which rung of a ladder this is, whatever it has been named."""
+    return None if setup.num_problems else _rungs().get((setup.task, setup.streams))
+
+
+def tier_of(setup: Setup) -> str:
+    """The tier sets the budget, and what a result is ranked with. A user's own task counts as basic."""
+    rung = rung_of(setup)
+    if rung is None:
+        return "basic"
+    if setup.is_open:
+        return "streams" if rung in STREAM_LADDER else "open"
+    return "nudge" if rung in NUDGE_LADDER else "hard"

@@ -1,23 +1,27 @@
 """Take a user's env apart, without touching it. Every wrapper is honoured, known to change nothing, or refused."""
 
+import abc
+import contextlib
+import copy
 import io
 import pickle
 import random
-import re
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import cloudpickle
 import gymnasium as gym
 import numpy as np
+from gymnasium.envs.registration import EnvSpec
 
 from anticq_gym._support import _checks
 from anticq_gym.envs import DetectionEnv, DetectionVectorEnv
+from anticq_gym.envs._base import is_altered
 from anticq_gym.envs._finding._layers import Layers, Normalise, Stack
-from anticq_gym.envs._finding._names import find_spec
-from anticq_gym.envs._setup import NO_LIMIT, Setup
+from anticq_gym.envs._setup import Setup
 from anticq_gym.model._family import Family
 from anticq_gym.model._problem import Problem
+from anticq_gym.tasks._registry import find_spec
 
 # Wrappers go by their library and class, as `_kind` gives them. A subclass may do anything, so it is not listed.
 _LIMITS = {"gymnasium.TimeLimit", "rl_zoo3.PatchedTimeLimit"}
@@ -35,8 +39,7 @@ _HARMLESS = {
     *(f"stable_baselines3.Vec{name}" for name in ("CheckNan", "Monitor", "VideoRecorder")),
 }
 """These change neither what a policy sees nor what its actions do."""
-_LIMIT_ATTRIBUTE = "_max_episode_steps"
-_STEPPING_METHODS = {"step", "reset", "step_wait", "step_async"}
+_SUBPROCESSES = "stable_baselines3.SubprocVecEnv"
 _WAY_OUT = "Score it on a single env from gym.make, under single-env wrappers that do the same"
 
 
@@ -93,18 +96,22 @@ def read_env(env: Any) -> EnvParts:
             "env must be an anticq env (from gym.make, gym.make_vec or Stable-Baselines3), its ID or a Problem; "
             f"got {_checks.brief(env)}"
         )
+    if _kind(type(getattr(env, "unwrapped", None))) == _SUBPROCESSES and any(
+        env.env_is_wrapped(gym.wrappers.TimeLimit)
+    ):
+        raise ValueError(f"cannot read the limit of a TimeLimit in another process. {_WAY_OUT}")
     return parts
 
 
-def _kind(thing: Any) -> str:
-    return f"{type(thing).__module__.partition('.')[0]}.{type(thing).__name__}"
+def _kind(cls: type) -> str:
+    return f"{cls.__module__.partition('.')[0]}.{cls.__name__}"
 
 
 def take_apart(env: Any) -> EnvParts:
     """Peel a live env from the outside in: its vector wrappers, then its envs, then their wrappers."""
     layers: list[Stack | Normalise] = []
     while isinstance(env, gym.vector.VectorWrapper) or "venv" in getattr(env, "__dict__", ()):
-        kind = _kind(env)
+        kind = _kind(type(env))
         if kind == "stable_baselines3.VecFrameStack" and getattr(env.stacked_obs, "stack_dimension", 0) == -1:
             if env.stacked_obs.n_stack > 1:
                 layers.append(Stack(env.stacked_obs.n_stack))
@@ -117,27 +124,18 @@ def take_apart(env: Any) -> EnvParts:
     return _read_envs(env)._replace(layers=tuple(reversed(layers)))
 
 
-def _is_altered(env: Any) -> bool:
-    """Whether a subclass or a patch has a `step` or a `reset` of its own."""
-    owners = [vars(env), *(vars(cls) for cls in type(env).__mro__ if not cls.__module__.startswith("anticq_gym."))]
-    foreign = [
-        own for own in owners if str(own.get("__module__")).split(".")[0] not in ("gymnasium", "stable_baselines3")
-    ]
-    return any(own.keys() & _STEPPING_METHODS for own in foreign)
-
-
 def _read_envs(env: Any) -> EnvParts:
     """Read a single env, or a vector env without vector wrappers. All envs of a vector env must be alike."""
     if isinstance(env, gym.Env):
         return _read_single(env)
     native = getattr(env, "__dict__", {}).get("_vector_env", env)  # `SB3VecEnv` holds a native vector env.
-    remote = _kind(env) in ("stable_baselines3.SubprocVecEnv", "gymnasium.AsyncVectorEnv")
+    remote = _kind(type(env)) in (_SUBPROCESSES, "gymnasium.AsyncVectorEnv")
     if not (isinstance(native, DetectionVectorEnv) or remote or "envs" in getattr(env, "__dict__", ())):
         return EnvParts(None)
-    if _is_altered(env) or _is_altered(native):
+    if is_altered(env) or is_altered(native):
         raise ValueError(f"cannot score through {type(env).__name__}, which steps in a way of its own. {_WAY_OUT}")
     if isinstance(native, DetectionVectorEnv):
-        return EnvParts(native._setup.replace(step_limit=min(native._setup.step_limit, native._time_limit or NO_LIMIT)))
+        return EnvParts(native._setup.ending_by(native._time_limit))
     if remote:
         each_env = _read_remote(env)
     else:
@@ -147,52 +145,54 @@ def _read_envs(env: Any) -> EnvParts:
     return each_env[0]
 
 
+class _Unknown(abc.ABC):  # noqa: B024
+    """To `isinstance`, the base class of all wrappers that are not known to be harmless."""
+
+    @classmethod
+    def __subclasshook__(cls, other: type) -> bool:
+        return _kind(other) not in _HARMLESS
+
+
 def _read_remote(env: Any) -> list[EnvParts]:
-    """Envs in other processes can only be asked who they are: a failed copy there would kill their worker."""
-    if env.closed:
+    """Envs in other processes are only asked simple things: an error or a failed copy there would kill their worker."""
+    call = env.env_method if hasattr(env, "env_method") else env.call
+    if env.closed or not all(call("has_wrapper_attr", "_is_altered")):
         return [EnvParts(None)]
-    chains = env.call("__str__") if hasattr(env, "call") else env.env_method("__str__")
-    known = {name.partition(".")[2] for name in _HARMLESS} | {"DetectionEnv"}
-    # A chain prints as <Outer<Inner<DetectionEnv<its ID>>>>, or with <DetectionEnv instance> if it has no ID.
-    names = {name for chain in chains for name in re.findall(r"<(\w+)(?=<| instance)", chain)}
-    if unknown := sorted(names - known):
-        raise ValueError(f"cannot score through {', '.join(unknown)} in another process. {_WAY_OUT}")
-    limits = [NO_LIMIT]
-    if all("TimeLimit<" in chain for chain in chains):
-        _limit_of(gym.wrappers.TimeLimit(gym.Env(), 1))  # To ask a worker for an attribute that is gone would kill it.
-        limits = env.get_attr(_LIMIT_ATTRIBUTE)
-    return [EnvParts(setup.replace(step_limit=min(setup.step_limit, *limits))) for setup in env.get_attr("_setup")]
+    limits = [None] * env.num_envs
+    if hasattr(env, "env_is_wrapped"):
+        unknown = env.env_is_wrapped(_Unknown)
+    else:  # Gymnasium cannot be asked for its wrappers, but keeps the functions that made them.
+        with contextlib.ExitStack() as made:
+            twins = [_read_single(made.enter_context(make()), with_pickle=False) for make in env.env_fns]
+        unknown, limits = [twin.wrappers for twin in twins], [twin.setup.step_limit for twin in twins]
+    if any(unknown) or any(call("_is_altered")):
+        raise ValueError(f"cannot score through {call('__str__')[0]} in another process. {_WAY_OUT}")
+    return [EnvParts(setup.ending_by(limit)) for setup, limit in zip(env.get_attr("_setup"), limits, strict=True)]
 
 
 def _read_single(env: gym.Env[Any, Any], with_pickle: bool = True) -> EnvParts:
     """Without `with_pickle` the wrappers are only named, which is enough to compare two envs."""
     inner, names, limits = env, [], []
     while isinstance(inner, gym.Wrapper):
-        is_patched = bool(vars(inner).keys() & _STEPPING_METHODS)
-        if is_patched or _kind(inner) not in _HARMLESS:
+        if vars(inner).keys() & {"step", "reset"} or isinstance(inner, _Unknown):
             names.append(type(inner).__name__)
-        if _kind(inner) in _LIMITS:
+        if _kind(type(inner)) in _LIMITS:
             limits.append(_limit_of(inner))
         inner = inner.env
     if not isinstance(inner, DetectionEnv):
         return EnvParts(None)
-    setup = inner._setup.replace(step_limit=min([inner._setup.step_limit, *limits]))
-    if holds_env := _is_altered(inner):
+    if holds_env := is_altered(inner):
         names.append(type(inner).__name__)
-    if not names:
-        return EnvParts(setup)
-    pickled = _pickled(env, inside=None if holds_env else inner) if with_pickle else b""
-    return EnvParts(setup, Wrappers(tuple(names), pickled, holds_env))
+    pickled = _pickled(env, inside=None if holds_env else inner) if names and with_pickle else b""
+    return EnvParts(inner._setup.ending_by(*limits), Wrappers(tuple(names), pickled, holds_env) if names else None)
 
 
-def _limit_of(wrapper: gym.Wrapper[Any, Any, Any, Any]) -> int:
-    """Gymnasium's `TimeLimit` keeps its limit under a private name."""
-    if _LIMIT_ATTRIBUTE not in vars(wrapper):
-        raise ValueError(
-            f"cannot read the step limit of {type(wrapper).__name__} in Gymnasium {gym.__version__}. Upgrade "
-            "anticq-gym, or score on the env's `.unwrapped` or on its Problem"
-        )
-    return int(vars(wrapper)[_LIMIT_ATTRIBUTE])
+def _limit_of(wrapper: Any) -> int:
+    """A `TimeLimit` tells its limit only in its spec, and has one only around an env that has one."""
+    twin = copy.copy(wrapper)
+    twin.env = gym.Env()
+    twin.env.spec = EnvSpec("Any")
+    return int(twin.spec.max_episode_steps)
 
 
 def _pickled(chain: gym.Env[Any, Any], inside: DetectionEnv | None) -> bytes:
@@ -206,7 +206,7 @@ def _pickled(chain: gym.Env[Any, Any], inside: DetectionEnv | None) -> bytes:
             return "env" if inside is not None and thing is inside else None
 
         def reducer_override(self, thing: Any) -> Any:
-            if isinstance(thing, gym.Wrapper) and _kind(thing) in _LEFT_OUT and "step" not in vars(thing):
+            if isinstance(thing, gym.Wrapper) and _kind(type(thing)) in _LEFT_OUT and "step" not in vars(thing):
                 return gym.Wrapper, (thing.env,)
             return super().reducer_override(thing)
 

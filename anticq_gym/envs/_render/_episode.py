@@ -2,16 +2,17 @@
 
 import functools
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from anticq_gym.envs._render._picture import ALARM, INK, Mark, Row
 from anticq_gym.model._packing import layout_of
 from anticq_gym.model._problem import Problem
 from anticq_gym.model._tables import Tables, tables_of
+
+if TYPE_CHECKING:
+    from anticq_gym.envs._render._picture import Row
 
 HERDING = 0.01
 """An agent herds when its actions move the log-odds by less than this."""
@@ -59,8 +60,6 @@ class Episode:
     steps: list[Step] = field(default_factory=list)
     ended: bool = False
     change_time: int | None = None
-    stopping_sets: Sequence[Sequence[Sequence[float]]] = ()
-    """The optimum's, by bin, if they are to be shown."""
 
     @functools.cached_property
     def tables(self) -> Tables:
@@ -79,13 +78,6 @@ class Episode:
         if lane["ended"] and not self.ended:
             self.ended = True
             self.change_time = int(lane["steps"] - lane["delay"]) if lane["changed"] else None
-
-    def optimal_stop(self) -> int | None:
-        """The first step so far at which the optimum would have stopped."""
-        for time, step in enumerate(self.steps if self.stopping_sets else ()):
-            if any(low <= step.belief <= high for low, high in self.stopping_sets[step.bin]):
-                return time
-        return None
 
     def _signal(self, step: Step) -> float:
         return math.copysign(1, self.problem.signal_shift or 1) * step.reading
@@ -116,16 +108,16 @@ class Episode:
 
     def lines(self) -> list[str]:
         lines = [f"step  {'belief in a change':<28}  what the agent did"]
-        optimal_stop = self.optimal_stop()
         for time, step in enumerate(self.steps):
             event = self.event(step) + "  [herding]" * step.herding if time else "(start)"
-            event += "  [the optimum stops]" * (time == optimal_stop)
             lines.append(f"{time:4}  {step.belief:.3f} |{'#' * round(20 * step.belief):<20}|  {event}")
         return lines + [self.verdict()] * self.ended
 
-    def row(self, title: str, last_step: int) -> Row:
-        beliefs, bins, actions, second_actions, _, herding, ways = map(np.array, zip(*self.steps, strict=True))
-        steps, optimal_stop = np.arange(len(beliefs)), self.optimal_stop()
+    def row(self, title: str, last_step: int) -> "Row":
+        from anticq_gym.envs._render._picture import ALARM, Mark, Row  # Text needs no Matplotlib.
+
+        beliefs, _, actions, second_actions, _, herding, ways = map(np.array, zip(*self.steps, strict=True))
+        steps = np.arange(len(beliefs))
         if self.tables.public_gaussian:
             events, names = np.array([self._signal(step) for step in self.steps]), []
         else:
@@ -144,13 +136,8 @@ class Episode:
             events,
             names,
             second_actions=second_actions,
-            stopping_sets=self.stopping_sets,
-            bins=bins,
             herding=steps[herding].tolist(),
             change=self.change_time,
-            moments=[
-                Mark("alarm", ALARM, [len(steps) - 1] if self.ended else []),
-                Mark("the optimum stops", INK, [] if optimal_stop is None else [optimal_stop]),
-            ],
+            moments=[Mark("alarm", ALARM, [len(steps) - 1] if self.ended else [])],
             nudges=nudges,
         )

@@ -1,44 +1,27 @@
 """The drawer of episodes. Each row has a belief, the events under it, and perhaps where several policies stopped."""
 
 import dataclasses
-import itertools
 import math
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple, Protocol, TypeVar
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 from anticq_gym._support._checks import Floats, Integers
 
 INK, FAINT, BELIEF, ALARM, CHANGE = "#222222", "#cccccc", "#0072b2", "#d55e00", "#009e73"
 HERD, STOPPING, THRESHOLD = "#fdebc8", "#e4e4ee", "#8888a0"
 
-# Lengths are in pixels, from the top left corner.
-TITLE_SIZE, TEXT_SIZE = 15, 12
-LETTER_WIDTH = 0.6 * TEXT_SIZE
-"""About the widest mean letter of the fonts in use. Room for a text is reckoned from this."""
-LINE, GAP = 18, 8
-"""The height of a line of text, and the space between two things."""
-HEADING, RIGHT_MARGIN, LEGEND_LINES = 34, 24, 2
-MOST_TICKS = 8
+PIXELS_PER_INCH = 100
+LINE, GAP, HEADING, RIGHT_MARGIN, LETTER_WIDTH = 18, 8, 34, 24, 8
+"""In pixels. A line of text is so high, and room for a label is reckoned from the width of a letter."""
 EVENT_SHARE = 0.28
 """Of a row's height. The belief has the rest."""
-NEARLY_SURE = 0.98
-"""A higher threshold could not be told from 1, so the belief is then drawn on the scale of its log-odds."""
-LEAST_BELIEF = 1e-3
-"""Where that scale begins."""
-
-
-class Canvas(Protocol):
-    """What is drawn later lies on top."""
-
-    def box(self, left: float, top: float, right: float, bottom: float, colour: str) -> None: ...
-    def line(self, xs: Any, ys: Any, colour: str, width: int) -> None: ...
-    def dots(self, xs: Any, ys: Any, radius: float, colour: str, fill: str) -> None: ...
-    def text(self, x: float, y: float, words: str, align: str, size: int, colour: str) -> None: ...
-
-
-AnyCanvas = TypeVar("AnyCanvas", bound=Canvas)
+NEARLY_SURE, LEAST_BELIEF = 0.98, 1e-3
+"""A higher threshold could not be told from 1, so the belief is then drawn as log-odds, from this least value."""
 
 
 class Mark(NamedTuple):
@@ -84,189 +67,139 @@ class Row:
     stops: Sequence[Mark] = ()
 
 
-def draw(
-    make_canvas: Callable[[int, int], AnyCanvas], heading: str, rows: Sequence[Row], width: int, row_height: int
-) -> AnyCanvas:
-    """Draw the rows under one another. `row_height` is what a row's belief and events share.
+def draw(heading: str, rows: Sequence[Row], width: int, row_height: int) -> Figure:
+    """Draw the rows under one another. `row_height` is the pixels that a row's belief and events share.
 
     The picture's size depends on the rows' titles and `stops` alone, so that the frames of a video are alike.
     """
     heights = [LINE * (bool(row.title) + len(row.stops) + 1) + row_height + GAP for row in rows]
-    canvas = make_canvas(width, HEADING + sum(heights) + LINE * LEGEND_LINES)
-    canvas.text(width / 2, HEADING / 2, heading, "center", TITLE_SIZE, INK)
-    labels = [label for row in rows for label in _left_labels(row)]
-    left, top = 2 * GAP + LETTER_WIDTH * max(map(len, labels)), HEADING
-    legend: dict[str, str | None] = {}
-    for row, height in zip(rows, heights, strict=True):
-        _RowDrawer(canvas, row, left, width - RIGHT_MARGIN, top, row_height, legend).draw()
-        top += height
-    _draw_legend(canvas, legend, left, width - GAP, top)
-    return canvas
-
-
-class _BeliefScale:
-    """Takes a belief to a height from 0 to 1."""
-
-    def __init__(self, row: Row) -> None:
-        self.thresholds = sorted({low for own in row.stopping_sets for low, _ in own if low < 1})
-        self._in_log_odds = max(self.thresholds, default=0) > NEARLY_SURE
-        self.ticks = [0, 0.5, 1]
-        if self._in_log_odds:
-            self.ticks = [0.01, 0.5, 1 - 10.0 ** max(math.floor(math.log10(1 - self.thresholds[-1]) - 0.5), -15)]
-
-    def __call__(self, beliefs: Any) -> Any:
-        if not self._in_log_odds:
-            return np.asarray(beliefs, float)
-        clipped = np.clip(beliefs, LEAST_BELIEF, self.ticks[-1])
-        low, high, own = (np.log(each / (1 - each)) for each in (LEAST_BELIEF, self.ticks[-1], clipped))
-        return (own - low) / (high - low)
-
-
-def _belief_label(belief: float) -> str:
-    return "belief 0.5" if belief == 0.5 else f"{belief:.15g}"
-
-
-def _left_labels(row: Row) -> list[str]:
-    return [*map(_belief_label, _BeliefScale(row).ticks), *row.action_names, *(stops.label for stops in row.stops)]
+    height = HEADING + sum(heights) + 2 * LINE
+    figure = Figure((width / PIXELS_PER_INCH, height / PIXELS_PER_INCH), PIXELS_PER_INCH)
+    figure.text(0.5, 1 - HEADING / 2 / height, heading, ha="center", va="center", size="large")
+    drawers = [_RowDrawer(figure.add_axes((0, 0, 1, 1)), row, row_height) for row in rows]
+    left = 2 * GAP + LETTER_WIDTH * max(len(label) for drawer in drawers for label in drawer.levels.values())
+    legend = {}
+    for drawer, top in zip(drawers, height - HEADING - np.cumsum([0, *heights]), strict=False):
+        own_height, top = np.ptp(drawer.axes.get_ylim()), top - LINE * bool(drawer.row.title)
+        box = np.array([left, top - own_height, width - left - RIGHT_MARGIN, own_height])
+        drawer.axes.set_position(tuple(box / [width, height, width, height]))
+        handles, labels = drawer.axes.get_legend_handles_labels()
+        legend.update(zip(labels, handles, strict=True))
+    if legend:
+        figure.legend(legend.values(), legend, loc="lower center", ncols=width // 170, borderpad=0, labelspacing=0.2)
+    return figure
 
 
 class _RowDrawer:
-    """Draws one row, and adds what it has drawn to `legend`: a colour by label, or None for a mere note."""
+    """Draws a row into `axes`. Heights are pixels: the belief is above 0, and the events and the stops are below.
 
-    def __init__(
-        self,
-        canvas: Canvas,
-        row: Row,
-        left: float,
-        right: float,
-        top: float,
-        height: int,
-        legend: dict[str, str | None],
-    ) -> None:
-        self._canvas, self._row, self._legend, self._scale = canvas, row, legend, _BeliefScale(row)
-        self._left, self._right = left, right
-        self._top = top + LINE * bool(row.title)
-        self._bottom = self._top + height
-        self._events_top = self._bottom - EVENT_SHARE * height
-        self._belief_bottom = self._events_top - GAP
-        self._step_width = (right - left) / max(row.view[1] - row.view[0], 1)
+    Attributes:
+        levels: The labels on the left, by their height.
+    """
 
-    def draw(self) -> None:
-        if self._row.title:
-            self._canvas.text(self._left, self._top - LINE / 2 - 2, self._row.title, "left", TEXT_SIZE, INK)
-        self._shade(Mark("agents herd", HERD, self._row.herding), self._top, self._bottom)
+    def __init__(self, axes: Axes, row: Row, height: int) -> None:
+        self.axes, self.row = axes, row
+        self._top, self._bottom = (1 - EVENT_SHARE) * height - GAP, -EVENT_SHARE * height - GAP
+        self._thresholds = sorted({low for own in row.stopping_sets for low, _ in own if low < 1})
+        self._surest = 1.0
+        if max(self._thresholds, default=0) > NEARLY_SURE:
+            self._surest = 1 - 10.0 ** max(math.floor(math.log10(1 - self._thresholds[-1]) - 0.5), -15)
+        ticks = [0 if self._surest == 1 else 0.01, 0.5, self._surest]
+        self.levels = {float(self._y(each)): f"{'belief ' * (each == 0.5)}{each:.15g}" for each in ticks}
+        axes.set(xlim=row.view, ylim=(self._bottom - LINE * len(row.stops), self._top))
+        self._shade(Mark("agents herd", HERD, row.herding), self._bottom, self._top)
         self._draw_stopping_set()
-        for belief in self._scale.ticks:
-            self._draw_level(self._y(belief), _belief_label(belief))
-        for nudge in self._row.nudges:
-            self._shade(nudge, self._belief_bottom + 2, self._events_top)
+        for nudge in row.nudges:
+            self._shade(nudge, -GAP, -2)
         self._draw_moments()
-        self._draw_belief()
+        beliefs = self._y(row.beliefs)
+        axes.plot(row.steps, beliefs, "-", row.steps[-1:], beliefs[-1:], ".", color=BELIEF, clip_on=False)
         self._draw_events()
+        axes.hlines(list(self.levels), *row.view, FAINT, linewidth=0.7, zorder=1.5, clip_on=False)
         self._draw_stops()
-        self._draw_steps()
-
-    def _x(self, steps: Any) -> Any:
-        return self._left + (np.clip(steps, *self._row.view) - self._row.view[0]) * self._step_width
+        self._draw_labels()
 
     def _y(self, beliefs: Any) -> Any:
-        return self._belief_bottom - self._scale(beliefs) * (self._belief_bottom - self._top)
+        if self._surest == 1:
+            return np.asarray(beliefs, float) * self._top
+        clipped = np.clip(beliefs, LEAST_BELIEF, self._surest)
+        low, high, own = (np.log(each / (1 - each)) for each in (LEAST_BELIEF, self._surest, clipped))
+        return (own - low) / (high - low) * self._top
 
-    def _draw_level(self, y: float, label: str) -> None:
-        self._canvas.line([self._left, self._right], [y, y], FAINT, 1)
-        self._canvas.text(self._left - GAP, y, label, "right", TEXT_SIZE, INK)
-
-    def _shade(self, mark: Mark, top: float, bottom: float) -> None:
-        for first, last in _runs(mark.steps):
-            self._canvas.box(self._x(first - 0.5), top, self._x(last + 0.5), bottom, mark.colour)
-            self._legend[mark.label] = mark.colour
+    def _shade(self, mark: Mark, bottom: float, top: float) -> None:
+        if spans := list(_runs(mark.steps)):
+            self.axes.broken_barh(spans, (bottom, top - bottom), facecolor=mark.colour, label=mark.label)
 
     def _draw_stopping_set(self) -> None:
-        row, thresholds = self._row, self._scale.thresholds
+        row, thresholds = self.row, self._thresholds
+        label = f"threshold {_digits(thresholds[0])}" if len(thresholds) == 1 else "stopping set"
         for bin, intervals in enumerate(row.stopping_sets):
-            spans = [row.view] if len(row.stopping_sets) == 1 else _runs(row.steps[row.bins == bin])
-            for (first, last), (low, high) in itertools.product(spans, intervals):
-                left, right, edge = self._x(first - 0.5), self._x(last + 0.5), self._y(low)
-                self._canvas.box(left, self._y(high), right, edge, STOPPING)
-                self._canvas.line([left, right], [edge, edge], THRESHOLD, 1)
-                label = f"threshold {_digits(thresholds[0])}" if len(thresholds) == 1 else "stopping set"
-                self._legend[label] = THRESHOLD
+            spans: list[tuple[float, int]] = [(row.view[0], row.view[1] - row.view[0])]
+            if len(row.stopping_sets) > 1:
+                spans = list(_runs(row.steps[row.bins == bin]))
+            for low, high in map(self._y, intervals if spans else ()):
+                self.axes.broken_barh(spans, (low, high - low), facecolor=STOPPING, label=label)
+                self.axes.broken_barh(spans, (low - 0.5, 1), facecolor=THRESHOLD)
 
     def _draw_moments(self) -> None:
         """Of the lines in one step, each is wider than those on top of it, so that all can be seen."""
-        row, bottom = self._row, self._belief_bottom + 3
-        if row.stops:
-            bottom = self._bottom + LINE * len(row.stops)
+        row, bottom = self.row, self.axes.get_ylim()[0] if self.row.stops else -3
         marks = [Mark("true change", CHANGE, [] if row.change is None else [row.change]), *row.moments]
-        for index, mark in enumerate(marks):
-            for step in mark.steps:
-                if row.view[0] <= step <= row.view[1]:
-                    width = 3 + 4 * sum(step in later.steps for later in marks[index + 1 :])
-                    self._canvas.line([self._x(step)] * 2, [self._top - 3, bottom], mark.colour, width)
-                    self._legend[mark.label] = mark.colour
-
-    def _draw_belief(self) -> None:
-        xs, ys = self._x(self._row.steps), self._y(self._row.beliefs)
-        self._canvas.line(xs, ys, BELIEF, 2)
-        self._canvas.dots(xs[-1:], ys[-1:], 3, BELIEF, BELIEF)
+        for index, (label, colour, steps) in enumerate(marks):
+            for step in (each for each in steps if row.view[0] <= each <= row.view[1]):
+                width = 2 + 3 * sum(step in later.steps for later in marks[index + 1 :])
+                self.axes.vlines(step, bottom, self._top + 3, colour, label=label, linewidth=width, clip_on=False)
 
     def _draw_events(self) -> None:
-        row, height = self._row, self._bottom - self._events_top
+        row, height = self.row, -GAP - self._bottom
         acted = ~np.isnan(row.events)
         if names := row.action_names:
-            low, high = -0.5, len(names) - 0.5
-            every = math.ceil(len(names) * (TEXT_SIZE - 2) / height)
+            low, high, every = -0.5, len(names) - 0.5, math.ceil(len(names) * (LINE - GAP) / height)
             levels = {float(action): names[action] for action in range(0, len(names), every)}
         else:
             least, most = (row.events[acted].min(), row.events[acted].max()) if acted.any() else (0.0, 0.0)
             margin = (most - least) / 8 or 1.0
             low, high = least - margin, most + margin
-            levels = {least: f"{least:.3g}", most: f"{most:.3g}"} if height >= 4 * TEXT_SIZE else {}
+            levels = {least: f"{least:.3g}", most: f"{most:.3g}"} if height >= 3 * LINE else {}
             levels[(low + high) / 2] = "signal"
-
-        def y_of(events: Any) -> Any:
-            return self._bottom - (events - low) / (high - low) * height
-
-        for event, name in levels.items():
-            self._draw_level(y_of(event), name)
-        radius = min(max(self._step_width / 3, 1), height / 8, 4)
+        ys, level_ys = (np.interp(each, (low, high), (self._bottom, -GAP)) for each in (row.events, list(levels)))
+        self.levels.update(zip(level_ys, levels.values(), strict=True))
+        size = np.clip(300 / max(row.view[1] - row.view[0], 1), 1.5, min(height / 6, 5))
         hollow = acted & (row.second_actions != 0)
-        for chosen, fill in ((acted & ~hollow, INK), (hollow, "white")):
+        for chosen, fill, label in ((acted & ~hollow, INK, ""), (hollow, "white", "second action not 0")):
             if chosen.any():
-                self._canvas.dots(self._x(row.steps[chosen]), y_of(row.events[chosen]), radius, INK, fill)
-        if hollow.any():
-            self._legend["hollow dot: a second action other than 0"] = None
+                self.axes.plot(row.steps[chosen], ys[chosen], "o", color=INK, mfc=fill, markersize=size, label=label)
 
     def _draw_stops(self) -> None:
         """A line for as long as each run waited. It ends in a dot, or runs out of the picture."""
-        row, canvas = self._row, self._canvas
+        row = self.row
         for index, (label, colour, stops) in enumerate(row.stops):
-            middle = self._bottom + LINE * (index + 0.5)
-            canvas.text(self._left - GAP, middle, label, "right", TEXT_SIZE, colour)
-            for stop, y in zip(stops, middle + LINE * np.linspace(-0.5, 0.5, len(stops) + 2)[1:-1], strict=True):
-                end = self._x(math.inf if stop is None else stop)
-                canvas.line([self._left, end], [y, y], colour, 1)
-                if stop is not None and stop <= row.view[1]:
-                    canvas.dots([end], [y], 4 if len(stops) == 1 else 2.5, colour, colour)
-                    if len(stops) == 1:
-                        is_false = row.change is None or stop < row.change
-                        verdict = "false alarm" if is_false else f"delay {stop - row.change}"
-                        canvas.text(end + GAP, y, verdict, "left", TEXT_SIZE, INK)
+            middle = self._bottom - LINE * (index + 0.5)
+            self.levels[middle] = label
+            for stop, y in zip(stops, middle + LINE * np.linspace(0.5, -0.5, len(stops) + 2)[1:-1], strict=True):
+                ends = [row.view[0], 2 * row.view[1] + 1 if stop is None else stop]
+                self.axes.plot(ends, [y, y], ".-", color=colour, linewidth=0.8, markevery=[1])
+                if len(stops) == 1 and stop is not None and stop <= row.view[1]:
+                    verdict = "false alarm" if row.change is None or stop < row.change else f"delay {stop - row.change}"
+                    self.axes.text(stop, y, f"  {verdict}", va="center")
 
-    def _draw_steps(self) -> None:
-        (first, last), y = self._row.view, self._bottom + LINE * (len(self._row.stops) + 0.5)
-        round_numbers = (digit * 10**power for power in itertools.count() for digit in (1, 2, 5))
-        apart = next(each for each in round_numbers if each * MOST_TICKS >= last - first)
-        self._canvas.text(self._left - 2 * GAP, y, "step", "right", TEXT_SIZE, INK)
-        for step in range(-(-first // apart) * apart, last + 1, apart):
-            self._canvas.text(self._x(step), y, str(step), "center", TEXT_SIZE, INK)
+    def _draw_labels(self) -> None:
+        """The title, the levels and the steps."""
+        axes, (first, last), (bottom, top) = self.axes, self.row.view, self.axes.get_ylim()
+        axes.set_axis_off()
+        axes.text(first, top + GAP / 2, self.row.title, va="bottom")
+        for y, label in [*self.levels.items(), (bottom - LINE / 2, "step  ")]:
+            axes.text(first, y, f"{label}  ", ha="right", va="center")
+        for step in MaxNLocator(8, integer=True, steps=[1, 2, 5]).tick_values(first, last):
+            if first <= step <= last:
+                axes.text(step, bottom - LINE / 2, f"{step:.0f}", ha="center", va="center")
 
 
-def _runs(steps: Any) -> Iterator[tuple[int, int]]:
-    """The first and the last of each run of consecutive steps."""
+def _runs(steps: Any) -> Iterator[tuple[float, int]]:
+    """The left edge and the length of each run of consecutive steps."""
     for run in np.split(np.asarray(steps), np.flatnonzero(np.diff(steps) != 1) + 1):
         if len(run):
-            yield run[0], run[-1]
+            yield run[0] - 0.5, len(run)
 
 
 def _digits(belief: float) -> str:
@@ -274,13 +207,8 @@ def _digits(belief: float) -> str:
     return f"{belief:.{max(3, 2 - int(np.log10(max(1 - belief, 1e-15))))}g}"
 
 
-def _draw_legend(canvas: Canvas, legend: dict[str, str | None], left: float, right: float, top: float) -> None:
-    x, y = left, top + LINE / 2
-    for label, colour in legend.items():
-        width = LINE + LETTER_WIDTH * len(label)
-        if x + width > right:
-            x, y = left, y + LINE
-        if colour:
-            canvas.box(x, y - 6, x + 12, y + 6, colour)
-        canvas.text(x + LINE * bool(colour), y, label, "left", TEXT_SIZE, INK)
-        x += width + GAP
+_draw = draw  # TRANSITION
+
+
+def draw(*arguments: Any) -> Figure:  # type: ignore[no-redef]
+    return _draw(*arguments[-4:])

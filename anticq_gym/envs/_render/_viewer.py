@@ -1,6 +1,6 @@
 """An episode as a person follows it. Rendering only reads the lanes, so it never touches their generators."""
 
-import functools
+import io
 import math
 import os
 from typing import Any
@@ -10,25 +10,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from anticq_gym.envs._render._episode import Episode
-from anticq_gym.envs._render._picture import draw
-from anticq_gym.envs._render._pixels import PixelCanvas
 from anticq_gym.envs._setup import Setup
 from anticq_gym.model._events import Lanes
-from anticq_gym.model._problem import Problem
 
 WIDTH, ROW_HEIGHT, STREAM_ROW_HEIGHT = 720, 304, 96
 """In pixels. With one stream a frame is 720 by 400."""
 STEPS_AT_A_TIME = 20
 """The picture makes room for this many more steps whenever it is full."""
-
-
-@functools.lru_cache(maxsize=8)
-def _optimal_stopping_sets(problem: Problem) -> Any:
-    """Among several streams it is hard to judge the stops by eye, so there the optimum's are shown beside them."""
-    from anticq_gym.solvers import solve  # The solvers rest on the envs, so this cannot be imported at the top.
-
-    solution = solve(problem)
-    return [solution.stopping_set(bin) for bin in range(problem.bins)]
 
 
 class Viewer:
@@ -43,8 +31,7 @@ class Viewer:
 
     def begin(self, lanes: Lanes) -> None:
         problem = self._setup.pool.problems[lanes[0]["problem"]]
-        stopping_sets = _optimal_stopping_sets(problem) if len(lanes) > 1 else ()
-        self._episodes = [Episode(problem, stopping_sets=stopping_sets) for _ in lanes]
+        self._episodes = [Episode(problem) for _ in lanes]
         self._printed = [0] * len(lanes)
         self.record(lanes, 0)
 
@@ -68,6 +55,9 @@ class Viewer:
         return lines if len(self._episodes) == 1 else [f"stream {stream:<2} | {line}" for line in lines]
 
     def _picture(self) -> NDArray[np.uint8]:
+        from anticq_gym._support._style import own_style  # Text needs no Matplotlib.
+        from anticq_gym.envs._render._picture import draw
+
         episodes = self._episodes
         last_step = STEPS_AT_A_TIME * math.ceil(max(len(episode.steps) for episode in episodes) / STEPS_AT_A_TIME)
         if len(episodes) == 1:
@@ -77,7 +67,9 @@ class Viewer:
             heading = f"Stream {self._shown} is shown. Live: {live} of {len(episodes)}." if live else "All have ended."
             rows = [each.row(f"Stream {stream}. {each.summary()}", last_step) for stream, each in enumerate(episodes)]
             height = STREAM_ROW_HEIGHT
-        return np.array(draw(PixelCanvas, heading, rows, WIDTH, height).image)
+        with own_style():
+            draw(heading, rows, WIDTH, height).savefig(pixels := io.BytesIO(), format="rgba")
+        return np.frombuffer(pixels.getvalue(), np.uint8).reshape(-1, WIDTH, 4)[..., :3].copy()
 
     def _show(self) -> None:
         if self._window is None:

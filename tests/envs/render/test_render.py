@@ -6,7 +6,6 @@ from support import IDS, play, python, slow_but
 
 from anticq_gym import Nudge, SignalAgent
 from anticq_gym.envs._render._picture import CHANGE, LINE
-from anticq_gym.solvers import solve
 
 
 @pytest.mark.parametrize("mode", ["ansi", "rgb_array", "human"])
@@ -68,10 +67,9 @@ def stretches_of(frame, colour):
     return int(np.diff(rows, prepend=False).sum() + 1) // 2
 
 
-def test_each_stream_has_a_row_with_its_own_stop_and_the_optimums():
+def test_each_stream_has_a_row_with_its_own_stop():
     keywords = {"streams": 3, "change_rate": 0.3}
     text, picture = (gym.make("anticq/Streams2-v0", render_mode=mode, **keywords) for mode in ("ansi", "rgb_array"))
-    ((threshold, _),) = solve(text.unwrapped.problem).stopping_set()
     (observation, _), _ = text.reset(seed=0), picture.reset(seed=0)
     beliefs, first = [[], [], []], picture.render()
     while observation[5:8].sum() > 1:
@@ -83,8 +81,6 @@ def test_each_stream_has_a_row_with_its_own_stop_and_the_optimums():
         own = [line.partition("| ")[2] for line in lines if line.startswith(f"stream {stream} ")]
         assert [float(line.split()[1]) for line in own[1:-1]] == pytest.approx(beliefs[stream], abs=6e-4)
         assert own[-1].startswith(f"Alarm at step {len(beliefs[stream]) - 1}.")
-        marked = ["[the optimum stops]" in line for line in own[1:-1]]
-        assert np.flatnonzero(marked).tolist() == [np.argmax(np.array(beliefs[stream]) >= threshold)]
     assert sum("The change" in line for line in lines) == 2  # That of the live stream stays hidden.
     assert picture.render().shape == first.shape
     assert stretches_of(first, CHANGE) == 0 and stretches_of(picture.render(), CHANGE) >= 2
@@ -103,9 +99,8 @@ def test_human_mode_prints_each_line_of_each_stream_once(capsys):
     "keywords",
     [
         {"signal_shift": -1},
-        {"streams": 64},
-        {"streams": 2, "false_alarm_cost": 1e6},
-        {"streams": 2, "false_alarm_cost": 0},
+        pytest.param({"streams": 64}, marks=pytest.mark.slow),
+        {"streams": 2},
         {"signal_matrix": np.full((2, 64), 1 / 64)},
         {"nudges": [Nudge(SignalAgent(), 0)] * 14, "initial_belief": 1},
     ],
@@ -120,12 +115,12 @@ def test_the_frames_of_an_episode_have_one_even_size(keywords):
 
 
 @pytest.mark.slow
-def test_rendering_needs_no_matplotlib():
+def test_text_loads_no_matplotlib_and_pictures_no_solver():
     script = """
 import sys, gymnasium as gym
-sys.modules["matplotlib"] = None
-env = gym.make("anticq_gym:anticq/Streams2-v0", render_mode="rgb_array")
-env.reset(seed=0), env.step(0)
-print(env.render().ndim)
+for mode in ("ansi", "rgb_array"):
+    env = gym.make("anticq_gym:anticq/Streams2-v0", render_mode=mode)
+    env.reset(seed=0), env.step(0), env.render()
+    print("matplotlib" in sys.modules, "anticq_gym.solvers" in sys.modules)
 """
-    assert python("-c", script).stdout == "3\n"
+    assert python("-c", script).stdout == "False False\nTrue False\n"
