@@ -1,7 +1,6 @@
 """The price of ignoring anticipation: the optimum of one who takes the agents to feel none."""
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any
 
 from anticq_gym.envs import DetectionEnv
@@ -43,8 +42,8 @@ def anticipation_blind(problem: Problem | Family | str) -> MemoryPolicy:
     return MemoryPolicy(task, _rough_policy, model=Family(*splits))
 
 
-def evaluate_blind(setup: Setup, score: Callable[..., Evaluation] = evaluate, **options: Any) -> Evaluation | None:
-    """Score `anticipation_blind` on the Memory twin of a task, which has the same optimum. `options` go to `score`.
+def evaluate_blind(setup: Setup, **options: Any) -> Evaluation | None:
+    """Score `anticipation_blind` on the Memory twin of a task, which has the same optimum. `options` go to `evaluate`.
 
     Return None if the task can have no such policy. Where the agents' weight on anticipation is 0, it is the optimum.
     """
@@ -53,7 +52,7 @@ def evaluate_blind(setup: Setup, score: Callable[..., Evaluation] = evaluate, **
     if any(problem.initial_belief == "uniform" for problem in _problems(setup.task)):
         return None  # Nobody can follow the belief from the events.
     twin = DetectionEnv(**setup.for_scoring().replace(observation="memory").keywords())
-    return score(anticipation_blind(setup.task), twin, **options)
+    return evaluate(anticipation_blind(setup.task), twin, **options)
 
 
 def _problems(task: Problem | Family) -> list[Problem]:

@@ -1,16 +1,17 @@
 """Find the beliefs that a model reaches in past episodes. `model/_calibration.py` sets the threshold by them."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
+from anticq_gym._support._warnings import warn
 from anticq_gym.logs._events import problem_for_logs, words_of
 from anticq_gym.logs._log import Log
 from anticq_gym.logs._read import errors_of, read_and_warn
 from anticq_gym.logs._reading._notes import Fault
-from anticq_gym.logs._warnings import warn
+from anticq_gym.logs._warnings import LogWarning
 from anticq_gym.logs._watching._tracker import Tracker, calibration_of
 from anticq_gym.model._problem import Problem
 from anticq_gym.solvers import Detector
@@ -44,15 +45,8 @@ def calibrate(problem: Problem | str, log: Any, false_alarm_rate: float = 0.05, 
                 "columns={'changed': ...}"
             )
         tracker, faults = _followed(problem, log, skips)
-    if faults:
-        warn(f"{name}: calibrating skipped {len(faults):,} of the rows. The first: {faults[0].text}")
-    if unlabelled := int((~tracker.labelled).sum()):
-        warn(f"{name}: {unlabelled:,} of the {len(tracker):,} episodes say nothing of their change, and were left out")
-    if vague := int((tracker.labelled & ~tracker.timed).sum()):
-        warn(
-            f"{name}: in {vague:,} of the episodes the very step of the change is not known. Their rows count as "
-            "before the change until it is known to have come, so the rate holds, but the alarm may be late"
-        )
+    for doubt in _doubts(tracker, faults):
+        warn(f"{name}: {doubt}", LogWarning)
     return Detector(problem.replace(calibration=calibration_of(problem, tracker.peaks)), false_alarm_rate)
 
 
@@ -75,3 +69,15 @@ def _followed(problem: Problem, log: Log, skips: bool) -> tuple[Tracker, list[Fa
         if faults and not skips:
             raise ValueError(faults[0].text)
     return tracker, faults
+
+
+def _doubts(tracker: Tracker, faults: list[Fault]) -> Iterator[str]:
+    if faults:
+        yield f"calibrating skipped {len(faults):,} of the rows. The first: {faults[0].text}"
+    if unlabelled := int((~tracker.labelled).sum()):
+        yield f"{unlabelled:,} of the {len(tracker):,} episodes say nothing of their change, and were left out"
+    if vague := int((tracker.labelled & ~tracker.timed).sum()):
+        yield (
+            f"in {vague:,} of the episodes the very step of the change is not known. Their rows count as before the "
+            "change until it is known to have come, so the rate holds, but the alarm may be later than it need be"
+        )

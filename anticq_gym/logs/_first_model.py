@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 
 from anticq_gym._support._checks import Floats
+from anticq_gym._support._warnings import warn
 from anticq_gym.logs._events import with_words_of
 from anticq_gym.logs._fitting._parameters import LARGEST_SHIFT
 from anticq_gym.logs._likelihood import Labels
 from anticq_gym.logs._log import UNKNOWN
 from anticq_gym.logs._read import read_and_warn
-from anticq_gym.logs._warnings import warn
+from anticq_gym.logs._warnings import LogWarning
 from anticq_gym.model._agents import Population, SignalAgent, ThresholdAgent
 from anticq_gym.model._limits import MAX_ACTIONS
 from anticq_gym.model._problem import Problem
@@ -33,7 +34,8 @@ def first_model(log: Any) -> Problem:
     """
     log = read_and_warn(log)
     if unused := [role for role in ("second_action", "physical") if role in log._roles]:
-        warn(f"a first model reads the column action alone. To use {' and '.join(unused)} too, fit a task that has it")
+        others = " and ".join(unused)
+        warn(f"a first model reads the column action alone. To use {others} too, fit a task that has it", LogWarning)
     labels = Labels(log)
     actions = log._roles["action"][labels.order]
     values = np.unique(actions)

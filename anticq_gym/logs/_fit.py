@@ -9,6 +9,7 @@ import numpy as np
 
 from anticq_gym._support import _checks
 from anticq_gym._support._checks import Floats
+from anticq_gym._support._warnings import warn
 from anticq_gym.logs._calibrate import calibrated
 from anticq_gym.logs._events import problem_for_logs, with_words_of, words_of
 from anticq_gym.logs._fitting._held_out import compare_held_out, explains_nothing, held_out_rows, is_clearly_worse
@@ -19,7 +20,6 @@ from anticq_gym.logs._fitting._surface import Surface
 from anticq_gym.logs._fitting._timing import Timing, has_labels
 from anticq_gym.logs._likelihood import Sample
 from anticq_gym.logs._read import Reader
-from anticq_gym.logs._warnings import FitWarning, warn
 from anticq_gym.model._agents import DeadlineAgent, SignalAgent
 from anticq_gym.model._packing import OneStage, PublicGaussian, layout_of
 from anticq_gym.model._problem import Problem
@@ -31,6 +31,10 @@ FEW_NUMBERS, EPISODES_PER_NUMBER, FOLDS = 10, 10, 5
 fewer than so many episodes for each. It is then repeated so many times, each without a share of the episodes."""
 SPREAD_RATIO, BY_LUCK = 1.5, 1e-4
 """A Gaussian signal's spread has changed if it differs by this factor, and the test's p-value is under this."""
+
+
+class FitWarning(UserWarning):
+    """A fit may not be trusted: the log cannot pin a parameter down, the search is unsure, or the model fits badly."""
 
 
 @dataclass(frozen=True)

@@ -14,10 +14,10 @@ import numpy as np
 
 from anticq_gym._support._checks import Flags, Floats, Integers
 from anticq_gym._support._jit import inline, kernel
+from anticq_gym._support._warnings import warn
 from anticq_gym.logs._events import changes_back, events_of, problem_for_logs, words_of
 from anticq_gym.logs._log import UNKNOWN, Log
 from anticq_gym.logs._read import read_and_warn
-from anticq_gym.logs._warnings import warn
 from anticq_gym.model._events import Lanes, make_scratch
 from anticq_gym.model._follow import TRACK, restart, take_as_unseen, take_record
 from anticq_gym.model._packing import PublicGaussian, layout_of, pack

@@ -7,9 +7,5 @@ class LogWarning(UserWarning):
     """Something about a log may make an alarm wrong: its rows are out of order, say, or it contradicts the model."""
 
 
-class FitWarning(UserWarning):
-    """A fit may not be trusted: the log cannot pin a parameter down, the search is unsure, or the model fits badly."""
-
-
 def warn(text: str, category: type[Warning] = LogWarning) -> None:
     _warnings.warn(text, category)

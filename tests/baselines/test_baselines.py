@@ -8,9 +8,9 @@ from support.random_problems import random_problem
 from anticq_gym import baselines
 from anticq_gym.baselines._recursions import carried
 from anticq_gym.solvers import evaluate, solve
-from anticq_gym.solvers._estimates import estimate_policy
-from anticq_gym.solvers._pieces._costs import Prices
 from anticq_gym.solvers._policy import regions_of
+from anticq_gym.solvers._policy_cost._cost_stopping_set import cost_of_policy
+from anticq_gym.solvers._search._goal import Goal
 from anticq_gym.solvers._solve import optimum
 
 DETECTORS = [baselines.shiryaev, baselines.cusum, baselines.shiryaev_roberts]
@@ -122,7 +122,7 @@ def test_no_threshold_on_a_scan_beats_the_best(task):
     problem = problem_of(task)
     best = evaluate(baselines.best_threshold(problem), problem).cost
     scan = [
-        estimate_policy(problem, [regions_of([(threshold, 1)])], Prices.of(problem), 1e-6).cost
+        cost_of_policy(problem, [regions_of([(threshold, 1)])], 1000, Goal(1e-4)).cost
         for threshold in np.linspace(0, 0.97, 60)
     ]
     assert solve(problem).cost * 1.005 < best <= min(scan) + 1e-4

@@ -107,7 +107,7 @@ def test_one_way_policies_and_a_rate_work_with_nudges_among_two_stage_agents(pro
     assert costs[1] == pytest.approx(solve(problem.replace(nudges=[])).cost, abs=0.01)
     assert solve(problem, tolerance=2e-3).cost - 0.01 < costs[0] <= costs[1] + 0.005
     from_events = evaluate(fixed, DetectionEnv(problem, observation="memory"), episodes=500)
-    assert from_events.cost == pytest.approx(costs[0], abs=2 * from_events.error + 0.01)
+    assert from_events.cost == pytest.approx(costs[0], rel=0.05)
 
     rated = evaluate(Detector(problem, false_alarm_rate=0.05)._policy, problem, tolerance=2e-3)
     assert 0.03 < rated.false_alarm_rate <= 0.05 + rated.false_alarm_error

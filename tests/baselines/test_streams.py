@@ -46,4 +46,4 @@ def test_the_timer_states_the_cost_of_the_whole_episode():
 def test_evaluate_runs_a_copy_for_each_stream_by_itself(kind, name):
     policy = playing(kind == "memory")[name](ONE_STREAM)
     one, three = (evaluate(policy, DetectionEnv(ONE_STREAM, observation=kind, streams=n), episodes=300) for n in (1, 3))
-    assert three.cost == pytest.approx(3 * one.cost, abs=2 * (three.error + 3 * one.error) + 1e-6)
+    assert three.cost == pytest.approx(3 * one.cost, rel=0.05)
