@@ -1,7 +1,8 @@
 """Text that users type or save, read within limits that keep a mistake quick to refuse."""
 
-import codecs
+import io
 import json
+import math
 import os
 import re
 import tomllib
@@ -12,6 +13,7 @@ from typing import Any
 
 MAX_BYTES = 64 * 2**20
 MAX_NESTING = 16
+_ENCODINGS = ["utf_8", "utf_16", "utf_32", "cp1252"]
 _STRUCTURE = re.compile(
     r'"""(?:\\.|[^\\])*?(?:"{3,5}|\Z)|"(?:\\.|[^"\\\n])*"?|' r"'{3}.*?(?:'{3,5}|\Z)|'[^'\n]*'?|#[^\n]*", re.DOTALL
 )
@@ -30,24 +32,20 @@ def _check_length(length: int) -> None:
         raise ValueError(f"it is larger than the limit of {MAX_BYTES // 2**20} MB")
 
 
-def marked_encoding(start: bytes) -> str | None:
-    """The Unicode encoding that a file's first bytes give away, if they do."""
-    if start.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return "utf-32"
-    if start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return "utf-16"
-    if b"\0" in start[:2]:  # An ASCII character in UTF-16, without its mark.
-        return "utf-16-le" if start[0] else "utf-16-be"
-    return "utf-8-sig" if start.startswith(codecs.BOM_UTF8) else None
+def encoding_of(start: bytes) -> str:
+    """Unicode if a file's `start` can be read so, and else Windows-1252, in which Excel and Notepad have long saved."""
+    from charset_normalizer import from_bytes  # Plain ASCII never pays for the import.
+
+    whole = start.rstrip(bytes(range(128, 256)))  # It may end within a character, or within a pair of UTF-16's bytes.
+    matches = from_bytes(whole + b" " * (len(whole) % 2), cp_isolation=_ENCODINGS, threshold=math.inf)
+    return max(matches, key=lambda match: match.multi_byte_usage).encoding if matches else "utf-8"
 
 
 def decode(raw: bytes) -> str:
-    encoding = marked_encoding(raw) or "utf-8"
     try:
-        return raw.decode(encoding).replace("\r\n", "\n").replace("\r", "\n")
-    except UnicodeDecodeError as error:
-        line, name = raw[: error.start].count(b"\n") + 1, encoding.removesuffix("-sig").upper()
-        raise ValueError(f"line {line} is not {name} text; save the file as UTF-8") from None
+        return io.TextIOWrapper(io.BytesIO(raw), "ascii" if raw.isascii() else encoding_of(raw)).read()
+    except UnicodeError as error:
+        raise ValueError(f"{error}; save the file as UTF-8") from None
 
 
 def check_toml_size(text: str) -> None:

@@ -1,25 +1,32 @@
-"""Read a log from a file, a pipe, arrays or a data frame. `_reading` has the steps, and the rules that they keep."""
+"""Read a log from a file, a pipe, arrays or a data frame. `_reading` has the steps."""
 
+import bz2
 import contextlib
+import csv
+import gzip
+import lzma
 import os
+import zlib
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
-from anticq_gym._support import _checks
+import numpy as np
+
+from anticq_gym._support._checks import brief
 from anticq_gym.logs._log import Log, joined
-from anticq_gym.logs._reading._columns import Columns
-from anticq_gym.logs._reading._header import read_header
-from anticq_gym.logs._reading._known_words import renumbered
-from anticq_gym.logs._reading._notes import Block, Fault, Notes
-from anticq_gym.logs._reading._order import OrderCheck, sorted_by
-from anticq_gym.logs._reading._records import Records
-from anticq_gym.logs._reading._tables import read_table
-from anticq_gym.logs._reading._text import is_live, lines_of
+from anticq_gym.logs._reading._columns import Columns, renumbered
+from anticq_gym.logs._reading._csv import Splitter, lines_of
+from anticq_gym.logs._reading._notes import Fault, Notes
+from anticq_gym.logs._reading._order import KEEP_ORDER, OrderCheck, sorted_by
+from anticq_gym.logs._reading._tables import columns_of
 from anticq_gym.logs._warnings import warn
 
 MAX_ROWS = 20_000_000
 """For a log that is held in memory. `detect` streams, and has no limit."""
 PART_ROWS = 2**16
+_OPENERS: dict[str, Any] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
 
 
 def read_log(
@@ -31,14 +38,13 @@ def read_log(
     header: Sequence[str] | None = None,
     sort_by: str | Sequence[str] | None = None,
     reverse: bool = False,
-    skip_bad_rows: bool = False,
-    multiline: bool | None = None,
     keep_order: bool = False,
+    skip_bad_rows: bool = False,
 ) -> Log:
-    """Read a log of decisions. Every line is read as a row, or refused, or named in the log's `notes`.
+    """Read a log of decisions. Every line is read as a row, or refused, or counted in the log's `notes`.
 
     Args:
-        source: A CSV file, by path or open, which may be packed with gzip, bzip2 or xz; a data frame; a mapping of
+        source: A CSV file, by path or open, whose name may end in .gz, .bz2 or .xz; a data frame; a mapping of
             columns; a list of records; or just the actions, as an array.
         columns: Your names for the format's columns, as in `{"action": "Choice", "episode": "Person"}`.
         words: The words of a column in order from 0, as in `{"action": ["hold", "sell"]}`.
@@ -46,14 +52,13 @@ def read_log(
         header: The names of the columns, for a file that has no header.
         sort_by: A column of dates, times or numbers to sort the rows by, or several.
         reverse: Whether the newest row comes first. The rows are reversed before they are sorted.
-        keep_order: Whether to take the rows as they come, although their dates or steps fall.
+        keep_order: Whether to take the rows as they come, although their dates or steps fall. Otherwise that is
+            refused.
         skip_bad_rows: Whether to skip and count the rows that cannot be read, in place of refusing the log.
-        multiline: Whether a quoted cell may span lines. By default it may, unless those lines look like rows.
     """
     if isinstance(source, Log) and not (sort_by or reverse):
         return source
-    options = header, sort_by, reverse, skip_bad_rows, multiline
-    return Reader(source, columns, words, encoding, *options, keep_order=keep_order).whole()
+    return Reader(source, columns, words, encoding, header, sort_by, reverse, keep_order, skip_bad_rows).whole()
 
 
 def read_and_warn(source: Any, **reading: Any) -> Log:
@@ -75,114 +80,113 @@ def errors_of(name: str) -> Iterator[None]:
         raise ValueError(f"{name}: {error}") from None
 
 
+@dataclass
 class Reader:
     """Yields a log in parts, as they arrive. The rows before a bad one are yielded before it is refused.
 
-    The arguments are those of `read_log`, and `known_words` are the ones that a problem remembers.
-
-    Attributes:
-        optional_roles: Those that the log may lack although `columns` names them.
+    Beside `read_log`'s arguments, `known_words` are those that a problem remembers, and the log may lack the
+    `optional_roles` although `columns` names them.
     """
 
-    def __init__(
-        self,
-        source: Any,
-        columns: Mapping[str, str] | None = None,
-        words: Mapping[str, Sequence[Any]] | None = None,
-        encoding: str | None = None,
-        header: Sequence[str] | None = None,
-        sort_by: str | Sequence[str] | None = None,
-        reverse: bool = False,
-        skip_bad_rows: bool = False,
-        multiline: bool | None = None,
-        known_words: Mapping[str, Sequence[str]] | None = None,
-        keep_order: bool = False,
-    ) -> None:
-        self._keep_order = keep_order
-        self._is_path = isinstance(source, str | os.PathLike)
-        self._is_text = self._is_path or (hasattr(source, "read") and not hasattr(source, "columns"))
-        if header is not None and (isinstance(header, str) or not self._is_text):
-            raise ValueError(f"header must be a list of names, and is for a file only; got {_checks.brief(header)}")
-        if multiline not in (None, True, False):
-            raise ValueError(f"multiline must be True, False or None, got {_checks.brief(multiline)}")
-        self.name = os.fspath(source) if self._is_path else "the log"
-        self.notes = Notes(self.name)
-        self.skips_bad_rows = skip_bad_rows
-        self.optional_roles: Sequence[str] = ()
-        self._source, self._encoding, self._header, self._multiline = source, encoding, header, multiline
-        self._known_words = known_words or {}
-        self._columns = Columns(columns, words, self._known_words, self.notes)
-        self._sort_by, self._reverse = [sort_by] if isinstance(sort_by, str) else list(sort_by or ()), reverse
+    source: Any
+    columns: Mapping[str, str] | None = None
+    words: Mapping[str, Sequence[Any]] | None = None
+    encoding: str | None = None
+    header: Sequence[str] | None = None
+    sort_by: str | Sequence[str] | None = None
+    reverse: bool = False
+    keep_order: bool = False
+    skip_bad_rows: bool = False
+    known_words: Mapping[str, Sequence[str]] | None = None
+    optional_roles: Sequence[str] = ()
+
+    def __post_init__(self) -> None:
+        self._is_path = isinstance(self.source, str | os.PathLike)
+        self._is_text = self._is_path or (hasattr(self.source, "read") and not hasattr(self.source, "columns"))
+        if self.header is not None and (isinstance(self.header, str) or not self._is_text):
+            raise ValueError(f"header must be a list of names, and is for a file only; got {brief(self.header)}")
+        self.name = os.fspath(self.source) if self._is_path else "the log"
+        self.notes, self.skips_bad_rows = Notes(self.name), self.skip_bad_rows
 
     def __iter__(self) -> Iterator[Log]:
-        reorders = bool(self._sort_by or self._reverse)
-        order = OrderCheck(self.notes)
+        reorders, order = self.sort_by or self.reverse, OrderCheck()
         with errors_of(self.name):
-            for part in [self._reordered(self._held(self._parts()))] if reorders else self._parts():
-                if not self._keep_order and (reorders or not isinstance(self._source, Log)):
+            for part in [self._reordered(_held(self._parts()))] if reorders else self._parts():
+                if not self.keep_order and (reorders or not isinstance(self.source, Log)):
                     order.take(part)
+                    self._refuse_disorder(order, is_sure=len(part) > 1)
                 for start in range(0, len(part), PART_ROWS):
                     yield part._take(slice(start, start + PART_ROWS))
-        order.report()
+            self._refuse_disorder(order, is_sure=True)
         self.notes.finish()
 
     def whole(self) -> Log:
-        log = self._held(iter(self))
+        log = _held(iter(self))
         log.notes = self.notes.texts()
         return log
 
     def refuse_or_skip(self, faults: Sequence[Fault]) -> None:
         for fault in faults:
-            if not self.skips_bad_rows:
+            if not self.skip_bad_rows:
                 hint = ". For a monitor that goes on past such rows, give --skip-bad-rows or skip_bad_rows=True"
                 raise ValueError(fault.text + hint * self.notes.live)
             self.notes.skip(fault)
 
-    def _held(self, parts: Iterator[Log]) -> Log:
-        held, count = [], 0
-        for part in parts:
-            held.append(part)
-            if (count := count + len(part)) > MAX_ROWS:
-                raise ValueError(f"there are more rows than the limit of {MAX_ROWS:,} for a log in memory")
-        return joined(held)
+    def _refuse_disorder(self, order: OrderCheck, is_sure: bool) -> None:
+        if evidence := order.newest_first(is_sure):
+            way_out = "Leave out" if self.reverse else "Give"
+            raise ValueError(
+                f"the newest row comes first{' once it is reversed' * self.reverse}: {evidence}. {way_out} --reverse "
+                f"or read_log's reverse=True, or use --sort-by. {KEEP_ORDER}"
+            )
+        if disorder := order.disorder():
+            if not (self.notes.live and self.skip_bad_rows):
+                raise ValueError(disorder)
+            self.notes.add_warning("order", disorder)  # A monitor that must go on outlives a clock that is set back.
 
     def _reordered(self, log: Log) -> Log:
-        log = log._take(slice(None, None, -1)) if self._reverse else log
-        return sorted_by(log, self._sort_by, self.notes) if self._sort_by else log
+        log = log._take(slice(None, None, -1)) if self.reverse else log
+        names = [self.sort_by] if isinstance(self.sort_by, str) else self.sort_by
+        return sorted_by(log, names, self.keep_order) if names else log
 
     def _parts(self) -> Iterator[Log]:
-        count = 0
-        for part, faults in self._parts_and_faults():
-            refuses = bool(faults) and not self.skips_bad_rows
-            part = part._take(part._rows < faults[0].row) if refuses else part
+        count, known_words = 0, dict(self.known_words or {})
+        columns = Columns(self.columns or {}, self.words or {}, known_words, self.optional_roles, self.notes)
+        for part, faults in self._parts_and_faults(columns):
+            part = part._take(part._rows < faults[0].row) if faults and not self.skip_bad_rows else part
             if len(part):
                 count += len(part)
-                yield renumbered(part, self._known_words, self.notes)
+                yield renumbered(part, known_words, self.notes)
             self.refuse_or_skip(faults)
         if not count:
             raise ValueError("; ".join(["it has no rows", *self.notes.warnings.values()]))
-        if doubt := self._columns.meanings["changed"].doubt_about_before(isinstance(self._source, Mapping)):
-            raise ValueError(doubt)
+        columns.finish(trust_minus_one=isinstance(self.source, Mapping))  # `Log.to_dict` writes -1 for "not known".
 
-    def _parts_and_faults(self) -> Iterator[tuple[Log, list[Fault]]]:
-        if isinstance(self._source, Log):
-            for note in self._source.notes:
+    def _parts_and_faults(self, columns: Columns) -> Iterator[tuple[Log, list[Fault]]]:
+        if isinstance(self.source, Log):
+            for note in self.source.notes:
                 self.notes.add(note)
-            yield self._source, []
+            yield self.source, []
+        elif not self._is_text:
+            header, cells = columns_of(self.source, columns.action_name)
+            columns.take_header(header, table=cells)
+            yield columns.read(cells, np.arange(1, len(cells[0]) + 1), [])
         else:
-            yield from map(self._columns.read, self._blocks())
+            opener = _OPENERS.get(Path(self.name).suffix.lower(), open)
+            with opener(self.source, "rb") if self._is_path else contextlib.nullcontext(self.source) as file:
+                self.notes.live = not (hasattr(file, "seekable") and file.seekable())
+                try:
+                    yield from Splitter(self.header, columns, self.notes).parts(
+                        lines_of(file, self.encoding, self.notes)
+                    )
+                except (csv.Error, EOFError, OSError, lzma.LZMAError, zlib.error) as error:
+                    raise ValueError(f"it cannot be read: {error}") from None
 
-    def _blocks(self) -> Iterator[Block]:
-        if not self._is_text:
-            names, block = read_table(self._source, self._columns.action_name)
-            self._columns.take_header(names, self.optional_roles)
-            self._columns.settle_numbers(is_file=False)
-            yield block
-            return
-        with open(self._source, "rb") if self._is_path else contextlib.nullcontext(self._source) as file:
-            self.notes.live = is_live(file)
-            arrivals = lines_of(file, self._encoding, self.notes)
-            header, lines = read_header(arrivals, self._columns, self._header, self.notes)
-            self._columns.take_header(header.names, self.optional_roles)
-            self._columns.settle_numbers(is_file=True)
-            yield from Records(header, self._columns, self._multiline, self.notes).blocks(lines, arrivals)
+
+def _held(parts: Iterator[Log]) -> Log:
+    held, count = [], 0
+    for part in parts:
+        held.append(part)
+        if (count := count + len(part)) > MAX_ROWS:
+            raise ValueError(f"there are more rows than the limit of {MAX_ROWS:,} for a log in memory")
+    return joined(held)

@@ -42,8 +42,14 @@ def test_every_form_of_a_log_means_the_same(words, tmp_path):
     LOG.to_csv(tmp_path / "ours.csv")
     turned = read_log(as_file(words), words={"action": words[::-1]})
     translated = read_log(as_file(["a", "b", "c"]), words={"action": ["a", "b", "c"]})
-    for log in (as_file(words), tmp_path / "ours.csv", LOG, LOG.to_dict(), turned, translated):
+    for log in (as_file(words), tmp_path / "ours.csv", LOG, turned, translated):
         assert log_likelihood(problem, log) == expected
+    for table in (LOG.to_dict(), LOG.to_dict() | {"action": np.array(words)[LOG["action"]]}):
+        if words == ["2", "1", "0"]:
+            with pytest.raises(ValueError, match="may hold the problem's codes, or be numbered from 0"):
+                log_likelihood(problem, table)
+        else:
+            assert log_likelihood(problem, table) == expected
     assert calibrate(problem, turned).threshold == calibrate(THREE, LOG).threshold
     assert "numbered by the words that the problem was fitted with" in " ".join(detect(problem, turned).notes)
 

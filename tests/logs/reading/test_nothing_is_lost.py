@@ -1,7 +1,6 @@
-"""On random files: every line is a row, or refused, or named in a note; and no two cells become one without a note."""
+"""On random files: every line is a row, or refused, or counted in a note; and no two episodes become one."""
 
 import csv
-import gzip
 import io
 import itertools
 import random
@@ -30,6 +29,7 @@ EPISODES = [
     "action",
     '5"',
 ]
+SAME = {"1.0": "1", "１": "1", " a": "a", "e\u0301": "é"}
 ACTIONS = {"0": 0, "1": 1, "2": 2, "1.0": 1, " 1": 1, "no": 0, "NO": 0, "Yes": 1}
 SCRAPS = [
     '"',
@@ -56,10 +56,10 @@ DAMAGE = ["", "  ", ",,,", '"', '1,"', "total: 7", "1", "1,1,1,1,1,1", "\x1a"]
 
 
 class Pieces(io.BytesIO):
-    """A file that arrives in pieces of random lengths."""
+    """A file that arrives in pieces of random lengths. The first shows its encoding."""
 
-    def read1(self, size=-1):
-        return self.read(random.Random(self.tell()).choice([1, 7, 60]))
+    def read(self, size=-1):
+        return super().read(random.Random(self.tell()).choice([1, 7, 60]) if self.tell() else 8)
 
 
 def random_table(draw):
@@ -88,8 +88,8 @@ def written(table, draw, writer):
 
 
 def read(text, draw, **options):
-    content = text.encode(draw.choice(["utf-8", "utf-8-sig", "utf-16"]))
-    return read_log(Pieces(gzip.compress(content) if draw.random() < 0.2 else content), **options)
+    encoding = draw.choice(["utf-8", "utf-8-sig", "utf-16"])
+    return read_log(Pieces(text.encode(encoding)), encoding="utf-8" if encoding == "utf-8" else None, **options)
 
 
 def lines_of(text):
@@ -97,38 +97,36 @@ def lines_of(text):
 
 
 def assert_every_line_is_accounted_for(log, text, header_lines):
-    named = set()
+    counted = 0
     for note in log.notes:
-        if listed := re.match(r"(?:\d+ bad rows? w\w+ skipped \()?rows? ([\d, to]+)[:)]", note):
-            for run in listed[1].split(", "):
-                first, _, last = run.partition(" to ")
-                named |= set(range(int(first), int(last or first) + 1))
-    assert named | set(log._rows.tolist()) | set(header_lines) == set(range(1, len(lines_of(text)) + 1)), text
+        if skipped := re.match(r"(\d+) bad row", note):
+            counted += int(skipped[1])
+        elif passed := re.fullmatch(r"row \d+: (?!fewer).*?(?: \(and (\d+) more\))?", note):
+            counted += 1 + int(passed[1] or 0)
+    assert counted + len(log) + header_lines == len(lines_of(text)), text
 
 
 @pytest.mark.parametrize(("writer", "files"), [("csv", 400), ("pandas", 100)])
 def test_a_written_table_reads_back(writer, files):
-    needed_a_word = 0
+    refused = 0
     for draw in map(random.Random, range(files)):
         table = random_table(draw)
         text = written(table, draw, writer)
         try:
             log = read(text, draw)
         except ValueError as error:
-            assert "--multiline yes" in str(error), text
-            log, needed_a_word = read(text, draw, multiline=True), needed_a_word + 1
-        assert_every_line_is_accounted_for(log, text, range(1, 2 + ("more\nnotes" in table)))
+            assert "takes in rows of their own" in str(error), text
+            refused += 1
+            continue
+        assert_every_line_is_accounted_for(log, text, 1 + ("more\nnotes" in table))
         assert log["action"].tolist() == [ACTIONS[cell] for cell in table["action"]], text
         for name, cells in table.items():
             if "note" in name:
-                assert log[name].tolist() == cells, text
-                continue
-            for (one, first), (other, second) in itertools.combinations(zip(cells, log[name], strict=True), 2):
-                assert first == second or one != other, text
-                if first == second and one != other:
-                    notes = " ".join(note for note in log.notes if "as one episode" in note or "both read" in note)
-                    assert repr(one) in notes and repr(other) in notes, text
-    assert needed_a_word < 0.1 * files
+                assert [cell.lstrip(" ") for cell in log[name]] == [cell.lstrip(" ") for cell in cells], text
+            elif name == "episode":
+                for (one, first), (other, second) in itertools.combinations(zip(cells, log[name], strict=True), 2):
+                    assert (first == second) == (SAME.get(one, one) == SAME.get(other, other)), text
+    assert refused < 0.1 * files
 
 
 @pytest.mark.parametrize("skip_bad_rows", [False, True])
@@ -142,13 +140,10 @@ def test_a_damaged_file_loses_no_line_in_silence(skip_bad_rows):
             lines.insert(draw.randint(header, len(lines)), draw.choice([*DAMAGE, lines[0][:-1]]) + "\n")
         text = "My log\n\n" + "".join(lines) + "\n"
         try:
-            log = read(text, draw, skip_bad_rows=skip_bad_rows, multiline=draw.choice([None, None, True, False]))
+            log = read(text, draw, skip_bad_rows=skip_bad_rows)
         except ValueError as error:
             assert re.search(r"row \d+|no rows", str(error)), text
             continue
         were_read += 1
-        # Of two copies of the header with no row between them, either may be taken for it.
-        copies = [place for place, line in enumerate(lines, 3) if line == lines[0]]
-        taken = [place for place in copies if place < log._rows[0]]
-        assert_every_line_is_accounted_for(log, text, [row for place in taken for row in range(place, place + header)])
+        assert_every_line_is_accounted_for(log, text, header)
     assert were_read > 100

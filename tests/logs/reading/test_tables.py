@@ -5,7 +5,7 @@ import io
 import numpy as np
 import pytest
 
-from anticq_gym.logs import LogWarning, read_log
+from anticq_gym.logs import read_log
 
 
 def columns(source, **options):
@@ -59,7 +59,7 @@ def test_pandas():
         read_log(io.StringIO(pandas.DataFrame({"action": [1, None, 0]}).to_csv(index=False)))
     dated = frame.set_axis(pandas.to_datetime(["2025-02-01", "2025-01-01"]))
     for source in (dated, io.StringIO(dated.to_csv())):
-        with pytest.warns(LogWarning, match="out of order"):
+        with pytest.raises(ValueError, match="--reverse"):
             read_log(source)
 
 
