@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Any
 
 from anticq_gym._support._checks import brief
-from anticq_gym._support._extras import require
 from anticq_gym.logs import _calibrate
 from anticq_gym.logs._events import problem_for_logs, words_of
 from anticq_gym.logs._log import Log
@@ -97,7 +96,7 @@ def detect(
         calibrate: Another past log to set the threshold on, as `calibrate` does. It is read with the same keywords,
             but for `header`. The rate is then 0.05 by default.
         on_alarm: Called with an episode's entry as soon as the row of its alarm has been read.
-        out: A picture to draw, such as "alarm.png". It needs the `plot` extra.
+        out: A picture to draw, such as "alarm.png".
         draw: The names of the episodes in that picture; by default, the first four.
         beliefs: A CSV file to write the log to again, with each row's step, belief and alarm.
     """
@@ -105,8 +104,7 @@ def detect(
     model = problem_for_logs(problem.problem if isinstance(problem, Detector) else problem)
     reader, picture = Reader(log, **reading, known_words=words_of(model)), None
     if out is not None:
-        require("plot")
-        from anticq_gym.logs._watching._picture import Picture
+        from anticq_gym.logs._watching._picture import Picture  # Matplotlib is slow to import.
 
         picture = Picture(out, draw)
     elif draw is not None:

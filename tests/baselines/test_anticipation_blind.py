@@ -85,6 +85,7 @@ def test_the_agents_of_populations_and_nudges_lose_their_anticipation_too():
 
 
 @ties
+@pytest.mark.filterwarnings("ignore:the policy's model rules out")
 def test_a_users_two_stage_agent_is_blinded_as_the_built_in_one_is():
     """This one deposits on a tie, which the built-in one does at any weight above 0."""
     written = problem_of("Accommodation", agent=paper_agents.deposit(0.2, first_actions=[0, 1]))

@@ -14,7 +14,6 @@ from anticq_gym._support._checks import Flags, Integers
 from anticq_gym._support._files import replace_file
 from anticq_gym._support._style import own_style, short
 from anticq_gym.envs._render._episode import action_name, herds
-from anticq_gym.envs._render._figure import FigureCanvas
 from anticq_gym.envs._render._picture import ALARM, Mark, Row, draw
 from anticq_gym.logs._events import signals_in_units
 from anticq_gym.logs._watching._tracker import NEVER, Part, Tracker
@@ -78,7 +77,7 @@ class Picture:
         heading = f"the first {len(order)} of {len(entries):,} episodes" if are_first else ""
         with own_style(), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Glyph")
-            figure = draw(FigureCanvas, heading, rows, WIDTH, ROW_HEIGHT).figure
+            figure = draw(heading, rows, WIDTH, ROW_HEIGHT)
             figure.savefig(image := io.BytesIO(), format=self._format, dpi=110)
         replace_file(self.path, [image.getvalue()])
         return True

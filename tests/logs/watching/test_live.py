@@ -55,7 +55,6 @@ def test_a_warning_does_not_wait_for_the_end(pieces, message):
 
 
 def test_a_monitor_skips_bad_rows_and_writes_its_files_at_ctrl_c(tmp_path):
-    pytest.importorskip("matplotlib")
     pipe = Pipe("1,0\n", ",0\n", "7,0\n", '0,"0\n', "0,1\n0,0\n0,1\n0,1\n", KeyboardInterrupt())
     files = {"out": tmp_path / "alarm.svg", "beliefs": tmp_path / "beliefs.csv"}
     with pytest.raises(KeyboardInterrupt) as stopped, pytest.warns(LogWarning, match="skipped a bad row"):

@@ -7,7 +7,6 @@ from support import problem_of
 from anticq_gym.logs import LogWarning, detect, simulate_log
 from anticq_gym.solvers import Detector
 
-pytest.importorskip("matplotlib")
 pytestmark = pytest.mark.filterwarnings("ignore:.*contradicts the model")
 
 
