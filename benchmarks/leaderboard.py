@@ -20,7 +20,7 @@ from anticq_gym.training._report._documents import filled
 from anticq_gym.training._report._figures import ladder_figure, looks_of
 from anticq_gym.training._report._ranking import Estimate, leaderboard, medians
 from anticq_gym.training._report._rows import Row, TaskResults, by_task
-from anticq_gym.training._report._tables import Cell, Table, estimate_text, regret_table, table_of
+from anticq_gym.training._report._tables import Table, estimate_text, regret_table, table_of
 from anticq_gym.training._runs._records import read_records
 
 ROOT = Path(__file__).parents[1]
@@ -62,14 +62,14 @@ def anticipation_table(tasks: Sequence[TaskResults]) -> str:
     }
     summaries = medians([row for task in tasks for row in task.rows()])
     found = {(each["task"], each["method"], each["steps"]): each for each in summaries}
-    lines: dict[str, dict[str, str | Cell]] = {
+    lines = {
         name: {
             heading: cost_text(found.get((name + suffix, method, steps)))
             for heading, (suffix, method, steps) in columns.items()
         }
         for name in ANTICIPATING
     }
-    return markdown(table_of("", lines, "expected cost"))
+    return markdown(table_of("", "expected cost", list(lines.items())))
 
 
 def cost_text(summary: Row | None) -> str:

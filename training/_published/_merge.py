@@ -10,7 +10,6 @@ from anticq_gym.training._runs._jobs import Job
 from anticq_gym.training._runs._records import Record
 
 FIRST_TUNING_SEED = 1000
-MAX_LISTED = 20
 
 
 def merged(store: Store, tasks: Sequence[TaskResults], replace: bool = False) -> Store:
@@ -39,8 +38,7 @@ def merged(store: Store, tasks: Sequence[TaskResults], replace: bool = False) ->
 
 def _refuse(why: str, faults: Sequence[str]) -> None:
     if faults:
-        more = [f"and {len(faults) - MAX_LISTED} more"] if len(faults) > MAX_LISTED else []
-        raise ValueError("\n  ".join([f"{why}:", *faults[:MAX_LISTED], *more]))
+        raise ValueError("\n  ".join([f"{why}:", *faults]))
 
 
 def _faults(task: TaskResults) -> Iterator[str]:

@@ -48,11 +48,11 @@ class Table(NamedTuple):
     lines: list[list[Cell]]
 
 
-def table_of(caption: str, lines: dict[str, dict[str, str | Cell]], corner: str) -> Table:
-    """`lines` has each line's cells by heading. A line or a column with nothing in it is left out."""
-    headings = dict.fromkeys(heading for line in lines.values() for heading in line)
-    kept = [heading for heading in headings if any(line.get(heading) for line in lines.values())]
-    body = [[name, *(line.get(heading, "") for heading in kept)] for name, line in lines.items() if any(line.values())]
+def table_of(caption: str, corner: str, lines: Sequence[tuple[str, Row]]) -> Table:
+    """Each line has its name, and its cells or texts by heading. A line or a column with nothing in it is left out."""
+    headings = dict.fromkeys(heading for _, line in lines for heading in line)
+    kept = [heading for heading in headings if any(line.get(heading) for _, line in lines)]
+    body = [[name, *(line.get(heading, "") for heading in kept)] for name, line in lines if any(line.values())]
     return Table(caption, [[Cell(c) if isinstance(c, str) else c for c in line] for line in ([corner, *kept], *body)])
 
 
@@ -84,9 +84,8 @@ def _title(rows: Sequence[Row]) -> str:
     if any(own):
         title = "Your own tasks" if all(own) else f"{title} and your own tasks"
     seen, usual_reward = ("events", "flat") if first["observation"] == "memory" else ("belief", "expected")
-    return f"{title}, from the {seen}" + (
-        f", with {first['reward']} rewards" if first["reward"] != usual_reward else ""
-    )
+    rewards = "" if first["reward"] == usual_reward else f", with {first['reward']} rewards"
+    return f"{title}, from the {seen}{rewards}"
 
 
 def regret_table(caption: str, summaries: Sequence[Row], standings: Sequence[Row] = ()) -> Table:
@@ -94,7 +93,7 @@ def regret_table(caption: str, summaries: Sequence[Row], standings: Sequence[Row
 
     `standings` are the methods' entries on the leaderboard, which give the columns their order and their last lines.
     """
-    lines: dict[str, dict[str, str | Cell]] = {summary["task"]: {} for summary in summaries}
+    lines: dict[str, Row] = {summary["task"]: {} for summary in summaries}
     seeds, solved, scores = {}, {}, {}
     methods, leaders = grouped(summaries, lambda each: each["method"]), _ranking.leaders(summaries)
     for method in dict.fromkeys([*(entry["label"] for entry in standings), *methods]):
@@ -109,22 +108,17 @@ def regret_table(caption: str, summaries: Sequence[Row], standings: Sequence[Row
         solved[entry["label"]] = f"{entry['solved']} of {entry['tasks']}"
         interval = f" [{entry['low']:z.3f}, {entry['high']:z.3f}]" if math.isfinite(entry["low"]) else ""
         scores[entry["label"]] = _number(entry["iqm"], "z.3f") + interval
-    return table_of(
-        caption, {**lines, "seeds": seeds, f"medians within {SOLVED:.0%}": solved, "overall score": scores}, "task"
-    )
+    last_lines = [("seeds", seeds), (f"medians within {SOLVED:.0%}", solved), ("overall score", scores)]
+    return table_of(caption, "task", [*lines.items(), *last_lines])
 
 
 def regret_tables(rows: Sequence[Row]) -> list[Table]:
     """For the rows of one kind of task: a table for each budget from the largest down, and one for the baselines."""
     board = grouped(_ranking.leaderboard(rows), lambda entry: entry["steps"])
-    budgets = grouped(
-        (each for each in _ranking.medians(rows) if each["method"] != "optimal"), lambda each: each["steps"]
-    )
-    tables = []
+    summaries = [each for each in _ranking.medians(rows) if each["method"] != "optimal"]
+    budgets, tables = grouped(summaries, lambda each: each["steps"]), []
     for steps in sorted(budgets, key=lambda steps: -(steps or 0)):
-        whose = (
-            f"after {steps:,} steps, as the median over seeds" if steps else "of the baselines, which know the model"
-        )
+        whose = f"after {steps:,} steps, as the median over seeds" if steps else "of the baselines, given the model"
         tables.append(regret_table(f"{_title(rows)}: relative regret {whose}.", budgets[steps], board.get(steps, [])))
     return tables
 
@@ -133,9 +127,9 @@ def task_table(rows: Sequence[Row], detailed: bool = False) -> Table:
     """For the rows of one task: a line for each method, with the learners first, and a column for each measure."""
     summaries = sorted(_ranking.medians(rows), key=lambda each: (-(each["steps"] or 0), each["cost"]))
     optimal, has_nudges = rows[0]["cost"] - rows[0]["regret"], any(row["nudge_cost"] for row in rows)
-    lines: dict[str, dict[str, str | Cell]] = {}
+    budgets, lines = {row["steps"] for row in rows}, []
     for each in summaries:
-        line = lines[with_budget(each["method"], each["steps"], {row["steps"] for row in rows})] = {
+        line = {
             "steps": _number(each["steps"], ",d"),
             "seeds": _number(each["seeds"], "d"),
             "cost": _number(each["cost"], ",.4f"),
@@ -153,7 +147,8 @@ def task_table(rows: Sequence[Row], detailed: bool = False) -> Table:
                 line[f"regret from {cause}"] = _number(relative(each[part], optimal), "z.1%") if is_shown else ""
             line["steps to 1%"] = _number(each["steps_to_1_percent"], ",.0f")
             line["CPU seconds"] = _number(each["seconds"], ",.0f")
-    return table_of(f"{rows[0]['task']}: medians over seeds", lines, "method")
+        lines.append((with_budget(each["method"], each["steps"], budgets), line))
+    return table_of(f"{rows[0]['task']}: medians over seeds", "method", lines)
 
 
 def with_budget(method: str, steps: int | None, budgets: set[Any]) -> str:

@@ -91,6 +91,12 @@ def test_every_output_tells_twins_and_settings_apart():
         assert re.search(r"Whisper1\b", text) and "Whisper1Memory" in text and "a(width=1)" in text
 
 
+def test_a_task_may_be_named_like_a_line_of_the_table():
+    (task,) = tasks_of(runs(ONE, "a", [0.5]))
+    (table, _) = regret_tables([row | {"task": "seeds"} for row in task.rows()])
+    assert [[cell.text for cell in line] for line in table.lines[1:]] == [["seeds", "50%"], ["seeds", "1"]]
+
+
 def test_results_with_expected_rewards_and_published_ones_say_what_is_true_of_them():
     (task,) = [task for task in Store.read().results() if task.name == f"{ONE}(reward=expected)"]
     text = " ".join(notes(task.rows() + rows_beside([task])))
