@@ -12,8 +12,8 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from anticq_gym._support._style import own_style
+from anticq_gym.tasks._registry import SHORT_NAMES
 from anticq_gym.tasks._table import ANTICIPATING
-from anticq_gym.tasks._tiers import SHORT_NAMES
 from anticq_gym.training._published._merge import merged
 from anticq_gym.training._published._store import FOLDER, Store
 from anticq_gym.training._report._documents import filled

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 
 from anticq_gym.envs._finding._find_task import find_task
-from anticq_gym.tasks._tiers import SHORT_NAMES
+from anticq_gym.tasks._registry import SHORT_NAMES
 from anticq_gym.training._published._store import COLUMNS, TRAINING, Store, is_same_task, key_of
 from anticq_gym.training._report._rows import RESULT, ROUNDING, TaskResults, grouped, is_ranked, label
 from anticq_gym.training._runs._jobs import Job

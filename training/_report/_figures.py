@@ -13,7 +13,7 @@ from matplotlib.ticker import EngFormatter, FuncFormatter, LogLocator
 
 from anticq_gym._support._style import short
 from anticq_gym.baselines import BASELINES
-from anticq_gym.tasks._tiers import RUNGS
+from anticq_gym.tasks._registry import RUNGS
 from anticq_gym.training._report._ranking import MIN_SEEDS, SOLVED, medians
 from anticq_gym.training._report._rows import Row, TaskResults, grouped, label
 

@@ -5,7 +5,6 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from anticq_gym._support._style import short
-from anticq_gym.envs._render._figure import FigureCanvas
 from anticq_gym.envs._render._picture import Mark, Row, draw
 from anticq_gym.model._nudge import FIRST_NUDGE, STOP, WAIT
 from anticq_gym.training._report._figures import COLOURS, Looks
@@ -65,7 +64,7 @@ def episode_figure(task: TaskResults, looks: Looks) -> Figure | None:
         return None
     rows = episode_rows(task, looks)
     heading = "One episode. Learners see the events, and not the belief. Each run's line ends where it stopped."
-    return draw(FigureCanvas, heading, rows, WIDTH, LONE_ROW_HEIGHT if len(rows) == 1 else ROW_HEIGHT).figure
+    return draw(heading, rows, WIDTH, LONE_ROW_HEIGHT if len(rows) == 1 else ROW_HEIGHT)
 
 
 def episode_rows(task: TaskResults, looks: Looks) -> list[Row]:

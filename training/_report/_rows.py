@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import Any, TypeVar
 
 from anticq_gym.solvers._scoring._evaluation import relative
-from anticq_gym.tasks._tiers import SHORT_NAMES
+from anticq_gym.tasks._registry import SHORT_NAMES
 from anticq_gym.training._learners._built_in import LEEWAY
 from anticq_gym.training._runs._records import Record
 

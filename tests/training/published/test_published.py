@@ -10,9 +10,8 @@ from support import ROOT, learners, python
 from support.made_up import reference, runs
 from support.runs import compare_here
 
-from anticq_gym.envs._finding._find_task import find_task
-from anticq_gym.envs._finding._tier_of import tier_of
-from anticq_gym.tasks._tiers import TIERS
+from anticq_gym.envs._finding._find_task import find_task, tier_of
+from anticq_gym.tasks._registry import TIERS
 from anticq_gym.training import compare, published_results
 from anticq_gym.training._published._lookup import notes_on_unmatched, rows_beside
 from anticq_gym.training._published._merge import FIRST_TUNING_SEED

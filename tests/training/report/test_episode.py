@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from matplotlib.text import Text
 from support import problem_of
 from support.runs import compare_here
 
@@ -12,6 +13,7 @@ from anticq_gym.training._report._policies import episode_figure, episode_rows
 from anticq_gym.training._report._rows import by_task
 from anticq_gym.training._runs._folder import RunFolder
 
+pytestmark = pytest.mark.usefixtures("rough_scores")
 QUICK = problem_of("Streams2", change_rate=0.3)
 
 
@@ -38,9 +40,8 @@ def test_each_stream_has_its_events_its_belief_and_both_stops(tmp_path):
         (((threshold, _),),) = row.stopping_sets
         expected = {"optimal": [np.argmax(row.beliefs >= threshold)], "first_bad_news": [np.argmax(row.events == 1)]}
         assert {stops.label: stops.steps for stops in row.stops} == expected
-    assert {"Stream 2", "optimal"} <= {
-        text.get_text() for text in episode_figure(task, looks_of(task.rows())).axes[0].texts
-    }
+    figure = episode_figure(task, looks_of(task.rows()))
+    assert {"Stream 2", "optimal"} <= {text.get_text().strip() for text in figure.findobj(Text)}
 
 
 @pytest.mark.slow

@@ -1,11 +1,13 @@
 """What the report shows, and what it leaves out for want of data."""
 
 import copy
+import functools
 import re
+from unittest import mock
 
 import numpy as np
 import pytest
-from support import learners, made_up, problem_of
+from support import ROOT, learners, made_up, problem_of
 from support.runs import compare_here, learners_rows
 
 from anticq_gym import Nudge, SignalAgent
@@ -13,23 +15,25 @@ from anticq_gym.baselines import BASELINES
 from anticq_gym.envs import DetectionEnv
 from anticq_gym.solvers._scoring._play import scoring_seeds
 from anticq_gym.training._report import _page
+from anticq_gym.training._report._documents import documents
 from anticq_gym.training._report._figures import ladder_figure, looks_of
 from anticq_gym.training._report._policies import episode_rows, policy_figure
 from anticq_gym.training._report._ranking import medians
 from anticq_gym.training._report._rows import by_task
+from anticq_gym.training._runs import _score
 from anticq_gym.training._runs._example import CANDIDATES
 from anticq_gym.training._runs._folder import RunFolder
+from anticq_gym.training._runs._records import read_records
 
-QUICK = problem_of("Betting", change_rate=0.3)
+QUICK = problem_of("Betting", change_rate=0.35)
 
 
 @pytest.fixture(scope="module")
 def records(tmp_path_factory):
     """One run on one Memory task."""
     out = tmp_path_factory.mktemp("small")
-    compare_here(
-        {"quick": DetectionEnv(QUICK, observation="memory", reward="flat")}, [learners.eager], seeds=1, out=out
-    )
+    with mock.patch.object(_score, "evaluate", functools.partial(_score.evaluate, episodes=100)):
+        compare_here({"quick": DetectionEnv(QUICK, observation="memory")}, [learners.eager], seeds=1, out=out)
     return RunFolder(out).records()
 
 
@@ -89,6 +93,14 @@ def test_the_ladder_has_medians_and_ceilings_and_draws_only_real_intervals():
     assert [each.get_segments()[0][:, 1].tolist() for each in axes.collections] == [pytest.approx([0.1, 0.5])]
 
 
+@pytest.mark.parametrize("folder", sorted(ROOT.glob("tests/release/*_runs")), ids=lambda folder: folder.name)
+def test_the_folders_of_every_release_have_a_page_with_pictures(folder):
+    tasks = by_task(read_records(folder / "runs"))
+    page = dict(documents(tasks, [], []))["report.html"].decode()
+    assert tasks and page.count("<img") >= len(tasks)
+    assert all(f'<th scope="row">{label}' in page for task in tasks for label, _ in task.learners())
+
+
 def test_no_two_methods_look_alike():
     rows = made_up.rows_of([run for index in range(30) for run in made_up.runs("Betting", f"learner {index}", [0])])
     assert len({(look["color"], look["marker"]) for look in looks_of(rows).values()}) == 30 + len(BASELINES)
@@ -123,7 +135,7 @@ def polls(make_env, seed, steps):
     return lambda seen: np.where(seen[:, 0] > 0, 1, 2)
 
 
-def test_nudges_are_in_the_results_and_drawn_under_the_optimum(tmp_path):
+def test_nudges_are_in_the_results_and_drawn_under_the_optimum(tmp_path, rough_scores):
     problem = QUICK.replace(nudges=[Nudge(SignalAgent(), cost=0.25)])
     tasks = {"belief": problem, "events": DetectionEnv(problem, observation="memory", reward="flat")}
     comparison = compare_here(tasks, [polls], seeds=1, out=tmp_path, report=True)

@@ -5,7 +5,7 @@ import pytest
 import scipy.stats
 from support.made_up import rows_of, runs
 
-from anticq_gym.tasks._tiers import TIERS
+from anticq_gym.tasks._registry import TIERS
 from anticq_gym.training._report._ranking import (
     CHANCE_TO_MISS,
     MIN_SEEDS,

@@ -5,17 +5,14 @@ import re
 
 import pytest
 from support import problem_of
+from support.runs import running_here
 
 from anticq_gym.cli import main
 from anticq_gym.solvers import solve
 
-pytest.importorskip("stable_baselines3")
-
 
 @pytest.fixture
-def run(capsys, tmp_path):
-    from support.runs import running_here
-
+def run(capsys, tmp_path, rough_scores):
     def run(command, *arguments, learner="support.learners:eager", status=0):
         flag = {"train": "--learner", "compare": "--learners"}[command]
         with running_here():
