@@ -21,7 +21,6 @@ from anticq_gym.logs._reading._csv import Splitter, lines_of
 from anticq_gym.logs._reading._notes import Fault, Notes
 from anticq_gym.logs._reading._order import KEEP_ORDER, OrderCheck, sorted_by
 from anticq_gym.logs._reading._tables import columns_of
-from anticq_gym.logs._warnings import warn
 
 MAX_ROWS = 20_000_000
 """For a log that is held in memory. `detect` streams, and has no limit."""
@@ -67,7 +66,7 @@ def read_and_warn(source: Any, **reading: Any) -> Log:
     already_told = [*reader.notes.warnings.values(), *(source.notes if isinstance(source, Log) else ())]
     for note in log.notes:
         if note not in already_told:
-            warn(f"{reader.name}: {note}")
+            reader.notes.warn(note)
     return log
 
 

@@ -3,11 +3,13 @@ import csv
 import gzip
 import io
 import lzma
+import pickle
+from pathlib import Path
 
 import numpy as np
 import pytest
 
-from anticq_gym.logs import LogWarning, log_likelihood, read_log, simulate_log
+from anticq_gym.logs import LogWarning, first_model, log_likelihood, read_log, simulate_log
 from anticq_gym.logs._reading import _csv
 
 CLEAN = "episode,action,physical,changed,place\n1,0,0.25,0,Zürich\n1,1,0.5,1,Köln\n2,1,0.75,0,Bern\n"
@@ -140,6 +142,7 @@ def test_columns_and_words_can_be_named():
         (CLEAN.replace("ü", "u").replace("ö", "o").encode("utf-16-be"), "--encoding"),
         (b'{"action": 1}\n{"action": 0}\n', "no column 'action'.*separated by commas"),
         (b'action\n"1,234"\n', "row 2: action is '1,234'.*no mark between thousands"),
+        (b"day,action\nMon,1.5\nTue,2\nTotal,3.5\n", "row 4: it looks like a row of totals"),
         (b"1,0\n1,1\n", "--header"),
         (b"episode action\n1 0\n", "separated by commas"),
         (b'action\n1\n""\n0\n', "row 3: action is empty"),
@@ -172,6 +175,15 @@ def test_a_stored_log_of_format_1_opens_whole():
     assert columns(read_log(io.BytesIO(stored))) == expected
 
 
+def test_a_log_that_release_8eb3372_pickled_or_wrote_opens_whole():
+    folder = Path(__file__).parents[1] / "release"
+    expected = {"episode": ["Köln", "Köln", "b"], "action": [1, 0, 1], "changed": [0, 1, -1]}
+    expected |= {"date": ["2025-01-01", "2025-01-02", "2025-01-01"], "note": ["a,b", "two\nlines", ""]}
+    pickled = pickle.loads((folder / "8eb3372_log.pickle").read_bytes())
+    assert columns(pickled) == columns(read_log(folder / "8eb3372_log.csv")) == expected
+    assert first_model(pickled).action_words == ("hold", "sell")
+
+
 def test_a_row_that_looks_like_the_header_is_a_row():
     log = read("sell\nhold\nsell\nsell\nsell", columns={"action": "sell"}, words={"action": ["sell", "hold"]})
     assert columns(log) == {"action": [1, 0, 0, 0]}
@@ -194,12 +206,13 @@ def test_cells_may_be_long_and_hold_line_breaks():
         (["12", "１２"], ["12"], ""),
         (["Ann", "Ann ", "ann"], ["Ann", "ann"], "'Ann' and 'ann' look alike"),
         (["north", "north."], ["north", "north."], "look alike"),
+        (["ｎｏｒｔｈ", "north"], ["ｎｏｒｔｈ"], ""),
         (["EU", "NA"], ["EU", "NA"], "'NA' was read as the name"),
     ],
 )
 def test_episodes_are_joined_or_kept_apart_with_a_note(cells, episodes, note):
     log = read("episode,action\n" + "".join(f"{cell},1\n" for cell in cells))
-    assert log.episodes == episodes and note in " ".join(log.notes)
+    assert log.episodes == episodes and (note in " ".join(log.notes) if note else not log.notes)
 
 
 @pytest.mark.parametrize(

@@ -123,7 +123,8 @@ class EpisodeNames:
     def __init__(self, notes: Notes) -> None:
         self._notes, self._all_numbers = notes, True
         self._names: dict[Any, Any] = {}
-        self._look_alikes: dict[str, Any] = {}
+        self._spellings: dict[str, str] = {}
+        self._look_alikes: dict[str, str] = {}
 
     def read(self, cells: Any) -> Any:
         for cell in dict.fromkeys(cells := cells.tolist() if isinstance(cells, np.ndarray) else cells):
@@ -146,4 +147,4 @@ class EpisodeNames:
         loose = name if name.isdigit() else re.sub(r"(?<=\d)[,.' ](?=\d{3}\b)", "", name).casefold().strip(".,;:'\" ")
         if (other := self._look_alikes.setdefault(loose.lstrip("0"), name)) != name:  # Ann and ann, or 7 and 007.
             self._notes.add(f"{brief(other)} and {brief(name)} look alike, but were read as two episodes", "alike")
-        return name
+        return self._spellings.setdefault(name, name if name.isdigit() else cell.strip())

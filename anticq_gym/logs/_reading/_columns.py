@@ -20,6 +20,7 @@ _LIKELY_NAMES = {
     "changed": r"^(has_?|is_?|after_?|post_?)?changed?\W*$|^(regime|label|truth)$",
 }
 """Columns that may have been meant for a role, which would be a silent loss if nobody said so."""
+_TOTALS = ("total", "totals", "grand_total", "sum", "total:")
 _WITHOUT = {"episode": "all rows were read as one episode", "changed": "no change is taken as known"}
 
 
@@ -112,6 +113,8 @@ class Columns:
             for place, name in enumerate(self.header):  # As pandas saves its index. It is kept only for dates.
                 if name == "" and any(moments(first[place])):
                     self._others.setdefault("date", place)
+        if len(rows) > 1 and plain(columns[0][-1]) in _TOTALS and columns[0][-1] not in columns[0][:-1]:
+            complaints[len(rows) - 1] = "it looks like a row of totals. Delete it, or give --skip-bad-rows"
         faults += [Fault(int(rows[place]), f"row {rows[place]}: {text}") for place, text in complaints.items()]
         others = {name: _objects(columns[place]) for name, place in self._others.items()}
         listed = {role: words for role in ("action", "second_action") if (words := self._meanings[role].listed)}
@@ -132,6 +135,8 @@ class Columns:
 def _opens_with_units(columns: Sequence[Any], action_cells: Any, actions: Any) -> bool:
     """Whether a first row without an action is unlike the others: it has no number, no date and no cell of theirs."""
     filled = [(column[0], list(column[1:])) for column in columns if plain(column[0]) not in MISSING]
+    if not filled:
+        return any(column[0] == "-" for column in columns)
     is_like_them = any(isinstance(key_of(cell), float) or any(moments(cell)) or cell in rest for cell, rest in filled)
     return not is_like_them and (plain(action_cells[0]) in MISSING or not np.isnan(actions).all())
 

@@ -14,7 +14,6 @@ from anticq_gym._support._text import encoding_of
 from anticq_gym.logs._log import Log
 from anticq_gym.logs._reading._columns import Columns
 from anticq_gym.logs._reading._notes import Fault, Notes
-from anticq_gym.logs._warnings import warn
 
 PIECE, MAX_LINE_LENGTH = 2**16, 2**20
 MAX_LINES = 100
@@ -95,7 +94,7 @@ class Splitter:
             hint = " Cells must be separated by commas, semicolons, tabs or bars." * (len(widest) == 1)
             raise ValueError(f"{self._columns.lacking('action', widest)}.{hint} {advice}")
         if widest and self._notes.live and self._lines == arrived:
-            warn(f"{self._notes.name}: still waiting for a header. {_NO_HEADER}")
+            self._notes.warn(f"still waiting for a header. {_NO_HEADER}")
         return False
 
     def _fits(self, cells: list[str]) -> bool:

@@ -4,7 +4,11 @@ from collections import Counter
 from types import SimpleNamespace
 from typing import NamedTuple
 
-from anticq_gym.logs._warnings import warn
+from anticq_gym._support._warnings import warn
+
+
+class LogWarning(UserWarning):
+    """Something about a log may make an alarm wrong: rows were skipped, say, or it contradicts the model."""
 
 
 class Fault(NamedTuple):
@@ -31,23 +35,26 @@ class Notes:
     def add_row(self, row: int, what: str) -> None:
         self.add(f"row {row}: {what}", topic=what)
 
+    def warn(self, text: str) -> None:
+        warn(f"{self.name}: {text}", LogWarning)
+
     def add_warning(self, topic: str, text: str) -> None:
         """A later warning on the same `topic` replaces the earlier one."""
         if self.live and topic not in self.warnings:
-            warn(f"{self.name}: {text}")
+            self.warn(text)
         self.warnings[topic] = text
 
     def skip(self, fault: Fault) -> None:
         self.skipped.count = count = self.skipped.count + 1
         self.skipped.first = self.skipped.first or fault.text
         if self.live and (count <= 20 or count.bit_count() == 1):  # Then ever more rarely, at powers of two.
-            warn(f"{self.name}: skipped a bad row, {count:,} so far: {fault.text}")
+            self.warn(f"skipped a bad row, {count:,} so far: {fault.text}")
         rows = "1 bad row was" if count == 1 else f"{count:,} bad rows were"
         self.warnings["skipped"] = f"{rows} skipped. The first: {self.skipped.first}"
 
     def finish(self) -> None:
         for text in () if self.live else self.warnings.values():
-            warn(f"{self.name}: {text}")
+            self.warn(text)
 
     def texts(self) -> list[str]:
         more = {topic: f" (and {count - 1:,} more)" for topic, count in self._counts.items() if count > 1}

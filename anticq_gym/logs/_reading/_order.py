@@ -16,10 +16,10 @@ from anticq_gym.logs._reading._times import Times, times_in
 SURE_FALLS = 10
 """An episode that opens with so many falls is newest first. By chance, one in 40 million would."""
 _SUFFIX = r"(_?(id|no|nr|num|number|index|idx|#|[(\[].*)|_(s|ms|ns|utc))?"
-_DATES = re.compile(rf"((.*_)?(date|datum|datetime|time_?stamp)|year|ts|.*ed_at){_SUFFIX}")
+_RISING = re.compile(rf"((.*_)?(date|datum|datetime|time_?stamp)|(time_?)?step|year|ts|.*ed_at){_SUFFIX}")
 _UNITS = "time|(time)?steps?|period|round|trial|turn|tick|day|week|month|quarter|hour|minute|epoch|iteration"
 _COUNTERS = re.compile(rf"(?!reaction|response)((.*_)?({_UNITS})|t|seq|seconds){_SUFFIX}")
-"""Plain numbers are times only under these names. A counter may start again, as the day of the month does."""
+"""Plain numbers are times only under these two kinds of name. A counter may start again, as the day of a month does."""
 KEEP_ORDER = "If the order is right, give --keep-order or keep_order=True"
 
 
@@ -55,6 +55,7 @@ class OrderCheck:
         self._times: dict[str, Times | None] = {}
         self._by_reading: dict[tuple[str, int], _Course] = defaultdict(_Course)
         self._courses: dict[str, _Course] = {}
+        self._across_episodes: dict[str, _Course] = defaultdict(_Course)
         self._must_rise: set[str] = set()
         self._dates: list[str] = []
         self._episodes: dict[Any, int] = {}
@@ -62,14 +63,14 @@ class OrderCheck:
     def take(self, log: Log) -> None:
         for name, cells in log._others.items():  # A column stays undecided while its cells are all empty.
             if name not in self._times and (sample := _sample(cells)):
-                is_named = bool(_DATES.fullmatch(plain(name)) or _COUNTERS.fullmatch(plain(name)))
+                is_named = bool(_RISING.fullmatch(plain(name)) or _COUNTERS.fullmatch(plain(name)))
                 self._times[name] = times = times_in(sample, may_be_numbers=is_named)
                 self._dates += [name] if times and times.kind == "dates" else []
         for name, times in self._times.items():
             if times is None:
                 continue
             cells = log._others[name].tolist()
-            if times.kind == "dates" or (times.kind == "numbers" and _DATES.fullmatch(plain(name))):
+            if times.kind == "dates" or (times.kind == "numbers" and _RISING.fullmatch(plain(name))):
                 self._must_rise.add(name)
             elif times.kind == "times of day" and self._dates and _COUNTERS.fullmatch(plain(name)):
                 self._must_rise.add(name)  # It belongs to the date beside it.
@@ -79,10 +80,16 @@ class OrderCheck:
                 self._by_reading[name, reading].take(values, log._number_episodes(self._episodes), log._rows)
             courses = [self._by_reading[name, reading] for reading in readings]
             self._courses[name] = min(courses, key=lambda course: course.falls.total())
+            if name in self._must_rise and not self._courses[name].rises and _RISING.fullmatch(plain(name)):
+                self._across_episodes[name].take(readings[min(readings)], np.zeros(len(log), int), log._rows)
 
     def newest_first(self, is_sure: bool) -> str:
-        """Why the log seems newest first, if it does. A few falls of a counter prove that only if it `is_sure`."""
-        for name, course in self._courses.items():
+        """Why the log seems newest first, if it does. A few falls of a counter prove that only if it `is_sure`.
+
+        Where nothing rises within an episode, as when each has one date, the order of the episodes must tell.
+        """
+        has_risen = any(course.rises for course in self._courses.values())
+        for name, course in [*self._courses.items(), *(() if has_risen else self._across_episodes.items())]:
             if course.is_backwards(enough_falls=1 if name in self._falling() else 2 if is_sure else SURE_FALLS):
                 return f"{brief(name)} falls from row {course.first_fall} on"
         return ""
@@ -91,7 +98,8 @@ class OrderCheck:
         """Why the rows are out of order, if they are, and the ways out."""
         for name in self._falling():
             where = f"{brief(name)} falls within an episode at row {self._courses[name].first_fall}"
-            return f"the rows are out of order: {where}. Sort them with --sort-by {name!r} or sort_by=. {KEEP_ORDER}"
+            ways = f"If a new episode begins there, name the episodes in a column. To sort, give --sort-by {name!r}"
+            return f"the rows are out of order: {where}. {ways} or sort_by=. {KEEP_ORDER}"
         return ""
 
     def _falling(self) -> list[str]:
@@ -107,8 +115,9 @@ def _sample(cells: Any) -> list[Any]:
 
 def sorted_by(log: Log, names: Sequence[str], keeps_ties: bool) -> Log:
     """Sort a log by columns of dates, times or numbers. Rows that tie keep their order."""
-    spelled = {plain(name): name for name in log._others}
-    columns = [_readings(log, spelled.get(plain(name)) or choice("column to sort by", name, spelled)) for name in names]
+    if not (spelled := {plain(name): name for name in log._others}):
+        raise ValueError(f"there is no column to sort by: it has only {', '.join(log.columns)}")
+    columns = [_readings(log, spelled[choice("column to sort by", plain(name), spelled)]) for name in names]
     keys, other_keys = (list(zip(*(column[reading] for column in columns), strict=True)) for reading in (0, -1))
     order = sorted(range(len(log)), key=keys.__getitem__)
     if keys != other_keys and order != sorted(range(len(log)), key=other_keys.__getitem__):

@@ -7,6 +7,8 @@ import numpy as np
 
 from anticq_gym._support._checks import brief
 
+_DATES = ("date", "datetime", "datetime64", "period")
+
 
 def columns_of(table: Any, action_name: str) -> tuple[list[Any], list[Any]]:
     """Return the names of the columns, and their cells. A missing cell is None, however its library marks it."""
@@ -22,12 +24,15 @@ def _named_columns(table: Any, action_name: str) -> list[tuple[Any, Any]]:
     for method in ("collect", "compute"):
         if hasattr(type(table), method):
             raise ValueError(f"it is a {type(table).__name__}, whose rows are not in memory; pass its .{method}()")
-    if hasattr(table, "iloc"):  # The levels of a pandas index are columns too, unless it only counts the rows.
+    if hasattr(table, "iloc"):  # The levels of a pandas index are columns too, if they have names or hold dates.
         own = list(table.items()) if hasattr(table, "columns") else [(action_name, table)]
-        levels = map(table.index.get_level_values, range(table.index.nlevels))
-        index = {level.name or ("date" if "date" in level.inferred_type else "group"): level for level in levels}
-        unwanted = [*dict(own), "group" if table.index.names == [None] else None]
-        return [(name, level) for name, level in index.items() if name not in unwanted] + own
+        for level in map(table.index.get_level_values, reversed(range(table.index.nlevels))):
+            name = level.name or ("date" if level.inferred_type in _DATES else None)
+            if name and name not in dict(own):
+                own.insert(0, (name, level))
+        if table.index.nlevels > 1 and table.index.names[0] is None:  # As `pandas.concat(frames, keys=...)` leaves it.
+            own.insert(0, ("group", table.index.get_level_values(0)))
+        return own
     if isinstance(table, list | tuple) and table:
         records = [record._asdict() if hasattr(record, "_asdict") else record for record in table]
         if all(isinstance(record, Mapping) for record in records):
@@ -39,7 +44,7 @@ def _named_columns(table: Any, action_name: str) -> list[tuple[Any, Any]]:
 
 
 def _cells(column: Any) -> Any:
-    is_mixed = isinstance(column, list | tuple) and (len(types := set(map(type, column))) > 1 or list in types)
+    is_mixed = isinstance(column, list | tuple) and (len(types := set(map(type, column))) > 1 or types & {list, tuple})
     values = np.fromiter(column, object) if is_mixed else np.asarray(column)  # NumPy would make one text of 1 and "1".
     if values.dtype.kind == "M":
         rounded = values.astype("datetime64[us]")  # Python's own dates go no finer. Finer ones are kept as text.

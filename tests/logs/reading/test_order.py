@@ -96,6 +96,19 @@ def test_one_episode_that_is_newest_first_is_enough():
         read_log({"episode": np.repeat(range(10), 20), "step": steps, "action": [0] * 200})
 
 
+def test_episodes_of_one_day_each_tell_by_their_own_order():
+    table = {"episode": list("ccbbaa"), "date": [f"2025-05-0{day}" for day in "332211"], "action": [0] * 6}
+    with pytest.raises(ValueError, match="newest row comes first"):
+        read_log(table)
+    assert len(read_log(table | {"step": [1, 2] * 3})) == len(read_log(table, reverse=True)) == 6
+
+
+def test_steps_that_are_shuffled_or_start_again_are_refused():
+    for steps in ([1, 3, 2, 4], [1, 2, 3, 1, 2]):
+        with pytest.raises(ValueError, match=r"out of order.*name the episodes.*--sort-by 'step'"):
+            read(steps, "step")
+
+
 @pytest.mark.parametrize("command", [["detect", "Classical"], ["fit"], ["fit", "Classical"]])
 def test_the_commands_refuse_it_before_any_alarm(command, tmp_path, capsys):
     (tmp_path / "log.csv").write_text("date,action\n" + "".join(f"{moment},0\n" for moment in MOMENTS[::-1]))

@@ -30,6 +30,8 @@ def test_arrays_mappings_and_records():
     [
         (np.ma.array([1, 0, 1], mask=[0, 1, 0]), "row 2: action is empty"),
         ({"action": [1, 0], "episode": [1.0, np.nan]}, "row 2: episode is empty"),
+        ([None, 1], "row 1: action is empty"),
+        ([(1,), (3, 4)], "row 1: action is"),
         ({"action": [1, [0, 1]]}, "row 2: action is"),
         ({"action": [1, 0], "day": [1]}, "of one length"),
         (np.zeros((3, 2)), "one array of actions"),
@@ -49,6 +51,7 @@ def test_pandas():
     assert read_log(frame.rename_axis("episode")).episodes == [7, 3]
     assert read_log(frame["action"].rename_axis("episode")).episodes == [7, 3]
     assert "'Person' is that column" in read_log(frame.rename_axis("Person")).notes[0]
+    assert columns(pandas.concat([frame, frame], keys=["a", "b"]))["group"] == list("aabb")
     texts = pandas.array(["a", pandas.NA], "string")
     assert columns(frame.assign(note=texts))["note"] == ["a", None]
     with pytest.raises(ValueError, match="row 2: episode is empty"):
@@ -58,7 +61,7 @@ def test_pandas():
     with pytest.raises(ValueError, match="row 3: action is empty"):
         read_log(io.StringIO(pandas.DataFrame({"action": [1, None, 0]}).to_csv(index=False)))
     dated = frame.set_axis(pandas.to_datetime(["2025-02-01", "2025-01-01"]))
-    for source in (dated, io.StringIO(dated.to_csv())):
+    for source in (dated, dated.to_period("M"), dated.tz_localize("CET"), io.StringIO(dated.to_csv())):
         with pytest.raises(ValueError, match="--reverse"):
             read_log(source)
 
