@@ -14,15 +14,12 @@ from anticq_gym._support._checks import Flags, Integers
 from anticq_gym.envs import _loops, _streams
 from anticq_gym.envs._meter import Meter
 from anticq_gym.envs._render._viewer import Viewer
-from anticq_gym.envs._setup import OWN_KEYWORDS, RENDER_MODES, Setup
+from anticq_gym.envs._setup import RENDER_MODES, Setup
 from anticq_gym.model._events import LANE, Lanes
 from anticq_gym.model._family import Family
 from anticq_gym.model._nudge import FIRST_NUDGE
 from anticq_gym.model._problem import Problem
 from anticq_gym.tasks._table import BUILT_IN
-
-VECTOR_KEYWORDS = ["num_envs", "vectorization_mode", "autoreset_mode", "max_episode_steps"]
-"""What a vector env's spec has beyond the keywords of a single env."""
 
 
 class CompiledEnv:
@@ -65,7 +62,8 @@ class CompiledEnv:
     def spec(self, spec: Any) -> None:
         """A file, which may be edited, and what JSON cannot hold, such as arrays and agents, give way to data."""
         if spec is not None and "problem" in spec.kwargs and not _is_plain(spec.kwargs):
-            kept = {name: _plain(spec.kwargs[name]) for name in OWN_KEYWORDS + VECTOR_KEYWORDS if name in spec.kwargs}
+            folded = self._setup.pool.problems[0]._keywords({})
+            kept = {name: _plain(value) for name, value in spec.kwargs.items() if name not in folded}
             spec = dataclasses.replace(spec, kwargs={**kept, "problem": self._setup.task._to_dict()})
         self._spec = spec
 
@@ -170,18 +168,14 @@ def bad_action(actions: Any, count: int) -> ValueError:
     return ValueError(f"an action must be {allowed}, got {reprlib.repr(actions)}")
 
 
-def _are_indices(array: Any, count: int) -> bool:
-    whole = array.dtype.kind != "f" or (array == np.floor(array)).all()
-    return bool(whole and ((array >= 0) & (array < count)).all())
-
-
 def as_actions(actions: Any, shape: tuple[int, ...], count: int = 2) -> Integers:
     """Return `actions` as integers below `count`, of the given shape, or raise."""
     try:
         array = np.asarray(actions.tolist() if hasattr(actions, "detach") else actions)
     except ValueError:
         array = np.asarray(None)
-    if array.dtype.kind not in "biuf" or not _are_indices(array, count):
+    whole = array.dtype.kind in "biu" or (array.dtype.kind == "f" and (array == np.floor(array)).all())
+    if not (whole and ((array >= 0) & (array < count)).all()):
         raise bad_action(actions, count)
     if array.shape != shape:
         wanted = f"a batch of actions of shape {shape}" if shape else "a single action"

@@ -12,7 +12,7 @@ from gymnasium.vector.utils import batch_space
 from anticq_gym._support import _checks
 from anticq_gym._support._checks import Flags, Floats
 from anticq_gym._support._jit import specialise
-from anticq_gym.envs._base import VECTOR_KEYWORDS, CompiledEnv, as_actions, bad_action, check_options
+from anticq_gym.envs._base import CompiledEnv, as_actions, bad_action, check_options
 from anticq_gym.envs._loops import BAD_ACTION, Scratch
 from anticq_gym.envs._observe import Observations
 from anticq_gym.envs._random import seed_generators
@@ -144,7 +144,8 @@ class DetectionVectorEnv(CompiledEnv, VectorEnv[Observations, Any, Any]):
             return tuple(self._seeds)
         found = getattr(self, f"single_{name}" if name in ("observation_space", "action_space") else name)
         if name == "spec" and found:
-            kept = {key: value for key, value in found.kwargs.items() if key not in VECTOR_KEYWORDS}
+            of_vector = ("num_envs", "vectorization_mode", "autoreset_mode", "max_episode_steps")
+            kept = {key: value for key, value in found.kwargs.items() if key not in of_vector}
             found = dataclasses.replace(found, kwargs=kept, max_episode_steps=self._time_limit)
         return (found,) * self.num_envs
 

@@ -114,9 +114,9 @@ class DetectionEnv(environment.Environment[Any, Params]):
         limit = params.max_steps_in_episode
         # Typed weakly, like the Python float, so that in float64 it can still be added to `LogWrapper`'s float32 sums.
         reward = jax.lax.full_like(0.0, jnp.where((limit > 0) | (limit == NO_LIMIT), reward, jnp.nan))
+        observation, state = jax.lax.stop_gradient((self.get_obs(state), state))  # As gymnax's own envs do.
         info = self._info(state, ended=state.stopped)
         info["discount"] = self.discount(state, params)
-        observation, state = jax.lax.stop_gradient((self.get_obs(state), state))  # As gymnax's own envs do.
         return observation, state, reward, state.stopped, info
 
     def _check(self, params: Params) -> None:

@@ -24,7 +24,7 @@ def play_one_episode(seed):
     observation, _ = env.reset(seed=seed)
     while solution.policy(observation) == 0:
         observation, _, _, _, info = env.step(0)
-        lane, herding = env._lanes[0], env._viewers[0]._episodes[0].steps[-1].herding
+        lane, herding = env._lanes[0], env._viewers[0]._episodes[0]._herds(len(steps) + 1)
         steps.append((lane["signal"], lane["first_action"], info["belief"], info["changed"], herding))
     return *np.array(steps, float).T, solution.stopping_set()[0][0]
 

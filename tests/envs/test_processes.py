@@ -29,15 +29,9 @@ for task in ("Betting", "Ratings", "Accommodation", "MarketShock"):
     print(solution.cost, solution.bounds, solution.stopping_set())
 print(evaluate(lambda seen: seen[:, 0] > 0.6, "anticq/Betting-v0").cost)
 """
-FIRST_BELIEF = """
-import gymnasium as gym
-env = gym.make("anticq_gym:anticq/ChangeBlindness-v0")
-env.reset(seed=0)
-print(round(float(env.step(0)[0][0]), 4))
-"""
 SMALLEST_KERNEL = """
 from anticq_gym.envs._setup import Setup
-print(Setup.parse("Betting").belief_observations([0.25], 0)[0, 0])
+print(Setup.parse("Betting").belief_observations([1], 0)[0, 1])
 """
 
 
@@ -88,11 +82,11 @@ def install(tmp_path, monkeypatch):
 
 @pytest.mark.slow
 def test_an_edit_to_a_callee_leaves_no_stale_kernel(install):
-    assert python("-c", FIRST_BELIEF, cwd=install).stdout == "0.05\n"
-    assert list(install.rglob("*step_one*.nbc"))
-    callee = install / "anticq_gym/model/_filter.py"
-    callee.write_text(callee.read_text().replace("min(change_rate + belief", "min(2 * change_rate + belief"))
-    assert python("-c", FIRST_BELIEF, cwd=install).stdout == "0.1\n"
+    assert python("-c", SMALLEST_KERNEL, cwd=install).stdout == "1.0\n"
+    assert list(install.rglob("*observe_beliefs*.nbc"))
+    callee = install / "anticq_gym/envs/_observe.py"
+    callee.write_text(callee.read_text().replace("-1.0), 1.0)", "-1.0), 0.5)"))
+    assert python("-c", SMALLEST_KERNEL, cwd=install).stdout == "0.5\n"
 
 
 @pytest.mark.slow
@@ -102,14 +96,14 @@ def test_it_runs_where_no_cache_can_be_written(install):
         (folder / "__pycache__").touch()
     blocked = str(install / "anticq_gym/__pycache__/home")
     done = python("-c", SMALLEST_KERNEL, cwd=install, HOME=blocked, XDG_CACHE_HOME=blocked)
-    assert (done.stdout, done.stderr) == ("0.25\n", "")
+    assert (done.stdout, done.stderr) == ("1.0\n", "")
     assert not list(install.rglob("*.nbc"))
 
 
 @pytest.mark.slow
 def test_it_runs_where_the_cache_cannot_grow(tmp_path):
     limit = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (4096, 4096))"
-    assert python("-B", "-c", limit + SMALLEST_KERNEL, NUMBA_CACHE_DIR=str(tmp_path)).stdout == "0.25\n"
+    assert python("-B", "-c", limit + SMALLEST_KERNEL, NUMBA_CACHE_DIR=str(tmp_path)).stdout == "1.0\n"
 
 
 @pytest.mark.slow

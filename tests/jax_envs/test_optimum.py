@@ -7,28 +7,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import RUNGS, problem_of
+from support import problem_of
 from support.random_problems import random_nudged
 
-from anticq_gym import DepositAgent, Family, Nudge, ThresholdAgent
+from anticq_gym import DepositAgent, Nudge, ThresholdAgent
 from anticq_gym.envs import DetectionEnv
 from anticq_gym.jax import make
 from anticq_gym.solvers import evaluate, solve
 
-SHARING = ["Classical", "ChangeBlindness", "Betting", "Ratings", "Whisper1", "Whisper2", *RUNGS[3:6]]
-"""These are played as one family, which is compiled once."""
-PAIRS = [(problem_of(name), [index]) for index, name in enumerate(SHARING)]
 TASKS = [name for name in gym.registry if name.startswith("anticq/") and name.endswith("Memory-v1")]
-TASKS = [name for name in TASKS if name.removeprefix("anticq/").removesuffix("Memory-v1") not in SHARING]
 QUICK = ["anticq/TeamAwarenessMemory-v1", "anticq/MarketShockMemory-v1", "anticq/Streams4Memory-v1"]
 WITH_STATE = problem_of("TeamAwareness", agent=ThresholdAgent([0.3], [0, 1]))
 
 
-def assert_pays(costs, policy, env, params, keys):
-    """`policy` is a function of the state of the stream on show. Each key plays one episode.
-
-    `costs` has an entry for each problem of the env.
-    """
+def assert_pays(cost, policy, env, params, keys):
+    """`policy` is a function of the state of the stream on show. Each key plays one episode."""
 
     def step(carried):
         key, state, total, _ = carried
@@ -40,12 +33,10 @@ def assert_pays(costs, policy, env, params, keys):
     def episode(key):
         key, reset_key = jax.random.split(key)
         start = key, env.reset(reset_key, params)[1], 0.0, False
-        return jax.lax.while_loop(lambda carried: ~carried[3], step, start)[2], start[1]
+        return jax.lax.while_loop(lambda carried: ~carried[3], step, start)[2]
 
-    totals, starts = jax.device_get(jax.jit(jax.vmap(episode))(keys))
-    for index, cost in enumerate(costs):
-        own = totals[getattr(starts, "stream", starts).problem == index].astype(float)
-        assert own.mean() == pytest.approx(cost, abs=3.5 * own.std() / len(own) ** 0.5 + 1e-3)
+    totals = np.asarray(jax.jit(jax.vmap(episode))(keys), float)
+    assert totals.mean() == pytest.approx(cost, abs=3.5 * totals.std() / len(keys) ** 0.5 + 1e-3)
 
 
 @functools.cache
@@ -64,7 +55,6 @@ def optimal_actions(problem):
             pytest.param(*case, marks=pytest.mark.slow)
             for case in [
                 *((name, {"num_problems": 5} if "Crowd" in name else {}) for name in TASKS if name not in QUICK),
-                (Family(PAIRS, PAIRS), {}),
                 (WITH_STATE.replace(initial_belief="uniform"), {"streams": 2}),
                 ("Accommodation", {"nudges": [Nudge(DepositAgent(0), 0.1)]}),
                 (random_nudged(2), {}),
@@ -83,8 +73,8 @@ def test_the_optimal_policy_pays_the_certified_optimum(task, keywords):
         starts, actions = jnp.asarray(np.array(table))[state.problem, state.last.bin]
         return actions[(starts <= state.belief).sum() - 1].astype(int)
 
-    count = 1500 if task == "anticq/Whisper3Memory-v1" else 5000 // env._setup.streams * len(costs)
-    assert_pays(np.array(costs) * env._setup.streams, policy, env, params, jax.random.split(jax.random.key(0), count))
+    count = 1500 if task == "anticq/Whisper3Memory-v1" else 5000 // env._setup.streams
+    assert_pays(np.mean(costs) * env._setup.streams, policy, env, params, jax.random.split(jax.random.key(0), count))
 
 
 @pytest.mark.parametrize("raw", [False, pytest.param(True, marks=pytest.mark.slow)])
@@ -92,7 +82,7 @@ def test_rbg_keys_give_the_same_dynamics(raw):
     with jax.default_prng_impl("rbg"):
         keys = jax.random.split((jax.random.PRNGKey if raw else jax.random.key)(0), 5000)
         cost = evaluate(lambda observations: observations[:, 0] > 0.7, DetectionEnv(WITH_STATE)).cost
-        assert_pays([cost], lambda state: (state.belief > 0.7).astype(int), *make(WITH_STATE), keys)
+        assert_pays(cost, lambda state: (state.belief > 0.7).astype(int), *make(WITH_STATE), keys)
 
 
 @pytest.mark.slow

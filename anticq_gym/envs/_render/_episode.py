@@ -3,7 +3,7 @@
 import functools
 import math
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -41,25 +41,13 @@ def herds(tables: Tables, before: Any, after: Any, last_bin: Any, bin: Any) -> A
     return (np.abs(evidence) < HERDING) & (not tables.reveals_signal)
 
 
-class Step(NamedTuple):
-    belief: float
-    bin: int
-    action: int
-    second_action: int
-    reading: float
-    herding: bool
-    way: int = 0
-    """0 after plain waiting, and 1 + i after nudge i."""
-
-
 @dataclass
 class Episode:
-    """`steps[0]` is the start, when no agent has acted. The change time is known only at the end."""
+    """`steps` has a copy of the lane after each agent has acted, and first one at the start."""
 
     problem: Problem
-    steps: list[Step] = field(default_factory=list)
+    steps: list[Any] = field(default_factory=list)
     ended: bool = False
-    change_time: int | None = None
 
     @functools.cached_property
     def tables(self) -> Tables:
@@ -67,30 +55,32 @@ class Episode:
 
     def follow(self, lane: Any) -> None:
         """Take in what has happened in the lane since the last call, which is at most one step."""
-        belief, bin = float(lane["belief"]), int(lane["bin"])
-        if not self.steps:
-            self.steps.append(Step(belief, bin, 0, 0, 0.0, False))
-        elif lane["steps"] == len(self.steps):
-            way, actions = int(lane["way"]), (int(lane["first_action"]), int(lane["second_action"]))
-            tables = tables_of(self.problem._ways[way])
-            herding = bool(herds(tables, lane["before"], lane["after"], self.steps[-1].bin, bin))
-            self.steps.append(Step(belief, bin, *actions, float(lane["reading"]), herding, way))
-        if lane["ended"] and not self.ended:
-            self.ended = True
-            self.change_time = int(lane["steps"] - lane["delay"]) if lane["changed"] else None
+        if lane["steps"] == len(self.steps):
+            self.steps.append(lane.copy())
+        self.ended = bool(lane["ended"])
 
-    def _signal(self, step: Step) -> float:
-        return math.copysign(1, self.problem.signal_shift or 1) * step.reading
+    @property
+    def change_time(self) -> int | None:
+        """It is told only at the end."""
+        last = self.steps[-1]
+        return int(last["steps"] - last["delay"]) if self.ended and last["changed"] else None
 
-    def event(self, step: Step) -> str:
-        tables, words = self.tables, action_name(self.problem, step.action, step.way)
+    def _herds(self, time: int) -> bool:
+        step, tables = self.steps[time], tables_of(self.problem._ways[self.steps[time]["way"]])
+        return time > 0 and bool(herds(tables, step["before"], step["after"], self.steps[time - 1]["bin"], step["bin"]))
+
+    def _signal(self, step: Any) -> Any:
+        return math.copysign(1, self.problem.signal_shift or 1) * step["reading"]
+
+    def event(self, step: Any) -> str:
+        tables, words = self.tables, action_name(self.problem, step["first_action"], step["way"])
         if tables.public_gaussian:
             return f"{words} {self._signal(step):+.2f}"
         if len(tables.knots):
-            words += f", then option {step.second_action}"
+            words += f", then option {step['second_action']}"
         if tables.physical:
-            words += f" (state {step.reading:.2f})"
-        return f"{words}, after nudge {step.way - 1}" if step.way else words
+            words += f" (state {step['reading']:.2f})"
+        return f"{words}, after nudge {step['way'] - 1}" if step["way"] else words
 
     def summary(self) -> str:
         """How the episode has ended, or else its latest step."""
@@ -98,7 +88,7 @@ class Episode:
             return self.verdict()
         now = len(self.steps) - 1
         event = f"Step {now}: {self.event(self.steps[-1])}." if now else "Start."
-        return f"{event} The belief in a change is {self.steps[-1].belief:.3f}."
+        return f"{event} The belief in a change is {self.steps[-1]['belief']:.3f}."
 
     def verdict(self) -> str:
         now = len(self.steps) - 1
@@ -109,22 +99,21 @@ class Episode:
     def lines(self) -> list[str]:
         lines = [f"step  {'belief in a change':<28}  what the agent did"]
         for time, step in enumerate(self.steps):
-            event = self.event(step) + "  [herding]" * step.herding if time else "(start)"
-            lines.append(f"{time:4}  {step.belief:.3f} |{'#' * round(20 * step.belief):<20}|  {event}")
+            event = self.event(step) + "  [herding]" * self._herds(time) if time else "(start)"
+            lines.append(f"{time:4}  {step['belief']:.3f} |{'#' * round(20 * step['belief']):<20}|  {event}")
         return lines + [self.verdict()] * self.ended
 
     def row(self, title: str, last_step: int) -> "Row":
         from anticq_gym.envs._render._picture import ALARM, Mark, Row  # Text needs no Matplotlib.
 
-        beliefs, _, actions, second_actions, _, herding, ways = map(np.array, zip(*self.steps, strict=True))
-        steps = np.arange(len(beliefs))
+        lanes, steps = np.array(self.steps), np.arange(len(self.steps))
         if self.tables.public_gaussian:
-            events, names = np.array([self._signal(step) for step in self.steps]), []
+            events, names = self._signal(lanes), []
         else:
-            events = actions.astype(float)
+            events = lanes["first_action"].astype(float)
             names = [action_name(self.problem, action) for action in range(layout_of(self.problem).actions)]
         events[0] = np.nan
-        shades, nudges = np.minimum(ways, len(NUDGE_COLOURS)), []
+        shades, nudges = np.minimum(lanes["way"], len(NUDGE_COLOURS)) * (steps > 0), []
         for index, colour in enumerate(NUDGE_COLOURS):
             is_shared = index + 1 == len(NUDGE_COLOURS) < len(self.problem.nudges)
             nudges.append(Mark(f"nudge {index}{'+' * is_shared}", colour, steps[shades == index + 1].tolist()))
@@ -132,11 +121,11 @@ class Episode:
             title,
             (0, last_step),
             steps,
-            beliefs,
+            lanes["belief"],
             events,
             names,
-            second_actions=second_actions,
-            herding=steps[herding].tolist(),
+            second_actions=lanes["second_action"],
+            herding=list(filter(self._herds, steps)),
             change=self.change_time,
             moments=[Mark("alarm", ALARM, [len(steps) - 1] if self.ended else [])],
             nudges=nudges,
