@@ -7,8 +7,8 @@ from anticq_gym.logs._fit import Fit, FitWarning, fit
 from anticq_gym.logs._likelihood import log_likelihood
 from anticq_gym.logs._log import Log
 from anticq_gym.logs._read import read_log
+from anticq_gym.logs._reading._notes import LogWarning
 from anticq_gym.logs._simulate import simulate_log
-from anticq_gym.logs._warnings import LogWarning
 
 __all__ = [
     "Detection",

@@ -10,8 +10,7 @@ from anticq_gym._support._warnings import warn
 from anticq_gym.logs._events import problem_for_logs, words_of
 from anticq_gym.logs._log import Log
 from anticq_gym.logs._read import errors_of, read_and_warn
-from anticq_gym.logs._reading._notes import Fault
-from anticq_gym.logs._warnings import LogWarning
+from anticq_gym.logs._reading._notes import Fault, LogWarning
 from anticq_gym.logs._watching._tracker import Tracker, calibration_of
 from anticq_gym.model._problem import Problem
 from anticq_gym.solvers import Detector

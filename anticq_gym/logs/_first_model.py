@@ -12,7 +12,7 @@ from anticq_gym.logs._fitting._parameters import LARGEST_SHIFT
 from anticq_gym.logs._likelihood import Labels
 from anticq_gym.logs._log import UNKNOWN
 from anticq_gym.logs._read import read_and_warn
-from anticq_gym.logs._warnings import LogWarning
+from anticq_gym.logs._reading._notes import LogWarning
 from anticq_gym.model._agents import Population, SignalAgent, ThresholdAgent
 from anticq_gym.model._limits import MAX_ACTIONS
 from anticq_gym.model._problem import Problem

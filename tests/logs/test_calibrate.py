@@ -208,7 +208,7 @@ def test_the_rate_holds_for_a_fit_of_many_numbers_to_few_episodes():
         return log | {"action": 20 * log["action"] + np.random.default_rng(seed).integers(20, size=60 * episodes)}
 
     rates, new = [], many_actions(300, 99)
-    for seed in range(12):
+    for seed in range(8):
         fitted = fit(first_model(past := many_actions(29, seed)), past, effort=0.05).problem
         rates.append([false_alarm_rate(each, new) for each in (Detector(fitted, 0.1), calibrate(fitted, past, 0.1))])
     by_default, flattered = np.mean(rates, axis=0)

@@ -65,6 +65,7 @@ def test_toml_round_trip(task):
 
 
 @pytest.mark.parametrize("agent", [FunctionAgent(lambda belief: 0.3 < belief < 0.6), paper_agents.deposit(0.2)])
+@pytest.mark.filterwarnings("ignore:.*Both are equilibria")
 def test_users_agents_survive_toml_and_pickle(agent):
     problem = problem_of("Accommodation", agent=agent)
     for copy in (Problem.from_toml(problem.to_toml()), pickle.loads(pickle.dumps(problem))):
@@ -76,7 +77,7 @@ FILE = 'task = "Betting"  # café\nfalse_alarm_cost = 4\n\n[agent]\nalpha = 1.0\
 
 
 @pytest.mark.parametrize("newline", ["\n", "\r\n"])
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
 def test_a_file_reads_the_same_however_it_was_saved(tmp_path, encoding, newline):
     path = tmp_path / "my.toml"
     path.write_text(FILE, encoding, newline=newline)
@@ -98,7 +99,7 @@ def test_a_file_reads_the_same_however_it_was_saved(tmp_path, encoding, newline)
         (b'task = "Betting"\ncalibration = true', "calibration must be as `fit` wrote it"),
         (b'task = "Betting"\n[calibration]\nmodel = "a"', "calibration: the key 'most_rows' is missing"),
         (b'task = "Betting"\nchange_rate = 0,1', "line 2"),
-        (FILE.encode("cp1252"), "line 1 is not UTF-8"),
+        (b"# \x81\xff", "save the file as UTF-8"),
     ],
 )
 def test_a_bad_file_is_named_with_its_cause(tmp_path, content, message):

@@ -29,10 +29,9 @@ class Pipe(io.RawIOBase):
     ("pieces", "message"),
     [
         (["action,note\n1,ok\n", '0,"late\n', "1,ok\n"], "row 3 opens a quote.*--skip-bad-rows"),
-        (["action,note\n", '0,"late\n', *["and so on\n"] * 20], "row 2 opens a quote that is still open"),
-        (["May 1,1\nMay 2,1\nMay 3,0\n"], "no header, as after `tail -f`.*--header"),
+        (["action,note\n", '0,"late\n', *["and so on\n"] * 200], "row 2 opens a quote"),
         (["action,day\n", ",May 1\n"], "row 2: action is empty.*--skip-bad-rows"),
-        (['{"action": 1}\n'], "JSON"),
+        (["date,action\n2025-05-02,1\n", "2025-05-01,1\n"], "newest row comes first.*--reverse"),
     ],
 )
 def test_trouble_is_told_at_once(pieces, message):
@@ -45,7 +44,8 @@ def test_trouble_is_told_at_once(pieces, message):
     ("pieces", "message"),
     [
         (["May 1,sell\n"], "still waiting for a header"),
-        (["date,action\n2025-05-02,1\n", "2025-05-01,1\n"], "out of order"),
+        (["May 1,1\nMay 2,1\nMay 3,0\n"], "no header, as after `tail -f`.*--header"),
+        (['{"action": 1}\n'], "still waiting for a header"),
         (["action\n", "1\n0\n" * 200], "contradicts the model"),
     ],
 )

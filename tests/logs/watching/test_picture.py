@@ -11,7 +11,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*contradicts the model")
 
 
 def texts_of(path):
-    return re.findall(r">([^<]+)</text>", path.read_text())
+    return [text.strip() for text in re.findall(r">([^<]+)</text>", path.read_text())]
 
 
 def test_it_shows_the_threshold_a_false_alarm_a_far_change_and_the_users_words(tmp_path):
