@@ -77,7 +77,7 @@ class Meanings:
         return value
 
     def read(self, cells: Any) -> Floats:
-        is_real, values = self._role != "changed" and self.takes_numbers, None
+        is_real = self._role != "changed" and self.takes_numbers
         if is_real and isinstance(cells, np.ndarray) and cells.dtype.kind in "biuf":
             return np.where(np.abs(values := cells.astype(float)) <= MAX_MAGNITUDE, values, np.nan)
         distinct = dict.fromkeys(cells := cells.tolist() if isinstance(cells, np.ndarray) else cells)
@@ -85,8 +85,8 @@ class Meanings:
             self.decimal_commas = bool(_DECIMAL_COMMA.search(text))
         if is_real and len(distinct) > MAX_ACTIONS:  # The quick way. Anything unusual is left to the careful one.
             with contextlib.suppress(ValueError, TypeError, AttributeError):
-                values = [cell.replace(",", ".") for cell in cells] if self.decimal_commas else cells
-                return self.read(np.fromiter(map(float, values), float))
+                texts = [cell.replace(",", ".") for cell in cells] if self.decimal_commas else cells
+                return self.read(np.fromiter(map(float, texts), float))
         by_cell = {cell: self._read_one(cell) for cell in distinct}
         return np.fromiter(map(by_cell.__getitem__, cells), float, len(cells))
 

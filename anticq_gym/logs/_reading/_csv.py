@@ -47,9 +47,10 @@ def _text_of(file: Any, encoding: str | None, notes: Notes) -> Iterator[str]:
         if isinstance(piece, str) or (piece.isascii() and not encoding):
             yield piece if isinstance(piece, str) else piece.decode()
             continue
-        if not encoding and (encoding := encoding_of(piece)) == "cp1252":
+        codec = encoding or encoding_of(piece)
+        if codec == "cp1252" and not encoding:
             notes.add("it is not UTF-8, and was read as Windows-1252; for another code page, give --encoding")
-        yield from codecs.iterdecode(itertools.chain([piece], iter(lambda: read(PIECE), b"")), encoding)
+        yield from codecs.iterdecode(itertools.chain([piece], iter(lambda: read(PIECE), b"")), codec)
 
 
 class Splitter:
