@@ -43,9 +43,12 @@ def encoding_of(start: bytes) -> str:
 
 def decode(raw: bytes) -> str:
     try:
-        return io.TextIOWrapper(io.BytesIO(raw), "ascii" if raw.isascii() else encoding_of(raw)).read()
+        text = io.TextIOWrapper(io.BytesIO(raw), "ascii" if raw.isascii() else encoding_of(raw)).read()
     except UnicodeError as error:
         raise ValueError(f"{error}; save the file as UTF-8") from None
+    if "\0" in text:
+        raise ValueError("it holds a null character, as text in another encoding does; save the file as UTF-8")
+    return text
 
 
 def check_toml_size(text: str) -> None:
