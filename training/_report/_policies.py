@@ -20,7 +20,7 @@ LONGEST_VIEW = 3
 """A late learner may stretch an episode's view to this many times the steps up to the change or the optimum's stop."""
 MARGIN = 1.25
 """Leaves room for the words beside the last stop."""
-_NUDGE_COLOURS = [*COLOURS, "#f0e442", "#44aa99", "#aa4499", "#332288", "#ddcc77", "#117733"]
+_NUDGE_COLOURS = [*reversed(COLOURS), "#f0e442", "#44aa99", "#aa4499", "#332288", "#ddcc77", "#117733"]
 
 
 def _action(action: int) -> tuple[str, str]:

@@ -160,7 +160,7 @@ def notes(rows: Sequence[Row]) -> list[str]:
     """A sentence for each thing in these rows' tables that a reader could mistake."""
     summaries = _ranking.medians(rows)
     estimates = [each[name] for each in summaries if each["steps"] for name in ("estimate", "ceiling") if each[name]]
-    applies = {
+    applies: dict[str, Any] = {
         "interval": any(each.seeds >= MIN_SEEDS for each in estimates),
         "few seeds": any(each.seeds < MIN_SEEDS for each in estimates),
         "leader": _ranking.leaders(summaries),

@@ -40,10 +40,10 @@ def _digest(content: bytes) -> str:
 
 
 def _facts(results: bytes) -> set[object]:
-    """The columns, and each row's task and cost. Published rows can be had again, and a baseline's seeds may change."""
+    """The columns, and each row's task and cost. A baseline's seeds may change, so only a learner's count."""
     try:
         reader = csv.DictReader(io.StringIO(results.decode("utf-8-sig", "replace"), newline=""))
-        rows = [row for row in reader if row.get("published") != "True"]
+        rows = list(reader)
     except csv.Error:
         return {results}
     costs = {(row.get("task"), row.get("cost"), row.get("steps") and row.get("seed")) for row in rows}
