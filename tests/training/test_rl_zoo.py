@@ -24,7 +24,7 @@ def train_on(env_id, arguments):
     sys.argv += "--algo ppo --gym-packages anticq_gym --seed 0 --num-threads 1 --eval-freq -1".split()
     train()
 
-train_on("Betting-v0", "-f long")
+train_on("Betting-v0", "-f long -n 180000")
 for env_id in {ids}:
     train_on(env_id, "-f short -n 16 -params n_envs:2 n_steps:8 batch_size:16")
 

@@ -107,13 +107,14 @@ ALGORITHMS += [sb3_contrib.QRDQN, sb3_contrib.TRPO, sb3_contrib.MaskablePPO, sb3
 
 @pytest.mark.parametrize("algorithm", slow_but([sb3.PPO], ALGORITHMS))
 def test_a_model_saved_elsewhere_scores_as_it_did_in_memory(algorithm, tmp_path):
-    policy = "MlpLstmPolicy" if algorithm is sb3_contrib.RecurrentPPO else "MlpPolicy"
+    is_recurrent = algorithm is sb3_contrib.RecurrentPPO
+    policy, network = ("MlpLstmPolicy", {"lstm_hidden_size": 8}) if is_recurrent else ("MlpPolicy", {})
     env = gym.make("anticq/Betting-v0", change_rate=0.5, step_limit=40)
-    model = algorithm(policy, env, seed=0)
+    model = algorithm(policy, env, seed=0, policy_kwargs={"net_arch": [8], **network})
     model.save(tmp_path / "model.zip")
     result = evaluate(model, env, episodes=50)
     assert result == evaluate(load_policy(tmp_path / "model.zip"), env, episodes=50)
-    assert result.exact == (policy == "MlpPolicy")
+    assert result.exact == (not is_recurrent)
     assert not evaluate(model, env, episodes=50, deterministic=False).exact
     with pytest.raises(ValueError, match="trained with observation=.belief."):
         evaluate(model, "anticq/BettingMemory-v1")

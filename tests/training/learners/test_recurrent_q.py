@@ -180,7 +180,7 @@ def test_the_probe_marks_no_move_as_ending(name):
 @pytest.mark.slow
 def test_it_learns_catch_from_a_picture():
     env, params = gymnax.make("Catch-bsuite", rows=4, columns=3)
-    policy = pickle.loads(pickle.dumps(recurrent_q((env, params), 1000, 100_000, memory_width=4, head_width=32)))
+    policy = pickle.loads(pickle.dumps(recurrent_q((env, params), 1000, 60_000, memory_width=4, head_width=32)))
     keys, memory = jax.random.split(jax.random.key(0), 30), None
     observations, states = jax.vmap(env.reset, (0, None))(keys, params)
     assert policy.predict(observations[0])[0].shape == ()
@@ -209,11 +209,11 @@ def test_it_learns_to_stop_before_a_short_limit_in_64_bits_too():
 
 
 @pytest.mark.slow
-def test_it_learns_in_compare_and_its_stored_policy_is_the_same(tmp_path):
+def test_it_learns_in_compare_and_its_stored_policy_is_the_same(tmp_path, rough_scores):
     """The best timer, which ignores what it sees, is 77% above the optimum."""
     rows = compare_here(["ClassicalMemory-v1"], ["gru_q"], seeds=[1000], steps=500_000, out=tmp_path).rows
     (row,) = [row for row in rows if row["method"] == "gru_q"]
-    assert row["relative_regret"] < 0.1
     assert row["steps_declared"] and 495_000 < row["steps_used"] <= 500_000
-    again = evaluate(load_policy(tmp_path / row["model"]), "ClassicalMemory-v1", episodes=2000)
-    assert again.cost == pytest.approx(row["cost"], abs=again.error + row["error"] + 1e-9)
+    stored = load_policy(tmp_path / row["model"])
+    assert evaluate(stored, "ClassicalMemory", episodes=100, seed=1000).cost == row["cost"]
+    assert evaluate(stored, "ClassicalMemory", episodes=2000).relative_regret < 0.1
