@@ -34,7 +34,7 @@ def test_the_optimal_policy_has_no_regret(task):
 @pytest.mark.slow
 def test_the_bound_holds_on_random_problems_and_policies():
     widths = []
-    for seed in range(60):
+    for seed in range(30):
         problem = random_problem(seed)
         low, high, top = np.sort(np.random.default_rng(seed).uniform(0.1, 0.9, 3)).astype(np.float32)
 

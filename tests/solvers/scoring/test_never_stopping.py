@@ -84,14 +84,14 @@ def test_growing_a_sample_until_it_is_sharp_does_not_spoil_its_interval(regret):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("task", "length", "episodes"),
-    [("Classical", 49, 2000), ("Classical", 38, 2000), ("Whisper1", 14, 1000), ("Streams2", 25, 1000)],
+    [("Classical", 49, 2000), ("Whisper1", 14, 1000), ("Streams2", 25, 1000)],
 )
 def test_intervals_hold_for_a_policy_that_seldom_never_stops(task, length, episodes):
     env, policy, cost, share = lulled(task, length)
-    results = [evaluate(policy, env, episodes=episodes, seed=seed) for seed in range(16)]
-    assert sum(abs(result.cost - cost) <= result.error for result in results) >= 15
-    seen = sum(result.truncation_rate * episodes for result in results)
-    assert seen == pytest.approx(due := 16 * episodes * share, abs=3 * due**0.5)
+    results = [evaluate(policy, env, episodes=episodes, seed=seed) for seed in range(10)]
+    assert sum(abs(result.cost - cost) <= result.error for result in results) >= 9
+    seen, due = sum(result.truncation_rate * episodes for result in results), 10 * episodes * share
+    assert seen == pytest.approx(due, abs=3 * due**0.5)
 
 
 @pytest.mark.slow

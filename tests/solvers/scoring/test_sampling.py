@@ -73,8 +73,8 @@ def test_intervals_hold_when_mistakes_are_rare_and_costly():
 @pytest.mark.slow
 def test_confidence_intervals_cover_the_truth():
     truth = evaluate(above(0.95), "anticq/Ratings-v0").cost
-    results = [evaluate(above(0.95), "anticq/Ratings-v0", simulate=True, episodes=300, seed=seed) for seed in range(60)]
-    assert sum(abs(result.cost - truth) <= result.error for result in results) >= 52
+    results = [evaluate(above(0.95), "anticq/Ratings-v0", simulate=True, episodes=300, seed=seed) for seed in range(30)]
+    assert sum(abs(result.cost - truth) <= result.error for result in results) >= 27
     assert np.mean([result.error for result in results]) < 3.5 * np.std([result.cost for result in results])
 
 

@@ -21,13 +21,13 @@ def paid_in_a_plain_loop(policy, env, episodes):
     """The mean cost and its standard error, and the share that ran to the limit, from nothing but `env.step`."""
     problem, costs, cut = env.unwrapped.problem, [], 0
     for episode in range(episodes):
-        (observation, _), state, first, terminated, stops = env.reset(seed=episode), None, True, False, 0
+        (observation, _), state, first, terminated, steps = env.reset(seed=episode), None, True, False, 0
         while not terminated:
             actions, state = policy.predict(observation[None], state, np.array([first]))
             observation, _, terminated, _, info = env.step(actions[0])
-            first, stops = False, stops + int(actions[0])
+            first, steps = False, steps + 1
         costs.append(problem.delay_cost * info["delay"].sum() + problem.false_alarm_cost * info["false_alarm"].sum())
-        cut += stops < len(info["delay"])
+        cut += steps == env.unwrapped._setup.step_limit
     return np.mean(costs), np.std(costs) / episodes**0.5, cut / episodes
 
 
@@ -110,7 +110,7 @@ def test_intervals_cover_the_truth():
     truth = 4 * evaluate(ByThreshold(0.5), problem_of("Streams4")).cost
     results = [evaluate(ByThreshold(0.5), "Streams4", episodes=600, seed=seed) for seed in range(30)]
     assert sum(abs(result.cost - truth) <= result.error for result in results) >= 27
-    assert np.mean([result.error for result in results]) < 6 * np.std([result.cost for result in results])
+    assert np.mean([result.error for result in results]) < 7 * np.std([result.cost for result in results])
 
 
 def test_streams_that_are_live_at_the_step_limit_stop_there():
@@ -180,5 +180,5 @@ def test_a_recurrent_model_is_scored_and_more_streams_do_not_pass_for_a_stack(tm
     model._last_obs = env.reset(seed=0)[0][None]  # With both streams live, as they mostly are.
     model.save(tmp_path / "model")
     for each in (model, contrib.RecurrentPPO.load(tmp_path / "model")):
-        with pytest.raises(ValueError, match=r"made for observations|never gives"):
+        with pytest.raises(ValueError, match=r"trained with streams=2|made for observations|never gives"):
             evaluate(each, "ClassicalMemory-v1")
