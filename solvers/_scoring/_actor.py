@@ -258,7 +258,7 @@ def wrapped_copy(parts: EnvParts, seeds: np.random.Generator, lining: Any = None
     generator = functools.cache(lambda kind, number: _GENERATORS[kind](int(seeds.integers(2**32))))
     copy = parts.wrappers.around(lining(inner) if lining else inner, generator)
     innermost: Any = copy.unwrapped
-    innermost._setup, innermost._viewer, innermost.render_mode = parts.setup, None, None
+    innermost._setup, innermost.render_mode = parts.setup, None
     return copy
 
 
