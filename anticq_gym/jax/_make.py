@@ -33,7 +33,7 @@ def make(task: Any, **keywords: Any) -> tuple[DetectionEnv, Params]:
     # to the env inside, which a half-made copy lacks, so without a `__setstate__` copying one recurses without end.
     for wrapper in (wrappers.purerl.GymnaxWrapper, wrappers.LegacyStepAPIWrapper):
         if not hasattr(wrapper, "__setstate__"):
-            wrapper.__setstate__ = lambda copy, state: vars(copy).update(state)
+            wrapper.__setstate__ = lambda twin, state: twin.__dict__.update(state)
     if keywords.pop("render_mode", None) is not None:
         raise ValueError("the JAX env does not render; watch a policy in the env that gym.make gives")
     keywords.pop("disable_env_checker", None)

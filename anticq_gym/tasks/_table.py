@@ -118,7 +118,7 @@ def _task_problem(name: str) -> Problem:
     return from_dict(TASKS[name])
 
 
-def as_problem(source: Problem | Mapping[str, Any] | str | os.PathLike[str]) -> Problem:
+def as_problem(source: Problem | Family | Mapping[str, Any] | str | os.PathLike[str]) -> Problem:
     """Accept a problem, its fields as a mapping, the name of a task, or the path of a problem file."""
     if isinstance(source, Problem):
         return source

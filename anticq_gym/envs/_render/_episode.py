@@ -125,7 +125,7 @@ class Episode:
             events,
             names,
             second_actions=lanes["second_action"],
-            herding=list(filter(self._herds, steps)),
+            herding=[time for time in range(len(steps)) if self._herds(time)],
             change=self.change_time,
             moments=[Mark("alarm", ALARM, [len(steps) - 1] if self.ended else [])],
             nudges=nudges,

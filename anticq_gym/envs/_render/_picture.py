@@ -9,6 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
+from matplotlib.transforms import offset_copy
 
 from anticq_gym._support._checks import Floats, Integers
 
@@ -16,7 +17,7 @@ INK, FAINT, BELIEF, ALARM, CHANGE = "#222222", "#cccccc", "#0072b2", "#d55e00", 
 HERD, STOPPING, THRESHOLD = "#fdebc8", "#e4e4ee", "#8888a0"
 
 PIXELS_PER_INCH = 100
-LINE, GAP, HEADING, RIGHT_MARGIN, LETTER_WIDTH = 18, 8, 34, 24, 8
+LINE, GAP, HEADING, RIGHT_MARGIN, LETTER_WIDTH, LEGEND_ENTRY = 18, 8, 34, 24, 8, 170
 """In pixels. A line of text is so high, and room for a label is reckoned from the width of a letter."""
 EVENT_SHARE = 0.28
 """Of a row's height. The belief has the rest."""
@@ -78,7 +79,7 @@ def draw(heading: str, rows: Sequence[Row], width: int, row_height: int) -> Figu
     figure.text(0.5, 1 - HEADING / 2 / height, heading, ha="center", va="center", size="large")
     drawers = [_RowDrawer(figure.add_axes((0, 0, 1, 1)), row, row_height) for row in rows]
     left = 2 * GAP + LETTER_WIDTH * max(len(label) for drawer in drawers for label in drawer.levels.values())
-    legend = {}
+    legend: dict[str, Any] = {}
     for drawer, top in zip(drawers, height - HEADING - np.cumsum([0, *heights]), strict=False):
         own_height, top = np.ptp(drawer.axes.get_ylim()), top - LINE * bool(drawer.row.title)
         box = np.array([left, top - own_height, width - left - RIGHT_MARGIN, own_height])
@@ -86,7 +87,8 @@ def draw(heading: str, rows: Sequence[Row], width: int, row_height: int) -> Figu
         handles, labels = drawer.axes.get_legend_handles_labels()
         legend.update(zip(labels, handles, strict=True))
     if legend:
-        figure.legend(legend.values(), legend, loc="lower center", ncols=width // 170, borderpad=0, labelspacing=0.2)
+        columns = width // LEGEND_ENTRY
+        figure.legend(legend.values(), list(legend), loc="lower center", ncols=columns, borderpad=0, labelspacing=0.2)
     return figure
 
 
@@ -181,18 +183,23 @@ class _RowDrawer:
                 self.axes.plot(ends, [y, y], ".-", color=colour, linewidth=0.8, markevery=[1])
                 if len(stops) == 1 and stop is not None and stop <= row.view[1]:
                     verdict = "false alarm" if row.change is None or stop < row.change else f"delay {stop - row.change}"
-                    self.axes.text(stop, y, f"  {verdict}", va="center")
+                    self._text(stop, y, verdict, GAP, "left")
 
     def _draw_labels(self) -> None:
         """The title, the levels and the steps."""
         axes, (first, last), (bottom, top) = self.axes, self.row.view, self.axes.get_ylim()
         axes.set_axis_off()
         axes.text(first, top + GAP / 2, self.row.title, va="bottom")
-        for y, label in [*self.levels.items(), (bottom - LINE / 2, "step  ")]:
-            axes.text(first, y, f"{label}  ", ha="right", va="center")
+        for y, label in self.levels.items():
+            self._text(first, y, label, -GAP, "right")
+        self._text(first, bottom - LINE / 2, "step", -2 * GAP, "right")
         for step in MaxNLocator(8, integer=True, steps=[1, 2, 5]).tick_values(first, last):
             if first <= step <= last:
-                axes.text(step, bottom - LINE / 2, f"{step:.0f}", ha="center", va="center")
+                self._text(step, bottom - LINE / 2, f"{step:.0f}", 0, "center")
+
+    def _text(self, step: float, y: float, words: str, shift: int, align: Any) -> None:
+        shifted = offset_copy(self.axes.transData, self.axes.get_figure(), shift / PIXELS_PER_INCH)  # type: ignore[arg-type]
+        self.axes.text(step, y, words, ha=align, va="center", transform=shifted)
 
 
 def _runs(steps: Any) -> Iterator[tuple[float, int]]:
@@ -205,10 +212,3 @@ def _runs(steps: Any) -> Iterator[tuple[float, int]]:
 def _digits(belief: float) -> str:
     """With enough digits to tell it from 1."""
     return f"{belief:.{max(3, 2 - int(np.log10(max(1 - belief, 1e-15))))}g}"
-
-
-_draw = draw  # TRANSITION
-
-
-def draw(*arguments: Any) -> Figure:  # type: ignore[no-redef]
-    return _draw(*arguments[-4:])

@@ -1,1 +1,0 @@
-FigureCanvas = None  # TRANSITION
