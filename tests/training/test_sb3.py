@@ -116,7 +116,7 @@ def test_a_model_saved_elsewhere_scores_as_it_did_in_memory(algorithm, tmp_path)
     assert result == evaluate(load_policy(tmp_path / "model.zip"), env, episodes=50)
     assert result.exact == (not is_recurrent)
     assert not evaluate(model, env, episodes=50, deterministic=False).exact
-    with pytest.raises(ValueError, match="trained with observation=.belief."):
+    with pytest.raises(ValueError, match="trained with observation='belief'"):
         evaluate(model, "anticq/BettingMemory-v1")
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from anticq_gym._support import _checks
 
 
-def check_numbers(learner: Callable[..., Any], settings: dict[str, Any], **ranges: tuple[float, ...]) -> None:
+def check_numbers(learner: Callable[..., Any], settings: dict[str, Any], **ranges: tuple[Any, ...]) -> None:
     """What `learner` annotates as an `int` is at least 1, and a `float` at least 0, unless `ranges` says otherwise."""
     for name, parameter in inspect.signature(learner).parameters.items():
         if name in settings.keys() - {"seed"}:

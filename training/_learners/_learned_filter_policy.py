@@ -32,6 +32,11 @@ BELIEF_COLUMNS = 2
 class GridPerceptron(nn.Module):
     """A perceptron that also looks its log-odds up on grids of several sizes, which lie in one table."""
 
+    cells: Tensor
+    offsets: Tensor
+    table: Tensor
+    layers: nn.Module
+
     def forward(self, log_odds: Tensor, *seen: Tensor) -> Tensor:
         places = (log_odds / (2 * RANGE) + 0.5) * self.cells
         rows = (places.long() + self.offsets).flatten()
@@ -41,6 +46,11 @@ class GridPerceptron(nn.Module):
 
 class Policy(nn.Module):
     """Its state is the log-odds that it tracks, what it made of the first observation, the last one, and the time."""
+
+    start: nn.Module
+    gate: nn.Module
+    experts: nn.Module
+    loss_of_going_on: nn.Module
 
     def __setstate__(self, stored: dict[str, Any]) -> None:
         super().__setstate__(stored)

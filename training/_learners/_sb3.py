@@ -71,9 +71,13 @@ class PaddedAtOnce(RecurrentRolloutBuffer):
             kept = 1 - self.episode_starts[time, env, None]
             return tuple(self.to_torch(each[time, :, env].swapaxes(0, 1) * kept).contiguous() for each in pair)
 
-        fields = self.observations, self.actions, self.values, self.log_probs, self.advantages, self.returns
         return RecurrentRolloutBufferSamples(
-            *map(padded, fields),
+            observations=padded(self.observations),
+            actions=padded(self.actions),
+            old_values=padded(self.values),
+            old_log_prob=padded(self.log_probs),
+            advantages=padded(self.advantages),
+            returns=padded(self.returns),
             lstm_states=RNNStates(
                 states(self.hidden_states_pi, self.cell_states_pi), states(self.hidden_states_vf, self.cell_states_vf)
             ),
