@@ -134,7 +134,7 @@ def test_it_advises_the_optimal_nudge_and_follows_any_that_was_used(seed):
 
 
 def test_it_follows_nudges_among_two_stage_agents_and_advises_by_the_bin():
-    problem, random = problem_of("TeamAwareness", nudges=[Nudge(DepositAgent(0), 0.05)]), np.random.default_rng(0)
+    problem, random = problem_of("TeamAwareness", nudges=[Nudge(DepositAgent(1e-9), 0.05)]), np.random.default_rng(0)
     solution, detector, advice = optimum(problem), Detector(problem), set()
     env = gym.make("anticq/TeamAwarenessMemory-v1", problem=problem, info="full")
     for seed in range(10):

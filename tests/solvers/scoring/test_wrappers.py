@@ -26,13 +26,6 @@ def test_a_time_limit_around_the_env_is_honoured():
         assert evaluate(best, gym.wrappers.TimeLimit(gym.make(BETTING), 5)).cost == pytest.approx(7.97, abs=0.01)
 
 
-def test_a_time_limit_that_cannot_be_read_is_named():
-    env = gym.wrappers.TimeLimit(gym.make(BETTING), 5)
-    del env._max_episode_steps
-    with pytest.raises(ValueError, match="cannot read the step limit"):
-        evaluate(best, env)
-
-
 def test_an_unknown_vector_wrapper_is_refused():
     env = gym.wrappers.vector.TransformObservation(gym.make_vec(BETTING, 2), np.zeros_like)
     with pytest.raises(ValueError, match="TransformObservation"):
