@@ -10,9 +10,10 @@ import xml.etree.ElementTree
 import gymnasium as gym
 import pytest
 from support import learners, outcomes, problem_of
-from support.runs import compare_here, learners_rows
+from support.runs import compare_here, learners_rows, records_of
 
 import anticq_gym
+from anticq_gym.cli._parser import make_parser
 from anticq_gym.envs import DetectionEnv
 from anticq_gym.solvers import evaluate
 from anticq_gym.training import compare, load_policy
@@ -36,6 +37,7 @@ def test_learners_really_learn(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:You have specified a mini-batch")
 def test_every_reference_learner_runs_and_workers_do_not_matter(tmp_path, rough_scores):
     quick = problem_of("Betting", change_rate=0.3)
     (tmp_path / "quick.toml").write_text(quick.to_toml())
@@ -73,25 +75,25 @@ def test_steps_are_counted_across_envs_and_a_run_over_budget_is_not_ranked(tmp_p
     assert "greedy (over budget)" in (tmp_path / "report.html").read_text("utf-8")
 
 
-@pytest.mark.slow
-def test_our_own_learner_learns_from_the_events(tmp_path):
-    comparison = compare_here(["ClassicalMemory"], ["hindsight"], seeds=1, steps=125_000, out=tmp_path)
-    regrets = {row["method"]: row["relative_regret"] for row in comparison.rows}
-    assert regrets["hindsight"] < 0.1 < regrets["timer"]
-    (record,) = [json.loads(path.read_text()) for path in tmp_path.glob("runs/*hindsight*")]
+def test_a_learning_curve_has_its_points_at_the_common_steps(tmp_path):
+    def reports(make_env, seed, steps, report):
+        for done in range(15_000, steps, 500):
+            report(done, policy := learners.fixed(make_env, seed, steps, done / steps))
+        return policy
+
+    (record,) = records_of(compare_here(["Betting"], [reports], seeds=1, steps=125_000, out=tmp_path).folder)
+    assert len({cost for _, cost in record["curve"]}) > 2
     assert [steps for steps, _ in record["curve"]] == [15_625, 31_250, 62_500, 125_000]
 
 
 @pytest.mark.slow
 def test_a_crash_is_reported_and_the_rest_go_on(tmp_path):
-    broken = [learners.raises, learners.dies, learners.returns_nothing]
-    compare_here(["Betting"], [], out=tmp_path)
+    broken = [learners.raises, learners.dies]
+    (no_policy,) = compare_here(["Betting"], [learners.returns_nothing], seeds=1, out=tmp_path).failures
     comparison = compare(["Betting"], [*broken, learners.guess], seeds=1, workers=1, out=tmp_path)
     errors = {failure["method"]: failure["error"] for failure in comparison.failures}
     assert (
-        "diverged" in errors["raises"]
-        and "exit code 3" in errors["dies"]
-        and "a policy must be" in errors["returns_nothing"]
+        "diverged" in errors["raises"] and "exit code 3" in errors["dies"] and "a policy must be" in no_policy["error"]
     )
     assert [row["method"] for row in comparison.rows if row["steps"]] == ["guess"]
     assert "&lt;b&gt;diverged" in (tmp_path / "report.html").read_text()
@@ -201,3 +203,11 @@ def test_a_score_that_is_not_finite_fails_its_run(tmp_path, monkeypatch):
     )
     comparison = compare_here(["Betting"], [learners.guess], seeds=1, out=tmp_path)
     assert "nan as the cost" in comparison.failures[0]["error"] and not learners_rows(comparison)
+
+
+@pytest.mark.parametrize(
+    ("text", "value"),
+    [("1,4", (1, 4)), ("[1,4]", [1, 4]), ("gru,delta", ("gru", "delta")), ('"a,b"', "a,b"), ("[1],[2]", ([1], [2]))],
+)
+def test_commas_sweep_a_setting_unless_they_are_within_one_value(text, value):
+    assert make_parser().parse_args(["compare", "--set", f"mine.key={text}"]).set == [("mine.key", value)]

@@ -87,7 +87,3 @@ def _is_record(path: Path) -> bool:
 def _has_finite_costs(record: Record) -> bool:
     results = record["results"].values() if record["method"] is None else [record["result"]]
     return all(math.isfinite(result["cost"]) for result in results)
-
-
-def learner_key(record: Record) -> str:
-    return str(record["settings"].get("code") or record["built_in"])

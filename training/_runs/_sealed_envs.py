@@ -40,10 +40,6 @@ class SealedEnv(_Sealed, DetectionEnv):
         observation, reward, terminated, truncated, info = super().step(action)
         return observation, reward, terminated, truncated, info if self._hindsight else {}
 
-    def __str__(self) -> str:
-        """Scoring knows an env in another process only by this, and this one plays just as its base class does."""
-        return "<DetectionEnv instance>"
-
 
 class SealedVectorEnv(_Sealed, DetectionVectorEnv):
     def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
@@ -52,6 +48,3 @@ class SealedVectorEnv(_Sealed, DetectionVectorEnv):
             # An env that resets within the step has no other place for an episode's last observation.
             info = {**info, "final_info": {}} if "final_obs" in info else {}
         return observations, rewards, terminated, truncated, info
-
-    def call(self, name: str, *args: Any, **kwargs: Any) -> tuple[Any, ...]:
-        return (self.problem,) if name == "problem" else super().call(name, *args, **kwargs)
