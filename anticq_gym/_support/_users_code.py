@@ -19,7 +19,8 @@ def place_of(module: str) -> Path | None:
     """The file of a top-level module, or the folder of a package. It is not imported."""
     with contextlib.suppress(ImportError, ValueError):
         if spec := importlib.util.find_spec(module):
-            return next((Path(place) for place in spec.submodule_search_locations or [spec.origin] if place), None)
+            place = next(iter(spec.submodule_search_locations or ()), spec.origin)
+            return Path(place) if place else None
     return None
 
 

@@ -50,7 +50,7 @@ def test_its_envs_pay_the_same_rewards_under_the_same_rules(task):
         for actions in np.random.default_rng(0).random((60, 64)) < 0.03:
             (_, *paid, _), (observations, *also_paid, info) = hidden.step(actions), shown.step(actions)
             assert np.array_equal(paid, also_paid) and not info
-        assert np.allclose(observations[:, 0], shown._lanes["belief"])
+        assert np.allclose(observations[:, 0], shown._lanes_by_env()["belief"][np.arange(64), shown._shown])
         assert not hasattr(shown, "problem")
         with pytest.raises(ValueError, match="no exploring starts"):
             ceiling(exploring_starts=True)
