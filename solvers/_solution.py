@@ -88,10 +88,7 @@ class Solution:
     def action(self, belief: Any, bin: Any = None) -> Any:
         """The optimal action at a belief, or at each of an array of them."""
         beliefs, bins, shape = self._points(belief, bin)
-        actions = np.zeros(len(beliefs), np.int64)
-        for each, regions in enumerate(self.policy.regions):
-            lows, _, chosen = map(np.array, zip(*regions, strict=True))
-            actions[bins == each] = chosen[np.searchsorted(lows, beliefs[bins == each], "right") - 1]
+        actions = self.policy.table.actions(beliefs, bins)
         return actions.reshape(shape) if shape else int(actions[0])
 
     def regions(self, bin: int | None = None) -> Regions:

@@ -3,8 +3,7 @@
 import importlib.util
 
 _MODULES = {
-    "train": ["torch", "stable_baselines3", "sb3_contrib", "matplotlib", "jinja2"],
-    "plot": ["matplotlib"],
+    "train": ["torch", "stable_baselines3", "sb3_contrib", "jinja2", "loky"],
     "dask": ["distributed"],
     "jax": ["jax", "gymnax", "flax", "optax"],
 }

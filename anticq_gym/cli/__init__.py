@@ -11,7 +11,7 @@ from anticq_gym.cli._parser import make_parser
 
 __all__ = ["main"]
 
-_MODULES = {
+COMMANDS = {
     **dict.fromkeys(["list", "solve"], "_task_commands"),
     "evaluate": "_evaluate_command",
     "paper": "_paper_command",
@@ -28,7 +28,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             stream.reconfigure(errors="backslashreplace")
     arguments = make_parser().parse_args(argv)
     try:
-        commands = importlib.import_module(f"{__name__}.{_MODULES[arguments.command]}")
+        commands = importlib.import_module(f"{__name__}.{COMMANDS[arguments.command]}")
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_: print(f"anticq: warning: {message}", file=sys.stderr)
             status = getattr(commands, f"run_{arguments.command}")(arguments) or 0

@@ -101,6 +101,6 @@ def as_calibration(given: Any) -> Calibration | None:
     if not isinstance(given, Mapping):
         raise ValueError(f"calibration must be as `fit` wrote it, or false for none, got {_checks.brief(given)}")
     try:
-        return _checks.build(Calibration, given, "key")  # type: ignore[no-any-return]
+        return _checks.build(Calibration, given, "key")
     except ValueError as error:
         raise ValueError(f"calibration: {error}") from None

@@ -168,7 +168,7 @@ def as_task(source: Any) -> Problem | Family:
 
 
 def load_problem(path: str | os.PathLike[str]) -> Problem:
-    """Read a problem file, in UTF-8 or UTF-16. With `task = "Betting"` it need only list what differs."""
+    """Read a problem file, in Unicode or Windows-1252. With `task = "Betting"` it need only list what differs."""
     try:
         return _from_keys(parse_toml(decode(read_bytes(path))))
     except ValueError as error:

@@ -1,8 +1,10 @@
 """The reference: a page for each package, from its docstrings, and one for the command, from its help."""
 
-import argparse
+import contextlib
+import io
 from pathlib import Path
 
+from anticq_gym.cli import COMMANDS
 from anticq_gym.cli._parser import make_parser
 
 SUBPACKAGES = ["envs", "jax", "solvers", "baselines", "logs", "training"]
@@ -10,9 +12,14 @@ PACKAGES = ["anticq_gym", *(f"anticq_gym.{name}" for name in SUBPACKAGES)]
 PAGES = [*PACKAGES, "command"]
 
 
+def help_of(*command: str) -> str:
+    with contextlib.redirect_stdout(io.StringIO()) as shown, contextlib.suppress(SystemExit):
+        make_parser().parse_args([*command, "--help"])
+    return shown.getvalue()
+
+
 def command_page() -> str:
-    subcommands = next(each for each in make_parser()._actions if isinstance(each, argparse._SubParsersAction))
-    sections = [f"## {name}\n\n```text\n{parser.format_help()}```" for name, parser in subcommands.choices.items()]
+    sections = [f"## {name}\n\n```text\n{help_of(name)}```" for name in COMMANDS]
     return "\n\n".join(["# The anticq command", "`anticq_gym.cli.main` runs it from Python.", *sections])
 
 

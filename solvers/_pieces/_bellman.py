@@ -9,10 +9,10 @@ from anticq_gym._support._checks import Floats
 from anticq_gym.model._nudge import STOP, action_of
 from anticq_gym.model._problem import Problem
 from anticq_gym.model._tables import tables_of
-from anticq_gym.solvers._pieces._cells import Cells, actions_on, check_cover, cut_at, ends, start_weights
+from anticq_gym.solvers._pieces._cells import Cells, check_cover, cut_at, ends, start_weights
 from anticq_gym.solvers._pieces._costs import Prices, stopping_cost
 from anticq_gym.solvers._pieces._steps._transitions import build_chain
-from anticq_gym.solvers._policy import Regions
+from anticq_gym.solvers._policy import ActionTable, Regions
 
 WORK_PER_ROW = 4
 """A pass spends about as long on a row itself as on this many links."""
@@ -41,7 +41,7 @@ class Bellman:
         self.cells = cells = cells if regions is None else cut_at(cells, regions)
         check_cover(cells, problem.bins)
         self.beliefs = ends(cells)
-        self.actions = None if regions is None else actions_on(cells, regions)
+        self.actions = None if regions is None else ActionTable(regions).actions(cells.low, cells.bin)
         self._set_prices(prices or Prices.of(problem))
         self.chain = build_chain(self.ways, cells, cells, self.running[:, :, 0] < np.inf)
         self.start = start_weights(problem, cells)

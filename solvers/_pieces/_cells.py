@@ -91,16 +91,6 @@ def cut_at(cells: Cells, regions: Sequence[Regions]) -> Cells:
     return cells
 
 
-def actions_on(cells: Cells, regions: Sequence[Regions]) -> Integers:
-    """The action on each cell, for cells that have been cut at the regions."""
-    actions = np.empty(len(cells.low), np.int64)
-    for bin, own in enumerate(regions):
-        lows, _, chosen = map(np.array, zip(*own, strict=True))
-        in_bin = slice(cells.first[bin], cells.first[bin + 1])
-        actions[in_bin] = chosen[np.searchsorted(lows, cells.low[in_bin], "right") - 1]
-    return actions
-
-
 @inline
 def locate(cells: Cells, bin: int, belief: float) -> tuple[int, float]:
     """The cell that holds a belief, and how far along it the belief lies."""

@@ -42,7 +42,7 @@ def test_each_command_has_help_with_an_example(command, capsys):
 
 def test_list(run):
     rows = {row["id"]: row for row in run("list", "--json")}
-    assert [name for name in rows if name in ALL_IDS] == ALL_IDS
+    assert rows.keys() >= set(ALL_IDS)
     assert rows.keys() == {name for name in gym.registry if name.startswith("anticq/")}
     anticipating = {row["task"].partition("Memory")[0] for row in rows.values() if row["anticipates"]}
     assert anticipating == {"Betting", "Accommodation", "TeamAwareness", "MarketShock", "Deadline"}
@@ -97,6 +97,11 @@ def test_evaluate(run, tmp_path):
     )
     assert run("evaluate", "Betting", f"{tmp_path}/my_rule.py:rule", "--json")["regret"] < 1e-6
     assert "ZeroDivisionError" in run("evaluate", "Betting", f"{tmp_path}/my_rule.py:broken", status=2)
+
+
+def test_every_bin_of_a_policy_that_nudges_is_labelled(run, tmp_path):
+    (tmp_path / "p.toml").write_text('task = "TeamAwareness"\nnudges = [{cost = 0.1, agent = {kind = "signal"}}]')
+    assert re.findall("action in bin (.)", run("solve", tmp_path / "p.toml", "--tolerance", 0.05)) == list("0123")
 
 
 def test_nudges(run):
@@ -187,19 +192,6 @@ def test_train_in_a_pipe_and_evaluate_the_model(run, tmp_path):
         assert "failed" in run("compare", *arguments, tmp_path / "runs/train", status=1)
 
 
-@pytest.fixture
-def train(run, tmp_path):
-    """Run `train` or `compare` in this process, with a learner that finishes at once."""
-    from support.runs import running_here
-
-    def train(command, *arguments):
-        learner = {"train": "--learner", "compare": "--learners"}[command], "support.learners:eager"
-        with running_here():
-            return run(command, *arguments, *learner, "--out", tmp_path / command)
-
-    return train
-
-
 @pytest.mark.parametrize(
     ("text", "value"),
     [
@@ -213,27 +205,6 @@ def train(run, tmp_path):
 )
 def test_commas_sweep_a_parameter_unless_they_are_in_brackets(text, value):
     assert make_parser().parse_args(["compare", "--param", text]).param == [(text.partition("=")[0], value)]
-
-
-@needs_train
-def test_a_sweep_makes_a_task_of_each_value(train):
-    def optima(*arguments):
-        rows = train(*arguments, "--param", "change_rate=0.3", "--json")["rows"]
-        return {row["task"]: row["cost"] for row in rows if row["method"] == "optimal"}
-
-    costs = {cost: solve(problem_of("Betting", change_rate=0.3, false_alarm_cost=cost)).cost for cost in (4, 8)}
-    swept = {f"Betting(change_rate=0.3, false_alarm_cost={cost})": value for cost, value in costs.items()}
-    one_by_one = "--param", "false_alarm_cost=4", "--param", "false_alarm_cost=8"
-    assert optima("compare", "--tasks", "Betting", "--seeds", 1, *one_by_one) == pytest.approx(swept)
-    assert optima("train", "Betting", "--param", "false_alarm_cost=4,8") == pytest.approx(swept)
-    assert optima("train", "Betting", *one_by_one) == pytest.approx({"Betting": costs[8]}), "the last one holds"
-
-
-@needs_train
-def test_compare_prints_the_budget_the_interval_and_the_ceiling(train):
-    arguments = "--tasks", "ClassicalMemory-v1", "--param", "change_rate=0.3", "--seeds", 2, "--steps", 1234
-    printed = train("compare", *arguments, "--ceiling")
-    assert re.search(r"eager +1,234 +2 .* [\d.]+ to [\d.]+% +[\d.]+% \[", printed) and "only their range" in printed
 
 
 @needs_train

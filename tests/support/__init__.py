@@ -29,7 +29,6 @@ ALL_IDS = IDS + HARD_IDS
 NUDGE_RUNGS = ["Nudge1", "Nudge2", "Nudge3"]
 NUDGE_IDS = [f"anticq/{task}{suffix}" for suffix in ("-v0", "Memory-v1") for task in NUDGE_RUNGS]
 STREAM_IDS = [f"anticq/Streams{count}{suffix}" for suffix in ("-v0", "Memory-v1") for count in (2, 4, 8)]
-OUT_OF_DATE = "MOVED"
 
 
 def problem_of(task, **changes):
