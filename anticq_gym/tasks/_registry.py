@@ -6,7 +6,7 @@ import gymnasium as gym
 from gymnasium.envs.registration import EnvSpec, get_env_id, parse_env_id
 
 from anticq_gym._support import _checks
-from anticq_gym._support._users_modules import import_users_module
+from anticq_gym._support._users_code import import_users_module
 from anticq_gym.model._family import Family
 from anticq_gym.model._problem import Problem
 from anticq_gym.tasks import _table

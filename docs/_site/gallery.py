@@ -16,7 +16,7 @@ from anticq_gym.tasks._registry import SHORT_NAMES, find_spec
 from anticq_gym.training import published_results
 from anticq_gym.training._report._ranking import medians
 from anticq_gym.training._report._rows import Row
-from anticq_gym.training._report._sheets import estimate_text
+from anticq_gym.training._report._tables import estimate_text
 
 PAGES = list(STORIES)
 EPISODES_TRIED = 9

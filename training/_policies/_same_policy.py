@@ -19,7 +19,7 @@ import numpy as np
 from anticq_gym.envs._finding._read_env import EnvParts
 from anticq_gym.envs._meter import Meter
 from anticq_gym.envs._setup import Setup
-from anticq_gym.solvers._scoring._call_policy import prepare
+from anticq_gym.solvers._scoring._actor import prepare
 from anticq_gym.solvers._scoring._play import play
 from anticq_gym.training._policies._store import SavedPolicy, load_policy
 from anticq_gym.training._worker import Worker, library_settings, packed

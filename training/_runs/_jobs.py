@@ -17,7 +17,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from anticq_gym._version import __version__
-from anticq_gym.envs._finding._tier_of import rung_of, tier_of
+from anticq_gym.envs._finding._find_task import rung_of
+from anticq_gym.envs._finding._find_task import tier_of
 from anticq_gym.envs._setup import Setup
 from anticq_gym.training._learners._built_in import LEEWAY
 from anticq_gym.training._policies._same_policy import check_saved

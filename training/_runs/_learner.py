@@ -13,8 +13,8 @@ from anticq_gym._support._extras import require
 from anticq_gym._support._labels import labelled, to_json
 from anticq_gym._support._text import check_nesting
 from anticq_gym._support._users_code import borrowed_object
-from anticq_gym.baselines._names import BASELINES
-from anticq_gym.envs._finding._tier_of import rung_of
+from anticq_gym.baselines import BASELINES
+from anticq_gym.envs._finding._find_task import rung_of
 from anticq_gym.envs._setup import Setup
 from anticq_gym.training._learners._built_in import BUILT_IN
 from anticq_gym.training._runs._fingerprint import fingerprint

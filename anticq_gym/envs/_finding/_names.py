@@ -1,1 +1,0 @@
-from anticq_gym.tasks._registry import find_spec  # noqa: F401 MOVED

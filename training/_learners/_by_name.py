@@ -1,1 +1,0 @@
-from anticq_gym.training._runs._learner import make_learner  # noqa: F401 MOVED

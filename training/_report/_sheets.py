@@ -1,1 +1,0 @@
-from anticq_gym.training._report._tables import estimate_text  # noqa: F401 MOVED
