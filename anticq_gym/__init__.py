@@ -4,7 +4,9 @@ Importing this package registers `anticq/<Task>-v0`, which shows the belief, and
 shows only what the agents do.
 """
 
-from anticq_gym._support import _moved
+from pathlib import Path
+
+from anticq_gym._stored._modules import add_old_names
 from anticq_gym._version import __version__
 from anticq_gym.model._agents import (
     DeadlineAgent,
@@ -16,10 +18,9 @@ from anticq_gym.model._agents import (
     SignalAgent,
     ThresholdAgent,
 )
-from anticq_gym.model._agents._outlook import Outlook
 from anticq_gym.model._agents._planning._agent import PlanningAgent
 from anticq_gym.model._agents._table import Agent
-from anticq_gym.model._agents._two_stage import TwoStageAgent
+from anticq_gym.model._agents._two_stage import Outlook, TwoStageAgent
 from anticq_gym.model._family import Family
 from anticq_gym.model._nudge import Nudge
 from anticq_gym.model._physical import bin_kernel
@@ -51,4 +52,6 @@ __all__ = [
 ]
 
 _registry.register_tasks()
-_moved.install()
+add_old_names()
+if (Path(__file__).parent / "solvers").is_file():  # In a clone without symbolic links, look where they would lead.
+    __path__.append(str(Path(__file__).parents[1]))

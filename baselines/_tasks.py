@@ -5,7 +5,7 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 
-from anticq_gym._support._warnings import warn
+from anticq_gym._support._checks import warn
 from anticq_gym.envs import DetectionVectorEnv
 from anticq_gym.envs._observe import Observations
 from anticq_gym.envs._setup import NO_LIMIT, Setup

@@ -16,9 +16,8 @@ from anticq_gym.model._family import Family
 from anticq_gym.model._problem import Problem
 from anticq_gym.solvers import Solution
 from anticq_gym.solvers._optimal_policy import ByContext
-from anticq_gym.solvers._pieces._bellman import Bellman
+from anticq_gym.solvers._pieces._bellman import Bellman, stopping_cost
 from anticq_gym.solvers._pieces._cells import split_every_bin
-from anticq_gym.solvers._pieces._costs import stopping_cost
 from anticq_gym.solvers._policy import IntervalPolicy, regions_of
 from anticq_gym.solvers._policy_cost._cost_stopping_set import cost_of_policy
 from anticq_gym.solvers._search._first_cells import first_cells

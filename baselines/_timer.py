@@ -10,7 +10,7 @@ from anticq_gym.baselines._tasks import copies_for
 from anticq_gym.model._family import Family
 from anticq_gym.model._problem import Problem
 from anticq_gym.solvers._optimal_policy import ByContext
-from anticq_gym.solvers._pieces._costs import best_timer
+from anticq_gym.solvers._pieces._bellman import best_timer
 from anticq_gym.tasks._table import as_task, streams_of
 
 

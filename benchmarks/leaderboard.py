@@ -14,8 +14,7 @@ from pathlib import Path
 from anticq_gym._support._style import own_style
 from anticq_gym.tasks._registry import SHORT_NAMES
 from anticq_gym.tasks._table import ANTICIPATING
-from anticq_gym.training._published._merge import merged
-from anticq_gym.training._published._store import FOLDER, Store
+from anticq_gym.training._published import FOLDER, Store, merged
 from anticq_gym.training._report._documents import filled
 from anticq_gym.training._report._figures import ladder_figure, looks_of
 from anticq_gym.training._report._ranking import Estimate, leaderboard, medians

@@ -14,7 +14,7 @@ from anticq_gym import Problem
 from anticq_gym.model._tables import tables_of
 from anticq_gym.solvers import solve
 from anticq_gym.solvers._pieces._cells import make_cells
-from anticq_gym.solvers._pieces._steps._transitions import point_chain
+from anticq_gym.solvers._pieces._transitions import point_chain
 from anticq_gym.tasks._table import BASIC, NUDGE_LADDER, as_problem
 
 GRID = np.linspace(0, 1, 100_001)

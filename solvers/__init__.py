@@ -1,14 +1,14 @@
 """The optimal detector, and the cost and regret of any policy."""
 
+from anticq_gym._stored._modules import add_old_names
 from anticq_gym.solvers._detector import Detector
-from anticq_gym.solvers._equilibrium import subgame_equilibrium
 from anticq_gym.solvers._optimal_policy import optimal_policy
 from anticq_gym.solvers._policy import IntervalPolicy
 from anticq_gym.solvers._scoring._evaluate import evaluate
 from anticq_gym.solvers._scoring._evaluation import Evaluation
 from anticq_gym.solvers._scoring._run_lengths import RunLengths, run_lengths
 from anticq_gym.solvers._solution import AccuracyWarning, Solution
-from anticq_gym.solvers._solve import solve
+from anticq_gym.solvers._solve import solve, subgame_equilibrium
 from anticq_gym.solvers._tradeoff import tradeoff_curve
 
 __all__ = [
@@ -25,3 +25,5 @@ __all__ = [
     "subgame_equilibrium",
     "tradeoff_curve",
 ]
+
+add_old_names()

@@ -9,9 +9,8 @@ import numpy as np
 
 from anticq_gym._stored._policies import DETECTOR_FORMAT, upgrade_detector
 from anticq_gym._support import _checks
-from anticq_gym._support._checks import Flags, Floats
+from anticq_gym._support._checks import Flags, Floats, warn
 from anticq_gym._support._jit import specialise
-from anticq_gym._support._warnings import warn
 from anticq_gym.model._events import make_scratch
 from anticq_gym.model._follow import TRACK, follow_one, require_known_start, restart
 from anticq_gym.model._nudge import FIRST_NUDGE, STOP

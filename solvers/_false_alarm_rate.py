@@ -14,9 +14,8 @@ import scipy
 
 from anticq_gym._support._checks import MAX_MAGNITUDE, Floats
 from anticq_gym.model._problem import Problem
-from anticq_gym.solvers._pieces._bellman import Bellman
+from anticq_gym.solvers._pieces._bellman import Bellman, Prices
 from anticq_gym.solvers._pieces._cells import Cells, carry_over
-from anticq_gym.solvers._pieces._costs import Prices
 from anticq_gym.solvers._policy import IntervalPolicy, stopping_from
 from anticq_gym.solvers._policy_cost._cost_stopping_set import quadrature_rule
 from anticq_gym.solvers._search._first_cells import first_cells

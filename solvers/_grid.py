@@ -13,9 +13,9 @@ from anticq_gym._support._checks import Floats, Integers
 from anticq_gym._support._jit import kernel
 from anticq_gym.model._problem import Problem
 from anticq_gym.model._tables import tables_of
+from anticq_gym.solvers._pieces._bellman import stopping_cost
 from anticq_gym.solvers._pieces._cells import Cells, make_cells, start_weights
-from anticq_gym.solvers._pieces._costs import stopping_cost
-from anticq_gym.solvers._pieces._steps._transitions import point_chain
+from anticq_gym.solvers._pieces._transitions import point_chain
 from anticq_gym.solvers._solution import Solution
 
 MAX_WORK = 1e10

@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 
 from anticq_gym._stored._policies import MEMORY_POLICY_FORMAT, upgrade_memory_policy
-from anticq_gym._support._checks import Floats, Integers
-from anticq_gym._support._warnings import warn
+from anticq_gym._support._checks import Floats, Integers, warn
 from anticq_gym.envs._finding._read_env import read_env
 from anticq_gym.envs._setup import Setup
 from anticq_gym.model._events import make_scratch

@@ -12,9 +12,9 @@ from anticq_gym._support._uncompiled import uncompiled_while_small
 from anticq_gym.model._nudge import STOP, action_of
 from anticq_gym.model._problem import Problem
 from anticq_gym.model._tables import tables_of
+from anticq_gym.solvers._pieces._bellman import stopping_cost
 from anticq_gym.solvers._pieces._cells import EPSILON, Cells, ends, interpolate
-from anticq_gym.solvers._pieces._costs import stopping_cost
-from anticq_gym.solvers._pieces._steps._transitions import continue_costs
+from anticq_gym.solvers._pieces._transitions import continue_costs
 from anticq_gym.solvers._policy import IntervalPolicy, Intervals, Regions, stopping_set_of
 
 TIE = 16 * EPSILON

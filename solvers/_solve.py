@@ -1,21 +1,24 @@
-"""The solver's front door."""
+"""The solver's front doors: the optimal detector, and the equilibrium of a finite time-inconsistent problem."""
 
 import dataclasses
 import functools
 import math
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from anticq_gym._support import _checks
+from anticq_gym._support._checks import Floats, Integers, warn
 from anticq_gym._support._uncompiled import uncompiled_while_small
-from anticq_gym._support._warnings import warn
+from anticq_gym.model._agents._planning._equilibrium import checked_transitions, equilibrium
 from anticq_gym.model._family import Pool
+from anticq_gym.model._physical import call
 from anticq_gym.model._problem import Problem
 from anticq_gym.solvers._certificate import _quadrature
 from anticq_gym.solvers._certificate._bounds import Bounds
 from anticq_gym.solvers._grid import solve_grid
-from anticq_gym.solvers._pieces._bellman import Bellman
-from anticq_gym.solvers._pieces._costs import Prices
+from anticq_gym.solvers._pieces._bellman import Bellman, Prices
 from anticq_gym.solvers._search._best_threshold import EVEN_CELLS, LOG_ODDS_CELLS, best_threshold, on_cells
 from anticq_gym.solvers._search._first_cells import first_cells
 from anticq_gym.solvers._search._goal import Goal
@@ -134,3 +137,27 @@ def solution_of(found: Approximation, certified: bool) -> Solution:
     going = np.where(np.isinf(found.costs), 2 * bellman.stopping + bellman.prices.delay, found.costs)
     bounds = float(lower), float(upper)
     return Solution(bellman.problem, found.cost, bounds, certified, True, bellman.cells, found.values, going)
+
+
+def subgame_equilibrium(
+    transitions: Any, reward: Callable[[int, int, int, int, int], float], horizon: int
+) -> tuple[Integers, Floats]:
+    """Return the subgame Nash equilibrium's actions and utilities, each indexed by time and state.
+
+    The self at time `now` in state `here` maximises the expected sum, over `later` from `now` to
+    `horizon - 1`, of `reward(now, here, later, state, action)`. It chooses only its own action and
+    takes those of later selves as given. A tie goes to the first action. This is the extended
+    Bellman equation of Björk and Murgoci.
+
+    Args:
+        transitions: `transitions[action][state][next_state]`.
+    """
+    moves, horizon = checked_transitions(transitions), _checks.integer("horizon", horizon, 1)
+
+    def in_each_state(*arguments: int) -> tuple[float, float]:
+        value = call("reward", reward, *arguments)
+        return value, value
+
+    # No reward depends on the hidden state, so all beliefs are one piece, on which every line is flat.
+    stages = equilibrium(moves, in_each_state, [np.arange(moves.shape[1])] * horizon)
+    return np.array([stage.actions[0] for stage in stages]), np.array([stage.utilities[0, :, 0] for stage in stages])

@@ -11,8 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from anticq_gym._support import _checks
-from anticq_gym._support._checks import MAX_MAGNITUDE, Floats
-from anticq_gym._support._warnings import warn
+from anticq_gym._support._checks import MAX_MAGNITUDE, Floats, warn
 from anticq_gym.model._problem import Problem
 from anticq_gym.solvers._policy_cost._cost_stopping_set import cost_and_parts
 from anticq_gym.solvers._search._goal import Goal

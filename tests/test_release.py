@@ -36,7 +36,7 @@ JAX_TASKS = ["Betting", "TeamAwarenessMemory", "MarketShock-", "Crowd2Memory", "
 BREAKS = {
     ("anticq_gym.TwoStageAgent", "bin"),
     ("anticq_gym.TwoStageAgent", "belief"),
-    *((f"anticq_gym.envs.Detection{kind}Env", name) for kind in ("", "Vector") for name in ("max_episode_steps", "reward")),
+    ("anticq_gym.envs.DetectionVectorEnv", "max_episode_steps"),
     ("anticq_gym.register", "reward"),
     ("anticq_gym.solvers.evaluate", "episodes"),
     ("anticq_gym.logs.read_log", "multiline"),
@@ -123,6 +123,8 @@ def assert_still_callable(then, now, owner=""):
     for place, (name, kind, default) in enumerate(then):
         if kind.startswith("VAR_"):
             assert kind in [kind for _, kind, _ in now]
+        elif kind == "KEYWORD_ONLY" and name not in by_name:
+            assert (owner, name) in BREAKS or now[-1][1] == "VAR_KEYWORD", f"{name} is gone"
         elif not name.startswith("_") and (owner, name) not in BREAKS:
             assert name in by_name, f"{name} is gone"
             assert kind == "KEYWORD_ONLY" or by_name[name][:2] == (place, kind), f"{name} has moved"

@@ -6,14 +6,14 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from anticq_gym._support._extras import require as _require
+from anticq_gym._support._checks import require as _require
 
 if TYPE_CHECKING:
     from anticq_gym.training._compare import Comparison, compare
     from anticq_gym.training._learners._memory_ppo import memory_ppo
     from anticq_gym.training._learners._recurrent_q import recurrent_q
     from anticq_gym.training._policies._store import load_policy
-    from anticq_gym.training._published._lookup import published_results
+    from anticq_gym.training._published import published_results
     from anticq_gym.training._sb3_env import SB3VecEnv
 
 __all__ = ["Comparison", "SB3VecEnv", "compare", "load_policy", "memory_ppo", "published_results", "recurrent_q"]
@@ -24,7 +24,7 @@ _MODULES = {
     "compare": "_compare",
     "load_policy": "_policies._store",
     "memory_ppo": "_learners._memory_ppo",
-    "published_results": "_published._lookup",
+    "published_results": "_published",
     "recurrent_q": "_learners._recurrent_q",
 }
 

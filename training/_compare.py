@@ -11,10 +11,10 @@ from typing import Any
 from tqdm import tqdm
 
 from anticq_gym._support import _checks
-from anticq_gym._support._extras import require
+from anticq_gym._support._checks import require
 from anticq_gym.training._dispatch import run_locally, run_on_cluster, usable_cpus
 from anticq_gym.training._plan import name_learners, name_tasks, plan_jobs
-from anticq_gym.training._published._lookup import notes_on_unmatched, rows_beside
+from anticq_gym.training._published import notes_on_unmatched, rows_beside
 from anticq_gym.training._report._documents import documents
 from anticq_gym.training._report._ranking import leaderboard, supported_orders
 from anticq_gym.training._report._rows import PUBLISHED, by_task

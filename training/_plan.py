@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from anticq_gym._support import _checks
-from anticq_gym._support._extras import missing_from
-from anticq_gym._support._labels import labelled
+from anticq_gym._support._checks import missing_from
+from anticq_gym._support._text import labelled
 from anticq_gym.envs._finding._find_task import find_task
-from anticq_gym.tasks._registry import GROUPS
 from anticq_gym.envs._setup import DEFAULT_REWARDS, Setup
+from anticq_gym.tasks._registry import GROUPS
 from anticq_gym.training._learners._built_in import BUILT_IN
 from anticq_gym.training._runs._env_factory import MAX_SEED
 from anticq_gym.training._runs._jobs import Job

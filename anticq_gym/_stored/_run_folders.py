@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from anticq_gym._support._labels import labelled
+from anticq_gym._support._text import labelled
 
 Record = dict[str, Any]
 _FIRST_LEARNED_FILTER = "d633d062c5f252dd"

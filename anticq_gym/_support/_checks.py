@@ -1,10 +1,13 @@
-"""Checks on what users pass in. Each error names the parameter and what is allowed."""
+"""Checks on what users pass in and have installed, and warnings. Each error names the parameter and what is allowed."""
 
 import dataclasses
 import difflib
+import importlib.util
+import inspect
 import math
 import numbers
 import reprlib
+import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -116,3 +119,34 @@ def frozen(values: Any) -> Any:
     if isinstance(values, np.ndarray):
         values = values.tolist()
     return tuple([frozen(item) for item in values]) if isinstance(values, (list, tuple)) else values
+
+
+_MODULES = {
+    "train": ["torch", "stable_baselines3", "sb3_contrib", "jinja2", "loky"],
+    "dask": ["distributed"],
+    "jax": ["jax", "gymnax", "flax", "optax"],
+}
+
+
+def missing_from(extra: str) -> list[str]:
+    return [name for name in _MODULES[extra] if importlib.util.find_spec(name) is None]
+
+
+def require(extra: str) -> None:
+    if missing := missing_from(extra):
+        raise ImportError(
+            f"this needs {', '.join(missing)}, from the extra anticq-gym[{extra}]. "
+            f'In a clone of anticq-gym, run: pip install ".[{extra}]"'
+        )
+
+
+_PASSED_OVER = ("anticq_gym.", "contextlib", "functools")
+"""Our modules, and those of Python's through which they call each other."""
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn in the name of the line that called into this package."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_back and frame.f_globals.get("__name__", "").startswith(_PASSED_OVER):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

@@ -1,12 +1,15 @@
-"""Writing that loses nothing."""
+"""Writing that loses nothing, and locks between processes on disks that may have none."""
 
 import contextlib
 import errno
 import os
 import shutil
 import stat
+import sys
+import tempfile
 from collections.abc import Iterable
 from pathlib import Path
+from typing import Any
 
 _DESCRIPTORS = ("/dev/stdout", "/dev/stderr", "/dev/fd/", "/proc/self/fd/")
 """These may lead to a plain file that the shell holds open, and may be appending to."""
@@ -64,3 +67,36 @@ def _take_over(old: os.stat_result, path: Path) -> None:
             os.chown(path, old.st_uid, -1)
     with contextlib.suppress(OSError):
         path.chmod(stat.S_IMODE(old.st_mode))
+
+
+class LockHeldError(Exception):
+    """Another process holds the lock."""
+
+
+def take_lock(path: Path, seconds: float = 0) -> contextlib.AbstractContextManager[Any] | None:
+    """Take the lock at `path`, and return a context manager that releases it. Return None if the disk has no locks.
+
+    Raises:
+        LockHeldError: If another process still holds it after `seconds`.
+    """
+    import filelock  # Imported late, because most processes need no lock.
+
+    if not _has_locks(path.parent):
+        return None
+    try:
+        return filelock.FileLock(path).acquire(timeout=seconds)
+    except filelock.Timeout:
+        raise LockHeldError(path) from None
+
+
+def _has_locks(folder: Path) -> bool:
+    """Some network disks have none. There filelock fails, or finds the lock held, or leaves it so after a kill."""
+    if sys.platform != "win32":
+        import fcntl
+
+        with tempfile.TemporaryFile(dir=folder) as file:
+            try:
+                fcntl.flock(file.fileno(), fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except OSError:
+                return False
+    return True

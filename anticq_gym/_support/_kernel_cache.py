@@ -13,6 +13,7 @@ import functools
 import hashlib
 import os
 import pickle
+import re
 import secrets
 import sys
 from collections.abc import Callable
@@ -23,7 +24,31 @@ import llvmlite
 import numba
 import numpy as np
 
-from anticq_gym._support._source_digest import source_digest
+from anticq_gym._support._files import LockHeldError, take_lock
+
+_IMPORT = re.compile(rb"^(?:from (anticq_gym[\w.]*) import (\([^)]*\)|.*)|import (anticq_gym[\w.]*))", re.MULTILINE)
+
+
+@functools.cache
+def _read(module: str) -> tuple[bytes, set[str]]:
+    """A module's source, and the modules of this package that it imports at its top."""
+    source, imported = Path(str(sys.modules[module].__file__)).read_bytes(), set()
+    for origin, names, whole in _IMPORT.findall(source):
+        parent = (origin or whole).decode()
+        imported |= {parent, *(f"{parent}.{name}" for name in re.findall(r"\w+", names.decode()))}
+    return source, imported & sys.modules.keys()
+
+
+@functools.cache
+def source_digest(module: str) -> str:
+    """Of a module and all that it imports, however indirectly: every function and constant that its kernels can use."""
+    reached, waiting = {module}, [module]
+    while waiting:
+        new = _read(waiting.pop())[1] - reached
+        reached |= new
+        waiting += new
+    return hashlib.sha256(b"".join(_read(name)[0] for name in sorted(reached))).hexdigest()[:12]
+
 
 LONGEST_WAIT = 120
 """How many seconds a process waits for another that is compiling the same kernel, before it compiles for itself."""
@@ -79,15 +104,13 @@ class _KernelFiles:
 
     def lock(self, before_waiting: Callable[[], None]) -> Any:
         """Take the lock on compiling this kernel, as a context manager. It is None on a disk that has no locks."""
-        from anticq_gym._support import _locks  # Imported late, because a process that finds its kernels needs none.
-
         self._folder.mkdir(parents=True, exist_ok=True)
         path = self._folder / f"{self._name}-{self._source}.lock"
         try:
-            return _locks.take_lock(path)
-        except _locks.LockHeldError:
+            return take_lock(path)
+        except LockHeldError:
             before_waiting()
-            return _locks.take_lock(path, LONGEST_WAIT)
+            return take_lock(path, LONGEST_WAIT)
 
     def _identity(self, key: Any) -> bytes:
         versions = sys.implementation.cache_tag, numba.__version__, llvmlite.__version__, np.__version__

@@ -9,8 +9,8 @@ import numpy as np
 
 from anticq_gym._support import _checks
 from anticq_gym._support._users_code import find_object
-from anticq_gym.baselines._anticipation_blind import anticipation_blind, evaluate_blind
 from anticq_gym.baselines import baselines_for
+from anticq_gym.baselines._anticipation_blind import anticipation_blind, evaluate_blind
 from anticq_gym.cli._output import print_json, print_regions, print_stopping_sets
 from anticq_gym.cli._task_commands import scored_task
 from anticq_gym.envs import DetectionEnv

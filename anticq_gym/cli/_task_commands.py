@@ -6,12 +6,10 @@ from typing import Any
 import numpy as np
 
 from anticq_gym.cli._output import print_json, print_regions, print_stopping_sets, print_table
-from anticq_gym.envs._finding._find_task import find_task
-from anticq_gym.envs._finding._find_task import tier_of
+from anticq_gym.envs._finding._find_task import find_task, tier_of
 from anticq_gym.envs._setup import Setup
 from anticq_gym.solvers._solve import optima, solve
-from anticq_gym.tasks._registry import SHORT_NAMES
-from anticq_gym.tasks._registry import env_id_of
+from anticq_gym.tasks._registry import SHORT_NAMES, env_id_of
 
 _LIST_COLUMNS = {
     **dict.fromkeys(["task", "id", "tier", "agent", "anticipates", "signals"], ""),

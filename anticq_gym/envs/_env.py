@@ -8,8 +8,8 @@ import numpy as np
 from anticq_gym._support import _checks
 from anticq_gym._support._jit import specialise
 from anticq_gym.envs._base import CompiledEnv, as_actions, check_options, one_info
+from anticq_gym.envs._dynamics import seed_generators
 from anticq_gym.envs._observe import Observations
-from anticq_gym.envs._random import seed_generators
 from anticq_gym.envs._setup import RENDER_MODES, Setup
 from anticq_gym.model._events import make_scratch
 

@@ -12,10 +12,9 @@ from numpy.typing import NDArray
 
 from anticq_gym._support._checks import Flags, Floats, Integers
 from anticq_gym._support._jit import inline, kernel
-from anticq_gym.envs._dynamics import Options, agents_act, begin, carry_on, raise_alarm
+from anticq_gym.envs._dynamics import Options, agents_act, begin, carry_on, fork, raise_alarm, uniform
 from anticq_gym.envs._loops import Scratch, refusal
 from anticq_gym.envs._observe import Observations, observe_one
-from anticq_gym.envs._random import fork, uniform
 from anticq_gym.model._events import Lanes
 from anticq_gym.model._nudge import STOP
 from anticq_gym.model._packing import Packed

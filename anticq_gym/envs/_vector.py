@@ -13,9 +13,9 @@ from anticq_gym._support import _checks
 from anticq_gym._support._checks import Flags, Floats
 from anticq_gym._support._jit import specialise
 from anticq_gym.envs._base import CompiledEnv, as_actions, bad_action, check_options
+from anticq_gym.envs._dynamics import seed_generators
 from anticq_gym.envs._loops import BAD_ACTION, Scratch
 from anticq_gym.envs._observe import Observations
-from anticq_gym.envs._random import seed_generators
 from anticq_gym.envs._setup import RENDER_MODES, Setup, time_limit
 
 _FLOAT32, _INT64, _BOOL = np.dtype(np.float32), np.dtype(np.int64), np.dtype(np.bool_)

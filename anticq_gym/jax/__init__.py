@@ -3,7 +3,7 @@
 This needs the `jax` extra. Nothing else in the package imports JAX.
 """
 
-from anticq_gym._support._extras import require
+from anticq_gym._support._checks import require
 
 require("jax")
 

@@ -7,8 +7,7 @@ import jax.numpy as jnp
 
 from anticq_gym.envs._observe import LOG_ODDS_RANGE
 from anticq_gym.envs._setup import Setup
-from anticq_gym.jax._finite_agents import OneStageAgents, TwoStageAgents
-from anticq_gym.jax._gaussian_agents import PrivateGaussianAgents, PublicGaussianAgents
+from anticq_gym.jax._agents import OneStageAgents, PrivateGaussianAgents, PublicGaussianAgents, TwoStageAgents
 from anticq_gym.jax._random import Draws, outcome, uniform
 from anticq_gym.jax._state import NOBODY, Event, Params, Situation, State, select
 from anticq_gym.jax._tables import CERTAIN, Tables, look_up

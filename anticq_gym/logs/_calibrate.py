@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from anticq_gym._support._warnings import warn
+from anticq_gym._support._checks import warn
 from anticq_gym.logs._events import problem_for_logs, words_of
 from anticq_gym.logs._log import Log
 from anticq_gym.logs._read import errors_of, read_and_warn

@@ -13,12 +13,9 @@ from anticq_gym.logs._events import problem_for_logs, words_of
 from anticq_gym.logs._log import Log
 from anticq_gym.logs._read import Reader, errors_of
 from anticq_gym.logs._reading._notes import Notes
-from anticq_gym.logs._watching._alarms import Alarms
-from anticq_gym.logs._watching._beliefs_file import BeliefsFile
+from anticq_gym.logs._watching._alarms import Alarms, BeliefsFile, uninterrupted
 from anticq_gym.logs._watching._contradictions import Contradictions
-from anticq_gym.logs._watching._interrupts import uninterrupted
-from anticq_gym.logs._watching._rivals import Rival, rivals_of
-from anticq_gym.logs._watching._scores import Scores
+from anticq_gym.logs._watching._scores import Rival, Scores, rivals_of
 from anticq_gym.logs._watching._tracker import Tracker, calibration_of
 from anticq_gym.model._problem import Problem
 from anticq_gym.solvers import Detector

@@ -1,4 +1,4 @@
-"""A log's rows as the events of a problem."""
+"""A log's rows as the events of a problem, and a problem's events as a simulated log."""
 
 import math
 from collections.abc import Sequence
@@ -6,8 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from anticq_gym._support import _checks
 from anticq_gym._support._checks import Flags, Floats
+from anticq_gym.envs import DetectionVectorEnv
 from anticq_gym.logs._log import Log
+from anticq_gym.logs._read import MAX_ROWS
 from anticq_gym.logs._reading._notes import Fault
 from anticq_gym.model._follow import EVENT, require_known_start
 from anticq_gym.model._packing import PublicGaussian, layout_of
@@ -103,3 +106,32 @@ def changes_back(row: int) -> str:
         "If a new episode begins there, name the episodes in a column. If the newest row comes first, give --reverse "
         "or reverse=True"
     )
+
+
+def simulate_log(problem: Problem | str, episodes: int = 200, steps: int = 60, seed: int = 0) -> Log:
+    """Let `steps` agents act in each of `episodes` episodes, which are numbered from 1. Nobody raises an alarm."""
+    problem, episodes = problem_for_logs(problem), _checks.integer("episodes", episodes, 1, MAX_ROWS // 10)
+    steps, seed = _checks.integer("steps", steps, 1), _checks.integer("seed", seed, 0)
+    if episodes * steps > MAX_ROWS:
+        raise ValueError(f"episodes × steps is {episodes * steps:,}, and the limit is {MAX_ROWS:,} rows")
+    layout = layout_of(problem)
+    # Each column of the log, and the field of the env's state that holds it.
+    fields = {"action": "reading" if layout.kind is PublicGaussian else "first_action", "changed": "changed"}
+    if layout.second_actions:
+        fields["second_action"] = "second_action"
+    if layout.physical:
+        fields["physical"] = "reading"
+
+    env = DetectionVectorEnv(problem, num_envs=episodes, step_limit=None)
+    env.reset(seed=np.random.default_rng(seed).integers(2**62, size=episodes).tolist())
+    table, wait = {role: np.empty((episodes, steps)) for role in fields}, np.zeros(episodes, np.int64)
+    for step in range(steps):
+        env.step(wait)
+        for role, field in fields.items():
+            table[role][:, step] = env._lanes[field]
+
+    roles = {role: values.ravel() for role, values in table.items()}
+    if layout.kind is PublicGaussian:
+        roles["action"] = signals_in_units(roles["action"], problem)
+    numbered = {"episode": np.repeat(np.arange(1, episodes + 1), steps), "changed": roles["changed"].astype(np.int64)}
+    return Log(roles | numbered, {}, np.arange(1, episodes * steps + 1))

@@ -5,8 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from anticq_gym._support._checks import Floats
-from anticq_gym._support._warnings import warn
+from anticq_gym._support._checks import Floats, warn
 from anticq_gym.logs._events import with_words_of
 from anticq_gym.logs._fitting._parameters import LARGEST_SHIFT
 from anticq_gym.logs._likelihood import Labels

@@ -8,16 +8,21 @@ from typing import Any
 import numpy as np
 
 from anticq_gym._support import _checks
-from anticq_gym._support._checks import Floats
-from anticq_gym._support._warnings import warn
+from anticq_gym._support._checks import Floats, warn
 from anticq_gym.logs._calibrate import calibrated
 from anticq_gym.logs._events import problem_for_logs, with_words_of, words_of
-from anticq_gym.logs._fitting._held_out import compare_held_out, explains_nothing, held_out_rows, is_clearly_worse
 from anticq_gym.logs._fitting._intervals import draw_around_peak, intervals_of
+from anticq_gym.logs._fitting._model_checks import (
+    Timing,
+    compare_held_out,
+    explains_nothing,
+    has_labels,
+    held_out_rows,
+    is_clearly_worse,
+)
 from anticq_gym.logs._fitting._parameters import informed_names, parameters_of, redundant
 from anticq_gym.logs._fitting._search import Search, polish, search
 from anticq_gym.logs._fitting._surface import Surface
-from anticq_gym.logs._fitting._timing import Timing, has_labels
 from anticq_gym.logs._likelihood import Sample
 from anticq_gym.logs._read import Reader
 from anticq_gym.model._agents import DeadlineAgent, SignalAgent

@@ -12,9 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from anticq_gym._support._checks import Flags, Floats, Integers
+from anticq_gym._support._checks import Flags, Floats, Integers, warn
 from anticq_gym._support._jit import inline, kernel
-from anticq_gym._support._warnings import warn
 from anticq_gym.logs._events import changes_back, events_of, problem_for_logs, words_of
 from anticq_gym.logs._log import UNKNOWN, Log
 from anticq_gym.logs._read import read_and_warn

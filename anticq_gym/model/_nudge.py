@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from anticq_gym._support import _checks
-from anticq_gym.model._agents._from_data import as_agent
+from anticq_gym.model._agents import as_agent
 from anticq_gym.model._agents._table import Agent
 
 WAIT, STOP, FIRST_NUDGE = 0, 1, 2

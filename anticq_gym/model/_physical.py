@@ -1,10 +1,11 @@
-"""Users' functions of the physical state, turned into tables."""
+"""Continuous things as tables: users' functions of the physical state, and Gaussian signals cut into levels."""
 
 import heapq
 import math
 import numbers
 import reprlib
 from collections.abc import Callable, Sequence
+from statistics import NormalDist
 from typing import Any
 
 import numpy as np
@@ -99,3 +100,14 @@ def tabulate_rewards(
         heapq.heappush(heap, fit((start + end) / 2, end))
     heap.sort(key=lambda segment: segment[1])
     return np.array([*(segment[1] for segment in heap), 1.0]), np.stack([segment[3] for segment in heap], axis=1)
+
+
+def gaussian_levels(shift: float, levels: int) -> Floats:
+    """The signal matrix of N(0, 1) against N(shift, 1), cut at evenly spaced points.
+
+    The levels span from three standard deviations below the lower mean to three above the higher,
+    and the outer two take the tails as well.
+    """
+    cuts = np.linspace(min(0, shift) - 3, max(0, shift) + 3, levels + 1)[1:-1]
+    below = [[0, *(NormalDist(mean).cdf(cut) for cut in cuts), 1] for mean in (0.0, shift)]
+    return np.diff(below, axis=1)

@@ -14,14 +14,13 @@ import tomli_w
 from anticq_gym._support import _checks
 from anticq_gym._support._checks import Floats
 from anticq_gym._support._text import read_toml
-from anticq_gym.model._agents import DeadlineAgent, LotteryTable, Population, SignalAgent
-from anticq_gym.model._agents._from_data import as_agent
-from anticq_gym.model._agents._second_stage import Widened
+from anticq_gym.model._agents import DeadlineAgent, LotteryTable, Population, SignalAgent, as_agent
+from anticq_gym.model._agents._population import Widened
 from anticq_gym.model._agents._table import Agent, Member
 from anticq_gym.model._calibration import as_calibration
 from anticq_gym.model._limits import MAX_BINS, MAX_NUDGES, MAX_SIGNALS
 from anticq_gym.model._nudge import Nudge
-from anticq_gym.model._signals import gaussian_levels
+from anticq_gym.model._physical import gaussian_levels
 
 FORMAT = 4
 """The newest format of a problem file. A problem is written in the oldest that can hold it: see `Problem._format`."""

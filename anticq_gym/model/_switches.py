@@ -1,12 +1,24 @@
-"""Find where a rule of the belief changes its answer, to the exact float."""
+"""Find where a rule of the belief changes its answer, to the exact float, and which side a belief on that point takes.
+
+With round numbers a belief does land on one: a change rate of .15 and a signal of accuracy .85 give the first agent a
+belief of exactly 1/2. Left to rounding, the task would depend on the order and the precision of the arithmetic. So the
+rule is that of exact arithmetic. A switch point that is a fraction is reached by a belief of that fraction. One that
+lies just above a fraction, as that of `belief > 0.5` does, is not. Each env then moves the point a little more than its
+own rounding, away from the fraction.
+"""
 
 import functools
+import math
 from collections.abc import Callable
+from fractions import Fraction
 
 import numpy as np
 
 from anticq_gym._support._checks import Floats, Integers
 
+TIE = 1e-13
+"""Utilities this close, relative to their scale, are tied, so that rounding does not break a true tie."""
+MAX_DENOMINATOR = 100_000
 PROBE_STEPS = 2**14
 """For a rule that is quick to call."""
 
@@ -64,3 +76,20 @@ def _bisect(
         low[wide[same]] = middle[same]
         high[wide[~same]], answer[wide[~same]] = middle[~same], found[~same]
     return high.view(np.float64), answer
+
+
+def nearest_fraction(point: float) -> float:
+    return float(Fraction(point).limit_denominator(MAX_DENOMINATOR))
+
+
+def tie_reaches(point: float) -> bool:
+    """Whether a private belief that rounding cannot tell from this switch point has reached it."""
+    return point <= nearest_fraction(point)
+
+
+def clear_of_ties(point: float) -> float:
+    """The switch point to compare float64 beliefs with. Only one within rounding of a fraction moves."""
+    fraction = nearest_fraction(point)
+    if fraction == 1 or not math.isclose(point, fraction, rel_tol=TIE):
+        return point
+    return fraction * (1 - TIE if point <= fraction else 1 + TIE)

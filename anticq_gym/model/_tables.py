@@ -13,7 +13,7 @@ from anticq_gym._support._jit import inline
 from anticq_gym.model._agents._table import Member
 from anticq_gym.model._filter import interval_of, likelihood_ratio, log_odds, posterior, predict, pull_back
 from anticq_gym.model._problem import Problem
-from anticq_gym.model._ties import clear_of_ties
+from anticq_gym.model._switches import clear_of_ties
 
 RESPONSE = np.dtype([("plan", "i4"), ("action", "i4"), ("before", "f8"), ("after", "f8")])
 """What an agent does on one signal, and the chance of that public action in each hidden state."""

@@ -2,12 +2,11 @@
 
 docs/solver.md gives the argument in five steps, and the code follows it by the same names:
 
-1. The links describe one step from each whole cell. `_pieces/_steps` builds them, and `Chain` says what they promise.
+1. The links describe one step from each whole cell. `_pieces/_transitions.py` builds them.
 2. `_slack.py`: on a cell, the cost of continuing stays within its *slack* of the line between the cell's two ends.
-3. `_gaps.py`: so on a cell, each action's cost lies within two *gaps* of the value, one below it and one above.
-4. `_residual.py`: a candidate for the value's *errors* is passed through one step. What it falls short by is the
-   *residual*.
-5. `_bounds.py`: the residual, times the mean length of an episode, closes the bounds.
+3. `_bounds.py`: so on a cell, each action's cost lies within two *gaps* of the value, one below it and one above.
+4. A candidate for the value's *errors* is passed through one step. What it falls short by is the *residual*.
+5. The residual, times the mean length of an episode, closes the bounds.
 
 Slack, gaps and errors are arrays whose last axis is the side, `BELOW` or `ABOVE`. A public Gaussian signal needs no
 cells, and `_quadrature.py` has an argument of its own.
@@ -15,10 +14,10 @@ cells, and `_quadrature.py` has an argument of its own.
 All of this code has to be right for a bound on the optimum to hold:
 
 - this folder;
-- `_pieces`, but for `_size.py`: the cells, the allowed actions and their costs, the timer's cost, and in `_steps` the
-  links, with their bends and their loose chance;
+- `_pieces`: the cells, the allowed actions and their costs, the timer's cost, and the links, with their bends and their
+  loose chance;
 - `model/_filter.py`, for Bayes' rule, the normal tails and the choice of a second action, and `model/_tables.py` with
-  `_ties.py`, for the beliefs at which agents switch and the likelihoods between them;
+  `_switches.py`, for the beliefs at which agents switch and the likelihoods between them;
 - the few lines that pass bounds on: `Search` in `_search/_rounds.py` and `_search/_errors.py` keep the narrowest that
   this folder has issued, and `_solve.py` returns them.
 
@@ -26,5 +25,5 @@ A bound on a policy's cost also rests on `_policy_cost`: `_cost_to_step_limit.py
 limit, and `_cost_stopping_set.py` bounds the chance of reaching that limit and derives the parts of the cost.
 
 The bounds are for the agents as `model/_agents` has compiled them to tables, and for a Gaussian signal as
-`model/_signals.py` has cut it where there is a physical state.
+`model/_physical.py` has cut it where there is a physical state.
 """

@@ -6,10 +6,9 @@ from typing import NamedTuple
 from anticq_gym._support._checks import Floats
 from anticq_gym._support._jit import inline
 from anticq_gym.model._filter import predict
-from anticq_gym.solvers._pieces._bellman import Bellman
+from anticq_gym.solvers._pieces._bellman import Bellman, longest_wait
 from anticq_gym.solvers._pieces._cells import EPSILON, ROUNDING, Cells
-from anticq_gym.solvers._pieces._costs import longest_wait
-from anticq_gym.solvers._pieces._steps._transitions import Chain, image, peak_chance, value_after
+from anticq_gym.solvers._pieces._transitions import Chain, image, peak_chance, value_after
 
 BELOW, ABOVE = 0, 1
 

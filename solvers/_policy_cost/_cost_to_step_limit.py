@@ -12,13 +12,11 @@ import numpy as np
 from anticq_gym._support._checks import Flags, Floats
 from anticq_gym._support._jit import allocating
 from anticq_gym.model._nudge import STOP, way_of
-from anticq_gym.solvers._certificate._gaps import look_ahead
-from anticq_gym.solvers._certificate._residual import inherited, largest_of
+from anticq_gym.solvers._certificate._bounds import inherited, largest_of, look_ahead
 from anticq_gym.solvers._certificate._slack import ABOVE, BELOW, Scales, back_up, scales_of
-from anticq_gym.solvers._pieces._bellman import Bellman
+from anticq_gym.solvers._pieces._bellman import Bellman, stopping_cost
 from anticq_gym.solvers._pieces._cells import ROUNDING, Cells
-from anticq_gym.solvers._pieces._costs import stopping_cost
-from anticq_gym.solvers._pieces._steps._transitions import Chain, expected, one_way_each
+from anticq_gym.solvers._pieces._transitions import Chain, expected, one_way_each
 from anticq_gym.solvers._policy import Regions
 from anticq_gym.solvers._search._goal import Goal
 from anticq_gym.solvers._search._iteration import push

@@ -22,9 +22,9 @@ import scipy
 
 from anticq_gym._support._checks import Flags
 from anticq_gym.envs import DetectionEnv
+from anticq_gym.envs._base import as_actions
 from anticq_gym.envs._finding._layers import Layers, Normalise, Stack, shape_after
 from anticq_gym.envs._finding._read_env import EnvParts, Wrappers, take_apart
-from anticq_gym.envs._base import as_actions
 from anticq_gym.envs._observe import LOG_ODDS_RANGE
 from anticq_gym.envs._setup import Setup
 from anticq_gym.model._packing import PublicGaussian

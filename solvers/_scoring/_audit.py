@@ -12,8 +12,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from anticq_gym._support._checks import Integers
-from anticq_gym._support._warnings import warn
+from anticq_gym._support._checks import Integers, warn
 from anticq_gym.envs._finding._read_env import EnvParts
 from anticq_gym.solvers._scoring._actor import Actor
 from anticq_gym.solvers._scoring._play import MAX_SEED, Step, play

@@ -13,7 +13,7 @@ from anticq_gym.model._problem import Problem
 from anticq_gym.model._switches import TooManySwitchesError, find_switches, probe_beliefs
 from anticq_gym.model._tables import tables_of
 from anticq_gym.solvers._pieces._cells import make_cells
-from anticq_gym.solvers._pieces._steps._transitions import point_chain
+from anticq_gym.solvers._pieces._transitions import point_chain
 from anticq_gym.solvers._policy import IntervalPolicy, Regions
 from anticq_gym.solvers._policy_cost._cost_stopping_set import score_policy
 from anticq_gym.solvers._policy_cost._cost_to_step_limit import PolicyCost

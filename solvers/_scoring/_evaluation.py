@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from anticq_gym._support._warnings import warn
+from anticq_gym._support._checks import warn
 from anticq_gym.envs._setup import Setup
 from anticq_gym.solvers._policy import Intervals, Regions, stopping_set_of
 from anticq_gym.solvers._policy_cost._cost_to_step_limit import PolicyCost

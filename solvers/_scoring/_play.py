@@ -15,8 +15,8 @@ from numpy.typing import NDArray
 
 from anticq_gym._support._checks import Flags, Integers
 from anticq_gym.envs import DetectionEnv, DetectionVectorEnv
+from anticq_gym.envs._dynamics import start_streams
 from anticq_gym.envs._finding._read_env import EnvParts
-from anticq_gym.envs._random import start_streams
 from anticq_gym.envs._setup import Setup
 from anticq_gym.envs._streams import TURNS
 from anticq_gym.model._events import LANE, Lanes

@@ -14,12 +14,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from anticq_gym._support._checks import Floats, Integers
-from anticq_gym._support._warnings import warn
+from anticq_gym._support._checks import Floats, Integers, warn
 from anticq_gym.envs._setup import NO_LIMIT, Setup
 from anticq_gym.model._events import LANE, Lanes
 from anticq_gym.model._nudge import STOP, action_of
-from anticq_gym.solvers._pieces._costs import stopping_cost
+from anticq_gym.solvers._pieces._bellman import stopping_cost
 from anticq_gym.solvers._policy_cost._cost_to_step_limit import MAX_STEPS, PolicyCost
 from anticq_gym.solvers._scoring._audit import AUDIT_SEED, PEEKING, Audit
 from anticq_gym.solvers._scoring._confidence import BLOCKS, UNSEEN, Budget, Design, growth_until_sharp, half_width

@@ -8,8 +8,8 @@ import scipy
 from anticq_gym._support._checks import Floats
 from anticq_gym.model._problem import Problem
 from anticq_gym.solvers._certificate._quadrature import DELAY, FALSE_ALARMS, Threshold
+from anticq_gym.solvers._pieces._bellman import stopping_cost
 from anticq_gym.solvers._pieces._cells import Cells, ends, make_cells
-from anticq_gym.solvers._pieces._costs import stopping_cost
 
 EVEN_CELLS, LOG_ODDS_CELLS = 300, 700
 """The value is stored on so many cells that are even in the belief, and so many that are even in the log-odds."""

@@ -6,11 +6,10 @@ import numpy as np
 
 from anticq_gym._support._checks import Floats
 from anticq_gym._support._jit import kernel
-from anticq_gym.solvers._certificate._bounds import Bounds, Certificate
-from anticq_gym.solvers._certificate._residual import pass_errors
+from anticq_gym.solvers._certificate._bounds import Bounds, Certificate, pass_errors
 from anticq_gym.solvers._certificate._slack import ABOVE, BELOW
 from anticq_gym.solvers._pieces._bellman import Bellman
-from anticq_gym.solvers._pieces._steps._transitions import Chain
+from anticq_gym.solvers._pieces._transitions import Chain
 from anticq_gym.solvers._search._iteration import Iteration
 
 PASSES, MORE_PASSES = 8, 1.5

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from anticq_gym.model._problem import Problem
-from anticq_gym.solvers._pieces._costs import Prices, longest_wait
+from anticq_gym.solvers._pieces._bellman import Prices, longest_wait
 
 LONG = 500
 """From episodes of this many steps up, linear equations take over from sweeps. They cost more to set up, but no more to

@@ -6,11 +6,11 @@ import numpy as np
 
 from anticq_gym._support._checks import Flags, Floats, Integers
 from anticq_gym._support._jit import kernel
-from anticq_gym.solvers._certificate._gaps import Lookahead
+from anticq_gym.solvers._certificate._bounds import Lookahead
 from anticq_gym.solvers._certificate._slack import ABOVE, BELOW
 from anticq_gym.solvers._pieces._bellman import Bellman
 from anticq_gym.solvers._pieces._cells import EPSILON
-from anticq_gym.solvers._pieces._steps._transitions import Chain, one_way_each
+from anticq_gym.solvers._pieces._transitions import Chain, one_way_each
 
 SHARED_WEIGHT, MOST_SHARED_STEPS = 0.2, 500
 """This share of an episode's steps, up to so many, is spread evenly over the cells. It buys a good value at beliefs

@@ -10,9 +10,8 @@ from typing import NamedTuple
 
 from anticq_gym._support._checks import Floats
 from anticq_gym.solvers._certificate._bounds import Bounds, Certificate
-from anticq_gym.solvers._pieces._bellman import Bellman
+from anticq_gym.solvers._pieces._bellman import Bellman, stopping_cost
 from anticq_gym.solvers._pieces._cells import Cells, carry_over
-from anticq_gym.solvers._pieces._costs import stopping_cost
 from anticq_gym.solvers._search._errors import enclose, sweep_errors
 from anticq_gym.solvers._search._goal import Goal
 from anticq_gym.solvers._search._iteration import Iteration

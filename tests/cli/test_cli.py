@@ -5,12 +5,11 @@ import re
 
 import gymnasium as gym
 import pytest
-from support import ALL_IDS, NUDGE_IDS, ROOT, problem_of, python
+from support import ALL_IDS, NUDGE_IDS, ROOT, python
 
 import anticq_gym
 from anticq_gym.cli import main
 from anticq_gym.cli._parser import make_parser
-from anticq_gym.solvers import solve
 
 HAS_TRAIN = bool(importlib.util.find_spec("stable_baselines3"))
 needs_train = pytest.mark.skipif(not HAS_TRAIN, reason="needs the train extra")

@@ -136,7 +136,7 @@ def test_with_a_physical_state_both_simulators_pay_the_optimum(name):
 
 
 def test_a_nudge_that_takes_away_the_anticipation_has_the_reference_cost():
-    problem = problem_of("Accommodation", nudges=[Nudge(DepositAgent(0), 0.1)])
+    problem = problem_of("Accommodation", nudges=[Nudge(DepositAgent(1e-9), 0.1)])
     assert solve(problem).cost == pytest.approx(2.5308, abs=1e-4)
 
 

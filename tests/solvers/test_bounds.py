@@ -10,10 +10,9 @@ from support.random_problems import forecaster, random_nudged, random_planning, 
 from anticq_gym import DepositAgent, Nudge, ThresholdAgent, baselines
 from anticq_gym.model import _tables
 from anticq_gym.solvers import AccuracyWarning, solve
+from anticq_gym.solvers._pieces import _transitions
 from anticq_gym.solvers._pieces._bellman import Bellman
-from anticq_gym.solvers._pieces._size import first_links
-from anticq_gym.solvers._pieces._steps import _transitions
-from anticq_gym.solvers._search._first_cells import first_cells
+from anticq_gym.solvers._search._first_cells import first_cells, first_links
 from anticq_gym.tasks._table import as_problem
 
 pytestmark = pytest.mark.filterwarnings("ignore::anticq_gym.solvers.AccuracyWarning")

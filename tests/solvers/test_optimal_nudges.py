@@ -65,7 +65,7 @@ def test_bounds_meet_the_trees_on_random_problems():
 
 
 def test_a_nudge_that_takes_away_the_anticipation():
-    solution = solve(problem_of("Accommodation").replace(nudges=[Nudge(DepositAgent(0), 0.1)]))
+    solution = solve(problem_of("Accommodation").replace(nudges=[Nudge(DepositAgent(1e-9), 0.1)]))
     assert solution.cost == pytest.approx(2.5308, abs=1e-4) and solution.converged
 
 

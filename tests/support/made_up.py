@@ -3,9 +3,7 @@
 import functools
 import json
 
-from anticq_gym.envs._finding._find_task import find_task
-from anticq_gym.envs._finding._find_task import rung_of
-from anticq_gym.envs._finding._find_task import tier_of
+from anticq_gym.envs._finding._find_task import find_task, rung_of, tier_of
 from anticq_gym.training._report._rows import by_task
 from anticq_gym.training._runs._jobs import Job
 

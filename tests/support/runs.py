@@ -10,7 +10,7 @@ import gymnasium as gym
 import psutil
 
 from anticq_gym.training import compare, load_policy
-from anticq_gym.training._policies import _same_policy
+from anticq_gym.training._policies import _store
 from anticq_gym.training._runs import _jobs
 from anticq_gym.training._runs._folder import RunFolder
 from anticq_gym.training._worker import WorkerError
@@ -35,7 +35,7 @@ class _WorkerHere:
 
 
 def _opened_here(path, setup):
-    return _same_policy._actions_digest(load_policy(path), setup)
+    return _store._actions_digest(load_policy(path), setup)
 
 
 @contextlib.contextmanager
@@ -44,7 +44,7 @@ def running_here(report=False, new_process=False):
         stack.enter_context(mock.patch("anticq_gym.training._dispatch.Worker", _WorkerHere))
         stack.enter_context(mock.patch("anticq_gym.training._compare.usable_cpus", lambda: 1))
         if not new_process:
-            stack.enter_context(mock.patch.object(_same_policy, "_in_a_new_process", _opened_here))
+            stack.enter_context(mock.patch.object(_store, "_in_a_new_process", _opened_here))
         stack.enter_context(mock.patch.object(_jobs, "reference_results", _reference_results))
         if not report:
             stack.enter_context(mock.patch("anticq_gym.training._report._page.render", lambda *_: b""))

@@ -6,8 +6,7 @@ from support import NUDGE_RUNGS, RUNGS, learners, problem_of
 from support.runs import compare_here, learners_rows
 
 import anticq_gym
-from anticq_gym.envs._finding._find_task import find_task
-from anticq_gym.envs._finding._find_task import tier_of
+from anticq_gym.envs._finding._find_task import find_task, tier_of
 from anticq_gym.training._plan import name_tasks, plan_jobs
 
 

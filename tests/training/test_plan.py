@@ -6,7 +6,7 @@ import pytest
 from support import problem_of
 
 from anticq_gym import ThresholdAgent
-from anticq_gym._support import _extras
+from anticq_gym._support import _checks
 from anticq_gym.training._plan import name_tasks, plan_jobs
 from anticq_gym.training._runs._records import file_stem
 
@@ -50,10 +50,10 @@ def test_bad_params_are_named(params, message):
 
 
 def test_without_jax_reference_goes_on_and_says_so(monkeypatch, capsys):
-    monkeypatch.setitem(_extras._MODULES, "jax", [])
+    monkeypatch.setitem(_checks._MODULES, "jax", [])
     with_jax = {job.learner.name for job in planned("Whisper1Memory", "reference")}
     assert not capsys.readouterr().err
-    monkeypatch.setitem(_extras._MODULES, "jax", ["no_such_module"])
+    monkeypatch.setitem(_checks._MODULES, "jax", ["no_such_module"])
     assert with_jax - {job.learner.name for job in planned("Whisper1Memory", "reference")} == Q_LEARNERS
     assert "goes on without gru_q, mingru_q, delta_q, attention_q" in capsys.readouterr().err
     with pytest.raises(ImportError, match=r"anticq-gym\[jax\]"):

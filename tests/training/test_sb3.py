@@ -17,8 +17,7 @@ from support import ALL_IDS, IDS, NUDGE_IDS, STREAM_IDS, python, sampler, slow_b
 from anticq_gym.envs._finding._find_task import find_task
 from anticq_gym.envs._finding._read_env import read_env
 from anticq_gym.solvers import evaluate, solve
-from anticq_gym.solvers._scoring._actor import Actor
-from anticq_gym.solvers._scoring._actor import with_own_wrappers
+from anticq_gym.solvers._scoring._actor import Actor, with_own_wrappers
 from anticq_gym.training import SB3VecEnv, load_policy
 from anticq_gym.training._learners import _sb3
 from anticq_gym.training._learners._built_in import DEFAULTS

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from anticq_gym._support._warnings import warn
+from anticq_gym._support._checks import warn
 from anticq_gym.training._learners._recurrent_policy import in_float32
 
 RANGE = 12.0

@@ -23,8 +23,8 @@ from typing import Any
 
 import cloudpickle
 
+from anticq_gym._support._checks import warn
 from anticq_gym._support._users_code import imported_names, is_users
-from anticq_gym._support._warnings import warn
 
 FORMAT = 2
 MANIFEST = "policy.json"

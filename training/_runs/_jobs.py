@@ -17,12 +17,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from anticq_gym._version import __version__
-from anticq_gym.envs._finding._find_task import rung_of
-from anticq_gym.envs._finding._find_task import tier_of
+from anticq_gym.envs._finding._find_task import rung_of, tier_of
 from anticq_gym.envs._setup import Setup
 from anticq_gym.training._learners._built_in import LEEWAY
-from anticq_gym.training._policies._same_policy import check_saved
-from anticq_gym.training._policies._store import SavedPolicy, save_policy
+from anticq_gym.training._policies._store import SavedPolicy, check_saved, save_policy
 from anticq_gym.training._runs._env_factory import EnvFactory, Usage, as_played, learner_seed
 from anticq_gym.training._runs._example import example_of
 from anticq_gym.training._runs._learner import Learner, defaults_of, loaded

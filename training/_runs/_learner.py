@@ -9,9 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from anticq_gym._support import _checks
-from anticq_gym._support._extras import require
-from anticq_gym._support._labels import labelled, to_json
-from anticq_gym._support._text import check_nesting
+from anticq_gym._support._checks import require
+from anticq_gym._support._text import check_nesting, labelled, to_json
 from anticq_gym._support._users_code import borrowed_object
 from anticq_gym.baselines import BASELINES
 from anticq_gym.envs._finding._find_task import rung_of

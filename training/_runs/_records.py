@@ -9,8 +9,8 @@ from typing import Any
 
 from anticq_gym._stored._run_folders import upgraded
 from anticq_gym._support import _checks
+from anticq_gym._support._checks import warn
 from anticq_gym._support._text import read_json
-from anticq_gym._support._warnings import warn
 from anticq_gym.training._learners._built_in import BUILT_IN
 
 Record = dict[str, Any]

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from anticq_gym import baselines
-from anticq_gym.baselines._anticipation_blind import evaluate_blind
 from anticq_gym.baselines import baselines_for
+from anticq_gym.baselines._anticipation_blind import evaluate_blind
 from anticq_gym.baselines._thresholds import seen_directly
 from anticq_gym.envs import DetectionEnv
 from anticq_gym.envs._meter import Meter

@@ -15,9 +15,9 @@ from anticq_gym._support._checks import Flags, Floats, Integers
 from anticq_gym._support._jit import allocating
 from anticq_gym.logs._likelihood import ALMOST_ONE, Sample
 from anticq_gym.model._agents import DeadlineAgent, Population
-from anticq_gym.model._agents._table import TIE
 from anticq_gym.model._packing import OneStage
 from anticq_gym.model._problem import Problem
+from anticq_gym.model._switches import TIE
 
 NAMES = frozenset({"change_rate", "initial_belief", "signal_matrix", "lapse", "shares", "switch_points"})
 """The parameters that may differ from point to point, besides those of a `DeadlineAgent`."""

@@ -4,7 +4,7 @@ from collections import Counter
 from types import SimpleNamespace
 from typing import NamedTuple
 
-from anticq_gym._support._warnings import warn
+from anticq_gym._support._checks import warn
 
 
 class LogWarning(UserWarning):

@@ -1,10 +1,17 @@
-"""Raise at most one alarm in each episode, and keep the entry that `Detection` has for it."""
+"""What a monitor puts out as a log streams in, whole even after Ctrl-C: each episode's alarm, and each row's belief."""
 
-from collections.abc import Callable
-from typing import Any
+import contextlib
+import os
+import signal
+import threading
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import IO, Any
 
 import numpy as np
 
+from anticq_gym._support._checks import Integers
+from anticq_gym.logs._log import Log
 from anticq_gym.logs._watching._tracker import NEVER, Part, Tracker, grown
 from anticq_gym.solvers import Detector
 
@@ -66,3 +73,62 @@ class Alarms:
 
 def _plain(value: Any) -> Any:
     return value.item() if isinstance(value, np.generic) else value
+
+
+class BeliefsFile:
+    """The file is opened at the first row, so a log that is refused at once leaves an older file as it was.
+
+    It is written in place and not swapped in at the end, so that it can be followed while a monitor runs.
+    """
+
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self._path = Path(path)
+        self._file: IO[str] | None = None
+
+    def take(self, part: Part, alarms: Integers) -> None:
+        log, steps = part.log, part.rows["step"]
+        at_alarm = steps == np.maximum(alarms[part.episodes], 1)
+        columns = {"row": log._rows, "step": steps, "belief": part.rows["belief"], "alarm": at_alarm.astype(np.int64)}
+        for name, cells in log._others.items():
+            while name in columns:
+                name += " (in the log)"
+            columns[name] = cells
+        text = Log(log._roles, columns, log._rows)._text(header=self._file is None)
+        try:
+            if self._file is None:
+                self._path.parent.mkdir(parents=True, exist_ok=True)
+                self._file = self._path.open("w", encoding="utf-8", errors="replace", newline="")
+            self._file.writelines(text)
+            self._file.flush()
+        except OSError as error:
+            raise OSError(error.errno, f"cannot write {self._path}: {error.strerror}") from error
+
+    def close(self) -> None:
+        if self._file:
+            self._file.close()
+
+
+@contextlib.contextmanager
+def uninterrupted() -> Iterator[None]:
+    """Hold back Ctrl-C and SIGTERM until the end of the block. A second one gets through, in case the block hangs."""
+    held: list[int] = []
+    in_main_thread = threading.current_thread() is threading.main_thread()  # No other gets signals.
+    handlers = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM) if in_main_thread}
+    handlers = {number: handler for number, handler in handlers.items() if callable(handler)}
+
+    def restore() -> None:
+        for number, handler in handlers.items():
+            signal.signal(number, handler)
+
+    def hold(number: int, frame: object) -> None:
+        held.append(number)
+        restore()
+
+    for number in handlers:
+        signal.signal(number, hold)
+    try:
+        yield
+    finally:
+        restore()
+    if held:
+        signal.raise_signal(held[0])

@@ -8,9 +8,9 @@ import numpy as np
 
 from anticq_gym._support import _checks
 from anticq_gym._support._checks import Floats, Integers
-from anticq_gym.model._agents._table import TIE, AgentTable, Rule
+from anticq_gym.model._agents._table import AgentTable, Rule
 from anticq_gym.model._limits import MAX_SWITCHES
-from anticq_gym.model._switches import PROBE_STEPS, find_switches, probe_beliefs
+from anticq_gym.model._switches import PROBE_STEPS, TIE, find_switches, probe_beliefs
 
 
 @dataclass(frozen=True)

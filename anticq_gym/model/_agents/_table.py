@@ -1,4 +1,4 @@
-"""What every agent is compiled to: a table of switch points."""
+"""What every agent is compiled to: a table of switch points, with an action or a lottery between them."""
 
 import dataclasses
 import itertools
@@ -11,10 +11,7 @@ import numpy as np
 
 from anticq_gym._support import _checks
 from anticq_gym._support._checks import Floats
-from anticq_gym.model._limits import MAX_ACTIONS, MAX_SECOND_ACTIONS, MAX_SWITCHES
-
-TIE = 1e-13
-"""Utilities this close, relative to their scale, are tied, so that rounding does not break a true tie."""
+from anticq_gym.model._limits import MAX_ACTIONS, MAX_LOTTERY_SWITCHES, MAX_SECOND_ACTIONS, MAX_SWITCHES
 
 
 class Agent(ABC):
@@ -151,3 +148,39 @@ def indices(name: str, values: Any, count: int) -> list[int]:
     if not isinstance(values, list | tuple | np.ndarray) or not len(values):
         raise ValueError(f"{name} must be a list of integers from 0 to {count - 1}, got {_checks.brief(values)}")
     return [_checks.integer(f"each of {name}", value, 0, count - 1) for value in values]
+
+
+@dataclass(frozen=True)
+class LotteryTable(Agent):
+    """Takes each action with the chance `chances[i][action]`, once its private belief has reached i `switch_points`.
+
+    It is a population with a member for each action, whose shares depend on the private belief. Problem files store a
+    `PlanningAgent` in this form.
+    """
+
+    switch_points: Any
+    chances: Any
+    kind: str = field(default="lottery", init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        points = rising_beliefs(self.switch_points, MAX_LOTTERY_SWITCHES)
+        shape = f"a matrix with one row more than there are switch_points, and 1 to {MAX_ACTIONS} columns"
+        chances = _checks.array("chances", self.chances, 2, shape)
+        if len(chances) != len(points) + 1 or not 1 <= chances.shape[1] <= MAX_ACTIONS:
+            raise ValueError(f"chances must be {shape}, got shape {chances.shape}")
+        _checks.probability_rows("chances", chances)
+        self._set(switch_points=points, chances=chances)
+
+    def _parameters(self) -> list[str]:
+        return []
+
+    def _members(self, bin_matrices: Floats, signals: int) -> tuple[Member, ...]:
+        chances = np.array(self.chances) / np.sum(self.chances, axis=1, keepdims=True)
+        intervals, actions = chances.shape
+        if np.count_nonzero(chances) == intervals:  # Nothing is left to chance.
+            return (Member(AgentTable._one_stage(self.switch_points, chances.argmax(axis=1).tolist(), actions)),)
+        return tuple(
+            Member(AgentTable._one_stage(self.switch_points, [action] * intervals, actions), weights=tuple(weights))
+            for action, weights in enumerate(chances.T.tolist())
+            if any(weights)
+        )

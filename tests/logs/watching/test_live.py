@@ -9,7 +9,7 @@ import sys
 import pytest
 
 from anticq_gym.logs import LogWarning, detect
-from anticq_gym.logs._watching._interrupts import uninterrupted
+from anticq_gym.logs._watching._alarms import uninterrupted
 
 
 class Pipe(io.RawIOBase):

@@ -11,7 +11,7 @@ from support.protocol import World, investor_takes_risk
 
 import anticq_gym
 from anticq_gym import FunctionAgent, TwoStageAgent, baselines, bin_kernel
-from anticq_gym.model._ties import tie_reaches
+from anticq_gym.model._switches import tie_reaches
 from anticq_gym.solvers import evaluate, solve
 
 

@@ -9,9 +9,8 @@ from support.random_problems import random_nudged, random_population, random_pro
 
 from anticq_gym import baselines
 from anticq_gym.solvers import evaluate, solve
-from anticq_gym.solvers._certificate._bounds import Bounds, Certificate
+from anticq_gym.solvers._certificate._bounds import Bounds, Certificate, pass_errors
 from anticq_gym.solvers._certificate._quadrature import Threshold
-from anticq_gym.solvers._certificate._residual import pass_errors
 from anticq_gym.solvers._pieces._bellman import Bellman
 from anticq_gym.solvers._pieces._cells import make_cells, split_every_bin
 from anticq_gym.solvers._policy import regions_of

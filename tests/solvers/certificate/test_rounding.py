@@ -12,7 +12,7 @@ from anticq_gym.model._tables import tables_of
 from anticq_gym.solvers._certificate._quadrature import Rule
 from anticq_gym.solvers._certificate._slack import doubtful_share
 from anticq_gym.solvers._pieces._cells import make_cells
-from anticq_gym.solvers._pieces._steps._transitions import point_chain
+from anticq_gym.solvers._pieces._transitions import point_chain
 from anticq_gym.tasks._table import as_problem
 
 mpmath = pytest.importorskip("mpmath")

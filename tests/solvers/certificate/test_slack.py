@@ -7,10 +7,10 @@ from support.random_problems import forecaster, random_problem, stochastic
 
 from anticq_gym import SignalAgent
 from anticq_gym.model._agents._table import AgentTable
-from anticq_gym.solvers._certificate._gaps import look_ahead
+from anticq_gym.solvers._certificate._bounds import look_ahead
 from anticq_gym.solvers._pieces._bellman import Bellman
 from anticq_gym.solvers._pieces._cells import ends, interpolate, split_every_bin
-from anticq_gym.solvers._pieces._steps._transitions import continue_costs
+from anticq_gym.solvers._pieces._transitions import continue_costs
 from anticq_gym.solvers._policy import regions_of
 from anticq_gym.solvers._search._first_cells import first_cells
 

@@ -20,8 +20,7 @@ from anticq_gym.training._learners._hindsight import HindsightPolicy
 from anticq_gym.training._learners._memories import MEMORIES
 from anticq_gym.training._learners._memory_ppo import Agent
 from anticq_gym.training._policies import _pickled
-from anticq_gym.training._policies._same_policy import check_saved
-from anticq_gym.training._policies._store import save_policy
+from anticq_gym.training._policies._store import check_saved, save_policy
 
 BETTING = find_task("Betting")[1]
 LEARNERS = """

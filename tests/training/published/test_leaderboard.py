@@ -9,8 +9,7 @@ import pytest
 from support import ROOT
 from support.made_up import folder_of, reference, runs, tasks_of
 
-from anticq_gym.training._published._merge import merged
-from anticq_gym.training._published._store import Store
+from anticq_gym.training._published import Store, merged
 from anticq_gym.training._report._rows import TaskResults
 
 script = SimpleNamespace(**runpy.run_path(str(ROOT / "benchmarks/leaderboard.py")))

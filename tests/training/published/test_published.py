@@ -13,9 +13,15 @@ from support.runs import compare_here
 from anticq_gym.envs._finding._find_task import find_task, tier_of
 from anticq_gym.tasks._registry import TIERS
 from anticq_gym.training import compare, published_results
-from anticq_gym.training._published._lookup import notes_on_unmatched, rows_beside
-from anticq_gym.training._published._merge import FIRST_TUNING_SEED
-from anticq_gym.training._published._store import FOLDER, Store, is_same_task, key_of
+from anticq_gym.training._published import (
+    FIRST_TUNING_SEED,
+    FOLDER,
+    Store,
+    is_same_task,
+    key_of,
+    notes_on_unmatched,
+    rows_beside,
+)
 from anticq_gym.training._report._rows import COLUMNS, TaskResults, is_ranked
 from anticq_gym.training._runs._jobs import Job
 

@@ -10,8 +10,7 @@ from unittest import mock
 import pytest
 from support.made_up import runs, tasks_of
 
-from anticq_gym.training._published._lookup import rows_beside
-from anticq_gym.training._published._store import Store
+from anticq_gym.training._published import Store, rows_beside
 from anticq_gym.training._report import _page
 from anticq_gym.training._report._documents import documents, for_terminal, latex_text
 from anticq_gym.training._report._rows import TaskResults

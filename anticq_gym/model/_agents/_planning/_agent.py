@@ -1,21 +1,27 @@
-"""The agent with any number of stages, and rewards that the user writes."""
+"""The agent with any number of stages and rewards that the user writes, and the chances of what others see of it.
+
+A *policy* has an action for each stage and state, and random moves make it a lottery over *sequences* of actions. There
+can be hundreds of policies, each with many thousands of sequences. So the sequences are listed once for many policies,
+and beginnings that lead to the same public actions are merged, as in a minimal automaton.
+"""
 
 import math
+import numbers
+import reprlib
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from anticq_gym._support import _checks
-from anticq_gym._support._checks import Floats
-from anticq_gym.model._agents._lottery import LotteryTable
+from anticq_gym._support._checks import Floats, Integers
 from anticq_gym.model._agents._planning._equilibrium import (
     checked_transitions,
     naive_policies,
     reachable,
     sophisticated_policies,
 )
-from anticq_gym.model._agents._planning._sequences import MAX_SEQUENCES, own_sequences, public_chances
+from anticq_gym.model._agents._table import LotteryTable
 from anticq_gym.model._limits import MAX_ACTIONS
 from anticq_gym.model._physical import call
 
@@ -97,3 +103,101 @@ def _merged(starts: Floats, chances: Floats) -> tuple[Floats, Floats]:
     shows = ~np.isclose(chances[1:], chances[:-1], rtol=SAME_CHANCE, atol=0).all(axis=1)
     actions = 1 + np.flatnonzero(chances.any(axis=0))[-1]
     return starts[1:][shows], chances[np.append(True, shows), :actions]
+
+
+MAX_SEQUENCES = 2**20
+"""`public` is called for each, which takes about a second."""
+_FAILED = MAX_ACTIONS
+"""Stands for the public action of a sequence on which `public` failed."""
+
+Public = Callable[[tuple[int, ...]], int]
+
+
+def own_sequences(moves: Floats, policies: Integers, start: int) -> list[tuple[int, ...]]:
+    """The sequences that some policy can take, in order, for an agent who shows them whole."""
+    found: set[tuple[int, ...]] = set()
+    for policy in policies:
+        sequences = _sequences(moves, policy[None], start, MAX_ACTIONS)
+        found.update(map(tuple, [] if sequences is None else sequences.tolist()))
+        if sequences is None or len(found) > MAX_ACTIONS:
+            raise ValueError(
+                f"the agent can take more than {MAX_ACTIONS} sequences of actions, and each would be a public action. "
+                "Give `public`, to say what others see of a sequence"
+            )
+    return sorted(found)
+
+
+def public_chances(moves: Floats, policies: Integers, start: int, public: Public, limit: int) -> Floats:
+    """The chance of each public action, by policy. At most `limit` sequences are listed at a time."""
+    sequences = _sequences(moves, policies, start, limit)
+    if sequences is None:
+        if len(policies) == 1:
+            raise ValueError(f"the agent can take more than {limit:,} sequences of actions; give it fewer stages")
+        return np.concatenate(
+            [public_chances(moves, half, start, public, limit) for half in np.array_split(policies, 2)]
+        )
+    # The sequences of one policy are exact. Those of many include some that none takes, on which `public` may fail.
+    seen = [_public_action(public, tuple(row), strict=len(policies) == 1) for row in sequences.tolist()]
+    successors = _automaton(sequences, np.array(seen), len(moves))
+    chances = np.array([_run(successors, moves, policy, start) for policy in policies])
+    for index in np.flatnonzero(chances[:, _FAILED]):
+        public_chances(moves, policies[index, None], start, public, limit)  # This raises the error, with its cause.
+    return chances
+
+
+def _sequences(moves: Floats, policies: Integers, start: int, limit: int) -> Integers | None:
+    """In order, the sequences of one who may follow any of the policies at each stage; None beyond the limit."""
+    actions, count, _ = moves.shape
+    links = (moves > 0).astype(np.float32)
+    sequences, possible = np.zeros((1, 0), np.min_scalar_type(actions)), np.arange(count)[None] == start
+    for stage in range(policies.shape[1]):
+        takes = np.zeros((count, actions), bool)
+        takes[np.arange(count), policies[:, stage]] = True
+        beginnings, taken = np.nonzero(possible @ takes)
+        if len(taken) > limit:
+            return None
+        sequences = np.column_stack([sequences[beginnings], taken.astype(sequences.dtype)])
+        possible = possible[beginnings] & takes.T[taken]
+        for action in range(actions):
+            possible[taken == action] = possible[taken == action] @ links[action] > 0
+    return sequences
+
+
+def _public_action(public: Public, sequence: tuple[int, ...], strict: bool) -> int:
+    try:
+        action: Any = public(sequence)
+    except Exception as error:
+        if strict:
+            raise ValueError(f"public({sequence}) raised {error!r}") from error
+        return _FAILED
+    if isinstance(action, int | np.bool_ | numbers.Real) and action in range(MAX_ACTIONS):
+        return int(float(action))
+    if strict:
+        raise ValueError(
+            f"public({sequence}) must return an integer from 0 to {MAX_ACTIONS - 1}, got {reprlib.repr(action)}"
+        )
+    return _FAILED
+
+
+def _automaton(sequences: Integers, seen: Integers, actions: int) -> list[Integers]:
+    """For each stage, the next node by node and action. Node 0 is the first, and the last are the public actions."""
+    successors, nodes = [], seen
+    for stage in reversed(range(sequences.shape[1])):
+        new = np.append(True, (sequences[1:, :stage] != sequences[:-1, :stage]).any(axis=1))
+        following = np.zeros((new.sum(), actions), np.int64)  # An action that is never taken may lead anywhere.
+        following[new.cumsum() - 1, sequences[:, stage]] = nodes
+        distinct, nodes = np.unique(following, axis=0, return_inverse=True)
+        successors.append(distinct)
+        sequences, nodes = sequences[new], nodes.ravel()
+    return successors[::-1]
+
+
+def _run(successors: list[Integers], moves: Floats, policy: Integers, start: int) -> Floats:
+    """Carry the chances of each node and state through the stages."""
+    states = np.arange(moves.shape[1])
+    chances = (states == start)[None].astype(float)
+    for following, actions, nodes in zip(successors, policy, [*map(len, successors[1:]), _FAILED + 1], strict=True):
+        places = following[:, actions] * len(states) + states
+        chances = np.bincount(places.ravel(), chances.ravel(), nodes * len(states)).reshape(nodes, -1)
+        chances = chances @ moves[actions, states]
+    return chances.sum(axis=1) / chances.sum()

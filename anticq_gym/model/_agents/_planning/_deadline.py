@@ -4,8 +4,9 @@ from dataclasses import dataclass, field
 
 from anticq_gym._support import _checks
 from anticq_gym._support._checks import Floats
-from anticq_gym.model._agents._table import TIE, AgentTable, Rule
+from anticq_gym.model._agents._table import AgentTable, Rule
 from anticq_gym.model._limits import MAX_ACTIONS
+from anticq_gym.model._switches import TIE
 
 
 @dataclass(frozen=True)

@@ -14,11 +14,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from anticq_gym._support import _checks
-from anticq_gym._support._checks import Flags, Floats, Integers
-from anticq_gym._support._warnings import warn
-from anticq_gym.model._agents._table import TIE
+from anticq_gym._support._checks import Flags, Floats, Integers, warn
 from anticq_gym.model._limits import MAX_LOTTERY_SWITCHES
-from anticq_gym.model._ties import nearest_fraction
+from anticq_gym.model._switches import TIE, nearest_fraction
 
 Reward = Callable[[int, int, int, int, int], tuple[float, float]]
 """`reward(now, here, later, state, action)`, before the change and after it."""

@@ -11,7 +11,7 @@ from anticq_gym.model._filter import (
     second_action,
 )
 from anticq_gym.model._tables import Tables, private_belief
-from anticq_gym.solvers._pieces._steps._outcomes import Workspace, bit, set_outcome
+from anticq_gym.solvers._pieces._outcomes import Workspace, bit, set_outcome
 
 
 @subroutine

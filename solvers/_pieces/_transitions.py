@@ -11,15 +11,19 @@ from anticq_gym._support._jit import by_class, inline, kernel
 from anticq_gym.model._filter import likelihood_ratio, posterior, predict
 from anticq_gym.model._tables import Tables, region_of
 from anticq_gym.solvers._pieces._cells import Cells, along, locate, position_in
-from anticq_gym.solvers._pieces._steps._kinds import Gaussian, Kind, OneStage, TwoStage, kind_of
-from anticq_gym.solvers._pieces._steps._outcomes import (
+from anticq_gym.solvers._pieces._outcomes import (
+    Gaussian,
+    Kind,
+    OneStage,
+    TwoStage,
     Workspace,
+    gaussian_outcomes,
+    kind_of,
     make_workspace,
     most_outcomes,
     one_stage_outcomes,
 )
-from anticq_gym.solvers._pieces._steps._outcomes_gaussian import gaussian_outcomes
-from anticq_gym.solvers._pieces._steps._outcomes_two_stage import two_stage_outcomes
+from anticq_gym.solvers._pieces._outcomes_two_stage import two_stage_outcomes
 
 MAX_LINKS = 6_000_000
 TOO_LARGE = (

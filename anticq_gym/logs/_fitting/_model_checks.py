@@ -1,18 +1,30 @@
-"""Check a fitted model against actions that are simply independent, on rows that were left out of a second fit.
+"""Check a fitted model against independent actions on held-out rows, and its timing against the column `changed`.
 
 Where agents show their signals and the change is known, independent actions *are* the model. So a tie proves nothing
 against it, and only a model that is clearly worse is in doubt.
+
+`initial_belief` and `change_rate` play two parts. They say when changes come, and they move the belief that agents go
+by. So a fit can bend them to explain what people do, such as trying the options at random when an episode begins. The
+model then tells of changes that the log says did not happen.
 """
 
+import copy
 import math
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from scipy.special import chdtri
 
 from anticq_gym._support._checks import Flags, Floats, Integers
-from anticq_gym.logs._fitting._surface import IMPOSSIBLE_ROW
+from anticq_gym.logs._fitting._intervals import draw_around_peak, intervals_of
+from anticq_gym.logs._fitting._parameters import FEWEST_STARTS, parameters_of
+from anticq_gym.logs._fitting._search import search
+from anticq_gym.logs._fitting._surface import IMPOSSIBLE_ROW, Surface
 from anticq_gym.logs._likelihood import Sample
-from anticq_gym.model._packing import PublicGaussian
+from anticq_gym.logs._log import UNKNOWN
+from anticq_gym.model._agents import SignalAgent
+from anticq_gym.model._packing import PublicGaussian, layout_of
 from anticq_gym.model._problem import Problem
 from anticq_gym.solvers._scoring._confidence import half_width
 
@@ -92,3 +104,44 @@ def _independent_logs(sample: Sample, states: Integers, learned_from: Flags) -> 
     last_bins = np.where(sample.starts, layout.bins, np.roll(bins, 1))
     of_actions = counted(states + 3 * bins, actions, layout.actions * seconds)
     return of_actions + counted(states + 3 * last_bins, bins, layout.bins)
+
+
+CLEAR_GAIN = 6.0
+"""In the log-likelihood of `changed`. A true model falls so far short in about one log of 400."""
+_SILENT = Problem(
+    agent=SignalAgent(), signal_matrix=[[0.5, 0.5], [0.5, 0.5]], change_rate=0.05, delay_cost=1, false_alarm_cost=1
+)
+"""Its actions say nothing, so that fitting it fits `changed` alone."""
+
+
+class Timing:
+    """A fit to `changed` alone, which starts from the values of a `fitted` problem."""
+
+    def __init__(self, fitted: Problem, sample: Sample, on_tries: Callable[[int], object]) -> None:
+        self._fitted, self._sample, self._random = fitted, sample, np.random.default_rng(0)
+        silent = _SILENT.replace(change_rate=fitted.change_rate, initial_belief=fitted.initial_belief)
+        labels = copy.copy(sample)
+        labels.layout, labels.events = layout_of(silent), np.zeros_like(sample.events)
+        names = ["change_rate", "initial_belief"] if sample.episode_count >= FEWEST_STARTS else ["change_rate"]
+        self._surface = Surface(silent, parameters_of(silent, names, labels), labels, on_tries)
+        self._search = search(self._surface, 1.0, self._random)
+        self.values = self._surface.value(self._surface.best)
+
+    def intervals(self) -> dict[str, tuple[Any, Any]]:
+        return intervals_of(self._search, draw_around_peak(self._search, self._random))
+
+    def disagreement(self, start_was_free: bool) -> str:
+        """How the fitted problem differs from what `changed` says. It is empty if the two agree."""
+        fitted, surface, first_rows = self._fitted, self._surface, self._sample.changed[self._sample.starts]
+        gain = surface.highest - surface(surface.start[None])[0]
+        # Alarms would then place the change before the first row, where the log never has it.
+        made_up = start_was_free and float(fitted.initial_belief) > fitted.change_rate and (first_rows == 0).all()
+        if gain < CLEAR_GAIN and not made_up:
+            return ""
+        theirs = " and ".join(f"{name} {getattr(fitted, name):.2g}" for name in self.values)
+        own = " and ".join(f"{round(value, 6):.2g}" for value in self.values.values())
+        return f"the model has {theirs}, where the column changed alone gives {own}"
+
+
+def has_labels(sample: Sample) -> bool:
+    return bool((sample.changed != UNKNOWN).any())

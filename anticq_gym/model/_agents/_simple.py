@@ -1,17 +1,50 @@
-"""The agent made from a user's function."""
+"""Agents given by what they do: they show their signal, switch at given beliefs, or follow a user's function."""
 
 import numbers
 import reprlib
 from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from anticq_gym._support import _checks
 from anticq_gym._support._checks import Floats, Integers
-from anticq_gym.model._agents._table import AgentTable
+from anticq_gym.model._agents._table import AgentTable, Member, Rule, indices, rising_beliefs
 from anticq_gym.model._limits import MAX_ACTIONS, MAX_SWITCHES
 from anticq_gym.model._switches import PROBE_STEPS, TooManySwitchesError, find_switches, probe_beliefs
+
+
+@dataclass(frozen=True)
+class SignalAgent(Rule):
+    """Makes its signal public, which gives classical quickest detection."""
+
+    kind: str = field(default="signal", init=False, repr=False)
+
+    def _table(self, bin_matrices: Floats, signals: int) -> AgentTable:
+        return AgentTable._one_stage((), (0,), signals)
+
+    def _members(self, bin_matrices: Floats, signals: int) -> tuple[Member, ...]:
+        return (Member(self._table(bin_matrices, signals), reads="signal"),)
+
+
+@dataclass(frozen=True)
+class ThresholdAgent(Rule):
+    """Takes `actions[i]` once its private belief has reached i of the `switch_points`, which are beliefs."""
+
+    switch_points: Any
+    actions: Any
+    kind: str = field(default="threshold", init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        points = rising_beliefs(self.switch_points, MAX_SWITCHES)
+        actions = indices("actions", self.actions, MAX_ACTIONS)
+        if len(actions) != len(points) + 1:
+            raise ValueError(f"{len(points)} switch_points need {len(points) + 1} actions, got {len(actions)}")
+        vars(self).update(switch_points=tuple(points), actions=tuple(actions))
+
+    def _table(self, bin_matrices: Floats, signals: int) -> AgentTable:
+        return AgentTable._one_stage(self.switch_points, self.actions, max(self.actions) + 1)
 
 
 class FunctionAgent(AgentTable):
