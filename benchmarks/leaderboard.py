@@ -15,7 +15,7 @@ from anticq_gym._support._style import own_style
 from anticq_gym.tasks._registry import SHORT_NAMES
 from anticq_gym.tasks._table import ANTICIPATING
 from anticq_gym.training._published import FOLDER, Store, merged
-from anticq_gym.training._report._documents import filled
+from anticq_gym.training._report._documents import template
 from anticq_gym.training._report._figures import ladder_figure, looks_of
 from anticq_gym.training._report._ranking import Estimate, leaderboard, medians
 from anticq_gym.training._report._rows import Row, TaskResults, by_task
@@ -41,7 +41,7 @@ def headline_rows(tasks: Sequence[TaskResults]) -> list[Row]:
 
 
 def markdown(table: Table) -> str:
-    return filled("table.md", tables=[table], notes=[]).strip() if len(table.lines) > 1 else NOTHING_YET
+    return template("table.md").render(tables=[table], notes=[]).strip() if len(table.lines) > 1 else NOTHING_YET
 
 
 def regrets(rows: Sequence[Row]) -> str:

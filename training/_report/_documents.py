@@ -33,7 +33,7 @@ _LATEX_ESCAPES = {
 _IN_EVERY_FONT = re.compile(r"(?![ÐÞðþ])[ -~À-ÿ]")
 
 
-def documents(tasks: Sequence[TaskResults], beside: list[Row], failures: Sequence[Row]) -> Iterator[tuple[str, bytes]]:
+def documents(tasks: Sequence[TaskResults], beside: list[Row], failures: list[Row]) -> Iterator[tuple[str, bytes]]:
     """Each file's name and content, the most needed first. `beside` are the published rows that are shown too."""
     from anticq_gym.training._report._page import render  # Imported late, because it loads Matplotlib.
 
@@ -42,18 +42,17 @@ def documents(tasks: Sequence[TaskResults], beside: list[Row], failures: Sequenc
     yield "results.csv", results
     tables = [table for rows in by_kind(shown) for table in regret_tables(rows)]
     for name in ("table.md", "table.tex"):
-        yield name, filled(name, tables=tables, notes=notes(shown)).encode()
-    yield "report.html", render(tasks, shown, failures, results)
+        yield name, template(name).render(tables=tables, notes=notes(shown)).encode()
+    yield "report.html", render(template("report.html"), tasks, shown, failures, results)
 
 
-def filled(name: str, **values: Any) -> str:
-    """The template of that file in this folder, filled in."""
+def template(name: str) -> jinja2.Template:
+    """The one in this folder from which the file of that name is made."""
     environment = jinja2.Environment(
         autoescape=name.endswith(".html"), undefined=jinja2.StrictUndefined, trim_blocks=True
     )
     environment.filters |= {"markdown": markdown_text, "latex": latex_text, "page_wide": _page_wide}
-    template = resources.files(__package__).joinpath(f"{name}.jinja").read_text("utf-8")
-    return environment.from_string(template).render(values)
+    return environment.from_string(resources.files(__package__).joinpath(f"{name}.jinja").read_text("utf-8"))
 
 
 def _to_csv(rows: Sequence[Row]) -> bytes:

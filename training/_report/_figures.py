@@ -1,4 +1,4 @@
-"""Figures of how well the methods do. They use no pyplot, so they leave a user's own plots and backend alone."""
+"""The figures of the report. They use no pyplot, so they leave a user's own plots and backend alone."""
 
 import itertools
 import string
@@ -9,13 +9,16 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import EngFormatter, FuncFormatter, LogLocator
+from matplotlib.patches import Patch
+from matplotlib.ticker import EngFormatter, LogLocator
 
 from anticq_gym._support._style import short
 from anticq_gym.baselines import BASELINES
+from anticq_gym.model._nudge import FIRST_NUDGE, STOP, WAIT
 from anticq_gym.tasks._registry import RUNGS
-from anticq_gym.training._report._ranking import MIN_SEEDS, SOLVED, medians
+from anticq_gym.training._report._ranking import MIN_SEEDS, SOLVED
 from anticq_gym.training._report._rows import Row, TaskResults, grouped, label
+from anticq_gym.training._report._tables import with_budget
 
 Looks = dict[str, dict[str, Any]]
 """By a method's label, its keywords for `plot`."""
@@ -24,12 +27,16 @@ COLOURS = ["#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#8
 _MARKERS = "osD^vPX"
 """There are eight colours and seven shapes, so no two of 56 learners look alike."""
 _BASELINE_COLOURS = ["black", "#999999", "#b2182b", "#3c6e47", "#8c8c3c", "#5e4fa2", "#a6761d", "#555555"]
+_NUDGE_COLOURS = [*reversed(COLOURS), "#f0e442", "#44aa99", "#aa4499", "#332288", "#ddcc77", "#117733"]
 CHIEF_BASELINES = ("best-threshold", "shiryaev", "never-nudge", "last-8", "anticipation-blind", "timer")
 """Those that a figure about the learners has room for."""
-LEAST_REGRET, LEAST_RATE = 1e-4, 1e-6
-"""A logarithmic axis has no zero, so smaller relative regrets and false-alarm rates are drawn at these."""
+LEAST_REGRET = 1e-4
+"""A logarithmic axis has no zero, so smaller relative regrets are drawn at this."""
 SPREAD = 0.15
 """The learners on a rung are drawn up to this far to either side of it, so that their intervals stay apart."""
+MAX_BINS = 4
+ROW_FILLED, STRIPE_FILLED = 0.8, 0.88
+"""In a map of actions, the rest is the gap between two methods, and between two seeds of one."""
 
 
 def looks_of(rows: Sequence[Row]) -> Looks:
@@ -42,9 +49,8 @@ def looks_of(rows: Sequence[Row]) -> Looks:
     return looks
 
 
-def _percentages(least: float = 0.0) -> FuncFormatter:
-    """Tick labels for a share. Values under `least` are drawn at it, which its label says."""
-    return FuncFormatter(lambda share, _: f"{'≤' if share <= 1.01 * least else ''}{100 * share:,g}%")
+def _regret_tick(regret: float, _: Any) -> str:
+    return f"{'≤' if regret <= 1.01 * LEAST_REGRET else ''}{100 * regret:,g}%"
 
 
 def _add_legend(figure: Figure) -> None:
@@ -84,7 +90,7 @@ def ladder_figure(summaries: Sequence[Row], steps: int, rungs: Mapping[str, Any]
     panels[0].set(
         ylim=(LEAST_REGRET / 2, None), ylabel=f"median relative regret on the\n{tasks} tasks, {steps:,} steps"
     )
-    panels[0].yaxis.set_major_formatter(_percentages(LEAST_REGRET))
+    panels[0].yaxis.set_major_formatter(_regret_tick)
     _add_legend(figure)
     return figure
 
@@ -99,23 +105,15 @@ def _draw_climb(axes: Axes, estimates: dict[float, Any], look: Row) -> None:
 
 
 def training_figure(task: TaskResults, looks: Looks) -> Figure | None:
-    """The learning curves, beside each method's delay and false alarms, if there is either."""
-    panels = [_draw_curves] if any(len(run["curve"]) > 1 for run in task.runs) else []
-    panels += [_draw_tradeoff] if task.reference["tradeoff"][0] else []
-    if not panels:
-        return None
-    figure = Figure((10 if len(panels) > 1 else 6.5, 3.3), layout="constrained")
-    for draw, axes in zip(panels, figure.subplots(1, len(panels), squeeze=False)[0], strict=True):
-        draw(axes, task, looks)
-        axes.minorticks_off()
-    _add_legend(figure)
-    return figure
+    """The learning curves, if any run has one."""
 
-
-def _draw_curves(axes: Axes, task: TaskResults, looks: Looks) -> None:
     def regret(cost: Any) -> Any:
         return np.maximum((np.array(cost) - task.optimal) / (task.optimal or 1), LEAST_REGRET)
 
+    if not any(len(run["curve"]) > 1 for run in task.runs):
+        return None
+    figure = Figure((7.5, 3.3), layout="constrained")
+    axes = figure.subplots()
     for (method, _), runs in task.learners().items():
         curves = [np.array(run["curve"]).T for run in runs]
         steps = max(curves, key=lambda curve: curve.shape[1])[0]
@@ -129,21 +127,39 @@ def _draw_curves(axes: Axes, task: TaskResults, looks: Looks) -> None:
     axes.set_title("Learning: median and range over seeds")
     axes.xaxis.set_major_locator(LogLocator(subs=(1, 3)))
     axes.xaxis.set_major_formatter(EngFormatter(sep=""))
-    axes.yaxis.set_major_formatter(_percentages(LEAST_REGRET))
+    axes.yaxis.set_major_formatter(_regret_tick)
+    axes.minorticks_off()
+    _add_legend(figure)
+    return figure
 
 
-def _draw_tradeoff(axes: Axes, task: TaskResults, looks: Looks) -> None:
-    """The view is that of the baselines, so that one poor learner cannot squeeze the rest into a corner."""
-    points = medians(task.rows())
-    top = 2 * max(point["delay"] for point in points if not point["steps"]) or 1
-    left = max(min(point["false_alarm_rate"] for point in points if not point["steps"]) / 10, LEAST_RATE)
-    for point in points:
-        true_place = point["false_alarm_rate"], point["delay"]
-        place = max(true_place[0], left), min(true_place[1], top)
-        axes.plot(*place, clip_on=False, **looks[point["method"]])
-        if place != true_place:
-            axes.annotate("off scale", place, (6, -9), textcoords="offset points", size=8, color="#555555")
-    axes.plot(*task.reference["tradeoff"], color="black", linewidth=0.8, label="least possible delay")
-    axes.set(xscale="log", xlim=(left, 1), ylim=(0, top), xlabel="false-alarm rate", ylabel="mean delay")
-    axes.set_title("Delay against false alarms")
-    axes.xaxis.set_major_formatter(_percentages())
+def _action(action: int) -> tuple[str, str]:
+    """Its name and its colour."""
+    plain = {WAIT: ("wait", "#e4e4e4"), STOP: ("stop", "#444444")}
+    return plain.get(action) or (f"nudge (action {action})", _NUDGE_COLOURS[action - FIRST_NUDGE])
+
+
+def policy_figure(task: TaskResults) -> Figure | None:
+    """A stripe of actions by belief for the optimum and each run that has one, in a few of the physical bins."""
+    if not (optimal := task.reference["results"]["optimal"].get("regions")):  # A family has no one optimal policy.
+        return None
+    regions, actions = {"optimal": [optimal]}, set()
+    for (method, steps), runs in task.learners().items():
+        if known := [run["result"]["regions"] for run in runs if run["result"].get("regions")]:
+            regions[with_budget(method, steps, task.budgets)] = known
+    bins = np.unique(np.linspace(0, len(optimal) - 1, MAX_BINS).round().astype(int)).tolist()
+    figure = Figure((10, 0.9 + 0.42 * len(regions)), layout="constrained")
+    for axes, bin in zip(figure.subplots(1, len(bins), sharey=True, squeeze=False)[0], bins, strict=True):
+        for row, by_seed in enumerate(regions.values()):
+            pitch = ROW_FILLED / len(by_seed)
+            for index, by_bin in enumerate(by_seed):
+                stripe = row - ROW_FILLED / 2 + index * pitch, STRIPE_FILLED * pitch
+                for low, high, action in by_bin[bin]:
+                    axes.broken_barh([(low, high - low)], stripe, color=_action(action)[1], linewidth=0)
+                    actions.add(action)
+        axes.set_yticks(range(len(regions)), map(short, regions))
+        axes.set(xlim=(0, 1), ylim=(len(regions) - 0.5, -0.5), xlabel="belief in a change")
+        axes.set_title("Actions" + f" in bin {bin}" * (len(optimal) > 1))
+    handles = [Patch(label=name, color=colour) for name, colour in map(_action, sorted(actions))]
+    figure.legend(handles=handles, loc="outside right center", ncols=1 + len(handles) // 5)
+    return figure

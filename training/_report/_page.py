@@ -6,12 +6,11 @@ import io
 import warnings
 from collections.abc import Sequence
 
+from jinja2 import Template
 from matplotlib.figure import Figure
 
 from anticq_gym._support._style import own_style
-from anticq_gym.training._report._documents import filled
-from anticq_gym.training._report._figures import Looks, ladder_figure, looks_of, training_figure
-from anticq_gym.training._report._policies import episode_figure, policy_figure
+from anticq_gym.training._report._figures import Looks, ladder_figure, looks_of, policy_figure, training_figure
 from anticq_gym.training._report._ranking import by_kind, medians
 from anticq_gym.training._report._rows import Row, TaskResults, grouped
 from anticq_gym.training._report._tables import notes, regret_tables, task_table
@@ -33,13 +32,12 @@ def _images(description: str, *figures: Figure | None) -> list[Row]:
 
 def _task_images(task: TaskResults, looks: Looks) -> list[Row]:
     return [
-        *_images("One episode: the events, the exact belief and the stops", episode_figure(task, looks)),
-        *_images("The optimal cost, and each policy's action, by belief", policy_figure(task)),
-        *_images("Learning curves, and delay against false alarms", training_figure(task, looks)),
+        *_images("Each policy's action, by belief", policy_figure(task)),
+        *_images("Learning curves", training_figure(task, looks)),
     ]
 
 
-def render(tasks: Sequence[TaskResults], rows: Sequence[Row], failures: Sequence[Row], results: bytes) -> bytes:
+def render(page: Template, tasks: Sequence[TaskResults], rows: list[Row], failures: list[Row], results: bytes) -> bytes:
     """`rows` are those of `tasks`, and any published ones that are set beside them. `results` is the CSV file."""
     looks, rungs = looks_of(rows), {task.name: task.reference["rung"] for task in tasks}
     rows_of, overviews, sections = grouped(rows, lambda row: row["task"]), [], []
@@ -52,8 +50,7 @@ def render(tasks: Sequence[TaskResults], rows: Sequence[Row], failures: Sequence
             table = task_table(rows_of[task.name], detailed=True)
             sections.append({"task": task, "table": table, "images": _task_images(task, looks)})
     records = [record for task in tasks for record in (task.reference, *task.records)]
-    page = filled(
-        "report.html",
+    text = page.render(
         overviews=overviews,
         sections=sections,
         places={task.name: place for place, task in enumerate(tasks)},
@@ -63,4 +60,4 @@ def render(tasks: Sequence[TaskResults], rows: Sequence[Row], failures: Sequence
         versions=sorted({f"{name} {version}" for record in records for name, version in record["versions"].items()}),
         data=base64.b64encode(codecs.BOM_UTF8 + results).decode(),  # Without the mark, Excel guesses a code page.
     )
-    return page.encode("utf-8", "replace")
+    return text.encode("utf-8", "replace")

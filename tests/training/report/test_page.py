@@ -13,15 +13,12 @@ from support.runs import compare_here, learners_rows
 from anticq_gym import Nudge, SignalAgent
 from anticq_gym.baselines import BASELINES
 from anticq_gym.envs import DetectionEnv
-from anticq_gym.solvers._scoring._play import scoring_seeds
 from anticq_gym.training._report import _page
 from anticq_gym.training._report._documents import documents
-from anticq_gym.training._report._figures import ladder_figure, looks_of
-from anticq_gym.training._report._policies import episode_rows, policy_figure
+from anticq_gym.training._report._figures import ladder_figure, looks_of, policy_figure, training_figure
 from anticq_gym.training._report._ranking import medians
 from anticq_gym.training._report._rows import by_task
 from anticq_gym.training._runs import _score
-from anticq_gym.training._runs._example import CANDIDATES
 from anticq_gym.training._runs._folder import RunFolder
 from anticq_gym.training._runs._records import read_records
 
@@ -50,8 +47,7 @@ def on_rungs(records, rungs, seeds):
 
 def page_of(records, monkeypatch):
     monkeypatch.setattr(_page, "_task_images", lambda task, colours: [])  # These are slow to draw.
-    tasks = by_task(records)
-    return _page.render(tasks, [row for task in tasks for row in task.rows()], [], b"").decode()
+    return dict(documents(by_task(records), [], []))["report.html"].decode()
 
 
 def test_a_single_run_leads_the_page_without_ladders_or_intervals(records, monkeypatch):
@@ -76,8 +72,9 @@ def test_the_streams_ladder_has_its_ceilings_and_each_budget_its_place(records, 
     assert re.findall(r'<img alt="(\w+ \S+)', page) == ["Median regret"]
     assert "Streams ladder" in page and ">ceiling of eager<" in page
     assert re.findall(r"regret after (\S+) steps", page) == ["1,000,000", "20,000"]
-    task = by_task(made)[0]
-    names = [mark.label for mark in episode_rows(task, looks_of(task.rows()))[0].stops]
+    stops_late = {"regions": [[[0, 0.9, 0], [0.9, 1, 1]]]}
+    task = by_task([each | {"result": each["result"] | stops_late} if each["method"] else each for each in made])[0]
+    names = [label.get_text() for label in policy_figure(task).axes[0].get_yticklabels()]
     assert names == ["optimal", "eager, 20,000 steps", "eager, 1,000,000 steps"]
 
 
@@ -106,47 +103,31 @@ def test_no_two_methods_look_alike():
     assert len({(look["color"], look["marker"]) for look in looks_of(rows).values()}) == 30 + len(BASELINES)
 
 
-def test_the_episode_is_one_that_the_env_really_plays(records):
-    (task,) = by_task(records)
-    shown, (run,) = task.reference["unstopped_episode"], task.runs
-    env, played = DetectionEnv(QUICK, observation="memory", info="full"), []
-    for seed in scoring_seeds(0, CANDIDATES):
-        env.reset(seed=seed)
-        steps = [env.step(0) for _ in shown["events"]]
-        played.append(
-            {
-                "events": [int(step[0].argmax()) for step in steps],
-                "beliefs": [0, *(round(float(step[4]["belief"]), 5) for step in steps)],
-                "change": next((time for time, step in enumerate(steps, 1) if step[4]["changed"]), None),
-            }
-        )
-    assert {name: shown[name] for name in played[0]} in played
-    ((low, _),) = task.reference["episode"]["stopping_sets"][0]
-    expected = [int(np.argmax(np.array(shown["beliefs"]) >= low)), shown["events"].index(0) + 1]
-    (row,) = episode_rows(task, looks_of(task.rows()))
-    assert [mark.steps[0] for mark in row.stops] == expected
-    assert run["episode"]["events"] == shown["events"][: expected[1]]
+def test_a_learning_curve_is_the_median_over_seeds():
+    def task_with(*curves):
+        runs = made_up.runs("Betting", "a", [0.1] * len(curves))
+        return made_up.tasks_of([run | {"curve": curve} for run, curve in zip(runs, curves, strict=True)])[0]
+
+    task = task_with(*([[100, first], [200, 11]] for first in (12, 15, 40)))
+    curve = training_figure(task, looks_of(task.rows())).axes[0].lines[0]
+    assert curve.get_xydata().ravel() == pytest.approx([100, 0.5, 200, 0.1])
+    assert training_figure(task_with([[200, 11]]), {}) is None
 
 
 def polls(make_env, seed, steps):
-    """Polls until it has seen action 0, or a belief of one half."""
-    if make_env().observation_space.shape == (2,):
-        return lambda seen: np.where(seen[:, 0] > 0.5, 1, 2)
-    return lambda seen: np.where(seen[:, 0] > 0, 1, 2)
+    """Polls up to a belief of one half."""
+    return lambda seen: np.where(seen[:, 0] > 0.5, 1, 2)
 
 
 def test_nudges_are_in_the_results_and_drawn_under_the_optimum(tmp_path, rough_scores):
     problem = QUICK.replace(nudges=[Nudge(SignalAgent(), cost=0.25)])
-    tasks = {"belief": problem, "events": DetectionEnv(problem, observation="memory", reward="flat")}
-    comparison = compare_here(tasks, [polls], seeds=1, out=tmp_path, report=True)
+    comparison = compare_here({"belief": problem}, [polls], seeds=1, out=tmp_path, report=True)
     assert not comparison.failures and "paid for nudges" in (tmp_path / "report.html").read_text("utf-8")
     row = learners_rows(comparison)["polls"]
     assert row["nudge_cost"] > 0.25 and row["nudge_regret"] > 0
     assert row["early_regret"] + row["late_regret"] + row["nudge_regret"] == pytest.approx(row["regret"])
     assert {"never-nudge", "fixed-way"} <= {row["method"] for row in comparison.rows}
-    belief, events = by_task(RunFolder(tmp_path).records())
-    stripes = policy_figure(belief).axes[1]
+    (belief,) = by_task(RunFolder(tmp_path).records())
+    (stripes,) = policy_figure(belief).axes
     assert [label.get_text() for label in stripes.get_yticklabels()] == ["optimal", "polls"]
     assert [each.get_paths()[0].vertices[:, 0].max() for each in stripes.collections[-2:]] == pytest.approx([0.5, 1])
-    ((label, _, steps),) = episode_rows(events, looks_of(events.rows()))[1].nudges
-    assert label == "nudge (action 2)" and steps == list(range(1, len(events.runs[0]["episode"]["actions"])))
