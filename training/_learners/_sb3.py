@@ -19,8 +19,8 @@ from stable_baselines3.common.vec_env import VecFrameStack, VecNormalize
 from anticq_gym._support import _checks
 from anticq_gym.model._nudge import STOP
 from anticq_gym.training._features import FourierFeatures
+from anticq_gym.training._learners import DEFAULTS, LEEWAY
 from anticq_gym.training._learners._arguments import check_numbers
-from anticq_gym.training._learners._built_in import DEFAULTS, LEEWAY
 from anticq_gym.training._sb3_env import SB3VecEnv
 
 ALGORITHMS: dict[str, Any] = {

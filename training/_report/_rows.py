@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 
 from anticq_gym.solvers._scoring._evaluation import relative
 from anticq_gym.tasks._registry import SHORT_NAMES
-from anticq_gym.training._learners._built_in import LEEWAY
+from anticq_gym.training._learners import LEEWAY
 from anticq_gym.training._runs._records import Record
 
 Row = dict[str, Any]

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from anticq_gym.solvers._scoring._evaluation import relative, share_at_limit
 from anticq_gym.tasks._registry import SHORT_NAMES
-from anticq_gym.training._learners._built_in import LEEWAY
+from anticq_gym.training._learners import LEEWAY
 from anticq_gym.training._report import _ranking
 from anticq_gym.training._report._ranking import CHANCE_TO_MISS, MIN_SEEDS, SOLVED, Estimate
 from anticq_gym.training._report._rows import PUBLISHED, Row, grouped, marks

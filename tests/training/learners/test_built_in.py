@@ -3,7 +3,7 @@ import importlib.util
 import pytest
 import torch
 
-from anticq_gym.training._learners._built_in import BUILT_IN
+from anticq_gym.training._learners import BUILT_IN
 
 
 def check(name, **overrides):

@@ -4,8 +4,7 @@ import pytest
 import torch
 
 from anticq_gym.solvers import evaluate
-from anticq_gym.training._learners._hindsight import HindsightPolicy, collect, train
-from anticq_gym.training._learners._hindsight_costs import Evidence
+from anticq_gym.training._learners._hindsight import Evidence, HindsightPolicy, collect, train
 from anticq_gym.training._learners._memories import GRU
 
 
