@@ -13,7 +13,7 @@ from anticq_gym._support._text import labelled
 from anticq_gym.envs._finding._find_task import find_task
 from anticq_gym.envs._setup import DEFAULT_REWARDS, Setup
 from anticq_gym.tasks._registry import GROUPS
-from anticq_gym.training._learners._built_in import BUILT_IN
+from anticq_gym.training._learners import BUILT_IN
 from anticq_gym.training._runs._env_factory import MAX_SEED
 from anticq_gym.training._runs._jobs import Job
 from anticq_gym.training._runs._learner import Learner, make_learner, usual_settings

@@ -24,7 +24,7 @@ def upgraded(record: Record, usual_settings: Callable[[str, bool], Mapping[str, 
         task = labelled(task, {"reward": setup["reward"]})
     record = {**record, "task": task, "setup": setup}
     if record["method"] is None:
-        place = {"rung": None, "tier": "hard" if record.get("rung") else "basic", "action_count": 2}
+        place = {"rung": None, "tier": "hard" if record.get("rung") else "basic"}
         return place | record | {"results": {name: _with_regions(each) for name, each in record["results"].items()}}
     record = _with_learner_version(record) | {"result": _with_regions(record["result"])}
     changes = {key: value for key, value in record["settings"].items() if key not in ("steps", "code")}

@@ -19,7 +19,7 @@ def _result(regret, error=0.0):
 def reference(task):
     setup = find_task(task)[1]
     results = {"optimal": _result(0), "classical": _result(-0.5), "timer": _result(TIMER / OPTIMAL - 1)}
-    place = {"tier": tier_of(setup), "rung": rung_of(setup), "action_count": setup.action_count}
+    place = {"tier": tier_of(setup), "rung": rung_of(setup)}
     return {**Job(task, setup).identity(), **place, "versions": {"numpy": "2"}, "results": results}
 
 

@@ -19,10 +19,9 @@ import numpy as np
 from anticq_gym._version import __version__
 from anticq_gym.envs._finding._find_task import rung_of, tier_of
 from anticq_gym.envs._setup import Setup
-from anticq_gym.training._learners._built_in import LEEWAY
+from anticq_gym.training._learners import LEEWAY
 from anticq_gym.training._policies._store import SavedPolicy, check_saved, save_policy
 from anticq_gym.training._runs._env_factory import EnvFactory, Usage, as_played, learner_seed
-from anticq_gym.training._runs._example import example_of
 from anticq_gym.training._runs._learner import Learner, defaults_of, loaded
 from anticq_gym.training._runs._records import FORMAT, Record
 from anticq_gym.training._runs._score import curve_point, final_score, reference_results
@@ -84,7 +83,7 @@ class Job:
         record = {**self.identity(), "versions": versions()}
         if self.learner is not None:
             return _train_and_score(self, self.learner, record, progress)
-        place = {"rung": rung_of(self.setup), "tier": tier_of(self.setup), "action_count": self.setup.action_count}
+        place = {"rung": rung_of(self.setup), "tier": tier_of(self.setup)}
         return Outcome(record | reference_results(self.setup) | place)
 
 
@@ -153,11 +152,6 @@ def _train_and_score(job: Job, learner: Learner, record: Record, progress: Progr
             record["result"] = final_score(policy, setup, job.seed)
         except Exception:  # The training may have taken hours, so its policy is kept all the same.
             return Outcome(policy=saved, error=traceback.format_exc())
-        if setup.memory:
-            try:
-                record |= example_of(policy, setup)
-            except Exception as error:  # A picture is not worth a result.
-                record["no_example"] = f"{type(error).__name__}: {error}"
     used = record["steps_used"]
     record["curve"].append([job.steps if used <= LEEWAY * job.steps else used, record["result"]["cost"]])
     record["scoring_seconds"] += _cpu_seconds() - began

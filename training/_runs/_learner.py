@@ -15,7 +15,7 @@ from anticq_gym._support._users_code import borrowed_object
 from anticq_gym.baselines import BASELINES
 from anticq_gym.envs._finding._find_task import rung_of
 from anticq_gym.envs._setup import Setup
-from anticq_gym.training._learners._built_in import BUILT_IN
+from anticq_gym.training._learners import BUILT_IN
 from anticq_gym.training._runs._fingerprint import fingerprint
 
 BASIC_BUDGET, RUNG_BUDGET = 1_000_000, 2_000_000

@@ -11,7 +11,7 @@ from anticq_gym._stored._run_folders import upgraded
 from anticq_gym._support import _checks
 from anticq_gym._support._checks import warn
 from anticq_gym._support._text import read_json
-from anticq_gym.training._learners._built_in import BUILT_IN
+from anticq_gym.training._learners import BUILT_IN
 
 Record = dict[str, Any]
 """Plain data, as a run folder stores it."""

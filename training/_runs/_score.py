@@ -18,22 +18,15 @@ from anticq_gym.envs import DetectionEnv
 from anticq_gym.envs._meter import Meter
 from anticq_gym.envs._setup import Setup
 from anticq_gym.model._family import Pool
-from anticq_gym.model._nudge import FIRST_NUDGE
-from anticq_gym.solvers import Solution, evaluate, optimal_policy, tradeoff_curve
-from anticq_gym.solvers._pieces._cells import ends
+from anticq_gym.solvers import Solution, evaluate
 from anticq_gym.solvers._policy_cost._cost_stopping_set import cost_and_parts
 from anticq_gym.solvers._scoring._evaluate import rough_cost
 from anticq_gym.solvers._search._goal import Goal
 from anticq_gym.solvers._solve import optima
-from anticq_gym.training._runs._example import example_of, never_stop
 from anticq_gym.training._runs._records import Record
 
 PARTS_TOLERANCE = 2e-3
 """For the optimum's delay and false-alarm rate, which are only shown. Its cost is as exact as the solver makes it."""
-TRADEOFF_POINTS = 13
-VALUE_POINTS = 401
-MAX_VALUE_CORNERS = 2000
-"""The value function is drawn through its corners and jumps too, unless it has more of them than this."""
 _SUMS_OVER_STREAMS = ("cost", "error", "nudge_cost", "regret", "early_regret", "late_regret", "nudge_regret")
 _CLOSED_FORM = {"error": 0.0, "nudge_cost": 0.0, "truncation_rate": 0.0}
 
@@ -66,15 +59,14 @@ def _finite(result: Record) -> Record:
 
 
 def reference_results(setup: Setup) -> Record:
-    """A family has no one value function or trade-off curve, and its figures are means over the test problems.
+    """A family's figures are means over the test problems.
 
-    The optimum and the baselines play each stream alone, so they are costed on one. The curves stay one stream's.
+    The optimum and the baselines play each stream alone, so they are costed on one.
     """
     one, pool = setup.one_stream, setup.for_scoring().pool
     solutions, classical = optima(pool), optima(Pool([seen_directly(each) for each in pool.problems], pool.contexts))
     results = {"optimal": _solved(solutions, one), "classical": _solved(classical, one), **_baselines(one)}
-    record = {"results": {name: _over_all_streams(_finite(result), setup) for name, result in results.items()}}
-    return record | _curves(solutions[0], one) | (_examples(solutions, setup) if setup.memory else {})
+    return {"results": {name: _over_all_streams(_finite(result), setup) for name, result in results.items()}}
 
 
 def _over_all_streams(result: Record, setup: Setup) -> Record:
@@ -115,29 +107,5 @@ def _solved(solutions: list[Solution], setup: Setup) -> Record:
 
     return {
         **_mean(list(map(parts, solutions))),
-        "stopping_sets": None if setup.family else solutions[0].policy.intervals,
         "regions": None if setup.family else solutions[0].policy.regions,
     }
-
-
-def _curves(solution: Solution, setup: Setup) -> Record:
-    """The value function by bin, and the least delay at each false-alarm rate."""
-    curves: Record = {"value": [], "tradeoff": [[], []]}
-    if not setup.family:
-        curves["value"] = [_value_curve(solution, bin) for bin in range(setup.problem.bins)]
-        if setup.action_count == FIRST_NUDGE:  # With nudges, a shorter delay can also be bought with money.
-            curves["tradeoff"] = [column.tolist() for column in tradeoff_curve(setup.problem, points=TRADEOFF_POINTS)]
-    return curves
-
-
-def _value_curve(solution: Solution, bin: int) -> list[list[float]]:
-    corners = ends(solution._cells)[solution._cells.bin == bin].ravel()
-    beliefs = np.union1d(np.linspace(0, 1, VALUE_POINTS), corners if len(corners) <= MAX_VALUE_CORNERS else [])
-    return [beliefs.tolist(), solution.value(beliefs, bin).tolist()]
-
-
-def _examples(solutions: list[Solution], setup: Setup) -> Record:
-    """The optimum's example episode, where the optimum stops in its problem, and how it goes on if nobody stops."""
-    example = example_of(optimal_policy(_env(setup)), setup)
-    example["episode"]["stopping_sets"] = solutions[example["episode"]["problem"]].policy.intervals
-    return {**example, "unstopped_episode": example_of(never_stop, setup)["episode"]}

@@ -16,7 +16,7 @@ from support import ROOT, learners, outcomes, problem_of, wait_for
 from support.runs import compare_here, is_gone, records_of, running_here
 
 from anticq_gym.cli import main
-from anticq_gym.training._learners._built_in import BUILT_IN
+from anticq_gym.training._learners import BUILT_IN
 from anticq_gym.training._plan import name_tasks, plan_jobs
 from anticq_gym.training._runs._folder import RunFolder
 

@@ -57,8 +57,7 @@ def test_on_streams_the_costs_are_the_whole_episodes_and_the_rates_one_streams()
 
 @pytest.fixture
 def no_other_baselines(monkeypatch):
-    for name in ("baselines_for", "_curves", "_examples"):
-        monkeypatch.setattr(_score, name, lambda *given: {})
+    monkeypatch.setattr(_score, "baselines_for", lambda setup: {})
 
 
 @pytest.mark.parametrize(
