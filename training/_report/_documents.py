@@ -64,13 +64,13 @@ def _to_csv(rows: Sequence[Row]) -> bytes:
 
 
 def _widths(table: Table, spelled: Callable[[str], str]) -> list[int]:
-    return [max(len(spelled(cell.text)) for cell in column) + COLUMN_GAP for column in zip(*table.lines, strict=True)]
+    return [max(len(spelled(cell)) for cell in column) + COLUMN_GAP for column in zip(*table.lines, strict=True)]
 
 
 def for_terminal(table: Table) -> str:
     widths, text = _widths(table, printable), [printable(table.caption)]
     for line in table.lines:
-        name, *cells = (printable(cell.text) for cell in line)
+        name, *cells = map(printable, line)
         text.append("".join([name.ljust(widths[0]), *map(str.rjust, cells, widths[1:])]).rstrip())
     return "\n".join(text)
 

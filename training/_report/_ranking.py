@@ -99,30 +99,20 @@ def medians(rows: Sequence[Row]) -> list[Row]:
     return summaries
 
 
-def _rivals(summaries: Sequence[Row]) -> list[list[Row]]:
-    """The learners that are ranked together on each task."""
-    entrants = [summary for summary in summaries if summary["steps"] and summary["ranked"]]
-    return list(grouped(entrants, lambda each: (each["task"], each["steps"], each["hindsight"])).values())
-
-
 def _is_below(first: Row, second: Row) -> bool:
     has_intervals = min(first["seeds"], second["seeds"]) >= MIN_SEEDS
     return has_intervals and first["estimate"].high + NEGLIGIBLE < second["estimate"].low
 
 
 def supported_orders(rows: Sequence[Row]) -> list[Order]:
-    """The pairs of rivals that both have an interval, and whose intervals do not overlap.
+    """The pairs of learners that are ranked together on a task, and have intervals that do not overlap.
 
     Two learners with equal medians are so ordered with a chance of at most `CHANCE_TO_MISS` on each task.
     """
-    pairs = (pair for rivals in _rivals(medians(rows)) for pair in itertools.permutations(rivals, 2))
+    entrants = [summary for summary in medians(rows) if summary["steps"] and summary["ranked"]]
+    contests = grouped(entrants, lambda each: (each["task"], each["steps"], each["hindsight"]))
+    pairs = (pair for rivals in contests.values() for pair in itertools.permutations(rivals, 2))
     return [Order(a["task"], a["steps"], a["method"], b["method"]) for a, b in pairs if _is_below(a, b)]
-
-
-def leaders(summaries: Sequence[Row]) -> list[Row]:
-    """Those whose interval lies below that of each of their rivals."""
-    contests = [rivals for rivals in _rivals(summaries) if len(rivals) > 1]
-    return [one for rivals in contests for one in rivals if all(_is_below(one, b) for b in rivals if b is not one)]
 
 
 def by_kind(rows: Sequence[Row]) -> list[list[Row]]:

@@ -14,12 +14,12 @@ from anticq_gym.training._report._rows import PUBLISHED, Row, grouped, marks
 
 _PARTS = {"stopping early": "early_regret", "stopping late": "late_regret", "wrong nudges": "nudge_regret"}
 _NOTES = {
-    "interval": "Brackets hold an interval for the median of all possible seeds. It includes the scores' own errors, "
-    f"and misses at most 1 time in {1 / CHANCE_TO_MISS:g}.",
+    "interval": "A regret's brackets hold an interval for the median of all possible seeds. It includes the scores' "
+    f"own errors, and misses at most 1 time in {1 / CHANCE_TO_MISS:g}. Two learners are ordered only where their "
+    f"intervals lie apart, as those of equal learners do by chance on up to 1 task in {1 / CHANCE_TO_MISS:g}.",
+    "score": "An overall score's brackets only average the ends of the tasks' intervals, and have no stated level.",
     "few seeds": f"Fewer than {MIN_SEEDS} seeds give no interval, and support no order. Parentheses hold only their "
     "range, and ± is a single score's own error.",
-    "leader": "A regret is bold if its interval lies below every rival's. Of two equal learners, chance alone does "
-    f"that to one on up to 1 task in {1 / CHANCE_TO_MISS:g}, so a lone bold figure in a long table shows little.",
     "limit": '"At the limit" is the share of episodes that ran to the step limit, on which that cost then depends.',
     "ceiling": "A ceiling is the same learner, with the same rewards, seed and budget, but shown the belief.",
     "leak": "On a Memory task, expected rewards show the belief, so a learner could copy it from them in training.",
@@ -36,24 +36,19 @@ _NOTES = {
 }
 
 
-class Cell(NamedTuple):
-    text: str
-    bold: bool = False
-
-
 class Table(NamedTuple):
     """Its first line has the headings, and its first column names the lines."""
 
     caption: str
-    lines: list[list[Cell]]
+    lines: list[list[str]]
 
 
 def table_of(caption: str, corner: str, lines: Sequence[tuple[str, Row]]) -> Table:
-    """Each line has its name, and its cells or texts by heading. A line or a column with nothing in it is left out."""
+    """Each line has its name, and its texts by heading. A line or a column with nothing in it is left out."""
     headings = dict.fromkeys(heading for _, line in lines for heading in line)
     kept = [heading for heading in headings if any(line.get(heading) for _, line in lines)]
     body = [[name, *(line.get(heading, "") for heading in kept)] for name, line in lines if any(line.values())]
-    return Table(caption, [[Cell(c) if isinstance(c, str) else c for c in line] for line in ([corner, *kept], *body)])
+    return Table(caption, [[corner, *kept], *body])
 
 
 def _number(value: float | None, form: str) -> str:
@@ -95,7 +90,7 @@ def regret_table(caption: str, summaries: Sequence[Row], standings: Sequence[Row
     """
     lines: dict[str, Row] = {summary["task"]: {} for summary in summaries}
     seeds, solved, scores = {}, {}, {}
-    methods, leaders = grouped(summaries, lambda each: each["method"]), _ranking.leaders(summaries)
+    methods = grouped(summaries, lambda each: each["method"])
     for method in dict.fromkeys([*(entry["label"] for entry in standings), *methods]):
         for heading, name in ((method, "estimate"), (f"ceiling of {method}", "ceiling")):
             own = [summary for summary in methods[method] if summary[name]]
@@ -103,7 +98,7 @@ def regret_table(caption: str, summaries: Sequence[Row], standings: Sequence[Row
             seeds[heading] = str(usual) if own and own[0]["steps"] else ""
             for summary in own:
                 text = estimate_text(summary[name]) + f"; n={summary[name].seeds}" * (summary[name].seeds != usual)
-                lines[summary["task"]][heading] = Cell(text, name == "estimate" and summary in leaders)
+                lines[summary["task"]][heading] = text
     for entry in standings if len(lines) > 1 else ():
         solved[entry["label"]] = f"{entry['solved']} of {entry['tasks']}"
         interval = f" [{entry['low']:z.3f}, {entry['high']:z.3f}]" if math.isfinite(entry["low"]) else ""
@@ -163,7 +158,7 @@ def notes(rows: Sequence[Row]) -> list[str]:
     applies: dict[str, Any] = {
         "interval": any(each.seeds >= MIN_SEEDS for each in estimates),
         "few seeds": any(each.seeds < MIN_SEEDS for each in estimates),
-        "leader": _ranking.leaders(summaries),
+        "score": any(entry["tasks"] > 1 and math.isfinite(entry["low"]) for entry in _ranking.leaderboard(rows)),
         "limit": any(share_at_limit(row[name]) for row in rows for name in row if name.endswith("truncation_rate")),
         "ceiling": any(each["ceiling"] for each in summaries),
         "leak": any((row["observation"], row["reward"]) == ("memory", "expected") for row in rows),

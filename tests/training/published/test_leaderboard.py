@@ -108,7 +108,7 @@ def test_unfinished_results_make_whole_pages(tmp_path):
     records[-1]["result"]["truncation_rate"] = 0.05
     script.publish([folder_of(records, tmp_path / "folder")], root=tmp_path, store_folder=tmp_path / "store")
     page = (tmp_path / "docs/leaderboard.md").read_text("utf-8")
-    assert "| Whisper1Memory | **1.4% [1.0, 1.8]** | 40% [20, 60] | 1.4% [1.0, 1.8] |" in page
+    assert "| Whisper1Memory | 1.4% [1.0, 1.8] | 40% [20, 60] | 1.4% [1.0, 1.8] |" in page
     assert "| Whisper2Memory |  | 1.1% (1.0 to 1.2); n=2 |  |" in page and script.NOTHING_YET in page
     assert "| Deadline | 14.00 [12.00, 16.00]; 1% at the limit |" in page
     (picture,) = re.findall(r"!\[.*\]\((.*)\)", page)

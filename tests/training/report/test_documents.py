@@ -42,7 +42,7 @@ def with_odd_names():
     return written(tasks_of([run for place, name in enumerate(NAMES) for run in runs(ONE, name, [place] * 5)]))
 
 
-def test_a_table_has_intervals_seeds_ceilings_and_only_supported_bold():
+def test_a_table_has_intervals_seeds_and_ceilings_and_no_verdict():
     records = runs(ONE, "good", GOOD, error=0.001) + runs(ONE, "poor", POOR)
     records += runs(TWO, "good", GOOD[:3]) + runs(TWO, "poor", [0.08], error=0.1)
     records += runs(ONE, "poor", POOR, steps=20_000) + runs(ONE, "good", [0.02] * 5, ceiling=True)
@@ -51,7 +51,7 @@ def test_a_table_has_intervals_seeds_ceilings_and_only_supported_bold():
         "**Open tier, from the events: relative regret after 2,000,000 steps, as the median over seeds.**\n\n"
         "| task | good | ceiling of good | poor |\n"
         "| --- | ---: | ---: | ---: |\n"
-        "| Whisper1Memory | **1.4% [0.9, 1.9]** | 2.0% [2.0, 2.0] | 40% [20, 60] |\n"
+        "| Whisper1Memory | 1.4% [0.9, 1.9] | 2.0% [2.0, 2.0] | 40% [20, 60] |\n"
         "| Whisper2Memory | 1.2% (1.0 to 1.4); n=3 |  | 8.0% ±10; n=1 |\n"
         "| seeds | 5 | 5 | 5 |\n"
         "| medians within 3% | 2 of 2 |  | 0 of 2 |\n"
@@ -61,9 +61,15 @@ def test_a_table_has_intervals_seeds_ceilings_and_only_supported_bold():
     assert not re.search("better than|kept open|solved", text)
 
 
+def test_no_level_is_claimed_for_an_overall_scores_brackets():
+    text = written(tasks_of(runs(ONE, "a", GOOD) + runs(TWO, "a", POOR)))["table.md"]
+    assert re.search(r"\| overall score \| [\d.]+ \[", text) and "no stated level" in text
+    assert "no stated level" not in written(tasks_of(runs(ONE, "a", GOOD)))["table.md"]
+
+
 def test_four_seeds_rank_nobody_and_the_table_says_so():
     text = written(tasks_of(runs(ONE, "good", GOOD[:4]) + runs(ONE, "poor", POOR[:4])))["table.md"]
-    assert "| **" not in text and "[" not in text and "support no order" in text
+    assert "[" not in text and "support no order" in text
 
 
 @pytest.mark.parametrize(("regret", "error", "shown"), [(0.08, 0.1, "8.0% ±10"), (0.02, 1e-4, "2.0%")])
@@ -93,7 +99,7 @@ def test_every_output_tells_twins_and_settings_apart():
 def test_a_task_may_be_named_like_a_line_of_the_table():
     (task,) = tasks_of(runs(ONE, "a", [0.5]))
     (table, _) = regret_tables([row | {"task": "seeds"} for row in task.rows()])
-    assert [[cell.text for cell in line] for line in table.lines[1:]] == [["seeds", "50%"], ["seeds", "1"]]
+    assert table.lines[1:] == [["seeds", "50%"], ["seeds", "1"]]
 
 
 def test_results_with_expected_rewards_and_published_ones_say_what_is_true_of_them():

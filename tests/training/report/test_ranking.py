@@ -50,7 +50,7 @@ def test_budgets_are_ranked_apart():
     board = [(entry["steps"], entry["method"]) for entry in learners(leaderboard(rows_of(records)))]
     assert board == [(100_000, "b"), (100_000, "a"), (20_000, "a")]
     assert [summary["seeds"] for summary in learners(medians(rows_of(records)))] == [5, 5, 5]
-    names = [line[0].text for line in task_table(rows_of(records)).lines[1:4]]
+    names = [line[0] for line in task_table(rows_of(records)).lines[1:4]]
     assert names == ["b, 100,000 steps", "a, 100,000 steps", "a, 20,000 steps"]
 
 
