@@ -6,7 +6,7 @@ import signal
 import sys
 import threading
 from argparse import Namespace
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -18,16 +18,13 @@ from anticq_gym._support._text import printable
 from anticq_gym.cli._output import print_json, print_table
 from anticq_gym.envs._finding._find_task import find_task
 from anticq_gym.logs import Detection, Fit, Log, detect, first_model, fit, simulate_log
-from anticq_gym.logs._detect import DEFAULT_CALIBRATED_RATE, Interrupted, refuse_to_overwrite
+from anticq_gym.logs._detect import Interrupted, refuse_to_overwrite
 from anticq_gym.logs._events import refuse_streams, words_of
 from anticq_gym.logs._log import ROLES
 from anticq_gym.logs._read import Reader
-from anticq_gym.model._calibration import episodes_needed
 from anticq_gym.model._problem import Problem
 
 _WORD_FLAGS = {"action": "actions", "second_action": "second_actions", "changed": "changed_words"}
-_READING_FLAGS = [*(f"{role}_column" for role in ROLES), *_WORD_FLAGS.values()]
-_READING_FLAGS += ["encoding", "sort_by", "reverse", "keep_order", "skip_bad_rows"]
 
 
 def run_simulate(arguments: Namespace) -> None:
@@ -64,14 +61,11 @@ def run_detect(arguments: Namespace) -> None:
             )
     except Interrupted as interruption:
         result, interrupted = interruption.detection, True
-    print_notes(note for note in result.notes if note not in result.warnings)
+    _print_notes(result.notes, result.warnings)
     if arguments.json:
         print_json({**vars(result), "interrupted": interrupted})
     else:
         print_detection(result, problem, arguments.false_alarm_rate)
-        for what, path in (("picture", arguments.out), ("beliefs", arguments.beliefs)):
-            if path and Path(path).exists():
-                print(f"{what}: {path}")
     if interrupted:
         sys.stdout.flush()
         raise KeyboardInterrupt
@@ -88,7 +82,7 @@ def run_fit(arguments: Namespace) -> None:
     given = None if arguments.task is None else _problem(arguments)
     reader = Reader(_source(arguments), **_reading(arguments), known_words=words_of(given) if given else None)
     log = reader.whole()
-    print_notes([note for note in log.notes if note not in reader.notes.warnings.values()])
+    _print_notes(log.notes, reader.notes.warnings.values())
     problem = given or first_model(log).replace(**dict(arguments.param))
     free = arguments.free and [name for names in arguments.free for name in names.split(",") if name]
     fixed = set(dict(arguments.param)).intersection(problem._keywords({}))
@@ -100,7 +94,8 @@ def run_fit(arguments: Namespace) -> None:
     if arguments.out:
         replace_file(Path(arguments.out), [result.problem.to_toml().encode()])
         if not arguments.json:
-            print(f"\nnext: {_next_command(arguments, result.problem)}")
+            print("\nGive detect the same options for reading its log, if you gave any here.")
+            print(f"next: anticq detect {shlex.quote(arguments.out)} new.csv --false-alarm-rate 0.05")
 
 
 def _problem(arguments: Namespace) -> Problem:
@@ -139,20 +134,6 @@ def _reading(arguments: Namespace) -> dict[str, Any]:
     }
 
 
-def _next_command(arguments: Namespace, fitted: Problem) -> str:
-    """Of how to read a log, a problem file knows only its words for the actions. So the command repeats the options."""
-    words = ["anticq", "detect", arguments.out, "new.csv", "--false-alarm-rate", f"{DEFAULT_CALIBRATED_RATE}"]
-    if fitted.calibration and len(fitted.calibration.highest_before) < episodes_needed(DEFAULT_CALIBRATED_RATE):
-        words += ["--param", "calibration=false"]
-    for name in _READING_FLAGS:
-        if value := getattr(arguments, name):
-            words += [
-                f"--{name.replace('_', '-')}",
-                *([] if value is True else [value] if isinstance(value, str) else value),
-            ]
-    return shlex.join(words)
-
-
 @contextlib.contextmanager
 def _ending_like_ctrl_c() -> Iterator[None]:
     """A monitor that `kill` or a service manager ends should write its results too."""
@@ -172,25 +153,22 @@ _HOW_RIVALS_WERE_SET = {
 }
 
 
-def print_notes(notes: Iterable[str], kind: str = "note on the log") -> None:
+def _print_notes(notes: Iterable[str], already_warned: Collection[str]) -> None:
     for note in notes:
-        print(f"anticq: {kind}: {note}", file=sys.stderr)
+        if note not in already_warned:
+            print(f"anticq: note on the log: {note}", file=sys.stderr)
 
 
 def alarm_text(entry: Mapping[str, Any]) -> str:
     name = "" if entry["episode"] is None else f"episode {entry['episode']}: "
     if not entry["alarm"]:
         return printable(f"{name}alarm at step 0: at these costs no action is worth waiting for")
-    details = [f"{key} {_clipped(str(value))}" for key, value in entry["columns"].items() if value != ""]
+    details = [f"{key} {value!s:.200}" for key, value in entry["columns"].items() if value != ""]
     place = ", ".join([f"row {entry['row']}", *details])
     return printable(
         f"{name}alarm at step {entry['alarm']} ({place}), belief {entry['belief']:.3f}; "
         f"the change most likely came at step {entry['change_step']}"
     )
-
-
-def _clipped(text: str, most: int = 200) -> str:
-    return text if len(text) <= most else f"{text[:most]}…"
 
 
 def _counted(count: int, noun: str) -> str:
@@ -264,8 +242,6 @@ def print_fit(result: Fit, log: Log, file: str | None) -> None:
     for note in result.notes[len(log.notes) :]:
         print(f"model           {note}")
     print(f"log-likelihood  {result.log_likelihood:,.2f}, or {result.log_likelihood / len(log):.4f} a row")
-    shortfalls = ", ".join(f"{shortfall:,.1f}" for shortfall in result.starts[1:])
-    print(f"search          {len(result.starts)} independent starts; the others fell short of the best by {shortfalls}")
     if held := result.held_out:
         print(
             f"held out        {held['model']:.4f} a row, against {held['independent']:.4f} ± {held['error']:.4f} "

@@ -1,7 +1,7 @@
 """Find the beliefs that a model reaches in past episodes. `model/_calibration.py` sets the threshold by them."""
 
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -44,8 +44,14 @@ def calibrate(problem: Problem | str, log: Any, false_alarm_rate: float = 0.05, 
                 "columns={'changed': ...}"
             )
         tracker, faults = _followed(problem, log, skips)
-    for doubt in _doubts(tracker, faults):
-        warn(f"{name}: {doubt}", LogWarning)
+    if faults:
+        warn(f"{name}: calibrating skipped {len(faults):,} of the rows. The first: {faults[0].text}", LogWarning)
+    if vague := int((~tracker.timed).sum()):
+        warn(
+            f"{name}: in {vague:,} of the {len(tracker):,} episodes the very step of the change is not known. Those "
+            "with no changed at all were left out. The others keep the rate, but may make the alarm later",
+            LogWarning,
+        )
     return Detector(problem.replace(calibration=calibration_of(problem, tracker.peaks)), false_alarm_rate)
 
 
@@ -68,15 +74,3 @@ def _followed(problem: Problem, log: Log, skips: bool) -> tuple[Tracker, list[Fa
         if faults and not skips:
             raise ValueError(faults[0].text)
     return tracker, faults
-
-
-def _doubts(tracker: Tracker, faults: list[Fault]) -> Iterator[str]:
-    if faults:
-        yield f"calibrating skipped {len(faults):,} of the rows. The first: {faults[0].text}"
-    if unlabelled := int((~tracker.labelled).sum()):
-        yield f"{unlabelled:,} of the {len(tracker):,} episodes say nothing of their change, and were left out"
-    if vague := int((tracker.labelled & ~tracker.timed).sum()):
-        yield (
-            f"in {vague:,} of the episodes the very step of the change is not known. Their rows count as before the "
-            "change until it is known to have come, so the rate holds, but the alarm may be later than it need be"
-        )

@@ -106,9 +106,8 @@ def detect(
         picture = Picture(out, draw)
     elif draw is not None:
         raise ValueError("the episodes to draw need a picture to be drawn in; give --out alarm.png or out=")
-    if (
-        calibrate is not None or model.calibration
-    ):  # One set of options serves two logs, and only the past one must have these.
+    if calibrate is not None or model.calibration:
+        # One set of options serves two logs, and only the past one must have these.
         reader.optional_roles = "episode", "changed"
     if isinstance(problem, Detector):
         if false_alarm_rate is not None or calibrate is not None:
@@ -170,7 +169,7 @@ class _Watch:
     def finish(self) -> Detection:
         problem, tracker, notes = self._detector.problem, self._tracker, self._reader.notes
         entries = self._alarms.entries(has_changed=bool(self._rivals))
-        methods = set_by = comparison = verdict = None
+        scored: dict[str, Any] = {"methods": None}
         if self._rivals and not tracker.timed.all():
             untimed = int((~tracker.timed).sum())
             notes.add(
@@ -178,13 +177,12 @@ class _Watch:
             )
         if tracker.timed.any():
             scores = Scores(problem, tracker, self._alarms.steps, self._rivals)
-            methods, comparison = scores.methods(), scores.comparison()
-            set_by, verdict = "costs" if self._by_costs else "match", scores.verdict(comparison)
+            scored = scores.summary() | {"rivals_set_by": "costs" if self._by_costs else "match"}
             if self._calibration and calibration_of(problem, tracker.peaks) == problem.calibration:
                 notes.add(
                     "the threshold was set on this same log, so its false alarms prove nothing; try other episodes"
                 )
-            self._check_rate(methods["optimal"])
+            self._check_rate(scored["methods"]["optimal"])
         self._check_model()
         if self._picture:
             drawn = self._picture.save(self._detector, entries, tracker)
@@ -192,25 +190,15 @@ class _Watch:
                 lacks = f"there is no episode {brief(self._picture.absent)[1:-1]} to draw" if entries else "no row came"
                 self._doubts.add_warning("picture", lacks + ", so the picture was not written" * (not drawn))
         self._doubts.finish()
-        warnings = [*notes.warnings.values(), *self._doubts.warnings.values()]
-        return Detection(
-            entries,
-            methods,
-            notes.texts(),
-            warnings,
-            set_by,
-            comparison,
-            verdict,
-            self._calibration,
-            notes.skipped.count,
-        )
+        told = {"notes": notes.texts(), "warnings": [*notes.warnings.values(), *self._doubts.warnings.values()]}
+        return Detection(entries, calibration=self._calibration, skipped_rows=notes.skipped.count, **scored | told)
 
     def _take(self, log: Log) -> None:
         reader, tracker = self._reader, self._tracker
         with errors_of(reader.name):
-            part, faults = tracker.take(log, reader.skips_bad_rows)
+            part, faults = tracker.take(log, reader.skip_bad_rows)
         self._alarms.take(part)
-        self._contradictions.take(part, len(tracker))
+        self._contradictions.take(part)
         for rival in itertools.chain(*self._rivals.values()):
             rival.take(part, len(tracker))
         if self._picture:
@@ -229,8 +217,8 @@ class _Watch:
             if self._calibration
             else "The alarms may be early or late. Fit the model to past episodes with changed, and ask for a rate"
         )
-        for topic, text in self._contradictions.found():
-            self._doubts.add_warning(topic, f"the log contradicts the model: {text}. {advice}")
+        if text := self._contradictions.worst():
+            self._doubts.add_warning("model", f"the log contradicts the model: {text}. {advice}")
         if past := self._calibration:
             longest = int(self._tracker.tracks["steps"].max(initial=0))
             if past["unchanged_episodes"] > (1 - MOSTLY_CHANGED) * past["episodes"] and longest > 2 * past["most_rows"]:

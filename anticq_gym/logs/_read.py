@@ -105,7 +105,7 @@ class Reader:
         if self.header is not None and (isinstance(self.header, str) or not self._is_text):
             raise ValueError(f"header must be a list of names, and is for a file only; got {brief(self.header)}")
         self.name = os.fspath(self.source) if self._is_path else "the log"
-        self.notes, self.skips_bad_rows = Notes(self.name), self.skip_bad_rows
+        self.notes = Notes(self.name)
 
     def __iter__(self) -> Iterator[Log]:
         reorders, order = self.sort_by or self.reverse, OrderCheck()

@@ -183,7 +183,7 @@ def test_a_rate_that_the_fitted_log_is_too_short_for_is_refused(run, capsys):
     )
     printed = capsys.readouterr().out
     assert "on 9 episodes, enough for false-alarm rates down to 1 in 10" in printed
-    assert run(printed.splitlines()[-1].partition("detect")[2])["calibration"] is None
+    assert "--param calibration=false" in run(printed.splitlines()[-1].partition("detect")[2])
 
 
 def test_a_fit_to_an_unlabelled_log_has_no_calibration_even_if_its_start_had(folder):

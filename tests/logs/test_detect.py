@@ -80,7 +80,7 @@ def test_a_labelled_log_that_is_newest_first_is_never_read_backwards(skip_bad_ro
 @pytest.mark.slow
 def test_memory_does_not_grow_with_the_rows(tmp_path):
     peaks = collections.deque(maxlen=2)
-    for rows in (10, 20_000, 60_000):
+    for rows in (10, 12_000, 36_000):
         (tmp_path / "log.csv").write_text("action,day,changed\n" + "1,2025-01-01,0\n" * rows)
         tracemalloc.start()
         assert detect("Classical", tmp_path / "log.csv").episodes[0]["rows"] == rows

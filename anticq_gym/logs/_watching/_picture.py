@@ -10,24 +10,21 @@ from typing import Any
 import numpy as np
 
 from anticq_gym._support import _checks
-from anticq_gym._support._checks import Flags, Integers
+from anticq_gym._support._checks import Integers
 from anticq_gym._support._files import replace_file
 from anticq_gym._support._style import own_style, short
-from anticq_gym.envs._render._episode import action_name, herds
 from anticq_gym.envs._render._picture import ALARM, Mark, Row, draw
 from anticq_gym.logs._events import signals_in_units
-from anticq_gym.logs._watching._tracker import NEVER, Part, Tracker
-from anticq_gym.model._tables import tables_of
+from anticq_gym.logs._watching._tracker import Part, Tracker
+from anticq_gym.model._packing import PublicGaussian, layout_of
 from anticq_gym.solvers import Detector
 
 FIRST_EPISODES = 4
 MOST_EPISODES = 40
-CONTEXT = 150
-"""A long episode is drawn from so many steps before its alarm or its change to so many after both."""
-MOST_THINNED = 2000
-"""Further from those, and from the end, at most so many rows are kept, evenly spaced."""
+MOST_STEPS = 300
+"""Of a longer episode, so many steps are drawn: those around its alarm, or else the last."""
 WIDTH, ROW_HEIGHT = 1000, 200
-FALSE_ALARM, LIKELIEST_CHANGE = "#cc0077", "#e69f00"
+FALSE_ALARM = "#cc0077"
 
 
 class Picture:
@@ -61,18 +58,16 @@ class Picture:
             if (own := part.episodes == episode).any():
                 events, rows = self._kept.get(episode, (part.events[:0], part.rows[:0]))
                 events, rows = np.append(events, part.events[own]), np.append(rows, part.rows[own])
-                kept = _worth_keeping(rows["step"], alarms[episode], tracker.changes[episode])
+                last = min(max(alarms[episode] + MOST_STEPS // 2, MOST_STEPS), rows["step"][-1])
+                kept = (last - MOST_STEPS < rows["step"]) & (rows["step"] <= last)
                 self._kept[episode] = events[kept], rows[kept]
 
     def save(self, detector: Detector, entries: list[dict[str, Any]], tracker: Tracker) -> bool:
         """Return whether there was anything to draw."""
-        order = sorted(self._kept, key=lambda each: self._names.index(self._episodes[each]) if self._names else each)
-        if not order:
+        if not self._kept:
             return False
-        rows = []
-        for episode in order:
-            change = int(tracker.changes[episode]) if tracker.timed[episode] else None
-            rows.append(_row(detector, entries[episode], change, *self._kept[episode], self._words))
+        order = sorted(self._kept, key=lambda each: self._names.index(self._episodes[each]) if self._names else each)
+        rows = [self._row(detector, entries[episode], tracker, episode) for episode in order]
         are_first = self._names is None and len(order) < len(entries)
         heading = f"the first {len(order)} of {len(entries):,} episodes" if are_first else ""
         with own_style(), warnings.catch_warnings():
@@ -82,65 +77,29 @@ class Picture:
         replace_file(self.path, [image.getvalue()])
         return True
 
-
-def _worth_keeping(steps: Integers, alarm: int, change: int) -> Flags:
-    stride = 2 ** (int(steps[-1]) // MOST_THINNED).bit_length()
-    near = (np.abs(steps - alarm) <= CONTEXT) | (np.abs(steps - change) <= CONTEXT) | (steps[-1] - steps <= 2 * CONTEXT)
-    return near | (steps % stride == 0)
-
-
-def _row(
-    detector: Detector, entry: dict[str, Any], change: int | None, events: Any, rows: Any, words: Mapping[float, str]
-) -> Row:
-    """One episode. `change` is the step of its change, `NEVER` if there was none, and None if that is not known."""
-    problem, tables = detector.problem, tables_of(detector.problem)
-    alarm, length, came = entry["alarm"], entry["rows"], None if change == NEVER else change
-    marks = [length if alarm is None else alarm, *([] if came is None else [came])]
-    first, last = (0, length) if length <= 2 * CONTEXT else (min(marks) - CONTEXT, max(marks) + CONTEXT)
-    shown = (first <= rows["step"]) & (rows["step"] <= last)
-    events, rows, steps = events[shown], rows[shown], rows["step"][shown]
-
-    is_false = alarm is not None and change is not None and alarm < change
-    moments = []
-    if alarm and entry["change_step"] is not None:
-        moments.append(Mark("likeliest change", LIKELIEST_CHANGE, [entry["change_step"]]))
-    if alarm is not None:
-        moments.append(Mark("false alarm", FALSE_ALARM, [alarm]) if is_false else Mark("alarm", ALARM, [alarm]))
-    if tables.public_gaussian:
-        values, names = signals_in_units(events["reading"], problem), []
-    else:
-        values = events["first_action"].astype(float)
-        names = [_name(detector, action, words) for action in range(tables.actions)]
-    return Row(
-        _title(entry, change, is_false, is_thinned=bool((np.diff(steps) > 1).any())),
-        (int(steps[0]) - 1, int(steps[-1]) + 1),
-        steps,
-        rows["belief"],
-        values,
-        names,
-        second_actions=events["second_action"],
-        stopping_sets=detector._sets,
-        bins=events["bin"],
-        herding=steps[herds(tables, rows["before"], rows["after"], rows["last_bin"], events["bin"])],
-        change=came,
-        moments=moments,
-    )
-
-
-def _name(detector: Detector, action: int, words: Mapping[float, str]) -> str:
-    if action in words:
-        return short(words[action])
-    return f"action {action}" if detector.problem._reveals_signal else action_name(detector.problem, action)
-
-
-def _title(entry: dict[str, Any], change: int | None, is_false: bool, is_thinned: bool) -> str:
-    title = "no alarm" if entry["alarm"] is None else f"{'false ' * is_false}alarm at step {entry['alarm']:,}"
-    if details := [f"{short(key)} {short(str(value))}" for key, value in list(entry["columns"].items())[:2]]:
-        title += f" ({', '.join(details)})"
-    if change is not None:
-        title += "; the change never came" if change == NEVER else f"; the change came at step {change:,}"
-    if is_thinned:
-        title += "; not every row is drawn"
-    if entry["episode"] is None:
-        return title[0].upper() + title[1:]
-    return f"Episode {short(str(entry['episode']))}: {title}"
+    def _row(self, detector: Detector, entry: dict[str, Any], tracker: Tracker, episode: int) -> Row:
+        problem, layout, (events, rows) = detector.problem, layout_of(detector.problem), self._kept[episode]
+        alarm, change = entry["alarm"], entry.get("changed")
+        is_false = alarm is not None and tracker.timed[episode] and alarm < tracker.changes[episode]
+        label, colour = ("false alarm", FALSE_ALARM) if is_false else ("alarm", ALARM)
+        title = "no alarm" if alarm is None else f"{label} at step {alarm:,}"
+        if tracker.timed[episode]:
+            title += "; the change never came" if change is None else f"; the change came at step {change:,}"
+        if layout.kind is PublicGaussian:
+            values, names = signals_in_units(events["reading"], problem), []
+        else:
+            values = events["first_action"].astype(float)
+            names = [short(self._words.get(each, f"action {each}")) for each in range(layout.actions)]
+        return Row(
+            title.capitalize() if entry["episode"] is None else f"Episode {short(str(entry['episode']))}: {title}",
+            (int(rows["step"][0]) - 1, int(rows["step"][-1]) + 1),
+            rows["step"],
+            rows["belief"],
+            values,
+            names,
+            second_actions=events["second_action"],
+            stopping_sets=detector._sets,
+            bins=events["bin"],
+            change=change,
+            moments=[] if alarm is None else [Mark(label, colour, [alarm])],
+        )

@@ -113,7 +113,12 @@ class Scores:
             for name, designs in rivals.items()
         }
 
-    def methods(self) -> dict[str, dict[str, Any]]:
+    def summary(self) -> dict[str, Any]:
+        """The fields of `Detection` that compare the alarms."""
+        comparison = self._comparison()
+        return {"methods": self._methods(), "comparison": comparison, "verdict": _verdict(comparison)}
+
+    def _methods(self) -> dict[str, dict[str, Any]]:
         """`Detection.methods`. A rival without a threshold of its own gets the lowest with no more false alarms."""
         methods = {"optimal": self._method(self._false, self._silent, int(self._delays.sum()))}
         for name, designs in self._rivals.items():
@@ -125,7 +130,7 @@ class Scores:
             methods[name] = self._method(false, silent, int(rival.waiting[:, : place + 1].sum()))
         return methods
 
-    def comparison(self) -> dict[str, dict[str, Any]] | None:
+    def _comparison(self) -> dict[str, dict[str, Any]] | None:
         """`Detection.comparison`, by resampling groups of episodes. The first sample is the log itself."""
         if self._false.sum() < FEWEST_FALSE_ALARMS or not self._has_change.any():
             return None
@@ -141,28 +146,6 @@ class Scores:
             low, high = np.quantile(saved[1:], [0.025, 0.975]).tolist()
             comparison[name] = {"steps_saved": float(saved[0]), "interval": (low, high)}
         return comparison
-
-    def verdict(self, comparison: Mapping[str, Mapping[str, Any]] | None) -> str:
-        if comparison is None:
-            cause = (
-                f"matching their false alarms to ours takes at least {FEWEST_FALSE_ALARMS} of ours, "
-                f"and it has {self._false.sum()}"
-                if self._has_change.any()
-                else "it has no change"
-            )
-            return f"This log cannot show that the alarm is any better than CUSUM, Shiryaev's rule or a timer: {cause}."
-        sentences = []
-        for name, found in comparison.items():
-            saved, (low, high) = found["steps_saved"], found["interval"]
-            verdict = "quicker than" if low > 0 else "slower than" if high < 0 else "no better than"
-            sentences.append(
-                f"At equal false alarms, this alarm is {verdict} {RIVALS[name]}: "
-                f"its mean wait differs by {-saved:+z.2f} steps (95% interval {-high:+z.2f} to {-low:+z.2f})."
-            )
-        sentences.append(
-            "The wait is over all changes: a missed one counts to the end of its episode, and a false alarm as 0."
-        )
-        return "\n".join(sentences)
 
     def _totals(self, by_episode: Any, weights: Floats) -> Floats:
         """One for each sample. `weights` says, by sample and by group of episodes, how often the group was drawn."""
@@ -191,6 +174,21 @@ class Scores:
             "delay": (total_delay - int(self._longest_delays[missed].sum())) / caught if caught else None,
             "cost": (problem.delay_cost * total_delay + problem.false_alarm_cost * false_alarms) / episodes,
         }
+
+
+def _verdict(comparison: Mapping[str, Mapping[str, Any]] | None) -> str:
+    if comparison is None:
+        needed = f"That takes a change, and at least {FEWEST_FALSE_ALARMS} false alarms of ours to match theirs to."
+        return f"This log cannot show that the alarm is any better than CUSUM, Shiryaev's rule or a timer. {needed}"
+    text = ""
+    for name, found in comparison.items():
+        saved, (low, high) = found["steps_saved"], found["interval"]
+        verdict = "quicker than" if low > 0 else "slower than" if high < 0 else "no better than"
+        text += (
+            f"At equal false alarms, this alarm is {verdict} {RIVALS[name]}: "
+            f"its mean wait differs by {-saved:+z.2f} steps (95% interval {-high:+z.2f} to {-low:+z.2f}).\n"
+        )
+    return f"{text}The wait is over all changes: a missed one counts to the end of its episode, and a false alarm as 0."
 
 
 def _delay_at(false_alarms: float, quiet: Floats, delays: Floats) -> float:

@@ -25,11 +25,10 @@ ROW = np.dtype(
         ("step", "i8"),  # In its episode, from 1.
         ("belief", "f8"),
         ("peak_step", "i8"),  # The likeliest first step after the change.
-        ("before", "f8"),  # The likelihood of the event in each hidden state.
-        ("after", "f8"),
         ("last_belief", "f8"),  # As the row above it in its episode left them.
         ("last_bin", "i8"),
         ("last_action", "i8"),
+        ("last_unchanged", "i8"),  # The last step that is known to lie before the change, or 0.
         ("changed", "?"),  # Whether the change is known to have come by this row.
         ("delayed", "?"),  # Whether the change is known to have come at a known, earlier step.
         ("outcome", "u1"),
@@ -174,6 +173,7 @@ def _follow(
     for index in range(len(events)):
         track, history, row = tracks[episodes[index]], histories[episodes[index]], rows[index]
         row["last_belief"], row["last_bin"], row["last_action"] = track["belief"], track["bin"], history["last_action"]
+        row["last_unchanged"] = history["last_unchanged"]
         if row["outcome"] == _TAKEN:
             if changed[index] == 0 and history["first_changed"] < NEVER:
                 row["outcome"] = _CHANGES_BACK if history["last_unchanged"] else _BACKWARDS
@@ -192,7 +192,6 @@ def _follow(
         elif changed[index] == 1:
             history["first_changed"] = min(history["first_changed"], step)
         row["step"], row["belief"], row["peak_step"] = step, track["belief"], track["peak_step"]
-        row["before"], row["after"] = track["before"], track["after"]
         row["changed"] = history["first_changed"] <= step
         side = int(row["changed"])
         history["highest"][side] = max(history["highest"][side], track["belief"])

@@ -28,11 +28,11 @@ def test_a_true_model_is_not_contradicted(problem):
 @pytest.mark.parametrize(
     ("model", "changes", "text"),
     [
-        (PLAIN, {"change_rate": 0.005}, "rate nearer 0.006"),
-        (PLAIN, {"change_rate": 0.4}, "rate nearer 0.4"),
-        (PLAIN, {"signal_matrix": [[0.8, 0.2], [0.35, 0.65]]}, "action 0 is taken in"),
-        (GAUSSIAN, {"signal_mean": 100}, "mean is 101"),
-        (GAUSSIAN, {"signal_scale": 2, "signal_shift": 0.75}, "times as widely"),
+        (PLAIN, {"change_rate": 0.005}, "contradicts the model"),
+        (PLAIN, {"change_rate": 0.4}, "contradicts the model"),
+        (PLAIN, {"signal_matrix": [[0.8, 0.2], [0.35, 0.65]]}, "is taken in"),
+        (GAUSSIAN, {"signal_mean": 100}, "signal is above 6.5 in 100.00%"),
+        (GAUSSIAN, {"signal_scale": 2, "signal_shift": 0.75}, "signal is above"),
     ],
 )
 def test_a_log_that_the_model_cannot_have_made_draws_a_warning(model, changes, text, labelled):
@@ -42,10 +42,26 @@ def test_a_log_that_the_model_cannot_have_made_draws_a_warning(model, changes, t
 def test_people_who_repeat_each_other_draw_a_warning():
     table = simulate_log(PLAIN, 100, 100).to_dict()
     table["action"][1::2] = table["action"][::2]
-    with pytest.warns(LogWarning, match="of the actions repeat the last one"):
+    with pytest.warns(LogWarning, match="the action repeats the last"):
         warnings_of(PLAIN, table, labelled=True)
 
 
+@pytest.mark.parametrize("problem", [PLAIN, GAUSSIAN])
+def test_a_true_model_is_not_contradicted_where_changed_has_gaps(problem):
+    table = simulate_log(problem, 1000, 30).to_dict()
+    changed, places = table["changed"], np.arange(30_000)
+    for gaps in (places % 3 < 2, places % 30 > 9, (changed & np.roll(changed, 1) == 1) & (places % 30 > 0)):
+        assert not warnings_of(problem, table | {"changed": np.where(gaps, -1, changed)}, labelled=True)
+
+
+def test_a_rare_change_is_held_to_its_rate():
+    log = simulate_log(PLAIN.replace(change_rate=0.0005), 100, 1000)
+    changed = log["changed"].reshape(100, -1)
+    came = changed[:, 1:][changed[:, :-1] == 0].mean()
+    with pytest.warns(LogWarning, match=f"the change comes in {came:.2%} of the rows.*expects 0.20%"):
+        warnings_of(PLAIN.replace(change_rate=0.002), log.to_dict(), labelled=True)
+
+
 def test_one_signal_is_enough_if_it_is_far_off():
-    with pytest.warns(LogWarning, match="mean is 100"):
+    with pytest.warns(LogWarning, match="above 6.5 in 100"):
         detect(Detector(GAUSSIAN, threshold=0.9), np.array([100.0]))

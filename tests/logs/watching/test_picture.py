@@ -26,9 +26,11 @@ def test_it_shows_the_threshold_a_false_alarm_a_far_change_and_the_users_words(t
     with pytest.warns(LogWarning, match="no episode 'Z' to draw"):
         detect(detector, table, words=words, out=tmp_path / "alarm.svg", draw=["F", "Z"])
     texts = texts_of(tmp_path / "alarm.svg")
-    assert {"threshold 0.9", "false alarm", "true change", "sell", "$\\hold{$ &lt;b&gt;", "8000"} <= set(texts)
+    assert {"threshold 0.9", "false alarm", "sell", "$\\hold{$ &lt;b&gt;", "300"} <= set(texts)
     (title,) = [text for text in texts if text.startswith("Episode")]
     assert title.startswith("Episode F: false alarm at step 3; the change came at step 8,000")
+    detect(detector, {"action": 1 * (steps < 8010), "changed": steps >= 8000}, out=tmp_path / "late.svg")
+    assert {"alarm", "true change", "8000"} <= set(texts_of(tmp_path / "late.svg"))
 
 
 @pytest.mark.parametrize("problem", [problem_of("TeamAwareness"), problem_of("Classical", signal_shift=-2)])

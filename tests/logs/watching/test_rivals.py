@@ -69,4 +69,4 @@ def test_the_table_and_the_verdict_say_how_they_count(tmp_path, capsys):
     printed = capsys.readouterr().out
     assert "leaves out the changes that were missed" in printed and "a missed one counts to the end" in printed
     few = detect("Classical", log.select(range(1, 12)))
-    assert f"at least 5 of ours, and it has {few.methods['optimal']['false_alarms']}." in few.verdict
+    assert few.comparison is None and "at least 5 false alarms of ours" in few.verdict
