@@ -2,7 +2,6 @@
 
 import os
 import sys
-import threading
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -23,8 +22,6 @@ from anticq_gym.training._runs._jobs import Job, Outcome
 from anticq_gym.training._worker import Libraries, library_settings
 
 MAX_WORKERS = 1024
-RATE_SMOOTHING = 0.02
-"""Low, since the steps per second swing widely between training and scoring."""
 
 
 @dataclass(frozen=True)
@@ -96,9 +93,8 @@ def compare(
         seeds: How many seeds, from 0, or a list of them.
         memory_seeds: The same for Memory tasks, if it differs.
         steps: The step budget of every learner, in place of the tier's.
-        settings: Settings to override, by learner's name. They become part of it. A list of values sweeps one:
-            `{"gru_q": {"memory_width": [1, 4]}}` makes "gru_q(memory_width=1)" and "gru_q(memory_width=4)". Where the
-            default is a list, it takes a list of lists. A list of mappings makes a method of each, as it stands.
+        settings: Settings to override, by learner's name. They become part of it. A list of mappings sweeps:
+            `{"gru_q": [{"memory_width": 1}, {}]}` makes "gru_q(memory_width=1)" and "gru_q".
         workers: How many local processes. By default there is one for each CPU that this process may use.
         scheduler: The address of a Dask scheduler to use in their place.
         params: Changes to the parameters of every task. A list of values sweeps one: `{"beta": [0, 0.5]}` makes
@@ -137,57 +133,35 @@ def _write_results(folder: RunFolder, failures: list[dict[str, Any]], published:
 def _run(
     jobs: list[Job], libraries: Libraries, folder: RunFolder, workers: int, scheduler: str | None
 ) -> list[dict[str, Any]]:
-    """Return the failures."""
-    total = sum(job.steps for job in jobs)
+    """Store each outcome as it comes, and return the failures."""
+    failures: list[dict[str, Any]] = []
+
+    def finish(job: Job, outcome: Outcome) -> None:
+        model = folder.save(job, outcome)
+        if outcome.record is None:
+            failure = {"task": job.task, "method": job.method, "seed": job.seed, "ceiling": job.ceiling}
+            failures.append(failure | {"error": outcome.error, "model": model})
+        if trouble := _trouble(outcome, model and folder.path / model):
+            who = f"the ceiling of {job.method}" if job.ceiling else job.method
+            bar.write(f"{who} on {job.task}, seed {job.seed} {trouble}", file=sys.stderr)
+        bar.update()
+
     # With disable=None, tqdm draws only on a terminal.
-    with tqdm(
-        total=total, desc="training", unit="step", unit_scale=True, disable=None, smoothing=RATE_SMOOTHING
-    ) as bar:
-        collector = _Collector(jobs, folder, bar)
+    with tqdm(total=len(jobs), desc="training", unit="job", disable=None, smoothing=0) as bar:
         if scheduler is None:
-            run_locally(jobs, libraries, workers, collector.progress, collector.finish)
+            run_locally(jobs, libraries, workers, finish)
         else:
-            run_on_cluster(jobs, libraries, scheduler, collector.finish)
-    return sorted(collector.failures, key=lambda failure: (failure["task"], failure["method"], failure["seed"]))
+            run_on_cluster(jobs, libraries, scheduler, finish)
+    return sorted(failures, key=lambda failure: (failure["task"], failure["method"], failure["seed"]))
 
 
-class _Collector:
-    """Shows the jobs' progress, and stores each outcome as it comes. Several threads call it."""
-
-    def __init__(self, jobs: list[Job], folder: RunFolder, bar: Any) -> None:
-        self._jobs, self._folder, self._bar = jobs, folder, bar
-        self._steps_done, self._jobs_done = [0] * len(jobs), 0
-        self._lock = threading.Lock()
-        self.failures: list[dict[str, Any]] = []
-
-    def progress(self, index: int, steps: int) -> None:
-        with self._lock:
-            steps = min(steps, self._jobs[index].steps)
-            self._bar.update(steps - self._steps_done[index])
-            self._steps_done[index] = steps
-
-    def finish(self, index: int, outcome: Outcome) -> None:
-        job = self._jobs[index]
-        method = job.learner.name if job.learner else "the optimum and baselines"
-        who = f"the ceiling of {method}" if job.ceiling else method
-        where = f"{job.task}, seed {job.seed}"
-        if outcome.record is not None:
-            self._folder.save(outcome.record, outcome.policy)
-            if cause := outcome.record.get("not_saved"):
-                self._say(f"The policy of {who} on {where} is scored, but could not be saved: {cause}")
-            if cause := outcome.record.get("not_checked"):
-                self._say(f"The saved policy of {who} on {where} could not be checked against the scored one: {cause}")
-        else:
-            kept = outcome.policy and self._folder.keep_policy(job.identity(), outcome.policy)
-            failure = {"task": job.task, "method": method, "seed": job.seed, "error": outcome.error, "model": kept}
-            self.failures.append(failure | {"ceiling": job.ceiling})
-            self._say(f"{who} failed on {where}: {outcome.error.strip().splitlines()[-1]}")
-            if kept:
-                self._say(f"Its policy could not be scored, and is kept as {self._folder.path / kept}")
-        self.progress(index, job.steps)
-        with self._lock:
-            self._jobs_done += 1
-            self._bar.set_postfix_str(f"{self._jobs_done}/{len(self._jobs)} jobs")
-
-    def _say(self, line: str) -> None:
-        self._bar.write(line, file=sys.stderr)
+def _trouble(outcome: Outcome, model: object) -> str | None:
+    """What went wrong with a job, if anything did."""
+    if outcome.record is None:
+        kept = f"\nIts policy could not be scored, and is kept as {model}" if model else ""
+        return f"failed: {outcome.error.strip().splitlines()[-1]}{kept}"
+    if cause := outcome.record.get("not_saved"):
+        return f"is scored, but could not be saved: {cause}"
+    if cause := outcome.record.get("not_checked"):
+        return f"is saved, but could not be checked against the scored policy: {cause}"
+    return None

@@ -12,18 +12,19 @@ import uuid
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from pathlib import Path
+from typing import Any
 
 import loky
 
 from anticq_gym._support._users_code import RENAMED_MODULE
 from anticq_gym.training._runs._jobs import Job, Outcome
-from anticq_gym.training._worker import Libraries, Progress, Worker, WorkerError, packed
+from anticq_gym.training._worker import Libraries, Worker, WorkerError, packed
 
 CONNECT_SECONDS = 10
 _ALLOTMENTS = ["SLURM_CPUS_PER_TASK", "SLURM_CPUS_ON_NODE", "NCPUS", "PBS_NUM_PPN", "NSLOTS", "LSB_DJOB_NUMPROC"]
 """The variables in which SLURM, PBS, Grid Engine and LSF tell a job its CPUs. They need not bind it to those."""
-Finish = Callable[[int, Outcome], None]
-"""Is given each job's index and outcome."""
+Finish = Callable[[Job, Outcome], None]
+"""Is given each job as it ends."""
 
 
 def usable_cpus() -> int:
@@ -42,51 +43,41 @@ def _packed(job: Job, libraries: Libraries) -> bytes:
         raise ValueError(f"{learner.name if learner else job.task} cannot be sent to a worker: {error}") from error
 
 
-def _outcome(worker: Worker, job: bytes, progress: Progress, keep: bool) -> Outcome:
+def _outcome(worker: Worker, job: bytes, keep: bool = False) -> Any:
     try:
-        outcome: Outcome = worker.call(job, progress, keep)
+        return worker.call(job, keep)
     except WorkerError as error:
         return Outcome(error=str(error))
-    return outcome
 
 
-def run_locally(
-    jobs: Sequence[Job], libraries: Libraries, workers: int, progress: Callable[[int, int], None], finish: Finish
-) -> None:
-    """Both callbacks take the job's index first, and are called from threads."""
-    payloads = [_packed(job, libraries) for job in jobs]
+def run_locally(jobs: Sequence[Job], libraries: Libraries, workers: int, finish: Finish) -> None:
+    payloads = [(job, _packed(job, libraries)) for job in jobs]
     idle: queue.SimpleQueue[Worker] = queue.SimpleQueue()
-    stopping = False
 
-    def run(index: int) -> None:
+    def run(payload: bytes, job: Job) -> Any:
         # A user's learner can leave anything behind, such as weights in a global that give the next seed a head start.
-        learner, worker = jobs[index].learner, idle.get()
-        keep = learner is None or bool(learner.built_in)
+        worker, keep = idle.get(), job.learner is None or bool(job.learner.built_in)
         try:
-            outcome = _outcome(worker, payloads[index], functools.partial(progress, index), keep)
+            return _outcome(worker, payload, keep)
         finally:
             idle.put(worker)
-        if outcome.record or not stopping:  # A job that Ctrl-C cut short has not failed.
-            finish(index, outcome)
 
     # Each thread only waits for a worker process. On the way out the workers are closed first, which frees the threads.
     with ThreadPoolExecutor(workers) as threads, contextlib.ExitStack() as stack:
         for _ in range(workers):
             idle.put(stack.enter_context(contextlib.closing(Worker())))
-        try:
-            for future in as_completed([threads.submit(run, index) for index in range(len(jobs))]):
-                future.result()
-        finally:
-            stopping = True
+        futures = {threads.submit(run, payload, job): job for job, payload in payloads}
+        for future in as_completed(futures):
+            finish(futures.pop(future), future.result())
 
 
-def _run_with_files(job: bytes, files: dict[str, bytes]) -> Outcome:
+def _run_with_files(job: bytes, files: dict[str, bytes]) -> Any:
     # Dask's workers run tasks in threads, which would share torch's random state and each other's crashes.
     with tempfile.TemporaryDirectory(prefix="anticq-") as folder, contextlib.closing(Worker([folder])) as worker:
         for name, content in files.items():
             Path(folder, name).parent.mkdir(parents=True, exist_ok=True)
             Path(folder, name).write_bytes(content)
-        return _outcome(worker, job, lambda steps: None, keep=False)
+        return _outcome(worker, job)
 
 
 def _as_task(job: Job, libraries: Libraries) -> Callable[[], bytes]:
@@ -106,7 +97,7 @@ def _as_task(job: Job, libraries: Libraries) -> Callable[[], bytes]:
 def run_on_cluster(jobs: Sequence[Job], libraries: Libraries, address: str, finish: Finish) -> None:
     import distributed  # Imported late, because it needs the dask extra.
 
-    tasks = [_as_task(job, libraries) for job in jobs]
+    tasks = [(job, _as_task(job, libraries)) for job in jobs]
     try:
         client = distributed.Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:
@@ -114,7 +105,7 @@ def run_on_cluster(jobs: Sequence[Job], libraries: Libraries, address: str, fini
     with client:
         if not client.nthreads():
             print(f"Waiting for a worker to join {address}", file=sys.stderr)
-        futures = {client.submit(task, key=f"anticq-{uuid.uuid4().hex}"): index for index, task in enumerate(tasks)}
+        futures = {client.submit(task, key=f"anticq-{uuid.uuid4().hex}"): job for job, task in tasks}
         for future in distributed.as_completed(futures, loop=client.loop):
             try:
                 outcome = pickle.loads(future.result())

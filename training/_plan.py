@@ -2,7 +2,7 @@
 
 import itertools
 import sys
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,7 @@ from anticq_gym.tasks._registry import GROUPS
 from anticq_gym.training._learners import BUILT_IN
 from anticq_gym.training._runs._env_factory import MAX_SEED
 from anticq_gym.training._runs._jobs import Job
-from anticq_gym.training._runs._learner import Learner, make_learner, usual_settings
+from anticq_gym.training._runs._learner import Learner, make_learner
 
 MAX_SEEDS = 10_000
 MAX_NAME_LENGTH = 1000
@@ -39,21 +39,19 @@ def _with_given_names(items: Any) -> list[tuple[str | None, Any]]:
 
 
 def _add(kind: str, named: dict[str, Any], name: str, item: Any) -> None:
-    if len(name) > MAX_NAME_LENGTH:
-        raise ValueError(
-            f"the name of a {kind} has a limit of {MAX_NAME_LENGTH:,} characters, got {_checks.brief(name)}"
-        )
+    _checks.integer(f"the length of a {kind}'s name", len(name), 0, MAX_NAME_LENGTH)
     if named.setdefault(name, item) != item:
         raise ValueError(f"two different {kind}s are both called {name!r}; give them names of their own")
 
 
-def _variants(what: str, given: Any, is_swept: Callable[[str, Any], bool]) -> list[dict[str, Any]]:
-    """Every combination of the swept values in a mapping, or in each of a list of mappings."""
+def _variants(what: str, given: Any, sweep: bool = False) -> list[dict[str, Any]]:
+    """`given` is a mapping or a list of them. With `sweep`, each stands for every combination of its listed values."""
     variants: list[dict[str, Any]] = []
     for changes in (given if isinstance(given, list | tuple) else [given]) if given else [{}]:
         if not isinstance(changes, Mapping):
             raise ValueError(f"{what} must map names to values, or be a list of such mappings: {_checks.brief(given)}")
-        choices = {name: value if is_swept(name, value) else [value] for name, value in changes.items()}
+        swept = [name for name in changes if sweep and name not in _NEVER_SWEPT and isinstance(changes[name], _LISTS)]
+        choices = {name: value if name in swept else [value] for name, value in changes.items()}
         if empty := [name for name, values in choices.items() if not len(values)]:
             raise ValueError(f"there is no value for {empty[0]} in {what}")
         combinations = itertools.islice(itertools.product(*choices.values()), MAX_VARIANTS + 1)
@@ -63,13 +61,9 @@ def _variants(what: str, given: Any, is_swept: Callable[[str, Any], bool]) -> li
 
 
 def name_tasks(tasks: Any, params: Any = None) -> dict[str, Setup]:
-    """Each variant in `params` makes a task of its own from each of `tasks`, with a name such as Deadline(beta=0.1).
-
-    `params` maps parameters to values, or is a list of such mappings. A list of values in place of a number or a
-    word stands for a variant with each of them.
-    """
+    """Each variant in `params` makes a task of its own from each of `tasks`, with a name such as Deadline(beta=0.1)."""
     named: dict[str, Setup] = {}
-    variants = _variants("params", params, lambda name, value: name not in _NEVER_SWEPT and isinstance(value, _LISTS))
+    variants = _variants("params", params, sweep=True)
     for given_name, task in _with_given_names(tasks):
         members = GROUPS.get(task, [task]) if isinstance(task, str) else [task]
         for member, changes in itertools.product(members, variants):
@@ -124,30 +118,11 @@ def _lacks_jax(built_in: str) -> bool:
 
 def _learners_on(setup: Setup, learners: dict[str, Any]) -> dict[str, Any]:
     """`learners`, with the built-in ones that suit the task and can run here in place of "reference"."""
-    chosen: dict[str, Any] = {}
-    for name, source in learners.items():
-        if source == "reference":
-            for built_in in itertools.filterfalse(_lacks_jax, _suited(setup)):
-                _add("learner", chosen, built_in, built_in)
-        else:
-            _add("learner", chosen, name, source)
+    chosen = {name: source for name, source in learners.items() if source != "reference"}
+    if "reference" in learners.values():
+        for built_in in itertools.filterfalse(_lacks_jax, _suited(setup)):
+            _add("learner", chosen, built_in, built_in)
     return chosen
-
-
-def _depth(value: Any) -> int:
-    """How many lists lie round the first item."""
-    return 1 + _depth(next(iter(value), None)) if isinstance(value, _LISTS) else 0
-
-
-def _each_setting(name: str, source: Any, setup: Setup, settings: Any, budget: dict[str, int]) -> Iterator[Learner]:
-    """In one mapping, a list sweeps a setting, unless its default is such a list too. In several, none does."""
-    usual = usual_settings(source, setup) if settings else {}
-
-    def is_swept(key: str, value: Any) -> bool:
-        return isinstance(settings, Mapping) and _depth(value) > _depth(usual.get(key))
-
-    for changes in _variants(f"the settings of {name}", settings, is_swept):
-        yield make_learner(name, source, setup, budget | changes)
 
 
 def plan_jobs(
@@ -173,7 +148,8 @@ def plan_jobs(
     for task, setup in tasks.items():
         by_budget: dict[int, dict[str, Learner]] = {}
         for name, source in sources[task].items():
-            for learner in _each_setting(name, source, setup, settings.get(name), budget):
+            for changes in _variants(f"the settings of {name}", settings.get(name)):
+                learner = make_learner(name, source, setup, budget | changes)
                 _add("learner", by_budget.setdefault(learner.settings["steps"], {}), learner.name, learner)
         twins = [False, True] if ceiling and setup.memory else [False]
         for named in by_budget.values():

@@ -22,8 +22,6 @@ from typing import IO, Any
 
 import cloudpickle
 
-Progress = Callable[[int], None]
-"""Is told how many training steps have been taken."""
 Libraries = dict[str, dict[str, Any]]
 """By library, the settings that a program can give it for its whole process."""
 
@@ -64,7 +62,7 @@ def _adopt(libraries: Libraries) -> None:
                 config.update(name, libraries["jax"][name])
 
 
-def packed(function: Callable[[Progress], Any], libraries: Libraries) -> bytes:
+def packed(function: Callable[[], Any], libraries: Libraries) -> bytes:
     """With cloudpickle, so that code from a script or a notebook can travel too. It is opened under `libraries`."""
     return pickle.dumps((libraries, cloudpickle.dumps(function)))
 
@@ -82,7 +80,7 @@ class Worker:
         self._process: Any = None
         self._closed, self._lock = False, threading.Lock()
 
-    def call(self, function: bytes, progress: Progress = lambda steps: None, keep: bool = False) -> Any:
+    def call(self, function: bytes, keep: bool = False) -> Any:
         """Return what a `packed` function returns."""
         with self._lock:
             if self._closed:
@@ -97,15 +95,12 @@ class Worker:
             process: Any = self._process
         try:
             _send(process.stdin, function)
-            kind, value = pickle.load(process.stdout)
-            while kind == "progress":
-                progress(value)
-                kind, value = pickle.load(process.stdout)
+            raised, value = pickle.load(process.stdout)
         except (EOFError, OSError, ValueError, pickle.UnpicklingError):
             raise WorkerError(f"the process died with exit code {self._discard(process)}") from None
-        if kind == "raised" or not keep:
+        if raised or not keep:
             self._discard(process)
-        if kind == "raised":
+        if raised:
             raise WorkerError(value)
         return value
 
@@ -146,7 +141,7 @@ def _send(pipe: IO[bytes], message: Any) -> None:
 
 
 def serve() -> None:
-    """The child's end. For each call it sends any number of step counts, and then what was returned or raised."""
+    """The child's end. For each call it sends whether that raised, and then its traceback or what it returned."""
     # The pipes move to new descriptors, so that a learner's prints and reads cannot reach them.
     inbox, outbox = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
     nowhere = os.open(os.devnull, os.O_RDWR)
@@ -172,9 +167,9 @@ def serve() -> None:
         try:
             libraries, function = pickle.loads(call)
             _adopt(libraries)
-            answer = "returned", pickle.loads(function)(lambda steps: _send(outbox, ("progress", steps)))
+            answer = False, pickle.loads(function)()
         except BaseException:
-            answer = "raised", traceback.format_exc()
+            answer = True, traceback.format_exc()
         sys.stdout.flush()
         sys.stderr.flush()
         _send(outbox, answer)

@@ -3,7 +3,6 @@
 import contextlib
 import errno
 import os
-import shutil
 import stat
 import sys
 import tempfile
@@ -19,7 +18,7 @@ _OWNER_ONLY, _AS_THE_UMASK_ALLOWS = 0o600, 0o666
 def replace_file(path: Path, parts: Iterable[bytes], advice: str = "") -> None:
     """After a crash or a full disk, `path` holds its old content or all of the new.
 
-    In all else it is like a plain write: a link is followed, and the file keeps its mode and, if we may, its owner.
+    As in a plain write, a symbolic link is followed, and the file keeps its mode and, if we may, its owner.
     """
     try:
         if str(path).startswith(_DESCRIPTORS) or (path.exists() and not path.is_file()):
@@ -47,10 +46,6 @@ def _replace(target: Path, parts: Iterable[bytes]) -> None:
             file.writelines(parts)
             file.flush()
             os.fsync(file.fileno())
-        if old and old.st_nlink > 1:
-            # A rename would cut the file's other names off, so this one kind of file is overwritten where it lies.
-            shutil.copyfile(partial, target)
-            return
         if old:
             _take_over(old, partial)
         partial.replace(target)

@@ -7,8 +7,8 @@ from anticq_gym._support._files import replace_file
 
 
 @pytest.mark.parametrize("mode", [0o600, 0o664, 0o755])
-@pytest.mark.parametrize("link", [None, os.symlink, os.link])
-def test_a_file_keeps_its_mode_and_its_other_names(tmp_path, link, mode):
+@pytest.mark.parametrize("link", [None, os.symlink])
+def test_a_file_keeps_its_mode_and_its_links(tmp_path, link, mode):
     (target := tmp_path / "target").write_text("old")
     target.chmod(mode)
     if link:

@@ -24,9 +24,9 @@ _reference_results = functools.cache(_jobs.reference_results)
 
 
 class _WorkerHere:
-    def call(self, function, progress, keep):
+    def call(self, function, keep):
         try:
-            return pickle.loads(pickle.loads(function)[1])(progress)
+            return pickle.loads(pickle.loads(function)[1])()
         except Exception:
             raise WorkerError(traceback.format_exc()) from None
 

@@ -21,3 +21,15 @@ def rough_scores(monkeypatch):
         monkeypatch.setattr(module, name, getattr(module, name))  # So that it is put back.
     exec(ROUGH, {})
     monkeypatch.setattr(_worker, "_CHILD_PROGRAM", _worker._CHILD_PROGRAM.replace("serve()", f"{ROUGH}serve()"))
+
+
+@pytest.fixture
+def checks_in_place(monkeypatch):
+    """For tests that are not about saving: a worker checks its saved policy itself, and starts no further process."""
+    from anticq_gym.training import _worker
+
+    check = (
+        "from anticq_gym.training._policies import _store; "
+        "_store._in_a_new_process = lambda path, setup: _store._actions_digest(_store.load_policy(path), setup); "
+    )
+    monkeypatch.setattr(_worker, "_CHILD_PROGRAM", _worker._CHILD_PROGRAM.replace("serve()", f"{check}serve()"))

@@ -38,7 +38,7 @@ def test_learners_really_learn(tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:You have specified a mini-batch")
-def test_every_reference_learner_runs_and_workers_do_not_matter(tmp_path, rough_scores):
+def test_every_reference_learner_runs_and_workers_do_not_matter(tmp_path, rough_scores, checks_in_place):
     quick = problem_of("Betting", change_rate=0.3)
     (tmp_path / "quick.toml").write_text(quick.to_toml())
     tasks = {
@@ -87,7 +87,7 @@ def test_a_learning_curve_has_its_points_at_the_common_steps(tmp_path):
 
 
 @pytest.mark.slow
-def test_a_crash_is_reported_and_the_rest_go_on(tmp_path):
+def test_a_crash_is_reported_and_the_rest_go_on(tmp_path, checks_in_place):
     broken = [learners.raises, learners.dies]
     (no_policy,) = compare_here(["Betting"], [learners.returns_nothing], seeds=1, out=tmp_path).failures
     comparison = compare(["Betting"], [*broken, learners.guess], seeds=1, workers=1, out=tmp_path)
@@ -119,7 +119,7 @@ def test_names_stay_text_and_inside_the_folder(tmp_path):
     assert "<script" not in page and "{{7*7}}" in page
     assert not re.search(r'(src|href)="(?!data:|#)', page)
     images = [base64.b64decode(data) for data in re.findall(r'svg\+xml;base64,([^"]+)', page)]
-    assert len(images) == 2
+    assert len(images) == 1
     assert all(names[2] in "".join(xml.etree.ElementTree.fromstring(image).itertext()) for image in images)
     assert (
         base64.b64decode(re.search(r'text/csv;base64,([^"]+)', page)[1])
@@ -140,8 +140,8 @@ def test_names_stay_text_and_inside_the_folder(tmp_path):
         ({"settings": {"pop": {"steps": 1}}}, "learner in the settings 'pop'"),
         ({"tasks": [gym.make("anticq/Betting-v0", max_episode_steps=5)]}, "step limit of 5"),
         ({"tasks": [gym.wrappers.DelayObservation(gym.make("anticq/Betting-v0"), 1)]}, "DelayObservation"),
-        ({"settings": {"ppo": {"n_steps": [8, 0]}}}, r"ppo\(n_steps=0\): "),
-        ({"settings": {"ppo": {"ent_coef": []}}}, "no value for ent_coef"),
+        ({"settings": {"ppo": [{"n_steps": 8}, {"n_steps": 0}]}}, r"ppo\(n_steps=0\): "),
+        ({"settings": {"ppo": {"n_steps": [8, 16]}}}, r"ppo\(n_steps=\[8,16\]\): "),
         ({"settings": {"ppo": {"ent_coef": object()}}}, "must be numbers, text"),
         ({"settings": {"ppo": "fast"}}, "must map names to values"),
         ({"learners": [learners.fixed], "settings": {"fixed": {"levle": 1}}}, r"steps, levle=\.\.\.\)"),
@@ -178,7 +178,7 @@ def test_settings_are_overridden_and_recorded(tmp_path):
 
 def test_one_learner_with_two_settings_is_two_methods_in_every_output(tmp_path):
     compare_here(["Betting", "Ratings"], [learners.fixed], seeds=1, settings={"fixed": {"level": 0.4}}, out=tmp_path)
-    swept = {"fixed": {"level": [0.4, 0.9]}}
+    swept = {"fixed": [{"level": 0.4}, {"level": 0.9}]}
     comparison = compare_here(["Classical"], [learners.fixed], seeds=1, settings=swept, out=tmp_path)
     runs = [row for row in comparison.rows if row["steps"]]
     assert sorted(row["method"] for row in runs) == ["fixed(level=0.4)"] * 3 + ["fixed(level=0.9)"]

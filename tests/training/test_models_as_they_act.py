@@ -82,8 +82,8 @@ def test_a_stack_that_is_padded_with_the_reset_frame(command, tmp_path):
     env = gym.wrappers.FlattenObservation(gym.wrappers.FrameStackObservation(gym.make(BETTING), 4))
     model = by_hand(env, 1, -0.1)  # Padded with zeros, it would stop at once.
     paid, spread = plain_loop(lambda seen, first: int(seen[1] > -0.1), env, 3000)
-    result = evaluate(model, BETTING, episodes=1000)
-    assert result.cost == pytest.approx(paid, abs=3 * spread + result.error) and result.cost < 8
+    result = evaluate(model, BETTING, episodes=3000)
+    assert result.cost == pytest.approx(paid, abs=3 * 2**0.5 * spread) and result.cost < 8
     model.save(tmp_path / "model.zip")
     assert "ambiguous" in command("Betting", tmp_path / "model.zip", status=2)
 

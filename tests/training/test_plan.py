@@ -86,13 +86,12 @@ def mine(make_env, seed, steps, width=8, layers=(8, 8), kind=None):
     ("settings", "names"),
     [
         ({}, ["mine"]),
-        ({"width": np.arange(1, 3), "kind": "a"}, ["mine(kind=a, width=1)", "mine(kind=a, width=2)"]),
-        ({"width": [1, 1.0]}, ["mine(width=1)"]),
+        ([{"width": width, "kind": "a"} for width in np.arange(1, 3)], [f"mine(kind=a, width={n})" for n in (1, 2)]),
+        ([{"width": 1}, {"width": 1.0}], ["mine(width=1)"]),
         ({"layers": [4, 4]}, ["mine(layers=[4,4])"]),
-        ({"layers": [[4], [4, 4]]}, ["mine(layers=[4])", "mine(layers=[4,4])"]),
-        ({"kind": [True, None]}, ["mine(kind=true)", "mine(kind=null)"]),
-        ([{"kind": [1, 2]}, {}], ["mine(kind=[1,2])", "mine"]),
-        ({"steps": [10, 20]}, ["mine", "mine"]),
+        ({"kind": [1, 2]}, ["mine(kind=[1,2])"]),
+        ([{"kind": True}, {"kind": None}, {}], ["mine(kind=true)", "mine(kind=null)", "mine"]),
+        ([{"steps": 10}, {"steps": 20}], ["mine", "mine"]),
     ],
 )
 def test_settings_are_part_of_the_name_and_sweep(settings, names):
@@ -102,7 +101,7 @@ def test_settings_are_part_of_the_name_and_sweep(settings, names):
 
 
 def test_a_built_in_learners_settings_sweep_too():
-    settings = {"ppo": {"frequencies": [1, 2], "n_steps": [8, 16]}}
+    settings = {"ppo": [{"frequencies": [1, 2], "n_steps": steps} for steps in (8, 16)]}
     jobs = plan_jobs(name_tasks(["Betting"]), {"reference": "reference"}, settings=settings)[1:]
     swept = {job.learner.name: job.learner.settings["n_steps"] for job in jobs if job.learner.built_in == "ppo"}
     assert swept == {f"ppo(frequencies=[1,2], n_steps={steps})": steps for steps in (8, 16)} and len(jobs) == 5

@@ -9,7 +9,6 @@ The file is a zip archive:
 """
 
 import contextlib
-import functools
 import importlib.util
 import io
 import json
@@ -29,7 +28,6 @@ from anticq_gym._support._users_code import imported_names, is_users
 FORMAT = 2
 MANIFEST = "policy.json"
 _PICKLE, _MODULES = "policy.pickle", "modules"
-_CACHED_FUNCTION = type(functools.cache(len))
 _PYTHON = f"{sys.version_info.major}.{sys.version_info.minor}"
 
 
@@ -56,7 +54,6 @@ class _Pickler(cloudpickle.Pickler):
 
     def __init__(self, file: io.BytesIO) -> None:
         super().__init__(file, protocol=5)
-        self._written_out = {"__main__", *cloudpickle.list_registry_pickle_by_value()}
         self.holds_code = False
         self.imports: set[str] = set()
 
@@ -65,10 +62,6 @@ class _Pickler(cloudpickle.Pickler):
         if isinstance(thing, types.FunctionType) and is_users(thing.__module__):
             imported = imported_names(thing.__code__, thing.__globals__.get("__package__"))
             self.imports.update(name.partition(".")[0] for name in imported)
-        if isinstance(thing, _CACHED_FUNCTION) and str(thing.__module__).partition(".")[0] in self._written_out:
-            # By itself it is only named, and so would read its global values as importing leaves them.
-            cache = functools.cache if thing.cache_info().maxsize is None else functools.lru_cache
-            return cache, (thing.__wrapped__,)
         buffers = sys.modules.get("stable_baselines3.common.buffers")
         if buffers and isinstance(thing, buffers.BaseBuffer):
             return type(None), ()

@@ -35,7 +35,6 @@ from anticq_gym.solvers._scoring._play import play
 from anticq_gym.training._policies import _pickled
 from anticq_gym.training._worker import Worker, library_settings, packed
 
-MAX_UNPACKED_BYTES = 2 * 2**30
 _SB3_PACKAGES = ("stable_baselines3", "sb3_contrib")
 
 
@@ -79,16 +78,10 @@ def load_policy(path: str | os.PathLike[str], *, normalizer: str | os.PathLike[s
         What the learner returned. For a Stable-Baselines3 model it is the network alone, which has the same `predict`.
     """
     path = Path(path)
-    if path.is_dir():
-        raise ValueError(f"{path} is a folder; the column `model` of a run folder's results.csv names each run's file")
     if not path.is_file():
-        raise ValueError(f"there is no saved model at {path}")
+        raise ValueError(f"there is no saved model at {path}; the column `model` of results.csv names each run's file")
     try:
-        if not zipfile.is_zipfile(path):
-            raise ValueError("it is not a zip file, as saved policies and Stable-Baselines3 models are")
         with zipfile.ZipFile(path) as archive:
-            if sum(member.file_size for member in archive.infolist()) > MAX_UNPACKED_BYTES:
-                raise ValueError(f"unpacked, it is larger than the limit of {MAX_UNPACKED_BYTES // 2**30} GB")
             if _pickled.MANIFEST in archive.namelist():
                 if normalizer is not None:
                     raise ValueError("it is no Stable-Baselines3 model, so it takes no normalizer")
@@ -207,7 +200,7 @@ def _actions_digest(policy: Any, setup: Setup) -> str:
 
 
 def _in_a_new_process(path: Path, setup: Setup) -> str:
-    play_again = packed(lambda progress: _actions_digest(load_policy(path), setup), library_settings())
+    play_again = packed(lambda: _actions_digest(load_policy(path), setup), library_settings())
     with contextlib.closing(Worker()) as worker:
         (deadline := threading.Timer(LONGEST_WAIT, worker.close)).start()
         try:

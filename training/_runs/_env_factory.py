@@ -1,7 +1,6 @@
 """The `make_env` that every learner is given, and the record of what it did with it."""
 
 import contextlib
-import functools
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
@@ -24,7 +23,7 @@ MAX_SEED = 2**16 - 2
 
 def learner_seed(seed: int) -> int:
     """The first seed of the block that belongs to the run with this `seed`."""
-    return (_checks.integer("seed", seed, 0, MAX_SEED) + 1) * SEED_BLOCK
+    return (seed + 1) * SEED_BLOCK
 
 
 def as_played(setup: Setup, ceiling: bool) -> Setup:
@@ -58,14 +57,6 @@ class Usage:
         return self.given.total() + self.elsewhere.total()
 
     @property
-    def steps_declared(self) -> int | None:
-        return sum(map(int, self._declarations.read_text().split())) if self._declarations.exists() else None
-
-    @property
-    def steps_unknown(self) -> bool:
-        return self.steps_declared is None and (self.given.saw_jax_env() or self.elsewhere.saw_jax_env())
-
-    @property
     def hindsight(self) -> bool:
         return self._hindsight_marker.exists()
 
@@ -75,6 +66,18 @@ class Usage:
     def declare(self, steps: int) -> None:
         with self._declarations.open("a") as file:
             file.write(f"{steps}\n")
+
+    def facts(self, is_open: bool) -> dict[str, Any]:
+        """As a run's record has them. Only an open task has rules on hindsight and on other JAX envs."""
+        declared = sum(map(int, self._declarations.read_text().split())) if self._declarations.exists() else None
+        return {
+            "steps_used": self.steps_counted + (declared or 0),
+            "steps_declared": declared,
+            "steps_unknown": declared is None and (self.given.saw_jax_env() or self.elsewhere.saw_jax_env()),
+            "steps_elsewhere": self.elsewhere.total(),
+            "other_jax_envs": is_open and self.elsewhere.saw_jax_env(),
+            "hindsight": self.hindsight if is_open else None,
+        }
 
 
 class EnvFactory:
@@ -95,7 +98,6 @@ class EnvFactory:
         exploring_starts: bool = False,
         autoreset_mode: Any = "NextStep",
         hindsight: bool = False,
-        **others: Any,
     ) -> Any:
         """Return a Gymnasium env; with `num_envs`, a vector env; with `sb3`, a Stable-Baselines3 `VecEnv`.
 
@@ -105,20 +107,21 @@ class EnvFactory:
             hindsight: On an open task, let an episode's last info tell when the change came. The run is then
                 ranked with the others that had hindsight. On other tasks the last info always tells.
         """
-        _refuse_keywords("make_env", others, "num_envs, sb3, autoreset_mode, exploring_starts and hindsight")
         count = _checks.integer("num_envs", num_envs or 1, 1, MAX_ENVS)
-        setup = self._grant(exploring_starts, hindsight)
-        single: Any = DetectionEnv
-        vector: Any = DetectionVectorEnv
+        keywords = self._grant(exploring_starts, hindsight).keywords()
+        single: Any = SealedEnv if self._sealed else DetectionEnv
+        vector: Any = SealedVectorEnv if self._sealed else DetectionVectorEnv
         if self._sealed:
-            single = functools.partial(SealedEnv, hindsight=bool(hindsight))
-            vector = functools.partial(SealedVectorEnv, hindsight=bool(hindsight))
-        seed = self._take_seeds(count)
+            keywords["hindsight"] = bool(hindsight)
+        if self._made + count > MAX_ENVS:
+            raise ValueError(f"one run may make at most {MAX_ENVS:,} envs")
+        seed = self._first_seed + self._made  # No other env of this run has had it, or the next `count - 1`.
+        self._made += count
         with Meter.only(self._usage.given):
             if num_envs is None and not sb3:
-                env = single(**setup.keywords())
+                env = single(**keywords)
             else:
-                env = vector(num_envs=count, autoreset_mode="Disabled" if sb3 else autoreset_mode, **setup.keywords())
+                env = vector(num_envs=count, autoreset_mode="Disabled" if sb3 else autoreset_mode, **keywords)
         if sb3:
             from anticq_gym.training._sb3_env import SB3VecEnv
 
@@ -128,14 +131,13 @@ class EnvFactory:
             env.reset(seed=seed)
         return env
 
-    def jax(self, *, exploring_starts: bool = False, hindsight: bool = False, **others: Any) -> tuple[Any, Any]:
+    def jax(self, *, exploring_starts: bool = False, hindsight: bool = False) -> tuple[Any, Any]:
         """Return the task as a gymnax env, and its parameters. The keywords are those of `make_env` itself.
 
         Compiled steps cannot be counted, so a learner that uses this must also call `declare_steps`.
         """
         from anticq_gym.jax import make
 
-        _refuse_keywords("make_env.jax", others, "exploring_starts and hindsight")
         keywords = self._grant(exploring_starts, hindsight).keywords()
         with Meter.only(self._usage.given):
             env, params = make(keywords.pop("problem"), **keywords)
@@ -153,30 +155,13 @@ class EnvFactory:
 
     def _grant(self, exploring_starts: bool, hindsight: bool) -> Setup:
         """Check and record what the learner asks for, and return the setup of its env."""
-        if not isinstance(hindsight, bool | np.bool_):
-            raise ValueError(f"hindsight must be True or False, got {_checks.brief(hindsight)}")
         if exploring_starts and self._sealed:
             raise ValueError(
                 "an open task has no exploring starts, since a learner there may not choose what the belief is. "
                 "Leave exploring_starts out"
             )
-        if hindsight:
+        if _checks.flag("hindsight", hindsight):
             self._usage.note_hindsight()
         if exploring_starts:
             return self._setup.replace(task=self._setup.task.replace(initial_belief="uniform"))
         return self._setup
-
-    def _take_seeds(self, count: int) -> int:
-        """Return the first of `count` seeds that no other env of this run has had."""
-        if self._made + count > MAX_ENVS:
-            raise ValueError(f"one run may make at most {MAX_ENVS:,} envs")
-        self._made += count
-        return self._first_seed + self._made - count
-
-
-def _refuse_keywords(function: str, unknown: dict[str, Any], known: str) -> None:
-    if unknown:
-        raise TypeError(
-            f"{function} got an unexpected keyword argument {next(iter(unknown))!r}. The task fixes the problem, the "
-            f"observations, the rewards, the infos and the split; {function} takes only {known}"
-        )

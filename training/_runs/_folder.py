@@ -14,54 +14,14 @@ from typing import Any
 
 from anticq_gym._support import _checks
 from anticq_gym._support._files import LockHeldError, replace_file, take_lock
-from anticq_gym.training._policies._store import SavedPolicy
-from anticq_gym.training._runs._jobs import Job, versions
+from anticq_gym.training._runs._jobs import Job, Outcome, versions
 from anticq_gym.training._runs._records import FORMAT, Record, file_stem, read_records, read_versioned
 
 RESULTS, TABLES = "results.csv", ("table.md", "table.tex")
-_DIGEST_LENGTH = 8
-
-
-def has_results(folder: Path) -> bool:
-    """Whether there is more in the folder's results than their header."""
-    return (folder / RESULTS).is_file() and len((folder / RESULTS).read_bytes().strip().splitlines()) > 1
-
-
-def replace_output(path: Path, content: bytes, advice: str) -> None:
-    """Write the results or a table. A hidden file beside a table has its digest, by which edits to it are noticed."""
-    digest_file = path.with_name(f".{path.name}.digest")
-    old = path.read_bytes() if path.is_file() else b""
-    if old and old != content:
-        if path.name == RESULTS:
-            would_lose = not _facts(old) <= _facts(content)
-        else:
-            would_lose = not digest_file.is_file() or digest_file.read_bytes() != _digest(old).encode()
-        if would_lose:
-            copy = path.with_stem(f"{path.stem}.earlier-{_digest(old)}")
-            replace_file(copy, [old], advice)
-            print(f"Note: {path} held more than the records in runs/ do, so it is kept as {copy}", file=sys.stderr)
-    replace_file(path, [content], advice)
-    if path.name in TABLES:
-        replace_file(digest_file, [_digest(content).encode()], advice)
-
-
-def _digest(content: bytes) -> str:
-    return hashlib.sha256(content).hexdigest()[:_DIGEST_LENGTH]
-
-
-def _facts(results: bytes) -> set[object]:
-    """The columns, and each row's task and cost. A baseline's seeds may change, so only a learner's count."""
-    try:
-        reader = csv.DictReader(io.StringIO(results.decode("utf-8-sig", "replace"), newline=""))
-        rows = list(reader)
-    except csv.Error:
-        return {results}
-    costs = {(row.get("task"), row.get("cost"), row.get("steps") and row.get("seed")) for row in rows}
-    return {*(reader.fieldnames or ()), *costs}
-
-
 OUTPUTS = [RESULTS, "report.html", *TABLES, "runs", "models"]
+_DIGEST_LENGTH = 8
 _WAY_OUT = "Give it another name, or choose another folder"
+_RESUMES = ". Finished runs are kept, and the same command resumes"
 
 
 class RunFolder:
@@ -69,17 +29,16 @@ class RunFolder:
         self.path = Path(path)
 
     @contextlib.contextmanager
-    def locked(self) -> Iterator["RunFolder"]:
+    def locked(self) -> Iterator[None]:
         """Make the folder if need be, and keep other commands from writing to it meanwhile."""
         if self.path.exists() and not self.path.is_dir():
             raise ValueError(f"{self.path} is a file, not a folder")
+        results = self.path / RESULTS
         if (self.path / "run.json").is_file():
             read_versioned(self.path / "run.json")
-            if has_results(self.path) and not any(self.path.glob("runs/*.json")):
-                raise ValueError(
-                    f"{self.path} holds results, but not the records in runs/ from which they are made, so a new run "
-                    "would replace them; choose another folder"
-                )
+            has_rows = results.is_file() and len(results.read_bytes().strip().splitlines()) > 1
+            if has_rows and not any(self.path.glob("runs/*.json")):
+                raise ValueError(f"{self.path} holds results, but not the records in runs/; choose another folder")
         elif not self.records() and (taken := [name for name in OUTPUTS if (self.path / name).exists()]):
             raise ValueError(f"{self.path} holds {taken[0]} but is not a run folder; choose another folder")
         self.path.resolve().mkdir(parents=True, exist_ok=True)  # It may be a link to a folder that is yet to be made.
@@ -90,7 +49,7 @@ class RunFolder:
         if lock is None:
             print(f"Note: the disk of {self.path} has no file locks, so run one command at a time.", file=sys.stderr)
         with lock or contextlib.nullcontext():
-            yield self
+            yield
 
     def records(self) -> list[Record]:
         return read_records(self.path / "runs")
@@ -103,36 +62,39 @@ class RunFolder:
         tasks = {record["task"]: record for record in stored}
         learners = {(record["method"], record["setup"]["observation"]): record for record in stored if record["method"]}
         for job, new in zip(wanted, is_new, strict=True):
-            namesakes = [
-                tasks.get(job["task"]),
-                *(learners.get((job["method"], kind)) for kind in ("belief", "memory")),
-            ]
-            for record in filter(None, namesakes):
+            methods = [learners.get((job["method"], observation)) for observation in ("belief", "memory")]
+            for record in filter(None, [tasks.get(job["task"]), *methods]):
                 if conflict := _conflict(record, job, new):
                     raise ValueError(f"{self.path} holds results {conflict}")
         self._write_summary([*stored, *wanted])
         return list(itertools.compress(jobs, is_new))
 
-    def save(self, record: Record, policy: SavedPolicy | None) -> None:
-        """The record is written last, because it is what marks the run as finished."""
-        if policy is not None and "not_saved" in record:  # It is not the scored policy, but may hold its weights.
-            record["faulty_model"] = self.keep_policy(record, policy._replace(suffix=f".faulty{policy.suffix}"))
-        elif policy is not None:
-            record["model"] = self.keep_policy(record, policy)
-        self.write(f"runs/{file_stem(record)}.json", json.dumps(record).encode())
+    def save(self, job: Job, outcome: Outcome) -> str | None:
+        """Write what a job has left, and return its policy's path within the folder.
 
-    def keep_policy(self, identity: Record, policy: SavedPolicy) -> str:
-        """Write a run's policy, and return its path within the folder."""
-        name = f"models/{file_stem(identity)}{policy.suffix}"
-        self.write(name, policy.content)
-        return name
+        The record is written last, because it is what marks the run as finished.
+        """
+        stem, record, model = file_stem(job.identity()), outcome.record, None
+        # A policy that acts otherwise when it is opened again is not the scored one, but may hold its weights.
+        faulty = record is not None and "not_saved" in record
+        if policy := outcome.policy:
+            self.write(model := f"models/{stem}{'.faulty' if faulty else ''}{policy.suffix}", policy.content)
+        if record is not None:
+            record = record | {"faulty_model" if faulty else "model": model}
+            self.write(f"runs/{stem}.json", json.dumps(record).encode())
+        return model
 
     def write(self, name: str, content: bytes) -> None:
-        advice = ". Finished runs are kept, and the same command resumes"
-        if name in (RESULTS, *TABLES):
-            replace_output(self.path / name, content, advice)
-        else:
-            replace_file(self.path / name, [content], advice)
+        """A hidden file beside a table has its digest, by which edits to it are noticed."""
+        path, digest_file = self.path / name, self.path / f".{name}.digest"
+        if name in (RESULTS, *TABLES) and path.is_file() and (old := path.read_bytes()) not in (b"", content):
+            unedited = digest_file.is_file() and digest_file.read_bytes() == _digest(old).encode()
+            if not (_facts(old) <= _facts(content) if name == RESULTS else unedited):
+                replace_file(copy := path.with_stem(f"{path.stem}.earlier-{_digest(old)}"), [old], _RESUMES)
+                print(f"Note: {path} held more than the records in runs/ do, so it is kept as {copy}", file=sys.stderr)
+        replace_file(path, [content], _RESUMES)
+        if name in TABLES:
+            replace_file(digest_file, [_digest(content).encode()], _RESUMES)
 
     def _write_summary(self, identities: Sequence[Record]) -> None:
         """A learner's `seeds` go with its `settings`. Its ceilings and other budgets are listed under `further`."""
@@ -148,6 +110,21 @@ class RunFolder:
                 entry["seeds"] = sorted({*entry["seeds"], job["seed"]})
         summary = {"format": FORMAT, "versions": versions(), "tasks": tasks}
         self.write("run.json", json.dumps(summary, indent=1).encode())
+
+
+def _digest(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()[:_DIGEST_LENGTH]
+
+
+def _facts(results: bytes) -> set[object]:
+    """The columns, and each row's task and cost. A baseline's seeds may change, so only a learner's count."""
+    try:
+        reader = csv.DictReader(io.StringIO(results.decode("utf-8-sig", "replace"), newline=""))
+        rows = list(reader)
+    except csv.Error:
+        return {results}
+    costs = {(row.get("task"), row.get("cost"), row.get("steps") and row.get("seed")) for row in rows}
+    return {*(reader.fieldnames or ()), *costs}
 
 
 def _conflict(stored: Record, job: Record, is_new: bool) -> str | None:

@@ -4,6 +4,7 @@ import contextlib
 import functools
 import importlib.metadata
 import inspect
+import json
 import os
 import platform
 import random
@@ -22,16 +23,14 @@ from anticq_gym.envs._setup import Setup
 from anticq_gym.training._learners import LEEWAY
 from anticq_gym.training._policies._store import SavedPolicy, check_saved, save_policy
 from anticq_gym.training._runs._env_factory import EnvFactory, Usage, as_played, learner_seed
-from anticq_gym.training._runs._learner import Learner, defaults_of, loaded
+from anticq_gym.training._runs._learner import Learner, loaded
 from anticq_gym.training._runs._records import FORMAT, Record
 from anticq_gym.training._runs._score import curve_point, final_score, reference_results
-from anticq_gym.training._worker import Progress
 
 CHECKPOINTS = [int(1_000_000 * 2.0**power) for power in range(-12, 20)]
 """The steps at which learning curves may have their points. They are the same for everyone, so that curves compare."""
 FIRST_CHECKPOINT = 1 / 64
 """As a share of the budget."""
-PROGRESS_UPDATES = 100
 _LIBRARIES = [
     *("gymnasium", "numpy", "numba", "torch", "stable-baselines3", "sb3-contrib"),
     *("jax", "jaxlib", "flax", "optax", "gymnax"),
@@ -64,6 +63,10 @@ class Job:
         """Its training budget."""
         return self.learner.settings["steps"] if self.learner else 0
 
+    @property
+    def method(self) -> str:
+        return self.learner.name if self.learner else "the optimum and baselines"
+
     def identity(self) -> Record:
         """What a record starts with: all that decides the job's result, given the library versions."""
         setup = {**self.setup.keywords(), "problem": self.setup.task._to_dict()}
@@ -79,12 +82,12 @@ class Job:
             "ceiling": self.ceiling,
         }
 
-    def run(self, progress: Progress) -> Outcome:
+    def run(self) -> Outcome:
         record = {**self.identity(), "versions": versions()}
         if self.learner is not None:
-            return _train_and_score(self, self.learner, record, progress)
+            return _train_and_score(self, self.learner, record)
         place = {"rung": rung_of(self.setup), "tier": tier_of(self.setup)}
-        return Outcome(record | reference_results(self.setup) | place)
+        return Outcome(record | place | reference_results(self.setup))
 
 
 @functools.cache
@@ -109,25 +112,19 @@ class _Curve:
     The scores come from the exact model, so the learner is told none of them.
     """
 
-    def __init__(self, job: Job, usage: Usage, progress: Progress) -> None:
-        self._job, self._usage, self._progress = job, usage, progress
+    def __init__(self, job: Job, setup: Setup, usage: Usage) -> None:
+        self._setup, self._seed, self._usage = setup, job.seed, usage
         self._due = [steps for steps in CHECKPOINTS if FIRST_CHECKPOINT * job.steps <= steps < job.steps]
-        self._steps_shown = 0
         self._points: list[list[float]] = []
         self._seconds = 0.0
 
     def __call__(self, steps_so_far: int, policy: Any) -> None:
-        steps_so_far = int(steps_so_far)
-        if steps_so_far - self._steps_shown >= self._job.steps / PROGRESS_UPDATES:
-            self._steps_shown = steps_so_far
-            self._progress(self._steps_shown)
         if not self._due or steps_so_far < self._due[0]:
             return
         used, began = max(steps_so_far, self._usage.steps_counted), _cpu_seconds()
         self._due = [steps for steps in self._due if used <= LEEWAY * steps]
         if self._due:
-            setup = as_played(self._job.setup, self._job.ceiling)
-            self._points.append([self._due.pop(0), curve_point(policy, setup, self._job.seed)])
+            self._points.append([self._due.pop(0), curve_point(policy, self._setup, self._seed)])
         self._seconds += _cpu_seconds() - began
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -135,12 +132,20 @@ class _Curve:
         return type(None), ()
 
 
-def _train_and_score(job: Job, learner: Learner, record: Record, progress: Progress) -> Outcome:
-    setup = as_played(job.setup, job.ceiling)
+def _train_and_score(job: Job, learner: Learner, record: Record) -> Outcome:
+    setup, own_seed = as_played(job.setup, job.ceiling), learner_seed(job.seed)
+    keywords = {name: value for name, value in learner.settings.items() if name not in ("steps", "code")}
     with loaded(learner.source) as function:
-        policy, training = _train(job, learner, function, progress)
-        record |= training
-        began = _cpu_seconds()
+        _start_afresh(own_seed, learner)
+        with Usage.watch() as usage:
+            make_env, curve = EnvFactory(job.setup, own_seed, usage, job.ceiling), _Curve(job, setup, usage)
+            if "report" in inspect.signature(function).parameters:
+                keywords["report"] = curve
+            began = _cpu_seconds()
+            policy = function(make_env, own_seed, job.steps, **keywords)
+            record["seconds"] = _cpu_seconds() - began - curve._seconds
+            record |= usage.facts(job.setup.is_open)
+        record["defaults"] = _defaults(function, given={"steps", *keywords})
         saved: SavedPolicy | None = None
         try:
             saved = save_policy(policy, setup, learner.files)
@@ -153,35 +158,18 @@ def _train_and_score(job: Job, learner: Learner, record: Record, progress: Progr
         except Exception:  # The training may have taken hours, so its policy is kept all the same.
             return Outcome(policy=saved, error=traceback.format_exc())
     used = record["steps_used"]
-    record["curve"].append([job.steps if used <= LEEWAY * job.steps else used, record["result"]["cost"]])
-    record["scoring_seconds"] += _cpu_seconds() - began
+    record["curve"] = [*curve._points, [job.steps if used <= LEEWAY * job.steps else used, record["result"]["cost"]]]
     return Outcome(record, saved)
 
 
-def _train(job: Job, learner: Learner, function: Callable[..., Any], progress: Progress) -> tuple[Any, Record]:
-    """Return the policy, and the record of how it was trained."""
-    own_seed = learner_seed(job.seed)
-    _start_afresh(own_seed, learner)
-    with Usage.watch() as usage:
-        make_env, curve = EnvFactory(job.setup, own_seed, usage, job.ceiling), _Curve(job, usage, progress)
-        defaults = defaults_of(function)
-        keywords = {name: value for name, value in learner.settings.items() if name not in ("steps", "code")}
-        if "report" in inspect.signature(function).parameters:
-            keywords["report"] = curve
-        began = _cpu_seconds()
-        policy = function(make_env, own_seed, job.steps, **keywords)
-        return policy, {
-            "curve": curve._points,
-            "seconds": _cpu_seconds() - began - curve._seconds,
-            "scoring_seconds": curve._seconds,
-            "steps_used": usage.steps_counted + (usage.steps_declared or 0),
-            "steps_declared": usage.steps_declared,
-            "steps_unknown": usage.steps_unknown,
-            "steps_elsewhere": usage.elsewhere.total(),
-            "other_jax_envs": job.setup.is_open and usage.elsewhere.saw_jax_env(),
-            "hindsight": usage.hindsight if job.setup.is_open else None,
-            "defaults": {name: defaults[name] for name in defaults if name not in {"steps", *keywords}},
-        }
+def _defaults(function: Callable[..., Any], given: set[str]) -> Record:
+    """Those that a call was not given, and that JSON can hold."""
+    found = {}
+    for name, parameter in inspect.signature(function).parameters.items():
+        if name not in given:
+            with contextlib.suppress(TypeError, ValueError):
+                found[name] = json.loads(json.dumps(parameter.default, allow_nan=False))
+    return found
 
 
 def _start_afresh(seed: int, learner: Learner) -> None:

@@ -55,28 +55,6 @@ def loaded(source: Any) -> contextlib.AbstractContextManager[Callable[..., Any]]
     return borrowed_object(source) if isinstance(source, str) else contextlib.nullcontext(source)
 
 
-def _built_in_name(source: Any) -> str | None:
-    is_name = isinstance(source, str) and ":" not in source
-    return _checks.choice("learner", source, [*BUILT_IN, "reference"]) if is_name else None
-
-
-def usual_settings(source: Any, setup: Setup) -> dict[str, Any]:
-    """A built-in learner's tuned settings, or the defaults of a user's function."""
-    if built_in := _built_in_name(source):
-        return BUILT_IN[built_in].settings_for(setup.memory)
-    with loaded(source) as function:
-        return defaults_of(function) if callable(function) else {}
-
-
-def defaults_of(function: Callable[..., Any]) -> dict[str, Any]:
-    """Those that JSON can hold."""
-    found = {}
-    for name, parameter in inspect.signature(function).parameters.items():
-        with contextlib.suppress(TypeError, ValueError):
-            found[name] = json.loads(json.dumps(parameter.default, allow_nan=False))
-    return found
-
-
 def make_learner(name: str, source: Any, setup: Setup, given: Mapping[str, Any]) -> Learner:
     """`source` is a built-in learner's name, `module:function`, or a function. `given` are the user's settings."""
     if name in BASELINES:
@@ -86,16 +64,15 @@ def make_learner(name: str, source: Any, setup: Setup, given: Mapping[str, Any])
         changes = json.loads(to_json(given))  # They are compared with those in a folder, which JSON gives back.
     except TypeError as error:
         raise ValueError(f"the settings of {name} must be numbers, text, lists and tables: {error}") from None
-    steps = _checks.integer(
-        "steps", changes.pop("steps", RUNG_BUDGET if rung_of(setup) else BASIC_BUDGET), 1, MAX_STEPS
-    )
-    if _built_in_name(source):
+    usual_budget = RUNG_BUDGET if rung_of(setup) else BASIC_BUDGET
+    steps = _checks.integer("steps", changes.pop("steps", usual_budget), 1, MAX_STEPS)
+    if isinstance(source, str) and ":" not in source:
         return _built_in_learner(labelled(name, changes), source, setup, steps, changes)
     return _users_learner(labelled(name, changes), source, steps, changes)
 
 
 def _built_in_learner(name: str, built_in: str, setup: Setup, steps: int, changes: dict[str, Any]) -> Learner:
-    entry = BUILT_IN[built_in]
+    entry = BUILT_IN[_checks.choice("learner", built_in, [*BUILT_IN, "reference"])]
     if reason := entry.refusal(setup):
         raise ValueError(f"{name} cannot learn this task: {reason}")
     if entry.uses_jax:

@@ -18,6 +18,7 @@ Record = dict[str, Any]
 FORMAT = 2
 _REQUIRED_KEYS = {"task", "setup", "method", "seed", "settings", "versions"}
 _IDENTITY_KEYS = ("format", "setup", "settings", "learner_version")
+_WAY_OUT = "move it away, and what is missing is made again"
 _WORD_LENGTH, _DIGEST_LENGTH = 40, 10
 
 
@@ -40,7 +41,7 @@ def read_versioned(path: Path) -> Record:
         data = read_json(path)
         version = int(data["format"])
     except (ValueError, KeyError, TypeError, OverflowError) as error:
-        raise ValueError(f"{path} is damaged ({_checks.brief(error)}); delete it to have it made again") from None
+        raise ValueError(f"{path} is damaged, or not ours ({_checks.brief(error)}); {_WAY_OUT}") from None
     if version > FORMAT:
         raise ValueError(f"{path} has format {version}, newer than {FORMAT}; upgrade anticq-gym to read it")
     return dict(data)
@@ -49,41 +50,22 @@ def read_versioned(path: Path) -> Record:
 def read_records(folder: Path) -> list[Record]:
     """Each run once, however often its file was copied."""
     found: dict[str, tuple[Path, Record]] = {}
-    not_finite: dict[str, Path] = {}
-    # A copy has a longer name than its original, so originals come first.
-    for path in filter(_is_record, sorted(folder.glob("*.json"), key=lambda path: (len(path.name), path.name))):
+    # Hidden files, such as macOS's `._` twins, are not ours. A copy has a longer name, so originals come first.
+    for path in sorted(folder.glob("[!.~]*.json"), key=lambda path: (len(path.name), path.name)):
         record = read_versioned(path)
         if not record.keys() >= _REQUIRED_KEYS or ("results" if record["method"] is None else "result") not in record:
-            raise ValueError(f"{path} is damaged (parts are missing); delete it to have it made again")
+            raise ValueError(f"{path} is damaged (parts are missing); {_WAY_OUT}")
         if record["format"] < FORMAT:
             record = upgraded(record, _usual_settings)
-        if not _has_finite_costs(record):
-            not_finite[file_stem(record)] = path
+        results = record["results"].values() if record["method"] is None else [record["result"]]
+        if not all(math.isfinite(result["cost"]) for result in results):
+            warn(f"{path} has a cost that is not finite, so it counts as unfinished", UserWarning)
             continue
         first, original = found.setdefault(file_stem(record), (path, record))
         if any(original.get(key) != record.get(key) for key in _IDENTITY_KEYS):
             raise ValueError(f"{first} and {path} are two different runs under one name; move one of them away")
-    for stem in sorted(not_finite.keys() - found.keys()):
-        warn(f"{not_finite[stem]} has a cost that is not finite, so its run is unfinished", UserWarning)
     return [record for _, (_, record) in sorted(found.items())]
 
 
 def _usual_settings(built_in: str, memory: bool) -> Record | None:
     return BUILT_IN[built_in].settings_for(memory) if built_in in BUILT_IN else None
-
-
-def _is_record(path: Path) -> bool:
-    """Hidden files, such as macOS's `._` twins, are not ours. One with another name may be a renamed record."""
-    if path.name.startswith((".", "~")) or not path.is_file():
-        return False
-    if re.search(f"[0-9a-f]{{{_DIGEST_LENGTH}}}", path.name):
-        return True
-    try:
-        return read_json(path).keys() >= _REQUIRED_KEYS
-    except (ValueError, AttributeError):
-        return False
-
-
-def _has_finite_costs(record: Record) -> bool:
-    results = record["results"].values() if record["method"] is None else [record["result"]]
-    return all(math.isfinite(result["cost"]) for result in results)

@@ -3,13 +3,14 @@
 import collections
 import json
 import shutil
+import sys
 import zipfile
 
 import numpy as np
 import pytest
 import stable_baselines3
 import torch
-from support import python
+from support import ROOT, python
 from support.runs import compare_here, learners_rows, records_of
 
 from anticq_gym.cli import main
@@ -24,7 +25,7 @@ from anticq_gym.training._policies._store import check_saved, save_policy
 
 BETTING = find_task("Betting")[1]
 LEARNERS = """
-import dataclasses, functools, threading
+import dataclasses, threading
 import torch
 import helper_of_mine
 
@@ -44,17 +45,6 @@ def trains_a_global(make_env, seed, steps):
     global LEVEL
     LEVEL = 0.1
     return by_level
-
-
-@functools.cache
-def cached_level():
-    return LEVEL
-
-
-def reads_a_cache(make_env, seed, steps):
-    global LEVEL
-    LEVEL = 0.53
-    return lambda seen: seen[:, 0] > cached_level()
 
 
 class Network(torch.nn.Module):
@@ -128,7 +118,7 @@ def trains_an_import(make_env, seed, steps):
         return seen[:, 0] > weights_of_mine.LEVEL
 
     import weights_of_mine
-    weights_of_mine.LEVEL = 0.53
+    weights_of_mine.LEVEL = 0.1
     return policy
 
 
@@ -141,7 +131,7 @@ def cannot_be_scored(make_env, seed, steps):
     return lambda seen: seen[:, 0] * float("nan")
 """
 SAVED = [
-    *("closure", "trains_a_global", "reads_a_cache", "network"),
+    *("closure", "trains_a_global", "network"),
     *("holds_on", "uses_a_lock", "own_predict", "own_features"),
 ]
 SCORE_ALL = """
@@ -172,7 +162,7 @@ def comparison(tmp_path_factory):
 @pytest.mark.slow
 def test_each_kind_of_policy_scores_the_same_in_a_new_process(comparison, tmp_path):
     rows = [learners_rows(comparison)[name] for name in SAVED]
-    assert [row["model"].rpartition(".")[2] for row in rows] == ["policy"] * 7 + ["zip"]
+    assert [row["model"].rpartition(".")[2] for row in rows] == ["policy"] * 6 + ["zip"]
     done = python("-c", SCORE_ALL, *(comparison.folder / row["model"] for row in rows), cwd=tmp_path)
     assert json.loads(done.stdout) == pytest.approx([row["cost"] for row in rows], rel=1e-6)
     assert rows[1]["false_alarm_rate"] > 0.5 and done.stderr == ""  # The global had its trained value.
@@ -180,7 +170,7 @@ def test_each_kind_of_policy_scores_the_same_in_a_new_process(comparison, tmp_pa
 
 @pytest.mark.slow
 def test_a_saved_policy_is_checked_in_a_new_process(tmp_path, capsys):
-    comparison = run(["reads_a_cache", "trains_an_import"], tmp_path, tmp_path / "out", new_process=True)
+    comparison = run(["trains_a_global", "trains_an_import"], tmp_path, tmp_path / "out", new_process=True)
     sound, faulty = records_of(comparison.folder)
     assert sound["result"]["cost"] == faulty["result"]["cost"] and not {"not_saved", "not_checked"} & sound.keys()
     assert learners_rows(comparison)["trains_an_import"]["model"] is None and sound["model"]
@@ -291,3 +281,13 @@ def test_a_policy_knows_its_kind_of_task_wherever_its_file_goes(tmp_path, kind):
     assert costs[0] == costs[1]
     with pytest.raises(ValueError, match="was trained with observation"):
         evaluate(load_policy(path), "Betting")
+
+
+@pytest.mark.skipif(sys.version_info[:2] != (3, 11), reason="it holds a user's class, saved by Python 3.11")
+@pytest.mark.parametrize("name", ["holds_envs", "holds_a_jax_env"])
+def test_a_stored_policy_that_holds_its_learners_envs_opens(name):
+    if "jax" in name:
+        pytest.importorskip("gymnax")
+    policy = load_policy(ROOT / f"tests/release/8eb3372_{name}.policy")
+    assert policy.predict(np.eye(2)).tolist() == [True, False]
+    assert any(type(held).__name__.startswith("Sealed") for held in policy.held)

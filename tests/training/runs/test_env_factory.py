@@ -92,7 +92,7 @@ def test_an_open_task_withholds_its_model(factory, hindsight):
     [{"reward": "expected"}, {"info": "full"}, {"observation": "belief"}, {"split": "test"}, {"change_rate": 0.5}],
 )
 def test_no_keyword_changes_the_task(factory, keywords):
-    with pytest.raises(TypeError, match="The task fixes"):
+    with pytest.raises(TypeError, match=f"unexpected keyword argument .{next(iter(keywords))}"):
         factory(OPEN)(4, **keywords)
 
 

@@ -19,6 +19,7 @@ from anticq_gym.cli import main
 from anticq_gym.training._learners import BUILT_IN
 from anticq_gym.training._plan import name_tasks, plan_jobs
 from anticq_gym.training._runs._folder import RunFolder
+from anticq_gym.training._runs._jobs import Outcome
 
 
 def contents(folder):
@@ -40,6 +41,7 @@ def test_the_same_command_resumes_after_ctrl_c_and_after_a_kill(tmp_path, finish
     learner = "support.learners:gated"
     arguments = ["compare", "--tasks", "Betting", "--learners", learner, "--set", f"{learner}.folder={tmp_path}"]
     arguments += ["--workers", "1", "--out", str(tmp_path / "out")]
+    compare_here(["Betting"], [], out=tmp_path / "out")
     # A shell that starts the tests in the background has them ignore Ctrl-C, and children inherit that.
     start = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler); "
     start += "from anticq_gym.cli import main; exit(main())"
@@ -165,9 +167,12 @@ def test_a_folder_opens_as_people_copy_it(folder, finished):
     record = next(folder.glob("runs/*guess-1-*"))
     for name in (f"{record.stem} (1).json", f"{record.stem} - Copy.json", "renamed.json"):
         shutil.copy(record, record.with_name(name))
-    for name in (f"._{record.name}", ".DS_Store", "Thumbs.db", "desktop.ini", "notes.json", "~$results.csv"):
+    for name in (f"._{record.name}", ".DS_Store", "Thumbs.db", "desktop.ini", "~$results.csv"):
         (folder / "runs" / name).write_bytes(b"\0\5\x16\7")
     assert compare_here(["Betting"], [learners.guess], seeds=3, out=folder).rows == finished.rows
+    (folder / "runs/notes.json").write_text("{}")
+    with pytest.raises(ValueError, match=r"notes\.json is damaged, or not ours .*move it away"):
+        compare_here(["Betting"], [], out=folder)
 
 
 def test_other_code_under_a_known_name_is_refused_on_a_new_task_too(folder):
@@ -195,7 +200,8 @@ def test_no_run_joins_those_of_a_built_in_learner_that_has_changed(folder, monke
         return plan_jobs(name_tasks([task]), {"ppo": "ppo"}, seeds)[1:]
 
     stored = RunFolder(folder)
-    stored.save(records_of(folder)[0] | jobs("Betting", 1)[0].identity(), None)
+    (first,) = jobs("Betting", 1)
+    stored.save(first, Outcome(records_of(folder)[0] | first.identity()))
     assert len(stored.admit(jobs("Betting", 2))) == 1
     monkeypatch.setitem(BUILT_IN, "ppo", dataclasses.replace(BUILT_IN["ppo"], **change))
     if "version" in change:

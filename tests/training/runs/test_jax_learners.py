@@ -58,7 +58,7 @@ def test_an_open_task_withholds_its_state_and_its_parameters(usage):
             getattr(holder, name)
     with pytest.raises(TypeError, match="change_rate"):
         params.replace(change_rate=0.5)
-    with pytest.raises(TypeError, match="The task fixes"):
+    with pytest.raises(TypeError, match="unexpected keyword argument 'reward'"):
         make_env.jax(reward="expected")
     with pytest.raises(ValueError, match="no exploring starts"):
         make_env.jax(exploring_starts=True)

@@ -66,7 +66,7 @@ def no_other_baselines(monkeypatch):
 )
 def test_where_agents_anticipate_the_blind_detector_has_a_row(task, cost, no_other_baselines):
     blind = reference_results(find_task(task)[1])["results"]["anticipation-blind"]
-    assert blind["cost"] == pytest.approx(cost, abs=0.005 * cost + 1.5 * blind["error"])
+    assert blind["cost"] == pytest.approx(cost, abs=0.005 * cost + 1.5 * blind["error"]) and blind["error"] < 0.1 * cost
 
 
 def test_without_anticipation_the_blind_detector_is_the_optimum(no_other_baselines):

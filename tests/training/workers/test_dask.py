@@ -119,9 +119,7 @@ def test_the_cluster_forgets_a_job_that_was_collected_and_so_never_runs_it_again
         ThreadPoolExecutor() as threads,
         distributed.LocalCluster(n_workers=1, threads_per_worker=3, **local) as cluster,
     ):
-        done = threads.submit(
-            run_on_cluster, jobs, {}, cluster.scheduler_address, lambda index, _: finished.append(index)
-        )
+        done = threads.submit(run_on_cluster, jobs, {}, cluster.scheduler_address, lambda job, _: finished.append(job))
         try:
             wait_for(lambda: len(finished) == 2, 30)
             # Dask computes again all that its scheduler still knows.
@@ -129,7 +127,7 @@ def test_the_cluster_forgets_a_job_that_was_collected_and_so_never_runs_it_again
         finally:
             (tmp_path / "go").touch()
         done.result(timeout=30)
-    assert sorted(finished) == [0, 1, 2] and {(tmp_path / job).read_text() for job in jobs} == {"ran "}
+    assert sorted(finished) == sorted(jobs) and {(tmp_path / job).read_text() for job in jobs} == {"ran "}
 
 
 def test_a_bad_address_is_named(tmp_path):

@@ -20,18 +20,18 @@ from anticq_gym.training._worker import Worker, WorkerError, packed
 pytestmark = pytest.mark.skipif(os.name == "nt", reason="needs fork and signals")
 
 
-def test_a_worker_that_is_killed_or_closed_takes_its_learners_processes_with_it():
-    def holds_processes(progress):
+def test_a_worker_that_is_killed_or_closed_takes_its_learners_processes_with_it(tmp_path):
+    def holds_processes():
         pool = ProcessPoolExecutor(1, get_context("fork"))
         program = subprocess.Popen([sys.executable, "-c", "import time; time.sleep(100)"])
-        progress([os.getpid(), pool.submit(os.getpid).result(), program.pid])
+        (tmp_path / f"{ending}-{os.getpid()}-{pool.submit(os.getpid).result()}-{program.pid}").touch()
         time.sleep(100)
 
     for ending in ("killed", "closed"):
-        told = []
         with ThreadPoolExecutor() as threads, contextlib.closing(Worker()) as worker:
-            outcome = threads.submit(worker.call, packed(holds_processes, {}), told.extend)
-            processes = wait_for(told.copy)
+            outcome = threads.submit(worker.call, packed(holds_processes, {}))
+            told = wait_for(lambda ending=ending: next(tmp_path.glob(f"{ending}-*"), None))
+            processes = list(map(int, told.name.split("-")[1:]))
             os.kill(processes[0], signal.SIGKILL) if ending == "killed" else worker.close()
             with pytest.raises(WorkerError, match="exit code -9"):
                 outcome.result(timeout=30)
@@ -39,7 +39,7 @@ def test_a_worker_that_is_killed_or_closed_takes_its_learners_processes_with_it(
 
 
 @pytest.mark.slow
-def test_no_run_of_a_users_learner_inherits_anothers_global_values(tmp_path):
+def test_no_run_of_a_users_learner_inherits_anothers_global_values(tmp_path, checks_in_place):
     compare_here(["Betting"], [], out=tmp_path)
     comparison = compare(["Betting"], [learners.builds_up], seeds=2, workers=1, out=tmp_path)
     first, second = (row["cost"] for row in comparison.rows if row["model"])
@@ -52,7 +52,7 @@ def test_jax_has_one_thread_for_its_arithmetic():
     if not os.path.isdir("/proc/self/task"):
         pytest.skip("needs the names of threads")
 
-    def thread_names(progress):
+    def thread_names():
         import pathlib
 
         import jax
