@@ -50,8 +50,7 @@ class OneWay:
 
 def never_nudge(problem: Problem | Family | str) -> OneWay:
     """The optimum among the policies that only wait or stop. It plays belief and Memory tasks alike."""
-    task = _with_nudges("never_nudge", problem)
-    return OneWay(task, functools.partial(_best_policy, ways=1, solver=_solver_for(task)))
+    return _one_way("never_nudge", as_task(problem), may_nudge=False)
 
 
 def best_fixed_way(problem: Problem | Family | str) -> OneWay:
@@ -59,18 +58,14 @@ def best_fixed_way(problem: Problem | Family | str) -> OneWay:
 
     It plays belief and Memory tasks alike. In a family, each problem has its own best way.
     """
-    task = _with_nudges("best_fixed_way", problem)
-    return OneWay(task, functools.partial(_best_policy, ways=len(typical(task)._ways), solver=_solver_for(task)))
+    return _one_way("best_fixed_way", as_task(problem), may_nudge=True)
 
 
-def _with_nudges(name: str, problem: Problem | Family | str) -> Problem | Family:
-    if not typical(task := as_task(problem)).nudges:
+def _one_way(name: str, task: Problem | Family, may_nudge: bool) -> OneWay:
+    if not (nudges := typical(task).nudges):
         raise ValueError(f"{name} is for problems with nudges. Without any, it is the optimum: use optimal_policy")
-    return task
-
-
-def _solver_for(task: Problem | Family) -> Solver:
-    return rough_optimum if isinstance(task, Family) else optimum
+    solver = rough_optimum if isinstance(task, Family) else optimum
+    return OneWay(task, functools.partial(_best_policy, ways=1 + len(nudges) if may_nudge else 1, solver=solver))
 
 
 def _best_policy(problem: Problem, ways: int, solver: Solver) -> IntervalPolicy:
