@@ -68,7 +68,8 @@ def _guessed_chances_of_change(labels: Labels) -> Floats:
                 f"changed is {state} in every row, so the log cannot show what people do {missing} the change. "
                 "Give a log that has rows on both sides of a change"
             )
-    return np.where(labels.changed == UNKNOWN, labels.progress, labels.changed)
+    progress = (labels.steps + 0.5) / np.bincount(labels.episodes)[labels.episodes]
+    return np.where(labels.changed == UNKNOWN, progress, labels.changed)
 
 
 def _numbered_actions(actions: Floats, states: Floats, listed: int) -> tuple[dict[str, Any], float]:

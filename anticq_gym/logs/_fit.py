@@ -29,13 +29,9 @@ from anticq_gym.model._agents import DeadlineAgent, SignalAgent
 from anticq_gym.model._packing import OneStage, PublicGaussian, layout_of
 from anticq_gym.model._problem import Problem
 
-CLEAR_GAIN = 10.0
-"""A change rate that was left fixed is in doubt if another raises the log-likelihood by this much."""
 FEW_NUMBERS, EPISODES_PER_NUMBER, FOLDS = 10, 10, 5
 """A fit flatters the episodes that it has seen. That matters to calibrating once it has more than a few numbers, and
 fewer than so many episodes for each. It is then repeated so many times, each without a share of the episodes."""
-SPREAD_RATIO, BY_LUCK = 1.5, 1e-4
-"""A Gaussian signal's spread has changed if it differs by this factor, and the test's p-value is under this."""
 
 
 class FitWarning(UserWarning):
@@ -154,9 +150,11 @@ def fit(
         *_doubts_of_search(found, starts),
         *_doubts_of_values(fitted, unpinned, on_ridge),
         *_doubts_of_model(surface, float(logs.sum()), held_out),
-        *_doubts_of_spread(sample),
-        *_doubts_of_timing(sample, fitted, "change_rate" in values, disagreement),
     ]
+    if disagreement:
+        doubts.append(
+            f"{disagreement}. Its alarms would misplace the change, so give the problem those values, and fix them"
+        )
     for doubt in doubts:
         warn(doubt, FitWarning)
     return Fit(fitted, values, intervals, float(logs.sum()), unpinned, held_out, doubts, starts, [*log.notes, *choices])
@@ -252,45 +250,3 @@ def _doubts_of_model(surface: Surface, log_likelihood: float, held_out: dict[str
             "and this log shows no sign of a change in that, so an alarm would be little better than a timer"
         )
     return doubts
-
-
-def _doubts_of_spread(sample: Sample) -> list[str]:
-    """Compare a public Gaussian signal's spread on the two sides of the change, or else early and late in episodes.
-
-    It is measured by the gaps within pairs of neighbouring rows, which a change of the mean leaves alone.
-    """
-    if sample.layout.kind is not PublicGaussian:
-        return []
-    from scipy.stats import mannwhitneyu  # It is slow to import.
-
-    if {0, 1} <= set(sample.changed):
-        sides, when = (sample.changed == 0, sample.changed == 1), "after the change as before it"
-    else:
-        sides, when = (sample.progress < 1 / 3, sample.progress > 2 / 3), "late in an episode as early in it"
-    gaps, ends_a_pair = np.abs(np.diff(sample.actions, prepend=0)), sample.steps % 2 == 1
-    before, after = (gaps[ends_a_pair & side & np.roll(side, 1)] for side in sides)
-    if not (len(before) and len(after) and np.median(before)):
-        return []
-    ratio = np.median(after) / np.median(before)
-    if 1 / SPREAD_RATIO < ratio < SPREAD_RATIO or mannwhitneyu(before, after).pvalue > BY_LUCK:
-        return []
-    return [
-        f"the signal spreads {ratio:.2g} times as widely {when}, but the model sees only a change of the mean. "
-        "To watch the spread, log each signal's distance from its usual mean as the action"
-    ]
-
-
-def _doubts_of_timing(sample: Sample, fitted: Problem, rate_was_fitted: bool, disagreement: str) -> list[str]:
-    if not rate_was_fitted:
-        rates = np.unique(np.clip(fitted.change_rate * 2.0 ** np.arange(-7, 8), 1e-9, 1))
-        gains = [sample.joint_logs(fitted.replace(change_rate=rate)).sum() for rate in rates]
-        if max(gains) > sample.joint_logs(fitted).sum() + CLEAR_GAIN:
-            return [
-                f"change_rate was left at {fitted.change_rate:g}, but the log's is nearer "
-                f"{rates[np.argmax(gains)]:.2g}. Its alarms would be poorly timed, so free it too"
-            ]
-    if not disagreement:
-        return []
-    return [
-        f"{disagreement}. Its alarms would misplace the change, so give the problem those values, and leave them fixed"
-    ]

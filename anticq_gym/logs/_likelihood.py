@@ -2,7 +2,7 @@
 
 Two beliefs are at work. The agents go by the public belief, which the actions alone decide, so each row has a
 likelihood before the change and one after it, whatever the log says of `changed`. We, who read the log, know more than
-they did: `weigh_row` follows the chance of the change given `changed` too. That is the forward algorithm of a hidden
+they did: this file follows the chance of the change given `changed` too. That is the forward algorithm of a hidden
 Markov model, and it gives the joint chance of the actions and of what is known of the change.
 """
 
@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from anticq_gym._support._checks import Flags, Floats, Integers, warn
-from anticq_gym._support._jit import inline, kernel
+from anticq_gym._support._jit import kernel
 from anticq_gym.logs._events import changes_back, events_of, problem_for_logs, words_of
 from anticq_gym.logs._log import UNKNOWN, Log
 from anticq_gym.logs._read import read_and_warn
@@ -29,38 +29,24 @@ _LEAST_CHANCE = 1e-200
 """The chance of no change so far stays above this, so that a float can still hold it."""
 
 
-@inline
-def weigh_row(
-    unchanged: float, changed: float, change_rate: float, before: float, after: float, known: int
-) -> tuple[float, float, float]:
-    """One step of the forward algorithm. Return the chances of the two states after a row, and the chance of the row.
-
-    `before` and `after` are the likelihoods of its event, and `known` is its `changed`. An impossible event tells
-    nothing of the state.
-    """
-    change_rate = min(change_rate, ALMOST_ONE)
-    unchanged = max(unchanged, _LEAST_CHANCE) if known == 0 else unchanged
-    stays = 0.0 if known == 1 else unchanged * (1.0 - change_rate)
-    moves = 0.0 if known == 0 else changed + unchanged * change_rate
-    chance = stays * before + moves * after
-    if not chance > 0.0:
-        return stays / (stays + moves), moves / (stays + moves), 0.0
-    unchanged = stays * before / chance
-    return max(unchanged, _LEAST_CHANCE) if unchanged > 0.0 else 0.0, moves * after / chance, chance
-
-
 @kernel
 def _row_chances(
     likelihoods: Floats, known: Integers, starts: Flags, change_rate: float, initial_belief: float, chances: Floats
 ) -> None:
+    """The forward algorithm. `likelihoods` are by hidden state and row, and `known` is each row's `changed`."""
     unchanged = changed = 0.0
     for row in range(len(known)):
         if starts[row]:
-            changed = min(initial_belief, ALMOST_ONE)
-            unchanged = 1.0 - changed
-        unchanged, changed, chances[row] = weigh_row(
-            unchanged, changed, change_rate, likelihoods[0, row], likelihoods[1, row], known[row]
-        )
+            unchanged, changed = 1.0 - initial_belief, initial_belief
+        if unchanged > 0.0 or known[row] == 0:
+            unchanged = max(unchanged, _LEAST_CHANCE)
+        stays = 0.0 if known[row] == 1 else unchanged * (1.0 - change_rate)
+        moves = 0.0 if known[row] == 0 else changed + unchanged * change_rate
+        unchanged, changed = stays * likelihoods[0, row], moves * likelihoods[1, row]
+        chances[row] = unchanged + changed
+        if chances[row] == 0.0:  # An impossible event tells nothing of the state.
+            unchanged, changed = stays, moves
+        unchanged, changed = unchanged / (unchanged + changed), changed / (unchanged + changed)
 
 
 @kernel
@@ -111,11 +97,6 @@ class Labels:
         """Each row's place in its episode, from 0."""
         return np.arange(len(self)) - np.flatnonzero(self.starts)[np.cumsum(self.starts) - 1]
 
-    @property
-    def progress(self) -> Floats:
-        """How far through its episode each row lies, from 0 to 1."""
-        return (self.steps + 0.5) / np.bincount(self.episodes)[self.episodes]
-
 
 class Sample(Labels):
     """A log's events, ready to be weighed under many problems of one layout."""
@@ -125,11 +106,8 @@ class Sample(Labels):
         if faults:
             raise ValueError(faults[min(faults)].text)
         super().__init__(log)
-        self.layout, self.events, self.actions = (
-            layout_of(problem),
-            events[self.order],
-            log._roles["action"][self.order],
-        )
+        self.layout = layout_of(problem)
+        self.events, self.actions = events[self.order], log._roles["action"][self.order]
         self._lanes = np.zeros(1, TRACK)
 
     def part(self, rows: Flags) -> "Sample":
@@ -152,13 +130,10 @@ class Sample(Labels):
         _event_likelihoods(packed, self._lanes, scratch, self.events, self.starts, likelihoods)
         return self._forward(likelihoods, problem)
 
-    def label_logs(self, problem: Problem) -> Floats:
-        """The same for `changed` alone."""
-        return self._forward(np.ones((2, len(self))), problem)
-
     def row_logs(self, problem: Problem) -> Floats:
         """Over an episode, these sum to the log-likelihood of its events given all that is known of its change."""
-        return self.joint_logs(problem) - self.label_logs(problem)
+        of_changed_alone = self._forward(np.ones((2, len(self))), problem)
+        return self.joint_logs(problem) - of_changed_alone
 
     def impossible(self, logs: Floats) -> str:
         """A message on the rows that are marked impossible, if any are."""
@@ -168,9 +143,8 @@ class Sample(Labels):
 
     def _forward(self, likelihoods: Floats, problem: Problem) -> Floats:
         chances = np.empty(len(self))
-        _row_chances(
-            likelihoods, self.changed, self.starts, problem.change_rate, float(problem.initial_belief), chances
-        )
+        rate, belief = min(problem.change_rate, ALMOST_ONE), min(float(problem.initial_belief), ALMOST_ONE)
+        _row_chances(likelihoods, self.changed, self.starts, rate, belief, chances)
         with np.errstate(divide="ignore"):
             return np.log(chances)
 

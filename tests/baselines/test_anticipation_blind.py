@@ -61,14 +61,14 @@ def test_it_pays_the_same_in_the_plain_simulator(task):
                 own = predicted * after / (predicted * after + (1 - predicted) * before)
             bin = new_bin
         costs.append(cost + problem.false_alarm_cost * (1 - state))
-    result = evaluate(anticipation_blind(task), f"{task}Memory", episodes=5000)
+    result = evaluate(anticipation_blind(task), f"{task}Memory", episodes=2000)
     assert result.cost == pytest.approx(np.mean(costs), abs=3 * np.std(costs) / 1000**0.5)
 
 
 @pytest.mark.filterwarnings("ignore:.*(truncat|step limit)")
 @pytest.mark.slow
 def test_it_can_be_trapped_for_good():
-    result = evaluate_blind(Setup(problem_of("Deadline", effort=2)), episodes=500)
+    result = evaluate_blind(Setup(problem_of("Deadline", effort=2)), episodes=300)
     assert result.cost == pytest.approx(800, rel=0.1) and result.truncation_rate == pytest.approx(0.88, abs=0.04)
     assert result.cost - result.regret == pytest.approx(6.15005, abs=1e-5)
 

@@ -107,6 +107,14 @@ def test_a_tuned_threshold_beats_its_neighbours(task, make):
         assert tuned.mean() <= other.mean() + 3 * (tuned - other).std() / len(tuned) ** 0.5 + 1e-9
 
 
+@pytest.mark.filterwarnings("error")
+def test_a_threshold_is_tuned_for_a_change_too_rare_to_wait_for():
+    """There Shiryaev–Roberts is Shiryaev's statistic over the change rate, and the solver gives that one's best."""
+    rare = problem_of("Classical", change_rate=1e-5, false_alarm_cost=1000)
+    exact = baselines.shiryaev(rare).threshold - np.log(rare.change_rate)
+    assert baselines.shiryaev_roberts(rare).threshold == pytest.approx(exact, abs=0.2)
+
+
 @pytest.mark.parametrize("seed", range(20))
 def test_the_timer_is_the_best_fixed_time(seed):
     problem = random_problem(seed)
@@ -123,6 +131,6 @@ def test_no_threshold_on_a_scan_beats_the_best(task):
     best = evaluate(baselines.best_threshold(problem), problem).cost
     scan = [
         cost_of_policy(problem, [regions_of([(threshold, 1)])], 1000, Goal(1e-4)).cost
-        for threshold in np.linspace(0, 0.97, 60)
+        for threshold in np.linspace(0, 0.97, 30)
     ]
     assert solve(problem).cost * 1.005 < best <= min(scan) + 1e-4

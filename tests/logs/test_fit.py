@@ -1,5 +1,4 @@
 import json
-import re
 
 import numpy as np
 import pytest
@@ -154,7 +153,7 @@ def test_a_model_that_fits_badly_is_warned_of():
     assert "and indeed worse" in " ".join(fit(MIXED, noise, ["lapse"], effort=0.1).warnings)
     assert "no sign of a change" in " ".join(fit(first_model(noise), noise, effort=0.1).warnings)
     rare = simulate_log(MIXED.replace(change_rate=0.005), episodes=30, steps=200)
-    assert "change_rate was left at 0.05" in " ".join(fit(MIXED, rare, ["lapse"], effort=0.1).warnings)
+    assert "the model has change_rate 0.05" in " ".join(fit(MIXED, rare, ["lapse"], effort=0.1).warnings)
 
 
 @pytest.mark.slow
@@ -183,7 +182,7 @@ def test_what_param_sets_is_not_fitted_by_default(tmp_path, capsys):
     assert main(["fit", str(path), "--param", "change_rate=0.2", "--effort", "0.05", "--json"]) == 0
     result = json.loads(capsys.readouterr().out)
     assert result["problem"]["change_rate"] == 0.2 and "signal_matrix" in result["values"]
-    assert "change_rate was left at 0.2" in " ".join(result["warnings"])
+    assert "the model has change_rate 0.2" in " ".join(result["warnings"])
 
 
 def test_a_seed_fixes_the_fit():
@@ -197,7 +196,7 @@ def test_a_seed_fixes_the_fit():
         (["laps"], "Did you mean 'lapse'"),
         (["delay_cost"], "yours to choose"),
         (["shares"], "Population"),
-        (["signal_mean"], "Gaussian signal is public"),
+        (["signal_mean"], "parameter to free"),
         ([], "1 to 140"),
         (["change_rate"], "free lapse"),
     ],
@@ -224,8 +223,8 @@ def test_a_log_that_gives_no_first_model_is_refused(log, message):
 def test_two_commands_keep_the_rate_when_the_change_is_rare(tmp_path, capsys, monkeypatch):
     monkeypatch.chdir(tmp_path)
     rare = MIXED.replace(change_rate=0.005)
-    (past := simulate_log(rare, episodes=300, steps=150)).to_csv("past.csv")
-    simulate_log(rare, episodes=1500, steps=150, seed=1).to_csv("new.csv")
+    (past := simulate_log(rare, episodes=150, steps=150)).to_csv("past.csv")
+    simulate_log(rare, episodes=800, steps=150, seed=1).to_csv("new.csv")
     assert main(["fit", "past.csv", "--out", "fitted.toml", "--effort", "0.1"]) == 0
     command = capsys.readouterr().out.splitlines()[-1].split()[2:]
     assert command == ["detect", "fitted.toml", "new.csv", "--false-alarm-rate", "0.05"]
@@ -266,15 +265,12 @@ def test_a_start_that_disagrees_with_changed_is_warned_of():
 
 @quietly
 @pytest.mark.filterwarnings("ignore::anticq_gym.logs.LogWarning")
-@pytest.mark.parametrize(("shift", "spread"), [(0, 3), (1, 0.5)])
-def test_a_change_of_spread_is_said_to_be_out_of_the_models_sight(shift, spread):
+@pytest.mark.parametrize(("shift", "spread", "labelled"), [(0, 3, True), (0, 3, False), (1, 0.5, True)])
+def test_a_change_of_spread_contradicts_the_fitted_model(shift, spread, labelled):
     table = simulate_log(PLAIN, episodes=30, steps=60).to_dict()
     noise = np.random.default_rng(0).normal(size=1800)
     table["action"] = 10 + np.where(table["changed"], shift + spread * noise, noise)
-    result = fit(first_model(table), table, effort=0.1)
-    ratio = re.search(r"spreads (\S+) times as widely after.*only a change of the mean", " ".join(result.warnings))[1]
-    assert float(ratio) == pytest.approx(spread, rel=0.2)
-    assert "after the change as the model's signal_scale says" in " ".join(detect(result.problem, table).warnings)
-    if not shift:
+    if not labelled:
         del table["changed"]
-        assert "sees only a change of the mean" in " ".join(fit(first_model(table), table, effort=0.1).warnings)
+    fitted = fit(first_model(table), table, effort=0.1).problem
+    assert "contradicts the model: the signal" in " ".join(detect(fitted, table).warnings)

@@ -119,7 +119,7 @@ def block_logs(batch: Batch, sample: Sample, firsts: Integers) -> Floats:
 
 @allocating
 def _block_chances(batch: Batch, actions: Integers, known: Integers, starts: Flags, bounds: Integers) -> Floats:
-    """The public belief as in `model/_filter.py` but in odds, and the forward algorithm as in `weigh_row`."""
+    """The public belief as in `model/_filter.py` but in odds, and the forward algorithm as in `_likelihood.py`."""
     rates, count = batch.change_rates, len(batch.change_rates)
     chances, growth = np.empty((len(starts), count)), np.empty(count)
     odds, before, after = np.empty(count), np.empty(count), np.empty(count)

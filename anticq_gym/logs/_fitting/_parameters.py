@@ -56,8 +56,6 @@ def parameters_of(problem: Problem, free: Sequence[str], sample: Sample, least_c
             raise ValueError(f"{name} cannot be fitted: it is yours to choose, and has no effect on what agents do")
         if name == "shares" and not isinstance(problem.agent, Population):
             raise ValueError("shares can be fitted only where the agent is a Population; see docs/logs.md for a file")
-        if name in _OF_PUBLIC_SIGNALS and name not in known:
-            raise ValueError(f"{name} can be fitted only where a Gaussian signal is public, as with a SignalAgent")
         _checks.choice("parameter to free", name, known)
         problem.replace(**{name: _current(problem, name)})  # This refuses a name that two members share.
     parameters = [_parameter(problem, name, sample, least_chance) for name in names]

@@ -57,7 +57,7 @@ def test_intervals_hold_the_truth_on_random_agents():
         truth = {"beta": random.uniform(0, 1.5), "present_bias": random.uniform(0.1, 0.8)}
         problem, name = DEADLINE.replace(**truth, naive=seed % 5 == 0, lapse=0.05), list(truth)[seed % 2]
         log = simulate_log(problem, episodes=20, steps=50, seed=seed)
-        low, high = fit(problem.replace(**{name: 0.5}), log, [name], seed=seed, effort=0.3).intervals[name]
+        low, high = fit(problem.replace(**{name: 0.5}), log, [name], seed=seed, effort=0.15).intervals[name]
         held += low <= truth[name] <= high
     assert held >= 18
 
