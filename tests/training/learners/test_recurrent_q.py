@@ -28,6 +28,12 @@ def quick_compiling():
     jax.config.update("jax_disable_most_optimizations", False)
 
 
+@pytest.fixture
+def plain_compiler(monkeypatch):
+    """It halves the time to compile training, which pays only on a small budget."""
+    monkeypatch.setattr(q, "CPU_OPTIONS", {"xla_cpu_use_fusion_emitters": False})
+
+
 def untrained(memory="gru", size=3, ends=NUDGES):
     network = q.Network(size, ends, MEMORIES[memory], 32)
     return q.Policy(network, network.initial_weights(np.random.default_rng(0), 16), (size,))
@@ -191,7 +197,7 @@ def test_it_learns_catch_from_a_picture():
 
 
 @pytest.mark.slow
-def test_it_learns_to_stop_before_a_short_limit_in_64_bits_too():
+def test_it_learns_to_stop_before_a_short_limit_in_64_bits_too(plain_compiler):
     """The signals say nothing, so it is best to stop after 17 steps. Were the limit free, it would be to wait."""
     blind = {"signal_matrix": [[0.5, 0.5]] * 2, "change_rate": 0.04, "delay_cost": 1, "false_alarm_cost": 25}
     jax.config.update("jax_enable_x64", True)
