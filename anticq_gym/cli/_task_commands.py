@@ -15,10 +15,6 @@ _LIST_COLUMNS = {
     **dict.fromkeys(["task", "id", "tier", "agent", "anticipates", "signals"], ""),
     **dict.fromkeys(["bins", "nudges", "streams", "change_rate", "delay_cost", "false_alarm_cost"], "g"),
 }
-_LIST_NOTES = """
-A Memory task shows only the last event, and its rewards do not show the belief either.
-A family, such as Crowd1, has another change rate and false-alarm cost in each problem.
-Where agents anticipate, how they feel about what lies ahead weighs on what they do today."""
 
 
 def run_list(arguments: Namespace) -> None:
@@ -27,7 +23,6 @@ def run_list(arguments: Namespace) -> None:
         print_json(rows)
     else:
         print_table([row | {"anticipates": "yes" if row["anticipates"] else ""} for row in rows], _LIST_COLUMNS)
-        print(_LIST_NOTES)
 
 
 def _describe(name: str) -> dict[str, Any]:
@@ -59,47 +54,30 @@ def scored_task(arguments: Namespace) -> tuple[str, Setup]:
 
 
 def run_solve(arguments: Namespace) -> None:
+    """A family's figures are means over its problems."""
     name, setup = scored_task(arguments)
-    if setup.family:
-        return _solve_family(name, setup, arguments)
-    solution = solve(
-        setup.problem,
-        tolerance=arguments.tolerance,
-        method=arguments.method,
-        grid_points=arguments.grid_points,
-    )
-    sets, regions = solution.policy.intervals, solution.policy.regions
-    total = setup.streams * solution.cost  # No stream's action changes another's law.
+    options = {"tolerance": arguments.tolerance, "method": arguments.method, "grid_points": arguments.grid_points}
+    is_rough = setup.family and arguments.tolerance is None and arguments.method == "exact"
+    solutions = optima(setup.pool) if is_rough else [solve(problem, **options) for problem in setup.pool.problems]
+    costs, (low, high) = [each.cost for each in solutions], np.mean([each.bounds for each in solutions], axis=0)
+    cost, policy = np.mean(costs), solutions[0].policy
+    total = setup.streams * cost  # No stream's action changes another's law.
+    figures = {"task": name, "cost": cost, "bounds": [low, high]}
+    figures |= {key: all(getattr(each, key) for each in solutions) for key in ("certified", "converged")}
+    if arguments.json and setup.family:
+        return print_json(figures | {"split": setup.split, "costs": costs})
     if arguments.json:
-        figures = {key: getattr(solution, key) for key in ("cost", "bounds", "certified", "converged", "pieces")}
-        figures |= {"streams": setup.streams, "total_cost": total}
-        return print_json({"task": name, **figures, "stopping_sets": sets, "regions": regions})
+        figures |= {"pieces": solutions[0].pieces, "streams": setup.streams, "total_cost": total}
+        return print_json(figures | {"stopping_sets": policy.intervals, "regions": policy.regions})
     print(f"task              {name}{f': one of its {setup.streams} streams' if setup.streams > 1 else ''}")
-    _print_optimum(solution.cost, solution.bounds, solution.certified)
-    if setup.problem.nudges:
-        print_regions(regions, setup.problem)
+    print(f"optimal cost      {cost:.10g}{', the mean over its problems' if setup.family else ''}")
+    print(f"bounds            [{low:.14g}, {high:.14g}], {high - low:.1e} wide")
+    print(f"certified         {'yes' if figures['certified'] else 'no: the bounds are only an estimate'}")
+    if setup.family:
+        print(f"by problem        from {min(costs):.4f} to {max(costs):.4f}, for {len(costs)} {setup.split} problems")
+    elif setup.problem.nudges:
+        print_regions(policy.regions, setup.problem)
     else:
-        print_stopping_sets(sets)
+        print_stopping_sets(policy.intervals)
     if setup.streams > 1:
         print(f"total cost        {total:.10g}, for all {setup.streams} streams")
-
-
-def _solve_family(name: str, setup: Setup, arguments: Namespace) -> None:
-    options = {"tolerance": arguments.tolerance, "method": arguments.method, "grid_points": arguments.grid_points}
-    usual = arguments.tolerance is None and arguments.method == "exact"
-    solutions = optima(setup.pool) if usual else [solve(problem, **options) for problem in setup.pool.problems]
-    costs, bounds = [each.cost for each in solutions], np.mean([each.bounds for each in solutions], axis=0).tolist()
-    checks = {key: all(getattr(each, key) for each in solutions) for key in ("certified", "converged")}
-    if arguments.json:
-        return print_json(
-            {"task": name, "split": setup.split, "cost": np.mean(costs), "bounds": bounds, **checks, "costs": costs}
-        )
-    print(f"task              {name}: the mean over its {len(costs):,} {setup.split} problems")
-    _print_optimum(float(np.mean(costs)), bounds, checks["certified"])
-    print(f"by problem        from {min(costs):.4f} to {max(costs):.4f}")
-
-
-def _print_optimum(cost: float, bounds: Any, certified: bool) -> None:
-    print(f"optimal cost      {cost:.10g}")
-    print(f"bounds            [{bounds[0]:.14g}, {bounds[1]:.14g}], {bounds[1] - bounds[0]:.1e} wide")
-    print(f"certified         {'yes' if certified else 'no: the bounds are only an estimate'}")

@@ -1,4 +1,3 @@
-import csv
 import importlib.util
 import json
 import re
@@ -76,7 +75,7 @@ def test_solve_imports_nothing_heavy_that_it_does_not_need():
 
 def test_evaluate_shows_the_price_of_ignoring_anticipation(run):
     blind = run("evaluate", "Betting", "optimal", "--episodes", 2000, "--json")["anticipation_blind"]
-    assert blind["cost"] == pytest.approx(7.902613, abs=2 * blind["error"]), "that of the timer"
+    assert blind["cost"] == pytest.approx(7.902613, abs=min(2 * blind["error"], 0.6)), "that of the timer"
     printed = run("evaluate", "BettingMemory-v1", "anticipation-blind", "--episodes", 2000)
     assert f"anticipation-blind detector costs {blind['cost']:.4f}" in printed and "cost              7." in printed
     assert run("evaluate", "Ratings", "optimal", "--json")["anticipation_blind"] is None
@@ -222,5 +221,3 @@ def test_paper(run, tmp_path):
     assert sum(claim["agrees"] for claim in claims) == 11
     assert all(figure in differing for figure in ("0.4703", "0.4695", "0.8553", "0.9333"))
     assert len(list(tmp_path.glob("*.png"))) == 4
-    with (tmp_path / "claims.csv").open(encoding="utf-8-sig") as file:
-        assert [row["claim"] for row in csv.DictReader(file)] == [claim["claim"] for claim in claims]

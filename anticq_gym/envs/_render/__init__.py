@@ -1,1 +1,1 @@
-"""An episode as text, as a picture, or in a window. `_picture.py` also draws for the report and for `detect`."""
+"""An episode as text, as a picture, or in a window. `_picture.py` also draws for `detect`."""

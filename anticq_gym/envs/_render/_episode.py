@@ -16,8 +16,6 @@ if TYPE_CHECKING:
 
 HERDING = 0.01
 """An agent herds when its actions move the log-odds by less than this."""
-NUDGE_COLOURS = ["#cc79a7", "#56b4e9", "#8c6d31", "#6a3d9a"]
-"""Any further nudges share the last colour."""
 _ACTION_NAMES = {"investor": ["safe", "risky"], "deposit": ["no deposit", "deposit"]}
 
 
@@ -113,10 +111,6 @@ class Episode:
             events = lanes["first_action"].astype(float)
             names = [action_name(self.problem, action) for action in range(layout_of(self.problem).actions)]
         events[0] = np.nan
-        shades, nudges = np.minimum(lanes["way"], len(NUDGE_COLOURS)) * (steps > 0), []
-        for index, colour in enumerate(NUDGE_COLOURS):
-            is_shared = index + 1 == len(NUDGE_COLOURS) < len(self.problem.nudges)
-            nudges.append(Mark(f"nudge {index}{'+' * is_shared}", colour, steps[shades == index + 1].tolist()))
         return Row(
             title,
             (0, last_step),
@@ -128,5 +122,5 @@ class Episode:
             herding=[time for time in range(len(steps)) if self._herds(time)],
             change=self.change_time,
             moments=[Mark("alarm", ALARM, [len(steps) - 1] if self.ended else [])],
-            nudges=nudges,
+            nudges=steps[1:][lanes["way"][1:] > 0],
         )

@@ -1,23 +1,28 @@
-"""The drawer of episodes. Each row has a belief, the events under it, and perhaps where several policies stopped."""
+"""The drawer of episodes. Each row has a belief, and the events under it.
+
+All is placed in pixels, straight on the figure, so that the frames of a video have one size and one layout.
+"""
 
 import dataclasses
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from matplotlib.axes import Axes
+from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
-from matplotlib.transforms import offset_copy
+from matplotlib.transforms import Affine2D
+from scipy.special import logit
 
 from anticq_gym._support._checks import Floats, Integers
 
 INK, FAINT, BELIEF, ALARM, CHANGE = "#222222", "#cccccc", "#0072b2", "#d55e00", "#009e73"
-HERD, STOPPING, THRESHOLD = "#fdebc8", "#e4e4ee", "#8888a0"
+HERD, STOPPING, NUDGE = "#fdebc8", "#cfcfe2", "#cc79a7"
 
 PIXELS_PER_INCH = 100
-LINE, GAP, HEADING, RIGHT_MARGIN, LETTER_WIDTH, LEGEND_ENTRY = 18, 8, 34, 24, 8, 170
+LINE, GAP, HEADING, RIGHT_MARGIN, LEAST_LEFT_MARGIN, LETTER_WIDTH = 18, 8, 34, 24, 96, 8
 """In pixels. A line of text is so high, and room for a label is reckoned from the width of a letter."""
 EVENT_SHARE = 0.28
 """Of a row's height. The belief has the rest."""
@@ -30,7 +35,7 @@ class Mark(NamedTuple):
 
     label: str
     colour: str
-    steps: Sequence[Any]
+    steps: Any
 
 
 @dataclasses.dataclass
@@ -48,8 +53,7 @@ class Row:
         herding: The steps in which the agent's actions told nothing.
         change: The step at which the change came, if that is known.
         moments: Alarms and the like, as upright lines.
-        nudges: The steps in which each nudge was used.
-        stops: For each of several policies, where its runs stopped. A run that never did has None.
+        nudges: The steps in which a nudge was used.
     """
 
     title: str
@@ -61,152 +65,116 @@ class Row:
     second_actions: Any = 0
     stopping_sets: Sequence[Sequence[Sequence[float]]] = ()
     bins: Any = 0
-    herding: Sequence[int] = ()
+    herding: Any = ()
     change: int | None = None
     moments: Sequence[Mark] = ()
-    nudges: Sequence[Mark] = ()
-    stops: Sequence[Mark] = ()
+    nudges: Any = ()
 
 
 def draw(heading: str, rows: Sequence[Row], width: int, row_height: int) -> Figure:
-    """Draw the rows under one another. `row_height` is the pixels that a row's belief and events share.
-
-    The picture's size depends on the rows' titles and `stops` alone, so that the frames of a video are alike.
-    """
-    heights = [LINE * (bool(row.title) + len(row.stops) + 1) + row_height + GAP for row in rows]
-    height = HEADING + sum(heights) + 2 * LINE
+    """Draw the rows under one another. `row_height` is the pixels that a row's belief and events share."""
+    pitch = row_height + GAP + LINE * (2 if rows[0].title else 1)
+    height = HEADING + len(rows) * pitch + 2 * LINE
     figure = Figure((width / PIXELS_PER_INCH, height / PIXELS_PER_INCH), PIXELS_PER_INCH)
     figure.text(0.5, 1 - HEADING / 2 / height, heading, ha="center", va="center", size="large")
-    drawers = [_RowDrawer(figure.add_axes((0, 0, 1, 1)), row, row_height) for row in rows]
-    left = 2 * GAP + LETTER_WIDTH * max(len(label) for drawer in drawers for label in drawer.levels.values())
+    left = max([LEAST_LEFT_MARGIN, *(2 * GAP + LETTER_WIDTH * len(name) for name in rows[0].action_names)])
     legend: dict[str, Any] = {}
-    for drawer, top in zip(drawers, height - HEADING - np.cumsum([0, *heights]), strict=False):
-        own_height, top = np.ptp(drawer.axes.get_ylim()), top - LINE * bool(drawer.row.title)
-        box = np.array([left, top - own_height, width - left - RIGHT_MARGIN, own_height])
-        drawer.axes.set_position(tuple(box / [width, height, width, height]))
-        handles, labels = drawer.axes.get_legend_handles_labels()
-        legend.update(zip(labels, handles, strict=True))
+    for index, row in enumerate(reversed(rows)):
+        corner = left, index * pitch + 3 * LINE + GAP
+        legend |= _RowDrawer(figure, row, corner, width - left - RIGHT_MARGIN, row_height).legend
     if legend:
-        columns = width // LEGEND_ENTRY
-        figure.legend(legend.values(), list(legend), loc="lower center", ncols=columns, borderpad=0, labelspacing=0.2)
+        figure.legend(legend.values(), list(legend), loc="lower center", ncols=len(legend), columnspacing=1)
     return figure
 
 
 class _RowDrawer:
-    """Draws a row into `axes`. Heights are pixels: the belief is above 0, and the events and the stops are below.
+    """Draws a row, in pixels from its lower left `corner`. `legend` then has an artist for each label."""
 
-    Attributes:
-        levels: The labels on the left, by their height.
-    """
-
-    def __init__(self, axes: Axes, row: Row, height: int) -> None:
-        self.axes, self.row = axes, row
-        self._top, self._bottom = (1 - EVENT_SHARE) * height - GAP, -EVENT_SHARE * height - GAP
+    def __init__(self, figure: Figure, row: Row, corner: tuple[int, int], width: int, height: int) -> None:
+        self.legend: dict[str, Any] = {}
+        self._figure, self._row, self._width, self._top, self._floor = figure, row, width, height, EVENT_SHARE * height
+        self._pixels = Affine2D().translate(*corner).scale(1 / PIXELS_PER_INCH) + figure.dpi_scale_trans
         self._thresholds = sorted({low for own in row.stopping_sets for low, _ in own if low < 1})
-        self._surest = 1.0
-        if max(self._thresholds, default=0) > NEARLY_SURE:
-            self._surest = 1 - 10.0 ** max(math.floor(math.log10(1 - self._thresholds[-1]) - 0.5), -15)
-        ticks = [0 if self._surest == 1 else 0.01, 0.5, self._surest]
-        self.levels = {float(self._y(each)): f"{'belief ' * (each == 0.5)}{each:.15g}" for each in ticks}
-        axes.set(xlim=row.view, ylim=(self._bottom - LINE * len(row.stops), self._top))
-        self._shade(Mark("agents herd", HERD, row.herding), self._bottom, self._top)
+        highest = max(self._thresholds, default=0)
+        self._surest = 1.0 if highest <= NEARLY_SURE else 1 - 10 ** max(math.floor(math.log10(1 - highest) - 0.5), -10)
+        self._shade(Mark("agents herd", HERD, row.herding), 0, height)
+        self._shade(Mark("nudge", NUDGE, row.nudges), self._floor - GAP, self._floor - 2)
         self._draw_stopping_set()
-        for nudge in row.nudges:
-            self._shade(nudge, -GAP, -2)
-        self._draw_moments()
-        beliefs = self._y(row.beliefs)
-        axes.plot(row.steps, beliefs, "-", row.steps[-1:], beliefs[-1:], ".", color=BELIEF, clip_on=False)
         self._draw_events()
-        axes.hlines(list(self.levels), *row.view, FAINT, linewidth=0.7, zorder=1.5, clip_on=False)
-        self._draw_stops()
-        self._draw_labels()
+        self._draw_belief()
+        self._text(0, height + LINE * 0.7, row.title, "left")
+        self._text(-3 * GAP, -LINE / 2, "step", "right")
+        for step in MaxNLocator(8, integer=True, steps=[1, 2, 5]).tick_values(*row.view):
+            if row.view[0] <= step <= row.view[1]:
+                self._text(self._x(step), -LINE / 2, f"{step:.0f}", "center")
+
+    def _x(self, steps: Any) -> Any:
+        return np.interp(steps, self._row.view, (0, self._width))
 
     def _y(self, beliefs: Any) -> Any:
         if self._surest == 1:
-            return np.asarray(beliefs, float) * self._top
-        clipped = np.clip(beliefs, LEAST_BELIEF, self._surest)
-        low, high, own = (np.log(each / (1 - each)) for each in (LEAST_BELIEF, self._surest, clipped))
-        return (own - low) / (high - low) * self._top
-
-    def _shade(self, mark: Mark, bottom: float, top: float) -> None:
-        if spans := list(_runs(mark.steps)):
-            self.axes.broken_barh(spans, (bottom, top - bottom), facecolor=mark.colour, label=mark.label)
+            return np.interp(beliefs, (0, 1), (self._floor, self._top))
+        return np.interp(logit(beliefs), logit([LEAST_BELIEF, self._surest]), (self._floor, self._top))
 
     def _draw_stopping_set(self) -> None:
-        row, thresholds = self.row, self._thresholds
+        row, thresholds = self._row, self._thresholds
         label = f"threshold {_digits(thresholds[0])}" if len(thresholds) == 1 else "stopping set"
         for bin, intervals in enumerate(row.stopping_sets):
-            spans: list[tuple[float, int]] = [(row.view[0], row.view[1] - row.view[0])]
-            if len(row.stopping_sets) > 1:
-                spans = list(_runs(row.steps[row.bins == bin]))
-            for low, high in map(self._y, intervals if spans else ()):
-                self.axes.broken_barh(spans, (low, high - low), facecolor=STOPPING, label=label)
-                self.axes.broken_barh(spans, (low - 0.5, 1), facecolor=THRESHOLD)
-
-    def _draw_moments(self) -> None:
-        """Of the lines in one step, each is wider than those on top of it, so that all can be seen."""
-        row, bottom = self.row, self.axes.get_ylim()[0] if self.row.stops else -3
-        marks = [Mark("true change", CHANGE, [] if row.change is None else [row.change]), *row.moments]
-        for index, (label, colour, steps) in enumerate(marks):
-            for step in (each for each in steps if row.view[0] <= each <= row.view[1]):
-                width = 2 + 3 * sum(step in later.steps for later in marks[index + 1 :])
-                self.axes.vlines(step, bottom, self._top + 3, colour, label=label, linewidth=width, clip_on=False)
+            steps = row.steps[row.bins == bin] if len(row.stopping_sets) > 1 else np.arange(*row.view) + 0.5
+            for low, high in map(self._y, intervals):
+                self._shade(Mark(label, STOPPING, steps), low, max(high, low + 1))
 
     def _draw_events(self) -> None:
-        row, height = self.row, -GAP - self._bottom
+        row, height = self._row, self._floor - GAP
         acted = ~np.isnan(row.events)
         if names := row.action_names:
             low, high, every = -0.5, len(names) - 0.5, math.ceil(len(names) * (LINE - GAP) / height)
             levels = {float(action): names[action] for action in range(0, len(names), every)}
         else:
-            least, most = (row.events[acted].min(), row.events[acted].max()) if acted.any() else (0.0, 0.0)
-            margin = (most - least) / 8 or 1.0
-            low, high = least - margin, most + margin
-            levels = {least: f"{least:.3g}", most: f"{most:.3g}"} if height >= 3 * LINE else {}
-            levels[(low + high) / 2] = "signal"
-        ys, level_ys = (np.interp(each, (low, high), (self._bottom, -GAP)) for each in (row.events, list(levels)))
-        self.levels.update(zip(level_ys, levels.values(), strict=True))
-        size = np.clip(300 / max(row.view[1] - row.view[0], 1), 1.5, min(height / 6, 5))
+            signals = row.events[acted] if acted.any() else np.zeros(1)
+            low, high = signals.min(), signals.max()
+            levels = {(low + high) / 2: f"signal {(low + high) / 2:.3g}"}
+        for level, label in levels.items():
+            self._level(np.interp(level, (low, high), (GAP / 2, height)), label)
+        xs, ys = self._x(row.steps), np.interp(row.events, (low, high), (GAP / 2, height))
+        size = np.clip(300 / np.ptp(row.view), 1.5, min(height / 6, 5))
         hollow = acted & (row.second_actions != 0)
         for chosen, fill, label in ((acted & ~hollow, INK, ""), (hollow, "white", "second action not 0")):
             if chosen.any():
-                self.axes.plot(row.steps[chosen], ys[chosen], "o", color=INK, mfc=fill, markersize=size, label=label)
+                self._add(Line2D(xs[chosen], ys[chosen], ls="", marker="o", color=INK, mfc=fill, ms=size), label)
 
-    def _draw_stops(self) -> None:
-        """A line for as long as each run waited. It ends in a dot, or runs out of the picture."""
-        row = self.row
-        for index, (label, colour, stops) in enumerate(row.stops):
-            middle = self._bottom - LINE * (index + 0.5)
-            self.levels[middle] = label
-            for stop, y in zip(stops, middle + LINE * np.linspace(0.5, -0.5, len(stops) + 2)[1:-1], strict=True):
-                ends = [row.view[0], 2 * row.view[1] + 1 if stop is None else stop]
-                self.axes.plot(ends, [y, y], ".-", color=colour, linewidth=0.8, markevery=[1])
-                if len(stops) == 1 and stop is not None and stop <= row.view[1]:
-                    verdict = "false alarm" if row.change is None or stop < row.change else f"delay {stop - row.change}"
-                    self._text(stop, y, verdict, GAP, "left")
+    def _draw_belief(self) -> None:
+        """Each upright line is narrower than those under it, so that several in one step can be seen."""
+        row = self._row
+        for level in (0 if self._surest == 1 else 0.01, 0.5, self._surest):
+            self._level(self._y(level), f"{'belief ' * (level == 0.5)}{level:.10g}")
+        marks = [Mark("true change", CHANGE, [] if row.change is None else [row.change]), *row.moments]
+        for index, (label, colour, steps) in enumerate(marks):
+            for x in (self._x(step) for step in steps if row.view[0] <= step <= row.view[1]):
+                width = 1.5 + 2.2 * (len(marks) - 1 - index)
+                self._add(Line2D([x, x], [self._floor, self._top], color=colour, linewidth=width), label)
+        self._add(Line2D(self._x(row.steps), self._y(row.beliefs), color=BELIEF, marker=".", markevery=[-1]))
 
-    def _draw_labels(self) -> None:
-        """The title, the levels and the steps."""
-        axes, (first, last), (bottom, top) = self.axes, self.row.view, self.axes.get_ylim()
-        axes.set_axis_off()
-        axes.text(first, top + GAP / 2, self.row.title, va="bottom")
-        for y, label in self.levels.items():
-            self._text(first, y, label, -GAP, "right")
-        self._text(first, bottom - LINE / 2, "step", -2 * GAP, "right")
-        for step in MaxNLocator(8, integer=True, steps=[1, 2, 5]).tick_values(first, last):
-            if first <= step <= last:
-                self._text(step, bottom - LINE / 2, f"{step:.0f}", 0, "center")
+    def _shade(self, mark: Mark, bottom: float, top: float) -> None:
+        """A box for each run of consecutive steps."""
+        if len(mark.steps):
+            runs = np.split(np.asarray(mark.steps), np.flatnonzero(np.diff(mark.steps) != 1) + 1)
+            sides = [self._x([run[0] - 0.5, run[-1] + 0.5]) for run in runs]
+            boxes = [[(left, bottom), (left, top), (right, top), (right, bottom)] for left, right in sides]
+            self._add(PolyCollection(boxes, facecolors=mark.colour, linewidths=0), mark.label)
 
-    def _text(self, step: float, y: float, words: str, shift: int, align: Any) -> None:
-        shifted = offset_copy(self.axes.transData, self.axes.get_figure(), shift / PIXELS_PER_INCH)  # type: ignore[arg-type]
-        self.axes.text(step, y, words, ha=align, va="center", transform=shifted)
+    def _level(self, y: float, label: str) -> None:
+        self._add(Line2D([0, self._width], [y, y], color=FAINT, linewidth=0.7))
+        self._text(-GAP, y, label, "right")
 
+    def _text(self, x: float, y: float, words: str, align: Any) -> None:
+        self._figure.text(x, y, words, ha=align, va="center", transform=self._pixels)
 
-def _runs(steps: Any) -> Iterator[tuple[float, int]]:
-    """The left edge and the length of each run of consecutive steps."""
-    for run in np.split(np.asarray(steps), np.flatnonzero(np.diff(steps) != 1) + 1):
-        if len(run):
-            yield run[0] - 0.5, len(run)
+    def _add(self, artist: Any, label: str = "") -> None:
+        artist.set_transform(self._pixels)
+        self._figure.add_artist(artist)
+        if label:
+            self.legend[label] = artist
 
 
 def _digits(belief: float) -> str:

@@ -1,8 +1,10 @@
 """An episode as a person follows it. Rendering only reads the lanes, so it never touches their generators."""
 
+import functools
 import io
 import math
 import os
+import time
 from typing import Any
 
 import gymnasium as gym
@@ -13,7 +15,7 @@ from anticq_gym.envs._render._episode import Episode
 from anticq_gym.envs._setup import Setup
 from anticq_gym.model._events import Lanes
 
-WIDTH, ROW_HEIGHT, STREAM_ROW_HEIGHT = 720, 304, 96
+WIDTH, ROW_HEIGHT, STREAM_ROW_HEIGHT = 720, 304, 128
 """In pixels. With one stream a frame is 720 by 400."""
 STEPS_AT_A_TIME = 20
 """The picture makes room for this many more steps whenever it is full."""
@@ -26,7 +28,6 @@ class Viewer:
         self._setup, self._mode, self._fps = setup, mode, fps
         self._episodes: list[Episode] = []
         self._shown = 0
-        self._window: Any = None
         self._printed: list[int] = []
 
     def begin(self, lanes: Lanes) -> None:
@@ -72,10 +73,14 @@ class Viewer:
         return np.frombuffer(pixels.getvalue(), np.uint8).reshape(-1, WIDTH, 4)[..., :3].copy()
 
     def _show(self) -> None:
-        if self._window is None:
-            self._window = _Window.open()
-        if self._window:
-            self._window.show(self._picture(), self._fps)
+        if pygame := _pygame_with_screen():
+            pygame.display.init()  # Another env may have closed the one display.
+            surface = pygame.surfarray.make_surface(self._picture().swapaxes(0, 1))
+            (pygame.display.get_surface() or pygame.display.set_mode(surface.get_size())).blit(surface, (0, 0))
+            pygame.display.set_caption("anticq-gym")
+            pygame.event.pump()
+            pygame.display.flip()
+            time.sleep(1 / self._fps)
             return
         for stream, printed in enumerate(self._printed):
             lines = self._lines(stream)
@@ -84,39 +89,18 @@ class Viewer:
             self._printed[stream] = len(lines)
 
     def close(self) -> None:
-        if self._window:
-            self._window.close()
-        self._window = None
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_window": None}
+        if self._mode == "human" and (pygame := _pygame_with_screen()):
+            pygame.display.quit()
 
 
-class _Window:
-    def __init__(self, pygame: Any) -> None:
-        self._pygame, self._clock = pygame, pygame.time.Clock()
+@functools.cache
+def _pygame_with_screen() -> Any:
+    """pygame, or None without it or without a screen."""
+    os.environ.setdefault("PYGAME_HIDE_SUPPORT_PROMPT", "1")
+    try:
+        import pygame
 
-    @classmethod
-    def open(cls) -> "_Window | bool":
-        """A window, or False without pygame or a screen."""
-        os.environ.setdefault("PYGAME_HIDE_SUPPORT_PROMPT", "1")
-        try:
-            import pygame
-
-            pygame.display.init()
-        except (ImportError, RuntimeError):
-            return False
-        return pygame.display.get_driver() not in ("dummy", "offscreen") and cls(pygame)
-
-    def show(self, picture: Any, fps: int) -> None:
-        display, surface = self._pygame.display, self._pygame.surfarray.make_surface(picture.swapaxes(0, 1))
-        display.init()  # Another env may have closed the one display.
-        screen = display.get_surface() or display.set_mode(surface.get_size())
-        display.set_caption("anticq-gym")
-        screen.blit(surface, (0, 0))
-        self._pygame.event.pump()
-        display.flip()
-        self._clock.tick(fps)
-
-    def close(self) -> None:
-        self._pygame.display.quit()
+        pygame.display.init()
+    except (ImportError, RuntimeError):
+        return None
+    return None if pygame.display.get_driver() in ("dummy", "offscreen") else pygame
