@@ -16,9 +16,6 @@ _LEARNERS = (
 )
 
 
-_SWEEP = "change a parameter of the problem, as in beta=0.1, or sweep it, as in beta=0,0.1,0.2"
-
-
 def _assignment(text: str) -> tuple[str, Any]:
     """Read KEY=VALUE. The value is TOML where it can be read as that, and otherwise plain text."""
     key, equals, value = text.partition("=")
@@ -83,7 +80,8 @@ def make_parser() -> argparse.ArgumentParser:
         sub.add_argument(
             "--steps", type=int, help="the training budget (default: 2,000,000 on a ladder's rung, and else 1,000,000)"
         )
-        assignments(sub, "--param", "KEY=VALUE[,VALUE...]", _SWEEP, _sweep)
+        sweep = "change a parameter of the problem, as in beta=0.1, or sweep it, as in beta=0,0.1,0.2"
+        assignments(sub, "--param", "KEY=VALUE[,VALUE...]", sweep, _sweep)
         sub.add_argument(
             "--ceiling",
             action="store_true",

@@ -17,7 +17,6 @@ from anticq_gym.envs._render._viewer import Viewer
 from anticq_gym.envs._setup import RENDER_MODES, Setup
 from anticq_gym.model._events import LANE, Lanes
 from anticq_gym.model._family import Family
-from anticq_gym.model._nudge import FIRST_NUDGE
 from anticq_gym.model._problem import Problem
 from anticq_gym.tasks._table import BUILT_IN
 
@@ -70,7 +69,9 @@ class CompiledEnv:
     def _adopt(self, lanes: Lanes, turns: Any) -> None:
         """Keep the state in these arrays from now on. They may be slices of another env's."""
         self._lanes, self._turns = lanes, turns
-        self._bind()
+        self._packed, self._options = self._setup.packed, self._setup.options
+        self._state = lanes if turns is None else _streams.Streams(lanes, turns, self._setup.streams)
+        self._bind(_loops if turns is None else _streams)
 
     @property
     def _episodes(self) -> Any:
@@ -86,12 +87,6 @@ class CompiledEnv:
         """A view with a row for each env and a column for each stream."""
         return self._lanes.reshape(-1, self._setup.streams)
 
-    def _kernels_and_state(self) -> tuple[Any, Any]:
-        """The module whose kernels step this env, and the state that they take."""
-        if self._turns is None:
-            return _loops, self._lanes
-        return _streams, _streams.Streams(self._lanes, self._turns, self._setup.streams)
-
     def _full_info(self) -> dict[str, Any]:
         """A row for each env, with a column for each stream if there are several. An alarm is false only at the end."""
         lanes = self._lanes if self._turns is None else self._lanes_by_env()
@@ -99,6 +94,11 @@ class CompiledEnv:
         belief, delay = lanes["belief"].copy(), lanes["delay"].copy()
         info = {"belief": belief, "changed": changed, "delay": delay, "false_alarm": lanes["ended"] & ~changed}
         return info if self._turns is None else {**info, "stream": self._shown}
+
+    def _update_viewers(self, chosen: Any = True) -> None:
+        """Those of the envs that have just been reset or stepped, which a mask may pick."""
+        for index in np.flatnonzero(np.broadcast_to(chosen, len(self._episodes))[: len(self._viewers)]):
+            self._viewers[index].follow(self._lanes_by_env()[index])
 
     def _frames(self) -> tuple[Any, ...]:
         if self.render_mode is None:
@@ -110,8 +110,8 @@ class CompiledEnv:
         """A method, so that an env in another process can be asked."""
         return is_altered(self)
 
-    def _bind(self) -> None:
-        """Set `_packed` and `_state`, and `_reset` and `_step` as kernels specialised for them."""
+    def _bind(self, kernels: Any) -> None:
+        """Set `_reset` and `_step` to those of the module `kernels`, specialised for `_packed` and `_state`."""
         raise NotImplementedError
 
     def _metered(self, step: Any, restarts: bool) -> Any:
@@ -161,10 +161,8 @@ def check_options(options: dict[str, Any] | None) -> None:
 
 
 def bad_action(actions: Any, count: int) -> ValueError:
-    allowed = "0 (continue) or 1 (stop)"
-    if count > FIRST_NUDGE:
-        nudges = "2 (the nudge)" if count == FIRST_NUDGE + 1 else f"2 to {count - 1} (a nudge)"
-        allowed = f"0 (continue), 1 (stop) or {nudges}"
+    nudges = "2 (the nudge)" if count == 3 else f"2 to {count - 1} (a nudge)"
+    allowed = "0 (continue) or 1 (stop)" if count == 2 else f"0 (continue), 1 (stop) or {nudges}"
     return ValueError(f"an action must be {allowed}, got {reprlib.repr(actions)}")
 
 

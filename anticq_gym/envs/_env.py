@@ -110,7 +110,7 @@ class DetectionEnv(CompiledEnv, gym.Env[Any, Any]):
             observation[-size:] = self._blank[-size:] = self._setup.pool.contexts[self._lanes["problem"].item()]
         self._running = True
         if self.render_mode:
-            self._viewers[0].begin(self._lanes)
+            self._update_viewers()
         return observation, one_info(self._full_info(), 0) if self._full else {}
 
     def step(self, action: Any) -> tuple[Observations, float, bool, bool, dict[str, Any]]:
@@ -122,7 +122,7 @@ class DetectionEnv(CompiledEnv, gym.Env[Any, Any]):
         reward, terminated = self._step(self._packed, self._options, self._state, self._scratch, action, observation)
         self._running = not terminated
         if self.render_mode:
-            self._viewers[0].record(self._lanes, self._shown.item())
+            self._update_viewers()
         if self._full:
             return observation, reward, terminated, False, one_info(self._full_info(), 0)
         if self._running:
@@ -144,12 +144,11 @@ class DetectionEnv(CompiledEnv, gym.Env[Any, Any]):
         seed_generators(self._episodes, [0], [seed])
         self._stream_source = self.np_random
 
-    def _bind(self) -> None:
-        self._packed, self._options = packed, options = self._setup.packed, self._setup.options
+    def _bind(self, kernels: Any) -> None:
+        packed, options = self._packed, self._options
         self._action_count = options.action_count
         self._scratch = make_scratch(packed, self._setup.layout.actions, 1)
         self._delays, self._changes = self._lanes["delay"], self._lanes["changed"]
-        kernels, self._state = self._kernels_and_state()
         self._reset = specialise(kernels.reset_one, packed.problems, options, self._state, self._blank)
         step = specialise(kernels.step_one, packed, options, self._state, self._scratch, 0, self._blank)
         self._step = self._metered(step, restarts=False)

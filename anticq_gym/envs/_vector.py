@@ -87,7 +87,7 @@ class DetectionVectorEnv(CompiledEnv, VectorEnv[Observations, Any, Any]):
         observations, rewards = zeros(self._shape, _FLOAT32), zeros(count)
         terminated, truncated = zeros(count, _BOOL), zeros(count, _BOOL)
         delays, false_alarms = zeros(self._info_shape, _INT64), zeros(self._info_shape, _BOOL)
-        restarting: Any = self._episodes["ended"].copy() if self._time_limit or self._viewers else None
+        restarting: Any = self._episodes["ended"].copy() if self._time_limit else None
         endings = self._step(
             self._packed, self._options, self._contexts, self._state, self._scratch, self._next_step, actions,
             observations, rewards, terminated, delays, false_alarms,
@@ -97,7 +97,7 @@ class DetectionVectorEnv(CompiledEnv, VectorEnv[Observations, Any, Any]):
         if endings < 0:
             raise gym.error.ResetNeeded("an episode has ended and autoreset is disabled: reset it first")
         if self._viewers:
-            self._record(restarting, ~restarting)
+            self._update_viewers()
         if self._full:
             info = _masked(self._full_info(), np.ones(count, _BOOL))
         else:
@@ -173,7 +173,7 @@ class DetectionVectorEnv(CompiledEnv, VectorEnv[Observations, Any, Any]):
         if self._time_limit:
             self._elapsed[chosen] = 0
         if self._viewers:
-            self._record(chosen, np.zeros_like(chosen))
+            self._update_viewers(chosen)
         return observations
 
     def _restart_within_step(self, observations: Observations, info: dict[str, Any], ended: Flags) -> tuple[Any, Any]:
@@ -187,19 +187,11 @@ class DetectionVectorEnv(CompiledEnv, VectorEnv[Observations, Any, Any]):
         observations = self._restart(ended)
         return observations, final | _masked(self._full_info(), np.ones_like(ended)) if self._full else final
 
-    def _record(self, restarted: Flags, stepped: Flags) -> None:
-        for index, (viewer, lanes) in enumerate(zip(self._viewers, self._lanes_by_env(), strict=False)):
-            if restarted[index]:
-                viewer.begin(lanes)
-            elif stepped[index]:
-                viewer.record(lanes, int(self._shown[index]))
-
-    def _bind(self) -> None:
-        self._packed, self._options = packed, options = self._setup.packed, self._setup.options
+    def _bind(self, kernels: Any) -> None:
+        packed, options = self._packed, self._options
         self._contexts = self._setup.pool.contexts
         self._scratch = scratch = Scratch.make(packed, self._setup.layout.actions, self.num_envs)
         self._info_shape = self._batch if self._turns is None else self._lanes_by_env().shape
-        kernels, self._state = self._kernels_and_state()
         common = (options, self._contexts, self._state, scratch)
         flags, integers, rows = np.zeros(2, _BOOL), np.zeros(2, _INT64), np.zeros((2, 2), _FLOAT32)
         self._reset = specialise(kernels.reset_many, packed.problems, *common, flags, rows)

@@ -18,7 +18,7 @@ from anticq_gym._support._checks import Floats
 from anticq_gym.envs._setup import Setup
 from anticq_gym.jax._random import cuts_of, normal, outcome, uniform
 from anticq_gym.jax._state import Event, Situation
-from anticq_gym.jax._tables import CERTAIN, edges_reached, evidence_of, evidence_table, look_up, stacked
+from anticq_gym.jax._tables import CERTAIN, edges_reached, evidence_of, look_up, stacked
 from anticq_gym.model._problem import Problem
 from anticq_gym.model._switches import tie_reaches
 from anticq_gym.model._tables import Tables, make_tables, regions_of_bin, signals_of
@@ -33,22 +33,19 @@ class Regions:
     """The regions of the predicted log-odds in which each signal has one response, by problem, way and bin."""
 
     def __init__(self, setup: Setup) -> None:
-        self._axes = len(setup.pool.problems), setup.layout.ways, setup.layout.bins
+        self.axes = len(setup.pool.problems), setup.layout.ways, setup.layout.bins
         found = [
             regions_of_bin(signals_of(way), bin, _reached, lowest=-CERTAIN)
             for problem in setup.pool.problems
             for way in problem._ways
             for bin in range(setup.layout.bins)
         ]
-        self._edges = stacked([starts[1:] for starts, _ in found], self._axes, np.inf)
+        self._edges = stacked([starts[1:] for starts, _ in found], self.axes, np.inf)
         self.responses = [responses for _, responses in found]
         """For each problem, way and bin, and then by region and signal: the model's `RESPONSE`."""
 
-    def table(self, entries: Sequence[Any]) -> Any:
-        """A table of one entry for each item of `responses`, to be read at `index`."""
-        return stacked(entries, self._axes)
-
     def index(self, situation: Situation) -> tuple[Any, ...]:
+        """Where to read a table that is `stacked` from `responses` along `axes`."""
         place = situation.problem, situation.way, situation.bin
         return *place, edges_reached(situation.predicted, look_up(self._edges, *place))
 
@@ -70,8 +67,10 @@ class OneStageAgents:
 
     def __init__(self, setup: Setup) -> None:
         self._regions = Regions(setup)
-        chances = self._regions.table([_chances(each, setup.layout.actions) for each in self._regions.responses])
-        self._cuts, self._evidence = cuts_of(chances), evidence_table(chances)
+        chances = stacked(
+            [_chances(each, setup.layout.actions) for each in self._regions.responses], self._regions.axes
+        )
+        self._cuts, self._evidence = cuts_of(chances), evidence_of(chances[..., 0, :], chances[..., 1, :])
 
     def act(self, draw: jax.Array, situation: Situation, event: Event) -> Event:
         cuts = look_up(self._cuts, *self._regions.index(situation), event.hidden)
@@ -95,14 +94,12 @@ class TwoStageAgents:
 
     def __init__(self, setup: Setup) -> None:
         self._regions = Regions(setup)
-        responses = [np.array(each) for each in self._regions.responses]
-        self._plans, self._actions = (
-            self._regions.table([each[..., field].astype(np.int32) for each in responses]) for field in (0, 1)
-        )
+        responses = stacked(self._regions.responses, self._regions.axes)
+        self._plans, self._actions = responses[..., 0].astype(np.int32), responses[..., 1].astype(np.int32)
         ways = [way for problem in setup.pool.problems for way in problem._ways]
         axes = len(setup.pool.problems), setup.layout.ways
         self._chances = stacked([_signal_chances(way) for way in ways], axes)
-        self._cuts, self._signal_evidence = cuts_of(self._chances), evidence_table(self._chances)
+        self._cuts, self._signal_evidence = cuts_of(self._chances), evidence_of(*np.moveaxis(self._chances, -2, 0))
         knots = [way._members[0].table.knots for way in ways]
         self._inner_knots = stacked([each[1:-1] for each in knots], axes, np.inf)
         self._segments = stacked([np.column_stack([each[:-1], np.diff(each)]) for each in knots], axes)
@@ -118,7 +115,7 @@ class TwoStageAgents:
         first, second = self._responses(situation, event.reading)
         alike = (first == event.action) & (second == event.second_action)
         chances = look_up(self._chances, situation.problem, situation.way)
-        return evidence_of(*(jnp.sum(each, where=alike) for each in chances))
+        return evidence_of(jnp.sum(chances[0], where=alike), jnp.sum(chances[1], where=alike), jnp)
 
     def _responses(self, situation: Situation, reading: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The first and the second action, by signal."""
@@ -178,7 +175,8 @@ class PrivateGaussianAgents:
 
     def evidence(self, situation: Situation, event: Event) -> jax.Array:
         shares = look_up(self._shares, situation.problem, situation.way, event.action)
-        return evidence_of(*(jnp.maximum(self._mean(shares, situation, changed), 0) for changed in (False, True)))
+        before, after = (jnp.maximum(self._mean(shares, situation, changed), 0) for changed in (False, True))
+        return evidence_of(before, after, jnp)
 
     def _mean(self, shares: jax.Array, situation: Situation, changed: Any) -> jax.Array:
         """Average `shares`, whose last axis is that of the intervals between switch points, over the private signal.

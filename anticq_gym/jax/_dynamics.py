@@ -4,13 +4,15 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from scipy.special import logit
 
 from anticq_gym.envs._observe import LOG_ODDS_RANGE
 from anticq_gym.envs._setup import Setup
 from anticq_gym.jax._agents import OneStageAgents, PrivateGaussianAgents, PublicGaussianAgents, TwoStageAgents
-from anticq_gym.jax._random import Draws, outcome, uniform
+from anticq_gym.jax._random import Draws, Shapes, cuts_of, outcome, uniform
 from anticq_gym.jax._state import NOBODY, Event, Params, Situation, State, select
-from anticq_gym.jax._tables import CERTAIN, Tables, look_up
+from anticq_gym.jax._tables import CERTAIN, evidence_of, look_up
 from anticq_gym.model._nudge import STOP, action_of, way_of
 from anticq_gym.model._packing import OneStage, OneStageWithState, PrivateGaussian, PublicGaussian, TwoStage
 
@@ -28,28 +30,39 @@ class Dynamics:
     """One stream of a task, as pure functions. The envs add the step limit, the restarts and the turns of streams.
 
     Attributes:
-        event_draws: The names of the draws that `draw_event` takes.
-        begin_draws: Those that `begin` takes.
+        step_draws: The names and shapes of the draws that `draw_event` takes, and that for the next stream's turn.
+        begin_draws: Those that `begin` takes, with an entry for each stream if there are several.
     """
 
     def __init__(self, setup: Setup) -> None:
         self._setup, self._layout, self._count = setup, setup.layout, len(setup.pool.problems)
-        self._tables, self._agents = Tables(setup), _AGENTS[setup.layout.kind](setup)
-        self.event_draws = ["change", "action", *(["bin", "reading"] if self._layout.physical else [])]
-        starts = self._tables.initial_beliefs
+        self._agents, problems, contexts = _AGENTS[setup.layout.kind](setup), setup.pool.problems, setup.pool.contexts
+        # The first axis of each table is the problem's. A negative initial belief stands for a uniform draw.
+        starts = np.array([-1.0 if isinstance(each.initial_belief, str) else each.initial_belief for each in problems])
+        self._initial_beliefs = starts
+        self._initial_log_odds = np.clip(logit(np.maximum(starts, 0)), -CERTAIN, CERTAIN)
+        self._initial_bins = np.array([problem.initial_bin for problem in problems], np.int32)
+        self._blank_observations = np.pad(contexts, ((0, 0), (len(setup.bounds[0]) - contexts.shape[1], 0)))
+        is_signal = setup.layout.kind is PublicGaussian
+        self._reading_scales = setup.packed.problems["reading_scale"] if is_signal else np.ones(1)
+        moves = np.array([problem._moves for problem in problems])  # Then by hidden state, bin and next bin.
+        self._bin_cuts, self._bin_evidence = cuts_of(moves.swapaxes(1, 2)), evidence_of(moves[:, 0], moves[:, 1])
+        names = ["change", "action", *(["bin", "reading"] if self._layout.physical else [])]
+        self.step_draws: Shapes = dict.fromkeys([*names, "next_stream"] if setup.streams > 1 else names, ())
         needed = {"problem": self._count > 1, "initial_belief": (starts < 0).any(), "initial_state": starts.any()}
-        self.begin_draws = [name for name, is_needed in needed.items() if is_needed]
+        shape = (setup.streams,) if setup.streams > 1 else ()
+        self.begin_draws: Shapes = {name: shape for name, is_needed in needed.items() if is_needed}
 
     def begin(self, draws: Draws) -> State:
-        tables, zero, no = self._tables, jnp.int32(0), jnp.bool_(False)
+        zero, no = jnp.int32(0), jnp.bool_(False)
         problem = (draws["problem"] % self._count).astype(jnp.int32) if "problem" in draws else zero
-        belief, log_odds = look_up(tables.initial_beliefs, problem), look_up(tables.initial_log_odds, problem)
+        belief, log_odds = look_up(self._initial_beliefs, problem), look_up(self._initial_log_odds, problem)
         if "initial_belief" in draws:
             drawn = uniform(draws["initial_belief"])
             log_odds = jnp.where(belief < 0, _bounded(jax.scipy.special.logit(drawn)), log_odds)
             belief = jnp.where(belief < 0, drawn, belief)
         changed = uniform(draws["initial_state"]) <= belief if "initial_state" in draws else no
-        nobody, nothing, bin = jnp.int32(NOBODY), jnp.zeros((), log_odds.dtype), look_up(tables.initial_bins, problem)
+        nobody, nothing, bin = jnp.int32(NOBODY), jnp.zeros((), log_odds.dtype), look_up(self._initial_bins, problem)
         last = Event(changed=changed, action=nobody, second_action=nobody, bin=bin, reading=nothing)
         return State(zero, problem, log_odds, last, way=nobody, delay=zero, paid=nothing, stopped=no)
 
@@ -58,7 +71,7 @@ class Dynamics:
         changes = uniform(draws["change"]) <= self._own(params, "change_rate", state)
         event = state.last.replace(changed=state.last.changed | changes)
         if self._layout.physical:
-            bin = outcome(draws["bin"], look_up(self._tables.bin_cuts, state.problem, state.last.bin, event.hidden))
+            bin = outcome(draws["bin"], look_up(self._bin_cuts, state.problem, state.last.bin, event.hidden))
             event = event.replace(bin=bin, reading=(bin + uniform(draws["reading"])) / self._layout.bins)
         return self._agents.act(draws["action"], self._situation(state, action, params), event)
 
@@ -69,7 +82,7 @@ class Dynamics:
         price = jnp.where(situation.way > 0, nudge_costs[situation.way - 1], 0) if self._layout.ways > 1 else 0
         evidence = self._agents.evidence(situation, event)
         if self._layout.physical:
-            evidence += look_up(self._tables.bin_evidence, state.problem, state.last.bin, event.bin)
+            evidence += look_up(self._bin_evidence, state.problem, state.last.bin, event.bin)
         continued = state.replace(
             log_odds=_bounded(situation.predicted + evidence),
             last=event,
@@ -116,7 +129,7 @@ class Dynamics:
         shown = last.action != NOBODY if options.memory else True
         entries: list[tuple[Any, Any]]  # Each is a column and its value.
         if options.memory:
-            reading = jnp.clip(last.reading / look_up(self._tables.reading_scales, state.problem), -1, 1)
+            reading = jnp.clip(last.reading / look_up(self._reading_scales, state.problem), -1, 1)
             entries = [(last.action, 1)]
             entries += [(options.second_column + last.second_action, shown)] if options.second_column else []
             entries += [(options.reading_column, reading)] if options.reading_column else []
@@ -124,7 +137,7 @@ class Dynamics:
         else:
             entries = [(0, state.belief), (1, jnp.clip(state.log_odds / LOG_ODDS_RANGE, -1, 1))]
         entries += [(options.bin_column + last.bin, shown)] if options.bin_column else []
-        observation = look_up(self._tables.blank_observations, state.problem)
+        observation = look_up(self._blank_observations, state.problem)
         for column, value in entries:
             observation = jnp.where(jnp.arange(len(observation)) == column, value, observation)
         return observation.astype(jnp.float32)

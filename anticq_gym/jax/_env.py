@@ -11,8 +11,8 @@ from gymnax.environments import environment, spaces
 from anticq_gym.envs._meter import Meter
 from anticq_gym.envs._setup import Setup
 from anticq_gym.jax._dynamics import Dynamics, least_change_rate
-from anticq_gym.jax._random import Draws, Shapes, draw
-from anticq_gym.jax._state import NO_LIMIT, NOBODY, Params, select
+from anticq_gym.jax._random import Draws, draw
+from anticq_gym.jax._state import NO_LIMIT, Params, select
 
 MAX_STEPS = int(np.iinfo(np.int32).max)
 
@@ -69,27 +69,24 @@ class DetectionEnv(environment.Environment[Any, Params]):
         low, high = self._setup.bounds
         return spaces.Box(low, high, low.shape, jnp.float32)
 
-    def state_space(self, params: Params | None = None) -> spaces.Dict:
-        return _space_of(jax.eval_shape(self.reset_env, jax.random.key(0), params)[1])
-
     def reset(self, key: jax.Array, params: Params | None = None) -> tuple[jax.Array, Any]:
         if params is not None:
             self._check(params)
         return super().reset(key, params)
 
     def reset_env(self, key: jax.Array, params: Params | None) -> tuple[jax.Array, Any]:
-        state = self._begin(draw(key, self._begin_draws))
+        state = self._begin(draw(key, self._dynamics.begin_draws))
         return self.get_obs(state), state
 
     def step_env(self, key: jax.Array, state: Any, action: Any, params: Params) -> tuple[Any, ...]:
-        chance = self._chance(draw(key, self._step_draws), state, action, params)
+        chance = self._chance(draw(key, self._dynamics.step_draws), state, action, params)
         return self._step_given(chance, state, action, params)
 
     @functools.partial(jax.jit, static_argnames=("self",))
     def step(self, key: jax.Array, state: Any, action: Any, params: Params | None = None) -> tuple[Any, ...]:
         """As gymnax's own, but without splitting the key, which would take longer than all the rest of a step."""
         params = self.default_params if params is None else params
-        draws = draw(key, self._step_draws | self._begin_draws)
+        draws = draw(key, self._dynamics.step_draws | self._dynamics.begin_draws)
         chance = self._chance(draws, state, action, params)
         last_observation, state, reward, terminated, info = self._step_given(chance, state, action, params)
         truncated = self.is_truncated(state, params)
@@ -132,14 +129,6 @@ class DetectionEnv(environment.Environment[Any, Params]):
 
     # `StreamsEnv` overrides the rest.
 
-    @property
-    def _begin_draws(self) -> Shapes:
-        return dict.fromkeys(self._dynamics.begin_draws, ())
-
-    @property
-    def _step_draws(self) -> Shapes:
-        return dict.fromkeys(self._dynamics.event_draws, ())
-
     def _begin(self, draws: Draws) -> Any:
         return self._dynamics.begin(draws)
 
@@ -160,15 +149,3 @@ class DetectionEnv(environment.Environment[Any, Params]):
             return {"delay": state.delay * ended, "false_alarm": ended & ~changed}
         false_alarm = state.stopped & ~changed  # A stream can stop before its episode ends.
         return {"delay": state.delay, "false_alarm": false_alarm, "belief": state.belief, "changed": changed}
-
-
-def _space_of(state: Any) -> spaces.Space:
-    """The space of a state or of one of its fields, from their shapes and types."""
-    if not isinstance(state, jax.ShapeDtypeStruct):
-        fields = state if isinstance(state, dict) else vars(state)
-        return spaces.Dict({name: _space_of(field) for name, field in fields.items() if jax.tree.leaves(field)})
-    largest = float(np.finfo(np.float32).max)
-    low, high = {"b": (0, 1), "u": (0, ~np.uint32(0)), "i": (NOBODY, MAX_STEPS), "f": (-largest, largest)}[
-        state.dtype.kind
-    ]
-    return spaces.Box(low, high, state.shape, state.dtype)

@@ -1,5 +1,6 @@
 """From an ID, a problem or a family to a gymnax env."""
 
+import copyreg
 from typing import Any
 
 from gymnax import wrappers
@@ -29,11 +30,8 @@ def make(task: Any, **keywords: Any) -> tuple[DetectionEnv, Params]:
     """
     if not hasattr(Environment, "is_truncated"):
         raise ImportError('this needs gymnax 1.1 or later, whose step returns six values: pip install "gymnax>=1.1"')
-    # rejax copies its env, and needs a wrapper to get five values from a step. gymnax's wrappers forward unknown names
-    # to the env inside, which a half-made copy lacks, so without a `__setstate__` copying one recurses without end.
-    for wrapper in (wrappers.purerl.GymnaxWrapper, wrappers.LegacyStepAPIWrapper):
-        if not hasattr(wrapper, "__setstate__"):
-            wrapper.__setstate__ = lambda twin, state: twin.__dict__.update(state)
+    for name in ("LegacyStepAPIWrapper", "LogWrapper", "FlattenObservationWrapper", "StickyActionWrapper"):
+        copyreg.pickle(getattr(wrappers, name), lambda wrapper: (_rebuilt, (type(wrapper), vars(wrapper))))
     if keywords.pop("render_mode", None) is not None:
         raise ValueError("the JAX env does not render; watch a policy in the env that gym.make gives")
     keywords.pop("disable_env_checker", None)
@@ -44,3 +42,10 @@ def make(task: Any, **keywords: Any) -> tuple[DetectionEnv, Params]:
     env_class = StreamsEnv if setup.streams > 1 else DetectionEnv
     env = env_class(setup, find_spec(task).id if is_registered else name, limit)
     return env, env.default_params
+
+
+def _rebuilt(wrapper_class: Any, attributes: dict[str, Any]) -> Any:
+    """rejax copies its env. Copied in the usual way, a gymnax wrapper recurses, looking for the env that it lacks."""
+    wrapper = object.__new__(wrapper_class)
+    vars(wrapper).update(attributes)
+    return wrapper

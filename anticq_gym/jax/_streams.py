@@ -14,7 +14,7 @@ from flax import struct
 from gymnax.environments import environment
 
 from anticq_gym.jax._env import DetectionEnv
-from anticq_gym.jax._random import Draws, Shapes
+from anticq_gym.jax._random import Draws
 from anticq_gym.jax._state import Event, Params, State, select
 from anticq_gym.jax._tables import look_up
 from anticq_gym.model._nudge import STOP
@@ -80,17 +80,9 @@ class StreamsEnv(DetectionEnv):
             observation = jnp.where(block == index, values, observation)
         return observation.astype(jnp.float32)
 
-    @property
-    def _begin_draws(self) -> Shapes:
-        return dict.fromkeys(self._dynamics.begin_draws, (self._setup.streams,))
-
-    @property
-    def _step_draws(self) -> Shapes:
-        return super()._step_draws | {"next_stream": ()}
-
     def _begin(self, draws: Draws) -> StreamsState:
         count, zero = self._setup.streams, jnp.int32(0)
-        begin_draws = {name: draws[name] for name in self._begin_draws}
+        begin_draws = {name: draws[name] for name in self._dynamics.begin_draws}
         first = self._first_state(begin_draws, zero)
         unchanged = jnp.broadcast_to(self._dynamics.unchanged(self._dynamics.begin(begin_draws)), count)
         return StreamsState(

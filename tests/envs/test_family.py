@@ -65,7 +65,7 @@ def test_a_users_family_is_registered_and_scored_on_unseen_problems():
     assert evaluate(optimal_policy("lab/MineMemory-v0"), "lab/MineMemory-v0", episodes=200).regret < 1e-4
     result = evaluate(baselines.timer(MINE), "lab/MineMemory-v0", episodes=4000)
     best = np.mean([min(timer_cost(problem, steps) for steps in range(50)) for problem, _ in PAIRS[3:]])
-    assert result.cost == pytest.approx(best, abs=2 * result.error)
+    assert result.cost == pytest.approx(best, abs=min(2 * result.error, 0.03 * best))
 
 
 @pytest.mark.parametrize(

@@ -129,14 +129,12 @@ def test_the_step_limit_terminates_and_only_a_lower_time_limit_truncates(nudge1)
 @pytest.mark.parametrize("streams", [1, 2])
 def test_the_helpers_of_cartpole_work_alike(streams):
     env, params = make("anticq/Nudge1Memory-v1", streams=streams)
-    space, step, state = env.state_space(params), jax.jit(env.step_env), env.reset(KEY)[1]
+    step, state = jax.jit(env.step_env), env.reset(KEY)[1]
     for _ in range(streams):
         assert not env.is_terminal(state, params) and env.discount(state, params) == 1
         _, state, _, terminated, info = step(KEY, state, 1, params)
         assert info["discount"] == env.discount(state, params) == 1 - terminated
     assert terminated and env.is_terminal(state, params)
-    contains = jax.jit(space.contains)
-    assert contains(state) and not contains(state.replace(time=jnp.int32(-5)))
 
 
 def test_no_stream_keeps_anything_of_the_episode_before():

@@ -1,6 +1,5 @@
 """The record of one stream's episode, in words and as a row of a picture."""
 
-import functools
 import math
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
@@ -47,10 +46,6 @@ class Episode:
     steps: list[Any] = field(default_factory=list)
     ended: bool = False
 
-    @functools.cached_property
-    def tables(self) -> Tables:
-        return tables_of(self.problem)
-
     def follow(self, lane: Any) -> None:
         """Take in what has happened in the lane since the last call, which is at most one step."""
         if lane["steps"] == len(self.steps):
@@ -71,7 +66,7 @@ class Episode:
         return math.copysign(1, self.problem.signal_shift or 1) * step["reading"]
 
     def event(self, step: Any) -> str:
-        tables, words = self.tables, action_name(self.problem, step["first_action"], step["way"])
+        tables, words = tables_of(self.problem), action_name(self.problem, step["first_action"], step["way"])
         if tables.public_gaussian:
             return f"{words} {self._signal(step):+.2f}"
         if len(tables.knots):
@@ -82,30 +77,26 @@ class Episode:
 
     def summary(self) -> str:
         """How the episode has ended, or else its latest step."""
-        if self.ended:
-            return self.verdict()
-        now = len(self.steps) - 1
-        event = f"Step {now}: {self.event(self.steps[-1])}." if now else "Start."
-        return f"{event} The belief in a change is {self.steps[-1]['belief']:.3f}."
-
-    def verdict(self) -> str:
-        now = len(self.steps) - 1
-        if self.change_time is None:
+        now, change = len(self.steps) - 1, self.change_time
+        if not self.ended:
+            event = f"Step {now}: {self.event(self.steps[-1])}." if now else "Start."
+            return f"{event} The belief in a change is {self.steps[-1]['belief']:.3f}."
+        if change is None:
             return f"Alarm at step {now}. The change had not come: a false alarm."
-        return f"Alarm at step {now}. The change came at step {self.change_time}: a delay of {now - self.change_time}."
+        return f"Alarm at step {now}. The change came at step {change}: a delay of {now - change}."
 
     def lines(self) -> list[str]:
         lines = [f"step  {'belief in a change':<28}  what the agent did"]
         for time, step in enumerate(self.steps):
             event = self.event(step) + "  [herding]" * self._herds(time) if time else "(start)"
             lines.append(f"{time:4}  {step['belief']:.3f} |{'#' * round(20 * step['belief']):<20}|  {event}")
-        return lines + [self.verdict()] * self.ended
+        return lines + [self.summary()] * self.ended
 
     def row(self, title: str, last_step: int) -> "Row":
         from anticq_gym.envs._render._picture import ALARM, Mark, Row  # Text needs no Matplotlib.
 
         lanes, steps = np.array(self.steps), np.arange(len(self.steps))
-        if self.tables.public_gaussian:
+        if tables_of(self.problem).public_gaussian:
             events, names = self._signal(lanes), []
         else:
             events = lanes["first_action"].astype(float)

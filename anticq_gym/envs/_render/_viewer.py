@@ -27,20 +27,15 @@ class Viewer:
     def __init__(self, setup: Setup, mode: str, fps: Any) -> None:
         self._setup, self._mode, self._fps = setup, mode, fps
         self._episodes: list[Episode] = []
-        self._shown = 0
         self._printed: list[int] = []
 
-    def begin(self, lanes: Lanes) -> None:
-        problem = self._setup.pool.problems[lanes[0]["problem"]]
-        self._episodes = [Episode(problem) for _ in lanes]
-        self._printed = [0] * len(lanes)
-        self.record(lanes, 0)
-
-    def record(self, lanes: Lanes, shown: int) -> None:
-        """Take in a step, after which the stream `shown` is shown."""
+    def follow(self, lanes: Lanes) -> None:
+        """Take in a step, or a reset, after which no lane has moved."""
+        if not (lanes["steps"].any() or lanes["ended"].any()):
+            problem = self._setup.pool.problems[lanes[0]["problem"]]
+            self._episodes, self._printed = [Episode(problem) for _ in lanes], [0] * len(lanes)
         for episode, lane in zip(self._episodes, lanes, strict=True):
             episode.follow(lane)
-        self._shown = shown
         if self._mode == "human":
             self._show()
 
@@ -64,8 +59,7 @@ class Viewer:
         if len(episodes) == 1:
             heading, rows, height = episodes[0].summary(), [episodes[0].row("", last_step)], ROW_HEIGHT
         else:
-            live = sum(not episode.ended for episode in episodes)
-            heading = f"Stream {self._shown} is shown. Live: {live} of {len(episodes)}." if live else "All have ended."
+            heading = f"Live streams: {sum(not episode.ended for episode in episodes)} of {len(episodes)}."
             rows = [each.row(f"Stream {stream}. {each.summary()}", last_step) for stream, each in enumerate(episodes)]
             height = STREAM_ROW_HEIGHT
         with own_style():
