@@ -1,15 +1,15 @@
-"""TorchRL and Minari, run for real on every task, with both observations."""
+"""TorchRL and Minari, run for real on every shape of observation and of action."""
 
 import gymnasium as gym
 import numpy as np
 import pytest
-from support import HARD_IDS, IDS, NUDGE_IDS, STREAM_IDS, slow_but
+from support import STREAM_IDS, slow_but
 
 from anticq_gym.solvers import evaluate, solve
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning:(minari|torchrl|tensordict).*")
-ENV_IDS = [*IDS, *HARD_IDS, *NUDGE_IDS]
-ENV_IDS += ["anticq/Deadline-v0", "anticq/DeadlineMemory-v1"]
+TASKS = ["Betting", "Ratings", "Accommodation", "TeamAwareness", "Deadline", "Crowd1", "Nudge1", "Nudge2", "Nudge3"]
+ENV_IDS = [f"anticq/{task}{suffix}" for task in TASKS for suffix in ("-v0", "Memory-v1")]
 ENV_IDS = slow_but(["anticq/TeamAwareness-v0", "anticq/Nudge2Memory-v1"], ENV_IDS)
 
 

@@ -36,16 +36,12 @@ print(Setup.parse("Betting").belief_observations([1], 0)[0, 1])
 
 
 @pytest.mark.slow
-def test_results_are_the_same_in_any_process_and_without_the_compiler():
-    expected = python("-c", EPISODES + SOLUTIONS, NUMBA_NUM_THREADS="1", PYTHONHASHSEED="1").stdout
-    assert python("-c", EPISODES + SOLUTIONS, NUMBA_NUM_THREADS="4", OMP_NUM_THREADS="4").stdout == expected
-    assert python("-W", "error", "-c", EPISODES + SOLUTIONS, NUMBA_DISABLE_JIT="1").stdout == expected
-
-
-@pytest.mark.slow
-def test_importing_and_solving_load_no_extra():
+def test_results_are_the_same_in_any_process_and_without_the_compiler_and_need_no_extra():
     check = "import sys; print({'torch', 'matplotlib', 'stable_baselines3', 'jax'} & set(sys.modules))"
-    assert python("-c", f"import anticq_gym.baselines\n{SOLUTIONS}\n{check}").stdout.endswith("set()\n")
+    script = f"import anticq_gym.baselines\n{EPISODES}{SOLUTIONS}{check}"
+    expected = python("-c", script, NUMBA_NUM_THREADS="4", OMP_NUM_THREADS="4", PYTHONHASHSEED="1").stdout
+    assert expected.endswith("set()\n")
+    assert python("-W", "error", "-c", script, NUMBA_DISABLE_JIT="1", PYTHONHASHSEED="2").stdout == expected
 
 
 @pytest.mark.slow

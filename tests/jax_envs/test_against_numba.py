@@ -93,7 +93,7 @@ def same_start(env, twin):
     }
 
     def begin(draws):
-        state = env._begin({name: draws[name] for name in env._begin_draws})
+        state = env._begin({name: draws[name] for name in env._dynamics.begin_draws})
         return env.get_obs(state), state
 
     return jax.device_get(jax.jit(jax.vmap(begin))(draws))
