@@ -30,8 +30,6 @@ MOST_PIECES, MOST_GRID_POINTS = 400_000, 2_000_000
 """What a user may ask for. Both take about a gigabyte."""
 GRID_TOLERANCE = 1e-9
 """It shrinks in proportion to a price below 1."""
-CORNER_SHARE = 10
-"""One piece in so many may go to the corners of a second stage before the search begins."""
 ROUGH_AIM, ROUGHER_AIM, LARGE_FAMILY = 2e-4, 9e-3, 512
 """The aims for the problems of a family, and of one with more than so many. They trade the wait against the error of
 the family's mean."""
@@ -110,7 +108,7 @@ def solve_exactly(problem: Problem, goal: Goal, max_pieces: int = MAX_PIECES) ->
     if by_quadrature(problem) and max_pieces >= EVEN_CELLS + LOG_ODDS_CELLS:
         solution = solve_by_quadrature(problem)
     else:
-        bellman = Bellman(problem, first_cells(problem, max_pieces // CORNER_SHARE))
+        bellman = Bellman(problem, first_cells(problem))
         solution = solution_of(Search(bellman, goal, max_pieces).certified(), certified=True)
     lower, upper = solution.bounds
     if not (math.isfinite(lower + solution.cost + upper) and np.isfinite(solution._going).all()):

@@ -24,7 +24,7 @@ import llvmlite
 import numba
 import numpy as np
 
-from anticq_gym._support._files import LockHeldError, take_lock
+from anticq_gym._support._files import take_lock
 
 _IMPORT = re.compile(rb"^(?:from (anticq_gym[\w.]*) import (\([^)]*\)|.*)|import (anticq_gym[\w.]*))", re.MULTILINE)
 
@@ -53,14 +53,6 @@ def source_digest(module: str) -> str:
 LONGEST_WAIT = 120
 """How many seconds a process waits for another that is compiling the same kernel, before it compiles for itself."""
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
-_PARTS = {
-    "solvers": "the solver",
-    "envs": "the env",
-    "model": "the belief filter",
-    "baselines": "the baselines",
-    "logs": "the log tools",
-}
-"""What a user is told that the kernels in each folder are."""
 
 
 class _KernelFiles:
@@ -102,15 +94,10 @@ class _KernelFiles:
     def flush(self) -> None:
         """A file's name says what it holds, so none can be out of date."""
 
-    def lock(self, before_waiting: Callable[[], None]) -> Any:
+    def lock(self) -> Any:
         """Take the lock on compiling this kernel, as a context manager. It is None on a disk that has no locks."""
         self._folder.mkdir(parents=True, exist_ok=True)
-        path = self._folder / f"{self._name}-{self._source}.lock"
-        try:
-            return take_lock(path)
-        except LockHeldError:
-            before_waiting()
-            return take_lock(path, LONGEST_WAIT)
+        return take_lock(self._folder / f"{self._name}-{self._source}.lock", LONGEST_WAIT)
 
     def _identity(self, key: Any) -> bytes:
         versions = sys.implementation.cache_tag, numba.__version__, llvmlite.__version__, np.__version__
@@ -134,7 +121,7 @@ class _Cache:
         if not hasattr(self._numbas, "_cache_file"):
             raise AttributeError("this numba would write its own index and data files")
         self._files = self._numbas._cache_file = _KernelFiles(function, self._numbas.cache_path)
-        self._part, self.held_lock = _part_of(function), contextlib.ExitStack()
+        self.held_lock = contextlib.ExitStack()
 
     def has(self, signature: Any, dispatcher: Any) -> bool:
         """Unlike a try at loading, this does not start numba's compiler, which takes longer than a small solve."""
@@ -145,12 +132,11 @@ class _Cache:
     def load_overload(self, signature: Any, *rest: Any) -> Any:
         """On a miss, wait for any process that is compiling the same kernel, and look again."""
         if (found := self._load(signature, *rest)) is None:
+            _announce("compiling kernels. It takes some seconds, and they are kept for later runs.")
             with contextlib.suppress(Exception):
-                waiting = f"waiting for another process that is compiling {self._part}."
-                if lock := self._files.lock(lambda: _announce(waiting)):
+                if lock := self._files.lock():
                     self.held_lock.enter_context(lock)
-            if (found := self._load(signature, *rest)) is None:
-                _announce(f"compiling {self._part}. It takes some seconds, and is kept for later runs.")
+            found = self._load(signature, *rest)
         return found
 
     def save_overload(self, *arguments: Any) -> None:
@@ -164,11 +150,6 @@ class _Cache:
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._numbas, name)
-
-
-def _part_of(function: Any) -> str:
-    folder = function.__module__.removeprefix("anticq_gym.").partition(".")[0]
-    return _PARTS.get(folder, function.__module__)
 
 
 @functools.cache
@@ -186,8 +167,7 @@ def keep_on_disk(dispatcher: Any) -> Callable[[Any], bool]:
     except Exception:  # numba has changed, or no folder can hold the cache, as in a read-only install without a home.
 
         def compile_and_say_so(signature: Any) -> Any:
-            part = _part_of(dispatcher.py_func)
-            _announce(f"compiling {part}. It takes some seconds, and cannot be kept: try setting NUMBA_CACHE_DIR.")
+            _announce("compiling kernels. It takes some seconds, and they cannot be kept: try setting NUMBA_CACHE_DIR.")
             return compile_now(signature)
 
         dispatcher.compile = compile_and_say_so

@@ -12,7 +12,7 @@ import numpy as np
 
 from anticq_gym._support import _checks
 from anticq_gym._support._checks import MAX_MAGNITUDE, Floats
-from anticq_gym.model._limits import MAX_BINS
+from anticq_gym.model._limits import MAX_ACTIONS, MAX_BINS
 
 MAX_SEGMENTS = 256
 LINEARITY = 1e-4
@@ -39,6 +39,21 @@ def call(name: str, function: Callable[..., Any], *arguments: Any) -> float:
             f"got {reprlib.repr(value)}"
         )
     return float(value)
+
+
+def call_for_action(name: str, function: Callable[[Any], Any], argument: Any) -> int:
+    """The same for a function that returns a public action."""
+    try:
+        action = function(argument)
+    except Exception as error:
+        raise ValueError(f"{name}({argument!r}) raised {error!r}") from error
+    if isinstance(action, np.ndarray | np.generic) and action.ndim == 0:
+        action = action.item()
+    if not isinstance(action, _REAL) or action not in range(MAX_ACTIONS):
+        raise ValueError(
+            f"{name}({argument!r}) must return an integer from 0 to {MAX_ACTIONS - 1}, got {reprlib.repr(action)}"
+        )
+    return int(float(action))
 
 
 def bin_kernel(density: Callable[[float, float, int], float], bins: int) -> Floats:

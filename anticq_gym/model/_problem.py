@@ -109,9 +109,9 @@ class Problem:
 
     def replace(self, **changes: Any) -> "Problem":
         """Return a copy with other values for the problem's fields or for its agent's parameters."""
-        agent = as_agent(changes.pop("agent", self.agent))
+        known, agent = self._keywords(changes), as_agent(changes.pop("agent", self.agent))
         for name in changes:
-            _checks.choice("parameter", name, _keywords(agent))
+            _checks.choice("parameter", name, known)
         if "lapse" in changes and not isinstance(agent, Population):
             agent = Population([agent])
         if for_agent := {name: changes.pop(name) for name in agent._parameters() if name in changes}:
@@ -146,7 +146,8 @@ class Problem:
 
     def _keywords(self, changes: Mapping[str, Any]) -> list[str]:
         """The names that `replace` takes beside `changes`, which may bring another agent."""
-        return _keywords(as_agent(changes.get("agent", self.agent)))
+        agent = as_agent(changes.get("agent", self.agent))
+        return list(dict.fromkeys([*_FIELDS, *agent._parameters(), "lapse"]))
 
     def _to_dict(self) -> dict[str, Any]:
         return dict(json.loads(self._json))
@@ -284,18 +285,31 @@ class Problem:
                     f"(the actions - 1) may be {MAX_GAUSSIAN_LOTTERY:,}. Give a signal_matrix"
                 )
             return
-        width = self.signal_levels if self.signal_shift is not None and self._physical else self._signal_count
-        signals = sum(1 if member.reads == "nothing" else width for member in members)
-        if signals > MAX_SIGNALS and members[0].table.knots:
+        if (signals := self._member_signals) > MAX_SIGNALS and members[0].table.knots:
             raise ValueError(
                 f"the population is too large: with a second stage, members × signals + the outcomes of a lapse "
                 f"may be {MAX_SIGNALS}, and is {signals}"
             )
-        if (entries := self.bins * switches * width * signals) > MAX_TABLE_ENTRIES:
+        if (entries := self._table_entries) > MAX_TABLE_ENTRIES:
             raise ValueError(
                 f"the problem is too large: bins × the agent's switch points × signals² is {entries:,}, "
                 f"and the limit is {MAX_TABLE_ENTRIES:,}"
             )
+
+    @property
+    def _levels(self) -> int:
+        """How many values a private signal has in the tables."""
+        return self.signal_levels if self.signal_shift is not None and self._physical else self._signal_count
+
+    @property
+    def _member_signals(self) -> int:
+        """The pairs of a member and a signal that it can see."""
+        return sum(1 if member.reads == "nothing" else self._levels for member in self._members)
+
+    @property
+    def _table_entries(self) -> int:
+        """Each signal has a region for each switch point, and each region a response to each of those pairs."""
+        return self.bins * _switch_count(self._members) * self._levels * self._member_signals
 
 
 _FIELDS = [item.name for item in dataclasses.fields(Problem)]
@@ -304,10 +318,6 @@ _FIELDS = [item.name for item in dataclasses.fields(Problem)]
 def _switch_count(members: tuple[Member, ...]) -> int:
     """In the bin that has the most. Members who have the same switch points, as those of a lottery do, count once."""
     return sum(max(map(len, by_bin)) for by_bin in {member.table.switch_points for member in members})
-
-
-def _keywords(agent: Agent) -> list[str]:
-    return list(dict.fromkeys([*_FIELDS, *agent._parameters(), "lapse"]))
 
 
 def parse_toml(text: str) -> dict[str, Any]:

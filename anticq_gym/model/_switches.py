@@ -48,7 +48,7 @@ def find_switches(rule: Callable[[Floats], Integers], probes: Floats, limit: int
     while len(left):
         if len(points) + len(left) > limit:
             raise TooManySwitchesError(
-                f"switches action more than {limit} times between beliefs 0 and 1, "
+                f"the agent switches action more than {limit} times between beliefs 0 and 1, "
                 f"for one near {left[len(left) // 2]:.6g}"
             )
         left, left_answer = _bisect(rule, left, left_answer, right, right_answer)
@@ -87,6 +87,7 @@ def tie_reaches(point: float) -> bool:
     return point <= nearest_fraction(point)
 
 
+@functools.lru_cache(maxsize=2**14)  # Every signal asks for the same points.
 def clear_of_ties(point: float) -> float:
     """The switch point to compare float64 beliefs with. Only one within rounding of a fraction moves."""
     fraction = nearest_fraction(point)

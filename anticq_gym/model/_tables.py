@@ -79,18 +79,11 @@ class _Signal(NamedTuple):
     after: float
 
 
-@functools.lru_cache(maxsize=64)
-def _cleared(switch_points: tuple[float, ...]) -> list[float]:
-    """Every signal asks for the same points."""
-    return [clear_of_ties(point) for point in switch_points]
-
-
 def _reached(change_rate: float, ratio: float, switch_points: tuple[float, ...]) -> list[float]:
     """The first public belief at which a signal carries the agent to each switch point."""
     least = posterior(predict(0.0, change_rate), ratio)
-    return [
-        0.0 if least >= point else pull_back(point, change_rate, ratio, 0.0, 1.0) for point in _cleared(switch_points)
-    ]
+    points = map(clear_of_ties, switch_points)
+    return [0.0 if least >= point else pull_back(point, change_rate, ratio, 0.0, 1.0) for point in points]
 
 
 def signals_of(problem: Problem) -> list[_Signal]:

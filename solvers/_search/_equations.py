@@ -8,6 +8,7 @@ the errors that vary slowly with the belief, and a Gauss–Seidel sweep on all c
 from typing import Any
 
 import numpy as np
+import scipy
 
 from anticq_gym._support._checks import Flags, Floats, Integers
 from anticq_gym._support._jit import kernel
@@ -48,9 +49,6 @@ class Equations:
         return (self._all_steps @ values.ravel()).reshape(2, -1, len(values)).transpose(1, 2, 0)
 
     def follow(self, choices: Integers) -> None:
-        from scipy import sparse
-        from scipy.sparse.linalg import splu
-
         if np.array_equal(choices, self.choices):
             return
         bellman, self.choices = self._bellman, choices
@@ -59,15 +57,13 @@ class Equations:
         self._exit = 1 + LEAK - self._step.diagonal()
         self._coarse = _Coarse(bellman, self._corners, choices < actions - 1)
         coarse_step = self._step[self._coarse.ends] @ self._coarse.interpolation
-        matrix = sparse.eye_array(coarse_step.shape[0]) * (1 + LEAK) - coarse_step
+        matrix = scipy.sparse.eye_array(coarse_step.shape[0]) * (1 + LEAK) - coarse_step
         # The matrix is diagonally dominant, so elimination is stable without pivoting, which would only add fill.
-        self._factors = splu(matrix.tocsc(), diag_pivot_thresh=0.0, options={"SymmetricMode": True})
+        self._factors = scipy.sparse.linalg.splu(matrix.tocsc(), diag_pivot_thresh=0.0, options={"SymmetricMode": True})
         self.work += WORK_PER_ITERATION * bellman.size + WORK_PER_FACTOR_ENTRY * self._factors.nnz
 
     def solve(self, costs: Floats, guess: Floats, allowed: Floats) -> Floats:
         """The policy's value, if its action costs `costs` at each end. Residuals end up about as small as `allowed`."""
-        from scipy.sparse.linalg import LinearOperator, gmres
-
         values, costs, scale = guess.flatten(), costs.ravel(), allowed.ravel()
         self._sweep(self._step, costs, values)
 
@@ -76,8 +72,10 @@ class Equations:
             return (correction - self._step @ correction) / scale
 
         residual = (costs + self._step @ values - values) / scale
-        operator = LinearOperator(self._step.shape, preconditioned, dtype=float)
-        found, _ = gmres(operator, residual, rtol=0, atol=len(values) ** 0.5, restart=RESTART, maxiter=RESTARTS)
+        operator = scipy.sparse.linalg.LinearOperator(self._step.shape, preconditioned, dtype=float)
+        found, _ = scipy.sparse.linalg.gmres(
+            operator, residual, rtol=0, atol=len(values) ** 0.5, restart=RESTART, maxiter=RESTARTS
+        )
         corrected = values + self._approximate_inverse(found * scale)
         return (corrected if np.isfinite(corrected).all() else values).reshape(guess.shape)
 
@@ -103,8 +101,6 @@ class Equations:
 
 def _step_matrix(bellman: Bellman) -> Any:
     """The chances of the next unknowns, with a row for each end, action and cell. Stopping's rows are empty."""
-    from scipy import sparse  # Imported late, since most problems never need it.
-
     chain, count = bellman.chain, len(bellman.beliefs)
     links = int(chain.first[-1])
     chance, position, target = chain.chance[:links].T, chain.position[:links].T, chain.target[:links].T
@@ -112,7 +108,7 @@ def _step_matrix(bellman: Bellman) -> Any:
     columns = np.stack([2 * target, 2 * target + 1], axis=-1).ravel()
     rows = np.append(chain.first[:-1], np.full(count, links))
     first = 2 * np.concatenate([rows, rows + links, [2 * links]]).astype(np.int32)
-    return sparse.csr_array((entries, columns, first), shape=(len(first) - 1, 2 * count))
+    return scipy.sparse.csr_array((entries, columns, first), shape=(len(first) - 1, 2 * count))
 
 
 class _Coarse:
@@ -125,8 +121,6 @@ class _Coarse:
     """
 
     def __init__(self, bellman: Bellman, corners: Flags, goes_on: Flags) -> None:
-        from scipy import sparse
-
         cells, count = bellman.cells, len(goes_on)
         begins = corners.copy()
         begins[:: -(-count // COARSE_CELLS)] = True
@@ -139,10 +133,10 @@ class _Coarse:
         hats = np.stack([1 - position, position], axis=-1)
         columns = np.tile(2 * owner[:, None] + np.arange(2), 2).ravel()
         layout, shape = (columns, np.arange(0, 4 * count + 1, 2)), (2 * count, 2 * len(firsts))
-        self.interpolation = sparse.csr_array((hats.ravel(), *layout), shape=shape)
+        self.interpolation = scipy.sparse.csr_array((hats.ravel(), *layout), shape=shape)
         weights = (hats * np.maximum(cells.high - cells.low, np.finfo(float).tiny)[:, None, None]).ravel()
         weights /= np.bincount(columns, weights)[columns]
-        self.averaging = sparse.csr_array((weights, *layout), shape=shape).T
+        self.averaging = scipy.sparse.csr_array((weights, *layout), shape=shape).T
 
 
 @kernel

@@ -260,14 +260,13 @@ class Iteration:
         self.equations.follow(choices)
         return self.equations.solve(chosen(paid, choices), guess, allowed)
 
-    def visits(self, best: Integers) -> Floats:
-        """About how often an episode continues from each end of a cell, after `solve` has found the `best` actions."""
-        bellman, ways = self.bellman, len(self.bellman.running)
+    def visits(self, costs: Floats) -> Floats:
+        """About how often an episode continues from each end of a cell. `costs` is a lookahead's, after `solve`."""
+        bellman, goes_on = self.bellman, costs[:-1].min(axis=0) < costs[-1]
         if self.by_equations:
-            return self.equations.visits() * (best < ways)
-        chain = one_way_each(bellman.chain, best[:, 0] % ways)
-        visits = np.zeros(best.shape)
-        _count_visits(chain, bellman.falling, best < ways, bellman.start.copy(), visits)
+            return self.equations.visits() * goes_on
+        chain, visits = one_way_each(bellman.chain, costs[:-1, :, 0].argmin(axis=0)), np.zeros(goes_on.shape)
+        _count_visits(chain, bellman.falling, goes_on, bellman.start.copy(), visits)
         return visits
 
 

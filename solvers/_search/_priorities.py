@@ -4,13 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from anticq_gym._support._checks import Flags, Floats, Integers
+from anticq_gym._support._checks import Floats, Integers
 from anticq_gym._support._jit import kernel
 from anticq_gym.solvers._certificate._bounds import Lookahead
 from anticq_gym.solvers._certificate._slack import ABOVE, BELOW
-from anticq_gym.solvers._pieces._bellman import Bellman
 from anticq_gym.solvers._pieces._cells import EPSILON
 from anticq_gym.solvers._pieces._transitions import Chain, one_way_each
+from anticq_gym.solvers._search._iteration import Iteration
 
 SHARED_WEIGHT, MOST_SHARED_STEPS = 0.2, 500
 """This share of an episode's steps, up to so many, is spread evenly over the cells. It buys a good value at beliefs
@@ -18,20 +18,6 @@ that episodes from the start seldom reach, at the price of cells."""
 NOISE, NOISY_TERMS = 3 * EPSILON, 10
 """A residual of this share of the largest value, for each link and for so many more terms, is taken for rounding. Less
 splits cells in vain, and more leaves errors that splitting would mend."""
-
-
-class Blame(NamedTuple):
-    """What a lookahead says of each cell."""
-
-    best: Integers
-    """The best action at each end: a way to continue, or the number of ways for stopping."""
-    ways: Integers
-    """The way that is to blame for the cell's larger gap."""
-    may_go_on: Flags
-    residuals: Floats
-    """The cell's gaps below and above together, less what is rounding."""
-    largest: float
-    """The largest of those, with its rounding."""
 
 
 class Priorities(NamedTuple):
@@ -45,49 +31,19 @@ class Priorities(NamedTuple):
     """That weight times the residual. Their sum is an estimate of the error."""
 
 
-def blame(bellman: Bellman, values: Floats, lookahead: Lookahead) -> Blame:
-    count, (costs, slack, gaps) = len(values), lookahead
-    best, ways = np.empty((count, 2), np.int64), np.empty(count, np.int64)
-    may_go_on, residuals, noise = np.empty(count, bool), np.empty(count), NOISE * float(values.max())
-    largest = _blame(bellman.chain.first, noise, costs, slack, gaps, best, ways, may_go_on, residuals)
-    return Blame(best, ways, may_go_on, residuals, largest)
-
-
-@kernel
-def _blame(
-    first: Integers,
-    noise: float,
-    costs: Floats,
-    slack: Floats,
-    gaps: Floats,
-    best: Integers,
-    ways: Integers,
-    may_go_on: Flags,
-    residuals: Floats,
-) -> float:
-    stop, largest = len(costs) - 1, 0.0
-    for cell in range(len(ways)):
-        lowest = highest = 0
-        may_go_on[cell], best[cell, 0], best[cell, 1] = False, stop, stop
-        for way in range(stop):
-            lowest = way if gaps[way, cell, BELOW] > gaps[lowest, cell, BELOW] else lowest
-            highest = way if gaps[way, cell, ABOVE] < gaps[highest, cell, ABOVE] else highest
-            for end in range(2):
-                may_go_on[cell] |= costs[way, cell, end] - slack[way, cell, BELOW] < costs[stop, cell, end]
-                best[cell, end] = way if costs[way, cell, end] < costs[best[cell, end], cell, end] else best[cell, end]
-        below = max(gaps[lowest, cell, BELOW], gaps[stop, cell, BELOW], 0.0)
-        above = max(min(gaps[highest, cell, ABOVE], gaps[stop, cell, ABOVE]), 0.0)
-        ways[cell] = lowest if below > above else highest
-        row = ways[cell] * len(ways) + cell
-        residuals[cell] = max(below + above - noise * (NOISY_TERMS + first[row + 1] - first[row]), 0.0)
-        largest = max(largest, below + above)
-    return largest
-
-
-def priorities_of(bellman: Bellman, found: Blame, visits: Floats) -> Priorities:
-    chain = one_way_each(bellman.chain, found.ways)
-    weights = weights_of(chain, visits, bellman.start) * found.may_go_on
-    return Priorities(found.ways, chain, weights, weights * found.residuals)
+def priorities_of(iteration: Iteration, values: Floats, lookahead: Lookahead) -> Priorities:
+    bellman, (costs, slack, gaps) = iteration.bellman, lookahead
+    below, above = gaps[..., BELOW], gaps[..., ABOVE]
+    most_below, least_above = np.maximum(below.max(axis=0), 0), np.maximum(above.min(axis=0), 0)
+    # A cell is split for the way that is to blame for its larger gap. The last action stops, and has no links.
+    ways = np.where(most_below > least_above, below[:-1].argmax(axis=0), above[:-1].argmin(axis=0))
+    chain = one_way_each(bellman.chain, ways)
+    rounding = NOISE * values.max() * (NOISY_TERMS + np.diff(chain.first))
+    residuals = np.maximum(most_below + least_above - rounding, 0)
+    might_beat_stopping = costs[:-1] - slack[:-1, :, BELOW, None] < costs[-1]
+    may_go_on = (might_beat_stopping[..., 0] | might_beat_stopping[..., 1]).any(axis=0)
+    weights = weights_of(chain, iteration.visits(costs), bellman.start) * may_go_on
+    return Priorities(ways, chain, weights, weights * residuals)
 
 
 def weights_of(chain: Chain, visits: Floats, start: Floats) -> Floats:

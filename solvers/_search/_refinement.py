@@ -1,100 +1,24 @@
 """Choose where to split cells. This decides only how fast the bounds close, never whether they hold.
 
 The value's jumps and kinks, its *breaks*, are copies of one another, pulled back through the belief update. A cell
-whose image holds one is split at the exact preimage, and the new break is pulled back in its turn.
+whose image holds one is split at the exact preimage, and the new break is pulled back in its turn. Gaussian
+signals give the value no jumps, so there no break is copied.
 """
 
 import math
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from anticq_gym._support._checks import Flags, Floats, Integers
-from anticq_gym._support._jit import by_class, inline, kernel, subroutine
-from anticq_gym.model._filter import gaussian_likelihoods, likelihood_ratio, posterior, predict, pull_back
-from anticq_gym.model._tables import Tables
+from anticq_gym._support._jit import inline, kernel, subroutine
+from anticq_gym.model._filter import posterior, predict, pull_back
 from anticq_gym.solvers._certificate._slack import off_chord
 from anticq_gym.solvers._pieces._bellman import Bellman
 from anticq_gym.solvers._pieces._cells import Cells, split
 from anticq_gym.solvers._pieces._transitions import Chain, image, peak_chance, value_after
 from anticq_gym.solvers._search._goal import is_rare
 from anticq_gym.solvers._search._priorities import Priorities
-
-
-class FiniteUpdate(NamedTuple):
-    """With finite signals, a link's `cause` is its likelihood ratio, and tells all."""
-
-    change_rate: float
-
-
-class GaussianUpdate(NamedTuple):
-    """With Gaussian signals, it is an action. The first three arrays hold each way's tables."""
-
-    switches: Floats
-    choices: Integers
-    shares: Floats
-    ways: Integers
-    """The way of each cell's links."""
-    likelihoods: Floats
-    """Working space."""
-    shift: float
-    change_rate: float
-
-
-Update = FiniteUpdate | GaussianUpdate
-
-
-def update_of(tables: Sequence[Tables], ways: Integers) -> Update:
-    rate, shift = tables[0].change_rate, tables[0].shift
-    if not shift:
-        return FiniteUpdate(rate)
-    # The ways are padded to one shape, with switch points that are never reached and members that never act.
-    intervals, members = np.max([own.choices.shape for own in tables], axis=0)
-    switches, shares = np.full((len(tables), intervals - 1), np.inf), np.zeros((len(tables), members))
-    choices = np.zeros((len(tables), intervals, members), np.int64)
-    for way, own in enumerate(tables):
-        switches[way, : len(own.starts)], shares[way, : len(own.shares)] = own.starts, own.shares
-        choices[way, : len(own.choices), : len(own.shares)] = own.choices
-    return GaussianUpdate(
-        switches, choices, shares, ways, np.zeros((max(own.actions for own in tables), 2)), shift, rate
-    )
-
-
-def _finite_preimage(update: FiniteUpdate, cell: int, ratio: float, target: float, low: float, high: float) -> float:
-    rate = update.change_rate
-    if not posterior(predict(low, rate), ratio) < target <= posterior(predict(high, rate), ratio):
-        return low
-    return pull_back(target, rate, ratio, low, high)
-
-
-@subroutine
-def _after_action(update: GaussianUpdate, way: int, belief: float, action: int) -> float:
-    predicted, chances = predict(belief, update.change_rate), update.likelihoods
-    gaussian_likelihoods(
-        update.switches[way], update.choices[way], update.shares[way], update.shift, predicted, chances
-    )
-    return posterior(predicted, likelihood_ratio(chances[action, 0], chances[action, 1]))
-
-
-def _gaussian_preimage(
-    update: GaussianUpdate, cell: int, cause: float, target: float, low: float, high: float
-) -> float:
-    way, action = update.ways[cell], int(cause)
-    if not _after_action(update, way, low, action) < target <= _after_action(update, way, high, action):
-        return low
-    while low < 0.5 * (low + high) < high:
-        middle = 0.5 * (low + high)
-        if _after_action(update, way, middle, action) < target:
-            low = middle
-        else:
-            high = middle
-    return high
-
-
-preimage = by_class({FiniteUpdate: _finite_preimage, GaussianUpdate: _gaussian_preimage})
-"""The first belief in (low, high] that a link from `cell` takes to `target` or beyond; `low` if there is none."""
-
 
 LINKS_PER_PIECE, CONTESTS_PER_PIECE = 12, 200
 """For each piece that is allowed: the size of the chain, and the comparisons of second actions that build it. They
@@ -143,18 +67,19 @@ def refine(
 
     `costs` is a lookahead's, or None if there is no choice. A cell is split where its best action changes.
     """
-    cells, (ways, chain, weights, scores) = bellman.cells, priorities
+    cells, (_, chain, weights, scores) = bellman.cells, priorities
     count = len(scores)
     threshold = max(GOAL_SHARE * goal, scores.sum() / (CUT if count > FEW_CELLS else CUT_ON_FEW_CELLS)) / count
     chosen = np.flatnonzero((scores > threshold) & (cells.high > cells.low))
     chosen = chosen[np.argsort(-scores[chosen], kind="stable")]
     costs = np.zeros((1, count, 2)) if costs is None else costs
-    breaks, update = np.zeros(min(room, max(MOST_GROWTH * count, FEW_CELLS)), _BREAK), update_of(bellman.ways, ways)
+    breaks = np.zeros(min(room, max(MOST_GROWTH * count, FEW_CELLS)), _BREAK)
+    rate, finite = bellman.problem.change_rate, not bellman.ways[0].shift
     if is_rare(bellman.problem):
-        weights = weights * ~_slow_herds(cells, chain, bellman.problem.change_rate)
-    found = _seed(update, cells, chain, values, costs, weights, scores, chosen, threshold, breaks)
-    if not bellman.ways[0].public_gaussian:  # A continuous signal smooths every break away.
-        found = _spread(update, cells, chain, *_sources(chain, weights), weights, threshold, breaks, found)
+        weights = weights * ~_slow_herds(cells, chain, rate)
+    found = _seed(finite, rate, cells, chain, values, costs, weights, scores, chosen, threshold, breaks)
+    if finite:
+        found = _spread(rate, cells, chain, *_sources(chain, weights), weights, threshold, breaks, found)
     return split(cells, breaks["belief"][:found], cells.bin[breaks["cell"][:found]])
 
 
@@ -180,7 +105,7 @@ def _record(breaks: Any, found: int, belief: float, cell: int, jump: float, kink
 
 @subroutine
 def _copy_break(
-    update: Update,
+    change_rate: float,
     cells: Cells,
     chain: Chain,
     cell: int,
@@ -191,9 +116,10 @@ def _copy_break(
 ) -> int:
     """Record the copy that `link` makes in `cell` of a break, which is given as its belief, jump and kink."""
     (target, jump, kink), low, high = original, cells.low[cell], cells.high[cell]
-    belief = preimage(update, cell, chain.cause[link], target, low, high)
-    if belief == low:
+    ratio = chain.cause[link]
+    if not posterior(predict(low, change_rate), ratio) < target <= posterior(predict(high, change_rate), ratio):
         return found
+    belief = pull_back(target, change_rate, ratio, low, high)
     chance = 0.5 * (chain.chance[link, 0] + chain.chance[link, 1])
     stretch = (image(cells, chain, link, 1) - image(cells, chain, link, 0)) / (high - low)
     return _record(breaks, found, belief, cell, chance * jump, chance * stretch * kink)
@@ -219,7 +145,8 @@ def _leads(costs: Floats, cell: int) -> tuple[float, float]:
 
 @kernel
 def _seed(
-    update: Update,
+    finite: bool,
+    change_rate: float,
     cells: Cells,
     chain: Chain,
     values: Floats,
@@ -243,11 +170,11 @@ def _seed(
             at_low, at_high = value_after(chain, values, link, 0), value_after(chain, values, link, 1)
             dip, rise, at = off_chord(cells, chain, values, link, at_low, at_high)
             score = weights[cell] * peak_chance(chain, link) * (dip + rise)
-            if at >= 0 and score > MAIN_LINK * scores[cell]:
+            if finite and at >= 0 and score > MAIN_LINK * scores[cell]:
                 jump = abs(values[at, 0] - values[at - 1, 1])
                 kink = abs(_slope(cells, values, at) - _slope(cells, values, at - 1))
                 before = found
-                found = _copy_break(update, cells, chain, cell, link, (cells.low[at], jump, kink), breaks, found)
+                found = _copy_break(change_rate, cells, chain, cell, link, (cells.low[at], jump, kink), breaks, found)
                 unexplained -= score * (found - before)
         if found > first and min(breaks[first]["belief"] - low, low + width - breaks[first]["belief"]) < RIM * width:
             unexplained = scores[cell]
@@ -282,7 +209,7 @@ def _list_sources(chain: Chain, wanted: Floats, places: Integers, links: Integer
 
 @kernel
 def _spread(
-    update: Update,
+    change_rate: float,
     cells: Cells,
     chain: Chain,
     first: Integers,
@@ -307,5 +234,5 @@ def _spread(
             if left > 0.0 and right >= 0.0:
                 effect = peak_chance(chain, link) * (jump + kink * left * right / (left + right))
                 if weights[cell] * effect > COPY_COST * threshold:
-                    found = _copy_break(update, cells, chain, cell, link, (belief, jump, kink), breaks, found)
+                    found = _copy_break(change_rate, cells, chain, cell, link, (belief, jump, kink), breaks, found)
     return found

@@ -15,7 +15,7 @@ from anticq_gym.solvers._pieces._cells import Cells, carry_over
 from anticq_gym.solvers._search._errors import enclose, sweep_errors
 from anticq_gym.solvers._search._goal import Goal
 from anticq_gym.solvers._search._iteration import Iteration
-from anticq_gym.solvers._search._priorities import Priorities, blame, priorities_of
+from anticq_gym.solvers._search._priorities import priorities_of
 from anticq_gym.solvers._search._refinement import refine, room_for_cells
 
 MAX_PIECES = 200_000
@@ -71,15 +71,8 @@ class Round:
         bellman = self.bellman
         self.iteration.solve(bellman.running, bellman.stopping, self.values, accuracy, ITERATION_BUDGET * budget)
         self.certificate = Certificate(bellman, self.values)
-        self.cost, self._blame = self.certificate.at_start, blame(bellman, self.values, self.certificate.lookahead)
-
-    @property
-    def uniform_error(self) -> float:
-        """The largest residual, once for each step until the change. If that is small, the search needs no weights."""
-        return self._blame.largest / self.bellman.problem.change_rate
-
-    def priorities(self) -> Priorities:
-        return priorities_of(self.bellman, self._blame, self.iteration.visits(self._blame.best))
+        self.cost = self.certificate.at_start
+        self.priorities = priorities_of(self.iteration, self.values, self.certificate.lookahead)
 
     def close_bounds(self, tolerance: float, budget: float) -> Bounds:
         """The narrowest bounds on these cells, or the first that are within `tolerance`."""
@@ -108,7 +101,6 @@ class Search:
     def __init__(self, bellman: Bellman, goal: Goal, max_pieces: int = MAX_PIECES, guess: Floats | None = None) -> None:
         self._goal, self._max_pieces, self._budget, self._spent = goal, max_pieces, WORK_PER_PIECE * max_pieces, 0
         self._caution, self.bounds = 1.0, Bounds()
-        self._priorities: Priorities
         if guess is None:
             guess = stopping_cost(bellman.prices.false_alarm, bellman.beliefs)
             self.estimate = EARLY_ACCURACY * bellman.prices.false_alarm
@@ -131,14 +123,10 @@ class Search:
         """Refine until the bounds meet the goal."""
         self._caution = RARE_CAUTION if self.round.iteration.by_equations else 1.0
         for tolerance in self._promising_rounds():
-            if self.round.uniform_error <= tolerance:
-                self.bounds = self.bounds.meet(self.round.certificate.bounds())
-            if self.bounds.width > tolerance:
-                self._close_bounds(tolerance)
+            self._close_bounds(tolerance)
             if self.bounds.width <= self._tolerance:
                 return self.round.result(self.bounds, self.estimate)
-            self._priorities = self.round.priorities()  # It may have been solved anew, or not have needed them.
-            if (estimate := float(self._priorities.scores.sum())) and tolerance:
+            if (estimate := float(self.round.priorities.scores.sum())) and tolerance:
                 self.estimate, self._caution = estimate, retry_goal(estimate, tolerance, self.bounds.width) / tolerance
         # No more splitting: what is left to gain is in the iteration and in the bounds.
         self.round.solve(min(self._tolerance, self.estimate), self._budget)
@@ -155,10 +143,7 @@ class Search:
     def _promising_rounds(self) -> Iterator[float]:
         """Refine up to the limits. Pause at each round whose estimate is small enough, and yield its tolerance."""
         for _ in range(MAX_ROUNDS):
-            tolerance, self.estimate = self._tolerance, self.round.uniform_error
-            if self.estimate > self._caution * tolerance:
-                self._priorities = self.round.priorities()
-                self.estimate = float(self._priorities.scores.sum())
+            tolerance, self.estimate = self._tolerance, float(self.round.priorities.scores.sum())
             count, room = len(self.round.values), room_for_cells(self.round.bellman, self._max_pieces)
             if self._spent + self.round.work >= self._budget or room <= LEAST_GROWTH * count:
                 return
@@ -173,13 +158,13 @@ class Search:
         bellman, values = self.round.bellman, self.round.values
         if self.round.iteration.by_equations and wanted > 0:
             room = int(min(room, len(values) * (max(SPARE_CELLS * self.estimate / wanted, LEAST_RARE_GROWTH) - 1)))
-        return refine(bellman, values, self.round.certificate.lookahead.costs, self._priorities, wanted, room)
+        return refine(bellman, values, self.round.certificate.lookahead.costs, self.round.priorities, wanted, room)
 
     def _move_to(self, cells: Cells, accuracy: float) -> None:
         last, by_equations = self.round.bellman, self.round.iteration.by_equations
         self._spent += self.round.work
         guess = carry_over(last.cells, self.round.values, cells)
-        del self.round, self._priorities, last.chain  # The next chain is larger, and the two need not be held at once.
+        del self.round, last.chain  # The next chain is larger, and the two need not be held at once.
         self.round = Round(Iteration(last.on(cells), by_equations), guess, accuracy, self._budget - self._spent)
 
 

@@ -122,7 +122,7 @@ tripling.triple(2)
 def test_a_lock_that_is_never_released_only_delays(cache, monkeypatch):
     compilations(2.5)
     monkeypatch.setattr(_kernel_cache, "LONGEST_WAIT", 0.1)
-    with sys.modules["tripling"].triple._cache._files.lock(print):
+    with sys.modules["tripling"].triple._cache._files.lock():
         assert compilations() == 1
 
 
@@ -149,13 +149,8 @@ def test_names_leave_room_within_the_limit_of_windows(cache, monkeypatch):
 def test_a_terminal_is_told_once_what_it_waits_for(cache, monkeypatch, capsys):
     _kernel_cache._announce.cache_clear()
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
-    monkeypatch.setitem(_kernel_cache._PARTS, "tripling", "the tripler")
     compilations(2), compilations(2.5)
-    assert capsys.readouterr().err.count("compiling the tripler") == 1
-    monkeypatch.setattr(_kernel_cache, "LONGEST_WAIT", 0.01)
-    with sys.modules["tripling"].triple._cache._files.lock(print):
-        compilations(2j)
-    assert "waiting for another process that is compiling the tripler" in capsys.readouterr().err
+    assert capsys.readouterr().err.count("compiling kernels") == 1
     monkeypatch.setattr("numba.core.caching.FunctionCache", None)
     compilations()
     assert "cannot be kept" in capsys.readouterr().err

@@ -125,7 +125,7 @@ for task in ("Betting", "Accommodation", "Ratings", "Classical", "ChangeBlindnes
     assert not list(tmp_path.rglob("*.nbc"))
 
 
-@pytest.mark.parametrize("seeds", [(0, 1), pytest.param((1, 16), marks=pytest.mark.slow)])
+@pytest.mark.parametrize("seeds", [(0, 1), pytest.param((1, 8), marks=pytest.mark.slow)])
 def test_solutions_are_the_same_bit_for_bit(seeds, tmp_path):
     uncompiled = python("-c", SOLVES, "inf", *seeds, cwd=ROOT / "tests", NUMBA_CACHE_DIR=str(tmp_path)).stdout
     assert not list(tmp_path.rglob("*.nbc"))

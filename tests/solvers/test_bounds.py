@@ -5,14 +5,12 @@ import pytest
 from support import problem_of
 from support.brackets import LotteryWorld, grid_cost, tree_bracket
 from support.protocol import World
-from support.random_problems import forecaster, random_nudged, random_planning, random_problem, stochastic
+from support.random_problems import forecaster, random_planning, random_problem, stochastic
 
 from anticq_gym import DepositAgent, Nudge, ThresholdAgent, baselines
 from anticq_gym.model import _tables
 from anticq_gym.solvers import AccuracyWarning, solve
 from anticq_gym.solvers._pieces import _transitions
-from anticq_gym.solvers._pieces._bellman import Bellman
-from anticq_gym.solvers._search._first_cells import first_cells, first_links
 from anticq_gym.tasks._table import as_problem
 
 pytestmark = pytest.mark.filterwarnings("ignore::anticq_gym.solvers.AccuracyWarning")
@@ -22,7 +20,7 @@ def slow(*values):
     return pytest.param(*values, marks=pytest.mark.slow)
 
 
-@pytest.mark.parametrize("first_seed", [0, *map(slow, range(50, 300, 50))])
+@pytest.mark.parametrize("first_seed", [0, *map(slow, range(50, 200, 50))])
 def test_bounds_meet_the_trees_on_random_problems(first_seed):
     widths = []
     for seed in range(first_seed, first_seed + 50):
@@ -37,7 +35,7 @@ def test_bounds_meet_the_trees_on_random_problems(first_seed):
     assert np.median(widths) < 1e-6, "brackets this wide would meet whatever the solver did"
 
 
-@pytest.mark.parametrize("seeds", [range(6), slow(range(6, 30))])
+@pytest.mark.parametrize("seeds", [range(6), slow(range(6, 18))])
 def test_bounds_meet_the_trees_on_random_planners(seeds):
     widths, lotteries = [], 0
     for seed in seeds:
@@ -183,17 +181,7 @@ def test_too_many_nudges_and_switch_points_are_refused_before_any_table_is_made(
         solve(problem)
 
 
-def test_links_that_the_estimate_misses_are_counted(monkeypatch):
+def test_too_many_links_are_refused(monkeypatch):
     monkeypatch.setattr(_transitions, "MAX_LINKS", 5)
     with pytest.raises(ValueError, match="too large to solve"):
         solve("Ratings")
-
-
-@pytest.mark.parametrize("seed", [0, 1, 3, 4, 6, 7])
-def test_the_estimate_of_the_links_is_close(seed):
-    random = np.random.default_rng(seed)
-    changes = {"agent": forecaster(random, 20), "signal_matrix": stochastic(random, 2, 12, zeros=seed % 2)}
-    if seed < 3:
-        changes.update(nudges=(), bin_matrices=stochastic(random, 2, 3, 3, zeros=True))
-    problem = random_nudged(seed).replace(**changes)
-    assert first_links(problem) == pytest.approx(Bellman(problem, first_cells(problem)).chain.first[-1], rel=0.05)

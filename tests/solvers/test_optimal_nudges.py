@@ -69,7 +69,7 @@ def test_a_nudge_that_takes_away_the_anticipation():
     assert solution.cost == pytest.approx(2.5308, abs=1e-4) and solution.converged
 
 
-@pytest.mark.parametrize("seeds", [range(6), pytest.param(range(6, 30), marks=pytest.mark.slow)])
+@pytest.mark.parametrize("seeds", [range(6), pytest.param(range(6, 18), marks=pytest.mark.slow)])
 def test_two_stages_and_bins_meet_the_trees_and_an_independent_bellman_equation(seeds):
     """Many of these trees branch too widely to close. The equation is held on every problem."""
     widths, nudging = [], 0

@@ -1,6 +1,6 @@
 """The agent that maximises an expected reward."""
 
-from collections.abc import Iterator
+import functools
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -31,6 +31,10 @@ class RewardMatrixAgent(Rule):
         )
 
     def _table(self, bin_matrices: Floats, signals: int) -> AgentTable:
+        return self._compiled()
+
+    @functools.lru_cache(maxsize=64)  # noqa: B019  Families and fits make many problems with one agent.
+    def _compiled(self) -> AgentTable:
         """Each action is best on one interval, so walk from each to the next."""
         points, plans, last = [0.0], [self._decide(0.0)], self._decide(1.0)
         while plans[-1] != last:
@@ -39,21 +43,8 @@ class RewardMatrixAgent(Rule):
         return AgentTable._one_stage(points[1:], plans, len(self.reward_matrix[0]))
 
     def _end_of(self, action: int, low: float) -> float:
-        """The first float above `low` at which `action` gives way. Algebra finds it but for rounding."""
-        guess, high = min(self._crossings(action, low), default=1.0), 1.0
-        for probe in (guess * (1 - 1e-15), guess * (1 + 1e-15), guess - 1e-12, guess + 1e-12):
-            if low < probe < high:
-                low, high = (probe, high) if self._decide(probe) == action else (low, probe)
+        """The first float above `low` at which `action` gives way."""
+        high = 1.0
         while low < (middle := 0.5 * (low + high)) < high:
             low, high = (middle, high) if self._decide(middle) == action else (low, middle)
         return high
-
-    def _crossings(self, action: int, low: float) -> Iterator[float]:
-        """Where each rival overtakes `action`, with the benefit of a tie for the one listed first."""
-        for rival in range(len(self.reward_matrix[0])):
-            before, after = (
-                row[rival] - row[action] + (TIE * abs(row[rival]) if rival < action else -TIE * abs(row[action]))
-                for row in self.reward_matrix
-            )
-            if before < 0 < after and before / (before - after) > low:
-                yield before / (before - after)

@@ -1,7 +1,5 @@
 """Agents given by what they do: they show their signal, switch at given beliefs, or follow a user's function."""
 
-import numbers
-import reprlib
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
@@ -12,7 +10,8 @@ from anticq_gym._support import _checks
 from anticq_gym._support._checks import Floats, Integers
 from anticq_gym.model._agents._table import AgentTable, Member, Rule, indices, rising_beliefs
 from anticq_gym.model._limits import MAX_ACTIONS, MAX_SWITCHES
-from anticq_gym.model._switches import PROBE_STEPS, TooManySwitchesError, find_switches, probe_beliefs
+from anticq_gym.model._physical import call_for_action
+from anticq_gym.model._switches import PROBE_STEPS, find_switches, probe_beliefs
 
 
 @dataclass(frozen=True)
@@ -59,30 +58,12 @@ class FunctionAgent(AgentTable):
             raise ValueError(f"decide must be a function from a belief to an action, got {decide!r}")
 
         def rule(beliefs: Floats) -> Integers:
-            return np.array([_action(decide, belief) for belief in beliefs.tolist()], np.int64)
+            return np.array([call_for_action("decide", decide, belief) for belief in beliefs.tolist()], np.int64)
 
         sample = np.linspace(0, 1, 257)
         first, again = rule(sample), rule(sample[::-1])[::-1]
         if (first != again).any():
             belief = sample[np.argmax(first != again)]
             raise ValueError(f"the agent function must be deterministic, but gave two actions at {belief}")
-        try:
-            points, plans = find_switches(rule, probe_beliefs(PROBE_STEPS), MAX_SWITCHES)
-        except TooManySwitchesError as error:
-            raise ValueError(f"the agent function {error}") from None
+        points, plans = find_switches(rule, probe_beliefs(PROBE_STEPS), MAX_SWITCHES)
         super().__init__(_checks.frozen([points]), _checks.frozen([plans]), tuple(range(plans.max() + 1)))
-
-
-def _action(decide: Callable[[float], int], belief: float) -> int:
-    try:
-        action: Any = decide(belief)
-    except Exception as error:
-        raise ValueError(f"the agent function raised {error!r} at belief {belief!r}") from error
-    if isinstance(action, np.ndarray | np.generic) and action.ndim == 0:
-        action = action.item()
-    if not isinstance(action, numbers.Real) or action not in range(MAX_ACTIONS):
-        raise ValueError(
-            f"the agent function must return an integer from 0 to {MAX_ACTIONS - 1}, "
-            f"but returned {reprlib.repr(action)} at belief {belief!r}"
-        )
-    return int(float(action))

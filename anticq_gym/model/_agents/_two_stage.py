@@ -17,7 +17,7 @@ from anticq_gym.model._agents._assumptions import check_assumptions
 from anticq_gym.model._agents._table import AgentTable, Rule
 from anticq_gym.model._limits import MAX_ACTIONS, MAX_SECOND_ACTIONS, MAX_SWITCHES
 from anticq_gym.model._physical import GAUSS_NODES, GAUSS_WEIGHTS, call, tabulate_rewards
-from anticq_gym.model._switches import TooManySwitchesError, find_switches, probe_beliefs
+from anticq_gym.model._switches import find_switches, probe_beliefs
 
 if TYPE_CHECKING:
     from anticq_gym.model._problem import Problem
@@ -224,10 +224,7 @@ class TwoStageAgent(Rule):
         """The table, and the entry of `_looks` that each of its public actions stands for."""
         key = bin_matrices.tobytes()
         if key not in self._compiled:
-            try:
-                self._compiled[key] = self._compile(bin_matrices)
-            except TooManySwitchesError as error:
-                raise ValueError(f"the two-stage agent {error}") from None
+            self._compiled[key] = self._compile(bin_matrices)
         return self._compiled[key]
 
     def _compile(self, moves: Floats) -> tuple[AgentTable, list[int]]:

@@ -204,13 +204,13 @@ def test_the_narrowest_promised_interval_is_found(start):
 @pytest.mark.parametrize(
     ("decide", "message"),
     [
-        (lambda belief: int(1 / belief > 2), "raised ZeroDivisionError.* at belief 0.0"),
-        (lambda belief: None, "returned None"),
-        (lambda belief: "buy", "returned 'buy'"),
+        (lambda belief: int(1 / belief > 2), r"decide\(0.0\) raised ZeroDivisionError"),
+        (lambda belief: None, "got None"),
+        (lambda belief: "buy", "got 'buy'"),
         (lambda belief: -1, "from 0 to 63"),
-        (lambda belief: belief, "returned 0.0039"),
-        (lambda belief: math.nan, "returned nan"),
-        (lambda belief: [0, 1], r"returned \[0, 1\]"),
+        (lambda belief: belief, "got 0.0039"),
+        (lambda belief: math.nan, "got nan"),
+        (lambda belief: [0, 1], r"got \[0, 1\]"),
         (lambda belief, draw=random.Random(0): draw.randrange(2), "deterministic"),  # noqa: B008
         (lambda belief: math.sin(1 / (belief + 1e-300)) > 0, "more than 256 times"),
         (lambda belief: hash(belief) % 1009 % 2, "more than 256 times"),

@@ -38,7 +38,7 @@ def test_the_slack_covers_every_belief_for_any_value(make):
     for seed in range(120):
         random = np.random.default_rng(seed)
         problem = make(random)
-        cells = split_every_bin(first_cells(problem, 1000 * (seed % 2)), random.random(4 ** (seed % 4 + 1)))
+        cells = split_every_bin(first_cells(problem), random.random(4 ** (seed % 4 + 1)))
         smooth = 5 + 4 * np.sin(6 * ends(cells) + cells.bin[:, None])
         values = smooth + (seed % 3 == 0) * random.random(smooth.shape)
         bellman = Bellman(problem, cells, [regions_of([])] * problem.bins)

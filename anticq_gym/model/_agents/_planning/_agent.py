@@ -6,8 +6,6 @@ and beginnings that lead to the same public actions are merged, as in a minimal 
 """
 
 import math
-import numbers
-import reprlib
 from collections.abc import Callable
 from typing import Any
 
@@ -23,7 +21,7 @@ from anticq_gym.model._agents._planning._equilibrium import (
 )
 from anticq_gym.model._agents._table import LotteryTable
 from anticq_gym.model._limits import MAX_ACTIONS
-from anticq_gym.model._physical import call
+from anticq_gym.model._physical import call, call_for_action
 
 MAX_HORIZON = 300
 MAX_SIZE = 1_000_000
@@ -165,18 +163,11 @@ def _sequences(moves: Floats, policies: Integers, start: int, limit: int) -> Int
 
 def _public_action(public: Public, sequence: tuple[int, ...], strict: bool) -> int:
     try:
-        action: Any = public(sequence)
-    except Exception as error:
+        return call_for_action("public", public, sequence)
+    except ValueError:
         if strict:
-            raise ValueError(f"public({sequence}) raised {error!r}") from error
+            raise
         return _FAILED
-    if isinstance(action, int | np.bool_ | numbers.Real) and action in range(MAX_ACTIONS):
-        return int(float(action))
-    if strict:
-        raise ValueError(
-            f"public({sequence}) must return an integer from 0 to {MAX_ACTIONS - 1}, got {reprlib.repr(action)}"
-        )
-    return _FAILED
 
 
 def _automaton(sequences: Integers, seen: Integers, actions: int) -> list[Integers]:
