@@ -78,7 +78,8 @@ def _baselines(setup: Setup) -> dict[str, Record]:
     for name, make in baselines_for(setup).items():
         if name == "timer":  # Its cost has a closed form.
             timers = [baselines.timer(problem) for problem in setup.for_scoring().pool.problems]
-            results[name] = _mean(list(map(dataclasses.asdict, timers))) | _CLOSED_FORM
+            figures = [{key: getattr(timer, key) for key in ("cost", "delay", "false_alarm_rate")} for timer in timers]
+            results[name] = _mean(figures) | _CLOSED_FORM
         else:
             results[name] = final_score(make(setup.task), setup)
     with warnings.catch_warnings():
