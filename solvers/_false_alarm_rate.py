@@ -12,10 +12,10 @@ from typing import NamedTuple
 
 import scipy
 
-from anticq_gym._support._checks import MAX_MAGNITUDE, Floats
+from anticq_gym._support._checks import MAX_MAGNITUDE
 from anticq_gym.model._problem import Problem
 from anticq_gym.solvers._pieces._bellman import Bellman, Prices
-from anticq_gym.solvers._pieces._cells import Cells, carry_over
+from anticq_gym.solvers._pieces._cells import Cells
 from anticq_gym.solvers._policy import IntervalPolicy, stopping_from
 from anticq_gym.solvers._policy_cost._cost_stopping_set import quadrature_rule
 from anticq_gym.solvers._search._first_cells import first_cells
@@ -57,7 +57,6 @@ class _Estimate(NamedTuple):
     error: float
     """A cautious guess, and no bound."""
     cells: Cells | None = None
-    values: Floats | None = None
 
 
 class _Rule(NamedTuple):
@@ -163,9 +162,8 @@ class _Rater:
         else:
             cells = first_cells(self.problem) if start is None or start.cells is None else start.cells
             bellman = Bellman(self.problem, cells, policy.regions, prices)
-            guess = None if start is None or start.values is None else carry_over(cells, start.values, bellman.cells)
-            last = Search(bellman, Goal.share_of_cost(share), most_cells, guess).estimated()
-            found, links = _Estimate(last.cost, last.estimate, last.bellman.cells, last.values), last.bellman.size
+            last = Search(bellman, Goal.share_of_cost(share), most_cells).estimated()
+            found, links = _Estimate(last.cost, last.estimate, last.bellman.cells), last.bellman.size
         if not math.isfinite(found.cost + found.error):
             raise ValueError(f"rules with a false-alarm rate near {self.rate:g} cannot be rated; ask for a higher one")
         self._spend(links)

@@ -1,6 +1,7 @@
 """The cost of a policy that is given by regions of the belief, without sampling.
 
-It is the solver's equation with one action allowed on each cell, so the same search and certificate serve.
+It is the solver's equation with one action allowed on each cell, so the same search and certificate serve. That
+equation has no step limit, so a bound on what the limit can change is added to the error.
 
 Regret is the mean sum, over an episode, of what each action costs above the optimal value. Stops give the early regret.
 Continuing in a wrong way where the optimum continues gives the nudge regret. The rest is late.
@@ -8,6 +9,7 @@ Continuing in a wrong way where the optimum continues gives the nudge regret. Th
 
 import math
 from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,15 +18,13 @@ from anticq_gym.model._nudge import STOP, way_of
 from anticq_gym.model._problem import Problem
 from anticq_gym.solvers._certificate import _quadrature
 from anticq_gym.solvers._pieces._bellman import Bellman, Prices, stopping_cost
-from anticq_gym.solvers._pieces._cells import EPSILON, Cells, split, split_every_bin
-from anticq_gym.solvers._policy import Regions, stopping_from, stopping_set_of
-from anticq_gym.solvers._policy_cost._cost_to_step_limit import LONG_LIMIT, MAX_STEPS, PolicyCost, Walk, cost_to_limit
+from anticq_gym.solvers._pieces._cells import Cells, split, split_every_bin
+from anticq_gym.solvers._policy import Regions, stopping_set_of
 from anticq_gym.solvers._search._first_cells import first_cells
 from anticq_gym.solvers._search._goal import HARMFUL, Goal, is_rare
 from anticq_gym.solvers._search._iteration import policy_cost
 from anticq_gym.solvers._search._rounds import MAX_PIECES, Search
 from anticq_gym.solvers._solution import Solution
-from anticq_gym.tasks._table import STEP_LIMIT
 
 NO_REGRET = 1e-7
 """A regret under this share of the cost is not worth splitting."""
@@ -41,22 +41,50 @@ SHARP = 1e-3
 """A part that its bounds give to this share is taken from their middle. Otherwise the direct estimate is better."""
 RATE_ACCURACY = 1e-6
 """That direct estimate is solved to this accuracy at least."""
-LIMIT_MATTERS = 0.1
-"""If the step limit may add this share of the acceptable error, the episode is followed up to it straight away."""
-TINY_CHANCE = 1e-3
-"""A bound on the chance of reaching the step limit may stand for that chance if it is no larger."""
+TINY_CHANCE, NO_CHANCE = 1e-3, 1e-6
+"""The step limit is ignored only if a bound on the chance of reaching it is under the first. A bound that is under the
+second is not worth tightening."""
 MOST_INTERVALS_FOR_QUADRATURE = 20
 """Each interval takes a panel of nodes, so a policy with more goes to the cells."""
 WINDOWS = 3, 10, 100
 """In mean delays. Each gives a bound on the chance of lasting long, and the best is kept."""
 
 
-def score_policy(solution: Solution, regions: Sequence[Regions], step_limit: int, goal: Goal) -> PolicyCost:
-    """As `cost_and_parts`, and also how much of the regret is from stopping early and from wrong nudges."""
+class PolicyCost(NamedTuple):
+    """A policy's cost and its parts, by any method, named as in `Evaluation`. NaN marks what was not found."""
+
+    cost: float
+    delay: float
+    false_alarm_rate: float
+    truncation_rate: float
+    error: float
+    delay_error: float = math.nan
+    false_alarm_error: float = math.nan
+    early_regret: float = math.nan
+    nudge_cost: float = 0.0
+    nudge_regret: float = 0.0
+    cells: Cells | None = None
+    """The cells that were refined to bound `cost`, where it was found on cells."""
+    problem_regrets: Any = None
+    """Here they are not relative."""
+    regions: list[Regions] | None = None
+    episodes: int = 0
+    limit_matters: bool = False
+    """Whether the step limit, which a cost without sampling ignores, may move it by more than a harmless error."""
+
+
+_ENDLESS = PolicyCost(math.inf, math.nan, math.nan, math.nan, math.inf, limit_matters=True)
+"""For a policy that may never stop by itself."""
+
+
+def score_policy(solution: Solution, regions: Sequence[Regions], step_limit: int, goal: Goal) -> PolicyCost | None:
+    """As `cost_and_parts`, with the regret from stopping early and from wrong nudges. None if the limit matters."""
     score = cost_and_parts(solution.problem, regions, step_limit, goal)
+    if score.limit_matters:
+        return None
     if score.cost - solution.cost <= NO_REGRET * score.cost:
         return score._replace(early_regret=0.0, nudge_regret=0.0)
-    early, nudge = split_regret(solution, regions, step_limit, score)
+    early, nudge = split_regret(solution, regions, score)
     return score._replace(early_regret=early, nudge_regret=nudge)
 
 
@@ -67,7 +95,7 @@ def cost_and_parts(problem: Problem, regions: Sequence[Regions], step_limit: int
     difference that a price on false alarms makes gives their rate.
     """
     whole = cost_of_policy(problem, regions, step_limit, goal)
-    if not math.isnan(whole.delay_error):
+    if whole.limit_matters or not math.isnan(whole.delay_error):
         return whole
     own, free, rare = Prices.of(problem), (0.0,) * len(problem._ways), is_rare(problem)
     share, pieces = (RARE_PART_SHARE, RARE_PART_PIECES) if rare else (PART_SHARE, MAX_PIECES)
@@ -124,52 +152,37 @@ def cost_of_policy(
     prices: Prices | None = None,
     pieces: int = MAX_PIECES,
 ) -> PolicyCost:
-    """The cost with a bound, and its parts without. An episode that reaches the step limit stops there.
-
-    Where the limit provably does not matter it is ignored, which is far quicker than stepping up to it.
-    """
-    only_a_part, prices, rate = prices is not None, prices or Prices.of(problem), problem.change_rate
-    surely_ends = all(in_bin[-1][2] == STOP for in_bin in regions)
-    typical_cost = prices.delay + min(prices.false_alarm, prices.delay / rate) / 2
-    limit_matters = prices.false_alarm * (1 - rate) ** step_limit > LIMIT_MATTERS * goal.acceptable(typical_cost)
-    if not surely_ends or (limit_matters and step_limit <= LONG_LIMIT):
-        return cost_to_limit(Bellman(problem, first_cells(problem), regions, prices), step_limit, goal)
-    quick, owed_to_limit = _without_limit(problem, regions, prices, step_limit, goal, pieces)
-    enough = goal.width(quick.cost, 0)
-    if not goal.fixed and step_limit > STEP_LIMIT:  # Stepping so far is slow, and is not worth it for a harmless error.
-        enough = max(enough, HARMFUL * quick.cost / 2)
-    seldom_truncated = quick.truncation_rate <= TINY_CHANCE or only_a_part or step_limit > LONG_LIMIT
-    if seldom_truncated and (quick.error <= enough or 2 * owed_to_limit < quick.error):
-        return quick
-    stepped = cost_to_limit(Bellman(problem, first_cells(problem), regions, prices), step_limit, goal)
-    return min(stepped, quick, key=lambda score: score.error)._replace(truncation_rate=stepped.truncation_rate)
-
-
-def _without_limit(
-    problem: Problem, regions: Sequence[Regions], prices: Prices, step_limit: int, goal: Goal, pieces: int
-) -> tuple[PolicyCost, float]:
-    """Also return the part of the error that is owed to ignoring the limit."""
+    """The cost with a bound, and its parts without. The bound holds if an episode stops at the step limit."""
+    prices = prices or Prices.of(problem)
+    if any(in_bin[-1][2] != STOP for in_bin in regions):
+        return _ENDLESS
     if (rule := quadrature_rule(problem, regions)) is not None:
         (delay, rate, delay_error, rate_error), longest = rule.at_start(problem), rule.longest_delay()
         truncated = _outlasts(step_limit, problem.change_rate, longest)
         delay_error, rate_error = delay_error + truncated * longest, rate_error + truncated
         cost = prices.delay * delay + prices.false_alarm * rate
         error = prices.delay * delay_error + prices.false_alarm * rate_error
-        owed = truncated * (prices.delay * longest + prices.false_alarm)
-        return PolicyCost(cost, delay, rate, truncated, error, delay_error, rate_error), owed
-    found = Search(Bellman(problem, first_cells(problem), regions, prices), goal, pieces).certified()
-    cost, (lower, upper, ceiling) = found.cost, found.bounds
-    if math.isinf(upper):
-        return PolicyCost(cost, math.nan, math.nan, 1.0, math.inf), math.inf
-    truncated = _outlasts(step_limit, problem.change_rate, ceiling / prices.delay)
-    owed = truncated * max(ceiling, prices.false_alarm)
-    error, free = max(cost - lower, upper - cost) + owed, (0.0,) * len(prices.ways)
-    accuracy = min(error / (prices.false_alarm or prices.delay), RATE_ACCURACY)
-    rate = policy_cost(found.bellman.at(Prices(0.0, 1.0, free)), accuracy)
-    nudge_cost = policy_cost(found.bellman.at(Prices(0.0, 0.0, prices.ways)), error) if any(prices.ways) else 0.0
-    delay = (cost - prices.false_alarm * rate - nudge_cost) / prices.delay
-    score = PolicyCost(cost, delay, rate, truncated, error, error_above=upper - cost + owed, nudge_cost=nudge_cost)
-    return score._replace(cells=found.bellman.cells), owed
+        owed_to_limit = truncated * (prices.delay * longest + prices.false_alarm)
+        score = PolicyCost(cost, delay, rate, 0.0, error, delay_error, rate_error)
+    else:
+        found = Search(Bellman(problem, first_cells(problem), regions, prices), goal, pieces).certified()
+        cost, (lower, upper, ceiling), cells = found.cost, found.bounds, found.bellman.cells
+        if math.isinf(upper):
+            return _ENDLESS._replace(cost=cost)
+        truncated = _outlasts(step_limit, problem.change_rate, ceiling / prices.delay)
+        error, free = max(cost - lower, upper - cost), (0.0,) * len(prices.ways)
+        if truncated > NO_CHANCE and prices.false_alarm:  # False alarms may be most of that ceiling on the delay.
+            delays = Bellman(problem, first_cells(problem), regions, Prices(1.0, 0.0, free))
+            _, _, longest = Search(delays, Goal.share_of_cost(RARE_PART_SHARE), RARE_PART_PIECES).certified().bounds
+            truncated = _outlasts(step_limit, problem.change_rate, min(longest, ceiling / prices.delay))
+        owed_to_limit = truncated * max(ceiling, prices.false_alarm)
+        accuracy = min(error / (prices.false_alarm or prices.delay), RATE_ACCURACY)
+        rate = policy_cost(found.bellman.at(Prices(0.0, 1.0, free)), accuracy)
+        nudge_cost = policy_cost(found.bellman.at(Prices(0.0, 0.0, prices.ways)), error) if any(prices.ways) else 0.0
+        delay = (cost - prices.false_alarm * rate - nudge_cost) / prices.delay
+        score = PolicyCost(cost, delay, rate, 0.0, error + owed_to_limit, nudge_cost=nudge_cost, cells=cells)
+    harmless = max(HARMFUL * cost, goal.acceptable(cost))
+    return score._replace(limit_matters=truncated > TINY_CHANCE or owed_to_limit > harmless)
 
 
 def quadrature_rule(problem: Problem, regions: Sequence[Regions]) -> _quadrature.Rule | None:
@@ -194,43 +207,28 @@ def _outlasts(steps: int, rate: float, delay: float) -> float:
     return min(bounds)
 
 
-CELLS, PUBLIC_GAUSSIAN_CELLS, CELL_STEPS = 3000, 200, 1e8
-"""How many cells are added to those of the policy's cost; fewer where each links to all; and the most that their
-number times the steps may be. They trade the wait against the accuracy of the split."""
+CELLS, PUBLIC_GAUSSIAN_CELLS = 3000, 200
+"""How many cells are added to those of the policy's cost, and fewer where each links to all. More make the split of
+the regret slower and more accurate."""
 ODDS_MARGIN = 100
 """The even grid reaches this factor below the change rate, and above the odds at which the optimum surely stops."""
 ACCURACY = 1e-7
-"""The share of the cost, and of the episodes, that the split may leave out."""
+"""The share of the cost that the split may leave out."""
 
 
-def split_regret(
-    solution: Solution, regions: Sequence[Regions], step_limit: int, score: PolicyCost
-) -> tuple[float, float]:
+def split_regret(solution: Solution, regions: Sequence[Regions], score: PolicyCost) -> tuple[float, float]:
     """About how much regret comes from stopping early, and how much from wrong nudges. `score` is the policy's."""
     problem, accuracy = solution.problem, ACCURACY * score.cost
-    # Reaching the limit is early only by the false alarms that it makes.
-    at_limit = problem.false_alarm_cost * min(score.truncation_rate, (1 - problem.change_rate) ** step_limit)
-    endless = step_limit > LONG_LIMIT and at_limit <= max(accuracy, score.error)
-    steps = min(step_limit, MAX_STEPS)
-    if endless:  # No regret of these two kinds is left to come once a false alarm is this unlikely.
-        sure = 1 - max(accuracy / max(problem.false_alarm_cost, 2 * accuracy), EPSILON)
-        regions = [stopping_from(sure, in_bin) for in_bin in regions]
-    added = PUBLIC_GAUSSIAN_CELLS if problem._reveals_signal and problem.signal_shift else CELLS
-    cells = _cells_for(solution, score, added if endless else int(min(added, CELL_STEPS / steps)))
+    cells = _cells_for(solution, score)
     bellman = Bellman(problem, cells, regions, Prices(0.0, 0.0, (0.0,) * len(problem._ways)))
     beliefs, bins = bellman.beliefs, bellman.cells.bin[:, None]
-    early = stopping_cost(problem.false_alarm_cost, beliefs) - solution.value(beliefs, bins)
-    wrong_way = _wrong_way(solution, bellman) if problem.nudges else np.zeros_like(early)
-    if not endless:
-        flow = Walk(bellman).forward(steps, ACCURACY)
-        return float(np.vdot(flow.stops, early)), float(np.vdot(flow.visits, wrong_way))
     for_stops, for_steps = bellman.at(bellman.prices), bellman.at(bellman.prices)
-    for_stops.stopping += early
-    for_steps.running += wrong_way
+    for_stops.stopping += stopping_cost(problem.false_alarm_cost, beliefs) - solution.value(beliefs, bins)
+    for_steps.running += _wrong_way(solution, bellman) if problem.nudges else 0.0
     return policy_cost(for_stops, accuracy), policy_cost(for_steps, accuracy) if problem.nudges else 0.0
 
 
-def _cells_for(solution: Solution, score: PolicyCost, added: int) -> Cells:
+def _cells_for(solution: Solution, score: PolicyCost) -> Cells:
     """Cells on which episodes go where they really do, and on which the optimal value is about linear.
 
     The cells of the policy's cost have the jumps that its regions make, and the optimum's have the shape of its value.
@@ -238,6 +236,7 @@ def _cells_for(solution: Solution, score: PolicyCost, added: int) -> Cells:
     added cells are an even grid in the log-odds.
     """
     problem, optimum = solution.problem, solution._cells
+    added = PUBLIC_GAUSSIAN_CELLS if problem._reveals_signal and problem.signal_shift else CELLS
     every = 1 + 2 * solution.pieces // added
     cells = split(score.cells or first_cells(problem), optimum.low[::every], optimum.bin[::every])
     surely_stops = max(problem.false_alarm_cost / problem.delay_cost, 1.0)

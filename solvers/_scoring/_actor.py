@@ -80,22 +80,17 @@ def with_own_wrappers(policy: Any, given: EnvParts) -> EnvParts:
     _check_interface(interface_of(own.setup) if own and own.setup else getattr(policy, TRAINED_ON, {}), parts, own)
     space, actions = spaces_of(parts)
     trained_on, acts_in = getattr(policy, "observation_space", None), getattr(policy, "action_space", actions)
-    wrong_actions = ValueError(
-        f"the policy acts in {acts_in}, and this env in {actions}; give the env that it was trained on"
-    )
-    if isinstance(acts_in, gym.spaces.Box) and acts_in != actions:
-        raise wrong_actions
+    fits = not isinstance(trained_on, gym.Space) or trained_on.shape == shape_after(parts.layers, space)
+    # The wider observations of a task with nudges must not pass for a stack of frames.
+    if isinstance(acts_in, gym.Space) and acts_in != actions and (isinstance(acts_in, gym.spaces.Box) or not fits):
+        raise ValueError(f"the policy acts in {acts_in}, and this env in {actions}; give the env that it learned in")
     if not isinstance(trained_on, gym.Space):
         return parts
-    if isinstance(acts_in, gym.Space) and acts_in != actions and trained_on.shape != shape_after(parts.layers, space):
-        raise wrong_actions  # The wider observations of a task with nudges must not pass for a stack of frames.
     known_to_have_no_stack = own is not None and not own.wrappers and not _has(own, Stack)
-    if known_to_have_no_stack and shape_after(parts.layers, space) != trained_on.shape:
+    if not fits and (known_to_have_no_stack or _has(parts, Stack)):
         raise _mismatch(trained_on, space)  # Nor must those of a task with more streams.
     if not _has(parts, Stack):
         parts = parts._replace(layers=_with_inferred_stack(parts, trained_on, space))
-    elif shape_after(parts.layers, space) != trained_on.shape:
-        raise _mismatch(trained_on, space)
     if not own and not parts.wrappers and not _has(parts, Normalise):
         _check_last_observations(policy, parts.setup)
     return parts
@@ -155,16 +150,9 @@ def _check_interface(trained_on: dict[str, Any], parts: EnvParts, own: EnvParts 
         names = [name for name in names if name == "reward"]
     if names:
         then, here = (", ".join(f"{name}={each[name]!r}" for name in names) for each in (trained_on, now))
-        twin = {
-            "memory": "the task's Memory version",
-            "belief": "the task's belief version, which has no Memory suffix",
-        }
-        way_out = (
-            twin[trained_on["observation"]] if "observation" in names else "an env like the one that it learned in"
-        )
         raise ValueError(
             f"the policy was trained with {then}, and this env has {here}, so it would misread what it is shown. "
-            f"Score it on {way_out}"
+            "Score it on an env like the one that it learned in. Only a task's Memory version has observation='memory'"
         )
 
 

@@ -9,14 +9,9 @@ import numpy as np
 from anticq_gym._support._checks import Floats, Integers
 from anticq_gym.envs._finding._read_env import EnvParts
 from anticq_gym.envs._setup import Setup
-from anticq_gym.model._problem import Problem
 from anticq_gym.model._switches import TooManySwitchesError, find_switches, probe_beliefs
-from anticq_gym.model._tables import tables_of
-from anticq_gym.solvers._pieces._cells import make_cells
-from anticq_gym.solvers._pieces._transitions import point_chain
 from anticq_gym.solvers._policy import IntervalPolicy, Regions
-from anticq_gym.solvers._policy_cost._cost_stopping_set import score_policy
-from anticq_gym.solvers._policy_cost._cost_to_step_limit import PolicyCost
+from anticq_gym.solvers._policy_cost._cost_stopping_set import PolicyCost, score_policy
 from anticq_gym.solvers._scoring._actor import Actor
 from anticq_gym.solvers._scoring._audit import Audit
 from anticq_gym.solvers._scoring._play import Step
@@ -32,9 +27,6 @@ FAMILY_TOLERANCE = 2e-3
 """The default for each problem of a family, where only the mean need be precise."""
 GRID_INTERVALS, FAMILY_GRID_INTERVALS = 2**14, 2**11
 """A region that is narrower than one of these may be missed. A family has many problems, and so a coarser grid."""
-OPENING_STEPS, FAMILY_OPENING_STEPS = 100, 10
-BELIEFS_PER_STEP = 100
-"""In each of an episode's opening steps, so many of the likeliest beliefs are probed too."""
 MAX_SWITCHES = 5000
 """A policy that changes its action more often than this is simulated."""
 ROUNDING = 1e-6
@@ -49,7 +41,7 @@ def allows_exact_cost(parts: EnvParts) -> bool:
 
 
 def cost_exactly(audit: Audit, solutions: Sequence[Solution], tolerance: float | None) -> PolicyCost | None:
-    """The mean over the problems; None unless the policy proves to be a function of the belief."""
+    """The mean over the problems; None unless the policy is a function of the belief that stops before the limit."""
     setup = audit.parts.setup
     if audit.by_chance or audit.actor.remembers or not audit.takes_other_batches():
         return None
@@ -61,7 +53,9 @@ def cost_exactly(audit: Audit, solutions: Sequence[Solution], tolerance: float |
         goal = Goal.of(solution.problem, tolerance, looser=LOOSER_THAN_THE_SOLVER)
         if setup.family and tolerance is None:
             goal = goal._replace(aim=FAMILY_TOLERANCE)
-        costs.append(score_policy(solution, own, setup.step_limit, goal))
+        if (cost := score_policy(solution, own, setup.step_limit, goal)) is None:
+            return None
+        costs.append(cost)
     figures = PolicyCost._fields[: PolicyCost._fields.index("cells")]
     means: dict[str, Any] = {name: float(np.mean([getattr(each, name) for each in costs])) for name in figures}
     regrets = [each.cost - solution.cost for each, solution in zip(costs, solutions, strict=True)]
@@ -73,14 +67,13 @@ def _read_regions(actor: Actor, setup: Setup, played: Sequence[Step]) -> list[li
     seen = {name: np.concatenate([step.before[name] for step in played]) for name in ("belief", "bin", "problem")}
     taken = np.concatenate([step.actions for step in played])
     grid = probe_beliefs(FAMILY_GRID_INTERVALS if setup.family else GRID_INTERVALS)
-    opening = FAMILY_OPENING_STEPS if setup.family else OPENING_STEPS
+    probes = np.union1d(grid, _hints(actor.policy))
 
     def act(index: int, bin: int, beliefs: Floats) -> Integers:
         return actor(setup.belief_observations(beliefs, bin, index), np.ones(len(beliefs), bool))
 
     found: list[list[Regions]] = []
     for index, problem in enumerate(setup.pool.problems):
-        probes = np.unique(np.concatenate([grid, _likely_beliefs(problem, opening), _hints(actor.policy)]))
         found.append([])
         for bin in range(problem.bins):
             try:
@@ -93,29 +86,6 @@ def _read_regions(actor: Actor, setup: Setup, played: Sequence[Step]) -> list[li
             lows, highs = np.append(0.0, switches), np.append(np.nextafter(switches, 0), 1.0)
             found[-1].append(list(zip(lows.tolist(), highs.tolist(), actions.tolist(), strict=True)))
     return found
-
-
-@functools.lru_cache(maxsize=16)
-def _likely_beliefs(problem: Problem, steps: int) -> Floats:
-    """The beliefs that episodes most often hit exactly in their first steps, where a region of any width matters."""
-    if isinstance(problem.initial_belief, str):
-        return np.empty(0)
-    beliefs, bins, chances = np.array([problem.initial_belief]), np.array([problem.initial_bin]), np.ones(1)
-    found, ways = [beliefs], [tables_of(way) for way in problem._ways]
-    # With one cell to a bin, a position in the cell is the belief itself.
-    whole = make_cells(np.zeros(problem.bins), np.arange(problem.bins))
-    for _ in range(0 if ways[0].public_gaussian else steps):
-        outcomes = []
-        for tables in ways:
-            chain = point_chain(tables, beliefs, bins, whole)
-            links = slice(chain.first[-1])
-            reached = np.repeat(chances, np.diff(chain.first)) * chain.chance[links, 0]
-            outcomes.append((chain.position[links, 0], chain.target[links, 0].astype(np.int64), reached))
-        beliefs, bins, chances = (np.concatenate(column) for column in zip(*outcomes, strict=True))
-        kept = np.argsort(-chances, kind="stable")[:BELIEFS_PER_STEP]
-        beliefs, bins, chances = beliefs[kept], bins[kept], chances[kept]
-        found.append(beliefs)
-    return np.unique(np.concatenate(found))
 
 
 def _hints(policy: object) -> list[float]:

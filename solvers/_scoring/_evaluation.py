@@ -9,14 +9,12 @@ import numpy as np
 from anticq_gym._support._checks import warn
 from anticq_gym.envs._setup import Setup
 from anticq_gym.solvers._policy import Intervals, Regions, stopping_set_of
-from anticq_gym.solvers._policy_cost._cost_to_step_limit import PolicyCost
+from anticq_gym.solvers._policy_cost._cost_stopping_set import PolicyCost
 from anticq_gym.solvers._search._goal import HARMFUL, Goal
 from anticq_gym.solvers._solution import AccuracyWarning, Solution
 
-NEGLIGIBLE_BIAS = 1e-5
-"""A step limit that can add no more than this share of the optimal cost draws no warning."""
 LEAST_SHOWN = 5e-7
-"""Under one episode of the largest default sample. A smaller share at the limit is an exact score's tiny bound."""
+"""Under one episode of the largest default sample. A smaller share is a tiny bound in a stored exact score."""
 _TAKEN_OVER = ("cost", "delay", "delay_error", "false_alarm_rate", "false_alarm_error", "truncation_rate", "nudge_cost")
 
 
@@ -33,7 +31,8 @@ class Evaluation:
         relative_regret: The regret over the optimal cost. It is infinite if the optimum is free and the policy is not.
         delay: The mean number of steps continued after the change.
         false_alarm_rate: The chance of stopping before the change.
-        truncation_rate: The share of episodes that run to the step limit. If `exact`, a tiny one may be a bound.
+        truncation_rate: The share of episodes that run to the step limit. If `exact` it is given as 0: provably fewer
+            than 1 in 1,000 do, and `error` allows for them.
         error: For `cost` and `regret`: a bound if `exact`, and else half a 95% confidence interval.
         exact: Whether the result was computed without sampling, from regions that real episodes bore out.
         stopping_sets: If so, and for one problem, the intervals of the belief on which the policy stops, by bin.
@@ -91,9 +90,6 @@ def report(score: PolicyCost, solutions: Sequence[Solution], setup: Setup) -> Ev
     optimal, exact = setup.streams * float(np.mean([each.cost for each in solutions])), score.episodes == 0
     regret = score.cost - optimal
     error = score.error + setup.streams * float(np.mean([each._error for each in solutions]))
-    if not math.isnan(score.error_above):  # No policy costs less than the optimum, which bounds the other side.
-        lowest_optimal = float(np.mean([each.bounds[0] for each in solutions]))
-        error = min(error, max(score.error_above, regret) + optimal - lowest_optimal)
     early = float(np.clip(score.early_regret, 0, max(regret, 0)))
     wrong_way = float(np.clip(score.nudge_regret, 0, max(regret - early, 0)))
     numbers = {name: getattr(score, name) for name in _TAKEN_OVER} | {"regret": regret, "error": error}
@@ -117,13 +113,13 @@ def report(score: PolicyCost, solutions: Sequence[Solution], setup: Setup) -> Ev
 
 
 def warn_if_inaccurate(result: Evaluation, score: PolicyCost, setup: Setup, tolerance: float | None) -> None:
-    """Of a step limit that matters, or else of an error that is large and that more episodes would not reduce."""
+    """Of a short step limit that episodes reach, or else of a large error that more episodes would not reduce."""
     lasting_error = result.error if result.exact else result.error - score.error
     harmless = tolerance or max(Goal.of(problem, None).harmless for problem in setup.pool.problems)
-    if _is_biased_by_step_limit(result, setup):
+    if setup.step_limit < setup.fair_limit and result.truncation_rate >= LEAST_SHOWN:
         message = (
-            f"the step limit of {setup.step_limit:,} biases this result: {result.truncation_rate:.2%} of episodes "
-            "reach it and count as stopping there, while the optimum has no limit. "
+            f"the step limit of {setup.step_limit:,} biases this result: {share_at_limit(result.truncation_rate)} of "
+            "episodes reach it and count as stopping there, while the optimum has no limit. "
             f"Use step_limit={setup.fair_limit}, and with no shorter max_episode_steps"
         )
     elif lasting_error > 2 * max(HARMFUL * result.cost, harmless):
@@ -131,12 +127,3 @@ def warn_if_inaccurate(result: Evaluation, score: PolicyCost, setup: Setup, tole
     else:
         return
     warn(message, AccuracyWarning)
-
-
-def _is_biased_by_step_limit(result: Evaluation, setup: Setup) -> bool:
-    """Whether the limit is a short one, and can force enough false alarms to show in the cost."""
-    problems, limit = setup.pool.problems, setup.one_stream.step_limit
-    unchanged = np.mean([(1 - each.change_rate) ** limit * (each.initial_belief != 1) for each in problems])
-    forced = min(float(unchanged), result.truncation_rate) * max(each.false_alarm_cost for each in problems)
-    optimal = (result.cost - result.regret) / setup.streams
-    return setup.step_limit < setup.fair_limit and forced > NEGLIGIBLE_BIAS * optimal

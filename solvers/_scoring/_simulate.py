@@ -19,12 +19,14 @@ from anticq_gym.envs._setup import NO_LIMIT, Setup
 from anticq_gym.model._events import LANE, Lanes
 from anticq_gym.model._nudge import STOP, action_of
 from anticq_gym.solvers._pieces._bellman import stopping_cost
-from anticq_gym.solvers._policy_cost._cost_to_step_limit import MAX_STEPS, PolicyCost
+from anticq_gym.solvers._policy_cost._cost_stopping_set import PolicyCost
 from anticq_gym.solvers._scoring._audit import AUDIT_SEED, PEEKING, Audit
 from anticq_gym.solvers._scoring._confidence import BLOCKS, UNSEEN, Budget, Design, growth_until_sharp, half_width
 from anticq_gym.solvers._scoring._play import UNCOUNTED, Step, play
 from anticq_gym.solvers._solution import AccuracyWarning, Solution
 
+MAX_STEPS = 2_000_000
+"""A longer episode is taken to be endless."""
 WRAPPED_STEP, STEP_IN_ROUNDS = 8, 4
 """Against a budget, a step counts so many times where it is made in Python, and where most lanes only wait for it."""
 PILE, MOST_PILED_CALLS = 250_000, 2000

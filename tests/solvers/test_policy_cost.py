@@ -42,29 +42,24 @@ def exact(problem, threshold, step_limit, tolerance=None):
     return cost_and_parts(problem, regions, step_limit, Goal.of(problem, tolerance, looser=10))
 
 
-@pytest.mark.parametrize(("threshold", "step_limit", "rate"), [(0.3, 10, 0.726), (1e-9, 1, 1), (0, 1, 0)])
-def test_an_episode_is_truncated_even_if_it_would_have_stopped_next(threshold, step_limit, rate):
-    problem = as_problem("Whisper1")
-    found = exact(problem, threshold, step_limit).truncation_rate
-    assert found == pytest.approx(walk(problem, threshold, step_limit)[2]) and found == pytest.approx(rate, abs=0.005)
-
-
-@pytest.mark.parametrize("tolerance", [None, 0.3])
-@pytest.mark.parametrize("seed", range(12))
-def test_the_truncation_rate_of_random_rules(seed, tolerance):
+@pytest.mark.parametrize("seed", range(6))
+def test_a_step_limit_is_ignored_only_where_the_error_allows_for_it(seed):
     random = np.random.default_rng(seed)
     problem = random_problem(seed, change_rate=0.15).replace(false_alarm_cost=10 ** random.uniform(-3, 2))
-    threshold, step_limit = random.uniform(0.35, 0.95), int(random.integers(2, 7))
-    found = exact(problem, threshold, step_limit, tolerance)
-    assert found.truncation_rate == pytest.approx(walk(problem, threshold, step_limit)[2], abs=2e-3)
+    threshold = random.uniform(0.35, 0.6)
+    for step_limit in (1, 3, 6):
+        delay, rate, truncated = walk(problem, threshold, step_limit)
+        found = exact(problem, threshold, step_limit, 1e-3)
+        assert found.limit_matters or truncated < 1e-3
+        assert abs(found.cost - delay - problem.false_alarm_cost * rate) <= found.error + 1e-6
 
 
 @pytest.mark.parametrize("delay_cost", [1e-12, 1, 1e12])
 @pytest.mark.parametrize("false_alarm_cost", [1e-12, 1, 1e12])
-@pytest.mark.parametrize(("threshold", "step_limit"), [(0.6, 9), (1e-9, 1000), (0.03, 1000)])
+@pytest.mark.parametrize(("threshold", "step_limit"), [(1e-9, 2000), (0.03, 2000)])
 def test_costs_of_any_size(delay_cost, false_alarm_cost, threshold, step_limit):
     problem = as_problem("Ratings").replace(delay_cost=delay_cost, false_alarm_cost=false_alarm_cost)
-    problem = problem.replace(change_rate=0.04) if step_limit > 9 else problem
+    problem = problem.replace(change_rate=0.04)
     (delay, rate, _), found = walk(problem, threshold, step_limit), exact(problem, threshold, step_limit)
     cost = delay_cost * delay + false_alarm_cost * rate
     assert abs(found.cost - cost) <= found.error + 1e-14 * cost
@@ -74,16 +69,15 @@ def test_costs_of_any_size(delay_cost, false_alarm_cost, threshold, step_limit):
     assert (found.delay, found.false_alarm_rate) == pytest.approx((delay, rate), abs=1e-3)
 
 
-@pytest.mark.parametrize("step_limit", [1000, 3])
 @pytest.mark.parametrize("seed", range(6))
-def test_rules_that_nudge_two_stage_agents_and_in_bins(seed, step_limit):
+def test_rules_that_nudge_two_stage_agents_and_in_bins(seed):
     problem, random = random_staged_nudges(seed), np.random.default_rng(seed)
     nudge, edges = 1 + len(problem.nudges), np.sort(random.uniform(0.1, 0.6, (problem.bins, 2)))
     regions = [[(0, np.nextafter(one, 0), nudge), (one, np.nextafter(two, 0), 0), (two, 1, 1)] for one, two in edges]
     solution = solve(problem, tolerance=1e-3)
-    found = score_policy(solution, regions, step_limit, Goal(1e-4))
+    found = score_policy(solution, regions, 1000, Goal(1e-4))
 
-    every = list(visits(problem, lambda belief, bin: [nudge, 0, 1][sum(belief >= edges[bin])], step_limit, 1e-8))
+    every = list(visits(problem, lambda belief, bin: [nudge, 0, 1][sum(belief >= edges[bin])], 1000, 1e-8))
     masses, beliefs, bins, actions = map(np.array, zip(*every, strict=True))
     actions = np.where(np.equal(actions, None), 1, actions).astype(int)
     stops, costs = actions == 1, solution.q(beliefs, bins)

@@ -24,7 +24,7 @@ def test_the_optimal_policy_has_no_regret(task):
     problem = problem_of(task)
     result = evaluate(solve(problem).policy, gym.make(f"anticq/{task}-v0"))
     assert result.exact and result.error < 3e-3
-    assert abs(result.regret) <= result.error + result.truncation_rate * problem.false_alarm_cost
+    assert abs(result.regret) <= result.error
     assert result.cost == pytest.approx(
         problem.delay_cost * result.delay + problem.false_alarm_cost * result.false_alarm_rate,
         abs=result.error,
@@ -72,40 +72,40 @@ def test_regret_is_split_into_early_and_late():
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::anticq_gym.solvers.AccuracyWarning")
 @pytest.mark.parametrize("seed", [106, 115, 116, 119, 121, 129, 135])
 def test_both_methods_split_the_regret_alike(seed):
-    """The policies stop and go on in scattered regions, and run into short step limits."""
+    """The policies stop and go on in scattered regions."""
     random, problem = np.random.default_rng(seed), (random_nudged if seed % 2 else random_problem)(seed)
     problem = problem if seed % 5 else problem.replace(initial_belief="uniform")
     edges, actions = (
         np.sort(random.uniform(0.02, 0.99, 4)),
         random.choice([0, 0, *range(1, 2 + len(problem.nudges))], 5),
     )
-    actions[0] = 0
-    env = gym.make("anticq/Betting-v0", problem=problem, step_limit=int(random.choice([6, 30, 100])))
+    actions[0], actions[-1] = 0, 1
+    env = gym.make("anticq/Betting-v0", problem=problem, step_limit=100_000)
     exact, sampled = (
         evaluate(lambda seen: actions[np.searchsorted(edges, seen[:, 0])], env, simulate=simulate, episodes=2000)
         for simulate in (False, True)
     )
+    assert exact.exact
     for name in ("regret", "early_regret", "late_regret", "nudge_regret"):
         assert getattr(sampled, name) == pytest.approx(getattr(exact, name), abs=1.5 * sampled.error), name
 
 
-def test_a_policy_is_judged_on_the_float32_that_it_would_see():
+def test_a_region_of_one_float32_that_episodes_hit_is_not_missed():
     def only_there(observations):
         return (observations[:, 0] == np.float32(0.0975)) | (observations[:, 0] > 0.9)
 
     problem = problem_of("ChangeBlindness")  # Its agents herd at first, so step 2 has belief 0.0975.
-    assert evaluate(only_there, problem).cost == pytest.approx(timer_cost(problem, 2))
+    result = evaluate(only_there, problem, episodes=20_000)
+    assert not result.exact and result.cost == pytest.approx(timer_cost(problem, 2), abs=1e-4)
 
 
 @pytest.mark.parametrize("keyword", ["step_limit", "max_episode_steps"])
-@pytest.mark.parametrize("simulate", [False, True])
-def test_the_envs_limit_and_a_users_time_limit_both_count_as_a_stop_and_are_reported(simulate, keyword):
+def test_the_envs_limit_and_a_users_time_limit_both_count_as_a_stop_and_are_reported(keyword):
     env = gym.make("anticq/Betting-v0", **{keyword: 7})
     with pytest.warns(AccuracyWarning, match="step limit of 7"):
-        result = evaluate(never, env, simulate=simulate, episodes=20_000)
+        result = evaluate(never, env, episodes=20_000)
     assert result.truncation_rate == pytest.approx(1)
     assert result.cost == pytest.approx(timer_cost(env.unwrapped.problem, 7), abs=2 * result.error + 1e-12)
 
@@ -120,7 +120,7 @@ def test_a_limit_that_is_too_short_for_a_rare_change_draws_a_warning():
     env = gym.make("anticq/Classical-v0", change_rate=1e-4, false_alarm_cost=100, step_limit=1000)
     policy = solve(env.unwrapped.problem, tolerance=1e-4).policy
     with pytest.warns(AccuracyWarning, match="step_limit=200000"):
-        assert evaluate(policy, env, tolerance=1e-3).regret > 10
+        assert evaluate(policy, env, episodes=200).regret > 10
     assert abs(evaluate(policy, env.unwrapped.problem, tolerance=1e-2).regret) < 1e-2
 
 
@@ -167,28 +167,18 @@ def test_a_belief_policy_cannot_play_a_memory_task():
         evaluate(solve("Betting").policy, "anticq/BettingMemory-v1")
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("step_limit", [None, 20_000])
-def test_the_split_of_the_regret_holds_over_very_long_episodes(step_limit):
-    """A policy that never stops is early only by the false alarm that the step limit forces."""
-    problem = problem_of("Classical", change_rate=1e-4, false_alarm_cost=1e5)
-    if step_limit is None:
-        result = evaluate(never, problem)
-        assert result.exact and 0 <= result.early_regret < 0.001
-    else:
-        with pytest.warns(AccuracyWarning, match="step limit"):
-            result = evaluate(never, gym.make("anticq/Classical-v0", problem=problem, step_limit=step_limit))
-        assert result.early_regret == pytest.approx(1e5 * (1 - 1e-4) ** step_limit, rel=0.002)
-    assert result.cost == pytest.approx(timer_cost(problem, step_limit or 200_000), abs=result.error + 1e-6)
+def test_a_policy_that_never_stops_is_early_only_by_the_false_alarm_that_the_limit_forces():
+    problem = problem_of("Classical", change_rate=0.01, false_alarm_cost=1000)
+    with pytest.warns(AccuracyWarning, match="step limit"):
+        result = evaluate(never, gym.make("anticq/Classical-v0", problem=problem, step_limit=200), episodes=5000)
+    assert result.early_regret == pytest.approx(1000 * 0.99**200, rel=0.1)
+    assert result.cost == pytest.approx(timer_cost(problem, 200), abs=1.5 * result.error) and result.error < 12
     assert result.early_regret + result.late_regret == pytest.approx(result.regret)
 
 
-@pytest.mark.filterwarnings("ignore::anticq_gym.solvers.AccuracyWarning")
 @pytest.mark.parametrize(("threshold", "step_limit", "rate"), [(0.3, 10, 0.726), (0, 1, 1)])
-def test_both_methods_count_an_episode_as_truncated_if_it_goes_on_in_its_last_step(threshold, step_limit, rate):
+def test_an_episode_is_truncated_if_it_goes_on_in_its_last_step(threshold, step_limit, rate):
     env = gym.make("anticq/Whisper1-v0", step_limit=step_limit)
-    exact, sampled = (
-        evaluate(lambda seen: seen[:, 0] > threshold, env, simulate=flag, episodes=20_000) for flag in (False, True)
-    )
-    assert exact.truncation_rate == pytest.approx(rate, abs=0.005)
-    assert sampled.truncation_rate == pytest.approx(exact.truncation_rate, abs=0.01)
+    with pytest.warns(AccuracyWarning, match="biases"):
+        result = evaluate(lambda seen: seen[:, 0] > threshold, env, episodes=20_000)
+    assert not result.exact and result.truncation_rate == pytest.approx(rate, abs=0.01)

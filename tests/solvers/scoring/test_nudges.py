@@ -78,10 +78,11 @@ def test_the_optimal_policy_has_no_regret(name):
 
 def test_a_step_limit_counts_as_a_stop():
     with pytest.warns(AccuracyWarning, match="step limit of 10"):
-        exact, sampled = both_ways(by_belief([], [POLL]), gym.make("anticq/Nudge1-v0", step_limit=10), 500)
+        result = evaluate(by_belief([], [POLL]), gym.make("anticq/Nudge1-v0", step_limit=10), episodes=20_000)
     unchanged = 0.98 ** np.arange(11)
-    assert exact.cost == pytest.approx(10 * 0.5 + (1 - unchanged[:-1]).sum() + 50 * unchanged[-1])
-    assert exact.nudge_cost == pytest.approx(5) and sampled.nudge_cost == 5
+    truth = 10 * 0.5 + (1 - unchanged[:-1]).sum() + 50 * unchanged[-1]
+    assert result.cost == pytest.approx(truth, abs=1.5 * result.error) and result.error < 0.3
+    assert result.nudge_cost == 5
 
 
 def test_a_family_with_nudges():

@@ -22,7 +22,7 @@ def trained_on(env, keys=None):
     ("then", "now", "cause"),
     [
         ("Contrarian1Memory", "Contrarian1", "observation='memory'.*Memory version"),
-        ("Contrarian1", "Contrarian1Memory", "observation='belief'.*belief version"),
+        ("Contrarian1", "Contrarian1Memory", "observation='belief'.*has observation='memory'"),
         ("Streams2Memory", "Streams4Memory", "streams=2"),
         ("Crowd1", "Whisper1", "context="),
         ("TeamAwareness", "Betting", "bins=4"),

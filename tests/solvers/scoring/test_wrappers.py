@@ -17,13 +17,15 @@ def best(observations):
 
 def test_a_wrapper_that_blinds_the_policy_is_honoured():
     env = gym.wrappers.TransformObservation(gym.make(BETTING, step_limit=400), np.zeros_like, None)
-    result = evaluate(best, env, episodes=50)
+    with pytest.warns(AccuracyWarning, match="step limit of 400"):
+        result = evaluate(best, env, episodes=50)
     assert result.cost == pytest.approx(380, abs=2 * result.error) and result.error < 40
 
 
 def test_a_time_limit_around_the_env_is_honoured():
     with pytest.warns(AccuracyWarning, match="step limit of 5"):
-        assert evaluate(best, gym.wrappers.TimeLimit(gym.make(BETTING), 5)).cost == pytest.approx(7.97, abs=0.01)
+        result = evaluate(best, gym.wrappers.TimeLimit(gym.make(BETTING), 5), episodes=20_000)
+    assert result.cost == pytest.approx(7.97, abs=1.5 * result.error) and result.error < 0.1
 
 
 def test_an_unknown_vector_wrapper_is_refused():
