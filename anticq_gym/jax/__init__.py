@@ -3,6 +3,7 @@
 This needs the `jax` extra. Nothing else in the package imports JAX.
 """
 
+from anticq_gym._stored._modules import add_old_names
 from anticq_gym._support._checks import require
 
 require("jax")
@@ -10,3 +11,5 @@ require("jax")
 from anticq_gym.jax._make import make  # noqa: E402
 
 __all__ = ["make"]
+
+add_old_names()

@@ -38,6 +38,10 @@ class DetectionEnv(environment.Environment[Any, Params]):
     def _dynamics(self) -> Dynamics:
         return Dynamics(self._setup)
 
+    def __getstate__(self) -> dict[str, Any]:
+        """The tables are rebuilt, so that a stored policy which holds an env does not depend on them."""
+        return {name: value for name, value in vars(self).items() if name != "_dynamics"}
+
     @property
     def name(self) -> str:
         return self._name

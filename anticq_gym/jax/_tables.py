@@ -13,6 +13,10 @@ MOST_EDGES_TO_COUNT = 32
 """Among more edges than this, a binary search is quicker than comparing with all of them."""
 
 
+class Tables:
+    """Stored policies that hold an env of an earlier release name this class. Nothing else uses it."""
+
+
 def stacked(arrays: Sequence[Any], axes: tuple[int, ...], padding: float = 0) -> Any:
     """Arrange arrays along the leading `axes`, padding each to the shape of the largest."""
     arrays = [np.asarray(array) for array in arrays]

@@ -168,6 +168,13 @@ def test_a_copy_keeps_its_wrappers(duplicate):
     assert len(four) == 4 and "returned_episode" in info and twin.name == "anticq/Streams2Memory-v1"
 
 
+def test_a_pickle_holds_no_tables(nudge1):
+    env, _ = nudge1
+    observation, _ = env.reset(KEY)
+    pickled = pickle.dumps(env)
+    assert b"Dynamics" not in pickled and (pickle.loads(pickled).reset(KEY)[0] == observation).all()
+
+
 def test_an_older_gymnax_is_refused(monkeypatch):
     monkeypatch.delattr(Environment, "is_truncated")
     with pytest.raises(ImportError, match=r"needs gymnax 1\.1"):
