@@ -21,8 +21,8 @@ All of this code has to be right for a bound on the optimum to hold:
 - the few lines that pass bounds on: `Search` in `_search/_rounds.py` and `_search/_errors.py` keep the narrowest that
   this folder has issued, and `_solve.py` returns them.
 
-A bound on a policy's cost also rests on `_policy_cost`: `_cost_to_step_limit.py` carries errors back from the step
-limit, and `_cost_stopping_set.py` bounds the chance of reaching that limit and derives the parts of the cost.
+A bound on a policy's cost also rests on `_policy_cost`, which bounds the chance of reaching the step limit and derives
+the parts of the cost.
 
 The bounds are for the agents as `model/_agents` has compiled them to tables, and for a Gaussian signal as
 `model/_physical.py` has cut it where there is a physical state.

@@ -282,15 +282,6 @@ def chosen(by_action: Floats, choices: Integers) -> Floats:
     return np.take_along_axis(by_action, choices[None], axis=0)[0]
 
 
-@inline
-def push(chain: Chain, link: int, end: int, mass: float, into: Floats) -> None:
-    """Move `mass` along a link, sharing it between the two ends of the cell that it reaches."""
-    mass *= chain.chance[link, end]
-    target, position = chain.target[link, end], chain.position[link, end]
-    into[target, 0] += mass * (1.0 - position)
-    into[target, 1] += mass * position
-
-
 @kernel
 def _count_visits(chain: Chain, falling: Integers, goes_on: Flags, waiting: Floats, visits: Floats) -> None:
     """Push the mass in `waiting` along the links, from low beliefs to high ones, and add up where it continues."""
@@ -304,6 +295,8 @@ def _count_visits(chain: Chain, falling: Integers, goes_on: Flags, waiting: Floa
                         stays += chance_of_staying(chain, link, cell, end)
                     mass /= max(1.0 - stays, LEAST_EXIT)
                     for link in range(chain.first[cell], chain.first[cell + 1]):
-                        push(chain, link, end, mass, waiting)
+                        moved, position = mass * chain.chance[link, end], chain.position[link, end]
+                        waiting[chain.target[link, end], 0] += moved * (1.0 - position)
+                        waiting[chain.target[link, end], 1] += moved * position
                     visits[cell, end] += mass
                 waiting[cell, end] = 0.0

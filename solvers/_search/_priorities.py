@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from anticq_gym._support._checks import Floats, Integers
+from anticq_gym._support._checks import Floats
 from anticq_gym._support._jit import kernel
 from anticq_gym.solvers._certificate._bounds import Lookahead
 from anticq_gym.solvers._certificate._slack import ABOVE, BELOW
@@ -21,10 +21,8 @@ splits cells in vain, and more leaves errors that splitting would mend."""
 
 
 class Priorities(NamedTuple):
-    ways: Integers
-    """For each cell, the way to continue whose links it is split for."""
     chain: Chain
-    """The links of those ways."""
+    """For each cell, the links of the way to continue that it is split for."""
     weights: Floats
     """How often the cell's residual counts."""
     scores: Floats
@@ -42,15 +40,11 @@ def priorities_of(iteration: Iteration, values: Floats, lookahead: Lookahead) ->
     residuals = np.maximum(most_below + least_above - rounding, 0)
     might_beat_stopping = costs[:-1] - slack[:-1, :, BELOW, None] < costs[-1]
     may_go_on = (might_beat_stopping[..., 0] | might_beat_stopping[..., 1]).any(axis=0)
-    weights = weights_of(chain, iteration.visits(costs), bellman.start) * may_go_on
-    return Priorities(ways, chain, weights, weights * residuals)
-
-
-def weights_of(chain: Chain, visits: Floats, start: Floats) -> Floats:
-    """How much each cell's residual counts: by how often episodes meet it, and a share for every cell."""
+    visits, start = iteration.visits(costs), bellman.start
     weights = start[:, 0] + start[:, 1] + SHARED_WEIGHT * (1 + min(visits.sum(), MOST_SHARED_STEPS)) / len(visits)
     _add_reach(chain, visits, weights)
-    return weights
+    weights *= may_go_on
+    return Priorities(chain, weights, weights * residuals)
 
 
 @kernel

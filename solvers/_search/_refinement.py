@@ -60,19 +60,16 @@ def room_for_cells(bellman: Bellman, max_pieces: int) -> int:
     return int(min(max_pieces, count * growth, CONTESTS_PER_PIECE * max_pieces / (contests + 1))) - count
 
 
-def refine(
-    bellman: Bellman, values: Floats, costs: Floats | None, priorities: Priorities, goal: float, room: int
-) -> Cells:
+def refine(bellman: Bellman, values: Floats, costs: Floats, priorities: Priorities, goal: float, room: int) -> Cells:
     """Add up to `room` cells, so that the sum of the scores falls towards `goal`.
 
-    `costs` is a lookahead's, or None if there is no choice. A cell is split where its best action changes.
+    `costs` is a lookahead's. A cell is split where its best action changes.
     """
-    cells, (_, chain, weights, scores) = bellman.cells, priorities
+    cells, (chain, weights, scores) = bellman.cells, priorities
     count = len(scores)
     threshold = max(GOAL_SHARE * goal, scores.sum() / (CUT if count > FEW_CELLS else CUT_ON_FEW_CELLS)) / count
     chosen = np.flatnonzero((scores > threshold) & (cells.high > cells.low))
     chosen = chosen[np.argsort(-scores[chosen], kind="stable")]
-    costs = np.zeros((1, count, 2)) if costs is None else costs
     breaks = np.zeros(min(room, max(MOST_GROWTH * count, FEW_CELLS)), _BREAK)
     rate, finite = bellman.problem.change_rate, not bellman.ways[0].shift
     if is_rare(bellman.problem):

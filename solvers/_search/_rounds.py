@@ -127,7 +127,8 @@ class Search:
             if self.bounds.width <= self._tolerance:
                 return self.round.result(self.bounds, self.estimate)
             if (estimate := float(self.round.priorities.scores.sum())) and tolerance:
-                self.estimate, self._caution = estimate, retry_goal(estimate, tolerance, self.bounds.width) / tolerance
+                cut = min(max(RETRY_SHARE * tolerance / self.bounds.width, MOST_CUT), LEAST_CUT)
+                self.estimate, self._caution = estimate, estimate * cut / tolerance
         # No more splitting: what is left to gain is in the iteration and in the bounds.
         self.round.solve(min(self._tolerance, self.estimate), self._budget)
         self._close_bounds(self._tolerance)
@@ -166,8 +167,3 @@ class Search:
         guess = carry_over(last.cells, self.round.values, cells)
         del self.round, last.chain  # The next chain is larger, and the two need not be held at once.
         self.round = Round(Iteration(last.on(cells), by_equations), guess, accuracy, self._budget - self._spent)
-
-
-def retry_goal(estimate: float, tolerance: float, width: float) -> float:
-    """The estimate to aim for, after this one led to a width above the tolerance."""
-    return estimate * min(max(RETRY_SHARE * tolerance / width, MOST_CUT), LEAST_CUT)
