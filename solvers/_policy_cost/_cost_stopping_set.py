@@ -19,7 +19,7 @@ from anticq_gym.model._problem import Problem
 from anticq_gym.solvers._certificate import _quadrature
 from anticq_gym.solvers._pieces._bellman import Bellman, Prices, stopping_cost
 from anticq_gym.solvers._pieces._cells import Cells, split, split_every_bin
-from anticq_gym.solvers._policy import Regions, stopping_set_of
+from anticq_gym.solvers._policy import Regions, stopping_from, stopping_set_of
 from anticq_gym.solvers._search._first_cells import first_cells
 from anticq_gym.solvers._search._goal import HARMFUL, Goal, is_rare
 from anticq_gym.solvers._search._iteration import policy_cost
@@ -79,6 +79,10 @@ _ENDLESS = PolicyCost(math.inf, math.nan, math.nan, math.nan, math.inf, limit_ma
 
 def score_policy(solution: Solution, regions: Sequence[Regions], step_limit: int, goal: Goal) -> PolicyCost | None:
     """As `cost_and_parts`, with the regret from stopping early and from wrong nudges. None if the limit matters."""
+    if any(in_bin[-1][2] != STOP for in_bin in regions):  # A network does anything at beliefs that it never meets.
+        if _may_go_on_at_the_top(solution.problem, regions):
+            return None
+        regions = [stopping_from(in_bin[-1][0], in_bin) for in_bin in regions]
     score = cost_and_parts(solution.problem, regions, step_limit, goal)
     if score.limit_matters:
         return None
@@ -86,6 +90,22 @@ def score_policy(solution: Solution, regions: Sequence[Regions], step_limit: int
         return score._replace(early_regret=0.0, nudge_regret=0.0)
     early, nudge = split_regret(solution, regions, score)
     return score._replace(early_regret=early, nudge_regret=nudge)
+
+
+def _may_go_on_at_the_top(problem: Problem, regions: Sequence[Regions]) -> bool:
+    """Whether an episode may reach the highest region of a bin and continue there, by the links between cells."""
+    bellman = Bellman(problem, first_cells(problem), regions, Prices.of(problem))
+    actions, cells, chain, reached = bellman.actions, bellman.cells, bellman.chain, bellman.start.any(axis=1)
+    assert actions is not None
+    waiting = np.flatnonzero(reached & (actions != STOP)).tolist()
+    for cell in waiting:  # The list grows as cells are reached.
+        row = way_of(actions[cell]) * len(actions) + cell
+        if cells.low[cell] >= regions[cells.bin[cell]][-1][0] or chain.loose[row] > 0:
+            return True
+        for low, high in np.sort(chain.target[chain.first[row] : chain.first[row + 1]]):
+            waiting += [each for each in range(low, high + 1) if not reached[each] and actions[each] != STOP]
+            reached[low : high + 1] = True
+    return False
 
 
 def cost_and_parts(problem: Problem, regions: Sequence[Regions], step_limit: int, goal: Goal) -> PolicyCost:

@@ -61,6 +61,15 @@ def test_sampling_agrees_with_the_computation(task):
     assert sampled.false_alarm_rate == pytest.approx(exact.false_alarm_rate, rel=0.02)
 
 
+def test_going_on_at_the_highest_beliefs_matters_only_where_episodes_get_there():
+    unmet, met = (
+        evaluate(lambda seen, top=top: (seen[:, 0] >= 0.449) & (seen[:, 0] < top), "Betting", episodes=500)
+        for top in (0.99, 0.46)
+    )
+    assert unmet.exact and unmet.cost == pytest.approx(3.0518354, abs=1e-6)
+    assert not met.exact and met.truncation_rate > 0
+
+
 def test_regret_is_split_into_early_and_late():
     for simulate in (False, True):
         early, late = (
