@@ -95,7 +95,7 @@ def score_policy(solution: Solution, regions: Sequence[Regions], step_limit: int
 def _may_go_on_at_the_top(problem: Problem, regions: Sequence[Regions]) -> bool:
     """Whether an episode may reach the highest region of a bin and continue there, by the links between cells."""
     bellman = Bellman(problem, first_cells(problem), regions, Prices.of(problem))
-    actions, cells, chain, reached = bellman.actions, bellman.cells, bellman.chain, bellman.start.any(axis=1)
+    actions, cells, chain, reached = bellman.actions, bellman.cells, bellman.chain, bellman.start.sum(axis=1) > 0
     assert actions is not None
     waiting = np.flatnonzero(reached & (actions != STOP)).tolist()
     for cell in waiting:  # The list grows as cells are reached.
