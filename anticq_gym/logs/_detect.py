@@ -169,7 +169,7 @@ class _Watch:
     def finish(self) -> Detection:
         problem, tracker, notes = self._detector.problem, self._tracker, self._reader.notes
         entries = self._alarms.entries(has_changed=bool(self._rivals))
-        fields: dict[str, Any] = {"methods": None}
+        scored: dict[str, Any] = {"methods": None}
         if self._rivals and not tracker.timed.all():
             untimed = int((~tracker.timed).sum())
             notes.add(
@@ -177,12 +177,12 @@ class _Watch:
             )
         if tracker.timed.any():
             scores = Scores(problem, tracker, self._alarms.steps, self._rivals)
-            fields = scores.summary() | {"rivals_set_by": "costs" if self._by_costs else "match"}
+            scored = scores.summary() | {"rivals_set_by": "costs" if self._by_costs else "match"}
             if self._calibration and calibration_of(problem, tracker.peaks) == problem.calibration:
                 notes.add(
                     "the threshold was set on this same log, so its false alarms prove nothing; try other episodes"
                 )
-            self._check_rate(fields["methods"]["optimal"])
+            self._check_rate(scored["methods"]["optimal"])
         self._check_model()
         if self._picture:
             drawn = self._picture.save(self._detector, entries, tracker)
@@ -190,8 +190,8 @@ class _Watch:
                 lacks = f"there is no episode {brief(self._picture.absent)[1:-1]} to draw" if entries else "no row came"
                 self._doubts.add_warning("picture", lacks + ", so the picture was not written" * (not drawn))
         self._doubts.finish()
-        fields |= {"notes": notes.texts(), "warnings": [*notes.warnings.values(), *self._doubts.warnings.values()]}
-        return Detection(entries, calibration=self._calibration, skipped_rows=notes.skipped.count, **fields)
+        told = {"notes": notes.texts(), "warnings": [*notes.warnings.values(), *self._doubts.warnings.values()]}
+        return Detection(entries, calibration=self._calibration, skipped_rows=notes.skipped.count, **scored | told)
 
     def _take(self, log: Log) -> None:
         reader, tracker = self._reader, self._tracker

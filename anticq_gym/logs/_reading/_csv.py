@@ -8,6 +8,8 @@ import re
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+import numpy as np
+
 from anticq_gym._support._text import encoding_of
 from anticq_gym.logs._log import Log
 from anticq_gym.logs._reading._columns import Columns
@@ -106,12 +108,30 @@ class Splitter:
         return is_header and sum(map(bool, cells)) == 1
 
     def _part(self, ended: bool) -> tuple[Log, list[Fault]]:
-        """Read the rows that are whole so far, and use up their lines.
+        lines, width, faults = self._lines, len(self._columns.header), list[Fault]()
+        if cells := self._plain_cells():
+            rows, used = np.arange(len(lines)) + self._lines_before + 1, len(lines)
+        else:
+            cells, rows, used = self._cells_row_by_row(ended, faults)
+        self._lines, self._lines_before = lines[used:], self._lines_before + used
+        return self._columns.read([cells[place::width] for place in range(width)], rows, faults)
+
+    def _plain_cells(self) -> list[str]:
+        """All the cells at once if each line is plainly one row, as most are. Otherwise none."""
+        header, action = self._columns.header, self._columns.places["action"]
+        if set(map(str.count, self._lines, itertools.repeat(self._delimiter))) != {len(header) - 1}:
+            return []
+        *cells, _ = itertools.chain.from_iterable(self._parsed(self._lines, self._delimiter))
+        is_plain = len(cells) == len(header) * len(self._lines)
+        return cells if is_plain and {"", header[action]}.isdisjoint(cells[action :: len(header)]) else []
+
+    def _cells_row_by_row(self, ended: bool, faults: list[Fault]) -> tuple[list[str], Any, int]:
+        """Return the cells, the rows that they make, and how many lines are used up.
 
         To a CSV parser, a stray quote such as a ditto mark opens a cell that swallows the rows below it. Real cells
         hold line breaks too, so a cell may span lines unless two of those would be rows by themselves.
         """
-        lines, header, cells, rows, faults = self._lines, self._columns.header, [], [], list[Fault]()
+        lines, header, cells, rows = self._lines, self._columns.header, [], []
         records, offset, start = self._parsed(lines, self._delimiter), 0, 0
         while start < len(lines):
             record, end, row = next(records), offset + records.line_num, self._lines_before + start + 1
@@ -131,8 +151,7 @@ class Splitter:
                 cells += record
                 rows.append(row)
             start = end
-        self._lines, self._lines_before = lines[start:], self._lines_before + start
-        return self._columns.read([cells[place :: len(header)] for place in range(len(header))], rows, faults)
+        return cells, rows, start
 
     def _looks_like_row(self, line: str) -> bool:
         cells = line.split(self._delimiter)
