@@ -14,9 +14,8 @@ import numpy as np
 from anticq_gym._support import _checks
 from anticq_gym._support._checks import Floats, Integers
 from anticq_gym.baselines._likelihoods import Evidence, evidence_of
-from anticq_gym.baselines._recursions import Recursion, recursion_of
+from anticq_gym.baselines._recursions import Recursion, can_hurry_the_change, recursion_of, tune
 from anticq_gym.baselines._tasks import copies_for
-from anticq_gym.baselines._tuning import can_hurry_the_change, tune
 from anticq_gym.model._family import Family
 from anticq_gym.model._filter import log_odds
 from anticq_gym.model._problem import Problem

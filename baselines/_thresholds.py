@@ -7,9 +7,8 @@ import numpy as np
 import scipy
 
 from anticq_gym._support._checks import Floats
-from anticq_gym.baselines._recursions import LOG_OF_ZERO
+from anticq_gym.baselines._recursions import LOG_OF_ZERO, tune
 from anticq_gym.baselines._tasks import copies_for
-from anticq_gym.baselines._tuning import tune
 from anticq_gym.envs._setup import BELIEF_COLUMNS
 from anticq_gym.model._agents import SignalAgent
 from anticq_gym.model._family import Family

@@ -2,6 +2,7 @@
 
 from anticq_gym._stored._modules import add_old_names
 from anticq_gym.solvers._detector import Detector
+from anticq_gym.solvers._false_alarm_rate import tradeoff_curve
 from anticq_gym.solvers._optimal_policy import optimal_policy
 from anticq_gym.solvers._policy import IntervalPolicy
 from anticq_gym.solvers._scoring._evaluate import evaluate
@@ -9,7 +10,6 @@ from anticq_gym.solvers._scoring._evaluation import Evaluation
 from anticq_gym.solvers._scoring._run_lengths import RunLengths, run_lengths
 from anticq_gym.solvers._solution import AccuracyWarning, Solution
 from anticq_gym.solvers._solve import solve, subgame_equilibrium
-from anticq_gym.solvers._tradeoff import tradeoff_curve
 
 __all__ = [
     "AccuracyWarning",

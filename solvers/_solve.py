@@ -20,8 +20,7 @@ from anticq_gym.solvers._certificate._bounds import Bounds
 from anticq_gym.solvers._grid import solve_grid
 from anticq_gym.solvers._pieces._bellman import Bellman, Prices
 from anticq_gym.solvers._search._best_threshold import EVEN_CELLS, LOG_ODDS_CELLS, best_threshold, on_cells
-from anticq_gym.solvers._search._first_cells import first_cells
-from anticq_gym.solvers._search._goal import Goal
+from anticq_gym.solvers._search._goal import Goal, first_cells
 from anticq_gym.solvers._search._rounds import MAX_PIECES, Approximation, Search
 from anticq_gym.solvers._solution import AccuracyWarning, Solution
 from anticq_gym.tasks._table import as_problem

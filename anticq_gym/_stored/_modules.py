@@ -4,6 +4,8 @@ import sys
 
 _NEW_NAMES = {
     "_crowd": "tasks._crowd",
+    "jax._finite_agents": "jax._agents",
+    "jax._gaussian_agents": "jax._agents",
     "model._agent_table": "model._agents._table",
     "model._agents._function": "model._agents._simple",
     "model._agents._lottery": "model._agents._table",

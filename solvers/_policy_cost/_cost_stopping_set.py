@@ -20,8 +20,7 @@ from anticq_gym.solvers._certificate import _quadrature
 from anticq_gym.solvers._pieces._bellman import Bellman, Prices, stopping_cost
 from anticq_gym.solvers._pieces._cells import Cells, split, split_every_bin
 from anticq_gym.solvers._policy import Regions, stopping_from, stopping_set_of
-from anticq_gym.solvers._search._first_cells import first_cells
-from anticq_gym.solvers._search._goal import HARMFUL, Goal, is_rare
+from anticq_gym.solvers._search._goal import HARMFUL, Goal, first_cells, is_rare
 from anticq_gym.solvers._search._iteration import policy_cost
 from anticq_gym.solvers._search._rounds import MAX_PIECES, Search
 from anticq_gym.solvers._solution import Solution

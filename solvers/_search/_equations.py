@@ -14,7 +14,7 @@ from anticq_gym._support._checks import Flags, Floats, Integers
 from anticq_gym._support._jit import kernel
 from anticq_gym.solvers._pieces._bellman import Bellman
 from anticq_gym.solvers._pieces._cells import EPSILON
-from anticq_gym.solvers._search._first_cells import first_cells
+from anticq_gym.solvers._search._goal import first_cells
 
 COARSE_CELLS = 1000
 """More coarse cells save iterations, and their factors take longer, with up to the third power."""

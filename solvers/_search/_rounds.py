@@ -15,8 +15,7 @@ from anticq_gym.solvers._pieces._cells import Cells, carry_over
 from anticq_gym.solvers._search._errors import enclose, sweep_errors
 from anticq_gym.solvers._search._goal import Goal
 from anticq_gym.solvers._search._iteration import Iteration
-from anticq_gym.solvers._search._priorities import priorities_of
-from anticq_gym.solvers._search._refinement import refine, room_for_cells
+from anticq_gym.solvers._search._refinement import priorities_of, refine, room_for_cells
 
 MAX_PIECES = 200_000
 WORK_PER_PIECE = 5000

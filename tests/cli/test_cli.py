@@ -208,7 +208,7 @@ def test_commas_sweep_a_parameter_unless_they_are_in_brackets(text, value):
 @needs_train
 def test_the_help_names_every_built_in_learner():
     from anticq_gym.cli._parser import _LEARNERS
-    from anticq_gym.training._learners._built_in import BUILT_IN
+    from anticq_gym.training._learners import BUILT_IN
 
     assert set(BUILT_IN) <= set(_LEARNERS.split(", "))
 

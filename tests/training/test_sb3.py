@@ -19,8 +19,7 @@ from anticq_gym.envs._finding._read_env import read_env
 from anticq_gym.solvers import evaluate, solve
 from anticq_gym.solvers._scoring._actor import Actor, with_own_wrappers
 from anticq_gym.training import SB3VecEnv, load_policy
-from anticq_gym.training._learners import _sb3
-from anticq_gym.training._learners._built_in import DEFAULTS
+from anticq_gym.training._learners import DEFAULTS, _sb3
 from anticq_gym.training._runs._sealed_envs import SealedVectorEnv
 
 ACTIONS = (np.random.default_rng(0).random((80, 4)) < [0, 0.1, 0.5, 1]).astype(np.int64)
@@ -113,7 +112,7 @@ def test_a_model_saved_elsewhere_scores_as_it_did_in_memory(algorithm, tmp_path)
     model.save(tmp_path / "model.zip")
     result = evaluate(model, env, episodes=50)
     assert result == evaluate(load_policy(tmp_path / "model.zip"), env, episodes=50)
-    assert result.exact == (not is_recurrent)
+    assert result.exact == (not is_recurrent and model.predict(np.float32([1, 1]), deterministic=True)[0] == 1)
     assert not evaluate(model, env, episodes=50, deterministic=False).exact
     with pytest.raises(ValueError, match="trained with observation='belief'"):
         evaluate(model, "anticq/BettingMemory-v1")

@@ -20,8 +20,8 @@ import torch
 from torch import Tensor, nn
 
 from anticq_gym.model._nudge import FIRST_NUDGE, STOP, WAIT
-from anticq_gym.training._learners._arguments import check_numbers
 from anticq_gym.training._learners._memories import MakeMemory, memory_class
+from anticq_gym.training._learners._policy_checks import check_numbers
 from anticq_gym.training._learners._recurrent_policy import INPUT_GAIN, RecurrentPolicy, descend
 
 LOG_ODDS_GAIN, INITIAL_LOG_ODDS = 3.0, -3.0

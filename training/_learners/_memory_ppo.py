@@ -23,8 +23,8 @@ from gymnasium.spaces import Discrete
 from gymnasium.vector import AutoresetMode, VectorWrapper
 from torch import Tensor, nn
 
-from anticq_gym.training._learners._arguments import check_numbers
 from anticq_gym.training._learners._memories import MakeMemory, memory_class
+from anticq_gym.training._learners._policy_checks import check_numbers
 from anticq_gym.training._learners._recurrent_policy import INPUT_GAIN, RecurrentPolicy, descend, in_float32
 
 PROBE_STEPS = 4

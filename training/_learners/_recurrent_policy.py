@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from anticq_gym.training._learners._arguments import as_batch, check_format
 from anticq_gym.training._learners._memories import MakeMemory
+from anticq_gym.training._learners._policy_checks import as_batch, check_format
 
 FORMAT = 1
 """Of a pickled policy. Raise it, and keep reading the older ones, when a network's layers or arithmetic change."""

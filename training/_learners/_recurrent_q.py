@@ -28,8 +28,8 @@ from gymnax.environments.spaces import Discrete
 from jax import Array
 from jax.lax import stop_gradient
 
-from anticq_gym.training._learners._arguments import as_batch, check_format, check_numbers
 from anticq_gym.training._learners._jax_memories import TINY, MakeMemory, Weights, linear, memory_class, new_layer
+from anticq_gym.training._learners._policy_checks import as_batch, check_format, check_numbers
 from anticq_gym.training._learners._soap import scale_by_soap
 
 FORMAT = 2

@@ -20,7 +20,7 @@ from anticq_gym._support import _checks
 from anticq_gym.model._nudge import STOP
 from anticq_gym.training._features import FourierFeatures
 from anticq_gym.training._learners import DEFAULTS, LEEWAY
-from anticq_gym.training._learners._arguments import check_numbers
+from anticq_gym.training._learners._policy_checks import check_numbers
 from anticq_gym.training._sb3_env import SB3VecEnv
 
 ALGORITHMS: dict[str, Any] = {

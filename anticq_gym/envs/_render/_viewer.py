@@ -5,15 +5,126 @@ import io
 import math
 import os
 import time
-from typing import Any
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
 
 import gymnasium as gym
 import numpy as np
 from numpy.typing import NDArray
 
-from anticq_gym.envs._render._episode import Episode
 from anticq_gym.envs._setup import Setup
 from anticq_gym.model._events import Lanes
+from anticq_gym.model._packing import layout_of
+from anticq_gym.model._problem import Problem
+from anticq_gym.model._tables import Tables, tables_of
+
+if TYPE_CHECKING:
+    from anticq_gym.envs._render._picture import Row
+
+
+HERDING = 0.01
+"""An agent herds when its actions move the log-odds by less than this."""
+_ACTION_NAMES = {"investor": ["safe", "risky"], "deposit": ["no deposit", "deposit"]}
+
+
+def action_name(problem: Problem, action: int, way: int | None = None) -> str:
+    """In the words that suit the agent of `way`, or by default those of every way."""
+    agents = [each.agent for index, each in enumerate(problem._ways) if way in (None, index)]
+    kinds = {getattr(member, "kind", "") for agent in agents for member in getattr(agent, "members", [agent])}
+    kind = kinds.pop() if len(kinds) == 1 else ""
+    if kind == "signal":
+        return "signal" if problem.signal_shift and not problem._physical else f"signal {action}"
+    if kind == "deadline":
+        return f"day {action}"
+    return _ACTION_NAMES[kind][action] if kind in _ACTION_NAMES else f"action {action}"
+
+
+def herds(tables: Tables, before: Any, after: Any, last_bin: Any, bin: Any) -> Any:
+    """Whether actions tell nothing of the change, given the likelihoods of their event, the bin's move included."""
+    move_before, move_after = tables.moves[:, last_bin, bin]
+    with np.errstate(all="ignore"):
+        evidence = np.log(after / before * move_before / move_after)
+    return (np.abs(evidence) < HERDING) & (not tables.reveals_signal)
+
+
+@dataclass
+class Episode:
+    """`steps` has a copy of the lane after each agent has acted, and first one at the start."""
+
+    problem: Problem
+    steps: list[Any] = field(default_factory=list)
+    ended: bool = False
+
+    def follow(self, lane: Any) -> None:
+        """Take in what has happened in the lane since the last call, which is at most one step."""
+        if lane["steps"] == len(self.steps):
+            self.steps.append(lane.copy())
+        self.ended = bool(lane["ended"])
+
+    @property
+    def change_time(self) -> int | None:
+        """It is told only at the end."""
+        last = self.steps[-1]
+        return int(last["steps"] - last["delay"]) if self.ended and last["changed"] else None
+
+    def _herds(self, time: int) -> bool:
+        step, tables = self.steps[time], tables_of(self.problem._ways[self.steps[time]["way"]])
+        return time > 0 and bool(herds(tables, step["before"], step["after"], self.steps[time - 1]["bin"], step["bin"]))
+
+    def _signal(self, step: Any) -> Any:
+        return math.copysign(1, self.problem.signal_shift or 1) * step["reading"]
+
+    def event(self, step: Any) -> str:
+        tables, words = tables_of(self.problem), action_name(self.problem, step["first_action"], step["way"])
+        if tables.public_gaussian:
+            return f"{words} {self._signal(step):+.2f}"
+        if len(tables.knots):
+            words += f", then option {step['second_action']}"
+        if tables.physical:
+            words += f" (state {step['reading']:.2f})"
+        return f"{words}, after nudge {step['way'] - 1}" if step["way"] else words
+
+    def summary(self) -> str:
+        """How the episode has ended, or else its latest step."""
+        now, change = len(self.steps) - 1, self.change_time
+        if not self.ended:
+            event = f"Step {now}: {self.event(self.steps[-1])}." if now else "Start."
+            return f"{event} The belief in a change is {self.steps[-1]['belief']:.3f}."
+        if change is None:
+            return f"Alarm at step {now}. The change had not come: a false alarm."
+        return f"Alarm at step {now}. The change came at step {change}: a delay of {now - change}."
+
+    def lines(self) -> list[str]:
+        lines = [f"step  {'belief in a change':<28}  what the agent did"]
+        for time, step in enumerate(self.steps):
+            event = self.event(step) + "  [herding]" * self._herds(time) if time else "(start)"
+            lines.append(f"{time:4}  {step['belief']:.3f} |{'#' * round(20 * step['belief']):<20}|  {event}")
+        return lines + [self.summary()] * self.ended
+
+    def row(self, title: str, last_step: int) -> "Row":
+        from anticq_gym.envs._render._picture import ALARM, Mark, Row  # Text needs no Matplotlib.
+
+        lanes, steps = np.array(self.steps), np.arange(len(self.steps))
+        if tables_of(self.problem).public_gaussian:
+            events, names = self._signal(lanes), []
+        else:
+            events = lanes["first_action"].astype(float)
+            names = [action_name(self.problem, action) for action in range(layout_of(self.problem).actions)]
+        events[0] = np.nan
+        return Row(
+            title,
+            (0, last_step),
+            steps,
+            lanes["belief"],
+            events,
+            names,
+            second_actions=lanes["second_action"],
+            herding=[time for time in range(len(steps)) if self._herds(time)],
+            change=self.change_time,
+            moments=[Mark("alarm", ALARM, [len(steps) - 1] if self.ended else [])],
+            nudges=steps[1:][lanes["way"][1:] > 0],
+        )
+
 
 WIDTH, ROW_HEIGHT, STREAM_ROW_HEIGHT = 720, 304, 128
 """In pixels. With one stream a frame is 720 by 400."""

@@ -10,9 +10,8 @@ from typing import Any
 import numpy as np
 
 from anticq_gym._support._checks import Floats
-from anticq_gym.logs._fitting._search import Search
+from anticq_gym.logs._fitting._search import Search, Walkers
 from anticq_gym.logs._fitting._surface import DIFFERENCE_STEP, Surface
-from anticq_gym.logs._fitting._walkers import Walkers
 
 BURN_IN = 0.4
 """The share of the walkers' moves that is thrown away, while they forget where they began."""

@@ -11,7 +11,7 @@ from anticq_gym._support._checks import brief, choice
 from anticq_gym.logs._log import FORMAT, FORMAT_COLUMN, ROLES, UNKNOWN, Log
 from anticq_gym.logs._reading._cells import MISSING, WORD_FLAGS, EpisodeNames, Meanings, key_of, plain
 from anticq_gym.logs._reading._notes import Fault, Notes
-from anticq_gym.logs._reading._times import moments
+from anticq_gym.logs._reading._order import moments
 
 MAX_COLUMNS = 1000
 _LIKELY_NAMES = {

@@ -6,7 +6,7 @@ import pytest
 
 from anticq_gym.cli import main
 from anticq_gym.logs import LogWarning, read_log
-from anticq_gym.logs._reading._times import moments
+from anticq_gym.logs._reading._order import moments
 
 pytestmark = pytest.mark.filterwarnings("error::anticq_gym.logs.LogWarning")
 MOMENTS = [datetime.datetime(2024, 12, 20) + datetime.timedelta(hours=31 * step, seconds=step) for step in range(30)]

@@ -14,7 +14,7 @@ from anticq_gym.solvers._certificate._quadrature import Threshold
 from anticq_gym.solvers._pieces._bellman import Bellman
 from anticq_gym.solvers._pieces._cells import make_cells, split_every_bin
 from anticq_gym.solvers._policy import regions_of
-from anticq_gym.solvers._search._first_cells import first_cells
+from anticq_gym.solvers._search._goal import first_cells
 
 pytestmark = pytest.mark.filterwarnings("ignore::anticq_gym.solvers.AccuracyWarning")
 

@@ -12,7 +12,7 @@ from anticq_gym.solvers._pieces._bellman import Bellman
 from anticq_gym.solvers._pieces._cells import ends, interpolate, split_every_bin
 from anticq_gym.solvers._pieces._transitions import continue_costs
 from anticq_gym.solvers._policy import regions_of
-from anticq_gym.solvers._search._first_cells import first_cells
+from anticq_gym.solvers._search._goal import first_cells
 
 
 def tangled(random):

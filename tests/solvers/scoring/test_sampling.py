@@ -96,9 +96,7 @@ def test_more_episodes_buy_a_smaller_error(tosses):
 
     # A frequent change makes short episodes, and so a quick test.
     problem = problem_of("Betting", change_rate=0.3)
-    errors = [
-        evaluate(softmax, problem, episodes=episodes, simulate=True).error for episodes in (700, 7000, 70_000)
-    ]
+    errors = [evaluate(softmax, problem, episodes=episodes, simulate=True).error for episodes in (700, 7000, 70_000)]
     assert errors[0] > 2.5 * errors[1] > 2.5**2 * errors[2] > 0
 
 

@@ -8,7 +8,7 @@ from anticq_gym.solvers import solve
 from anticq_gym.solvers._pieces._bellman import Bellman
 from anticq_gym.solvers._pieces._cells import split_every_bin
 from anticq_gym.solvers._search import _equations
-from anticq_gym.solvers._search._first_cells import first_cells
+from anticq_gym.solvers._search._goal import first_cells
 from anticq_gym.solvers._search._iteration import Iteration
 from anticq_gym.solvers._solve import optimum_in_family
 from anticq_gym.tasks._table import as_task

@@ -6,7 +6,7 @@ import pytest
 from support.runs import compare_here
 
 from anticq_gym._support._users_code import borrowed_object, is_users
-from anticq_gym.training._runs._fingerprint import fingerprint
+from anticq_gym.training._runs._learner import fingerprint
 
 CELL = """
 import numpy as np

@@ -1,4 +1,4 @@
-"""Checks on what our learners and their policies are given. They need neither torch nor JAX."""
+"""Checks on what our learners and their policies are given. Users' copies of the learners import them too."""
 
 import inspect
 from collections.abc import Callable
@@ -25,14 +25,18 @@ def check_format(stored: int, newest: int) -> None:
         raise ValueError(f"this policy has format {stored}, and this version reads up to {newest}; upgrade anticq-gym")
 
 
-def as_batch(observation: Any, episode_start: Any, shape: tuple[int, ...]) -> tuple[Any, Any, tuple[int, ...]]:
-    """From one observation of this shape or a batch: flat rows, where episodes start, and the shape of the actions."""
-    observation = np.asarray(observation, np.float32)
+def check_observation(observation: np.ndarray, *shape: int) -> None:
+    """It must be one observation of this shape, or a batch of them."""
     if shape not in (observation.shape, observation.shape[1:]):
         raise ValueError(
             f"this policy was made for observations of {' by '.join(map(str, shape or [1]))} numbers, got the shape "
             f"{observation.shape}; use it on the task that it was trained on"
         )
+
+
+def as_batch(observation: Any, episode_start: Any, shape: tuple[int, ...]) -> tuple[Any, Any, tuple[int, ...]]:
+    """From one observation or a batch: flat rows, where episodes start, and the shape of the actions."""
+    check_observation(observation := np.asarray(observation, np.float32), *shape)
     rows = observation.reshape(-1, np.prod(shape, dtype=int))
     starts = np.broadcast_to(np.asarray(episode_start, bool), len(rows))
     return rows, starts, observation.shape[: observation.ndim - len(shape)]
