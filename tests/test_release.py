@@ -282,6 +282,17 @@ def test_a_pickled_solution_of_each_kind_gives_the_same_answers(with_nudges, kin
     assert solution.stopping_set() == [pytest.approx((stop_from, 1))]
 
 
+@pytest.mark.slow
+def test_jax_envs_that_a_stored_policy_may_hold_still_step():
+    pytest.importorskip("gymnax")
+    import jax
+
+    for env in pickle.loads((HERE / "release/8eb3372_jax_envs.pickle").read_bytes()):
+        with jax.disable_jit():
+            observation, state = env.reset(jax.random.key(0), env.default_params)
+            assert env.step(jax.random.key(1), state, 0, env.default_params)[0].shape == observation.shape
+
+
 if __name__ == "__main__":
     modules = [f"anticq_gym{name}" for name in PACKAGES if importlib.util.find_spec(f"anticq_gym{name}")]
     names = {

@@ -4,8 +4,8 @@ import functools
 import io
 import math
 import os
-import time
 from dataclasses import dataclass, field
+from time import sleep
 from typing import TYPE_CHECKING, Any
 
 import gymnasium as gym
@@ -185,7 +185,7 @@ class Viewer:
             pygame.display.set_caption("anticq-gym")
             pygame.event.pump()
             pygame.display.flip()
-            time.sleep(1 / self._fps)
+            sleep(1 / self._fps)
             return
         for stream, printed in enumerate(self._printed):
             lines = self._lines(stream)
