@@ -16,7 +16,7 @@ from anticq_gym.model._problem import Problem
 from anticq_gym.solvers import Solution
 from anticq_gym.solvers._optimal_policy import ByContext
 from anticq_gym.solvers._policy import IntervalPolicy
-from anticq_gym.solvers._policy_cost._cost_stopping_set import cost_of_policy
+from anticq_gym.solvers._policy_cost import cost_of_policy
 from anticq_gym.solvers._search._goal import Goal
 from anticq_gym.solvers._solve import optimum, rough_optimum, solve_exactly, vouched
 from anticq_gym.tasks._table import as_problem, as_task, fair_step_limit

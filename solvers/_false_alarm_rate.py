@@ -23,7 +23,7 @@ from anticq_gym.model._problem import Problem
 from anticq_gym.solvers._pieces._bellman import Bellman, Prices
 from anticq_gym.solvers._pieces._cells import Cells
 from anticq_gym.solvers._policy import IntervalPolicy, stopping_from
-from anticq_gym.solvers._policy_cost._cost_stopping_set import cost_and_parts, quadrature_rule
+from anticq_gym.solvers._policy_cost import cost_and_parts, quadrature_rule
 from anticq_gym.solvers._search._goal import Goal, first_cells, is_rare
 from anticq_gym.solvers._search._rounds import Search
 from anticq_gym.solvers._solution import AccuracyWarning

@@ -11,7 +11,7 @@ from anticq_gym.envs._finding._read_env import EnvParts
 from anticq_gym.envs._setup import Setup
 from anticq_gym.model._switches import TooManySwitchesError, find_switches, probe_beliefs
 from anticq_gym.solvers._policy import IntervalPolicy, Regions
-from anticq_gym.solvers._policy_cost._cost_stopping_set import PolicyCost, score_policy
+from anticq_gym.solvers._policy_cost import PolicyCost, score_policy
 from anticq_gym.solvers._scoring._actor import Actor
 from anticq_gym.solvers._scoring._audit import Audit
 from anticq_gym.solvers._scoring._play import Step

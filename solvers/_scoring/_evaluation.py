@@ -9,7 +9,7 @@ import numpy as np
 from anticq_gym._support._checks import warn
 from anticq_gym.envs._setup import Setup
 from anticq_gym.solvers._policy import Intervals, Regions, stopping_set_of
-from anticq_gym.solvers._policy_cost._cost_stopping_set import PolicyCost
+from anticq_gym.solvers._policy_cost import PolicyCost
 from anticq_gym.solvers._search._goal import HARMFUL, Goal
 from anticq_gym.solvers._solution import AccuracyWarning, Solution
 

@@ -19,7 +19,7 @@ from anticq_gym.envs._setup import NO_LIMIT, Setup
 from anticq_gym.model._events import LANE, Lanes
 from anticq_gym.model._nudge import STOP, action_of
 from anticq_gym.solvers._pieces._bellman import stopping_cost
-from anticq_gym.solvers._policy_cost._cost_stopping_set import PolicyCost
+from anticq_gym.solvers._policy_cost import PolicyCost
 from anticq_gym.solvers._scoring._audit import AUDIT_SEED, PEEKING, Audit
 from anticq_gym.solvers._scoring._confidence import BLOCKS, UNSEEN, Budget, Design, growth_until_sharp, half_width
 from anticq_gym.solvers._scoring._play import UNCOUNTED, Step, play

@@ -9,7 +9,7 @@ from anticq_gym import baselines
 from anticq_gym.baselines._recursions import carried
 from anticq_gym.solvers import evaluate, solve
 from anticq_gym.solvers._policy import regions_of
-from anticq_gym.solvers._policy_cost._cost_stopping_set import cost_of_policy
+from anticq_gym.solvers._policy_cost import cost_of_policy
 from anticq_gym.solvers._search._goal import Goal
 from anticq_gym.solvers._solve import optimum
 

@@ -9,7 +9,7 @@ from support.random_problems import random_problem, random_staged_nudges
 
 from anticq_gym.solvers import solve
 from anticq_gym.solvers._policy import regions_of
-from anticq_gym.solvers._policy_cost._cost_stopping_set import cost_and_parts, score_policy
+from anticq_gym.solvers._policy_cost import cost_and_parts, score_policy
 from anticq_gym.solvers._search._goal import Goal
 from anticq_gym.tasks._table import as_problem
 

@@ -104,6 +104,7 @@ ALGORITHMS += [sb3_contrib.QRDQN, sb3_contrib.TRPO, sb3_contrib.MaskablePPO, sb3
 
 
 @pytest.mark.parametrize("algorithm", slow_but([sb3.PPO], ALGORITHMS))
+@pytest.mark.filterwarnings("ignore:the step limit of 40")
 def test_a_model_saved_elsewhere_scores_as_it_did_in_memory(algorithm, tmp_path):
     is_recurrent = algorithm is sb3_contrib.RecurrentPPO
     policy, network = ("MlpLstmPolicy", {"lstm_hidden_size": 8}) if is_recurrent else ("MlpPolicy", {})
@@ -112,7 +113,7 @@ def test_a_model_saved_elsewhere_scores_as_it_did_in_memory(algorithm, tmp_path)
     model.save(tmp_path / "model.zip")
     result = evaluate(model, env, episodes=50)
     assert result == evaluate(load_policy(tmp_path / "model.zip"), env, episodes=50)
-    assert result.exact == (not is_recurrent and model.predict(np.float32([1, 1]), deterministic=True)[0] == 1)
+    assert result.exact == (not is_recurrent and result.truncation_rate == 0)
     assert not evaluate(model, env, episodes=50, deterministic=False).exact
     with pytest.raises(ValueError, match="trained with observation='belief'"):
         evaluate(model, "anticq/BettingMemory-v1")

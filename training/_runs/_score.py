@@ -19,7 +19,7 @@ from anticq_gym.envs._meter import Meter
 from anticq_gym.envs._setup import Setup
 from anticq_gym.model._family import Pool
 from anticq_gym.solvers import Solution, evaluate
-from anticq_gym.solvers._policy_cost._cost_stopping_set import cost_and_parts
+from anticq_gym.solvers._policy_cost import cost_and_parts
 from anticq_gym.solvers._scoring._evaluate import rough_cost
 from anticq_gym.solvers._search._goal import Goal
 from anticq_gym.solvers._solve import optima

@@ -140,7 +140,7 @@ def cost_and_parts(problem: Problem, regions: Sequence[Regions], step_limit: int
     # The delay is what is left, so that the parts add up to the cost, unless the other parts swamp it.
     for_delay = max(whole.cost - own.false_alarm * rate - nudge_cost, 0.0)
     if delay_only.cost < SWAMPED * whole.cost:
-        of_its_own = Goal(share * max(delay_only.cost, own.delay))
+        of_its_own = Goal(share * max(delay_only.cost, share * own.delay))
         delay_only = cost_at(0.0, free, of_its_own) if delay_only.error > of_its_own.aim else delay_only
         for_delay = delay_only.cost
     off = delay_only.error + abs(for_delay - delay_only.cost)
