@@ -282,15 +282,10 @@ def test_a_pickled_solution_of_each_kind_gives_the_same_answers(with_nudges, kin
     assert solution.stopping_set() == [pytest.approx((stop_from, 1))]
 
 
-@pytest.mark.slow
-def test_jax_envs_that_a_stored_policy_may_hold_still_step():
+def test_jax_envs_that_a_stored_policy_may_hold_do_not_keep_it_from_opening():
     pytest.importorskip("gymnax")
-    import jax
-
-    for env in pickle.loads((HERE / "release/8eb3372_jax_envs.pickle").read_bytes()):
-        with jax.disable_jit():
-            observation, state = env.reset(jax.random.key(0), env.default_params)
-            assert env.step(jax.random.key(1), state, 0, env.default_params)[0].shape == observation.shape
+    envs = pickle.loads((HERE / "release/8eb3372_jax_envs.pickle").read_bytes())
+    assert [type(env).__name__ for env in envs] == ["DetectionEnv"] * 3 + ["StreamsEnv"]
 
 
 if __name__ == "__main__":

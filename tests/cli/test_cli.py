@@ -178,7 +178,7 @@ def test_train_in_a_pipe_and_evaluate_the_model(run, tmp_path):
     arguments = ["train", "Betting", "--steps", "4096", "--set", "num_envs=64", "--set", "stop_bias=3", "--json"]
     done = python("-m", "anticq_gym", *arguments, cwd=tmp_path)
     assert done.stderr == ""
-    (row,) = [row for row in json.loads(done.stdout)["rows"] if row["method"] == "ppo"]
+    (row,) = [row for row in json.loads(done.stdout)["rows"] if row["method"] == "ppo(num_envs=64, stop_bias=3)"]
     assert run("evaluate", "Betting", tmp_path / "runs/train" / row["model"], "--json")["cost"] == pytest.approx(
         row["cost"]
     )
