@@ -19,6 +19,7 @@ anticq/Accommodation-v0: *belief
 anticq/TeamAwareness-v0: *belief
 anticq/MarketShock-v0: *belief
 anticq/Deadline-v0: *belief
+anticq/Dread-v0: *belief
 
 anticq/Whisper1-v0: &hard
   <<: *belief
@@ -52,6 +53,7 @@ anticq/AccommodationMemory-v1: *flat
 anticq/TeamAwarenessMemory-v1: *flat
 anticq/MarketShockMemory-v1: *flat
 anticq/DeadlineMemory-v1: *flat
+anticq/DreadMemory-v1: *flat
 
 anticq/Whisper1Memory-v1: &open
   <<: *flat

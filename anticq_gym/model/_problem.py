@@ -174,8 +174,8 @@ class Problem:
 
     @property
     def _format(self) -> int:
-        """Format 2 added nudges; 3 planners, a log's words, and nudges with a physical state; 4 a calibration."""
-        if self.calibration:
+        """Format 2 added nudges; 3 planners, log words and nudges with a physical state; 4 calibration and dread."""
+        if self.calibration or any(getattr(agent, "dread_power", 1) != 1 for agent in self._agents):
             return 4
         planners = any(isinstance(agent, DeadlineAgent | LotteryTable) for agent in self._agents)
         if planners or self.action_words or self.second_action_words or (self.nudges and self._physical):

@@ -95,21 +95,24 @@ NUDGE_LADDER = {
     "Nudge2": _nudge_rung(0.8, 0, 0.1, [_agent(-2.5), _agent(2.5)]),
     "Nudge3": _nudge_rung(0.7, 0, 0.0, [_agent(-3.2), _agent(-1.6), _agent(1.6), _agent(3.2)]),
 }
-DEADLINE = {**_rung(0.85, 0.02, 50), "agent": {"kind": "deadline"}}
-ANTICIPATING = ["Betting", "Accommodation", "TeamAwareness", "MarketShock", "Deadline"]
+PLANNING = {
+    "Deadline": {**_rung(0.85, 0.02, 50), "agent": {"kind": "deadline"}},
+    "Dread": {**_rung(0.85, 0.02, 20), "agent": {"kind": "deadline", "effort": 2.4, "beta": 0.25, "dread_power": 2}},
+}
+ANTICIPATING = ["Betting", "Accommodation", "TeamAwareness", "MarketShock", *PLANNING]
 """The tasks whose agents feel anticipation."""
 STREAM_LADDER = {"Streams2": 2, "Streams4": 4, "Streams8": 8}
 """How many copies of one problem take turns."""
 TASKS = {
     **BASIC,
-    "Deadline": DEADLINE,
+    **PLANNING,
     **_SINGLE_RUNGS,
     **NUDGE_LADDER,
     **dict.fromkeys(STREAM_LADDER, _rung(0.85, 0.05, 20)),
 }
 """The tasks that are one problem each. Where there are streams, it is that of one stream."""
 HARD = [*_SINGLE_RUNGS, *CROWDS]
-BUILT_IN = [*BASIC, "Deadline", *HARD, *NUDGE_LADDER, *STREAM_LADDER]
+BUILT_IN = [*BASIC, *PLANNING, *HARD, *NUDGE_LADDER, *STREAM_LADDER]
 """The names of all problems and families that ship."""
 
 

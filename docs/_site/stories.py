@@ -29,6 +29,10 @@ STORIES = {
         "Investors who look forward to a gain each get a Gaussian signal of a shock to the market. You see only "
         "whether each one invests or saves."
     ),
+    "Dread": (
+        "People put a chore off as in Deadline, but their dread grows with the square of the wait. "
+        "So a log can tell it from present bias, and the optimum stops on two separate intervals of the belief."
+    ),
     "Deadline": (
         "Each agent must do a chore within six days, would rather put it off, and dreads the days ahead. It acts early "
         "when it foresees that tomorrow's self would not, so the day that it picks zigzags with its belief."

@@ -35,7 +35,7 @@ def day_of_the_chore(agent, belief):
 
     def cost(wait):
         lost, bias = belief * agent.loss, agent.present_bias
-        return bias * agent.effort + lost * (1 + bias * (wait - 1)) + agent.beta * lost * wait
+        return bias * agent.effort + lost * (1 + bias * (wait - 1)) + agent.beta * lost * wait**agent.dread_power
 
     day = agent.days - 1
     for today in reversed(range(agent.days - 1)):

@@ -61,7 +61,8 @@ def as_planner(agent):
         weight = 1 if later == now else agent.present_bias
         if done or not waits:
             return 0 if done else -weight * agent.effort
-        return -1e9 if later == agent.days - 1 else -changed * agent.loss * (weight + agent.beta)
+        dread = (later - now + 1) ** agent.dread_power - (later - now) ** agent.dread_power * (later > now)
+        return -1e9 if later == agent.days - 1 else -changed * agent.loss * (weight + agent.beta * dread)
 
     return PlanningAgent(CHORE, reward, agent.days, naive=agent.naive, public=day_of)
 
@@ -73,6 +74,7 @@ def deadline_agents():
     for _ in range(10):
         numbers = {"effort": 3 * draw.random(), "loss": 2 * draw.random(), "present_bias": draw.random()}
         edges.append({"days": draw.randint(2, 12), "beta": draw.random(), **numbers})
+    edges += [{**edges[-1 - index], "dread_power": power} for index, power in enumerate([0, 0.5, 2, 2, 3, 6])]
     return [DeadlineAgent(**parameters, naive=naive) for parameters in edges for naive in (False, True)]
 
 
@@ -102,6 +104,17 @@ def test_the_reference_values(parameters, points, days, cost, stop):
     assert [table.plans[0][bisect.bisect_right(table.switch_points[0], tie)] for tie in points] == list(days[1:])
     assert solution.certified and solution.cost == pytest.approx(cost, abs=1e-4)
     assert solution.stopping_set()[0][0] == pytest.approx(stop, abs=1e-4)
+
+
+def test_the_reference_values_of_dread():
+    problem = problem_of("Dread")
+    table, solution = problem._members[0].table, solve(problem)
+    assert table.switch_points[0] == pytest.approx([1.2 / each for each in (9.25, 6.5, 4.25, 2.5, 1.25)])
+    assert table.plans == ((5, 0, 1, 2, 1, 0),) and solution.certified
+    assert solution.cost == pytest.approx(7.42678, abs=1e-5)
+    assert np.ravel(solution.stopping_set()) == pytest.approx([0.553, 0.657, 0.873, 1], abs=1e-3)
+    assert problem.to_toml().startswith("format = 4\n") and Problem.from_toml(problem.to_toml()) == problem
+    assert "dread_power" not in problem_of("Deadline").to_toml()
 
 
 def brute_force(moves, table, naive, belief):

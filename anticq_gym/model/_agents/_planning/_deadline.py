@@ -1,6 +1,7 @@
 """The built-in planner, who must do a chore by a deadline."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 from anticq_gym._support import _checks
 from anticq_gym._support._checks import Floats
@@ -15,7 +16,7 @@ class DeadlineAgent(Rule):
 
     With the private belief p, doing the chore now costs today's self `effort`, and doing it k days from now costs
 
-        present_bias * effort + p * loss * (1 + present_bias * (k - 1)) + beta * p * loss * k
+        present_bias * effort + p * loss * (1 + present_bias * (k - 1)) + beta * p * loss * k**dread_power
 
     A tie does the chore. Without the last term, this is the present bias of O'Donoghue and Rabin (1999).
 
@@ -26,6 +27,7 @@ class DeadlineAgent(Rule):
         present_bias: The weight, from 0 to 1, of all that comes after today.
         beta: The weight of anticipation: the dread, felt today, of the days that the plan leaves ahead.
         naive: Whether it believes that its later selves will keep to its plan. Otherwise it foresees what they do.
+        dread_power: From 0 to 6. At 1, dread is present bias under another name, and no log can tell the two apart.
     """
 
     days: int = 6
@@ -34,6 +36,7 @@ class DeadlineAgent(Rule):
     present_bias: float = 0.5
     beta: float = 0.5
     naive: bool = False
+    dread_power: float = 1.0
     kind: str = field(default="deadline", init=False, repr=False)
 
     def __post_init__(self) -> None:
@@ -44,7 +47,13 @@ class DeadlineAgent(Rule):
             present_bias=_checks.number("present_bias", self.present_bias, 0, 1),
             beta=_checks.number("beta", self.beta, 0),
             naive=_checks.flag("naive", self.naive),
+            dread_power=_checks.number("dread_power", self.dread_power, 0, 6),
         )
+
+    def _as_data(self, bin_matrices: Floats, signals: int) -> dict[str, Any]:
+        """Run folders know a problem by its data, so a power of 1 is left out."""
+        data = super()._as_data(bin_matrices, signals)
+        return {name: value for name, value in data.items() if (name, value) != ("dread_power", 1)}
 
     @property
     def _anticipates(self) -> bool:
@@ -64,7 +73,8 @@ class DeadlineAgent(Rule):
         points: list[float] = []
         days = [last_day]
         for wait in range(min(last_day, 1) if self.naive else last_day, 0, -1):
-            harm = self.loss * (1 + self.present_bias * (wait - 1) + self.beta * wait)  # At a belief of 1.
+            dread = self.beta * wait**self.dread_power
+            harm = self.loss * (1 + self.present_bias * (wait - 1) + dread)  # At a belief of 1.
             if saving * (1 - TIE) > harm:
                 break
             point = saving * (1 - TIE) / harm
