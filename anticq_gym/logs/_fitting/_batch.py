@@ -102,7 +102,8 @@ def _deadline_switches(agent: DeadlineAgent, each: Callable[[str, float], Floats
     effort, loss, bias, beta = (each(name, getattr(agent, name)) for name in ("effort", "loss", "present_bias", "beta"))
     last_day = agent.days - 1
     waits = np.arange(min(last_day, 1) if agent.naive else last_day, 0, -1)[:, None]
-    saving, harm = (1 - bias) * effort * (1 - TIE), loss * (1 + bias * (waits - 1) + beta * waits)
+    dread = beta * waits ** each("dread_power", agent.dread_power)
+    saving, harm = (1 - bias) * effort * (1 - TIE), loss * (1 + bias * (waits - 1) + dread)
     points = np.where(saving > harm, np.inf, saving / np.maximum(harm, _LEAST_SHARE))
     return points, [last_day, *(last_day % waits.ravel()).tolist()]
 

@@ -74,6 +74,7 @@ def informed_names(problem: Problem, sample: Sample) -> list[str]:
         owners = [agent for agent in problem._agents if name in agent._parameters()]
         left_out = (
             (name == "initial_belief" and sample.episode_count < FEWEST_STARTS)
+            or name == "dread_power"  # It says what dread is, and means nothing where there is none.
             or (name == "lapse" and problem._reveals_signal)  # The signal matrix can stand in for it.
             or (parameter.of_agent and (len(owners) > 1 or redundant(problem, [*chosen, parameter])))
             or not len(parameter.start)
@@ -101,7 +102,7 @@ def _numbers_shown(problem: Problem, agent: Agent) -> list[tuple[Sequence[str], 
         # Its switch points are effort / loss, over 1 + k (present_bias + beta) / (1 - present_bias) for k = 1, 2, ...
         if agent.naive or agent.days <= 3:  # It then has one at most.
             return [(agent._parameters(), 1)]
-        return [(("effort", "loss"), 1), (("present_bias", "beta"), 1)]
+        return [(("effort", "loss"), 1), (("present_bias", "beta"), 1 + (agent.dread_power != 1))]
     table = agent._members(problem._moves, problem._signal_count)[0].table
     return [] if table.knots else [(agent._parameters(), max(len(table.switch_points[0]), 1))]
 
@@ -147,6 +148,8 @@ def _parameter(problem: Problem, name: str, sample: Sample, least_chance: float)
         return _rows(name, given, least_chance if name == "bin_matrices" else 0.0)
     if name in ("lapse", "initial_belief", "present_bias"):
         return _chance(name, given, least_chance if name == "lapse" else 0.0)
+    if name == "dread_power":
+        return _linear(name, given, 0, 6)
     if name == "switch_points":
         return _scaled(
             name,

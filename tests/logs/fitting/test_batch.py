@@ -19,6 +19,8 @@ MIX = Population([ThresholdAgent([0.2, 0.7], [2, 0, 1]), SignalAgent()], shares=
         (problem_of("Classical", signal_matrix=THREE_SIGNALS), ["signal_matrix"]),
         (problem_of("Contrarian2"), ["switch_points", "signal_matrix", "lapse"]),
         (problem_of("Ratings"), ["lapse"]),
+        (problem_of("Dread"), ["beta", "present_bias", "lapse"]),
+        (problem_of("Dread"), ["beta", "dread_power", "effort", "lapse"]),
         (problem_of("Classical", agent=DeadlineAgent()), ["beta", "present_bias", "effort", "loss", "lapse"]),
         (problem_of("Classical", agent=DeadlineAgent(days=9, naive=True)), ["beta", "effort", "lapse"]),
         (problem_of("Classical", agent=Population([DeadlineAgent(4), SignalAgent()], lapse=0.1)), ["present_bias"]),
