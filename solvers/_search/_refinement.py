@@ -1,8 +1,8 @@
 """Choose where to split cells. This decides only how fast the bounds close, never whether they hold.
 
 The value's jumps and kinks, its *breaks*, are copies of one another, pulled back through the belief update. A cell
-whose image holds one is split at the exact preimage, and the new break is pulled back in its turn. Gaussian
-signals give the value no jumps, so there no break is copied.
+whose image holds one is split at the exact preimage, and the new break is pulled back in its turn. Under Gaussian
+signals the update has no closed inverse, so there the preimage is interpolated, and later rounds close in on it.
 """
 
 import math
@@ -66,7 +66,7 @@ def _add_reach(chain: Chain, visits: Floats, weights: Floats) -> None:
                 weights[target] += mass
 
 
-LINKS_PER_PIECE, CONTESTS_PER_PIECE = 12, 200
+LINKS_PER_PIECE, CONTESTS_PER_PIECE = 12, 300
 """For each piece that is allowed: the size of the chain, and the comparisons of second actions that build it. They
 trade memory and time against the width on large problems."""
 FEW_CELLS, MOST_GROWTH = 400, 2
@@ -121,8 +121,8 @@ def refine(bellman: Bellman, values: Floats, costs: Floats, priorities: Prioriti
     if is_rare(bellman.problem):
         weights = weights * ~_slow_herds(cells, chain, rate)
     found = _seed(finite, rate, cells, chain, values, costs, weights, scores, chosen, threshold, breaks)
-    if finite:
-        found = _spread(rate, cells, chain, *_sources(chain, weights), weights, threshold, breaks, found)
+    if not bellman.ways[0].public_gaussian:  # A continuous signal smooths every break away.
+        found = _spread(finite, rate, cells, chain, *_sources(chain, weights), weights, threshold, breaks, found)
     return split(cells, breaks["belief"][:found], cells.bin[breaks["cell"][:found]])
 
 
@@ -148,6 +148,7 @@ def _record(breaks: Any, found: int, belief: float, cell: int, jump: float, kink
 
 @subroutine
 def _copy_break(
+    finite: bool,
     change_rate: float,
     cells: Cells,
     chain: Chain,
@@ -159,12 +160,15 @@ def _copy_break(
 ) -> int:
     """Record the copy that `link` makes in `cell` of a break, which is given as its belief, jump and kink."""
     (target, jump, kink), low, high = original, cells.low[cell], cells.high[cell]
-    ratio = chain.cause[link]
-    if not posterior(predict(low, change_rate), ratio) < target <= posterior(predict(high, change_rate), ratio):
+    ratio, start, end = chain.cause[link], image(cells, chain, link, 0), image(cells, chain, link, 1)
+    if finite and posterior(predict(low, change_rate), ratio) < target <= posterior(predict(high, change_rate), ratio):
+        belief = pull_back(target, change_rate, ratio, low, high)
+    elif not finite and start < target <= end:
+        belief = min(low + (high - low) * (target - start) / (end - start), high)
+    else:
         return found
-    belief = pull_back(target, change_rate, ratio, low, high)
     chance = 0.5 * (chain.chance[link, 0] + chain.chance[link, 1])
-    stretch = (image(cells, chain, link, 1) - image(cells, chain, link, 0)) / (high - low)
+    stretch = (end - start) / (high - low)
     return _record(breaks, found, belief, cell, chance * jump, chance * stretch * kink)
 
 
@@ -213,11 +217,13 @@ def _seed(
             at_low, at_high = value_after(chain, values, link, 0), value_after(chain, values, link, 1)
             dip, rise, at = off_chord(cells, chain, values, link, at_low, at_high)
             score = weights[cell] * peak_chance(chain, link) * (dip + rise)
-            if finite and at >= 0 and score > MAIN_LINK * scores[cell]:
+            if at >= 0 and score > MAIN_LINK * scores[cell]:
                 jump = abs(values[at, 0] - values[at - 1, 1])
                 kink = abs(_slope(cells, values, at) - _slope(cells, values, at - 1))
                 before = found
-                found = _copy_break(change_rate, cells, chain, cell, link, (cells.low[at], jump, kink), breaks, found)
+                found = _copy_break(
+                    finite, change_rate, cells, chain, cell, link, (cells.low[at], jump, kink), breaks, found
+                )
                 unexplained -= score * (found - before)
         if found > first and min(breaks[first]["belief"] - low, low + width - breaks[first]["belief"]) < RIM * width:
             unexplained = scores[cell]
@@ -252,6 +258,7 @@ def _list_sources(chain: Chain, wanted: Floats, places: Integers, links: Integer
 
 @kernel
 def _spread(
+    finite: bool,
     change_rate: float,
     cells: Cells,
     chain: Chain,
@@ -277,5 +284,7 @@ def _spread(
             if left > 0.0 and right >= 0.0:
                 effect = peak_chance(chain, link) * (jump + kink * left * right / (left + right))
                 if weights[cell] * effect > COPY_COST * threshold:
-                    found = _copy_break(change_rate, cells, chain, cell, link, (belief, jump, kink), breaks, found)
+                    found = _copy_break(
+                        finite, change_rate, cells, chain, cell, link, (belief, jump, kink), breaks, found
+                    )
     return found
