@@ -14,7 +14,7 @@ import tomli_w
 from anticq_gym._support import _checks
 from anticq_gym._support._checks import Floats
 from anticq_gym._support._text import read_toml
-from anticq_gym.model._agents import DeadlineAgent, LotteryTable, Population, SignalAgent, as_agent
+from anticq_gym.model._agents import DeadlineAgent, LotteryTable, ParametricAgent, Population, SignalAgent, as_agent
 from anticq_gym.model._agents._population import Widened
 from anticq_gym.model._agents._table import Agent, Member
 from anticq_gym.model._calibration import as_calibration
@@ -98,6 +98,9 @@ class Problem:
         object.__setattr__(self, "initial_bin", initial_bin)
         if self.signal_shift is None and (self.signal_mean, self.signal_scale) != (0, 1):
             raise ValueError("signal_mean and signal_scale are for Gaussian signals; this problem has a signal_matrix")
+        for name in (name for agent in self._parametric_agents for name in agent.parameters):
+            if name in (*_FIELDS, "lapse", "members", "shares"):
+                raise ValueError(f"the agent's parameter {name} has the name of one of the problem's own; rename it")
         self._check_size()
         if self.nudges:
             self._check_ways()
@@ -175,9 +178,10 @@ class Problem:
     @property
     def _format(self) -> int:
         """Format 2 added nudges; 3 planners, log words and nudges with a physical state; 4 calibration and dread."""
-        if self.calibration or any(getattr(agent, "dread_power", 1) != 1 for agent in self._agents):
+        agents = [plain for agent in self._agents for plain in agent._plain_agents]
+        if self.calibration or any(getattr(agent, "dread_power", 1) != 1 for agent in agents):
             return 4
-        planners = any(isinstance(agent, DeadlineAgent | LotteryTable) for agent in self._agents)
+        planners = any(isinstance(agent, DeadlineAgent | LotteryTable) for agent in agents)
         if planners or self.action_words or self.second_action_words or (self.nudges and self._physical):
             return 3
         return 2 if self.nudges else 1
@@ -187,6 +191,11 @@ class Problem:
         """The problem's own agent and its nudges', with each population replaced by its members."""
         agents = [self.agent, *(nudge.agent for nudge in self.nudges)]
         return [each for agent in agents for each in (agent.members if isinstance(agent, Population) else [agent])]
+
+    @property
+    def _parametric_agents(self) -> list[ParametricAgent]:
+        """Those whose parameters would be lost if the problem were turned into data."""
+        return [agent for agent in self._agents if isinstance(agent, ParametricAgent)]
 
     @property
     def _anticipates(self) -> bool:
@@ -245,7 +254,7 @@ class Problem:
 
     @property
     def _reveals_signal(self) -> bool:
-        return isinstance(self.agent, SignalAgent)
+        return isinstance(self.agent._built if isinstance(self.agent, ParametricAgent) else self.agent, SignalAgent)
 
     @property
     def _finite_signals(self) -> Floats | None:

@@ -6,6 +6,7 @@ from typing import Any
 from anticq_gym._support import _checks
 from anticq_gym.model._agents._deposit import DepositAgent
 from anticq_gym.model._agents._investor import InvestorAgent
+from anticq_gym.model._agents._parametric import ParametricAgent
 from anticq_gym.model._agents._planning._deadline import DeadlineAgent
 from anticq_gym.model._agents._population import Population
 from anticq_gym.model._agents._reward_matrix import RewardMatrixAgent
@@ -19,6 +20,7 @@ __all__ = [
     "FunctionAgent",
     "InvestorAgent",
     "LotteryTable",
+    "ParametricAgent",
     "Population",
     "RewardMatrixAgent",
     "SignalAgent",

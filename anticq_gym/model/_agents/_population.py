@@ -10,6 +10,7 @@ import numpy as np
 
 from anticq_gym._support import _checks
 from anticq_gym._support._checks import Floats
+from anticq_gym.model._agents._parametric import ParametricAgent
 from anticq_gym.model._agents._table import Agent, AgentTable, Member
 
 MAX_MEMBERS = 16
@@ -32,7 +33,7 @@ class Population(Agent):
         if not isinstance(self.members, list | tuple) or not 1 <= len(self.members) <= MAX_MEMBERS:
             raise ValueError(f"members must be a list of 1 to {MAX_MEMBERS} agents, got {_checks.brief(self.members)}")
         for member in self.members:
-            if isinstance(member, Population):
+            if isinstance(member._built if isinstance(member, ParametricAgent) else member, Population):
                 raise ValueError("a population cannot be a member of another; list its members with their shares")
             if not isinstance(member, Agent):
                 raise ValueError(f"each of members must be an agent, got {_checks.brief(member)}")
@@ -47,6 +48,13 @@ class Population(Agent):
     @property
     def _anticipates(self) -> bool:
         return any(member._anticipates for member in self.members)
+
+    @property
+    def _plain_agents(self) -> list[Agent]:
+        return [agent for member in self.members for agent in member._plain_agents]
+
+    def _with_fixed_numbers(self) -> Agent:
+        return dataclasses.replace(self, members=[member._with_fixed_numbers() for member in self.members])
 
     def _parameters(self) -> list[str]:
         theirs = [name for member in self.members for name in member._parameters()]

@@ -1,5 +1,6 @@
 """Agents given by what they do: they show their signal, switch at given beliefs, or follow a user's function."""
 
+import contextvars
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
@@ -12,6 +13,9 @@ from anticq_gym.model._agents._table import AgentTable, Member, Rule, indices, r
 from anticq_gym.model._limits import MAX_ACTIONS, MAX_SWITCHES
 from anticq_gym.model._physical import call_for_action
 from anticq_gym.model._switches import PROBE_STEPS, find_switches, probe_beliefs
+
+PROBES = contextvars.ContextVar("probes", default=PROBE_STEPS)
+"""The finest grid on which a user's function is probed. `fit` lowers it while it searches, and not for its result."""
 
 
 @dataclass(frozen=True)
@@ -60,10 +64,10 @@ class FunctionAgent(AgentTable):
         def rule(beliefs: Floats) -> Integers:
             return np.array([call_for_action("decide", decide, belief) for belief in beliefs.tolist()], np.int64)
 
-        sample = np.linspace(0, 1, 257)
+        sample = np.linspace(0, 1, min(256, PROBES.get()) + 1)
         first, again = rule(sample), rule(sample[::-1])[::-1]
         if (first != again).any():
             belief = sample[np.argmax(first != again)]
             raise ValueError(f"the agent function must be deterministic, but gave two actions at {belief}")
-        points, plans = find_switches(rule, probe_beliefs(PROBE_STEPS), MAX_SWITCHES)
+        points, plans = find_switches(rule, probe_beliefs(PROBES.get()), MAX_SWITCHES)
         super().__init__(_checks.frozen([points]), _checks.frozen([plans]), tuple(range(plans.max() + 1)))

@@ -26,6 +26,15 @@ class Agent(ABC):
         """Whether it has a term for anticipation that can be told from its other rewards, and gives it any weight."""
         return False
 
+    @property
+    def _plain_agents(self) -> list["Agent"]:
+        """The agents that it is made of, of which none is a population or a `ParametricAgent`."""
+        return [self]
+
+    def _with_fixed_numbers(self) -> "Agent":
+        """The same agent, with its public actions numbered in a way that does not depend on which of them it takes."""
+        return self
+
     def _as_data(self, bin_matrices: Floats, signals: int) -> dict[str, Any]:
         """What a problem file holds. An agent that is written in Python is stored as its table."""
         agent: Any = self if dataclasses.is_dataclass(self) else self._members(bin_matrices, signals)[0].table

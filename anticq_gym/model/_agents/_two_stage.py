@@ -14,6 +14,7 @@ import numpy as np
 from anticq_gym._support import _checks
 from anticq_gym._support._checks import Flags, Floats, Integers, warn
 from anticq_gym.model._agents._assumptions import check_assumptions
+from anticq_gym.model._agents._simple import PROBES
 from anticq_gym.model._agents._table import AgentTable, Rule
 from anticq_gym.model._limits import MAX_ACTIONS, MAX_SECOND_ACTIONS, MAX_SWITCHES
 from anticq_gym.model._physical import GAUSS_NODES, GAUSS_WEIGHTS, call, tabulate_rewards
@@ -117,6 +118,9 @@ class TwoStageAgent(Rule):
         public: `public(first)` is what others see of a first action. By default they see it all.
     """
 
+    _numbers_all = False
+    """Whether the public first actions that it never takes have numbers too."""
+
     def __init__(
         self,
         reward: Callable[[Any, int, float, int], float],
@@ -200,14 +204,25 @@ class TwoStageAgent(Rule):
     def _anticipates(self) -> bool:
         return self._beta != 0 and (self._anticipation is not None or self._psi is not None)
 
+    def _changed(self, **attributes: Any) -> TwoStageAgent:
+        agent = TwoStageAgent.__new__(TwoStageAgent)
+        vars(agent).update(vars(self), **attributes, _compiled={})
+        return agent
+
+    def _with_fixed_numbers(self) -> TwoStageAgent:
+        if (count := len(np.unique(self._looks))) > MAX_ACTIONS:
+            raise ValueError(
+                f"a ParametricAgent numbers all public first actions, and this one has {count} where the limit is "
+                f"{MAX_ACTIONS}. Give fewer first_actions, or `public` to say what others see of them"
+            )
+        return self._changed(_numbers_all=True)
+
     def _without_anticipation(self, bin_matrices: Floats, spare_action: int) -> AgentTable:
         """The table of this agent with its anticipation dropped, in which each public action keeps its number.
 
         Those that it would take only then are numbered from `spare_action` on.
         """
-        blind = TwoStageAgent.__new__(TwoStageAgent)
-        vars(blind).update(vars(self), _anticipation=None, _psi=None, _compiled={})
-        table, looks = blind._table_and_looks(bin_matrices)
+        table, looks = self._changed(_anticipation=None, _psi=None)._table_and_looks(bin_matrices)
         numbers = {look: action for action, look in enumerate(self._table_and_looks(bin_matrices)[1])}
         numbers |= {look: action for action, look in enumerate(sorted({*looks} - {*numbers}), spare_action)}
         return dataclasses.replace(table, actions=tuple(numbers[looks[action]] for action in table.actions))
@@ -235,10 +250,13 @@ class TwoStageAgent(Rule):
         def rule(bin: int, beliefs: Floats) -> Integers:
             return self._plans[_last(np.array([best(belief)[bin] for belief in beliefs.tolist()]))]
 
-        probes = probe_beliefs(PROBE_STEPS)
+        probes = probe_beliefs(min(PROBE_STEPS, PROBES.get()))
         found = [find_switches(functools.partial(rule, bin), probes, MAX_SWITCHES) for bin in range(moves.shape[1])]
-        self._warn_of_ties(np.array([best(belief) for belief in _EVEN_BELIEFS.tolist()]))
+        if PROBES.get() >= PROBE_STEPS:
+            self._warn_of_ties(np.array([best(belief) for belief in _EVEN_BELIEFS.tolist()]))
         used = np.unique(np.concatenate([plans for _, plans in found]))
+        if self._numbers_all:  # The first action of each look becomes a plan, whether it is taken or not.
+            used = np.union1d(used, self._looks)
         looks, actions = np.unique(self._looks[used], return_inverse=True)
         if len(looks) > MAX_ACTIONS:
             raise ValueError(f"the agent takes {len(looks)} different public first actions; the limit is {MAX_ACTIONS}")

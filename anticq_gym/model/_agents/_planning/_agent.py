@@ -58,6 +58,8 @@ class PlanningAgent(LotteryTable):
     """
 
     sequences: tuple[tuple[int, ...], ...] | None
+    _shape: tuple[int, ...]
+    """The number of actions at each stage."""
 
     def __init__(
         self,
@@ -92,8 +94,21 @@ class PlanningAgent(LotteryTable):
             chances = public_chances(moves, policies, start, sequences.index, MAX_ACTIONS)
         else:
             sequences, chances = None, public_chances(moves, policies, start, public, MAX_SEQUENCES)
-        self._set(sequences=sequences)
+        self._set(sequences=sequences, _shape=(len(moves),) * horizon)
         super().__init__(*_merged(starts, chances))
+
+    def _with_fixed_numbers(self) -> LotteryTable:
+        if self.sequences is None:
+            return self
+        if (count := math.prod(self._shape)) > MAX_ACTIONS:
+            raise ValueError(
+                f"a ParametricAgent numbers all possible sequences of actions, and this planner has more than "
+                f"{MAX_ACTIONS}. Give `public`, to say what others see of a sequence"
+            )
+        chances = np.zeros((len(self.chances), count))
+        numbers = [np.ravel_multi_index(sequence, self._shape) for sequence in self.sequences]
+        chances[:, numbers[: len(self.chances[0])]] = self.chances
+        return LotteryTable(self.switch_points, chances)
 
 
 def _merged(starts: Floats, chances: Floats) -> tuple[Floats, Floats]:
