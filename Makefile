@@ -6,8 +6,7 @@ PYTEST := $(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
 .PHONY: demo test test-slow lint docs benchmark
 
 demo: $(READY)
-	$(BIN)/anticq compare --tasks Betting Deadline --learners ppo dqn --seeds 2 --out runs/demo
-	$(BIN)/anticq compare --tasks Contrarian1Memory-v1 --learners gru_q --first-seed 1000 --seeds 1 --steps 20000000 --ceiling --out runs/demo
+	$(BIN)/anticq compare --tasks Betting Dread --learners ppo dqn --seeds 2 --out runs/demo
 
 test: $(READY)
 	$(PYTEST) -m "not slow"

@@ -57,6 +57,7 @@ def anticipation_table(tasks: Sequence[TaskResults]) -> str:
         "optimum": ("", "optimal", None),
         "PPO, from the belief": ("", "ppo", BASIC_BUDGET),
         "RecurrentPPO, from the events": ("Memory", "recurrent_ppo", BASIC_BUDGET),
+        "CUSUM, on the events": ("Memory", "cusum", None),
         "anticipation-blind": ("Memory", "anticipation-blind", None),
     }
     summaries = medians([row for task in tasks for row in task.rows()])

@@ -1,6 +1,7 @@
 """The figures of the report. They use no pyplot, so they leave a user's own plots and backend alone."""
 
 import itertools
+import re
 import string
 from collections.abc import Mapping, Sequence
 from operator import itemgetter
@@ -28,12 +29,16 @@ _MARKERS = "osD^vPX"
 """There are eight colours and seven shapes, so no two of 56 learners look alike."""
 _BASELINE_COLOURS = ["black", "#999999", "#b2182b", "#3c6e47", "#8c8c3c", "#5e4fa2", "#a6761d", "#555555"]
 _NUDGE_COLOURS = [*reversed(COLOURS), "#f0e442", "#44aa99", "#aa4499", "#332288", "#ddcc77", "#117733"]
-CHIEF_BASELINES = ("best-threshold", "shiryaev", "never-nudge", "last-8", "anticipation-blind", "timer")
+CHIEF_BASELINES = ("best-threshold", "shiryaev", "never-nudge", "last-8", "anticipation-blind", "one-kind", "timer")
 """Those that a figure about the learners has room for."""
 LEAST_REGRET = 1e-4
 """A logarithmic axis has no zero, so smaller relative regrets are drawn at this."""
 SPREAD = 0.15
 """The learners on a rung are drawn up to this far to either side of it, so that their intervals stay apart."""
+WIDE_RANGE = 30
+"""In a sweep, values that differ by a larger factor get a logarithmic axis. A trapped detector can cost hundreds."""
+_PARAMETER = re.compile(r"(?<=[( ])(?P<name>\w+)=(?P<value>[^,()\[\]]+)(?=[,)])")
+"""In a task's name, such as Deadline(beta=0.5, naive=true)."""
 MAX_BINS = 4
 ROW_FILLED, STRIPE_FILLED = 0.8, 0.88
 """In a map of actions, the rest is the gap between two methods, and between two seeds of one."""
@@ -102,6 +107,52 @@ def _draw_climb(axes: Axes, estimates: dict[float, Any], look: Row) -> None:
     for place, each in known.items():
         if each.seeds >= MIN_SEEDS:
             axes.vlines(place, *np.maximum([each.low, each.high], LEAST_REGRET), color=look["color"], linewidth=0.8)
+
+
+def sweep_figures(summaries: Sequence[Row], looks: Looks) -> list[Figure]:
+    """A figure of the costs for each group of tasks whose names differ only in the value of one parameter."""
+    sweeps: dict[tuple[str, str], dict[str, list[Row]]] = {}
+    for task, own in grouped(summaries, itemgetter("task")).items():
+        for found in _PARAMETER.finditer(task):
+            others = task[: found.start()] + task[found.end() :]
+            title = others.replace("(, ", "(").replace(", , ", ", ").replace(", )", ")").removesuffix("()")
+            sweeps.setdefault((title, found["name"]), {})[found["value"]] = own
+    return [_sweep_figure(*names, by_value, looks) for names, by_value in sweeps.items() if len(by_value) > 1]
+
+
+def _sweep_figure(title: str, parameter: str, by_value: dict[str, list[Row]], looks: Looks) -> Figure:
+    figure = Figure((7.5, 3.6), layout="constrained")
+    axes = figure.subplots()
+    try:
+        places = {value: float(value) for value in by_value}
+        axes.set_xscale(_scale(list(places.values())))
+    except ValueError:  # Words, such as true and false.
+        places = {value: float(place) for place, value in enumerate(by_value)}
+        axes.set_xticks(list(places.values()), map(short, places))
+    points = [
+        each | {"place": places[value]} for value in sorted(places, key=places.__getitem__) for each in by_value[value]
+    ]
+    budgets = {each["steps"] for each in points}
+    for (method, steps), own in grouped(points, itemgetter("method", "steps")).items():
+        look = looks[method] | {"label": with_budget(short(method), steps, budgets)}
+        if method == "optimal":
+            look |= {"linestyle": "-", "linewidth": 2}
+        elif steps and steps < max(filter(None, budgets)):
+            look |= {"linestyle": "--", "alpha": (steps / max(filter(None, budgets))) ** 0.15}
+        axes.plot([each["place"] for each in own], [each["cost"] for each in own], **look)
+        for each in own:
+            if each["estimate"].seeds >= MIN_SEEDS:
+                ends = (1 + np.array([each["estimate"].low, each["estimate"].high])) * (each["cost"] - each["regret"])
+                axes.vlines(each["place"], *ends, color=look["color"], linewidth=0.8)
+    axes.set(
+        title=short(title), xlabel=parameter, ylabel="expected cost", yscale=_scale([each["cost"] for each in points])
+    )
+    _add_legend(figure)
+    return figure
+
+
+def _scale(values: Sequence[float]) -> str:
+    return "log" if 0 < WIDE_RANGE * min(values) < max(values) else "linear"
 
 
 def training_figure(task: TaskResults, looks: Looks) -> Figure | None:

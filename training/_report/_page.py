@@ -10,7 +10,14 @@ from jinja2 import Template
 from matplotlib.figure import Figure
 
 from anticq_gym._support._style import own_style
-from anticq_gym.training._report._figures import Looks, ladder_figure, looks_of, policy_figure, training_figure
+from anticq_gym.training._report._figures import (
+    Looks,
+    ladder_figure,
+    looks_of,
+    policy_figure,
+    sweep_figures,
+    training_figure,
+)
 from anticq_gym.training._report._ranking import by_kind, medians
 from anticq_gym.training._report._rows import Row, TaskResults, grouped
 from anticq_gym.training._report._tables import notes, regret_tables, task_table
@@ -42,6 +49,7 @@ def render(page: Template, tasks: Sequence[TaskResults], rows: list[Row], failur
     looks, rungs = looks_of(rows), {task.name: task.reference["rung"] for task in tasks}
     rows_of, overviews, sections = grouped(rows, lambda row: row["task"]), [], []
     with own_style():
+        sweeps = _images("Each method's cost against a swept parameter", *sweep_figures(medians(rows), looks))
         for own in by_kind(rows):
             budgets = sorted({row["steps"] for row in own if row["steps"]}, reverse=True)
             ladders = [ladder_figure(medians(own), steps, rungs, looks) for steps in budgets]
@@ -52,6 +60,7 @@ def render(page: Template, tasks: Sequence[TaskResults], rows: list[Row], failur
     records = [record for task in tasks for record in (task.reference, *task.records)]
     text = page.render(
         overviews=overviews,
+        sweeps=sweeps,
         sections=sections,
         places={task.name: place for place, task in enumerate(tasks)},
         failures=failures,

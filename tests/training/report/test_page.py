@@ -15,7 +15,7 @@ from anticq_gym.baselines import BASELINES
 from anticq_gym.envs import DetectionEnv
 from anticq_gym.training._report import _page
 from anticq_gym.training._report._documents import documents
-from anticq_gym.training._report._figures import ladder_figure, looks_of, policy_figure, training_figure
+from anticq_gym.training._report._figures import ladder_figure, looks_of, policy_figure, sweep_figures, training_figure
 from anticq_gym.training._report._ranking import medians
 from anticq_gym.training._report._rows import by_task
 from anticq_gym.training._runs import _score
@@ -60,6 +60,42 @@ def test_a_large_run_has_them_all(records, monkeypatch):
     page = page_of(on_rungs(records, ["Whisper1", "Whisper2"], 5), monkeypatch)
     assert re.findall(r'<img alt="(\w+)', page) == ["Median"]
     assert len(re.findall(r"\[[-\d.]+, [-\d.]+\]", page)) == 5 and ">overall score" in page and " of 2<" in page
+
+
+def swept(records, names):
+    """Each task's run costs 1 more than the last task's."""
+    made = []
+    for extra, name in enumerate(names):
+        for record in on_rungs(records, ["Whisper1"], 5):
+            made.append(record | {"task": name, "rung": None})
+            if record["method"]:
+                record["result"]["cost"] += extra
+    return made
+
+
+def test_a_swept_parameter_gets_each_methods_cost_against_it(records, monkeypatch):
+    made = swept(records, ["A(beta=10)", "A(beta=2)", "A(beta=-1)", "B(beta=1)", "A"])
+    rows = [row for task in by_task(made) for row in task.rows()]
+    (figure,) = sweep_figures(medians(rows), looks_of(rows))
+    axes = figure.axes[0]
+    lines = {line.get_label(): line.get_xydata() for line in axes.lines}
+    assert (axes.get_title(), axes.get_xlabel()) == ("A", "beta") and set(lines) == {row["method"] for row in rows}
+    median = next(record["result"]["cost"] for record in records if record["method"]) + 0.2
+    assert lines["eager"] == pytest.approx(np.array([[-1, median + 2], [2, median + 1], [10, median]]))
+    assert len(axes.collections) == 3  # The learner's intervals.
+    assert re.findall(r'<img alt="(\w+)', page_of(made, monkeypatch)) == ["Each"]
+
+
+def test_a_grid_is_swept_along_each_parameter(records):
+    names = [f"A(naive={naive}, rate={rate}, table=[1, 2])" for naive in ("true", "false") for rate in (0.1, "1e-05")]
+    rows = [row for task in by_task(swept(records, names)) for row in task.rows()]
+    panels = [figure.axes[0] for figure in sweep_figures(medians(rows), looks_of(rows))]
+    assert {(axes.get_title(), axes.get_xlabel(), axes.get_xscale()) for axes in panels} == {
+        ("A(rate=0.1, table=[1, 2])", "naive", "linear"),
+        ("A(rate=1e-05, table=[1, 2])", "naive", "linear"),
+        ("A(naive=true, table=[1, 2])", "rate", "log"),
+        ("A(naive=false, table=[1, 2])", "rate", "log"),
+    }
 
 
 def test_the_streams_ladder_has_its_ceilings_and_each_budget_its_place(records, monkeypatch):
