@@ -71,7 +71,10 @@ def _obstacle(task: Problem | Family) -> str:
             "ParametricAgent whose parameter beta weighs the anticipation"
         )
     if not any(isinstance(agent, (*_WEIGHTS, TwoStageAgent)) for agent in agents):
-        return "anticipation_blind is for agents who anticipate. Among these it is the optimum: use optimal_policy"
+        return (
+            "anticipation_blind is for agents who anticipate. Among these it is the optimum: use optimal_policy. If "
+            "yours do anticipate, make them a ParametricAgent whose parameter beta weighs the anticipation"
+        )
     return ""
 
 

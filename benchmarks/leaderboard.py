@@ -23,7 +23,7 @@ from anticq_gym.training._report._tables import Table, estimate_text, regret_tab
 from anticq_gym.training._runs._records import read_records
 
 ROOT = Path(__file__).parents[1]
-PAGES = ["README.md", "docs/leaderboard.md"]
+PAGES = ["README.md", "docs/anticipation.md", "docs/leaderboard.md"]
 PICTURE = "docs/leaderboard/ladders.png"
 LONG_BUDGET, SHORT_BUDGET, BASIC_BUDGET = 20_000_000, 2_000_000, 1_000_000
 NOTHING_YET = "No results yet."

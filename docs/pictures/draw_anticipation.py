@@ -1,4 +1,4 @@
-"""Draw the two pictures of the page on anticipation: python docs/pictures/draw_anticipation.py"""
+"""Draw the three pictures of the page on anticipation: python docs/pictures/draw_anticipation.py"""
 
 from pathlib import Path
 
@@ -12,8 +12,7 @@ from anticq_gym.solvers import evaluate, solve
 
 HERE = Path(__file__).resolve().parent
 BLUE, ORANGE, GREY = "#0072b2", "#d55e00", "#777777"
-BETAS = {"Deadline": np.linspace(0, 2, 21), "Accommodation": np.linspace(0, 0.3, 13)}
-EPISODES = 4000
+BETAS = {"Deadline": np.linspace(0, 2, 21), "Accommodation": np.array([0, 1e-9, *np.linspace(0.025, 0.3, 12)])}
 
 
 def draw_days():
@@ -31,11 +30,34 @@ def draw_days():
     return figure
 
 
+def draw_stopping():
+    figure = Figure((7, 3), layout="constrained")
+    panel, beliefs = figure.subplots(), np.linspace(0.45, 1, 2201)
+    for label, changes, style in [
+        ("Dread", {}, {"color": BLUE, "linewidth": 2}),
+        ("the same agents with β = 0", {"beta": 0}, {"color": ORANGE, "linestyle": "--"}),
+    ]:
+        problem = gym.make("anticq/Dread-v0", **changes).unwrapped.problem
+        solution = solve(problem)
+        panel.plot(beliefs, problem.false_alarm_cost * (1 - beliefs) - solution.value(beliefs), label=label, **style)
+        for index, (low, high) in enumerate([] if changes else solution.stopping_set()):
+            panel.axvspan(
+                low, high, color=BLUE, alpha=0.12, linewidth=0, label="" if index else "Dread's optimum stops"
+            )
+    panel.set(xlabel="public belief that the change has happened", ylabel="regret of stopping now", xlim=(0.45, 1))
+    panel.set_title("On Dread, the optimum stops in two intervals", loc="left")
+    panel.legend(loc="upper right", frameon=True, edgecolor="none", framealpha=1)
+    return figure
+
+
 def costs_at(task, beta):
     """Of the classical detector, the optimum and the blind detector."""
     env = gym.make(f"anticq/{task}Memory-v1", beta=beta)
     problem = env.unwrapped.problem
-    blind = evaluate(baselines.anticipation_blind(problem), env, episodes=EPISODES)
+    blind = evaluate(baselines.anticipation_blind(problem), env)
+    print(
+        f"{task}, β = {beta:.3g}: {blind.cost:.2f} ± {blind.error:.2f}, {blind.truncation_rate:.1%} at the step limit"
+    )
     return baselines.classical_detector(problem).cost, solve(problem).cost, blind.cost
 
 
@@ -55,4 +77,5 @@ def draw_costs():
 if __name__ == "__main__":
     with own_style():
         draw_days().savefig(HERE / "anticipation_days.png", dpi=120)
+        draw_stopping().savefig(HERE / "anticipation_stopping.png", dpi=120)
         draw_costs().savefig(HERE / "anticipation_costs.png", dpi=120)

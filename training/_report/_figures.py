@@ -16,6 +16,7 @@ from matplotlib.ticker import EngFormatter, LogLocator
 from anticq_gym._support._style import short
 from anticq_gym.baselines import BASELINES
 from anticq_gym.model._nudge import FIRST_NUDGE, STOP, WAIT
+from anticq_gym.solvers._scoring._evaluation import share_at_limit
 from anticq_gym.tasks._registry import RUNGS
 from anticq_gym.training._report._ranking import MIN_SEEDS, SOLVED
 from anticq_gym.training._report._rows import Row, TaskResults, grouped, label
@@ -27,6 +28,7 @@ Looks = dict[str, dict[str, Any]]
 COLOURS = ["#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#882255", "#999933"]
 _MARKERS = "osD^vPX"
 """There are eight colours and seven shapes, so no two of 56 learners look alike."""
+_BUDGET_LINES = ["-", "--", "-."]
 _BASELINE_COLOURS = ["black", "#999999", "#b2182b", "#3c6e47", "#8c8c3c", "#5e4fa2", "#a6761d", "#555555"]
 _NUDGE_COLOURS = [*reversed(COLOURS), "#f0e442", "#44aa99", "#aa4499", "#332288", "#ddcc77", "#117733"]
 CHIEF_BASELINES = ("best-threshold", "shiryaev", "never-nudge", "last-8", "anticipation-blind", "one-kind", "timer")
@@ -132,18 +134,20 @@ def _sweep_figure(title: str, parameter: str, by_value: dict[str, list[Row]], lo
     points = [
         each | {"place": places[value]} for value in sorted(places, key=places.__getitem__) for each in by_value[value]
     ]
-    budgets = {each["steps"] for each in points}
+    budgets = sorted({each["steps"] for each in points} - {None}, reverse=True)
     for (method, steps), own in grouped(points, itemgetter("method", "steps")).items():
-        look = looks[method] | {"label": with_budget(short(method), steps, budgets)}
+        look = looks[method] | {"label": with_budget(short(method), steps, set(budgets))}
         if method == "optimal":
             look |= {"linestyle": "-", "linewidth": 2}
-        elif steps and steps < max(filter(None, budgets)):
-            look |= {"linestyle": "--", "alpha": (steps / max(filter(None, budgets))) ** 0.15}
+        elif steps:
+            look |= {"linestyle": _BUDGET_LINES[budgets.index(steps) % len(_BUDGET_LINES)]}
         axes.plot([each["place"] for each in own], [each["cost"] for each in own], **look)
         for each in own:
             if each["estimate"].seeds >= MIN_SEEDS:
                 ends = (1 + np.array([each["estimate"].low, each["estimate"].high])) * (each["cost"] - each["regret"])
                 axes.vlines(each["place"], *ends, color=look["color"], linewidth=0.8)
+    if trapped := [(each["place"], each["cost"]) for each in points if share_at_limit(each["estimate"].at_limit)]:
+        axes.scatter(*np.transpose(trapped), s=130, facecolor="none", edgecolor="black", label="ran to the step limit")
     axes.set(
         title=short(title), xlabel=parameter, ylabel="expected cost", yscale=_scale([each["cost"] for each in points])
     )

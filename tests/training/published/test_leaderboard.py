@@ -32,8 +32,8 @@ def rows_in(store):
 def test_a_page_is_what_the_script_would_write(page):
     text = (ROOT / page).read_text("utf-8")
     assert text == script.rewritten(ROOT, page, script.generated_parts(Store.read().results()))
-    tables = set() if page == "README.md" else {"headline", "two-million"}
-    assert {"anticipation", *tables} <= set(re.findall(r"<!-- (\S+) -->", text))
+    tables = {"headline", "two-million"} if page == "docs/leaderboard.md" else {"anticipation"}
+    assert tables <= set(re.findall(r"<!-- (\S+) -->", text))
     assert not re.search(r"(?m)^\|.*(learned_filter|reward=expected)", text)
 
 
@@ -99,7 +99,8 @@ def test_only_built_in_tasks_are_published(change):
 
 def test_unfinished_results_make_whole_pages(tmp_path):
     (tmp_path / "docs").mkdir()
-    shutil.copy(ROOT / "docs/leaderboard.md", tmp_path / "docs")
+    for name in ("leaderboard.md", "anticipation.md"):
+        shutil.copy(ROOT / "docs" / name, tmp_path / "docs")
     (tmp_path / "README.md").write_text("Mine.\n<!-- anticipation --><!-- end -->\nAlso mine.\n")
     Store({}, []).write(tmp_path / "store")
     records = runs(ONE, "gru_q", POOR, steps=LONG) + runs(TWO, "gru_q", GOOD[:2], steps=LONG)
@@ -110,7 +111,9 @@ def test_unfinished_results_make_whole_pages(tmp_path):
     page = (tmp_path / "docs/leaderboard.md").read_text("utf-8")
     assert "| Whisper1Memory | 1.4% [1.0, 1.8] | 40% [20, 60] | 1.4% [1.0, 1.8] |" in page
     assert "| Whisper2Memory |  | 1.1% (1.0 to 1.2); n=2 |  |" in page and script.NOTHING_YET in page
-    assert "| Deadline | 14.00 [12.00, 16.00]; 1% at the limit |" in page
+    assert "| Deadline | 14.00 [12.00, 16.00]; 1% at the limit |" in (tmp_path / "docs/anticipation.md").read_text(
+        "utf-8"
+    )
     (picture,) = re.findall(r"!\[.*\]\((.*)\)", page)
     assert (tmp_path / "docs" / picture).exists()
     assert re.fullmatch(r"(?s)Mine.*\| Deadline .*mine.\n", (tmp_path / "README.md").read_text())

@@ -86,6 +86,15 @@ def test_a_swept_parameter_gets_each_methods_cost_against_it(records, monkeypatc
     assert re.findall(r'<img alt="(\w+)', page_of(made, monkeypatch)) == ["Each"]
 
 
+def test_a_sweep_marks_the_costs_that_the_step_limit_sets(records):
+    rows = [row for task in by_task(swept(records, ["A(beta=1)", "A(beta=2)"])) for row in task.rows()]
+    for row in rows:
+        if (row["task"], row["method"]) == ("A(beta=2)", "anticipation-blind"):
+            row |= {"truncation_rate": 0.8, "cost": 800}
+    axes = sweep_figures(medians(rows), looks_of(rows))[0].axes[0]
+    assert axes.collections[-1].get_offsets().tolist() == [[2, 800]] and axes.get_yscale() == "log"
+
+
 def test_a_grid_is_swept_along_each_parameter(records):
     names = [f"A(naive={naive}, rate={rate}, table=[1, 2])" for naive in ("true", "false") for rate in (0.1, "1e-05")]
     rows = [row for task in by_task(swept(records, names)) for row in task.rows()]
