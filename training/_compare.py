@@ -86,8 +86,8 @@ def compare(
 
     Args:
         tasks: Short names such as "Whisper1Memory", env IDs, problem files, problems, families, or envs without
-            wrappers. A mapping names them. "open", "streams", "anticipation", "nudge", "hard" and "basic" stand for
-            those tiers.
+            wrappers. A mapping names them. "open", "streams", "strangers", "anticipation", "nudge", "hard" and "basic"
+            stand for those tiers.
         learners: Names of built-in learners, "reference" for all of those that suit a task, `"module:train"`,
             or functions `train(make_env, seed, steps) -> policy`. A mapping names them.
         seeds: How many seeds, from 0, or a list of them.

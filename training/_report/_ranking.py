@@ -26,6 +26,7 @@ NEGLIGIBLE = 0.001
 TIER_TITLES = {
     "open": "Open tier",
     "streams": "Streams ladder",
+    "strangers": "Strangers ladder",
     "nudge": "Nudge ladder",
     "hard": "Hard tier",
     "basic": "Basic tier",

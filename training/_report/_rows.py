@@ -113,6 +113,8 @@ class TaskResults:
             # A ceiling that broke a rule explains no run that kept them.
             if ceiling and (is_ranked(ceiling) or not is_ranked(row)):
                 row |= {f"ceiling_{name}": ceiling[name] for name in ("regret", "error", "truncation_rate")}
+                # A mixture's ceiling is told the kind, so its regret is measured from the optimum of one who is.
+                row["ceiling_regret"] += self.optimal - self.reference["results"]["optimal"].get("told", self.optimal)
             rows.append(row)
         return rows
 
