@@ -23,6 +23,7 @@ from anticq_gym.model._agents._planning._agent import PlanningAgent
 from anticq_gym.model._agents._table import Agent
 from anticq_gym.model._agents._two_stage import Outlook, TwoStageAgent
 from anticq_gym.model._family import Family
+from anticq_gym.model._mixture import Mixture
 from anticq_gym.model._nudge import Nudge
 from anticq_gym.model._physical import bin_kernel
 from anticq_gym.model._problem import Problem
@@ -37,6 +38,7 @@ __all__ = [
     "Family",
     "FunctionAgent",
     "InvestorAgent",
+    "Mixture",
     "Nudge",
     "Outlook",
     "ParametricAgent",

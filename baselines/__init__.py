@@ -1,6 +1,7 @@
 """Classical detectors and fixed rules.
 
 Each function takes a `Problem`, a task's name or a problem file, and all but `classical_detector` take a `Family` too.
+`one_kind` is for a `Mixture`, which the others take as a family, but for `anticipation_blind`.
 Only `best_fixed_way` and `anticipation_blind` ever use a nudge. The others play a task with nudges as if it had none.
 
 On a task with streams, a copy of the baseline plays each stream. `evaluate` sees to that by itself. For a loop of your
@@ -13,6 +14,7 @@ from typing import Any
 
 from anticq_gym.baselines._anticipation_blind import anticipation_blind
 from anticq_gym.baselines._last_events import LastEvents, last_events
+from anticq_gym.baselines._one_kind import one_kind
 from anticq_gym.baselines._one_way import best_fixed_way, never_nudge
 from anticq_gym.baselines._stream import StreamDetector, cusum, shiryaev, shiryaev_roberts
 from anticq_gym.baselines._thresholds import best_threshold, change_blind, classical_detector
@@ -31,6 +33,7 @@ __all__ = [
     "cusum",
     "last_events",
     "never_nudge",
+    "one_kind",
     "shiryaev",
     "shiryaev_roberts",
     "timer",
@@ -49,6 +52,7 @@ _OF_THE_EVENTS: Makers = {
 }
 
 BASELINES = ["optimal", "classical", "anticipation-blind", *_WITH_NUDGES, *_OF_THE_BELIEF, "timer", *_OF_THE_EVENTS]
+BASELINES += ["one-kind"]
 """The names that results and the command use."""
 
 
@@ -59,4 +63,4 @@ def playing(memory: bool, nudges: bool = False) -> Makers:
 
 def baselines_for(setup: Setup) -> Makers:
     """The baselines that can play a task. The blind one is scored on its Memory twin, by `evaluate_blind`."""
-    return playing(setup.memory, setup.layout.ways > 1)
+    return playing(setup.memory, setup.layout.ways > 1) | ({"one-kind": one_kind} if setup.mixture else {})

@@ -92,11 +92,11 @@ def chances_of(task: Problem | Family, steps_after: int) -> Floats:
     return np.asarray(counts / counts.sum(axis=(2, 3), keepdims=True))
 
 
-def designs_of(problem: Problem) -> list[Evidence]:
+def designs_of(problem: Problem | Family) -> list[Evidence]:
     """What a practitioner might take "after the change" to look like on a real log. The first is the baselines' own."""
     soon, late = (chances_of(problem, steps) for steps in (AFTER_CHANGE, LONG_AFTER_CHANGE))
     counted = [soon] if np.array_equal(soon, late) else [soon, late]
-    return [_resized(problem, chances, size) for chances in counted for size in SIZES]
+    return [_resized(typical(problem), chances, size) for chances in counted for size in SIZES]
 
 
 def _resized(problem: Problem, chances: Floats, size: float) -> Evidence:

@@ -8,10 +8,13 @@ import numpy as np
 from anticq_gym._support._checks import Integers
 from anticq_gym.baselines._tasks import copies_for
 from anticq_gym.model._family import Family
+from anticq_gym.model._mixture import Mixture
 from anticq_gym.model._problem import Problem
 from anticq_gym.solvers._optimal_policy import ByContext
 from anticq_gym.solvers._pieces._bellman import best_timer
 from anticq_gym.tasks._table import as_task, streams_of
+
+TIMES_TRIED = 2000
 
 
 @dataclass(frozen=True)
@@ -59,7 +62,9 @@ class _StreamsTimer(Timer):
 
 def timer(problem: Problem | Family | str) -> Timer:
     """The best policy that ignores the agents. It plays belief and Memory tasks alike."""
-    if isinstance(task := as_task(problem), Family):
+    if isinstance(task := as_task(problem), Mixture):
+        return _for_all_kinds(task)
+    if isinstance(task, Family):
         steps, cost, delay, rate = np.mean([astuple(timer(each))[:4] for each, _ in task.test], axis=0).tolist()
         return Timer(round(steps), cost, delay, rate, _of_problems=ByContext(task, timer))
     steps, delay, rate = best_timer(task)
@@ -68,3 +73,18 @@ def timer(problem: Problem | Family | str) -> Timer:
         return single
     of_belief, of_events = (copies_for(problem, single, observation) for observation in ("belief", "memory"))
     return _StreamsTimer(steps, streams * single.cost, delay, rate, _of_belief=of_belief, _of_events=of_events)
+
+
+def _for_all_kinds(mixture: Mixture) -> Timer:
+    """The best time for a mixture lies between those of its kinds."""
+    own, first = [best_timer(kind)[0] for kind in mixture.kinds], mixture.kinds[0]
+    steps = np.unique(np.linspace(min(own), max(own), TIMES_TRIED).round())
+    delays, rates = np.zeros((2, len(steps)))
+    for kind, share in zip(mixture.kinds, mixture.shares, strict=True):
+        at_first = 0.5 if isinstance(kind.initial_belief, str) else 1 - kind.initial_belief
+        unchanged = at_first * (1 - kind.change_rate) ** steps
+        delays += share * (steps - (at_first - unchanged) / kind.change_rate)
+        rates += share * unchanged
+    costs = first.delay_cost * delays + first.false_alarm_cost * rates
+    best = costs.argmin()
+    return Timer(int(steps[best]), float(costs[best]), float(delays[best]), float(rates[best]))

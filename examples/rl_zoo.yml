@@ -72,3 +72,6 @@ anticq/Nudge3Memory-v1: *open
 anticq/Streams2Memory-v1: *open
 anticq/Streams4Memory-v1: *open
 anticq/Streams8Memory-v1: *open
+anticq/Strangers1Memory-v1: *open
+anticq/Strangers2Memory-v1: *open
+anticq/Strangers3Memory-v1: *open

@@ -3,6 +3,7 @@
 from anticq_gym._stored._modules import add_old_names
 from anticq_gym.solvers._detector import Detector
 from anticq_gym.solvers._false_alarm_rate import tradeoff_curve
+from anticq_gym.solvers._mixture._bounds import MixtureSolution
 from anticq_gym.solvers._optimal_policy import optimal_policy
 from anticq_gym.solvers._policy import IntervalPolicy
 from anticq_gym.solvers._scoring._evaluate import evaluate
@@ -16,6 +17,7 @@ __all__ = [
     "Detector",
     "Evaluation",
     "IntervalPolicy",
+    "MixtureSolution",
     "RunLengths",
     "Solution",
     "evaluate",

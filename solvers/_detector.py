@@ -7,21 +7,23 @@ from typing import Any
 
 import numpy as np
 
-from anticq_gym._stored._policies import DETECTOR_FORMAT, upgrade_detector
+from anticq_gym._stored._policies import DETECTOR_FORMAT, MIXTURE_FORMAT, upgrade_detector, upgrade_mixture_rule
 from anticq_gym._support import _checks
 from anticq_gym._support._checks import Flags, Floats, warn
 from anticq_gym._support._jit import specialise
 from anticq_gym.model._events import make_scratch
-from anticq_gym.model._follow import TRACK, follow_one, require_known_start, restart
+from anticq_gym.model._follow import EVENT, TRACK, follow_one, require_known_start, restart
+from anticq_gym.model._mixture import Mixture
 from anticq_gym.model._nudge import FIRST_NUDGE, STOP
-from anticq_gym.model._packing import PublicGaussian, layout_of, packed_of
+from anticq_gym.model._packing import Layout, PublicGaussian, layout_of, packed_of
 from anticq_gym.model._problem import Problem
 from anticq_gym.solvers._false_alarm_rate import quickest_within
+from anticq_gym.solvers._mixture._policy import MixturePolicy
 from anticq_gym.solvers._optimal_policy import MemoryPolicy
 from anticq_gym.solvers._policy import IntervalPolicy, Intervals, regions_of
 from anticq_gym.solvers._solution import AccuracyWarning
-from anticq_gym.solvers._solve import optimum, vouched
-from anticq_gym.tasks._table import as_problem
+from anticq_gym.solvers._solve import optimum, solve_mixture, vouched
+from anticq_gym.tasks._table import as_problem, as_problem_or_mixture
 
 IMPOSSIBLE = (
     "has likelihood zero: {when} no agent of this problem acts so. Real people slip, so give the "
@@ -39,7 +41,7 @@ class Detector:
     and can be pickled at any point.
 
     Args:
-        problem: A `Problem`, a task's name or a problem file.
+        problem: A `Problem`, a `Mixture`, a task's name or a problem file. A mixture's detector also has `chances`.
         false_alarm_rate: The chance of an alarm before the change that you can bear. It takes the place of the
             problem's false-alarm cost. The detector keeps within it, and is at least as quick as every plain
             threshold that does. On a problem that was fitted to a labelled log, a threshold is calibrated on that log's
@@ -60,10 +62,14 @@ class Detector:
 
     _one_stream = True
 
+    def __new__(cls, problem: Any = None, *rest: Any, **keywords: Any) -> "Detector":
+        is_mixture = problem is not None and isinstance(as_problem_or_mixture(problem), Mixture)
+        return super().__new__(MixtureDetector if is_mixture else cls)
+
     def __init__(
-        self, problem: Problem | str, false_alarm_rate: float | None = None, *, threshold: float | None = None
+        self, problem: Problem | Mixture | str, false_alarm_rate: float | None = None, *, threshold: float | None = None
     ) -> None:
-        self.problem = as_problem(problem)
+        self.problem: Any = as_problem(problem)
         require_known_start(self.problem)
         self.false_alarm_rate: float | None = None
         self.threshold: float | None = None
@@ -155,15 +161,19 @@ class Detector:
         """Make all that follows from the problem and the policy, which a pickle leaves out."""
         layout, self._policy, self._packed = layout_of(self.problem), policy, packed_of(self.problem)
         self._advice = policy.table.action
-        self._actions, self._second_actions, self._bins = layout.actions, layout.second_actions, layout.bins
-        self._has_physical, self._has_signal = layout.physical, layout.kind is PublicGaussian
-        self._has_nudges = bool(self.problem.nudges)
-        self._usual_actions = 0 if self._has_physical or self._has_signal else layout.actions
+        self._expect(layout)
         self._track, self._scratch = np.zeros(1, TRACK), make_scratch(self._packed, layout.actions, 1)
         self._follow = specialise(follow_one, self._packed, self._track, self._scratch, 0, 0, 0, 0.0, 0)
 
+    def _expect(self, layout: Layout) -> None:
+        """Set what events are checked against."""
+        self._actions, self._second_actions, self._bins = layout.actions, layout.second_actions, layout.bins
+        self._has_physical, self._has_signal = layout.physical, layout.kind is PublicGaussian
+        self._has_nudges = layout.ways > 1
+        self._usual_actions = 0 if self._has_physical or self._has_signal else layout.actions
+
     @functools.cached_property
-    def _memory_policy(self) -> MemoryPolicy:
+    def _memory_policy(self) -> MemoryPolicy | MixturePolicy:
         return MemoryPolicy(self.problem, lambda problem: self._policy)
 
     @property
@@ -171,9 +181,9 @@ class Detector:
         """For each bin, the intervals of the belief on which the alarm is raised."""
         return self._policy.intervals
 
-    def _alarms_at(self, beliefs: Floats, bins: Any) -> Flags:
-        """Whether the alarm is raised at each of many beliefs."""
-        return np.asarray(self._policy.table.actions(beliefs, bins) == STOP)
+    def _alarms_at(self, states: Any, bins: Any) -> Flags:
+        """Whether the alarm is raised at each of many records with a `belief`."""
+        return np.asarray(self._policy.table.actions(states["belief"], bins) == STOP)
 
     def _checked_event(self, action: Any, second: Any, physical: Any) -> tuple[int, int, float, int]:
         """Return the first action, the second, the reading and the bin."""
@@ -235,6 +245,93 @@ class Detector:
             self._track[name] = value
         self.belief, self.alarm_step = state["lane"]["belief"], state["alarm_step"]
         self.alarm = self.alarm_step is not None
+
+
+class MixtureDetector(Detector):
+    """What `Detector` gives for a `Mixture`. It takes an event that rules out every kind as unseen, and goes on.
+
+    Attributes:
+        ruled_out: How many such events there have been since the last `reset`. The first draws a warning.
+    """
+
+    _memory_policy: MixturePolicy
+
+    def __init__(self, problem: Any, false_alarm_rate: float | None = None, *, threshold: float | None = None) -> None:
+        if false_alarm_rate is not None:
+            raise ValueError(
+                "a mixture takes no false_alarm_rate. Set its false_alarm_cost, or give Detector threshold=1 - rate, "
+                "which keeps within that rate if the model is true"
+            )
+        threshold = threshold if threshold is None else _checks.number("threshold", threshold, 0, 1)
+        mixture: Any = as_problem_or_mixture(problem)
+        self._adopt(MixturePolicy(mixture, solve_mixture(mixture) if threshold is None else None, threshold))
+        self.reset()
+
+    def _adopt(self, policy: MixturePolicy) -> None:
+        self._memory_policy, self._banks, self.problem = policy, policy.banks, policy.banks.mixture
+        self.threshold, self.false_alarm_rate, self.calibration = policy.threshold, None, None
+        self._expect(self.problem._layout)
+
+    def reset(self) -> None:
+        """Start again from the kinds' shares and initial beliefs."""
+        self._bank, self.alarm_step, self.ruled_out = self._banks.start(1), None, 0
+        self._judge(self._banks.summaries(self._bank))
+
+    def update(self, action: Any, second_action: Any = None, physical: Any = None, *, nudge: Any = _NOT_SAID) -> bool:
+        """Take in one agent, and return `alarm`."""
+        first, second, reading, bin = self._checked_event(action, second_action, physical)
+        event = np.array([(reading, first, second, bin, self._checked_way(nudge))], EVENT)
+        self._judge(summaries := self._banks.follow(self._bank, np.zeros(1, np.int64), event))
+        if summaries["event_chance"][0] == 0:
+            self.ruled_out += 1
+            if self.ruled_out == 1:
+                warn(f"the event at step {self.steps} is taken as unseen, since it " + IMPOSSIBLE.format(when="here"))
+        return self.alarm
+
+    def _judge(self, summaries: Any) -> None:
+        self._summary, self.belief = summaries[0], float(summaries["belief"][0])
+        if self.alarm_step is None and self._memory_policy.stops(summaries)[0]:
+            self.alarm_step = self.steps
+        self.alarm = self.alarm_step is not None
+
+    @property
+    def chances(self) -> Floats:
+        """The chance of each kind."""
+        return np.array(self._bank["chance"][0])
+
+    @property
+    def nudge(self) -> None:
+        """A mixture has no nudges."""
+
+    @property
+    def steps(self) -> int:
+        """How many updates there have been since the last `reset`."""
+        return int(self._bank["steps"].max())
+
+    @property
+    def change_step(self) -> int | None:
+        """If the change has happened, the likeliest first update after it, under the likeliest kind."""
+        return int(self._summary["peak_step"]) if self.belief > 0 else None
+
+    @property
+    def _sets(self) -> list[Intervals]:
+        """Without a threshold, the belief alone does not decide."""
+        return [[] if self.threshold is None else [(self.threshold, 1.0)]] * self._bins
+
+    def _alarms_at(self, states: Any, bins: Any) -> Flags:
+        return self._memory_policy.stops(states)
+
+    def __getstate__(self) -> dict[str, Any]:
+        bank = {name: self._bank[name].tolist() for name in self._bank.dtype.names}
+        counts = {"alarm_step": self.alarm_step, "ruled_out": self.ruled_out}
+        return {"format": MIXTURE_FORMAT, "policy": self._memory_policy, "bank": bank, **counts}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self._adopt(upgrade_mixture_rule(state)["policy"])
+        self._bank, self.alarm_step, self.ruled_out = self._banks.start(1), state["alarm_step"], state["ruled_out"]
+        for name, values in state["bank"].items():
+            self._bank[name] = values
+        self._judge(self._banks.summaries(self._bank))
 
 
 def _index(name: str, value: Any, count: int) -> int:

@@ -6,31 +6,33 @@ from typing import Any
 import numpy as np
 
 from anticq_gym._stored._policies import MEMORY_POLICY_FORMAT, upgrade_memory_policy
-from anticq_gym._support._checks import Floats, Integers, warn
+from anticq_gym._support._checks import Integers
 from anticq_gym.envs._finding._read_env import read_env
 from anticq_gym.envs._setup import Setup
 from anticq_gym.model._events import make_scratch
 from anticq_gym.model._family import SPLITS, Family
-from anticq_gym.model._follow import EVENT, TRACK, follow_lanes, require_known_start
+from anticq_gym.model._follow import TRACK, follow_lanes, require_known_start
+from anticq_gym.model._mixture import Mixture
 from anticq_gym.model._packing import pack
 from anticq_gym.model._problem import Problem
 from anticq_gym.solvers._each_stream import for_each_stream
+from anticq_gym.solvers._mixture._policy import MixturePolicy
 from anticq_gym.solvers._policy import ActionTable, IntervalPolicy, regions_of
-from anticq_gym.solvers._solve import optimum, rough_optimum, vouched
-
-FEW_RULED_OUT, SHARE_RULED_OUT = 10, 1e-4
-"""A model may rule out so many events, and this share more, without a warning. Even the right one rules out about one
-in 1e7, since the physical state is shown in float32, and perhaps a few more in the rest of that episode."""
+from anticq_gym.solvers._reading_events import ReadsEvents
+from anticq_gym.solvers._solve import optimum, rough_optimum, solve_mixture, vouched
 
 
 def optimal_policy(env: Any) -> Any:
-    """The optimal policy for an env of this suite or its ID: belief or Memory, one problem or a family.
+    """The optimal policy for an env of this suite or its ID: belief or Memory, one problem, a family or a mixture.
 
     It acts on the env's observations alone, and uses the problem's nudges where they pay. With several streams it keeps
     a belief for each. On a Memory task, call its `predict(observation, state, episode_start)` as that of a recurrent
-    model of Stable-Baselines3. On a belief task it is also a plain function.
+    model of Stable-Baselines3. On a belief task it is also a plain function. That of a mixture is optimal to within the
+    bounds that `solve` gives.
     """
     setup = read_env(env).setup
+    if setup.mixture:
+        return MixturePolicy(setup.mixture, solve_mixture(setup.mixture))
     if setup.family:
         return MemoryPolicy(setup.family, _rough_policy) if setup.memory else ByContext(setup.family, _rough_policy)
     policy = vouched(optimum(setup.problem)).policy
@@ -53,6 +55,7 @@ class ByContext:
     """
 
     def __init__(self, family: Family, make: Callable[[Problem], Any]) -> None:
+        family = family._told if isinstance(family, Mixture) else family
         self._family, self._make, self._size = family, make, len(family._bounds[0])
         self._unread = list(SPLITS)  # The test split is read first, since most uses never need the larger one.
         self._known: dict[bytes, Problem] = {}
@@ -98,7 +101,7 @@ def _keys(contexts: Any) -> list[bytes]:
     return list(rows.view(f"V{rows.itemsize * rows.shape[1]}").ravel().tolist())
 
 
-class MemoryPolicy:
+class MemoryPolicy(ReadsEvents):
     """Follows the belief from Memory observations, and then acts as a policy of the belief would.
 
     Where its model rules out what an agent did, it takes those actions as unseen, and warns if that is common.
@@ -118,7 +121,7 @@ class MemoryPolicy:
         policy_of: Callable[[Problem], IntervalPolicy],
         model: Problem | Family | None = None,
     ) -> None:
-        self._setup = Setup(task, "memory", split="test" if isinstance(task, Family) else None)
+        super().__init__(Setup(task, "memory", split="test" if isinstance(task, Family) else None))
         self._model = model
         require_known_start(self._setup.pool.problems[0])
         believed = self._setup.replace(task=model or task)
@@ -126,16 +129,13 @@ class MemoryPolicy:
         self._by_context = ByContext(believed.family, policy_of) if believed.family else None
         self._problems = self._by_context.problems if self._by_context else [believed.problem]
         self._policies = self._by_context.made if self._by_context else [policy_of(believed.problem)]
-        self._packed_problems, self._events_seen, self._ruled_out = 0, 0, 0.0
+        self._packed_problems = 0
 
     def predict(
         self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = True
     ) -> tuple[Integers, Any]:
         """Act on one observation or a batch. The state holds each episode's belief, as `TRACK` records."""
-        rows = np.atleast_2d(np.asarray(observation, np.float32))
-        at_reset = self._at_reset(rows)
-        if state is None and not at_reset.all():
-            raise ValueError("this policy must see an episode from its reset, and get back the state that it returns")
+        rows, at_reset = self._read(observation, state)
         # NumPy copies records field by field, which is far slower than copying their bytes.
         tracks = np.zeros(len(rows), TRACK) if state is None else state.view(np.uint8).copy().view(TRACK)
         if self._by_context and at_reset.any():
@@ -145,47 +145,12 @@ class MemoryPolicy:
             self._table = ActionTable([regions for policy in self._policies for regions in policy.regions])
 
         scratch, chances = make_scratch(self._packed, self._agents_actions, 1), np.empty(len(rows))
-        follow_lanes(self._packed, tracks, scratch, self._events(rows, tracks), at_reset, chances)
+        events = self._events(rows, self._packed.problems["reading_scale"][tracks["problem"]])
+        follow_lanes(self._packed, tracks, scratch, events, at_reset, chances)
         if self._model is None:
             self._count_ruled_out(chances, afresh=state is None)
         actions = self._table.actions(tracks["belief"], tracks["problem"] * self._setup.layout.bins + tracks["bin"])
         return actions.reshape(np.shape(observation)[:-1]), tracks
-
-    def _count_ruled_out(self, chances: Floats, afresh: bool) -> None:
-        """`chances` are those that the model gave to a batch of events."""
-        self._events_seen = len(chances) + (0 if afresh else self._events_seen)
-        self._ruled_out = len(chances) - np.count_nonzero(chances) + (0 if afresh else self._ruled_out)
-        if self._ruled_out > FEW_RULED_OUT + SHARE_RULED_OUT * self._events_seen:
-            self._ruled_out = -np.inf  # It warns once in a run.
-            warn(
-                "the policy's model rules out some of the events in this env, so it was made for other agents. It "
-                "takes those actions as unseen. Make it from this env's problem, or give its problem a lapse"
-            )
-
-    def _at_reset(self, rows: Any) -> Any:
-        """Only a reset shows no action."""
-        shown, width = rows[:, : self._setup.layout.actions], len(self._setup.bounds[0])
-        if rows.shape[1:] != (width,) or ((shown != 0) & (shown != 1)).any() or not np.isfinite(rows).all():
-            raise ValueError(
-                f"this policy reads the {width} numbers of its problem's Memory observation, and "
-                "these are something else. On a belief task, use solve(problem).policy"
-            )
-        return ~shown.any(axis=1)
-
-    def _events(self, rows: Any, tracks: Any) -> Any:
-        layout, options, events = self._setup.layout, self._setup.options, np.zeros(len(rows), EVENT)
-        events["first_action"] = rows[:, : layout.actions].argmax(axis=1)
-        for name, first_column, count in (
-            ("second_action", options.second_column, layout.second_actions),
-            ("bin", options.bin_column, layout.bins),
-            ("way", options.way_column, layout.ways),
-        ):
-            if first_column:
-                events[name] = rows[:, first_column : first_column + count].argmax(axis=1)
-        if options.reading_column:
-            scales = self._packed.problems["reading_scale"][tracks["problem"]]
-            events["reading"] = rows[:, options.reading_column] * scales
-        return events
 
     def __getstate__(self) -> dict[str, Any]:
         state = {"format": MEMORY_POLICY_FORMAT, "task": self._setup.task, "model": self._model}

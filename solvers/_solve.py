@@ -13,17 +13,19 @@ from anticq_gym._support._checks import Floats, Integers, warn
 from anticq_gym._support._uncompiled import uncompiled_while_small
 from anticq_gym.model._agents._planning._equilibrium import checked_transitions, equilibrium
 from anticq_gym.model._family import Pool
+from anticq_gym.model._mixture import Mixture
 from anticq_gym.model._physical import call
 from anticq_gym.model._problem import Problem
 from anticq_gym.solvers._certificate import _quadrature
 from anticq_gym.solvers._certificate._bounds import Bounds
 from anticq_gym.solvers._grid import solve_grid
+from anticq_gym.solvers._mixture._bounds import LEAST_CHANGE_RATE, MixtureSolution, bound
 from anticq_gym.solvers._pieces._bellman import Bellman, Prices
 from anticq_gym.solvers._search._best_threshold import EVEN_CELLS, LOG_ODDS_CELLS, best_threshold, on_cells
 from anticq_gym.solvers._search._goal import Goal, first_cells
 from anticq_gym.solvers._search._rounds import MAX_PIECES, Approximation, Search
 from anticq_gym.solvers._solution import AccuracyWarning, Solution
-from anticq_gym.tasks._table import as_problem
+from anticq_gym.tasks._table import as_problem_or_mixture
 
 MOST_PIECES, MOST_GRID_POINTS = 400_000, 2_000_000
 """What a user may ask for. Both take about a gigabyte."""
@@ -35,14 +37,16 @@ the family's mean."""
 
 
 def solve(
-    problem: Problem | str,
+    problem: Problem | Mixture | str,
     *,
     tolerance: float | None = None,
     max_pieces: int = MAX_PIECES,
     method: str = "exact",
     grid_points: int = 1000,
-) -> Solution:
-    """Find the optimal detector of a problem, a named task or a problem file.
+) -> Any:
+    """Find the optimal detector of a problem, a named task or a problem file, and return a `Solution`.
+
+    A `Mixture` takes none of the options, and gives a `MixtureSolution`.
 
     Args:
         tolerance: The widest that `bounds` should be. By default the solver aims for a width near 1e-9 with
@@ -54,7 +58,10 @@ def solve(
     If a limit is reached first, the bounds are wider but still hold, `converged` is False, and an
     `AccuracyWarning` says so.
     """
-    problem = as_problem(problem)
+    if isinstance(problem := as_problem_or_mixture(problem), Mixture):
+        if (tolerance, max_pieces, method) != (None, MAX_PIECES, "exact"):
+            raise ValueError("a mixture's bounds are sampled, so tolerance, max_pieces and method do not apply to it")
+        return solve_mixture(problem)
     goal = Goal.of(problem, tolerance if tolerance is None else _checks.number("tolerance", tolerance, 0, above=True))
     if _checks.choice("method", method, ["exact", "grid"]) == "grid":
         points = _checks.integer("grid_points", grid_points, 3, MOST_GRID_POINTS // problem.bins)
@@ -63,6 +70,30 @@ def solve(
             warn("value iteration on the grid reached its limit on work before it settled", AccuracyWarning)
         return solution
     return vouched(solve_exactly(problem, goal, _checks.integer("max_pieces", max_pieces, 1, MOST_PIECES)), goal)
+
+
+def solve_mixture(mixture: Mixture) -> MixtureSolution:
+    """Warn if its bounds are wide."""
+    if mixture._least_rate < LEAST_CHANGE_RATE:
+        raise ValueError(f"a mixture is solved by simulation, which needs change rates of {LEAST_CHANGE_RATE} or more")
+    if not (solution := _bounded(mixture)).converged:
+        lower, upper = solution.bounds
+        warn(
+            f"the mixture's optimum is only known to lie from {lower:.4g} to {upper:.4g}, so its detector may be up to "
+            f"{1 - lower / upper:.0%} dearer than need be",
+            AccuracyWarning,
+        )
+    return solution
+
+
+@functools.lru_cache(maxsize=8)
+def _bounded(mixture: Mixture) -> MixtureSolution:
+    return bound(mixture, kinds_optima(mixture))
+
+
+def kinds_optima(mixture: Mixture) -> list[Solution]:
+    solutions = dict(zip(mixture._kind_of, optima(mixture._pool("test", None)), strict=True))
+    return list(solutions.values())
 
 
 def vouched(solution: Solution, goal: Goal | None = None) -> Solution:
@@ -89,7 +120,9 @@ def optima(pool: Pool) -> list[Solution]:
 
 @functools.lru_cache(maxsize=4)
 def _rough_optima(pool: Pool) -> list[Solution]:
-    return [optimum_in_family(each, len(pool.problems)) for each in pool.problems]
+    distinct = set(pool.problems)  # A mixture repeats its kinds.
+    solutions = {problem: optimum_in_family(problem, len(distinct)) for problem in distinct}
+    return [solutions[problem] for problem in pool.problems]
 
 
 def optimum_in_family(problem: Problem, family_size: int) -> Solution:

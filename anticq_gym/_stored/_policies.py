@@ -8,7 +8,7 @@ from collections.abc import Callable
 from typing import Any
 
 State = dict[str, Any]
-DETECTOR_FORMAT, MEMORY_POLICY_FORMAT, INTERVAL_POLICY_FORMAT = 3, 3, 2
+DETECTOR_FORMAT, MEMORY_POLICY_FORMAT, INTERVAL_POLICY_FORMAT, MIXTURE_FORMAT = 3, 3, 2, 1
 
 
 def upgrade_detector(state: State, regions_of: Callable[..., Any]) -> State:
@@ -38,6 +38,12 @@ def upgrade_interval_policy(state: State, regions_of: Callable[..., Any]) -> Sta
     """Format 1 held all its attributes, which had no regions before there were nudges."""
     _format_of(state, INTERVAL_POLICY_FORMAT, "policy")
     return state if "regions" in state else {"regions": list(map(regions_of, state["intervals"]))}
+
+
+def upgrade_mixture_rule(state: State) -> State:
+    """There has been one format, of the policy and of the detector that holds it."""
+    _format_of(state, MIXTURE_FORMAT, "detector of a mixture")
+    return state
 
 
 def _format_of(state: State, newest: int, kind: str) -> int:

@@ -8,6 +8,7 @@ import numpy as np
 from anticq_gym.cli._output import print_json, print_regions, print_stopping_sets, print_table
 from anticq_gym.envs._finding._find_task import find_task, tier_of
 from anticq_gym.envs._setup import Setup
+from anticq_gym.solvers._mixture._bounds import MixtureSolution
 from anticq_gym.solvers._solve import optima, solve
 from anticq_gym.tasks._registry import SHORT_NAMES, env_id_of
 
@@ -27,7 +28,7 @@ def run_list(arguments: Namespace) -> None:
 
 def _describe(name: str) -> dict[str, Any]:
     setup = find_task(name)[1]
-    problem = setup.replace(num_problems=1).pool.problems[0]
+    problem, varies = setup.replace(num_problems=1).pool.problems[0], setup.family and not setup.mixture
     return {
         "task": name,
         "id": env_id_of(name),
@@ -35,14 +36,14 @@ def _describe(name: str) -> dict[str, Any]:
         "observation": setup.observation,
         "reward": setup.reward,
         "agent": problem._to_dict()["agent"]["kind"],
-        "anticipates": problem._anticipates,
+        "anticipates": (setup.mixture or problem)._anticipates,
         "signals": "Gaussian" if problem.signal_matrix is None else str(len(problem.signal_matrix[0])),
         "bins": problem.bins,
         "nudges": len(problem.nudges),
         "streams": setup.streams,
-        "change_rate": None if setup.family else problem.change_rate,
+        "change_rate": None if varies else problem.change_rate,
         "delay_cost": problem.delay_cost,
-        "false_alarm_cost": None if setup.family else problem.false_alarm_cost,
+        "false_alarm_cost": None if varies else problem.false_alarm_cost,
     }
 
 
@@ -53,10 +54,23 @@ def scored_task(arguments: Namespace) -> tuple[str, Setup]:
     return name, setup if not setup.family or "split" in changes else setup.replace(split="test")
 
 
+def _print_mixture(name: str, solution: MixtureSolution, as_json: bool) -> None:
+    if as_json:
+        figures = {key: getattr(solution, key) for key in ("cost", "bounds", "told", "certified", "converged")}
+        return print_json({"task": name, **figures})
+    low, high = solution.bounds
+    print(f"task              {name}, a mixture of {len(solution.problem.kinds)} kinds")
+    print(f"optimal cost      {solution.cost:.4f}, or {solution.told:.4f} for one who is told the kind")
+    print(f"bounds            [{low:.4f}, {high:.4f}], {high - low:.1e} wide")
+    print("certified         no: the bounds are sampled, and allow for three standard errors")
+
+
 def run_solve(arguments: Namespace) -> None:
     """A family's figures are means over its problems."""
     name, setup = scored_task(arguments)
     options = {"tolerance": arguments.tolerance, "method": arguments.method, "grid_points": arguments.grid_points}
+    if setup.mixture:
+        return _print_mixture(name, solve(setup.mixture, **options), arguments.json)
     is_rough = setup.family and arguments.tolerance is None and arguments.method == "exact"
     solutions = optima(setup.pool) if is_rough else [solve(problem, **options) for problem in setup.pool.problems]
     costs, (low, high) = [each.cost for each in solutions], np.mean([each.bounds for each in solutions], axis=0)

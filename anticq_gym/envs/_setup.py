@@ -15,6 +15,7 @@ from anticq_gym.envs._loops import observe_beliefs
 from anticq_gym.envs._observe import Observations
 from anticq_gym.envs._streams import added_columns
 from anticq_gym.model._family import SPLITS, Family, Pool
+from anticq_gym.model._mixture import Mixture
 from anticq_gym.model._packing import Layout, Packed, PublicGaussian, layout_of, packed_of
 from anticq_gym.model._problem import Problem
 from anticq_gym.tasks._table import REWARDS, as_problem, as_task, check_streams, fair_step_limit
@@ -79,6 +80,8 @@ class Setup:
             _check_keywords(changes, [*sample._keywords(changes), *OWN_KEYWORDS])
             task = task.replace(**changes)
         streams = check_streams(problem, streams)
+        if isinstance(task, Mixture) and num_problems is not None:
+            raise ValueError("num_problems is for families, such as Crowd1; a mixture always draws from all its kinds")
         if isinstance(task, Family):
             split = _checks.choice("split", "train" if split is None else split, SPLITS)
             num_problems = None if num_problems is None else _checks.integer("num_problems", num_problems, 1)
@@ -143,7 +146,14 @@ class Setup:
 
     @property
     def family(self) -> Family | None:
+        if isinstance(self.task, Mixture) and not self.memory:
+            return self.task._told
         return self.task if isinstance(self.task, Family) else None
+
+    @property
+    def mixture(self) -> Mixture | None:
+        """The task, if it is a mixture whose kind is hidden."""
+        return self.task if isinstance(self.task, Mixture) and self.memory else None
 
     @property
     def problem(self) -> Problem:
@@ -151,9 +161,9 @@ class Setup:
 
     @functools.cached_property
     def pool(self) -> Pool:
-        if isinstance(self.task, Family):
-            return self.task._pool(str(self.split), self.num_problems)
-        return Pool([self.task], np.zeros((1, 0)))
+        if self.family:
+            return self.family._pool(str(self.split), self.num_problems)
+        return Pool([self.problem], np.zeros((1, 0)))
 
     @property
     def packed(self) -> Packed:
@@ -197,7 +207,7 @@ class Setup:
             low += [0.0] * (layout.ways if layout.ways > 1 else 0)
         if self.streams > 1:
             low += [0.0] * added_columns(self.streams, self.memory)
-        least, most = self.task._bounds if isinstance(self.task, Family) else ([], [])
+        least, most = self.family._bounds if self.family else ([], [])
         return np.array([*low, *least], np.float32), np.array([*[1.0] * len(low), *most], np.float32)
 
     def observation_space(self) -> gym.spaces.Box:

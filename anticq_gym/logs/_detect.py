@@ -9,16 +9,17 @@ from typing import Any
 
 from anticq_gym._support._checks import brief
 from anticq_gym.logs import _calibrate
-from anticq_gym.logs._events import problem_for_logs, words_of
+from anticq_gym.logs._events import model_for_logs, words_of
 from anticq_gym.logs._log import Log
 from anticq_gym.logs._read import Reader, errors_of
 from anticq_gym.logs._reading._notes import Notes
 from anticq_gym.logs._watching._alarms import Alarms, BeliefsFile, uninterrupted
 from anticq_gym.logs._watching._contradictions import Contradictions
 from anticq_gym.logs._watching._scores import Rival, Scores, rivals_of
-from anticq_gym.logs._watching._tracker import Tracker, calibration_of
+from anticq_gym.logs._watching._tracker import MixtureTracker, Tracker, calibration_of
+from anticq_gym.model._mixture import Mixture, widest
 from anticq_gym.model._problem import Problem
-from anticq_gym.solvers import Detector
+from anticq_gym.solvers._detector import Detector, MixtureDetector
 
 FilePath = str | os.PathLike[str]
 DEFAULT_CALIBRATED_RATE = 0.05
@@ -34,6 +35,7 @@ class Detection:
         episodes: For each, its name (`episode`), its `rows`, and the step of its `alarm` or None. At the alarm, or else
             at the end: the `belief` and the likeliest first step after the change, `change_step`. For an alarm, its
             `row` in the log and that row's other `columns`. Where it is known, the step at which it `changed`.
+            For a mixture, the index of the likeliest `kind`, its `kind_name` and its `kind_chance`.
         methods: Where the log has `changed`, the scores of our detector (`optimal`), `cusum`, `shiryaev` and `timer`:
             on how many `episodes`; the `false_alarms`, their `false_alarm_rate` and its 95% `false_alarm_interval`;
             the changes `missed`; the mean `delay` of the true alarms; and the mean `cost`, in which a missed change
@@ -69,7 +71,7 @@ class Interrupted(KeyboardInterrupt):
 
 
 def detect(
-    problem: Problem | Detector | str,
+    problem: Problem | Mixture | Detector | str,
     log: Any,
     *,
     false_alarm_rate: float | None = None,
@@ -98,15 +100,15 @@ def detect(
         beliefs: A CSV file to write the log to again, with each row's step, belief and alarm.
     """
     refuse_to_overwrite({"the log": log, "the log to calibrate on": calibrate}, {"out": out, "beliefs": beliefs})
-    model = problem_for_logs(problem.problem if isinstance(problem, Detector) else problem)
-    reader, picture = Reader(log, **reading, known_words=words_of(model)), None
+    model = model_for_logs(problem.problem if isinstance(problem, Detector) else problem)
+    reader, picture = Reader(log, **reading, known_words=words_of(widest(model))), None
     if out is not None:
         from anticq_gym.logs._watching._picture import Picture  # Matplotlib is slow to import.
 
         picture = Picture(out, draw)
     elif draw is not None:
         raise ValueError("the episodes to draw need a picture to be drawn in; give --out alarm.png or out=")
-    if calibrate is not None or model.calibration:
+    if calibrate is not None or widest(model).calibration:
         # One set of options serves two logs, and only the past one must have these.
         reader.optional_roles = "episode", "changed"
     if isinstance(problem, Detector):
@@ -148,7 +150,11 @@ class _Watch:
         beliefs: BeliefsFile | None,
     ) -> None:
         self._detector, self._reader, self._picture, self._beliefs = detector, reader, picture, beliefs
-        self._tracker, self._contradictions = Tracker(detector.problem), Contradictions(detector.problem)
+        self._tracker: Tracker
+        if isinstance(detector, MixtureDetector):
+            self._tracker, self._contradictions = MixtureTracker(detector._banks), None
+        else:
+            self._tracker, self._contradictions = Tracker(detector.problem), Contradictions(detector.problem)
         self._alarms = Alarms(detector, self._tracker, on_alarm)
         self._calibration = detector.calibration
         self._by_costs = detector.false_alarm_rate is None and detector.threshold is None
@@ -167,7 +173,7 @@ class _Watch:
                 self._beliefs.close()
 
     def finish(self) -> Detection:
-        problem, tracker, notes = self._detector.problem, self._tracker, self._reader.notes
+        problem, tracker, notes = widest(self._detector.problem), self._tracker, self._reader.notes
         entries = self._alarms.entries(has_changed=bool(self._rivals))
         scored: dict[str, Any] = {"methods": None}
         if self._rivals and not tracker.timed.all():
@@ -198,7 +204,8 @@ class _Watch:
         with errors_of(reader.name):
             part, faults = tracker.take(log, reader.skip_bad_rows)
         self._alarms.take(part)
-        self._contradictions.take(part)
+        if self._contradictions:
+            self._contradictions.take(part)
         for rival in itertools.chain(*self._rivals.values()):
             rival.take(part, len(tracker))
         if self._picture:
@@ -217,7 +224,13 @@ class _Watch:
             if self._calibration
             else "The alarms may be early or late. Fit the model to past episodes with changed, and ask for a rate"
         )
-        if text := self._contradictions.worst():
+        if isinstance(self._tracker, MixtureTracker) and self._tracker.ruled_out:
+            self._doubts.add_warning(
+                "model",
+                f"no kind that was left explains {self._tracker.ruled_out:,} of the rows, so their actions were taken "
+                "as unseen. Real people slip, so give the kinds a lapse, such as lapse=0.02",
+            )
+        if self._contradictions and (text := self._contradictions.worst()):
             self._doubts.add_warning("model", f"the log contradicts the model: {text}. {advice}")
         if past := self._calibration:
             longest = int(self._tracker.tracks["steps"].max(initial=0))

@@ -13,9 +13,10 @@ from anticq_gym.logs._log import Log
 from anticq_gym.logs._read import MAX_ROWS
 from anticq_gym.logs._reading._notes import Fault
 from anticq_gym.model._follow import EVENT, require_known_start
+from anticq_gym.model._mixture import Mixture, widest
 from anticq_gym.model._packing import PublicGaussian, layout_of
 from anticq_gym.model._problem import Problem
-from anticq_gym.tasks._table import as_problem, streams_of
+from anticq_gym.tasks._table import as_problem, as_problem_or_mixture, streams_of
 
 
 def problem_for_logs(source: Problem | str) -> Problem:
@@ -29,6 +30,13 @@ def problem_for_logs(source: Problem | str) -> Problem:
             "which none was, give problem.replace(nudges=[]) or --param 'nudges=[]'. Otherwise feed a Detector yourself"
         )
     return problem
+
+
+def model_for_logs(source: Problem | Mixture | str) -> Problem | Mixture:
+    """The same, for the tools that also take a mixture."""
+    if isinstance(task := as_problem_or_mixture(source), Mixture):
+        return Mixture(map(problem_for_logs, task.kinds), task.shares)
+    return problem_for_logs(source)  # type: ignore[arg-type]
 
 
 def refuse_streams(task: Any, streams: int) -> None:
@@ -108,13 +116,13 @@ def changes_back(row: int) -> str:
     )
 
 
-def simulate_log(problem: Problem | str, episodes: int = 200, steps: int = 60, seed: int = 0) -> Log:
+def simulate_log(problem: Problem | Mixture | str, episodes: int = 200, steps: int = 60, seed: int = 0) -> Log:
     """Let `steps` agents act in each of `episodes` episodes, which are numbered from 1. Nobody raises an alarm."""
-    problem, episodes = problem_for_logs(problem), _checks.integer("episodes", episodes, 1, MAX_ROWS // 10)
+    model, episodes = model_for_logs(problem), _checks.integer("episodes", episodes, 1, MAX_ROWS // 10)
     steps, seed = _checks.integer("steps", steps, 1), _checks.integer("seed", seed, 0)
     if episodes * steps > MAX_ROWS:
         raise ValueError(f"episodes × steps is {episodes * steps:,}, and the limit is {MAX_ROWS:,} rows")
-    layout = layout_of(problem)
+    layout = layout_of(widest(model))
     # Each column of the log, and the field of the env's state that holds it.
     fields = {"action": "reading" if layout.kind is PublicGaussian else "first_action", "changed": "changed"}
     if layout.second_actions:
@@ -122,7 +130,7 @@ def simulate_log(problem: Problem | str, episodes: int = 200, steps: int = 60, s
     if layout.physical:
         fields["physical"] = "reading"
 
-    env = DetectionVectorEnv(problem, num_envs=episodes, step_limit=None)
+    env = DetectionVectorEnv(model, num_envs=episodes, step_limit=None)
     env.reset(seed=np.random.default_rng(seed).integers(2**62, size=episodes).tolist())
     table, wait = {role: np.empty((episodes, steps)) for role in fields}, np.zeros(episodes, np.int64)
     for step in range(steps):
@@ -132,6 +140,6 @@ def simulate_log(problem: Problem | str, episodes: int = 200, steps: int = 60, s
 
     roles = {role: values.ravel() for role, values in table.items()}
     if layout.kind is PublicGaussian:
-        roles["action"] = signals_in_units(roles["action"], problem)
+        roles["action"] = signals_in_units(roles["action"], widest(model))
     numbered = {"episode": np.repeat(np.arange(1, episodes + 1), steps), "changed": roles["changed"].astype(np.int64)}
     return Log(roles | numbered, {}, np.arange(1, episodes * steps + 1))

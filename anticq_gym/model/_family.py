@@ -38,18 +38,15 @@ class Family:
     """
 
     def __init__(self, train: Iterable[tuple[Problem, Any]], test: Iterable[tuple[Problem, Any]]) -> None:
-        self._hold(train, test)
+        self._hold({"train": _pool("train", train), "test": _pool("test", test)})
         _check_contexts(self._pools)
 
-    def _hold(self, train: Iterable[tuple[Problem, Any]], test: Iterable[tuple[Problem, Any]]) -> None:
-        self._pools = {"train": _pool("train", train), "test": _pool("test", test)}
+    def _hold(self, pools: dict[str, Pool], named: Mapping[str, Sequence[Problem]] | None = None) -> None:
+        """`named` has the problems as errors list them, if that is not by split."""
+        self._pools, named = pools, named or {split: pool.problems for split, pool in pools.items()}
         if len({pool.contexts.shape[1] for pool in self._pools.values()}) > 1:
             raise ValueError("the contexts of train and test must have the same length")
-        layouts = {
-            layout_of(problem): f"{split}[{index}]"
-            for split, pool in self._pools.items()
-            for index, problem in enumerate(pool.problems)
-        }
+        layouts = {layout_of(each): f"{name}[{index}]" for name in named for index, each in enumerate(named[name])}
         if len(kinds := {layout._replace(actions=0): name for layout, name in layouts.items()}) > 1:
             one, two, *_ = kinds.values()
             raise ValueError(
@@ -123,7 +120,8 @@ def family_from_dict(splits: Mapping[str, Any]) -> Family:
     """Read a family that was stored. Its contexts are not checked again, so that every run folder opens."""
     family = Family.__new__(Family)
     try:
-        family._hold(*([(from_dict(each["problem"]), each["context"]) for each in splits[split]] for split in SPLITS))
+        pairs = {split: [(from_dict(each["problem"]), each["context"]) for each in splits[split]] for split in SPLITS}
+        family._hold({split: _pool(split, own) for split, own in pairs.items()})
     except (KeyError, TypeError) as error:
         raise ValueError(f"a family needs train and test, each a list of problem and context: {error!r}") from None
     return family
@@ -132,7 +130,7 @@ def family_from_dict(splits: Mapping[str, Any]) -> Family:
 def _check_contexts(pools: Mapping[str, Pool]) -> None:
     """Regret is measured from each problem's own optimum, which a policy can reach only if it is told the problem."""
     if not pools["train"].contexts.size:
-        raise ValueError("the contexts are empty, and each needs at least one number that tells its problem apart")
+        raise ValueError("the contexts are empty. Give each problem a number that tells it apart, or use a Mixture")
     owners: dict[tuple[float, ...], tuple[str, Problem]] = {}
     for split, pool in pools.items():
         for index, (problem, context) in enumerate(zip(pool.problems, pool.contexts.tolist(), strict=True)):
@@ -140,7 +138,7 @@ def _check_contexts(pools: Mapping[str, Pool]) -> None:
             if owner is not problem and owner != problem:
                 raise ValueError(
                     f"{name} and {split}[{index}] are different problems with one context, as float32 shows it. No "
-                    "policy could tell them apart and reach both optima: give each a context of its own"
+                    "policy could tell them apart and reach both optima: give each its own context, or use a Mixture"
                 )
 
 

@@ -10,9 +10,9 @@ from anticq_gym._support._users_code import import_users_module
 from anticq_gym.model._family import Family
 from anticq_gym.model._problem import Problem
 from anticq_gym.tasks import _table
-from anticq_gym.tasks._table import ANTICIPATING, BASIC, BUILT_IN, HARD, NUDGE_LADDER, REWARDS, STREAM_LADDER, as_task
+from anticq_gym.tasks._table import ANTICIPATING, BASIC, BUILT_IN, HARD, NUDGE_LADDER, STRANGERS, STREAM_LADDER
 
-RUNGS = [*HARD, *NUDGE_LADDER, *STREAM_LADDER]
+RUNGS = [*HARD, *NUDGE_LADDER, *STREAM_LADDER, *STRANGERS]
 """The rungs of all ladders."""
 
 TIERS = {
@@ -20,13 +20,14 @@ TIERS = {
     "hard": [name + suffix for suffix in ("", "Memory") for name in HARD],
     "open": [f"{name}Memory" for name in [*HARD, *NUDGE_LADDER]],
     "streams": [f"{name}Memory" for name in STREAM_LADDER],
+    "strangers": [f"{name}Memory" for name in STRANGERS],
     "anticipation": [f"{name}Memory" for name in ANTICIPATING],
 }
 GROUPS = {**TIERS, "nudge": list(NUDGE_LADDER)}
 """The words that stand for several tasks."""
 
-SHORT_NAMES = [name + suffix for suffix in ("", "Memory") for name in BUILT_IN]
-"""One for each registered ID."""
+SHORT_NAMES = [*(name for name in BUILT_IN if name not in STRANGERS), *(f"{name}Memory" for name in BUILT_IN)]
+"""One for each registered ID. A mixture's belief task would tell the kind, so ours have none."""
 
 
 def env_id_of(short_name: str) -> str:
@@ -43,18 +44,19 @@ def register(
 ) -> None:
     """Register `problem`, with any `changes`, as `env_id`, and its Memory twin beside it.
 
-    `problem` may be a `Family`, the name of a task or the path of a problem file:
+    `problem` may be a `Family`, a `Mixture`, the name of a task or the path of a problem file:
     `register("lab/Cautious-v0", "Betting", agent=FunctionAgent(decide))` also makes `lab/CautiousMemory-v0`.
 
     The first pays expected rewards. The twin pays flat ones, which do not show the belief. A `reward` holds for both.
     With `streams`, that many copies of the problem take turns, as in the Streams tasks.
     """
     if reward is not None:
-        _checks.choice("reward", reward, REWARDS)
-    task = as_task(problem)
+        _checks.choice("reward", reward, _table.REWARDS)
+    task = _table.as_task(problem)
     task = task.replace(**changes) if changes else task
     streams = _table.check_streams(problem, streams)
-    data = task if isinstance(task, Family) else task._to_dict()
+    # As data, the registration can be written as JSON, but a ParametricAgent would lose its parameters.
+    data = task if isinstance(task, Family) or task._parametric_agents else task._to_dict()
     namespace, name, version = parse_env_id(env_id)
     for suffix, observation in (("", "belief"), ("Memory", "memory")):
         _register(get_env_id(namespace, name + suffix, version), data, observation, reward, streams)
@@ -94,6 +96,8 @@ def find_spec(name: str) -> EnvSpec:
         import_users_module(module)
     if spec := _latest(name) or _latest(f"anticq/{name}"):
         return spec
+    if name in STRANGERS:
+        return find_spec(f"{name}Memory")
     if name == "all":
         raise ValueError("'all' names no tasks; name tiers, such as `basic` for the basic tasks and their Memory twins")
     if "/" in name or "-v" in name:

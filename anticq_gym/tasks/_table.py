@@ -1,6 +1,7 @@
 """The task table, and problem files, which may start from a task."""
 
 import functools
+import itertools
 import math
 import os
 from collections.abc import Mapping
@@ -9,6 +10,7 @@ from typing import Any
 from anticq_gym._support import _checks
 from anticq_gym._support._text import decode, read_bytes
 from anticq_gym.model._family import Family, family_from_dict
+from anticq_gym.model._mixture import Mixture
 from anticq_gym.model._problem import Problem, from_dict, parse_toml
 from anticq_gym.tasks._crowd import CROWDS, Crowd, switch_points_at
 
@@ -111,29 +113,43 @@ TASKS = {
     **dict.fromkeys(STREAM_LADDER, _rung(0.85, 0.05, 20)),
 }
 """The tasks that are one problem each. Where there are streams, it is that of one stream."""
+STRANGERS: dict[str, dict[str, list[Any]]] = {
+    "Strangers1": {"beta": [0, 0.5, 1], "naive": [False, True]},
+    "Strangers2": {"beta": [0, 0.25, 0.5, 1], "effort": [0.8, 1.2, 1.6, 2]},
+    "Strangers3": {
+        "dread_power": [2],
+        "beta": [0, 0.125, 0.25, 0.5],
+        "effort": [1.2, 1.8, 2.4, 3],
+        "present_bias": [0.4, 0.6],
+        "signal_matrix": [[[0.85, 0.15], [0.15, 0.85]], [[0.95, 0.05], [0.05, 0.95]]],
+    },
+}
+"""Mixtures, whose kinds are Deadline with each combination of these values."""
 HARD = [*_SINGLE_RUNGS, *CROWDS]
-BUILT_IN = [*BASIC, *PLANNING, *HARD, *NUDGE_LADDER, *STREAM_LADDER]
-"""The names of all problems and families that ship."""
+BUILT_IN = [*BASIC, *PLANNING, *HARD, *NUDGE_LADDER, *STREAM_LADDER, *STRANGERS]
+"""The names of all problems, families and mixtures that ship."""
 
 
 @functools.cache
-def _task_problem(name: str) -> Problem:
-    return from_dict(TASKS[name])
+def _named_task(name: str) -> Problem | Mixture:
+    if name in TASKS:
+        return from_dict(TASKS[name])
+    kinds = [dict(zip(STRANGERS[name], own, strict=True)) for own in itertools.product(*STRANGERS[name].values())]
+    return _from_keys({"task": "Deadline", "kinds": kinds})
 
 
 def as_problem(source: Problem | Family | Mapping[str, Any] | str | os.PathLike[str]) -> Problem:
-    """Accept a problem, its fields as a mapping, the name of a task, or the path of a problem file."""
-    if isinstance(source, Problem):
-        return source
-    if _is_family(source):
+    """Accept what `as_task` does, if it is one problem."""
+    if isinstance(task := as_task(source), Mixture):
+        raise ValueError("this takes one problem, and a mixture has several: give one of its `kinds`")
+    if isinstance(task, Family):
         raise ValueError("this takes one problem, and a family has many: give one of `env.unwrapped.family.test`")
-    if isinstance(source, Mapping):
-        return _from_keys(dict(source))
-    if isinstance(source, os.PathLike) or (isinstance(source, str) and source.lower().endswith(".toml")):
-        return load_problem(source)
-    if not isinstance(source, str):
-        raise ValueError(f"problem must be a Problem, a task's name or a .toml file, got {_checks.brief(source)}")
-    return _task_problem(_checks.choice("task", source, [*TASKS, *CROWDS]))
+    return task
+
+
+def as_problem_or_mixture(source: Any) -> Problem | Mixture:
+    """Accept what `as_task` does, if it has one optimal detector."""
+    return task if isinstance(task := as_task(source), Mixture) else as_problem(task)
 
 
 def streams_of(source: Any) -> int:
@@ -144,56 +160,83 @@ def streams_of(source: Any) -> int:
 def check_streams(source: Any, streams: int | None) -> int:
     """Return how many streams a task is to have, given the keyword `streams`."""
     count = _checks.integer("streams", streams_of(source) if streams is None else streams, 1, MAX_STREAMS)
-    if count > 1 and _is_family(source):
+    if count > 1 and isinstance(as_task(source), Family):
         raise ValueError(
-            "a family cannot have streams, since each would need a problem and a context of its own. "
+            "a mixture or a family cannot have streams, since each would need a problem and a context of its own. "
             "Give streams to one of its problems, such as `env.unwrapped.family.test[0]`"
         )
     return count
 
 
-def _is_family(source: Any) -> bool:
-    if isinstance(source, Mapping):
-        return "family" in source
-    return isinstance(source, Family) or (isinstance(source, str) and source in CROWDS)
-
-
 def as_task(source: Any) -> Problem | Family:
-    """Accept all that `as_problem` does, and families."""
-    if not _is_family(source):
-        return as_problem(source)
-    if isinstance(source, Family):
+    """Accept a problem, a family or a mixture; its fields as a mapping; a task's name; or a problem file's path."""
+    if isinstance(source, Problem | Family):
         return source
-    changes = {"family": source} if isinstance(source, str) else dict(source)
-    if isinstance(family := changes.pop("family"), Mapping):
-        return family_from_dict(family)
-    return Crowd(_checks.choice("family", family, CROWDS), changes)
+    if isinstance(source, Mapping):
+        if "family" not in (changes := dict(source)):
+            return _from_keys(changes)
+        if isinstance(family := changes.pop("family"), Mapping):
+            return family_from_dict(family)
+        return Crowd(_checks.choice("family", family, CROWDS), changes)
+    if isinstance(source, os.PathLike) or (isinstance(source, str) and source.lower().endswith(".toml")):
+        return load_problem(source)
+    if not isinstance(source, str):
+        raise ValueError(f"problem must be a Problem, a task's name or a .toml file, got {_checks.brief(source)}")
+    name = _checks.choice("task", source, [*TASKS, *CROWDS, *STRANGERS])
+    return Crowd(name, {}) if name in CROWDS else _named_task(name)
 
 
-def load_problem(path: str | os.PathLike[str]) -> Problem:
-    """Read a problem file, in Unicode or Windows-1252. With `task = "Betting"` it need only list what differs."""
+def load_problem(path: str | os.PathLike[str]) -> Any:
+    """Read a problem file, in Unicode or Windows-1252. With `task = "Betting"` it need only list what differs.
+
+    It gives a `Problem`, or a `Mixture` if the file has `[[kinds]]` or starts from a mixture.
+    """
     try:
         return _from_keys(parse_toml(decode(read_bytes(path))))
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
 
 
-def _from_keys(data: dict[str, Any]) -> Problem:
+def _mixture_from_keys(data: dict[str, Any]) -> Mixture:
+    """Each of the `kinds` lists what sets it apart from the keys beside them."""
+    tables, shares, kinds = data.pop("kinds"), data.pop("shares", None), []
+    if not isinstance(tables, list) or not all(isinstance(table, Mapping) for table in tables):
+        raise ValueError(f"kinds must be a list of tables, each headed [[kinds]], got {_checks.brief(tables)}")
+    for index, table in enumerate(tables):
+        keys = {**data, **table}
+        if isinstance(data.get("agent"), Mapping) and isinstance(table.get("agent"), Mapping):
+            keys["agent"] = _changed_agent(data["agent"], table["agent"])
+        try:
+            kinds.append(as_problem(keys))
+        except ValueError as error:
+            raise ValueError(f"kinds[{index}]: {error}") from None
+    return Mixture(kinds, shares)
+
+
+def _changed_agent(agent: Mapping[str, Any], changes: Mapping[str, Any]) -> Mapping[str, Any]:
+    """An agent of another kind keeps none of the old one's parameters."""
+    return {**agent, **changes} if changes.get("kind", agent.get("kind")) == agent.get("kind") else changes
+
+
+def _from_keys(data: dict[str, Any]) -> Problem | Mixture:
     if "streams" in data or streams_of(data.get("task")) > 1:
         raise ValueError("a problem describes one stream: leave streams out here, and give streams=... to the env")
-    base = _task_problem(_checks.choice("task", data.pop("task"), TASKS)) if "task" in data else None
+    if "kinds" in data:
+        return _mixture_from_keys(data)
+    base = _named_task(_checks.choice("task", data.pop("task"), [*TASKS, *STRANGERS])) if "task" in data else None
+    if isinstance(base, Mixture):
+        return Mixture([_with_keys(kind, dict(data)) for kind in base.kinds], base.shares)
+    return _with_keys(base, data)
+
+
+def _with_keys(base: Problem | None, data: dict[str, Any]) -> Problem:
     for key in data:
-        _checks.choice(
-            "key",
-            key,
-            ["format", "task", *(base._keywords({}) if base else Problem.__dataclass_fields__)],
-        )
+        known = base._keywords({}) if base else Problem.__dataclass_fields__
+        _checks.choice("key", key, ["format", "task", "kinds", *known])
     if base is None:
         return from_dict(data)
     if isinstance(data.get("agent"), Mapping):
-        agent = base._to_dict()["agent"]
-        if data["agent"].get("kind", agent["kind"]) == agent["kind"]:
-            data["agent"] = {**agent, **data["agent"]}
+        data["agent"] = _changed_agent(base._to_dict()["agent"], data["agent"])
     return base.replace(**data)
 
 

@@ -10,7 +10,7 @@ from PIL import Image
 from stories import STORIES
 
 from anticq_gym.envs._finding._find_task import find_task
-from anticq_gym.solvers import optimal_policy
+from anticq_gym.solvers import optimal_policy, solve
 from anticq_gym.solvers._solve import optima
 from anticq_gym.tasks._registry import SHORT_NAMES, find_spec
 from anticq_gym.training import published_results
@@ -63,6 +63,7 @@ def best_result(name: str, summaries: list[Row]) -> str:
 def table_line(name: str, summaries: list[Row]) -> str:
     setup = find_task(name)[1].for_scoring()
     optimum = setup.streams * np.mean([solution.cost for solution in optima(setup.pool)])
+    optimum = solve(setup.mixture).cost if setup.mixture else optimum
     spaces = f"`Box({len(setup.bounds[0])})` | `Discrete({setup.action_count})`"
     return f"| `{find_spec(name).id}` | {spaces} | {optimum:.3f} | {best_result(name, summaries)} |"
 

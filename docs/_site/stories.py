@@ -57,4 +57,8 @@ STORIES = {
         "Several independent streams of signals take turns, and each has a change of its own. A policy has to keep a "
         "belief for every stream, and fetch the right one."
     ),
+    "Strangers": (
+        "Each episode draws the kind of people who face the Deadline, and nothing but their actions shows it. A policy "
+        "has to learn how they think while it watches for the change."
+    ),
 }

@@ -8,10 +8,10 @@ from anticq_gym.solvers._scoring._actor import prepare
 from anticq_gym.solvers._scoring._audit import Audit
 from anticq_gym.solvers._scoring._confidence import Budget
 from anticq_gym.solvers._scoring._cost_exactly import LANES_BEFORE_EXACT, allows_exact_cost, cost_exactly
-from anticq_gym.solvers._scoring._evaluation import Evaluation, report, warn_if_inaccurate
+from anticq_gym.solvers._scoring._evaluation import Evaluation, against_mixture, report, warn_if_inaccurate
 from anticq_gym.solvers._scoring._play import MAX_SEED
 from anticq_gym.solvers._scoring._simulate import cost_by_simulation
-from anticq_gym.solvers._solve import optima
+from anticq_gym.solvers._solve import optima, solve_mixture
 
 MAX_EPISODES = 10**8
 SHARP = Budget(first_episodes=2048, usual_episodes=65_536, fewest_steps=500_000, most_steps=30_000_000)
@@ -41,8 +41,8 @@ def evaluate(
             Stable-Baselines3's `predict(observation, state, episode_start, deterministic)`, or some of those.
             A policy with memory returns it as `state` and clears it where `episode_start` is set. One that takes no
             `episode_start` is given `state=None` at the start of every episode, which takes longer.
-        env: An env of this suite, single or vector, with its wrappers; its ID; or a `Problem` or a `Family`.
-            A family is scored on the env's own split, and otherwise on its test split.
+        env: An env of this suite, single or vector, with its wrappers; its ID; or a `Problem`, a `Family` or a
+            `Mixture`. A family is scored on the env's own split, and otherwise on its test split.
         episodes: How many episodes to simulate, at least. One episode has all of a task's streams. By default the
             sample grows until `error` is 1% of the optimal cost or a tenth of the regret, or to 30 million steps.
         seed: Picks the simulated episodes.
@@ -59,12 +59,12 @@ def evaluate(
     actor, parts = prepare(policy, read_env(env), deterministic)
     may_be_exact = deterministic and not simulate and allows_exact_cost(parts)
     audit = Audit(actor, parts, max(budget.lanes(parts), LANES_BEFORE_EXACT if may_be_exact else 0))
-    solutions = optima(parts.setup.pool)
+    solutions, unknown = optima(parts.setup.pool), parts.setup.mixture and solve_mixture(parts.setup.mixture)
     score = cost_exactly(audit, solutions, tolerance) if may_be_exact else None
     score = score or cost_by_simulation(audit, solutions, budget, seed)
     result = report(score, solutions, parts.setup)
     warn_if_inaccurate(result, score, parts.setup, tolerance)
-    return result
+    return against_mixture(result, unknown) if unknown else result
 
 
 def rough_cost(policy: Any, env: Any, seed: int = 0) -> float:

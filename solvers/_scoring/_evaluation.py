@@ -1,5 +1,6 @@
 """What `evaluate` returns, and how it is made from the score that a method has found."""
 
+import dataclasses
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -8,6 +9,7 @@ import numpy as np
 
 from anticq_gym._support._checks import warn
 from anticq_gym.envs._setup import Setup
+from anticq_gym.solvers._mixture._bounds import MixtureSolution
 from anticq_gym.solvers._policy import Intervals, Regions, stopping_set_of
 from anticq_gym.solvers._policy_cost import PolicyCost
 from anticq_gym.solvers._search._goal import HARMFUL, Goal
@@ -23,7 +25,7 @@ class Evaluation:
     """How a policy does. An episode that runs to the step limit stops there. On a family, means over its problems.
 
     With several streams, costs and regrets are those of the whole episode. `delay` and `false_alarm_rate` are those of
-    one stream.
+    one stream. On a mixture, regret is measured from the middle of the bounds on its optimum, and `error` reaches both.
 
     Attributes:
         cost: The expected cost of an episode: its delay, its false alarm and its nudges, each at its price.
@@ -109,6 +111,21 @@ def report(score: PolicyCost, solutions: Sequence[Solution], setup: Setup) -> Ev
         regions=score.regions,
         stopping_sets=None if score.regions is None else [stopping_set_of(in_bin) for in_bin in score.regions],
         episodes=score.episodes,
+    )
+
+
+def against_mixture(result: Evaluation, solution: MixtureSolution) -> Evaluation:
+    """`result` was set against the optima of the kinds, which only a policy that is told the kind can reach."""
+    regret = result.cost - solution.cost
+    early = max(regret, 0) * result.early_regret / result.regret if result.regret > 0 else 0.0
+    return dataclasses.replace(
+        result,
+        regret=regret,
+        relative_regret=relative(regret, solution.cost),
+        error=result.error + solution._error,
+        early_regret=early,
+        late_regret=regret - early,
+        problem_regrets=None,
     )
 
 

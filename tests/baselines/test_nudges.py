@@ -70,7 +70,7 @@ def test_the_other_baselines_play_a_task_with_nudges_as_if_it_had_none():
             assert (nudged.delay, nudged.nudge_cost) == (pytest.approx(plain.delay, abs=1e-4), 0), name
             played.add(name)
     assert playing(True, nudges=True).keys() - playing(True).keys() == {"fixed-way", "never-nudge"}
-    assert played == set(BASELINES) - {"optimal", "classical", "anticipation-blind"}
+    assert played == set(BASELINES) - {"optimal", "classical", "anticipation-blind", "one-kind"}
 
 
 @pytest.mark.parametrize("observation", ["belief", "memory"])

@@ -43,7 +43,8 @@ def test_list(run):
     assert rows.keys() >= set(ALL_IDS)
     assert rows.keys() == {name for name in gym.registry if name.startswith("anticq/")}
     anticipating = {row["task"].partition("Memory")[0] for row in rows.values() if row["anticipates"]}
-    assert anticipating == {"Betting", "Accommodation", "TeamAwareness", "MarketShock", "Deadline", "Dread"}
+    assert anticipating > (strangers := {"Strangers1", "Strangers2", "Strangers3"})
+    assert anticipating - strangers == {"Betting", "Accommodation", "TeamAwareness", "MarketShock", "Deadline", "Dread"}
     assert rows["anticq/Streams4Memory-v1"]["streams"] == 4
     assert [(rows[name]["tier"], rows[name]["nudges"]) for name in NUDGE_IDS[::4]] == [("nudge", 1), ("open", 2)]
     assert all(name in run("list") for name in ("anticq/Betting-v0", "anticq/Nudge3Memory-v1"))

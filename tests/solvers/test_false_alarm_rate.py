@@ -35,7 +35,7 @@ def test_no_threshold_on_a_scan_of_simulated_episodes_is_quicker(problem, rate):
     for step in range(STEPS):
         beliefs[step], bins[step] = env._lanes["belief"], env._lanes["bin"]
         env.step(np.zeros(EPISODES, int))
-    stops = Detector(problem, false_alarm_rate=rate)._alarms_at(beliefs.ravel(), bins.ravel()).reshape(beliefs.shape)
+    stops = Detector(problem, false_alarm_rate=rate)._alarms_at({"belief": beliefs}, bins)
     own_rate, own_delay, rate_error, delay_error = rate_and_delay(beliefs, stops)
     assert own_rate <= rate + 4 * rate_error + 1e-12
 

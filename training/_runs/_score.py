@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 import math
 import random
 import sys
@@ -18,11 +19,11 @@ from anticq_gym.envs import DetectionEnv
 from anticq_gym.envs._meter import Meter
 from anticq_gym.envs._setup import Setup
 from anticq_gym.model._family import Pool
-from anticq_gym.solvers import Solution, evaluate
+from anticq_gym.solvers import Solution, evaluate, optimal_policy
 from anticq_gym.solvers._policy_cost import cost_and_parts
 from anticq_gym.solvers._scoring._evaluate import rough_cost
 from anticq_gym.solvers._search._goal import Goal
-from anticq_gym.solvers._solve import optima
+from anticq_gym.solvers._solve import optima, solve_mixture
 from anticq_gym.training._runs._records import Record
 
 PARTS_TOLERANCE = 2e-3
@@ -65,7 +66,8 @@ def reference_results(setup: Setup) -> Record:
     """
     one, pool = setup.one_stream, setup.for_scoring().pool
     solutions, classical = optima(pool), optima(Pool([seen_directly(each) for each in pool.problems], pool.contexts))
-    results = {"optimal": _solved(solutions, one), "classical": _solved(classical, one), **_baselines(one)}
+    optimal = _bounded(one) if one.mixture else _solved(solutions, one)
+    results = {"optimal": optimal, "classical": _solved(classical, one), **_baselines(one)}
     return {"results": {name: _over_all_streams(_finite(result), setup) for name, result in results.items()}}
 
 
@@ -74,14 +76,14 @@ def _over_all_streams(result: Record, setup: Setup) -> Record:
 
 
 def _baselines(setup: Setup) -> dict[str, Record]:
-    results = {}
+    results, problems = {}, setup.for_scoring().pool.problems
     for name, make in baselines_for(setup).items():
         if name == "timer":  # Its cost has a closed form.
-            timers = [baselines.timer(problem) for problem in setup.for_scoring().pool.problems]
+            timers = [baselines.timer(each) for each in ([setup.mixture] if setup.mixture else problems)]
             figures = [{key: getattr(timer, key) for key in ("cost", "delay", "false_alarm_rate")} for timer in timers]
             results[name] = _mean(figures) | _CLOSED_FORM
         else:
-            results[name] = final_score(make(setup.task), setup)
+            results[name] = final_score(make(setup.family or setup.task), setup)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "the policy's model rules out")  # Its model is meant to be wrong.
         if blind := evaluate_blind(setup):
@@ -93,7 +95,16 @@ def _mean(results: list[Record]) -> Record:
     return {name: float(np.mean([result[name] for result in results])) for name in results[0]}
 
 
+def _bounded(setup: Setup) -> Record:
+    """The optimum of a mixture, with the delay and the false alarms of its detector."""
+    assert setup.mixture
+    solution, played = solve_mixture(setup.mixture), final_score(optimal_policy(setup.mixture), setup)
+    parts = {name: played[name] for name in ("delay", "false_alarm_rate", "nudge_cost", "truncation_rate")}
+    return {"cost": solution.cost, "error": solution._error, **parts, "regions": None, "told": solution.told}
+
+
 def _solved(solutions: list[Solution], setup: Setup) -> Record:
+    @functools.cache  # A mixture repeats its kinds.
     def parts(solution: Solution) -> Record:
         goal = Goal.of(solution.problem, None)._replace(aim=PARTS_TOLERANCE)
         found = cost_and_parts(solution.problem, solution.policy.regions, setup.step_limit, goal)

@@ -12,9 +12,10 @@ from anticq_gym._support import _checks
 from anticq_gym.envs._finding._read_env import take_apart
 from anticq_gym.envs._setup import DEFAULT_REWARDS, Setup, time_limit
 from anticq_gym.model._family import Family
+from anticq_gym.model._mixture import Mixture
 from anticq_gym.model._problem import Problem
 from anticq_gym.tasks._registry import RUNGS, find_spec, is_ours
-from anticq_gym.tasks._table import NUDGE_LADDER, STREAM_LADDER, as_task, streams_of
+from anticq_gym.tasks._table import NUDGE_LADDER, STRANGERS, STREAM_LADDER, as_task, streams_of
 
 _ENV_CHANGES = ("reward", "streams", "split", "num_problems")
 """The changes to a task that are no parameters of its problem."""
@@ -23,17 +24,18 @@ _ENV_CHANGES = ("reward", "streams", "split", "num_problems")
 def find_keywords(task: Any) -> tuple[str, dict[str, Any]]:
     """Return a name for the task, and the keywords that `gym.make_vec` would give its env.
 
-    `task` is a name, an ID, a problem file, a `Problem` or a `Family`. The last three are taken as if registered.
+    `task` is a name, an ID, a problem file, a `Problem` or a `Family`. The last three are taken as if registered,
+    and a `Mixture` as its Memory task.
     """
     task = os.fspath(task) if isinstance(task, os.PathLike) else task
     if isinstance(task, Problem | Family | Mapping):
-        return type(as_task(task)).__name__, {"problem": task}
+        return type(as_task(task)).__name__, _as_registered(task)
     if not isinstance(task, str):
         raise ValueError(
             f"a task must be a name, an ID, a problem file, a Problem or an anticq env; got {_checks.brief(task)}"
         )
     if task.lower().endswith(".toml"):
-        return Path(task).stem, {"problem": task}
+        return Path(task).stem, _as_registered(task)
     path, _, suffix = task.rpartition(":")
     if path.lower().endswith(".toml"):
         _checks.choice("version of a problem file", suffix, ["Memory", "Memory-v1"])
@@ -42,6 +44,10 @@ def find_keywords(task: Any) -> tuple[str, dict[str, Any]]:
     if not is_ours(spec):
         raise ValueError(f"unknown env ID {spec.id!r}: a task needs an ID of anticq-gym or of anticq_gym.register")
     return spec.name, {"max_episode_steps": spec.max_episode_steps, **spec.kwargs}
+
+
+def _as_registered(task: Any) -> dict[str, Any]:
+    return {"problem": task} | ({"observation": "memory"} if isinstance(as_task(task), Mixture) else {})
 
 
 def find_task(task: Any, changes: Mapping[str, Any] | None = None) -> tuple[str, Setup]:
@@ -100,5 +106,5 @@ def tier_of(setup: Setup) -> str:
     if rung is None:
         return "basic"
     if setup.is_open:
-        return "streams" if rung in STREAM_LADDER else "open"
+        return "streams" if rung in STREAM_LADDER else "strangers" if rung in STRANGERS else "open"
     return "nudge" if rung in NUDGE_LADDER else "hard"

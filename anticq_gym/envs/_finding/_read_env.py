@@ -20,6 +20,7 @@ from anticq_gym.envs._base import is_altered
 from anticq_gym.envs._finding._layers import Layers, Normalise, Stack
 from anticq_gym.envs._setup import Setup
 from anticq_gym.model._family import Family
+from anticq_gym.model._mixture import Mixture
 from anticq_gym.model._problem import Problem
 from anticq_gym.tasks._registry import find_spec
 
@@ -85,7 +86,8 @@ class EnvParts(NamedTuple):
 def read_env(env: Any) -> EnvParts:
     """Read whatever `evaluate` takes as its `env`. A family that is not given as an env gets its test split."""
     if isinstance(env, Problem | Family):
-        return EnvParts(Setup(env, split="test" if isinstance(env, Family) else None))
+        observation = "memory" if isinstance(env, Mixture) else "belief"
+        return EnvParts(Setup(env, observation, split="test" if isinstance(env, Family) else None))
     if isinstance(env, str):
         parts = take_apart(gym.make(find_spec(env)))
         parts = parts._replace(setup=parts.setup and parts.setup.for_scoring())

@@ -13,6 +13,7 @@ import numpy as np
 from anticq_gym._support._checks import Integers
 from anticq_gym.logs._log import Log
 from anticq_gym.logs._watching._tracker import NEVER, Part, Tracker, grown
+from anticq_gym.model._mixture import Mixture, widest
 from anticq_gym.solvers import Detector
 
 
@@ -27,20 +28,21 @@ class Alarms:
         self, detector: Detector, tracker: Tracker, on_alarm: Callable[[dict[str, Any]], object] | None
     ) -> None:
         self._detector, self._tracker, self._on_alarm = detector, tracker, on_alarm
-        self._at_once = detector._alarms_at(tracker.start["belief"], tracker.start["bin"])[0]
+        self._at_once = detector._alarms_at(tracker.first_state, widest(detector.problem).initial_bin)[0]
         self.steps = np.zeros(0, np.int64)
         self._entries: dict[int, dict[str, Any]] = {}
 
     def take(self, part: Part) -> None:
         self.steps = grown(self.steps, len(self._tracker), NEVER)
-        stops = self._at_once | self._detector._alarms_at(part.rows["belief"], part.events["bin"])
+        states = part.rows if part.summaries is None else part.summaries
+        stops = self._at_once | self._detector._alarms_at(states, part.events["bin"])
         places = np.flatnonzero(stops & (self.steps[part.episodes] == NEVER))
         firsts = np.sort(places[np.unique(part.episodes[places], return_index=True)[1]])
         for place, episode in zip(firsts.tolist(), part.episodes[firsts].tolist(), strict=True):
             if self._at_once:
-                entry = self._entry(episode, 0, self._tracker.start[0])
+                entry = self._entry(episode, 0, self._tracker.first_state[0])
             else:
-                entry = self._entry(episode, int(part.rows["step"][place]), part.rows[place])
+                entry = self._entry(episode, int(part.rows["step"][place]), states[place])
                 entry["row"] = int(part.log._rows[place])
                 entry["columns"] = {name: _plain(values[place]) for name, values in part.log._others.items()}
             self.steps[episode], self._entries[episode] = entry["alarm"], entry
@@ -52,7 +54,7 @@ class Alarms:
         tracker, entries = self._tracker, []
         changes = np.where(tracker.timed, tracker.changes, NEVER).tolist()
         for episode, (rows, change) in enumerate(zip(tracker.tracks["steps"].tolist(), changes, strict=True)):
-            entry = self._entries.get(episode) or self._entry(episode, None, tracker.tracks[episode])
+            entry = self._entries.get(episode) or self._entry(episode, None, tracker.states[episode])
             entry["rows"] = rows
             if has_changed:
                 entry["changed"] = change if change < NEVER else None
@@ -60,7 +62,10 @@ class Alarms:
         return entries
 
     def _entry(self, episode: int, alarm: int | None, state: Any) -> dict[str, Any]:
-        belief = float(state["belief"])
+        belief, of_kind = float(state["belief"]), {}
+        if isinstance(mixture := self._detector.problem, Mixture):
+            kind = int(state["kind"])
+            of_kind = {"kind": kind, "kind_name": mixture._names[kind], "kind_chance": float(state["kind_chance"])}
         return {
             "episode": self._tracker.names[episode],
             "alarm": alarm,
@@ -68,6 +73,7 @@ class Alarms:
             "change_step": int(state["peak_step"]) if belief > 0 else None,
             "row": None,
             "columns": {},
+            **of_kind,
         }
 
 

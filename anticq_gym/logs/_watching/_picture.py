@@ -16,6 +16,7 @@ from anticq_gym._support._style import own_style, short
 from anticq_gym.envs._render._picture import ALARM, Mark, Row, draw
 from anticq_gym.logs._events import signals_in_units
 from anticq_gym.logs._watching._tracker import Part, Tracker
+from anticq_gym.model._mixture import widest
 from anticq_gym.model._packing import PublicGaussian, layout_of
 from anticq_gym.solvers import Detector
 
@@ -78,7 +79,7 @@ class Picture:
         return True
 
     def _row(self, detector: Detector, entry: dict[str, Any], tracker: Tracker, episode: int) -> Row:
-        problem, layout, (events, rows) = detector.problem, layout_of(detector.problem), self._kept[episode]
+        layout, (events, rows) = layout_of(problem := widest(detector.problem)), self._kept[episode]
         alarm, change = entry["alarm"], entry.get("changed")
         is_false = alarm is not None and tracker.timed[episode] and alarm < tracker.changes[episode]
         label, colour = ("false alarm", FALSE_ALARM) if is_false else ("alarm", ALARM)

@@ -20,6 +20,7 @@ from anticq_gym.baselines._likelihoods import Evidence, designs_of
 from anticq_gym.baselines._recursions import Recursion, recursion_of
 from anticq_gym.logs._watching._tracker import NEVER, Part, Tracker, grown
 from anticq_gym.model._filter import interval_of
+from anticq_gym.model._mixture import Mixture
 from anticq_gym.model._problem import Problem
 
 RIVALS = {"cusum": "CUSUM", "shiryaev": "Shiryaev's rule", "timer": "a timer"}
@@ -61,15 +62,15 @@ class Rival:
         _climb_ladder(self._ladder, statistics, part.episodes, part.rows, self.states, self.waiting)
 
 
-def rivals_of(problem: Problem, by_costs: bool) -> dict[str, list[Rival]]:
+def rivals_of(problem: Problem | Mixture, by_costs: bool) -> dict[str, list[Rival]]:
     """For each of the `RIVALS`, one in each design. `by_costs`, the first has its baseline's tuned threshold."""
     steps = baselines.timer(problem).steps if by_costs else None
     rivals, (first, *others) = {}, designs_of(problem)
     for name in ("cusum", "shiryaev"):
-        recursion = recursion_of(name, problem)
+        recursion = recursion_of(name, first.problem)
         threshold = getattr(baselines, name)(problem).threshold if by_costs else None
         rivals[name] = [Rival(recursion, first, threshold), *(Rival(recursion, design) for design in others)]
-    return rivals | {"timer": [Rival(recursion_of("cusum", problem), None, steps)]}
+    return rivals | {"timer": [Rival(recursion_of("cusum", first.problem), None, steps)]}
 
 
 @kernel

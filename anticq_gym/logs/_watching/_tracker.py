@@ -14,9 +14,11 @@ from anticq_gym.logs._reading._notes import Fault
 from anticq_gym.model._calibration import Calibration
 from anticq_gym.model._events import Lanes, make_scratch
 from anticq_gym.model._follow import TRACK, restart, take_as_unseen, take_record
+from anticq_gym.model._mixture import widest
 from anticq_gym.model._packing import layout_of, packed_of
 from anticq_gym.model._problem import Problem
 from anticq_gym.solvers._detector import IMPOSSIBLE
+from anticq_gym.solvers._mixture._bank import Banks
 
 NEVER = 2**62
 """The step of an alarm or a change that has not come."""
@@ -50,6 +52,8 @@ class Part(NamedTuple):
     episodes: Integers
     """Numbered from 0, in order of first appearance."""
     rows: Any
+    summaries: Any = None
+    """For a mixture, the `SUMMARY` of the bank after each row."""
 
 
 def grown(array: Any, count: int, fresh: Any) -> Any:
@@ -65,15 +69,17 @@ class Tracker:
     """Keeps a track for each episode, and what is known of its change.
 
     Attributes:
-        start: The track of an episode before its first row.
+        first_state: As in `states`, that of an episode before its first row.
         names: Those of the episodes so far.
     """
+
+    _refuses_impossible = True
 
     def __init__(self, problem: Problem) -> None:
         self._problem, self._packed = problem, packed_of(problem)
         self._scratch = make_scratch(self._packed, layout_of(problem).actions, 1)
-        self.start = np.zeros(1, TRACK)
-        restart(self._packed.problems, self.start[0])
+        self.first_state = self._start = np.zeros(1, TRACK)
+        restart(self._packed.problems, self._start[0])
         self.names: list[Any] = []
         self._numbers: dict[Any, int] = {}
         self._tracks, self._histories = np.zeros(0, TRACK), np.zeros(0, _HISTORY)
@@ -84,6 +90,11 @@ class Tracker:
     @property
     def tracks(self) -> Lanes:
         return self._tracks[: len(self)]
+
+    @property
+    def states(self) -> Any:
+        """For each episode, a record with its latest `belief` and `peak_step`."""
+        return self.tracks
 
     @property
     def changes(self) -> Integers:
@@ -119,7 +130,7 @@ class Tracker:
         events, faults = events_of(log, self._problem)
         episodes, rows = log._number_episodes(self._numbers), np.zeros(len(log), ROW)
         self.names += reversed(list(itertools.islice(reversed(self._numbers), len(self) - len(self.names))))
-        self._tracks = grown(self._tracks, len(self), self.start)
+        self._tracks = grown(self._tracks, len(self), self._start)
         self._histories = grown(self._histories, len(self), (0, NEVER, 0, (self._problem.initial_belief, 0)))
         rows["outcome"][list(faults)] = _UNFIT
         count = _follow(
@@ -132,6 +143,7 @@ class Tracker:
             log._changed(),
             rows,
             skip_bad_rows,
+            self._refuses_impossible,
         )
         outcomes = rows["outcome"][:count]
         if not outcomes.any():
@@ -141,6 +153,37 @@ class Tracker:
         bad, good = np.flatnonzero(outcomes).tolist(), np.flatnonzero(rows["step"] > 0)
         found = [faults.get(place) or _fault(int(log._rows[place]), rows[place]) for place in bad]
         return Part(log._take(good), events[good], episodes[good], rows[good]), found
+
+
+class MixtureTracker(Tracker):
+    """One kind's tracks keep the books, and a bank for each episode gives the beliefs.
+
+    Attributes:
+        ruled_out: How many rows had an event that ruled out every kind, and was taken as unseen.
+    """
+
+    _refuses_impossible = False
+
+    def __init__(self, banks: Banks) -> None:
+        super().__init__(widest(banks.mixture))
+        self._filters, self._banks, self.ruled_out = banks, banks.start(0), 0
+        self.first_state = banks.summaries(banks.start(1))
+        self._summaries = self.first_state[:0]
+
+    def take(self, log: Log, skip_bad_rows: bool) -> tuple[Part, list[Fault]]:
+        part, faults = super().take(log, skip_bad_rows)
+        self._banks = grown(self._banks, len(self), self._filters.start(1))
+        self._summaries = grown(self._summaries, len(self), self.first_state)
+        summaries = self._filters.follow(self._banks, part.episodes, part.events)
+        episodes, from_the_end = np.unique(part.episodes[::-1], return_index=True)
+        self._summaries[episodes] = summaries[::-1][from_the_end]
+        self.ruled_out += int((summaries["event_chance"] == 0).sum())
+        part.rows["belief"], part.rows["peak_step"] = summaries["belief"], summaries["peak_step"]
+        return part._replace(summaries=summaries), faults
+
+    @property
+    def states(self) -> Any:
+        return self._summaries
 
 
 def calibration_of(problem: Problem, peaks: Floats) -> Calibration:
@@ -168,6 +211,7 @@ def _follow(
     changed: Integers,
     rows: Any,
     skip_bad_rows: bool,
+    refuses_impossible: bool,
 ) -> int:
     """Fill in `rows`, and return how many were looked at. A row that is not followed keeps the step 0."""
     for index in range(len(events)):
@@ -178,7 +222,10 @@ def _follow(
             if changed[index] == 0 and history["first_changed"] < NEVER:
                 row["outcome"] = _CHANGES_BACK if history["last_unchanged"] else _BACKWARDS
             elif take_record(packed, track, scratch, events[index]) == 0.0:
-                row["outcome"] = _IMPOSSIBLE
+                if refuses_impossible:
+                    row["outcome"] = _IMPOSSIBLE
+                else:
+                    take_as_unseen(packed, track, events[index]["bin"])
         if row["outcome"] != _TAKEN:
             if not skip_bad_rows:
                 return index + 1

@@ -1,0 +1,177 @@
+"""A bank of filters: each kind's belief and chance after any events, and the mean gaps that follow from them.
+
+The gap of an action is Q - V under one kind: what it costs beyond the best action of one who is told that kind.
+"""
+
+import functools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy
+
+from anticq_gym._support._checks import Floats, Integers
+from anticq_gym._support._jit import inline, kernel
+from anticq_gym.model._events import make_scratch
+from anticq_gym.model._filter import interval_of
+from anticq_gym.model._follow import TRACK, require_known_start, take_as_unseen, take_record
+from anticq_gym.model._mixture import Mixture
+from anticq_gym.model._nudge import STOP, WAIT
+from anticq_gym.model._packing import pack
+from anticq_gym.solvers._solution import Solution
+
+_KEPT = ("belief", "sure_log_odds", "peak", "peak_step", "steps", "bin")
+FILTER = np.dtype([("chance", "f8"), *((name, TRACK[name]) for name in _KEPT)], align=True)
+"""A kind's chance, and what lasts of its track. A bank is a row of these. A kind that is ruled out stands still."""
+_WEIGHED_TRACK = np.dtype([*((name, TRACK[name]) for name in TRACK.names or ()), ("weight", "f8")], align=True)
+SUMMARY = np.dtype(
+    [
+        ("belief", "f8"),
+        ("stopping_gap", "f8"),  # These two, like the belief, are means over the kinds.
+        ("waiting_gap", "f8"),
+        ("kind", "i8"),  # The likeliest.
+        ("kind_chance", "f8"),
+        ("peak_step", "i8"),  # The likeliest time of the change under that kind.
+        ("event_chance", "f8"),  # Of the last event; 0 if every kind ruled it out.
+        ("fingerprint", "f8"),  # Equal for banks with the same chances, beliefs and bins.
+    ]
+)
+EXTRA_BELIEFS = scipy.special.expit(np.linspace(-10, 10, 500))
+"""A solution's cells are coarse where its own policy never goes, so they are also cut at these beliefs."""
+
+
+class Advantages(NamedTuple):
+    """What waiting costs beyond stopping, in linear pieces of the belief: kind after kind, and bin after bin."""
+
+    first: Integers
+    """Where the pieces of each kind and bin begin."""
+    lows: Floats
+    values: Floats
+    """At `lows`."""
+    slopes: Floats
+
+    @classmethod
+    def of(cls, solutions: Sequence[Solution]) -> "Advantages":
+        tables = []
+        for solution in solutions:
+            for bin in range(solution.problem.bins):
+                lows = np.union1d(solution._cells.low[solution._cells.bin == bin], EXTRA_BELIEFS)
+                highs = np.append(np.nextafter(lows[1:], 0), 1.0)
+                costs = solution.q([lows, highs], bin)
+                at_lows, at_highs = costs[..., WAIT] - costs[..., STOP]
+                tables.append([lows, at_lows, (at_highs - at_lows) / np.where(highs > lows, highs - lows, 1)])
+        return cls(np.cumsum([0, *(len(lows) for lows, _, _ in tables)]), *np.concatenate(tables, axis=1))
+
+    def at(self, rows: Integers, beliefs: Floats) -> Floats:
+        """A row is a kind and a bin. NumPy orders complex numbers by their real part first."""
+        starts = np.repeat(np.arange(len(self.first) - 1), np.diff(self.first)) + 1j * self.lows
+        pieces = np.searchsorted(starts, rows + 1j * beliefs, "right") - 1
+        return np.asarray(self.values[pieces] + self.slopes[pieces] * (beliefs - self.lows[pieces]))
+
+
+class Banks:
+    """Starts and updates the banks of one mixture. Without `advantages`, all gaps are given as 0."""
+
+    def __init__(self, mixture: Mixture, advantages: Advantages | None = None) -> None:
+        for kind in mixture.kinds:
+            require_known_start(kind)
+        self.mixture, rows = mixture, len(mixture.kinds) * mixture._layout.bins
+        self.advantages = advantages or Advantages(np.arange(rows + 1), *np.zeros((3, rows)))
+        self._packed = pack(mixture.kinds)
+
+    def start(self, count: int) -> Any:
+        """So many banks before any event."""
+        return copied(self._first, np.zeros(count, np.int64))
+
+    @functools.cached_property
+    def _first(self) -> Any:
+        bank, numbers = np.zeros((1, len(self.mixture.kinds)), FILTER), self._packed.problems
+        bank["chance"], bank["bin"] = self.mixture.shares, numbers["initial_bin"]
+        bank["belief"] = bank["peak"] = numbers["initial_belief"]
+        return bank
+
+    def follow(self, banks: Any, places: Integers, events: Any) -> Any:
+        """Give each `EVENT` in turn to the bank at its place, and return a `SUMMARY` after each."""
+        summaries, scratch = np.zeros(len(events), SUMMARY), make_scratch(self._packed, self.mixture._layout.actions, 1)
+        tracks = np.zeros(banks.shape[1], _WEIGHED_TRACK)
+        _follow(self._packed, self.advantages, banks, tracks, scratch, places, events, summaries)
+        return summaries
+
+    def summaries(self, banks: Any) -> Any:
+        """A `SUMMARY` of each bank as it stands."""
+        summaries = np.zeros(len(banks), SUMMARY)
+        _summarise_all(self.advantages, banks, summaries)
+        return summaries
+
+
+def copied(banks: Any, places: Integers) -> Any:
+    """`banks[places]`. NumPy would copy records field by field, which is far slower."""
+    return banks.view(np.uint8).take(places, axis=0).view(FILTER)
+
+
+@inline
+def _copy(source: Any, target: Any) -> None:
+    target["belief"], target["sure_log_odds"] = source["belief"], source["sure_log_odds"]
+    target["peak"], target["peak_step"] = source["peak"], source["peak_step"]
+    target["steps"], target["bin"] = source["steps"], source["bin"]
+
+
+@inline
+def _take(packed: Any, bank: Any, tracks: Any, scratch: Any, event: Any) -> float:
+    """Bayes' rule over the kinds. Return the event's chance. If it is 0, its actions are taken as unseen."""
+    total = 0.0
+    for kind in range(len(bank)):
+        track = tracks[kind]
+        if bank[kind]["chance"] > 0.0:
+            _copy(bank[kind], track)
+            track["problem"] = kind
+            track["weight"] = bank[kind]["chance"] * take_record(packed, track, scratch, event)
+            total += track["weight"]
+    for kind in range(len(bank)):
+        if bank[kind]["chance"] > 0.0:
+            if total > 0.0:
+                bank[kind]["chance"] = tracks[kind]["weight"] / total
+            else:
+                _copy(bank[kind], tracks[kind])
+                take_as_unseen(packed, tracks[kind], event["bin"])
+            _copy(tracks[kind], bank[kind])
+    return total
+
+
+@inline
+def _summarise(advantages: Advantages, bank: Any, summary: Any) -> None:
+    """Into a summary that holds zeros."""
+    bins = (len(advantages.first) - 1) // len(bank)
+    for kind in range(len(bank)):
+        chance, belief, row = bank[kind]["chance"], bank[kind]["belief"], kind * bins + bank[kind]["bin"]
+        if chance > 0.0:
+            piece = interval_of(advantages.lows, advantages.first[row], advantages.first[row + 1], belief)
+            advantage = advantages.values[piece] + advantages.slopes[piece] * (belief - advantages.lows[piece])
+            summary["belief"] = min(summary["belief"] + chance * belief, 1.0)
+            summary["stopping_gap"] += chance * max(-advantage, 0.0)
+            summary["waiting_gap"] += chance * max(advantage, 0.0)
+            summary["fingerprint"] += chance * np.sqrt(row + 2.0 + belief)
+            if chance > summary["kind_chance"]:
+                summary["kind"], summary["kind_chance"], summary["peak_step"] = kind, chance, bank[kind]["peak_step"]
+
+
+@kernel
+def _summarise_all(advantages: Advantages, banks: Any, summaries: Any) -> None:
+    for index in range(len(banks)):
+        _summarise(advantages, banks[index], summaries[index])
+
+
+@kernel
+def _follow(
+    packed: Any,
+    advantages: Advantages,
+    banks: Any,
+    tracks: Any,
+    scratch: Any,
+    places: Integers,
+    events: Any,
+    summaries: Any,
+) -> None:
+    for index in range(len(events)):
+        summaries[index]["event_chance"] = _take(packed, banks[places[index]], tracks, scratch, events[index])
+        _summarise(advantages, banks[places[index]], summaries[index])
