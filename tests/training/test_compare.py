@@ -24,6 +24,21 @@ def read_rows(folder):
         return list(csv.DictReader(file))
 
 
+def test_a_registered_parametric_agent_is_swept_and_blinded_in_a_worker(tmp_path, rough_scores):
+    agent = anticq_gym.ParametricAgent(lambda beta: anticq_gym.ThresholdAgent([0.5 / (1 + beta)], [0, 1]), beta=1)
+    anticq_gym.register("lab/Worried-v0", "Betting", agent=agent)
+    try:
+        comparison = compare(["lab/Worried-v0"], [], params={"beta": [0, 1000]}, out=tmp_path, workers=1)
+    finally:
+        del gym.registry["lab/Worried-v0"], gym.registry["lab/WorriedMemory-v0"]
+    costs = {(row["task"], row["method"]): row["cost"] for row in comparison.rows}
+    # With that much dread all take action 1, which the blind detector reads as bad news: it stops far too soon.
+    assert costs["Worried(beta=1000)", "optimal"] == pytest.approx(7.902613)
+    assert costs["Worried(beta=1000)", "anticipation-blind"] > 8.3
+    assert costs["Worried(beta=0)", "anticipation-blind"] == pytest.approx(costs["Worried(beta=0)", "optimal"])
+    assert "<h2>Sweeps</h2>" in (tmp_path / "report.html").read_text("utf-8")
+
+
 @pytest.mark.slow
 def test_learners_really_learn(tmp_path):
     comparison = compare_here(["Betting"], ["ppo", "dqn"], seeds=1, steps=100_000, out=tmp_path)
