@@ -10,6 +10,7 @@ from anticq_gym.model._agents._parametric import ParametricAgent
 from anticq_gym.model._agents._table import Agent, AgentTable
 from anticq_gym.model._agents._two_stage import TwoStageAgent
 from anticq_gym.model._family import Family
+from anticq_gym.model._mixture import Mixture
 from anticq_gym.model._nudge import Nudge
 from anticq_gym.model._packing import layout_of
 from anticq_gym.model._problem import Problem
@@ -63,6 +64,8 @@ def _problems(task: Problem | Family) -> list[Problem]:
 
 def _obstacle(task: Problem | Family) -> str:
     """Why there is no blind policy, if there is none."""
+    if isinstance(task, Mixture):
+        return "anticipation_blind takes one problem or a family. For a mixture, see one_kind"
     agents = [part for problem in _problems(task) for agent in problem._agents for part in _parts(agent)]
     if any(isinstance(agent, AgentTable | LotteryTable) and not isinstance(agent, FunctionAgent) for agent in agents):
         return (

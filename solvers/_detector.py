@@ -63,7 +63,7 @@ class Detector:
     _one_stream = True
 
     def __new__(cls, problem: Any = None, *rest: Any, **keywords: Any) -> "Detector":
-        is_mixture = problem is not None and isinstance(as_problem_or_mixture(problem), Mixture)
+        is_mixture = cls is Detector and problem is not None and isinstance(as_problem_or_mixture(problem), Mixture)
         return super().__new__(MixtureDetector if is_mixture else cls)
 
     def __init__(

@@ -8,7 +8,6 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy
 
 from anticq_gym._support._checks import Floats, Integers
 from anticq_gym._support._jit import inline, kernel
@@ -36,7 +35,7 @@ SUMMARY = np.dtype(
         ("fingerprint", "f8"),  # Equal for banks with the same chances, beliefs and bins.
     ]
 )
-EXTRA_BELIEFS = scipy.special.expit(np.linspace(-10, 10, 500))
+EXTRA_BELIEFS = 1 / (1 + np.exp(np.linspace(10, -10, 500)))
 """A solution's cells are coarse where its own policy never goes, so they are also cut at these beliefs."""
 
 

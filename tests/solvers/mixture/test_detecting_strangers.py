@@ -75,6 +75,7 @@ def test_an_event_that_rules_out_every_kind_does_not_end_the_watch():
         (lambda: tradeoff_curve(MIXTURE), "one of its `kinds`"),
         (lambda: baselines.classical_detector(MIXTURE), "one of its `kinds`"),
         (lambda: baselines.never_nudge(MIXTURE), "with nudges"),
+        (lambda: baselines.anticipation_blind(MIXTURE), "see one_kind"),
         (lambda: baselines.one_kind("Deadline"), "is for a Mixture"),
         (lambda: logs.fit(MIXTURE, {"action": [5, 5]}), "one of its `kinds`"),
         (lambda: logs.calibrate(MIXTURE, {"action": [5, 5]}), "one of its `kinds`"),

@@ -64,7 +64,7 @@ def test_random_policies_on_random_problems_agree_with_the_independent_simulator
 )
 def test_one_kind_of_mistake_has_all_the_regret(edges, actions, cause):
     """The optimum of Nudge1 polls from 0.587, and stops from 0.925."""
-    for result in both_ways(by_belief(edges, actions), "Nudge1", episodes=1000):
+    for result in both_ways(by_belief(edges, actions), gym.make("anticq/Nudge1-v0", step_limit=None), episodes=1000):
         assert result.regret > 0.5 and getattr(result, cause) == pytest.approx(result.regret, rel=0.01)
         assert sum(getattr(result, part) for part in PARTS) == pytest.approx(result.regret)
         assert (result.nudge_cost > 0) == (POLL in actions)
