@@ -13,6 +13,7 @@ import numpy as np
 from numba.extending import overload, register_jitable
 
 from anticq_gym._support._kernel_cache import keep_on_disk
+from anticq_gym._support._kernel_parts import PartCompiler
 from anticq_gym._support._uncompiled import Function, interruptible, run_uncompiled, stays_small
 
 unsigned: Any = int if numba.config.DISABLE_JIT else np.uint32
@@ -29,7 +30,7 @@ def _known(**options: bool) -> dict[str, bool]:
 
 
 _OPTIONS = {"error_model": "numpy", **_known(no_cfunc_wrapper=True)}
-_INNER = {**_OPTIONS, **_known(no_cpython_wrapper=True, _nrt=False)}
+_INNER = {**_OPTIONS, "pipeline_class": PartCompiler, **_known(no_cpython_wrapper=True, _nrt=False)}
 _INLINED = {**_INNER, **_known(forceinline=True)}
 
 

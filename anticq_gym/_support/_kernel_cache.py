@@ -10,13 +10,14 @@ each process.
 
 import contextlib
 import functools
+import gc
 import hashlib
 import os
 import pickle
 import re
 import secrets
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -159,6 +160,18 @@ def _announce(message: str) -> None:
         print(f"anticq-gym: {message}", file=sys.stderr)
 
 
+@contextlib.contextmanager
+def _without_collecting() -> Iterator[None]:
+    """The compiler makes so many objects that the search for garbage among them would take a tenth of its time."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
 def keep_on_disk(dispatcher: Any) -> Callable[[Any], bool]:
     """Give a dispatcher its cache. Return a function that tells whether that has the kernel for some argument types."""
     compile_now: Any = getattr(dispatcher, "compile", None)
@@ -174,7 +187,7 @@ def keep_on_disk(dispatcher: Any) -> Callable[[Any], bool]:
         return lambda signature: False
 
     def compile_in_turn(signature: Any) -> Any:
-        with cache.held_lock:
+        with cache.held_lock, _without_collecting():
             return compile_now(signature)
 
     dispatcher._cache, dispatcher.compile = cache, compile_in_turn

@@ -28,6 +28,7 @@ _seconds_left = SECONDS
 class _ThisThread(threading.local):
     deadline: float | None = None
     """By the thread's own clock, while it is in a marked function."""
+    most_bytes: float = 0
     in_kernel = False
 
     def has_time(self) -> bool:
@@ -41,11 +42,12 @@ class _StartAgainError(Exception):
     """An uncompiled kernel cannot finish, and has left its arrays half written."""
 
 
-def uncompiled_while_small(function: Function) -> Function:
+def uncompiled_while_small(function: Function, allowance: float = 1) -> Function:
     """Mark a function that changes none of its arguments, so that it can be started again.
 
     Its kernels must give the same bits either way. They may not rely on what numba does otherwise than NumPy's
     scalars: it widens small integers, widens a float32 that meets a Python float, and turns `x**2` into `x * x`.
+    Its arrays count as small up to `allowance` times `MOST_BYTES`.
     """
 
     @functools.wraps(function)
@@ -54,7 +56,7 @@ def uncompiled_while_small(function: Function) -> Function:
         if _seconds_left > 0 and _thread.deadline is None:
             began = time.thread_time()
             try:
-                _thread.deadline = began + _seconds_left
+                _thread.deadline, _thread.most_bytes = began + _seconds_left, allowance * MOST_BYTES
                 return function(*arguments, **keywords)
             except _StartAgainError:
                 pass
@@ -69,7 +71,7 @@ def uncompiled_while_small(function: Function) -> Function:
 def stays_small(arguments: tuple[Any, ...]) -> bool:
     """Take note of a kernel's arguments, and return whether the work may still run uncompiled."""
     global _seconds_left
-    if _thread.has_time() and _bytes_in(arguments) > MOST_BYTES:
+    if _thread.has_time() and _bytes_in(arguments) > _thread.most_bytes:
         _seconds_left = 0.0
     return _thread.has_time()
 

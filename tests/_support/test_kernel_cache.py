@@ -1,5 +1,6 @@
 """The cache of compiled kernels, damaged and contested. A kernel that is made again stands for a new process."""
 
+import gc
 import importlib
 import os
 import subprocess
@@ -84,11 +85,23 @@ def test_a_private_name_that_numba_drops_only_costs_time(cache, monkeypatch, nam
     assert [compilations(), compilations()] == [1, 1]
 
 
+@pytest.mark.parametrize("collecting", [True, False])
+def test_the_garbage_collector_is_left_as_it_was_found(cache, collecting):
+    try:
+        gc.enable() if collecting else gc.disable()
+        assert compilations() == 1 and gc.isenabled() == collecting
+        with pytest.raises(numba.TypingError):
+            compilations(None)
+        assert gc.isenabled() == collecting
+    finally:
+        gc.enable()
+
+
 @pytest.mark.slow
 def test_an_env_runs_without_the_cache_and_the_private_options():
     script = """
 import numba.core.caching, numba.core.ccallback, numba.core.cpu
-del numba.core.cpu.CPUTargetOptions, numba.core.caching.FunctionCache
+del numba.core.cpu.CPUTargetOptions, numba.core.caching.FunctionCache, numba.core.codegen.JITCodeLibrary
 from anticq_gym._support import _jit
 from anticq_gym.envs import DetectionEnv
 assert not _jit._known(_nrt=False)
