@@ -5,82 +5,67 @@ import statistics
 import subprocess
 import sys
 import tempfile
-import time
 import timeit
 
 import gymnasium as gym
 from solver_speed import Table
 
+from anticq_gym.logs import simulate_log
 from anticq_gym.solvers import evaluate
 from anticq_gym.solvers._solve import optimum
 
+IMPORTS = "import gymnasium, numba, scipy"
 STEP = "import gymnasium; env = gymnasium.make('{}'); env.reset(); env.step(0)"
-SMALL_TASKS, HARD_TASKS = ["Betting", "Accommodation", "Ratings", "Classical"], ["Deadline", "Contrarian1"]
-UNTIL_COMPILING = """
-import os
-from numba.core import event
-from anticq_gym._support import _uncompiled
-from anticq_gym.cli import main
-
-class Leave(event.Listener):
-    def on_start(self, event): os._exit(0)
-    def on_end(self, event): pass
-
-event.register("numba:compile", Leave())
-_uncompiled._seconds_left *= {uncompiled}
-main()
-raise SystemExit("nothing was compiled")
+THRESHOLD = """
+import gymnasium as gym
+from anticq_gym.solvers import evaluate, solve
+env = gym.make("anticq/Betting-v0")
+solve(env.unwrapped.problem), evaluate(lambda observations: observations[:, 0] > 0.9, env)
 """
+DETECTOR = "from anticq_gym.solvers import Detector; Detector('Ratings', {}).update(0)"
+COMMAND = ["-m", "anticq_gym"]
+REPEATS = 3
 
 
 def process_seconds(arguments: list[str], cache: str) -> float:
-    began, variables = time.perf_counter(), {**os.environ, "NUMBA_CACHE_DIR": cache}
+    """The CPU seconds of a new process."""
+    before, variables = os.times(), {**os.environ, "NUMBA_CACHE_DIR": cache}
     subprocess.run([sys.executable, *arguments], check=True, env=variables, stdout=subprocess.DEVNULL)
-    return time.perf_counter() - began
+    after = os.times()
+    return after.children_user + after.children_system - before.children_user - before.children_system
 
 
-def cold(*arguments: str, repeats: int = 1) -> float:
-    """The median seconds of a new process with nothing compiled."""
-    with tempfile.TemporaryDirectory() as folder:
-        return statistics.median(process_seconds([*arguments], f"{folder}/{each}") for each in range(repeats))
-
-
-def cold_and_warm(script: str) -> list[float]:
-    """The seconds of a new process with nothing compiled, and the median of three after it."""
-    with tempfile.TemporaryDirectory() as cache:
-        first, *later = (process_seconds(["-c", script], cache) for _ in range(4))
-    return [first, statistics.median(later)]
-
-
-def first_use() -> Table:
-    table = [["a new process's first step", "nothing compiled", "compiled before"]]
-    for env_id in ("CartPole-v1", "anticq_gym:anticq/Betting-v0", "anticq_gym:anticq/Accommodation-v0"):
-        table.append([env_id.rpartition("/")[2], *(f"{each:.1f} s" for each in cold_and_warm(STEP.format(env_id)))])
+def cold_and_warm(works: dict[str, list[str]]) -> Table:
+    """Python runs twice with each list of arguments, on a new cache. The imports are timed anew, since speeds drift."""
+    table = [["a new process", "nothing compiled", "over the imports", "its second run", "over the imports"]]
+    for work, arguments in works.items():
+        with tempfile.TemporaryDirectory() as cache:
+            imports = statistics.median(process_seconds(["-c", IMPORTS], cache) for _ in range(REPEATS))
+            first, second = process_seconds(arguments, cache), process_seconds(arguments, cache)
+        table.append([work, f"{first:.1f} s", f"{first / imports:.1f}", f"{second:.1f} s", f"{second / imports:.1f}"])
     return table
-
-
-def seconds_lost(task: str) -> float:
-    """The two timings are taken back to back, since a machine's speed drifts."""
-    later, at_once = (cold("-c", UNTIL_COMPILING.format(uncompiled=each), "solve", task) for each in (True, False))
-    return later - at_once
 
 
 def first_solve() -> Table:
-    """Small tasks run uncompiled. Hard ones begin so, and lose at most the time by which that puts off compiling.
+    tasks = "Betting", "Ratings", "Deadline", "Dread"
+    return cold_and_warm({f"`anticq solve {task}`": [*COMMAND, "solve", task] for task in tasks})
 
-    That is timed by itself, since it is less than the noise in the time of compiling.
-    """
-    imports = cold("-c", "import gymnasium, numba, scipy", repeats=5)
-    table = [
-        ["`anticq solve`, with nothing compiled", "time", "over the imports", "lost by beginning uncompiled"],
-        ["importing Gymnasium, numba and SciPy", f"{imports:.2f} s", "1", ""],
-    ]
-    for task in SMALL_TASKS + HARD_TASKS:
-        seconds, lost = cold("-m", "anticq_gym", "solve", task, repeats=5 if task in SMALL_TASKS else 1), ""
-        if task in HARD_TASKS:
-            lost = f"{statistics.median(seconds_lost(task) for _ in range(7)):.2f} s"
-        table.append([task, f"{seconds:.2f} s", f"{seconds / imports:.1f}", lost])
-    return table
+
+def first_use() -> Table:
+    with tempfile.TemporaryDirectory() as folder:
+        log, model = os.path.join(folder, "log.csv"), os.path.join(folder, "model.toml")
+        simulate_log("Ratings", 100, 50).to_csv(log)
+        works = {
+            "a step of CartPole": ["-c", STEP.format("CartPole-v1")],
+            "a step of Betting": ["-c", STEP.format("anticq_gym:anticq/Betting-v0")],
+            "a step of Accommodation": ["-c", STEP.format("anticq_gym:anticq/Accommodation-v0")],
+            "`evaluate` of a threshold on Betting": ["-c", THRESHOLD],
+            "a `Detector` for Ratings": ["-c", DETECTOR.format("")],
+            "the same, for a false-alarm rate": ["-c", DETECTOR.format("false_alarm_rate=0.05")],
+            "`anticq fit`, 5,000 rows of Ratings": [*COMMAND, "fit", log, "--out", model],
+            "`anticq detect` with that model": [*COMMAND, "detect", model, log],
+        }
+        return cold_and_warm(works)
 
 
 def everyday() -> Table:
