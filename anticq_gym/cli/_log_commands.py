@@ -22,7 +22,9 @@ from anticq_gym.logs._detect import Interrupted, refuse_to_overwrite
 from anticq_gym.logs._events import refuse_streams, words_of
 from anticq_gym.logs._log import ROLES
 from anticq_gym.logs._read import Reader
+from anticq_gym.model._mixture import Mixture, widest
 from anticq_gym.model._problem import Problem
+from anticq_gym.tasks._table import as_problem
 
 _WORD_FLAGS = {"action": "actions", "second_action": "second_actions", "changed": "changed_words"}
 
@@ -65,7 +67,7 @@ def run_detect(arguments: Namespace) -> None:
     if arguments.json:
         print_json({**vars(result), "interrupted": interrupted})
     else:
-        print_detection(result, problem, arguments.false_alarm_rate)
+        print_detection(result, widest(problem), arguments.false_alarm_rate)
     if interrupted:
         sys.stdout.flush()
         raise KeyboardInterrupt
@@ -79,7 +81,7 @@ def run_fit(arguments: Namespace) -> None:
     refuse_to_overwrite({"the log": arguments.log}, {"--out": arguments.out})
     if arguments.task is None and arguments.problem is not None:
         raise ValueError("--problem is for families")
-    given = None if arguments.task is None else _problem(arguments)
+    given = None if arguments.task is None else as_problem(_problem(arguments))
     reader = Reader(_source(arguments), **_reading(arguments), known_words=words_of(given) if given else None)
     log = reader.whole()
     _print_notes(log.notes, reader.notes.warnings.values())
@@ -98,7 +100,7 @@ def run_fit(arguments: Namespace) -> None:
             print(f"next: anticq detect {shlex.quote(arguments.out)} new.csv --false-alarm-rate 0.05")
 
 
-def _problem(arguments: Namespace) -> Problem:
+def _problem(arguments: Namespace) -> Problem | Mixture:
     name, setup = find_task(arguments.task, dict(arguments.param))
     refuse_streams(name, setup.streams)
     if isinstance(setup.task, Problem):
@@ -106,8 +108,10 @@ def _problem(arguments: Namespace) -> Problem:
             raise ValueError("--problem is for families")
         return setup.task
     if arguments.problem is None:
+        if isinstance(setup.task, Mixture):
+            return setup.task
         raise ValueError(f"{name} is a family: pick one of its test problems, as in --problem 1")
-    problems = setup.for_scoring().pool.problems
+    problems = setup.task.kinds if isinstance(setup.task, Mixture) else setup.for_scoring().pool.problems
     return problems[_checks.integer("--problem", arguments.problem, 1, len(problems)) - 1]
 
 
@@ -165,9 +169,10 @@ def alarm_text(entry: Mapping[str, Any]) -> str:
         return printable(f"{name}alarm at step 0: at these costs no action is worth waiting for")
     details = [f"{key} {value!s:.200}" for key, value in entry["columns"].items() if value != ""]
     place = ", ".join([f"row {entry['row']}", *details])
+    kind = "; likeliest kind {kind} ({kind_name}), chance {kind_chance:.2f}".format(**entry) if "kind" in entry else ""
     return printable(
         f"{name}alarm at step {entry['alarm']} ({place}), belief {entry['belief']:.3f}; "
-        f"the change most likely came at step {entry['change_step']}"
+        f"the change most likely came at step {entry['change_step']}{kind}"
     )
 
 
@@ -241,6 +246,9 @@ def print_fit(result: Fit, log: Log, file: str | None) -> None:
     print()
     for note in result.notes[len(log.notes) :]:
         print(f"model           {note}")
+    if result.fixed:
+        values = (f"{name} {np.round(value, 6).tolist()}" for name, value in result.fixed.items())
+        print(f"held fixed      {', '.join(values)}")
     print(f"log-likelihood  {result.log_likelihood:,.2f}, or {result.log_likelihood / len(log):.4f} a row")
     if held := result.held_out:
         print(

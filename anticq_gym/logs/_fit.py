@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,11 +20,12 @@ from anticq_gym.logs._fitting._model_checks import (
     held_out_rows,
     is_clearly_worse,
 )
-from anticq_gym.logs._fitting._parameters import LARGEST_SHIFT, informed_names, parameters_of, redundant
+from anticq_gym.logs._fitting._parameters import LARGEST_SHIFT, held_fixed, informed_names, parameters_of, values_of
+from anticq_gym.logs._fitting._ridges import redundant
 from anticq_gym.logs._fitting._search import Search, polish, search
 from anticq_gym.logs._fitting._surface import Surface
 from anticq_gym.logs._likelihood import Labels, Sample
-from anticq_gym.logs._log import UNKNOWN
+from anticq_gym.logs._log import UNKNOWN, Log
 from anticq_gym.logs._read import Reader, read_and_warn
 from anticq_gym.logs._reading._notes import LogWarning
 from anticq_gym.model._agents import DeadlineAgent, Population, SignalAgent, ThresholdAgent
@@ -46,9 +47,10 @@ class Fit:
     """The problem that fits a log best.
 
     Attributes:
-        problem: The given problem, with the fitted values; or the simpler one, where `fit` preferred that. It
-            remembers the words that were listed for the log's actions. If the log has `changed`, it keeps a
-            `calibration`, so that `detect` and `Detector` hold a false-alarm rate even if the model is wrong.
+        problem: The given problem, with the fitted values; or the simpler one, where `fit` preferred that. Its
+            agent is `naive` or not, whichever is likelier. It remembers the words that were listed for the log's
+            actions. If the log has `changed`, it keeps a `calibration`, so that `detect` and `Detector` hold a
+            false-alarm rate even if the model is wrong.
         values: Those values, by name.
         intervals: By name, the low and the high end of a 95% interval, each in the shape of the parameter.
         log_likelihood: That of the log under `problem`, as `log_likelihood` gives it.
@@ -59,6 +61,7 @@ class Fit:
         warnings: What was warned of.
         starts: For each independent start of the search, how far its log-likelihood fell short of the best start's.
         notes: The notes on the log, and what was chosen where there was a choice.
+        fixed: By name, the values that were not fitted. The intervals hold only if these are true.
     """
 
     problem: Problem
@@ -70,6 +73,7 @@ class Fit:
     warnings: list[str]
     starts: list[float] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    fixed: dict[str, Any] = field(default_factory=dict)
 
 
 def fit(
@@ -91,7 +95,8 @@ def fit(
             that the log can inform. A population that includes a `SignalAgent` then gives way to that agent alone,
             unless the other members explain the log clearly better. And if the fitted `change_rate` and
             `initial_belief` disagree with the column `changed`, they are set by that column alone.
-        fixed: Where `free` is left to its default, the parameters that keep their values all the same.
+        fixed: Where `free` is left to its default, the parameters that keep their values all the same. Where a
+            parameter of an agent is free, it is tried both as `naive` and as not, unless "naive" is listed here.
         seed: Fixes the search, and which rows are held out.
         effort: Scales the number of tries. Raise it if a warning says that the search may have missed the peak.
     """
@@ -103,21 +108,25 @@ def fit(
     log = Reader(log, known_words=words_of(problem)).whole()
     problem = with_words_of(log, problem)
     random = np.random.default_rng(_checks.integer("seed", seed, 0))
-    effort, sample = _checks.number("effort", effort, 0.05, 1000), Sample(log, problem)
+    effort, sample = _checks.number("effort", effort, 0.05, 1000), Sample(log, _with_room_for(log, problem))
     with tqdm(desc="fitting", unit=" tries", unit_scale=True, disable=None, leave=False) as bar:
 
-        def searched(start: Problem, fixed: Collection[str]) -> tuple[Search, list[str]]:
-            """Also return which model was chosen, where there was a choice."""
-            found = search(_surface(start, free, fixed, sample, bar.update), effort, random)
+        def searched(start: Problem, fixed: Collection[str]) -> _Choice:
+            def search_from(model: Problem) -> Search:
+                return search(_surface(model, free, fixed, sample, bar.update), effort, random)
+
+            found = search_from(start)
+            if "naive" not in fixed and found.surface.switching.any() and (naive := _naivety(start)) is not None:
+                return _likelier(found, search_from(start.replace(naive=not naive)), naive)
             if (
                 free is None
                 and set(fixed).isdisjoint(start.agent._parameters())
                 and (simple := _without_herding(start))
             ):
-                return _preferred(found, search(_surface(simple, None, fixed, sample, bar.update), effort, random))
-            return found, []
+                return _preferred(found, search_from(simple))
+            return _Choice(found, [])
 
-        found, choices = searched(problem, fixed)
+        found, choices, rival = searched(problem, fixed)
         values: dict[str, Any] = {}
         intervals, disagreement = {}, ""
         if has_labels(sample):
@@ -125,11 +134,15 @@ def fit(
             disagreement = timing.disagreement(any(each.name == "initial_belief" for each in found.surface.parameters))
             if disagreement and free is None and fixed.isdisjoint(timing.values):
                 values, intervals = timing.values, timing.intervals()
-                found, choices = searched(problem.replace(**values), fixed.union(values))
+                found, choices, rival = searched(problem.replace(**values), fixed.union(values))
                 choices.append(f"with all free, {disagreement}, so the fit was made again with those")
                 disagreement = ""
         surface, draws = found.surface, draw_around_peak(found, random)
         fitted = surface.problem(surface.best)
+        if layout_of(fitted).actions <= sample.last_action:
+            raise ValueError(
+                f"the log has the action {sample.last_action}, and at no value tried does the agent take it"
+            )
         if fault := sample.impossible(logs := sample.row_logs(fitted)):
             raise ValueError(f"even under the best values that were found, {fault}, or free lapse")
         held_out = None
@@ -138,20 +151,24 @@ def fit(
             held_out = compare_held_out(sample, held, second.problem(second.best))
         if has_labels(sample):
             fitted = calibrated(fitted, log, _stand_ins(found, draws, random))
+        values, intervals = values | surface.value(surface.best), intervals | intervals_of(found, draws)
+        for name, ends in intervals_of(rival, draw_around_peak(rival, random)).items() if rival else ():
+            if name in intervals:
+                both = np.array([*ends, *intervals[name]])
+                intervals[name] = both.min(axis=0).tolist(), both.max(axis=0).tolist()
 
-    values, intervals = values | surface.value(surface.best), intervals | intervals_of(found, draws)
-    on_ridge = redundant(fitted, surface.parameters)
+    on_ridge = redundant(fitted, values)
+    of_dread, confounded = _doubts_of_dread(found, draws, intervals, on_ridge)
     for each in surface.parameters:
-        if each.name in on_ridge:  # Any value will do, for some value of the others.
+        if each.name in on_ridge + confounded:  # Any value will do, for some value of the others.
             low, high = each.values(np.array([np.zeros_like(each.start), np.ones_like(each.start)])).tolist()
             intervals[each.name] = low, high
-    unpinned = [
-        each.name for each in surface.parameters if each.name in on_ridge or each.is_loose(*intervals[each.name])
-    ]
+    unpinned = [each.name for each in surface.parameters if each.is_loose(*intervals[each.name])]
     starts = [found.peaks[0].log_likelihood - peak.log_likelihood for peak in found.peaks]
     doubts = [
         *_doubts_of_search(found, starts),
-        *_doubts_of_values(fitted, unpinned, on_ridge),
+        *_doubts_of_values([name for name in unpinned if name not in confounded], on_ridge),
+        *of_dread,
         *_doubts_of_model(surface, float(logs.sum()), held_out),
     ]
     if disagreement:
@@ -160,7 +177,16 @@ def fit(
         )
     for doubt in doubts:
         warn(doubt, FitWarning)
-    return Fit(fitted, values, intervals, float(logs.sum()), unpinned, held_out, doubts, starts, [*log.notes, *choices])
+    notes, assumed = [*log.notes, *choices], held_fixed(fitted, values, sample)
+    return Fit(fitted, values, intervals, float(logs.sum()), unpinned, held_out, doubts, starts, notes, assumed)
+
+
+def _with_room_for(log: Log, problem: Problem) -> Problem:
+    """A problem by which to read the log. At its given values, a user's agent may never take the log's last action."""
+    last, layout = log._roles["action"].max(), layout_of(problem)
+    if not problem._parametric_agents or layout.second_actions or last not in range(layout.actions, MAX_ACTIONS):
+        return problem
+    return problem.replace(agent=ThresholdAgent([], [int(last)]))
 
 
 def _surface(
@@ -188,6 +214,35 @@ def _stand_ins(found: Search, draws: Floats, random: np.random.Generator) -> lis
     return [surface.problem(polish(surface, draws, found.budget, random).point) for surface in surfaces]
 
 
+class _Choice(NamedTuple):
+    """The search of the model that was chosen, why it was, and that of a `rival` that fits about as well."""
+
+    found: Search
+    notes: list[str]
+    rival: Search | None = None
+
+
+def _naivety(problem: Problem) -> bool | None:
+    """The parameter `naive`, if just one agent has it."""
+    if sum("naive" in agent._parameters() for agent in problem._agents) != 1:
+        return None
+    return bool(values_of(problem, ["naive"])["naive"])
+
+
+def _likelier(given: Search, other: Search, naive: bool) -> _Choice:
+    """Choose between agents who are `naive` or not, as they were given, and the other kind."""
+    kinds = ["naive", "sophisticated"] if naive else ["sophisticated", "naive"]
+    if (gain := given.surface.highest - other.surface.highest) < -given.plausible_drop:
+        return _likelier(other, given, not naive)
+    if gain <= given.plausible_drop:
+        note = (
+            f"the log cannot tell naive agents from sophisticated ones. They stay {kinds[0]}; the intervals cover both"
+        )
+        return _Choice(given, [note], other)
+    margin = "who could not have made the log" if other.surface.rules_out_rows else f"by {gain:,.1f} in log-likelihood"
+    return _Choice(given, [f"{kinds[0]} agents are likelier than {kinds[1]} ones, {margin}"])
+
+
 def _without_herding(problem: Problem) -> Problem | None:
     """The problem in which everyone shows their signal, if that is a special case of this one."""
     members = getattr(problem.agent, "members", ())
@@ -197,15 +252,16 @@ def _without_herding(problem: Problem) -> Problem | None:
     return simple if layout_of(simple) == layout_of(problem) else None
 
 
-def _preferred(herding: Search, simple: Search) -> tuple[Search, list[str]]:
+def _preferred(herding: Search, simple: Search) -> _Choice:
     """Choose by the Bayesian information criterion, and say why."""
     gain = herding.surface.highest - simple.surface.highest
     extra = len(herding.surface.start) - len(simple.surface.start)
     needed = 0.5 * extra * math.log(max(len(herding.surface.sample), 10))
     figures = f"it raises the log-likelihood by {max(gain, 0):,.1f}, where {extra} more numbers call for {needed:.1f}"
     if gain > needed:
-        return herding, [f"herding helps to explain the log: {figures}"]
-    return simple, [f"herding does not help, so in the fitted model everyone acts on their own signal: {figures}"]
+        return _Choice(herding, [f"herding helps to explain the log: {figures}"])
+    note = f"herding does not help, so in the fitted model everyone acts on their own signal: {figures}"
+    return _Choice(simple, [note])
 
 
 def _doubts_of_search(found: Search, shortfalls: list[float]) -> list[str]:
@@ -218,22 +274,45 @@ def _doubts_of_search(found: Search, shortfalls: list[float]) -> list[str]:
     ]
 
 
-def _doubts_of_values(fitted: Problem, unpinned: list[str], on_ridge: list[str]) -> list[str]:
+def _doubts_of_values(unpinned: list[str], on_ridge: list[str]) -> list[str]:
     doubts = []
-    if on_ridge:
-        of_deadline = any(isinstance(agent, DeadlineAgent) for agent in fitted._agents)
-        way_out = (
-            "At most, they tell effort / loss and (present_bias + beta) / (1 - present_bias). Free fewer"
-            if of_deadline
-            else "Free fewer, or fit switch_points"
-        )
+    if on_ridge := [name for name in on_ridge if name in unpinned]:
         doubts.append(
             f"the log cannot pin down {', '.join(on_ridge)}: such an agent shows only where it switches action, just "
-            f"as a ThresholdAgent does, and many values give the same switch points. {way_out}"
+            "as a ThresholdAgent does, and many values give the same switch points. Free fewer"
         )
     if loose := [name for name in unpinned if name not in on_ridge]:
         doubts.append(f"the log cannot pin down {', '.join(loose)}: values far apart fit it about as well")
     return doubts
+
+
+def _doubts_of_dread(
+    found: Search, draws: Floats, intervals: dict[str, tuple[Any, Any]], on_ridge: list[str]
+) -> tuple[list[str], list[str]]:
+    """What a `DeadlineAgent`'s dread and present bias owe to each other, and the names that are lost by it."""
+    surface, pair = found.surface, ("beta", "present_bias")
+    agent = next((each for each in surface.problem(surface.best)._agents if isinstance(each, DeadlineAgent)), None)
+    if agent is None or not (free := [name for name in pair if name in intervals]):
+        return [], []
+    lowest, highest = intervals.get("dread_power", [agent.dread_power] * 2)
+    if not (agent.naive or lowest <= 1 <= highest):
+        held = [name for name in pair if name not in free]
+        return [
+            f"{free[0]} rests on {name} = {getattr(agent, name):g}, which was held. Free it too" for name in held
+        ], []
+
+    def combination(points: Floats) -> dict[str, Floats]:
+        beta, bias = (surface.values(points).get(name, getattr(agent, name)) for name in pair)
+        return {"": (bias + beta) / np.maximum(1 - bias, 1e-12)}
+
+    known = "(present_bias + beta) / (1 - present_bias)"
+    if set(on_ridge).issubset(pair):
+        known += ", which lies from {:.4g} to {:.4g}".format(*intervals_of(found, draws, combination)[""])
+    doubt = (
+        f"the log cannot pin down {', '.join(free)}, nor tell whether people anticipate: for naive agents, and at a "
+        f"dread_power of 1, dread acts just as present bias does. At most a combination is known, {known}"
+    )
+    return [doubt], free
 
 
 def _doubts_of_model(surface: Surface, log_likelihood: float, held_out: dict[str, float] | None) -> list[str]:

@@ -108,6 +108,7 @@ class Sample(Labels):
         super().__init__(log)
         self.layout = layout_of(problem)
         self.events, self.actions = events[self.order], log._roles["action"][self.order]
+        self.last_action = int(self.events["first_action"].max(initial=0))
         self._lanes = np.zeros(1, TRACK)
 
     def part(self, rows: Flags) -> "Sample":
@@ -126,7 +127,7 @@ class Sample(Labels):
             likelihoods, log_factors = self._gaussian_likelihoods(problem)
             return self._forward(likelihoods, problem) + log_factors
         packed, likelihoods = pack([problem]), np.empty((2, len(self)))
-        scratch = make_scratch(packed, self.layout.actions, 1)
+        scratch = make_scratch(packed, layout_of(problem).actions, 1)
         _event_likelihoods(packed, self._lanes, scratch, self.events, self.starts, likelihoods)
         return self._forward(likelihoods, problem)
 

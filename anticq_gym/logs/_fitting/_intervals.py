@@ -2,9 +2,11 @@
 
 An interval is the middle 95% of draws in proportion to the likelihood, widened to every point tried that is nearly as
 likely as the best. The draws follow ridges that bend. The points reach the ends of a profile interval, which few
-draws do.
+draws do. In an agent's parameters the likelihood is flat between its jumps, and its top is a thin, slanted plateau. No
+slope shows the way along that, so its ends are sought apart.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -21,6 +23,8 @@ REHEATING = 3.5
 """The highest peak may be a needle that luck raised. To leave it, walkers start at their temperature to this power."""
 SHORTEST_REACH, BISECTIONS = 1e-5, 10
 """The end of a profile is sought from this distance up to the width of the cube, and found to about 1%."""
+ROUND_PLACES = (0.0, 0.5, 1.0)
+"""An agent's parameter is exactly 0, or at a limit, at one of these places of the cube, and no draw would hit them."""
 
 
 def draw_around_peak(search: Search, random: np.random.Generator) -> Floats:
@@ -40,23 +44,46 @@ def draw_around_peak(search: Search, random: np.random.Generator) -> Floats:
     for _ in range(budget.moves - burn_in):
         walkers.move(temperature, spread)
         draws.append(walkers.points.copy())
+    if surface.jumps:
+        _try_ends_of_plateau(search, random)
     return np.concatenate(draws)
 
 
-def intervals_of(search: Search, draws: Floats) -> dict[str, tuple[Any, Any]]:
-    """Where the starts disagree, the intervals also take in all that is plausible beside the better half of them."""
-    surface = search.surface
+def intervals_of(
+    search: Search, draws: Floats, values_at: Callable[[Floats], dict[str, Floats]] | None = None
+) -> dict[str, tuple[Any, Any]]:
+    """For the parameters, or for what `values_at` makes of points.
+
+    Where the starts disagree, the intervals also take in all that is plausible beside the better half of them.
+    """
+    surface, values_at = search.surface, values_at or search.surface.values
     rivals = search.peaks[: 1 if search.is_sure else max(len(search.peaks) // 2, search.budget.agreeing)]
     shortfall = rivals[0].log_likelihood - rivals[-1].log_likelihood
     plausible = surface.within(search.plausible_drop + shortfall)
     if not search.is_sure:
         plausible = np.vstack([plausible, *(peak.point for peak in rivals)])
-    drawn, reached = surface.values(draws), surface.values(plausible)
+    drawn, reached = values_at(draws), values_at(plausible)
     intervals = {}
     for name, values in drawn.items():
         ends = np.concatenate([np.quantile(values, [0.025, 0.975], axis=0), reached[name]])
         intervals[name] = ends.min(axis=0).tolist(), ends.max(axis=0).tolist()
     return intervals
+
+
+def _try_ends_of_plateau(search: Search, random: np.random.Generator) -> None:
+    """Along each of the agents' axes, step outwards from the furthest plausible points, and try the round places."""
+    surface, count = search.surface, search.budget.walkers
+    for axis in np.flatnonzero(surface.switching):
+        for _ in range(search.budget.moves // 10):
+            plausible = surface.within(search.plausible_drop)
+            ends = plausible[[plausible[:, axis].argmin(), plausible[:, axis].argmax()] * (count // 2)]
+            outwards = ends - plausible[random.integers(len(plausible), size=len(ends))]
+            surface(np.clip(ends + outwards * 10 ** random.uniform(-2, 0.5, (len(ends), 1)), 0, 1))
+        plausible = surface.within(search.plausible_drop)
+        for place in ROUND_PLACES:
+            nearest = plausible[np.argsort(np.abs(plausible[:, axis] - place))[:count]]
+            nearest[:, axis] = place
+            surface(np.unique(nearest, axis=0))
 
 
 def _try_profiles(surface: Surface, best: Floats, covariance: Floats, drop: float) -> None:

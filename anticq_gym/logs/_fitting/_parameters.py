@@ -1,7 +1,8 @@
 """The parameters that a fit may free, each laid over the unit cube that the search works in."""
 
+import contextlib
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,9 +10,9 @@ from scipy.special import expit, logit
 
 from anticq_gym._support import _checks
 from anticq_gym._support._checks import Floats
+from anticq_gym.logs._fitting._ridges import few_probes, redundant
 from anticq_gym.logs._likelihood import Sample
-from anticq_gym.model._agents import DeadlineAgent, Population
-from anticq_gym.model._agents._table import Agent
+from anticq_gym.model._agents import Population
 from anticq_gym.model._packing import PublicGaussian
 from anticq_gym.model._problem import Problem
 
@@ -23,14 +24,14 @@ SWITCH_RANGE = 10.0
 """Switch points are sought up to these log-odds, on either side of an even belief."""
 LARGEST_SHIFT = 30.0
 """As `Problem` allows."""
+USERS_RANGE = 1000
+"""A parameter of a `ParametricAgent` is sought up to so many times its given size, which counts as 1 if it is 0."""
 LOOSE_WIDTH = 0.5
 """An interval that covers this share of its parameter's range says next to nothing."""
 AT_LIMIT = 0.01
 """An interval that comes within this share of the range of a limit of the search may go on beyond it."""
 _OF_PROBLEMS = ("change_rate", "initial_belief", "signal_matrix", "signal_shift", "bin_matrices", "lapse")
 _OF_PUBLIC_SIGNALS = ("signal_mean", "signal_scale")
-_NOT_NUMBERS = ("members", "actions", "days", "naive")
-"""They say what an agent can do, and have no values in between."""
 
 
 class Parameter(NamedTuple):
@@ -76,7 +77,8 @@ def informed_names(problem: Problem, sample: Sample) -> list[str]:
             (name == "initial_belief" and sample.episode_count < FEWEST_STARTS)
             or name == "dread_power"  # It says what dread is, and means nothing where there is none.
             or (name == "lapse" and problem._reveals_signal)  # The signal matrix can stand in for it.
-            or (parameter.of_agent and (len(owners) > 1 or redundant(problem, [*chosen, parameter])))
+            or len(owners) > 1
+            or (owners and redundant(problem, values_of(problem, [each.name for each in (*chosen, parameter)])))
             or not len(parameter.start)
             or _count([*chosen, parameter]) > MAX_NUMBERS
         )
@@ -85,34 +87,40 @@ def informed_names(problem: Problem, sample: Sample) -> list[str]:
     return [parameter.name for parameter in chosen]
 
 
-def redundant(problem: Problem, parameters: Sequence[Parameter]) -> list[str]:
-    """The parameters that can make up for each other, since a one-stage agent shows only its switch points."""
-    names = []
-    for agent in problem._agents:
-        for group, numbers in _numbers_shown(problem, agent):
-            own = [each for each in parameters if each.name in group]
-            if _count(own) > numbers:
-                names += [each.name for each in own]
-    return names
+def values_of(problem: Problem, names: Iterable[str]) -> dict[str, Any]:
+    return {name: _current(problem, name) for name in names}
 
 
-def _numbers_shown(problem: Problem, agent: Agent) -> list[tuple[Sequence[str], int]]:
-    """Groups of an agent's parameters, each with how many numbers its actions can tell of that group."""
-    if isinstance(agent, DeadlineAgent):
-        # Its switch points are effort / loss, over 1 + k (present_bias + beta) / (1 - present_bias) for k = 1, 2, ...
-        if agent.naive or agent.days <= 3:  # It then has one at most.
-            return [(agent._parameters(), 1)]
-        return [(("effort", "loss"), 1), (("present_bias", "beta"), 1 + (agent.dread_power != 1))]
-    table = agent._members(problem._moves, problem._signal_count)[0].table
-    return [] if table.knots else [(agent._parameters(), max(len(table.switch_points[0]), 1))]
+def held_fixed(problem: Problem, free: Collection[str], sample: Sample) -> dict[str, Any]:
+    """The values that a fit could have freed, and did not."""
+    return values_of(problem, [name for name in _known_names(problem, sample) if name not in free])
 
 
 def _count(parameters: Sequence[Parameter]) -> int:
     return sum(len(each.start) for each in parameters)
 
 
+def _of_users(problem: Problem) -> dict[str, Any]:
+    return {name: value for agent in problem._parametric_agents for name, value in agent.parameters.items()}
+
+
+def _is_continuous(problem: Problem, name: str) -> bool:
+    """A user's parameter may also be a word, a flag or a count. Only building the agent tells a count from a weight."""
+    if name not in _of_users(problem):
+        return name not in ("members", "actions", "days", "naive")
+    if (value := np.asarray(_current(problem, name))).dtype.kind != "i":
+        return value.dtype.kind == "f"
+    for step in (0.001, -0.001):
+        with contextlib.suppress(ValueError), few_probes():
+            problem.replace(**{name: (value + step).tolist()})
+            return True
+    return False
+
+
 def _current(problem: Problem, name: str) -> Any:
     """The problem's own value. An agent that is no population has a lapse of 0."""
+    if name in (of_users := _of_users(problem)):
+        return of_users[name]
     owners = [problem, problem.agent, *problem._agents]
     return next((getattr(owner, name) for owner in owners if hasattr(owner, name)), 0.0)
 
@@ -122,12 +130,14 @@ def _known_names(problem: Problem, sample: Sample) -> list[str]:
     names += _OF_PUBLIC_SIGNALS if sample.layout.kind is PublicGaussian else ()
     # Of parameters that make up for each other, the first is fitted by default. Let that be the weight of anticipation.
     of_agent = sorted(problem.agent._parameters(), key=lambda name: name != "beta")
-    names += [name for name in of_agent if name not in _NOT_NUMBERS]
+    names += [name for name in of_agent if _is_continuous(problem, name)]
     return list(dict.fromkeys(names))
 
 
 def _parameter(problem: Problem, name: str, sample: Sample, least_chance: float) -> Parameter:
     given = _current(problem, name)
+    if name in _of_users(problem):
+        return _any_number(name, given)
     if name == "change_rate":
         return _logarithmic(name, given, max(min(1e-5, given / 10), 1e-9), 1.0)
     if name == "signal_matrix":
@@ -198,6 +208,18 @@ def _logarithmic(name: str, given: float, low: float, high: float) -> Parameter:
     span = math.log(high / low)
     return _scaled(
         name, given, lambda place: high * np.exp(span * (place - 1)), lambda value: 1 + np.log(value / high) / span
+    )
+
+
+def _any_number(name: str, given: Any) -> Parameter:
+    """Of either sign, with 0 in the middle. The scale is logarithmic, but for what is small beside the given value."""
+    unit = (float(np.abs(given).max()) or 1.0) / 10
+    span = math.asinh(10 * USERS_RANGE)
+    return _scaled(
+        name,
+        given,
+        lambda place: unit * np.sinh(span * (2 * place - 1)),
+        lambda value: (np.arcsinh(value / unit) / span + 1) / 2,
     )
 
 

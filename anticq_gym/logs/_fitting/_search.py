@@ -85,16 +85,16 @@ def _plain_budget(surface: Surface, effort: float) -> Budget:
     """Each try builds a whole problem, which takes a hundred times as long as one of a batch."""
     size, walkers = len(surface.start), 12
     tries_of_start = effort * (150 + 400 * min(size, 3))
-    if any(each.name in SLOW_NAMES for each in surface.parameters):
+    if surface.of_users or any(each.name in SLOW_NAMES for each in surface.parameters):
         tries_of_start /= 4
     population = int(min(max(6 * size, 12), max(tries_of_start / 20, 6)))
     return Budget(
         fewest_starts=3,
-        most_starts=4,
+        most_starts=8 if surface.of_users else 4,
         agreeing=2,
         population=population,
         generations=int(tries_of_start / population),
-        growing_walkers=0,
+        growing_walkers=max(int(16 * effort * min(surface.switching.sum(), 3)), 12) * surface.of_users,
         walkers=walkers,
         moves=4 + int(1.5 * tries_of_start / walkers),
     )
@@ -156,8 +156,9 @@ def _start(surface: Surface, number: int, budget: Budget, random: np.random.Gene
     if not surface.jumps:
         return _climb(surface, _scattered(surface, 1, random)[0] if number else surface.start, random)
     # Walkers are for several switch points above all, and then take two starts in three. Otherwise they take one.
+    # A user's parameter has so wide a range that evolution is of use only near the given value.
     walks = number % 3 > 0 if surface.switching.sum() > 1 else number % 3 == 1
-    if walks and budget.growing_walkers:
+    if budget.growing_walkers and (walks or (surface.of_users and number)):
         return polish(surface, follow_growing_log(surface, budget.growing_walkers, random), budget, random)
     population = _scattered(surface, budget.population, random)
     population[0] = population[0] if number else surface.start
@@ -225,6 +226,9 @@ FIRST_ROWS = 30
 GROWTH = 1.35
 """How much longer the log gets in each stage. Slower growth is less likely to lose the peak, and takes longer."""
 MOVES_IN_A_STAGE = 6
+USERS_SURPLUS, NEAR_GIVEN = 5, 0.12
+"""Most of the range of a user's parameter is far off. So this many times more walkers begin than go on, and the surplus
+begins within this share of the range from the given values, which is about a factor of 10."""
 LEAST_VARIETY = 0.2
 """Resampling is softened until the effective number of walkers is this share of them, lest one take over by luck."""
 
@@ -243,20 +247,20 @@ class Walkers:
         accepted = found > self.log_likelihoods - self._random.exponential(temperature, len(found))
         self.points[accepted], self.log_likelihoods[accepted] = trials[accepted], found[accepted]
 
-    def go_on_to(self, surface: Surface) -> None:
-        """Take in more rows. The walkers that explain them best multiply, and the others die out."""
+    def go_on_to(self, surface: Surface, count: int) -> None:
+        """Take in more rows. The walkers that explain them best multiply to `count`, and the others die out."""
         found = surface(self.points)
-        chosen = self._resampled(found - self.log_likelihoods)
+        chosen = self._resampled(found - self.log_likelihoods, count)
         self._surface, self.points, self.log_likelihoods = surface, self.points[chosen], found[chosen]
 
-    def _resampled(self, log_weights: Floats) -> Integers:
-        count, weights = len(log_weights), np.zeros(0)
+    def _resampled(self, log_weights: Floats, count: int) -> Integers:
+        weights = np.zeros(0)
         for softness in 0.7 ** np.arange(100):
             weights = np.exp(softness * (log_weights - log_weights.max()))
             if weights.sum() ** 2 >= LEAST_VARIETY * count * (weights @ weights):
                 break
         marks = (np.arange(count) + self._random.random()) / count * weights.sum()
-        return np.minimum(np.searchsorted(np.cumsum(weights), marks), count - 1)
+        return np.minimum(np.searchsorted(np.cumsum(weights), marks), len(weights) - 1)
 
     def _steps(self, spread: Floats | None) -> Floats:
         """Each is of a random kind and on a random scale, since no one step suits both ridges and narrow peaks.
@@ -292,9 +296,13 @@ def follow_growing_log(surface: Surface, count: int, random: np.random.Generator
     ranks = np.argsort(np.argsort(sample.steps + random.random(sample.episodes.max() + 1)[sample.episodes]))
     stages = max(int(np.log(len(sample) / FIRST_ROWS) / np.log(GROWTH)), 0)
     surfaces = (surface.on(sample.part(ranks < len(sample) / GROWTH**left)) for left in range(stages, 0, -1))
-    walkers = Walkers(surface.on(sample.part(ranks == 0)), random.random((count, len(surface.start))), random)
+    points = random.random((count * (USERS_SURPLUS if surface.of_users else 1), len(surface.start)))
+    if surface.of_users:  # The given values hint at the sign and the size.
+        near = points[count:]
+        near[:] = np.clip(surface.start + NEAR_GIVEN * (2 * near - 1), 0, 1)
+    walkers = Walkers(surface.on(sample.part(ranks == 0)), points, random)
     for stage in (*surfaces, surface):
-        walkers.go_on_to(stage)
+        walkers.go_on_to(stage, count)
         for _ in range(MOVES_IN_A_STAGE):
             walkers.move()
     return walkers.points

@@ -1,5 +1,6 @@
 """The log-likelihood as a function on the unit cube of the free numbers, with a record of the best points tried."""
 
+import contextlib
 import itertools
 import math
 from collections.abc import Callable, Sequence
@@ -10,6 +11,7 @@ import numpy as np
 from anticq_gym._support._checks import Flags, Floats, Integers
 from anticq_gym.logs._fitting import _batch
 from anticq_gym.logs._fitting._parameters import Parameter
+from anticq_gym.logs._fitting._ridges import few_probes
 from anticq_gym.logs._likelihood import Sample
 from anticq_gym.model._packing import PrivateGaussian, PublicGaussian, layout_of
 from anticq_gym.model._problem import Problem
@@ -40,6 +42,7 @@ class Surface:
         start: The point of the given problem.
         switching: For each axis, whether it moves the points at which agents switch action.
         jumps: Whether the likelihood jumps. It does where a finite signal meets an agent's switch point.
+        of_users: Whether a parameter of a `ParametricAgent` is free.
         batched: Whether `_batch` applies, so that a try costs microseconds and not milliseconds.
         highest: The highest log-likelihood so far.
     """
@@ -59,7 +62,9 @@ class Surface:
         tables = [member.table for member in problem._members]
         has_switches = self.switching.any() or any(any(table.switch_points) or table.knots for table in tables)
         self.jumps = bool(has_switches) and sample.layout.kind not in (PrivateGaussian, PublicGaussian)
-        self.batched = _batch.applies(problem, [each.name for each in parameters], sample)
+        names = [each.name for each in parameters]
+        self.of_users = any(name in agent.parameters for agent in problem._parametric_agents for name in names)
+        self.batched = not self.of_users and _batch.applies(problem, names, sample)
         ends = np.cumsum([0, *(len(each.start) for each in parameters)]).tolist()
         self._axes = {each.name: slice(*pair) for each, pair in zip(parameters, itertools.pairwise(ends), strict=True)}
         self._blocks = self._first_rows(_batch.LONGEST_BLOCK)
@@ -119,6 +124,11 @@ class Surface:
         top = self.in_order(self.within(1e-9))
         return top[np.abs(top - (top.min(axis=0) + top.max(axis=0)) / 2).sum(axis=1).argmin()]
 
+    @property
+    def rules_out_rows(self) -> bool:
+        """Whether some row is impossible even at the best point."""
+        return bool((self._row_logs(self.best) <= IMPOSSIBLE_ROW).any())
+
     def _first_rows(self, longest: int) -> Integers:
         """Cut the rows into blocks. Each lies in one episode, and counts whole or not at all."""
         return np.flatnonzero((self.sample.steps % longest == 0) | (self._counted != np.roll(self._counted, 1)))
@@ -135,8 +145,11 @@ class Surface:
 
     def _row_logs(self, point: Floats) -> Floats:
         try:
-            problem = self.problem(point)
-            valid = layout_of(problem) == self.sample.layout
+            with few_probes() if self.of_users else contextlib.nullcontext():
+                problem = self.problem(point)
+            # A user's agent may have more actions at some values than at others.
+            layout, own = layout_of(problem), self.sample.layout
+            valid = layout._replace(actions=own.actions) == own and layout.actions > self.sample.last_action
         except ValueError:
             valid = False
         if not valid:
