@@ -7,6 +7,7 @@ Regret is the mean sum, over an episode, of what each action costs above the opt
 Continuing in a wrong way where the optimum continues gives the nudge regret. The rest is late.
 """
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -14,6 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from anticq_gym._support._checks import Floats
+from anticq_gym._support._uncompiled import uncompiled_while_small
 from anticq_gym.model._nudge import STOP, way_of
 from anticq_gym.model._problem import Problem
 from anticq_gym.solvers._certificate import _quadrature
@@ -76,6 +78,7 @@ _ENDLESS = PolicyCost(math.inf, math.nan, math.nan, math.nan, math.inf, limit_ma
 """For a policy that may never stop by itself."""
 
 
+@functools.partial(uncompiled_while_small, allowance=5)  # Splitting the regret takes many cells, but only briefly.
 def score_policy(solution: Solution, regions: Sequence[Regions], step_limit: int, goal: Goal) -> PolicyCost | None:
     """As `cost_and_parts`, with the regret from stopping early and from wrong nudges. None if the limit matters."""
     if any(in_bin[-1][2] != STOP for in_bin in regions):  # A network does anything at beliefs that it never meets.
