@@ -132,7 +132,7 @@ def make_parser() -> argparse.ArgumentParser:
         nargs="+",
         default=["Betting", "Ratings"],
         metavar="TASK",
-        help=f"a tier (open, streams, anticipation, nudge, hard, basic), or for each task "
+        help=f"a tier (open, streams, strangers, anticipation, nudge, hard, basic), or for each task "
         f"{_TASK} (default: Betting Ratings)",
     )
     compare.add_argument(
