@@ -74,11 +74,13 @@ def _try_ends_of_plateau(search: Search, random: np.random.Generator) -> None:
     """Along each of the agents' axes, step outwards from the furthest plausible points, and try the round places."""
     surface, count = search.surface, search.budget.walkers
     for axis in np.flatnonzero(surface.switching):
-        for _ in range(search.budget.moves // 10):
+        for side in [-1, 1] * (search.budget.moves // 10):
             plausible = surface.within(search.plausible_drop)
-            ends = plausible[[plausible[:, axis].argmin(), plausible[:, axis].argmax()] * (count // 2)]
-            outwards = ends - plausible[random.integers(len(plausible), size=len(ends))]
-            surface(np.clip(ends + outwards * 10 ** random.uniform(-2, 0.5, (len(ends), 1)), 0, 1))
+            plausible = plausible[np.argsort(-side * plausible[:, axis])]
+            # Three points at a time, mostly from near that end. The first steps by the difference of the others.
+            ranks = (len(plausible) ** random.random((3, count))).astype(int) - 1
+            first, outer, inner = plausible[np.sort(ranks, axis=0)]
+            surface(np.clip(first + (outer - inner) * 2 * random.random((count, 1)), 0, 1))
         plausible = surface.within(search.plausible_drop)
         for place in ROUND_PLACES:
             nearest = plausible[np.argsort(np.abs(plausible[:, axis] - place))[:count]]
