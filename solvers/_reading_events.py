@@ -42,7 +42,7 @@ class ReadsEvents:
         at_reset = ~shown.any(axis=1)
         if state is None and not at_reset.all():
             raise ValueError("this policy must see an episode from its reset, and get back the state that it returns")
-        return rows, at_reset
+        return rows, np.asarray(at_reset)
 
     def _events(self, rows: Any, scales: Any = 1.0) -> Any:
         """`scales` are those by which a public Gaussian signal was divided."""

@@ -78,11 +78,7 @@ def solve_mixture(mixture: Mixture) -> MixtureSolution:
         raise ValueError(f"a mixture is solved by simulation, which needs change rates of {LEAST_CHANGE_RATE} or more")
     if not (solution := _bounded(mixture)).converged:
         lower, upper = solution.bounds
-        warn(
-            f"the mixture's optimum is only known to lie from {lower:.4g} to {upper:.4g}, so its detector may be up to "
-            f"{1 - lower / upper:.0%} dearer than need be",
-            AccuracyWarning,
-        )
+        warn(f"the mixture's optimum is only known to lie from {lower:.4g} to {upper:.4g}", AccuracyWarning)
     return solution
 
 

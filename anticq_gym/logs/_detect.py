@@ -20,6 +20,7 @@ from anticq_gym.logs._watching._tracker import MixtureTracker, Tracker, calibrat
 from anticq_gym.model._mixture import Mixture, widest
 from anticq_gym.model._problem import Problem
 from anticq_gym.solvers._detector import Detector, MixtureDetector
+from anticq_gym.tasks._table import as_problem
 
 FilePath = str | os.PathLike[str]
 DEFAULT_CALIBRATED_RATE = 0.05
@@ -119,7 +120,7 @@ def detect(
         detector = Detector(model, false_alarm_rate)
     else:
         rate = DEFAULT_CALIBRATED_RATE if false_alarm_rate is None else false_alarm_rate
-        detector = _calibrate.calibrate(model, calibrate, rate, **reading | {"header": None})
+        detector = _calibrate.calibrate(as_problem(model), calibrate, rate, **reading | {"header": None})
     watch = _Watch(detector, reader, on_alarm, picture, None if beliefs is None else BeliefsFile(beliefs))
     try:
         watch.run()
@@ -196,8 +197,8 @@ class _Watch:
                 lacks = f"there is no episode {brief(self._picture.absent)[1:-1]} to draw" if entries else "no row came"
                 self._doubts.add_warning("picture", lacks + ", so the picture was not written" * (not drawn))
         self._doubts.finish()
-        told = {"notes": notes.texts(), "warnings": [*notes.warnings.values(), *self._doubts.warnings.values()]}
-        return Detection(entries, calibration=self._calibration, skipped_rows=notes.skipped.count, **scored | told)
+        scored |= {"notes": notes.texts(), "warnings": [*notes.warnings.values(), *self._doubts.warnings.values()]}
+        return Detection(entries, calibration=self._calibration, skipped_rows=notes.skipped.count, **scored)
 
     def _take(self, log: Log) -> None:
         reader, tracker = self._reader, self._tracker

@@ -48,7 +48,7 @@ class Mixture(Family):
     @functools.cached_property
     def _told(self) -> Family:
         """The family of its belief task."""
-        pairs = [(self.kinds[kind], np.eye(1, len(self.kinds), kind)[0]) for kind in self._kind_of]
+        pairs = [(self.kinds[kind], np.eye(1, len(self.kinds), kind)[0]) for kind in self._kind_of.tolist()]
         return Family(pairs, pairs)
 
     @functools.cached_property

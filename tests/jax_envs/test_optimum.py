@@ -17,7 +17,7 @@ from anticq_gym.jax import make
 from anticq_gym.solvers import evaluate, solve
 
 TASKS = [name for name in gym.registry if name.startswith("anticq/") and name.endswith("Memory-v1")]
-TASKS = [name for name in TASKS if not re.search(r"Whisper[12]|Contrarian[12]|Crowd1|Nudge2|Streams2|Strangers[23]", name)]
+TASKS = [name for name in TASKS if not re.search(r"(Whisper|Contrarian)[12]|Crowd1|Nudge2|Streams2|gers[23]", name)]
 """The rungs that are left out differ from another of their ladder only in their numbers."""
 QUICK = ["anticq/TeamAwarenessMemory-v1", "anticq/MarketShockMemory-v1", "anticq/Streams4Memory-v1"]
 WITH_STATE = problem_of("TeamAwareness", agent=ThresholdAgent([0.3], [0, 1]))
