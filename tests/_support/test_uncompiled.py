@@ -60,6 +60,17 @@ for problem in problems:
     arrays = found._cells.low, found._values, found._going, found.value(beliefs), found.q(beliefs)
     print(found.cost, found.bounds, hashlib.sha256(b"".join(each.tobytes() for each in arrays)).hexdigest())
 """
+COSTS = """
+import sys
+from anticq_gym._support import _uncompiled
+from anticq_gym.solvers import solve
+from anticq_gym.solvers._policy_cost import score_policy
+from anticq_gym.solvers._search._goal import Goal
+
+_uncompiled._seconds_left = float(sys.argv[1])
+for task in ("Betting", "Accommodation", "Classical"):
+    print(score_policy(solve(task), [[(0.0, 0.9 - 1e-16, 0), (0.9, 1.0, 1)]], 10_000, Goal(1e-4))._replace(cells=None))
+"""
 
 
 def new_process():
@@ -123,6 +134,12 @@ for task in ("Betting", "Accommodation", "Ratings", "Classical", "ChangeBlindnes
 """
     assert "5.70441" in python("-c", script, NUMBA_CACHE_DIR=str(tmp_path)).stdout
     assert not list(tmp_path.rglob("*.nbc"))
+
+
+def test_a_threshold_is_costed_uncompiled_and_the_same_bit_for_bit(tmp_path):
+    uncompiled = python("-c", COSTS, "inf", NUMBA_CACHE_DIR=str(tmp_path)).stdout
+    assert not list(tmp_path.rglob("*.nbc"))
+    assert uncompiled == python("-c", COSTS, 0).stdout != ""
 
 
 @pytest.mark.parametrize("seeds", [(0, 1), pytest.param((1, 8), marks=pytest.mark.slow)])
