@@ -131,12 +131,12 @@ def _sweep_figure(title: str, parameter: str, by_value: dict[str, list[Row]], lo
     except ValueError:  # Words, such as true and false.
         places = {value: float(place) for place, value in enumerate(by_value)}
         axes.set_xticks(list(places.values()), map(short, places))
-    points = [
+    points: list[Row] = [
         each | {"place": places[value]} for value in sorted(places, key=places.__getitem__) for each in by_value[value]
     ]
     budgets = sorted({each["steps"] for each in points} - {None}, reverse=True)
     for (method, steps), own in grouped(points, itemgetter("method", "steps")).items():
-        look = looks[method] | {"label": with_budget(short(method), steps, set(budgets))}
+        look: Row = looks[method] | {"label": with_budget(short(method), steps, set(budgets))}
         if method == "optimal":
             look |= {"linestyle": "-", "linewidth": 2}
         elif steps:
@@ -147,7 +147,8 @@ def _sweep_figure(title: str, parameter: str, by_value: dict[str, list[Row]], lo
                 ends = (1 + np.array([each["estimate"].low, each["estimate"].high])) * (each["cost"] - each["regret"])
                 axes.vlines(each["place"], *ends, color=look["color"], linewidth=0.8)
     if trapped := [(each["place"], each["cost"]) for each in points if share_at_limit(each["estimate"].at_limit)]:
-        axes.scatter(*np.transpose(trapped), s=130, facecolor="none", edgecolor="black", label="ran to the step limit")
+        values, costs = np.transpose(trapped)
+        axes.scatter(values, costs, s=130, facecolor="none", edgecolor="black", label="ran to the step limit")
     axes.set(
         title=short(title), xlabel=parameter, ylabel="expected cost", yscale=_scale([each["cost"] for each in points])
     )
