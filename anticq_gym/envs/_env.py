@@ -1,5 +1,6 @@
 """The single env."""
 
+import functools
 from typing import Any
 
 import gymnasium as gym
@@ -149,6 +150,15 @@ class DetectionEnv(CompiledEnv, gym.Env[Any, Any]):
         self._action_count = options.action_count
         self._scratch = make_scratch(packed, self._setup.layout.actions, 1)
         self._delays, self._changes = self._lanes["delay"], self._lanes["changed"]
-        self._reset = specialise(kernels.reset_one, packed.problems, options, self._state, self._blank)
-        step = specialise(kernels.step_one, packed, options, self._state, self._scratch, 0, self._blank)
-        self._step = self._metered(step, restarts=False)
+        # An env that only names a task, as for `evaluate`, never waits for its kernels.
+        self._reset = functools.partial(self._first_reset, kernels.reset_one)
+        self._step = self._metered(functools.partial(self._first_step, kernels.step_one), restarts=False)
+
+    def _first_reset(self, kernel: Any, *arguments: Any) -> None:
+        self._reset = specialise(kernel, *arguments)
+        self._reset(*arguments)
+
+    def _first_step(self, kernel: Any, *arguments: Any) -> Any:
+        step = specialise(kernel, *arguments)
+        self._step = self._metered(step, restarts=False) if self._meter else step
+        return step(*arguments)
