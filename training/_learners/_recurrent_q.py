@@ -34,8 +34,11 @@ from anticq_gym.training._learners._soap import scale_by_soap
 
 FORMAT = 2
 """Of a pickled policy. Raise it, and keep reading the older ones, when the network's layers or arithmetic change."""
-MAX_OBSERVATION_SIZE = 200
-"""The prediction's layer grows with the square of this, and the optimiser's statistics with the square of that."""
+MAX_OBSERVATION_SIZE = 500
+"""The optimiser's statistics of a layer grow with the square of its inputs."""
+WIDEST_PREDICTED, LEADING_ENTRIES = 26, 2
+"""Predicting all of an observation costs the square of its size. So of a wider one, only the first few entries are
+predicted. With streams, those tell what the agent did, and the rest mostly which stream is drawn next."""
 PROBE_STEPS = 128
 """Before training, each action is repeated this often in `PROBE_ENVS` envs."""
 PROBE_ENVS = 2
@@ -85,9 +88,10 @@ class Network:
         self.observation_size, self.ends, self.memory_width = observation_size, ends, memory_width
         self.memory = memory(observation_size, memory_width)
         self.same_kind = ends[:, None] == ends
-        # Each entry of the next observation is predicted from the action, and from the entries that come after it.
-        later = np.triu(np.ones((observation_size, observation_size)), 1)
-        self.predicted, self.predictors = np.nonzero(np.hstack([np.ones((observation_size, len(ends))), later]))
+        # An entry of the next observation is predicted from the action, and from the entries that come after it.
+        count = observation_size if observation_size <= WIDEST_PREDICTED else LEADING_ENTRIES
+        later = np.triu(np.ones((count, observation_size)), 1)
+        self.predicted, self.predictors = np.nonzero(np.hstack([np.ones((count, len(ends))), later]))
 
     def initial_weights(self, generator: np.random.Generator, head_width: int) -> Weights:
         hidden_bias = generator.normal(size=head_width)
@@ -119,8 +123,9 @@ class Network:
     def prediction_error(self, weights: Weights, hidden: Array, taken: Array, before: Array, after: Array) -> Array:
         """Half the squared error in predicting how the observation changes. The hidden layer gives the coefficients."""
         terms = linear(weights["prediction"], hidden) * jnp.concatenate([taken, after])[self.predictors]
-        change = jax.nn.one_hot(self.predicted, self.observation_size, axis=0) @ terms
-        return jnp.square(before + change - after).sum(axis=0) / 2
+        count = self.predicted[-1] + 1
+        change = jax.nn.one_hot(self.predicted, count, axis=0) @ terms
+        return jnp.square(before[:count] + change - after[:count]).sum(axis=0) / 2
 
 
 class Policy:
@@ -275,7 +280,7 @@ def value_loss(network: Network, steps: Step, last: Values, reward_size: float, 
     """A surrogate, whose gradient moves each part of the values along the traced errors that concern it."""
     q = jax.vmap(network.q)(stop_gradient(steps.values))
     next_best = jnp.concatenate([q[1:], network.q(stop_gradient(last))[None]]).max(axis=1)
-    errors = steps.rewards / reward_size + steps.goes_on * next_best - (q * steps.taken).sum(axis=1)
+    errors = steps.rewards * (1 / reward_size) + steps.goes_on * next_best - (q * steps.taken).sum(axis=1)
 
     # The trace sums TD errors, whose mean is zero for any action once the values are right. So exploring does not bias
     # it (Harutyunyan et al., 2016).
@@ -367,7 +372,7 @@ def recurrent_q(
         players = Players(states, as_columns(observations), jnp.ones(num_envs, bool), memory_states)
         return Training(weights, optimizer.init(weights), players, play_key)
 
-    def loss(weights: Weights, players: Players, key: Array) -> tuple[Array, Players]:
+    def loss(weights: Weights, players: Players, key: Array, reward_size: float) -> tuple[Array, Players]:
         (env_key, action_key), draws = jax.random.split(key), (rollout_steps, num_envs)
         luck = Luck(jax.random.split(env_key, draws), jax.random.uniform(action_key, draws))
         players, played = roll_out(env, params, network, exploration, weights, players, luck)
@@ -375,20 +380,21 @@ def recurrent_q(
         values = value_loss(network, played, last, reward_size, trace_decay)
         return values + prediction_weight * played.prediction_error.mean(), players
 
-    def update(_: int, now: Training) -> Training:
+    def update(reward_size: float, _: int, now: Training) -> Training:
         key, next_key = jax.random.split(now.key)
-        gradient, players = jax.grad(loss, has_aux=True)(now.weights, now.players, key)
+        gradient, players = jax.grad(loss, has_aux=True)(now.weights, now.players, key, reward_size)
         changes, optimizer_state = optimizer.update(gradient, now.optimizer_state, now.weights)
         return Training(optax.apply_updates(now.weights, changes), optimizer_state, players, next_key)
 
     @functools.partial(jax.jit, compiler_options=CPU_OPTIONS if jax.default_backend() == "cpu" else None)
-    def train(now: Training, count: int) -> Training:
-        return jax.lax.fori_loop(0, count, update, now)
+    def train(now: Training, count: int, reward_size: float) -> Training:
+        """What depends on the seed is an argument, so that other seeds can reuse the compiled code."""
+        return jax.lax.fori_loop(0, count, functools.partial(update, reward_size), now)
 
     training, done = begin(network.initial_weights(np.random.default_rng(seed), head_width), training_key), 0
     while done < updates:
         count = min(math.ceil(GROWTH_BETWEEN_REPORTS * (done + 1)), updates - done)
-        training, done = train(training, count), done + count
+        training, done = train(training, count, reward_size), done + count
         if not all(np.isfinite(each).all() for each in jax.tree.leaves(jax.device_get(training.weights))):
             raise FloatingPointError("the weights are no longer finite. Check the rewards, or lower learning_rate")
         report(probe_steps + done * update_steps, Policy(network, training.weights, shape))

@@ -157,7 +157,7 @@ def test_bad_settings_are_refused():
         untrained().predict(np.zeros(5))
 
 
-@pytest.mark.parametrize(("name", "cause"), [("Pendulum-v1", "discrete actions"), ("Breakout-MinAtar", "up to 200")])
+@pytest.mark.parametrize(("name", "cause"), [("Pendulum-v1", "discrete actions"), ("Freeway-MinAtar", "up to 500")])
 def test_an_env_that_it_cannot_play_is_refused(name, cause):
     with pytest.raises(ValueError, match=cause):
         recurrent_q(gymnax.make(name), 0, 10_000)
@@ -223,3 +223,19 @@ def test_it_learns_in_compare_and_its_stored_policy_is_the_same(tmp_path, rough_
     stored = load_policy(tmp_path / row["model"])
     assert evaluate(stored, "ClassicalMemory", episodes=100, seed=1000).cost == row["cost"]
     assert evaluate(stored, "ClassicalMemory", episodes=2000).relative_regret < 0.1
+
+
+def test_the_prediction_grows_only_in_step_with_a_wide_observation():
+    def rows(size):
+        network = q.Network(size, NUDGES[:2], MEMORIES["gru"], 8)
+        return len(network.initial_weights(np.random.default_rng(0), 8)["prediction"])
+
+    assert rows(26) == 26 * 2 + 26 * 25 // 2  # Published tasks, which are no wider, have all entries predicted.
+    assert rows(130) < 3 * 130
+
+
+@pytest.mark.slow
+def test_it_trains_on_64_streams():
+    env, params = make("Streams8Memory", streams=64)
+    policy = recurrent_q((env, params), 1000, 5000)
+    assert policy.predict(np.zeros((3, 130)))[0].shape == (3,)
