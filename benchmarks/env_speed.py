@@ -2,6 +2,7 @@
 
 import statistics
 import time
+import timeit
 import tracemalloc
 from collections.abc import Callable
 
@@ -50,7 +51,7 @@ def stepper(env_id: str, count: int | None, stop_chance: float, **keywords: int)
     return run_vector
 
 
-def steps() -> Table:
+def steps(names: list[str] = ONE_OF_EACH_KIND) -> Table:
     """Each figure is the median ratio to a timing of the peer just before it, for the slower of a task's two IDs."""
     counts = [None, 64, 4096]
     peers = [stepper("CartPole-v1", count, 0.5) for count in counts]
@@ -58,7 +59,7 @@ def steps() -> Table:
     table.append(
         ["CartPole-v1", *(f"{1e-6 / statistics.median(peer() for _ in range(REPEATS)):.2f} million" for peer in peers)]
     )
-    for name in ONE_OF_EACH_KIND:
+    for name in names:
         row = [name]
         for count, peer in zip(counts, peers, strict=True):
             twins = f"anticq/{name}-v0", f"anticq/{name}Memory-v1"
@@ -67,6 +68,24 @@ def steps() -> Table:
             ratios = np.median(times[:, :1] / times[:, 1:], axis=0).reshape(2, 2)
             row.append("{:.1f}× ({:.1f}×)".format(*ratios.min(axis=0)))
         table.append(row)
+    return table
+
+
+def slowest() -> Table:
+    return steps(["Streams8"])
+
+
+def frames() -> Table:
+    """The median time of an `rgb_array` frame, over the first 40 steps of an episode."""
+    table = [["env", "a frame"]]
+    for env_id in ("CartPole-v1", "anticq/Betting-v0"):
+        env, times = gym.make(env_id, render_mode="rgb_array"), []
+        env.reset(seed=0)
+        for _ in range(40):
+            if env.step(0)[2]:
+                env.reset()
+            times.append(timeit.timeit(env.render, number=1))
+        table.append([env_id, f"{1e3 * statistics.median(times):.1f} ms"])
     return table
 
 

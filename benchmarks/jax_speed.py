@@ -49,20 +49,25 @@ def scanner(env: Any, params: Any, count: int) -> Callable[[], float]:
     return run
 
 
-def against_cartpole() -> list[list[str]]:
+def against_cartpole(cases: dict[str, Any] = CASES, counts: list[int] = ENV_COUNTS) -> list[list[str]]:
     """Each figure is the median ratio to a timing of the peer just before it."""
-    peers = [scanner(*gymnax.make("CartPole-v1"), count) for count in ENV_COUNTS]
-    table = [["steps a second, in JAX", *(f"{count:,} envs" for count in ENV_COUNTS)]]
+    peers = [scanner(*gymnax.make("CartPole-v1"), count) for count in counts]
+    table = [["steps a second, in JAX", *(f"{count:,} envs" for count in counts)]]
     rates = [1e-6 / statistics.median(peer() for _ in range(REPEATS)) for peer in peers]
     table.append(["gymnax's CartPole-v1", *(f"{rate:.1f} million" for rate in rates)])
-    for name, (task, keywords) in CASES.items():
+    for name, (task, keywords) in cases.items():
         env, params = make(task, **keywords)
-        ours = [scanner(env, params, count) for count in ENV_COUNTS]
+        ours = [scanner(env, params, count) for count in counts]
         ratios = [
             statistics.median(peer() / own() for _ in range(REPEATS)) for peer, own in zip(peers, ours, strict=True)
         ]
         table.append([name, *(f"{ratio:.1f}×" for ratio in ratios)])
     return table
+
+
+def slowest() -> list[list[str]]:
+    names = ["TeamAwarenessMemory-v1", "MarketShockMemory-v1", "Streams8Memory-v1"]
+    return against_cartpole({name: CASES[name] for name in names}, ENV_COUNTS[-1:])
 
 
 def by_streams() -> list[list[str]]:

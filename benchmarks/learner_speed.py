@@ -2,16 +2,21 @@
 
 import contextlib
 import runpy
+import tempfile
 import time
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
+import gymnasium as gym
+import jax
 import torch
 from memax.equinox.semigroups.delta import DeltaNet
 from memax.equinox.set_actions.gru import GRU
 
 from anticq_gym.envs._finding._find_task import find_task
 from anticq_gym.training._runs._env_factory import EnvFactory, Usage
+from anticq_gym.training._runs._jax_cache import reusing_compiled_code
 from anticq_gym.training._runs._learner import loaded, make_learner
 
 TASK, PEER, SEED = "Whisper1Memory", "gru_ppo", 1000
@@ -36,21 +41,23 @@ class TimeIsUpError(Exception):
     pass
 
 
-def timing(name: str, **changes: Any) -> tuple[float, float]:
+def timing(
+    name: str, streams: int = 1, seed: int = SEED, seconds: float = SECONDS, **changes: Any
+) -> tuple[float, float]:
     """The CPU seconds until the learner's first update, and its steps a second after it."""
-    _, setup = find_task(TASK)
+    _, setup = find_task(TASK if streams == 1 else gym.make("anticq/Streams8Memory-v1", streams=streams))
     learner = make_learner(name, name, setup, {})
     keywords = {key: value for key, value in learner.settings.items() if key != "steps"} | changes
     reports = []
 
     def report(steps_so_far: int, policy: Any) -> None:
         reports.append((steps_so_far, time.process_time()))
-        if reports[-1][1] - reports[0][1] > SECONDS:
+        if reports[-1][1] - reports[0][1] > seconds:
             raise TimeIsUpError
 
     with loaded(learner.source) as train, Usage.watch() as usage, contextlib.suppress(TimeIsUpError):
-        make_env, began = EnvFactory(setup, SEED, usage), time.process_time()
-        train(make_env, SEED, BUDGET, report=report, **keywords)
+        make_env, began = EnvFactory(setup, seed, usage), time.process_time()
+        train(make_env, seed, BUDGET, report=report, **keywords)
     (first_steps, first_time), (last_steps, last_time) = reports[0], reports[-1]
     return first_time - began, (last_steps - first_steps) / (last_time - first_time)
 
@@ -65,3 +72,24 @@ def learners() -> list[list[str]]:
     for name, (start_up, speed) in timings.items():
         table.append([name, f"{start_up:.0f} s", f"{round(speed, -3):,.0f}", f"{speed / timings[f'`{PEER}`'][1]:.1f}×"])
     return table
+
+
+def further_seed() -> list[list[str]]:
+    """Two starts of `gru_q` as a worker makes them, beginning with an empty cache."""
+    seconds = []
+    with tempfile.TemporaryDirectory() as folder, mock.patch("tempfile.tempdir", folder):
+        for seed in (SEED, SEED + 1):
+            jax.clear_caches()
+            with reusing_compiled_code():
+                seconds.append(timing("gru_q", seed=seed, seconds=0)[0])
+    first, further = seconds
+    header = ["start-up of `gru_q`", "first seed", "a further seed", "ratio"]
+    return [header, [TASK, f"{first:.1f} s", f"{further:.1f} s", f"{further / first:.2f}"]]
+
+
+def many_streams() -> list[list[str]]:
+    speeds = {streams: timing("gru_q", streams, seconds=2)[1] for streams in (1, 16, 32)}
+    rows = [
+        [str(streams), f"{round(speed, -3):,.0f}", f"{speeds[1] / speed:.1f}×"] for streams, speed in speeds.items()
+    ]
+    return [["streams", "`gru_q`'s steps a second", "time against one stream"], *rows]

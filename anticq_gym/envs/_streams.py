@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from anticq_gym._support._checks import Flags, Floats, Integers
-from anticq_gym._support._jit import inline, kernel
+from anticq_gym._support._jit import inline, kernel, unsigned
 from anticq_gym.envs._dynamics import Options, agents_act, begin, carry_on, fork, raise_alarm, uniform
 from anticq_gym.envs._loops import Scratch, refusal
 from anticq_gym.envs._observe import Observations, observe_one
@@ -52,7 +52,7 @@ def added_columns(streams: int, memory: bool) -> int:
 
 @inline
 def _shown_lane(streams: Streams, env: int) -> int:
-    return int(env * streams.size + streams.turns[env]["shown"])
+    return unsigned(env * streams.size + streams.turns[env]["shown"])
 
 
 @inline
@@ -108,15 +108,14 @@ def _end_turn(problems: Any, options: Options, streams: Streams, env: int, actio
 def _show(problems: Any, options: Options, streams: Streams, env: int, observation: Observations) -> None:
     turns, lane, size = streams.turns[env], streams.lanes[_shown_lane(streams, env)], streams.size
     observe_one(problems, options, lane, observation)
-    added = observation[len(observation) - added_columns(size, options.memory) :]
-    added[turns["shown"]] = 1.0
-    flags, beliefs = added[size:], added[2 * size :]
+    first = len(observation) - added_columns(size, options.memory)
+    observation[unsigned(first + turns["shown"])] = 1.0
     for stream in range(size):
-        flags[stream] = turns["live"][stream]
+        observation[unsigned(first + size + stream)] = turns["live"][stream]
     if not options.memory and turns["live_count"] > 0:
         turns["last_shown"][turns["shown"]] = lane["belief"]
         for stream in range(size):
-            beliefs[stream] = turns["last_shown"][stream]
+            observation[unsigned(first + 2 * size + stream)] = turns["last_shown"][stream]
 
 
 @kernel
@@ -175,10 +174,11 @@ def step_many(
         return code
     going = endings = 0
     for env in range(len(streams.turns)):
-        if actions[env] != STOP and not streams.turns[env]["ended"]:
-            scratch.going[going] = acting = _shown_lane(streams, env)
-            rewards[env] = carry_on(packed.problems, options, streams.lanes[acting], actions[env])
-            going += 1
+        scratch.going[unsigned(going)] = env
+        going += int((actions[env] != STOP) & ~streams.turns[env]["ended"])
+    for place, env in enumerate(scratch.going[:going]):
+        scratch.going[place] = acting = _shown_lane(streams, env)
+        rewards[env] = carry_on(packed.problems, options, streams.lanes[acting], actions[env])
     agents_act(packed, streams.lanes, scratch.going[:going], scratch.events)
     for env in range(len(streams.turns)):
         if streams.turns[env]["ended"]:
@@ -190,5 +190,10 @@ def step_many(
             for stream in range(streams.size):
                 lane = streams.lanes[env * streams.size + stream]
                 delays[env, stream], false_alarms[env, stream] = lane["delay"], lane["changed"] == 0
+    # This loop has no branch, so it fetches many lanes into the processor's cache at once, each from end to end.
+    for env in range(len(streams.turns)):
+        lane = streams.lanes[_shown_lane(streams, env)]
+        scratch.beliefs[env] = lane["key"] + lane["changed"]
+    for env in range(len(streams.turns)):
         _show(packed.problems, options, streams, env, observations[env])
     return endings

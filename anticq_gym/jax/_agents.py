@@ -115,7 +115,7 @@ class TwoStageAgents:
         first, second = self._responses(situation, event.reading)
         alike = (first == event.action) & (second == event.second_action)
         chances = look_up(self._chances, situation.problem, situation.way)
-        return evidence_of(jnp.sum(chances[0], where=alike), jnp.sum(chances[1], where=alike), jnp)
+        return evidence_of(*jnp.matmul(chances, alike, precision="highest"), jnp)
 
     def _responses(self, situation: Situation, reading: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The first and the second action, by signal."""
@@ -170,12 +170,15 @@ class PrivateGaussianAgents:
 
     def act(self, draw: jax.Array, situation: Situation, event: Event) -> Event:
         shares = look_up(self._shares_up_to, situation.problem, situation.way)
-        chances_up_to = self._mean(shares, situation, event.changed)
+        # `evidence` needs the tails in both hidden states anyway. Sharing them keeps XLA's code for a CPU vectorised.
+        chances_up_to = jnp.where(event.changed, *(self._mean(shares, situation, changed) for changed in (True, False)))
         return event.replace(action=jnp.sum(chances_up_to < uniform(draw), dtype=jnp.int32))
 
     def evidence(self, situation: Situation, event: Event) -> jax.Array:
         shares = look_up(self._shares, situation.problem, situation.way, event.action)
-        before, after = (jnp.maximum(self._mean(shares, situation, changed), 0) for changed in (False, True))
+        means = jnp.stack([self._mean(shares, situation, changed) for changed in (False, True)])
+        # The loop parts this from the logarithms, with which XLA would not vectorise it.
+        before, after = jax.lax.map(lambda mean: jnp.maximum(mean, 0), means)
         return evidence_of(before, after, jnp)
 
     def _mean(self, shares: jax.Array, situation: Situation, changed: Any) -> jax.Array:

@@ -1,5 +1,6 @@
 """Random draws from a key. Hashing the key is most of a step's time, so a step takes all its draws from one split."""
 
+import functools
 import math
 
 import jax
@@ -18,14 +19,28 @@ Shapes = dict[str, tuple[int, ...]]
 
 
 def draw(key: jax.Array, shapes: Shapes) -> Draws:
-    """A hash of the key gives two random words. `jax.random.bits` folds them into one, and `split` keeps both."""
+    """The draws are the words of the keys that `jax.random.split` would give, without their last bits."""
     total = sum(math.prod(shape) for shape in shapes.values())
-    words = jax.random.key_data(jax.random.split(_as_threefry(key), (total + 1) // 2)).reshape(-1) >> 1
-    draws = {}
+    # XLA does away with a loop of one turn, and would then hash anew wherever a draw is used.
+    counters = np.arange(max((total + 1) // 2, 2), dtype=np.uint32)
+    pairs = jax.lax.map(functools.partial(_threefry, *jax.random.key_data(_as_threefry(key))), counters)
+    draws, words = {}, [pairs[index % 2][index // 2] >> 1 for index in range(total)]
     for name, shape in shapes.items():
         size = math.prod(shape)
-        draws[name], words = words[:size].reshape(shape), words[size:]
+        draws[name], words = jnp.stack(words[:size]).reshape(shape), words[size:]
     return draws
+
+
+def _threefry(first: jax.Array, second: jax.Array, counter: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """JAX's hash (Salmon et al., 2011) of a key's two words. Its own loops over the rounds, at three times the cost."""
+    words = first, second, first ^ second ^ 0x1BD11BDA
+    left, right = first, second + counter
+    for group in range(1, 6):
+        for bits in (13, 15, 26, 6) if group % 2 else (17, 29, 16, 24):
+            left += right
+            right = (right << bits | right >> (32 - bits)) ^ left
+        left, right = left + words[group % 3], right + words[(group + 1) % 3] + group
+    return left, right
 
 
 def _as_threefry(key: jax.Array) -> jax.Array:
@@ -59,4 +74,4 @@ def cuts_of(chances: Floats) -> NDArray[np.uint32]:
 
 
 def outcome(draw: jax.Array, cuts: jax.Array) -> jax.Array:
-    return jnp.sum(draw >= cuts, dtype=jnp.int32)
+    return sum((draw >= cut for cut in cuts), jnp.int32(0))

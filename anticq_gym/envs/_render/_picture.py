@@ -4,16 +4,19 @@ All is placed in pixels, straight on the figure, so that the frames of a video h
 """
 
 import dataclasses
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 from matplotlib.transforms import Affine2D
+from numpy.typing import NDArray
 from scipy.special import logit
 
 from anticq_gym._support._checks import Floats, Integers
@@ -87,6 +90,29 @@ def draw(heading: str, rows: Sequence[Row], width: int, row_height: int) -> Figu
     return figure
 
 
+def as_frame(figure: Figure) -> NDArray[np.uint8]:
+    """Take a figure apart into RGB pixels. Text is slow, so the axes' labels are drawn only when they change."""
+    labels = []
+    for text in [each for each in figure.texts if each.get_label() == "axis"]:
+        place = (text.get_transform() - figure.transFigure).transform(text.get_position())
+        labels.append((*place, text.get_text(), text.get_horizontalalignment()))
+        text.remove()
+    return np.minimum(_pixels(figure), _labels_alone(tuple(labels), *figure.get_size_inches()))[..., :3].copy()
+
+
+@functools.lru_cache(maxsize=8)
+def _labels_alone(labels: tuple[Any, ...], *inches: Any) -> NDArray[np.uint8]:
+    figure = Figure(inches, PIXELS_PER_INCH)
+    for x, y, words, align in labels:
+        figure.text(x, y, words, ha=align, va="center")
+    return _pixels(figure)
+
+
+def _pixels(figure: Figure) -> NDArray[np.uint8]:
+    (canvas := FigureCanvasAgg(figure)).draw()
+    return np.asarray(canvas.buffer_rgba())
+
+
 class _RowDrawer:
     """Draws a row, in pixels from its lower left `corner`. `legend` then has an artist for each label."""
 
@@ -102,7 +128,7 @@ class _RowDrawer:
         self._draw_stopping_set()
         self._draw_events()
         self._draw_belief()
-        self._text(0, height + LINE * 0.7, row.title, "left")
+        self._text(0, height + LINE * 0.7, row.title, "left", "title")
         self._text(-3 * GAP, -LINE / 2, "step", "right")
         for step in MaxNLocator(8, integer=True, steps=[1, 2, 5]).tick_values(*row.view):
             if row.view[0] <= step <= row.view[1]:
@@ -167,8 +193,8 @@ class _RowDrawer:
         self._add(Line2D([0, self._width], [y, y], color=FAINT, linewidth=0.7))
         self._text(-GAP, y, label, "right")
 
-    def _text(self, x: float, y: float, words: str, align: Any) -> None:
-        self._figure.text(x, y, words, ha=align, va="center", transform=self._pixels)
+    def _text(self, x: float, y: float, words: str, align: Any, role: str = "axis") -> None:
+        self._figure.text(x, y, words, ha=align, va="center", transform=self._pixels, label=role)
 
     def _add(self, artist: Any, label: str = "") -> None:
         artist.set_transform(self._pixels)

@@ -1,7 +1,6 @@
 """An episode as a person follows it. Rendering only reads the lanes, so it never touches their generators."""
 
 import functools
-import io
 import math
 import os
 from dataclasses import dataclass, field
@@ -163,7 +162,7 @@ class Viewer:
 
     def _picture(self) -> NDArray[np.uint8]:
         from anticq_gym._support._style import own_style  # Text needs no Matplotlib.
-        from anticq_gym.envs._render._picture import draw
+        from anticq_gym.envs._render._picture import as_frame, draw
 
         episodes = self._episodes
         last_step = STEPS_AT_A_TIME * math.ceil(max(len(episode.steps) for episode in episodes) / STEPS_AT_A_TIME)
@@ -174,8 +173,7 @@ class Viewer:
             rows = [each.row(f"Stream {stream}. {each.summary()}", last_step) for stream, each in enumerate(episodes)]
             height = STREAM_ROW_HEIGHT
         with own_style():
-            draw(heading, rows, WIDTH, height).savefig(pixels := io.BytesIO(), format="rgba")
-        return np.frombuffer(pixels.getvalue(), np.uint8).reshape(-1, WIDTH, 4)[..., :3].copy()
+            return as_frame(draw(heading, rows, WIDTH, height))
 
     def _show(self) -> None:
         if pygame := _pygame_with_screen():
