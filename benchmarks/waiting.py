@@ -22,7 +22,7 @@ from anticq_gym.solvers import evaluate, solve
 env = gym.make("anticq/Betting-v0")
 solve(env.unwrapped.problem), evaluate(lambda observations: observations[:, 0] > 0.9, env)
 """
-DETECTOR = "from anticq_gym.solvers import Detector; Detector('Ratings', {}).update(0)"
+DETECTOR = "from anticq_gym.solvers import Detector; Detector('Ratings', {}).update(1)"
 COMMAND = ["-m", "anticq_gym"]
 REPEATS = 3
 
