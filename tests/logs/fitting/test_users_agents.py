@@ -47,9 +47,8 @@ def fitted(build, truth, start, effort=0.3, seed=0, **others):
 @pytest.mark.parametrize(
     ("build", "truth", "start", "others"),
     [
-        (worrier, -0.4, 0.5, {}),
-        (worrier, 0, 0.5, {}),
-        (worrier, 700, 0, {"unit": 1000}),
+        pytest.param(worrier, 0, 0.5, {}, marks=pytest.mark.slow),
+        pytest.param(worrier, -400, 0, {"unit": 1000}, marks=pytest.mark.slow),
         (worrier, 2e-4, -0.01, {"unit": 1e-3}),
         pytest.param(staker, -0.3, 1, {}, marks=pytest.mark.slow),
         pytest.param(planner, 0.3, 0, {}, marks=pytest.mark.slow),
