@@ -115,7 +115,8 @@ class TwoStageAgents:
         first, second = self._responses(situation, event.reading)
         alike = (first == event.action) & (second == event.second_action)
         chances = look_up(self._chances, situation.problem, situation.way)
-        return evidence_of(*jnp.matmul(chances, alike, precision="highest"), jnp)
+        before, after = jnp.matmul(chances, alike, precision="highest")
+        return evidence_of(before, after, jnp)
 
     def _responses(self, situation: Situation, reading: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The first and the second action, by signal."""
@@ -171,7 +172,8 @@ class PrivateGaussianAgents:
     def act(self, draw: jax.Array, situation: Situation, event: Event) -> Event:
         shares = look_up(self._shares_up_to, situation.problem, situation.way)
         # `evidence` needs the tails in both hidden states anyway. Sharing them keeps XLA's code for a CPU vectorised.
-        chances_up_to = jnp.where(event.changed, *(self._mean(shares, situation, changed) for changed in (True, False)))
+        before, after = (self._mean(shares, situation, changed) for changed in (False, True))
+        chances_up_to = jnp.where(event.changed, after, before)
         return event.replace(action=jnp.sum(chances_up_to < uniform(draw), dtype=jnp.int32))
 
     def evidence(self, situation: Situation, event: Event) -> jax.Array:
