@@ -34,7 +34,7 @@ def few_probes() -> Iterator[None]:
 
 def redundant(problem: Problem, values: Mapping[str, Any]) -> list[str]:
     """Those of the agents' parameters in `values` that can make up for each other, near those values."""
-    names = []
+    names: list[str] = []
     for agent in problem._agents:
         own = {name: value for name, value in values.items() if name in agent._parameters()}
         if (numbers := sum(map(np.size, own.values()))) < 2:
