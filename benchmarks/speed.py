@@ -13,6 +13,8 @@ if hasattr(os, "sched_setaffinity"):  # JAX has no setting for its threads, but 
 
 TABLES = {
     "envs": "env_speed:steps",
+    "slowest-env": "env_speed:slowest",
+    "frames": "env_speed:frames",
     "env-streams": "env_speed:streams",
     "env-growth": "env_speed:growth",
     "solver": "solver_speed:against_quantecon",
@@ -26,6 +28,9 @@ TABLES = {
     "first-solve": "waiting:first_solve",
     "first-use": "waiting:first_use",
     "learners": "learner_speed:learners",  # These come last, so that torch and JAX are not loaded for the rest.
+    "further-seed": "learner_speed:further_seed",
+    "many-streams": "learner_speed:many_streams",
+    "slowest-jax": "jax_speed:slowest",
     "jax": "jax_speed:against_cartpole",
     "jax-streams": "jax_speed:by_streams",
 }
