@@ -62,7 +62,10 @@ class Detector:
 
     _one_stream = True
 
-    def __new__(cls, problem: Any = None, *rest: Any, **keywords: Any) -> "Detector":
+    def __new__(
+        cls, problem: Any = None, false_alarm_rate: Any = None, *rest: Any, threshold: Any = None, **more: Any
+    ) -> "Detector":
+        """Choose the class. Unpickling gives no arguments, and a user's subclass may take others."""
         is_mixture = cls is Detector and problem is not None and isinstance(as_problem_or_mixture(problem), Mixture)
         return super().__new__(MixtureDetector if is_mixture else cls)
 

@@ -36,7 +36,7 @@ class _Library(getattr(codegen, "JITCodeLibrary", object)):  # type: ignore[misc
 _compiled: dict[Any, Any] = {}
 
 
-class PartCompiler(compiler.Compiler):  # type: ignore[misc]
+class PartCompiler(compiler.Compiler):
     """A value for numba's option `pipeline_class`."""
 
     def compile_extra(self, function: Any) -> Any:

@@ -78,7 +78,8 @@ def draw(heading: str, rows: Sequence[Row], width: int, row_height: int) -> Figu
     """Draw the rows under one another. `row_height` is the pixels that a row's belief and events share."""
     pitch = row_height + GAP + LINE * (2 if rows[0].title else 1)
     height = HEADING + len(rows) * pitch + 2 * LINE
-    figure = Figure((width / PIXELS_PER_INCH, height / PIXELS_PER_INCH), PIXELS_PER_INCH)
+    # An older Matplotlib rounds the pixels down, and would lose one to the division.
+    figure = Figure(((width + 1e-6) / PIXELS_PER_INCH, (height + 1e-6) / PIXELS_PER_INCH), PIXELS_PER_INCH)
     figure.text(0.5, 1 - HEADING / 2 / height, heading, ha="center", va="center", size="large")
     left = max([LEAST_LEFT_MARGIN, *(2 * GAP + LETTER_WIDTH * len(name) for name in rows[0].action_names)])
     legend: dict[str, Any] = {}
