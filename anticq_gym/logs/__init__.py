@@ -3,7 +3,8 @@
 from anticq_gym.logs._calibrate import calibrate
 from anticq_gym.logs._detect import Detection, detect
 from anticq_gym.logs._events import simulate_log
-from anticq_gym.logs._fit import Fit, FitWarning, first_model, fit
+from anticq_gym.logs._first_model import first_model
+from anticq_gym.logs._fit import Fit, FitWarning, fit
 from anticq_gym.logs._likelihood import log_likelihood
 from anticq_gym.logs._log import Log
 from anticq_gym.logs._read import read_log
