@@ -79,7 +79,7 @@ class Setup:
             sample = task._pool("test", 1).problems[0] if isinstance(task, Family) else task
             _check_keywords(changes, [*sample._keywords(changes), *OWN_KEYWORDS])
             task = task.replace(**changes)
-        streams = check_streams(problem, streams)
+        streams = check_streams(task, problem, streams)
         if isinstance(task, Mixture) and num_problems is not None:
             raise ValueError("num_problems is for families, such as Crowd1; a mixture always draws from all its kinds")
         if isinstance(task, Family):

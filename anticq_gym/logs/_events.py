@@ -34,9 +34,10 @@ def problem_for_logs(source: Problem | str) -> Problem:
 
 def model_for_logs(source: Problem | Mixture | str) -> Problem | Mixture:
     """The same, for the tools that also take a mixture."""
+    refuse_streams(source, streams_of(source))
     if isinstance(task := as_problem_or_mixture(source), Mixture):
         return Mixture(map(problem_for_logs, task.kinds), task.shares)
-    return problem_for_logs(source)  # type: ignore[arg-type]
+    return problem_for_logs(task)
 
 
 def refuse_streams(task: Any, streams: int) -> None:

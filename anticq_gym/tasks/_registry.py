@@ -54,7 +54,7 @@ def register(
         _checks.choice("reward", reward, _table.REWARDS)
     task = _table.as_task(problem)
     task = task.replace(**changes) if changes else task
-    streams = _table.check_streams(problem, streams)
+    streams = _table.check_streams(task, problem, streams)
     # As data, the registration can be written as JSON, but a ParametricAgent would lose its parameters.
     data = task if isinstance(task, Family) or task._parametric_agents else task._to_dict()
     namespace, name, version = parse_env_id(env_id)

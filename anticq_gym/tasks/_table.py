@@ -157,10 +157,10 @@ def streams_of(source: Any) -> int:
     return STREAM_LADDER.get(source, 1) if isinstance(source, str) else 1
 
 
-def check_streams(source: Any, streams: int | None) -> int:
-    """Return how many streams a task is to have, given the keyword `streams`."""
+def check_streams(task: Problem | Family, source: Any, streams: int | None) -> int:
+    """Return how many streams a task that was made from `source` is to have, given the keyword `streams`."""
     count = _checks.integer("streams", streams_of(source) if streams is None else streams, 1, MAX_STREAMS)
-    if count > 1 and isinstance(as_task(source), Family):
+    if count > 1 and isinstance(task, Family):
         raise ValueError(
             "a mixture or a family cannot have streams, since each would need a problem and a context of its own. "
             "Give streams to one of its problems, such as `env.unwrapped.family.test[0]`"
