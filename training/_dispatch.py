@@ -64,8 +64,9 @@ def run_locally(jobs: Sequence[Job], libraries: Libraries, workers: int, finish:
 
     # Each thread only waits for a worker process. On the way out the workers are closed first, which frees the threads.
     with ThreadPoolExecutor(workers) as threads, contextlib.ExitStack() as stack:
+        compiled = stack.enter_context(tempfile.TemporaryDirectory(prefix="anticq-", ignore_cleanup_errors=True))
         for _ in range(workers):
-            idle.put(stack.enter_context(contextlib.closing(Worker())))
+            idle.put(stack.enter_context(contextlib.closing(Worker(jax_cache=compiled))))
         futures = {threads.submit(run, payload, job): job for job, payload in payloads}
         for future in as_completed(futures):
             finish(futures.pop(future), future.result())

@@ -30,6 +30,8 @@ _ONE_THREAD = dict.fromkeys(["OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM
 """The last of these sets the size of JAX's thread pools."""
 _SHARING_A_GPU = {"XLA_PYTHON_CLIENT_PREALLOCATE": "false"}
 """Otherwise the first worker to use JAX takes most of a GPU's memory."""
+_SHARING_A_CACHE = {"JAX_COMPILATION_CACHE_MAX_SIZE": str(2**62), "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0.1"}
+"""JAX locks a cache only if it has a size, and then no worker can read a file that another is writing."""
 _TORCH_SETTINGS = [
     ("set_default_dtype", "get_default_dtype", "torch.float32"),
     ("set_default_device", "get_default_device", "cpu"),
@@ -45,6 +47,8 @@ def library_settings() -> Libraries:
     if jax := sys.modules.get("jax"):
         plain = int | float | str | enum.Enum | None  # A device cannot be sent.
         found["jax"] = {name: value for name, value in jax.config.values.items() if isinstance(value, plain)}
+        if not jax.config.jax_compilation_cache_dir:  # The workers then keep the cache that they are given.
+            found["jax"] = {name: value for name, value in found["jax"].items() if "_cache" not in name}
     if torch := sys.modules.get("torch"):
         for setter, getter, default in _TORCH_SETTINGS:
             if str(value := getattr(torch, getter)()) != default:
@@ -74,9 +78,11 @@ class WorkerError(Exception):
 class Worker:
     """The parent's end. The process starts with the first call, and again unless the last was to `keep` it."""
 
-    def __init__(self, folders: Sequence[str] = ()) -> None:
-        """`folders` are searched for modules before those that this process searches."""
-        self._folders = folders
+    def __init__(self, folders: Sequence[str] = (), jax_cache: str | None = None) -> None:
+        """`folders` are searched for modules first. `jax_cache` is for compiled code, unless the user has a cache."""
+        self._folders, self._variables = folders, {**_SHARING_A_GPU, **os.environ, **_ONE_THREAD}
+        if jax_cache and "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+            self._variables |= {"JAX_COMPILATION_CACHE_DIR": jax_cache, **_SHARING_A_CACHE}
         self._process: Any = None
         self._closed, self._lock = False, threading.Lock()
 
@@ -89,7 +95,7 @@ class Worker:
                 [sys.executable, "-P", "-c", _CHILD_PROGRAM, json.dumps([*self._folders, *map(str, sys.path)])],
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
-                env={**_SHARING_A_GPU, **os.environ, **_ONE_THREAD},
+                env=self._variables,
                 start_new_session=True,  # Ctrl-C is for the parent to handle.
             )
             process: Any = self._process

@@ -3,18 +3,18 @@
 import contextlib
 import mmap
 import os
+import sys
 import tempfile
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 _VARIABLE = "ANTICQ_STEP_METER"
-_JAX_MARKER = "jax"
 _counters: dict[tuple[str, int], Any] = {}
 
 
 class Meter:
-    """A folder with one counter for each process, so that no two write to the same one."""
+    """A folder with one counter for each process, so that no two write to the same one, and with notes."""
 
     def __init__(self, folder: str) -> None:
         self.folder = folder
@@ -46,14 +46,19 @@ class Meter:
     def note_jax_env(cls) -> None:
         """Compiled steps cannot be counted, so the running meter only learns that there may be some."""
         if meter := cls.running():
-            with contextlib.suppress(FileNotFoundError):  # The run is over.
-                Path(meter.folder, _JAX_MARKER).touch()
+            meter.note("jax")
 
-    def saw_jax_env(self) -> bool:
-        return Path(self.folder, _JAX_MARKER).exists()
+    def note(self, fact: str, number: int = 1) -> None:
+        with contextlib.suppress(FileNotFoundError), Path(self.folder, f"{fact}.note").open("a") as file:
+            file.write(f"{number}\n")
+
+    def noted(self, fact: str) -> int | None:
+        """The sum of the numbers that were noted for it, if any were."""
+        file = Path(self.folder, f"{fact}.note")
+        return sum(map(int, file.read_text().split())) if file.exists() else None
 
     def total(self) -> int:
-        return sum(memoryview(file.read_bytes().ljust(8, b"\0")).cast("q")[0] for file in Path(self.folder).iterdir())
+        return sum(int.from_bytes(file.read_bytes(), sys.byteorder) for file in Path(self.folder).glob("*.count"))
 
     def counting(self, step: Callable[..., Any], episodes: Any, restarts: bool) -> Callable[..., Any]:
         """With `restarts`, an env whose episode has ended only resets, which is no step."""
@@ -67,7 +72,7 @@ class Meter:
     def _counter(self) -> Any:
         if (key := (self.folder, os.getpid())) not in _counters:
             try:
-                with tempfile.NamedTemporaryFile(dir=self.folder, delete=False) as file:
+                with tempfile.NamedTemporaryFile(suffix=".count", dir=self.folder, delete=False) as file:
                     file.truncate(8)
                     _counters[key] = memoryview(mmap.mmap(file.fileno(), 8)).cast("q")
             except FileNotFoundError:  # The run is over.

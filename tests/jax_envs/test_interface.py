@@ -183,12 +183,12 @@ def test_an_older_gymnax_is_refused(monkeypatch):
 
 def test_the_step_meter_learns_of_an_env_that_is_made_or_traced():
     with Meter.start() as meter:
-        assert not meter.saw_jax_env()
+        assert not meter.noted("jax")
         env, params = make("anticq/Streams2-v0")
-        assert meter.saw_jax_env()
+        assert meter.noted("jax")
     with Meter.start() as meter:
         jax.eval_shape(lambda key: env.step(key, env.reset(key)[1], 0, params), KEY)
-        assert meter.saw_jax_env()
+        assert meter.noted("jax")
 
 
 def test_a_users_id_keeps_its_keywords_and_its_limit():

@@ -24,6 +24,9 @@ _reference_results = functools.cache(_jobs.reference_results)
 
 
 class _WorkerHere:
+    def __init__(self, jax_cache):
+        pass
+
     def call(self, function, keep):
         try:
             return pickle.loads(pickle.loads(function)[1])()

@@ -1,10 +1,8 @@
 """The `make_env` that every learner is given, and the record of what it did with it."""
 
 import contextlib
-import tempfile
 from collections.abc import Iterator
-from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -31,52 +29,38 @@ def as_played(setup: Setup, ceiling: bool) -> Setup:
     return setup.replace(observation="belief") if ceiling else setup
 
 
-class Usage:
-    """What a learner has used. It is kept in files, so that it also covers the processes that the learner starts.
-
-    Steps in JAX envs are not counted but declared. A meter can only tell that such an env was used.
+class Usage(NamedTuple):
+    """What a learner has used, in its own process and in those that it starts.
 
     Attributes:
-        given: Counts the steps in the envs that came from `make_env`.
+        given: Counts the steps in the envs that came from `make_env`, and notes what was asked for or declared.
         elsewhere: Counts the steps in all other envs of this package.
     """
 
-    def __init__(self, given: Meter, elsewhere: Meter, folder: Path) -> None:
-        self.given, self.elsewhere = given, elsewhere
-        self._hindsight_marker, self._declarations = folder / "hindsight", folder / "declared"
+    given: Meter
+    elsewhere: Meter
 
     @classmethod
     @contextlib.contextmanager
     def watch(cls) -> Iterator["Usage"]:
         # New envs report to the meter that was started last, unless they are told otherwise.
-        with tempfile.TemporaryDirectory(prefix="anticq-") as folder, Meter.start() as given, Meter.start() as other:
-            yield cls(given, other, Path(folder))
+        with Meter.start() as given, Meter.start() as elsewhere:
+            yield cls(given, elsewhere)
 
     @property
     def steps_counted(self) -> int:
         return self.given.total() + self.elsewhere.total()
 
-    @property
-    def hindsight(self) -> bool:
-        return self._hindsight_marker.exists()
-
-    def note_hindsight(self) -> None:
-        self._hindsight_marker.touch()
-
-    def declare(self, steps: int) -> None:
-        with self._declarations.open("a") as file:
-            file.write(f"{steps}\n")
-
     def facts(self, is_open: bool) -> dict[str, Any]:
         """As a run's record has them. Only an open task has rules on hindsight and on other JAX envs."""
-        declared = sum(map(int, self._declarations.read_text().split())) if self._declarations.exists() else None
+        declared = self.given.noted("declared")
         return {
             "steps_used": self.steps_counted + (declared or 0),
             "steps_declared": declared,
-            "steps_unknown": declared is None and (self.given.saw_jax_env() or self.elsewhere.saw_jax_env()),
+            "steps_unknown": declared is None and any(meter.noted("jax") for meter in self),
             "steps_elsewhere": self.elsewhere.total(),
-            "other_jax_envs": is_open and self.elsewhere.saw_jax_env(),
-            "hindsight": self.hindsight if is_open else None,
+            "other_jax_envs": is_open and bool(self.elsewhere.noted("jax")),
+            "hindsight": bool(self.given.noted("hindsight")) if is_open else None,
         }
 
 
@@ -150,8 +134,8 @@ class EnvFactory:
 
     def declare_steps(self, steps: int) -> None:
         """Add `steps`, taken in all JAX envs together, to the run's count. Results say that they were declared."""
-        is_array = getattr(steps, "shape", None) == ()
-        self._usage.declare(_checks.integer("the declared steps", np.asarray(steps).item() if is_array else steps, 0))
+        count = np.asarray(steps).item() if getattr(steps, "shape", None) == () else steps
+        self._usage.given.note("declared", _checks.integer("the declared steps", count, 0))
 
     def _grant(self, exploring_starts: bool, hindsight: bool) -> Setup:
         """Check and record what the learner asks for, and return the setup of its env."""
@@ -161,7 +145,7 @@ class EnvFactory:
                 "Leave exploring_starts out"
             )
         if _checks.flag("hindsight", hindsight):
-            self._usage.note_hindsight()
+            self._usage.given.note("hindsight")
         if exploring_starts:
             return self._setup.replace(task=self._setup.task.replace(initial_belief="uniform"))
         return self._setup

@@ -23,7 +23,6 @@ from anticq_gym.envs._setup import Setup
 from anticq_gym.training._learners import LEEWAY
 from anticq_gym.training._policies._store import SavedPolicy, check_saved, save_policy
 from anticq_gym.training._runs._env_factory import EnvFactory, Usage, as_played, learner_seed
-from anticq_gym.training._runs._jax_cache import reusing_compiled_code
 from anticq_gym.training._runs._learner import Learner, loaded
 from anticq_gym.training._runs._records import FORMAT, Record
 from anticq_gym.training._runs._score import curve_point, final_score, reference_results
@@ -136,7 +135,7 @@ class _Curve:
 def _train_and_score(job: Job, learner: Learner, record: Record) -> Outcome:
     setup, own_seed = as_played(job.setup, job.ceiling), learner_seed(job.seed)
     keywords = {name: value for name, value in learner.settings.items() if name not in ("steps", "code")}
-    with loaded(learner.source) as function, reusing_compiled_code():
+    with loaded(learner.source) as function:
         _start_afresh(own_seed, learner)
         with Usage.watch() as usage:
             make_env, curve = EnvFactory(job.setup, own_seed, usage, job.ceiling), _Curve(job, setup, usage)

@@ -66,9 +66,9 @@ def last_infos(make_env, **keywords):
 
 @pytest.mark.parametrize("task", [OPEN, "BettingMemory", "Nudge1Memory"])
 def test_an_open_task_has_empty_infos_until_hindsight_is_asked_for(factory, usage, task):
-    assert not any(last_infos(factory(task))) and not usage.hindsight
+    assert not any(last_infos(factory(task))) and not usage.given.noted("hindsight")
     assert all({"delay", "false_alarm"} <= set(info) for info in last_infos(factory(task), hindsight=True))
-    assert usage.hindsight
+    assert usage.given.noted("hindsight")
 
 
 def test_other_tasks_keep_their_last_info(factory):

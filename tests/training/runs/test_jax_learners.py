@@ -41,12 +41,15 @@ def play(env, params):
 def test_an_open_task_plays_as_usual_and_tells_nothing_until_hindsight_is_asked_for(usage, task):
     make_env = EnvFactory(find_task(task)[1], 0, usage)
     sealed, info = play(*make_env.jax())
-    assert info.keys() <= GYMNAX_KEYS and not usage.hindsight and not usage.elsewhere.saw_jax_env()
+    assert info.keys() <= GYMNAX_KEYS and not usage.given.noted("hindsight") and not usage.elsewhere.noted("jax")
     plain, plain_info = play(*make(task))
-    assert usage.elsewhere.saw_jax_env() and plain[2].sum() > 1
+    assert usage.elsewhere.noted("jax") and plain[2].sum() > 1
     for ours, theirs in zip(sealed, plain, strict=True):
         np.testing.assert_allclose(ours, theirs, rtol=1e-6)
-    assert np.array_equal(play(*make_env.jax(hindsight=True))[1]["delay"], plain_info["delay"]) and usage.hindsight
+    assert np.array_equal(play(*make_env.jax(hindsight=True))[1]["delay"], plain_info["delay"])
+    assert usage.given.noted(
+        "hindsight"
+    )
 
 
 def test_an_open_task_withholds_its_state_and_its_parameters(usage):
@@ -72,7 +75,7 @@ def test_it_stays_sealed_under_gymnaxs_wrappers_and_takes_a_step_limit(usage):
     state = env.reset(KEY, params)[1]
     assert env.step_env(KEY, state, 1, params)[-1].keys() <= GYMNAX_KEYS
     (*_, truncated), info = play(LogWrapper(copy.deepcopy(env)), params.replace(max_steps_in_episode=1))
-    assert truncated.all() and "returned_episode" in info and not usage.elsewhere.saw_jax_env()
+    assert truncated.all() and "returned_episode" in info and not usage.elsewhere.noted("jax")
 
 
 @pytest.mark.slow

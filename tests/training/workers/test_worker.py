@@ -15,7 +15,7 @@ from support.runs import compare_here, is_gone, learners_rows
 
 from anticq_gym.training import compare
 from anticq_gym.training._dispatch import _ALLOTMENTS, usable_cpus
-from anticq_gym.training._worker import Worker, WorkerError, packed
+from anticq_gym.training._worker import Worker, WorkerError, library_settings, packed
 
 pytestmark = pytest.mark.skipif(os.name == "nt", reason="needs fork and signals")
 
@@ -105,3 +105,25 @@ def test_what_a_cluster_allots_limits_the_workers(monkeypatch, variables, expect
     for name in _ALLOTMENTS:
         monkeypatch.setenv(name, variables.get(name, ""))
     assert usable_cpus() == expected
+
+
+@pytest.mark.slow
+def test_workers_share_compiled_code_unless_the_user_has_a_cache(tmp_path, monkeypatch):
+    pytest.importorskip("jax")
+
+    def is_found_in_the_cache():
+        import jax
+
+        events = []
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+        jax.monitoring.register_event_listener(events.append)
+        jax.jit(lambda value: 3 * value)(2)
+        return "/jax/compilation_cache/cache_hits" in events
+
+    def in_a_worker():
+        with contextlib.closing(Worker(jax_cache=str(tmp_path / "ours"))) as worker:
+            return worker.call(packed(is_found_in_the_cache, library_settings()))
+
+    assert [in_a_worker(), in_a_worker()] == [False, True] and (tmp_path / "ours/.lockfile").exists()
+    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", str(tmp_path / "own"))
+    assert not in_a_worker() and list(tmp_path.glob("own/*-cache"))
