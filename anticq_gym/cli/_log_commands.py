@@ -1,12 +1,10 @@
 """`simulate`, `detect` and `fit`, and what they print."""
 
-import contextlib
 import shlex
 import signal
 import sys
-import threading
 from argparse import Namespace
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -22,11 +20,13 @@ from anticq_gym.logs._detect import Interrupted, refuse_to_overwrite
 from anticq_gym.logs._events import refuse_streams, words_of
 from anticq_gym.logs._log import ROLES
 from anticq_gym.logs._read import Reader
+from anticq_gym.logs._watching._alarms import handling
 from anticq_gym.model._mixture import Mixture, widest
 from anticq_gym.model._problem import Problem
 from anticq_gym.tasks._table import as_problem
 
 _WORD_FLAGS = {"action": "actions", "second_action": "second_actions", "changed": "changed_words"}
+_PLAIN_OPTIONS = ("encoding", "sort_by", "reverse", "keep_order", "skip_bad_rows")
 
 
 def run_simulate(arguments: Namespace) -> None:
@@ -49,7 +49,7 @@ def run_detect(arguments: Namespace) -> None:
     stream, quiet = sys.stderr if arguments.json else sys.stdout, arguments.json and Path(arguments.log).is_file()
     problem, interrupted = _problem(arguments), False
     try:
-        with _ending_like_ctrl_c():
+        with handling([signal.SIGTERM], signal.default_int_handler):  # After `kill`, it writes its results too.
             result = detect(
                 problem,
                 _source(arguments),
@@ -63,7 +63,7 @@ def run_detect(arguments: Namespace) -> None:
             )
     except Interrupted as interruption:
         result, interrupted = interruption.detection, True
-    _print_notes(result.notes, result.warnings)
+    _print_notes(result.notes)
     if arguments.json:
         print_json({**vars(result), "interrupted": interrupted})
     else:
@@ -84,7 +84,7 @@ def run_fit(arguments: Namespace) -> None:
     given = None if arguments.task is None else as_problem(_problem(arguments))
     reader = Reader(_source(arguments), **_reading(arguments), known_words=words_of(given) if given else None)
     log = reader.whole()
-    _print_notes(log.notes, reader.notes.warnings.values())
+    _print_notes(reader.notes.texts())
     problem = given or first_model(log).replace(**dict(arguments.param))
     free = arguments.free and [name for names in arguments.free for name in names.split(",") if name]
     fixed = set(dict(arguments.param)).intersection(problem._keywords({}))
@@ -129,38 +129,14 @@ def _reading(arguments: Namespace) -> dict[str, Any]:
     return {
         "columns": {role: name for role in ROLES if (name := getattr(arguments, f"{role}_column")) is not None},
         "words": {role: words for role, flag in _WORD_FLAGS.items() if (words := _listed(getattr(arguments, flag)))},
-        "encoding": arguments.encoding,
         "header": _listed(arguments.header),
-        "sort_by": arguments.sort_by,
-        "reverse": arguments.reverse,
-        "keep_order": arguments.keep_order,
-        "skip_bad_rows": arguments.skip_bad_rows,
+        **{name: getattr(arguments, name) for name in _PLAIN_OPTIONS},
     }
 
 
-@contextlib.contextmanager
-def _ending_like_ctrl_c() -> Iterator[None]:
-    """A monitor that `kill` or a service manager ends should write its results too."""
-    if threading.current_thread() is not threading.main_thread():
-        yield
-        return
-    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGTERM, previous)
-
-
-_HOW_RIVALS_WERE_SET = {
-    "match": "The other three were set on this log, to as many false alarms as ours or just fewer.",
-    "costs": "All four are tuned to those costs under the model, and not to one rate.",
-}
-
-
-def _print_notes(notes: Iterable[str], already_warned: Collection[str]) -> None:
+def _print_notes(notes: Iterable[str]) -> None:
     for note in notes:
-        if note not in already_warned:
-            print(f"anticq: note on the log: {note}", file=sys.stderr)
+        print(f"anticq: note on the log: {note}", file=sys.stderr)
 
 
 def alarm_text(entry: Mapping[str, Any]) -> str:
@@ -205,9 +181,9 @@ def print_detection(result: Detection, problem: Problem, rate: float | None) -> 
         print(
             f"The alarm is optimal if the model is true, and a false alarm costs {problem.false_alarm_cost:g} "
             f"where a step of delay costs {problem.delay_cost:g}."
-            + "\nFor a calibrated alarm, give --false-alarm-rate."
-            * bool(problem.calibration)
         )
+        if problem.calibration:
+            print("For a calibrated alarm, give --false-alarm-rate.")
     if result.methods:
         _print_methods(result, result.methods)
 
@@ -225,7 +201,10 @@ def _print_methods(result: Detection, methods: Mapping[str, Mapping[str, Any]]) 
     formats = {"method": "", "episodes": ",d", "false_alarms": ",d", "false_alarm_rate": ".1%", "95%_interval": "s"}
     print()
     print_table(rows, formats | {"missed": ",d", "delay": ".2f"} | ({"cost": ".3f"} if by_costs else {}))
-    print(f"\n{_HOW_RIVALS_WERE_SET[result.rivals_set_by or 'costs']}")
+    if by_costs:
+        print("\nAll four are tuned to those costs under the model, and not to one rate.")
+    else:
+        print("\nThe other three were set on this log, to as many false alarms as ours or just fewer.")
     print("The delay is the mean over the true alarms alone, so it leaves out the changes that were missed.")
     print(f"\n{result.verdict}")
 
@@ -256,10 +235,8 @@ def print_fit(result: Fit, log: Log, file: str | None) -> None:
             "for independent actions"
         )
     if past := result.problem.calibration:
-        count = len(past.highest_before)
-        print(
-            f"calibration     on {_counted(count, 'episode')}, enough for false-alarm rates down to 1 in {count + 1:,}"
-        )
+        episodes = _counted(count := len(past.highest_before), "episode")
+        print(f"calibration     on {episodes}, enough for false-alarm rates down to 1 in {count + 1:,}")
     else:
         print("calibration     none, as the log has no changed; a false-alarm rate holds only if the model is true")
     print(f"problem file    {file or 'not written; give --out fitted.toml'}")

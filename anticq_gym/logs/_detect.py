@@ -1,21 +1,17 @@
 """Run a detector over a log as it streams in. `_watching` has the parts."""
 
-import itertools
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from anticq_gym._support._checks import brief
 from anticq_gym.logs import _calibrate
 from anticq_gym.logs._events import model_for_logs, words_of
-from anticq_gym.logs._log import Log
-from anticq_gym.logs._read import Reader, errors_of
-from anticq_gym.logs._reading._notes import Notes
-from anticq_gym.logs._watching._alarms import Alarms, BeliefsFile, uninterrupted
+from anticq_gym.logs._read import Reader
+from anticq_gym.logs._watching._alarms import Alarms, BeliefsFile, OnAlarm, uninterrupted
 from anticq_gym.logs._watching._contradictions import Contradictions
-from anticq_gym.logs._watching._scores import Rival, Scores, rivals_of
+from anticq_gym.logs._watching._scores import Rival, Scores, rivals_of, verdict_of
 from anticq_gym.logs._watching._tracker import MixtureTracker, Tracker, calibration_of
 from anticq_gym.model._mixture import Mixture, widest
 from anticq_gym.model._problem import Problem
@@ -24,8 +20,8 @@ from anticq_gym.tasks._table import as_problem
 
 FilePath = str | os.PathLike[str]
 DEFAULT_CALIBRATED_RATE = 0.05
-MOSTLY_CHANGED = 0.8
-"""Unless this share of the past episodes went on until their change, they do not speak for longer episodes."""
+MOST_UNCHANGED = 0.2
+"""If a larger share of the past episodes ended before their change, they do not speak for longer episodes."""
 
 
 @dataclass(frozen=True)
@@ -42,7 +38,7 @@ class Detection:
             the changes `missed`; the mean `delay` of the true alarms; and the mean `cost`, in which a missed change
             counts as delay to the episode's end.
         notes: What had to be assumed to read the log, and which of its lines are not rows.
-        warnings: What was warned of while this log was watched.
+        warnings: What was warned of while this log was read and watched, such as bad rows that were skipped.
         rivals_set_by: How the thresholds of the three rivals in `methods` were set: to "match" our false alarms on
             this log, or for the problem's "costs".
         comparison: For each rival, the mean `steps_saved` by our alarm when the rival has as many false alarms on this
@@ -77,7 +73,7 @@ def detect(
     *,
     false_alarm_rate: float | None = None,
     calibrate: Any = None,
-    on_alarm: Callable[[dict[str, Any]], object] | None = None,
+    on_alarm: OnAlarm | None = None,
     out: FilePath | None = None,
     draw: Sequence[Any] | None = None,
     beliefs: FilePath | None = None,
@@ -121,9 +117,9 @@ def detect(
     else:
         rate = DEFAULT_CALIBRATED_RATE if false_alarm_rate is None else false_alarm_rate
         detector = _calibrate.calibrate(as_problem(model), calibrate, rate, **reading | {"header": None})
-    watch = _Watch(detector, reader, on_alarm, picture, None if beliefs is None else BeliefsFile(beliefs))
+    watch = _Watch(detector, reader, on_alarm, picture)
     try:
-        watch.run()
+        watch.run(None if beliefs is None else BeliefsFile(beliefs))
     except KeyboardInterrupt:
         raise Interrupted(watch.finish()) from None
     return watch.finish()
@@ -142,116 +138,80 @@ def refuse_to_overwrite(inputs: dict[str, Any], outputs: dict[str, Any]) -> None
 class _Watch:
     """One run of a detector over one log."""
 
-    def __init__(
-        self,
-        detector: Detector,
-        reader: Reader,
-        on_alarm: Callable[[dict[str, Any]], object] | None,
-        picture: Any,
-        beliefs: BeliefsFile | None,
-    ) -> None:
-        self._detector, self._reader, self._picture, self._beliefs = detector, reader, picture, beliefs
+    def __init__(self, detector: Detector, reader: Reader, on_alarm: OnAlarm | None, picture: Any) -> None:
+        self._detector, self._reader, self._notes, self._picture = detector, reader, reader.notes, picture
         self._tracker: Tracker
         if isinstance(detector, MixtureDetector):
-            self._tracker, self._contradictions = MixtureTracker(detector._banks), None
+            self._tracker, self._contradictions = MixtureTracker(detector._banks, self._notes), None
         else:
-            self._tracker, self._contradictions = Tracker(detector.problem), Contradictions(detector.problem)
+            self._tracker = Tracker(detector.problem, self._notes)
+            self._contradictions = Contradictions(detector.problem)
         self._alarms = Alarms(detector, self._tracker, on_alarm)
-        self._calibration = detector.calibration
         self._by_costs = detector.false_alarm_rate is None and detector.threshold is None
         self._rivals: dict[str, list[Rival]] = {}
-        self._doubts = Notes(reader.name)
 
-    def run(self) -> None:
+    def run(self, beliefs: BeliefsFile | None) -> None:
+        watchers = [each.take for each in (self._alarms, self._contradictions, self._picture, beliefs) if each]
         try:
             for log in self._reader:
                 if "changed" in log._roles and not self._rivals:
                     self._rivals = rivals_of(self._detector.problem, self._by_costs)
+                    watchers += [rival.take for designs in self._rivals.values() for rival in designs]
                 with uninterrupted():
-                    self._take(log)
+                    self._tracker.take(log, watchers)
+                    if self._notes.live:
+                        self._check_model()
         finally:
-            if self._beliefs:
-                self._beliefs.close()
+            if beliefs:
+                beliefs.close()
 
     def finish(self) -> Detection:
-        problem, tracker, notes = widest(self._detector.problem), self._tracker, self._reader.notes
-        entries = self._alarms.entries(has_changed=bool(self._rivals))
-        scored: dict[str, Any] = {"methods": None}
-        if self._rivals and not tracker.timed.all():
-            untimed = int((~tracker.timed).sum())
-            notes.add(
-                f"{untimed:,} of the {len(tracker):,} episodes are not scored: the step of their change is not known"
-            )
-        if tracker.timed.any():
-            scores = Scores(problem, tracker, self._alarms.steps, self._rivals)
-            scored = scores.summary() | {"rivals_set_by": "costs" if self._by_costs else "match"}
-            if self._calibration and calibration_of(problem, tracker.peaks) == problem.calibration:
-                notes.add(
-                    "the threshold was set on this same log, so its false alarms prove nothing; try other episodes"
-                )
-            self._check_rate(scored["methods"]["optimal"])
+        detector, notes, histories = self._detector, self._notes, self._tracker.histories
+        problem, entries = widest(detector.problem), self._alarms.entries(has_changed=bool(self._rivals))
+        if self._rivals and (untimed := int((~histories["timed"]).sum())):
+            notes.add(f"{untimed:,} of {len(entries):,} episodes are not scored: the step of their change is not known")
+        methods, fields = None, dict[str, Any]()
+        if histories["timed"].any():
+            scores, set_by = Scores(problem, histories, self._rivals), "costs" if self._by_costs else "match"
+            methods, comparison = scores.methods(), scores.comparison()
+            fields = {"rivals_set_by": set_by, "comparison": comparison, "verdict": verdict_of(comparison)}
+            if detector.calibration and calibration_of(problem, histories) == problem.calibration:
+                notes.add("the threshold was set on this same log, so its false alarms prove nothing; try another")
+            self._check_rate(methods["optimal"])
         self._check_model()
         if self._picture:
-            drawn = self._picture.save(self._detector, entries, tracker)
-            if self._picture.absent or not drawn:
-                lacks = f"there is no episode {brief(self._picture.absent)[1:-1]} to draw" if entries else "no row came"
-                self._doubts.add_warning("picture", lacks + ", so the picture was not written" * (not drawn))
-        self._doubts.finish()
-        scored |= {"notes": notes.texts(), "warnings": [*notes.warnings.values(), *self._doubts.warnings.values()]}
-        return Detection(entries, calibration=self._calibration, skipped_rows=notes.skipped.count, **scored)
-
-    def _take(self, log: Log) -> None:
-        reader, tracker = self._reader, self._tracker
-        with errors_of(reader.name):
-            part, faults = tracker.take(log, reader.skip_bad_rows)
-        self._alarms.take(part)
-        if self._contradictions:
-            self._contradictions.take(part)
-        for rival in itertools.chain(*self._rivals.values()):
-            rival.take(part, len(tracker))
-        if self._picture:
-            self._picture.take(part, tracker, self._alarms.steps)
-        if self._beliefs and len(part.log):
-            self._beliefs.take(part, self._alarms.steps)
-        with errors_of(reader.name):
-            reader.refuse_or_skip(faults)
-        if reader.notes.live:
-            self._doubts.live = True
-            self._check_model()
+            self._picture.save(detector, entries, histories, notes)
+        notes.finish()
+        fields |= {"calibration": detector.calibration, "skipped_rows": notes.skipped_rows}
+        return Detection(entries, methods, notes.texts(), list(notes.warnings.values()), **fields)
 
     def _check_model(self) -> None:
-        advice = (
-            "The calibrated rate does not rest on the model, and holds if these episodes are like the past ones"
-            if self._calibration
-            else "The alarms may be early or late. Fit the model to past episodes with changed, and ask for a rate"
-        )
-        if isinstance(self._tracker, MixtureTracker) and self._tracker.ruled_out:
-            self._doubts.add_warning(
-                "model",
-                f"no kind that was left explains {self._tracker.ruled_out:,} of the rows, so their actions were taken "
-                "as unseen. Real people slip, so give the kinds a lapse, such as lapse=0.02",
-            )
+        past = self._detector.calibration or {}
         if self._contradictions and (text := self._contradictions.worst()):
-            self._doubts.add_warning("model", f"the log contradicts the model: {text}. {advice}")
-        if past := self._calibration:
-            longest = int(self._tracker.tracks["steps"].max(initial=0))
-            if past["unchanged_episodes"] > (1 - MOSTLY_CHANGED) * past["episodes"] and longest > 2 * past["most_rows"]:
-                self._doubts.add_warning(
-                    "length",
-                    f"an episode here has {longest:,} rows, but the past ones had at most {past['most_rows']:,}, and "
-                    f"{past['unchanged_episodes']:,} of those {past['episodes']:,} ended before their change. A longer "
-                    "wait has more room for a false alarm, so the calibrated rate may not hold for it",
-                )
+            advice = (
+                "The calibrated rate does not rest on the model, and holds if these episodes are like the past ones"
+                if past
+                else "The alarms may be early or late. Fit the model to past episodes with changed, and ask for a rate"
+            )
+            self._notes.add_warning("model", f"the log contradicts the model: {text}. {advice}")
+        were_cut_short = past and past["unchanged_episodes"] > MOST_UNCHANGED * past["episodes"]
+        if were_cut_short and (longest := self._tracker.histories["rows"].max(initial=0)) > 2 * past["most_rows"]:
+            self._notes.add_warning(
+                "length",
+                f"an episode here has {longest:,} rows, but the past ones had at most {past['most_rows']:,}, and "
+                f"{past['unchanged_episodes']:,} of those {past['episodes']:,} ended before their change. A longer "
+                "wait has more room for a false alarm, so the calibrated rate may not hold for it",
+            )
 
     def _check_rate(self, ours: dict[str, Any]) -> None:
         asked, (low, high) = self._detector.false_alarm_rate, ours["false_alarm_interval"]
         if asked is not None and low > asked:
             cause = (
                 "These episodes may be unlike the past ones, or those were too few to set the threshold closely"
-                if self._calibration
+                if self._detector.calibration
                 else "That holds only if the model is true. Fit a past log that has changed, or calibrate on one"
             )
-            self._doubts.add_warning(
+            self._notes.add_warning(
                 "false alarms",
                 f"the false-alarm rate is {ours['false_alarm_rate']:.1%} (95% interval {low:.1%} to {high:.1%}), "
                 f"well above the {100 * asked:g}% that was asked for. {cause}",

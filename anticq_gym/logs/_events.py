@@ -11,33 +11,25 @@ from anticq_gym._support._checks import Flags, Floats
 from anticq_gym.envs import DetectionVectorEnv
 from anticq_gym.logs._log import Log
 from anticq_gym.logs._read import MAX_ROWS
-from anticq_gym.logs._reading._notes import Fault
 from anticq_gym.model._follow import EVENT, require_known_start
 from anticq_gym.model._mixture import Mixture, widest
 from anticq_gym.model._packing import PublicGaussian, layout_of
 from anticq_gym.model._problem import Problem
-from anticq_gym.tasks._table import as_problem, as_problem_or_mixture, streams_of
+from anticq_gym.tasks._table import as_problem_or_mixture, streams_of
 
 
-def problem_for_logs(source: Problem | str) -> Problem:
-    """The problem, if its belief can be followed from the rows of a log."""
+def model_for_logs(source: Problem | Mixture | str) -> Problem | Mixture:
+    """The problem or the mixture, if its belief can be followed from the rows of a log."""
     refuse_streams(source, streams_of(source))
-    problem = as_problem(source)
-    require_known_start(problem)
-    if problem.nudges:
+    model = as_problem_or_mixture(source)
+    for problem in model.kinds if isinstance(model, Mixture) else [model]:
+        require_known_start(problem)
+    if widest(model).nudges:
         raise ValueError(
             "the log tools do not support nudges, since a log has no column for which nudge was used. For a log in "
             "which none was, give problem.replace(nudges=[]) or --param 'nudges=[]'. Otherwise feed a Detector yourself"
         )
-    return problem
-
-
-def model_for_logs(source: Problem | Mixture | str) -> Problem | Mixture:
-    """The same, for the tools that also take a mixture."""
-    refuse_streams(source, streams_of(source))
-    if isinstance(task := as_problem_or_mixture(source), Mixture):
-        return Mixture(map(problem_for_logs, task.kinds), task.shares)
-    return problem_for_logs(task)
+    return model
 
 
 def refuse_streams(task: Any, streams: int) -> None:
@@ -54,12 +46,6 @@ def words_of(problem: Problem) -> dict[str, Sequence[str]]:
     return {role: words for role in ("action", "second_action") if (words := getattr(problem, f"{role}_words"))}
 
 
-def with_words_of(log: Log, problem: Problem) -> Problem:
-    return (
-        problem.replace(**{f"{role}_words": words for role, words in log._listed.items()}) if log._listed else problem
-    )
-
-
 def signals_in_units(readings: Floats, problem: Problem) -> Floats:
     """From the readings of events to a public Gaussian signal as a log has it.
 
@@ -72,10 +58,10 @@ def _signed_scale(problem: Problem) -> float:
     return math.copysign(problem.signal_scale, problem.signal_shift or 1)
 
 
-def events_of(log: Log, problem: Problem) -> tuple[Any, dict[int, Fault]]:
+def events_of(log: Log, problem: Problem) -> tuple[Any, dict[int, str]]:
     """Return an event for each row, and the faults of the rows that the problem has no place for, by their index."""
     layout, events = layout_of(problem), np.zeros(len(log), EVENT)
-    faults: dict[int, Fault] = {}
+    faults: dict[int, str] = {}
     for role, needed in (("second_action", layout.second_actions), ("physical", layout.physical)):
         if needed and role not in log._roles:
             raise ValueError(f"this problem needs the column {role}, and the log has {', '.join(log.columns)}")
@@ -84,7 +70,7 @@ def events_of(log: Log, problem: Problem) -> tuple[Any, dict[int, Fault]]:
         for place in np.flatnonzero(~valid).tolist():
             row, value = int(log._rows[place]), log._roles[role][place]
             word = f" ({log._words[value]!r})" if role == "action" and value in log._words else ""
-            faults.setdefault(place, Fault(row, f"row {row}: {role} is {value:g}{word}, {allowed}"))
+            faults.setdefault(place, f"row {row}: {role} is {value:g}{word}, {allowed}")
         return np.where(valid, log._roles[role], 0)
 
     def actions(role: str, count: int) -> Floats:

@@ -6,11 +6,10 @@ from typing import Any
 import numpy as np
 
 from anticq_gym._support._checks import Floats, warn
-from anticq_gym.logs._events import with_words_of
 from anticq_gym.logs._fitting._parameters import LARGEST_SHIFT
 from anticq_gym.logs._likelihood import Labels
 from anticq_gym.logs._log import UNKNOWN
-from anticq_gym.logs._read import read_and_warn
+from anticq_gym.logs._read import Reader
 from anticq_gym.logs._reading._notes import LogWarning
 from anticq_gym.model._agents import Population, SignalAgent, ThresholdAgent
 from anticq_gym.model._limits import MAX_ACTIONS
@@ -31,7 +30,7 @@ def first_model(log: Any) -> Problem:
     For numbered actions, some people show their own signal, some follow the crowd, and all slip now and then. For
     actions that are real numbers, the signal is Gaussian and public. A step of delay costs 1.
     """
-    log = read_and_warn(log)
+    log = Reader(log).whole(warn_of_notes=True)
     if unused := [role for role in ("second_action", "physical") if role in log._roles]:
         others = " and ".join(unused)
         warn(f"a first model reads the column action alone. To use {others} too, fit a task that has it", LogWarning)
@@ -56,8 +55,8 @@ def first_model(log: Any) -> Problem:
         fields, divergence = _gaussian_signal(actions, states)
     # A stricter alarm waits about 1 / divergence steps longer for each factor e by which false alarms get rarer.
     false_alarm_cost = float(f"{1 / (FALSE_ALARM_RATE * (divergence + change_rate)):.2g}")
-    problem = Problem(**fields, change_rate=change_rate, delay_cost=1, false_alarm_cost=max(false_alarm_cost, 2))
-    return with_words_of(log, problem)
+    fields |= log._word_fields()
+    return Problem(**fields, change_rate=change_rate, delay_cost=1, false_alarm_cost=max(false_alarm_cost, 2))
 
 
 def _guessed_chances_of_change(labels: Labels) -> Floats:

@@ -1,7 +1,7 @@
 """Fit a problem to a log by maximum likelihood, and say how far the fit can be trusted."""
 
 import math
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -10,27 +10,21 @@ import numpy as np
 from anticq_gym._support import _checks
 from anticq_gym._support._checks import Floats, warn
 from anticq_gym.logs._calibrate import calibrated
-from anticq_gym.logs._events import problem_for_logs, with_words_of, words_of
+from anticq_gym.logs._events import model_for_logs, words_of
 from anticq_gym.logs._fitting._intervals import draw_around_peak, intervals_of
-from anticq_gym.logs._fitting._model_checks import (
-    Timing,
-    compare_held_out,
-    explains_nothing,
-    has_labels,
-    held_out_rows,
-    is_clearly_worse,
-)
-from anticq_gym.logs._fitting._parameters import held_fixed, informed_names, parameters_of, values_of
+from anticq_gym.logs._fitting._model_checks import check_timing, compare_held_out, doubts_of_model
+from anticq_gym.logs._fitting._parameters import known_values, parameters_of, value_of
 from anticq_gym.logs._fitting._ridges import redundant
-from anticq_gym.logs._fitting._search import Search, polish, search
+from anticq_gym.logs._fitting._search import Search
 from anticq_gym.logs._fitting._surface import Surface
 from anticq_gym.logs._likelihood import Sample
-from anticq_gym.logs._log import Log
+from anticq_gym.logs._log import UNKNOWN, Log
 from anticq_gym.logs._read import Reader
 from anticq_gym.model._agents import DeadlineAgent, SignalAgent, ThresholdAgent
 from anticq_gym.model._limits import MAX_ACTIONS
-from anticq_gym.model._packing import OneStage, PublicGaussian, layout_of
+from anticq_gym.model._packing import OneStage, layout_of
 from anticq_gym.model._problem import Problem
+from anticq_gym.tasks._table import as_problem
 
 FEW_NUMBERS, EPISODES_PER_NUMBER, FOLDS = 10, 10, 5
 """A fit flatters the episodes that it has seen. That matters to calibrating once it has more than a few numbers, and
@@ -101,83 +95,68 @@ def fit(
     """
     from tqdm import tqdm
 
-    problem = problem_for_logs(problem).replace(calibration=None)
-    fixed = [fixed] if isinstance(fixed, str) else fixed
+    problem, fixed = as_problem(model_for_logs(problem)), [fixed] if isinstance(fixed, str) else fixed
     fixed = {_checks.choice("parameter to fix", name, problem._keywords({})) for name in fixed}
     log = Reader(log, known_words=words_of(problem)).whole()
-    problem = with_words_of(log, problem)
+    problem = problem.replace(calibration=None, **log._word_fields())
     random = np.random.default_rng(_checks.integer("seed", seed, 0))
     effort, sample = _checks.number("effort", effort, 0.05, 1000), Sample(log, _with_room_for(log, problem))
     with tqdm(desc="fitting", unit=" tries", unit_scale=True, disable=None, leave=False) as bar:
 
         def searched(start: Problem, fixed: Collection[str]) -> _Choice:
             def search_from(model: Problem) -> Search:
-                return search(_surface(model, free, fixed, sample, bar.update), effort, random)
+                parameters = parameters_of(model, free, sample, fixed)
+                return Search(Surface(model, parameters, sample, bar.update), effort, random)
 
-            found = search_from(start)
-            if "naive" not in fixed and found.surface.switching.any() and (naive := _naivety(start)) is not None:
-                return _likelier(found, search_from(start.replace(naive=not naive)), naive)
-            if (
-                free is None
-                and set(fixed).isdisjoint(start.agent._parameters())
-                and (simple := _without_herding(start))
-            ):
+            found, can_be_naive = search_from(start), ["naive" in agent._parameters() for agent in start._agents]
+            if "naive" not in fixed and found.surface.switching.any() and sum(can_be_naive) == 1:
+                return _likelier(found, search_from(start.replace(naive=not value_of(start, "naive"))))
+            agent_is_free = free is None and set(fixed).isdisjoint(start.agent._parameters())
+            if agent_is_free and (simple := _without_herding(start)):
                 return _preferred(found, search_from(simple))
             return _Choice(found, [])
 
         found, choices, rival = searched(problem, fixed)
-        values: dict[str, Any] = {}
-        intervals, disagreement = {}, ""
-        if has_labels(sample):
-            timing = Timing(found.surface.problem(found.surface.best), sample, bar.update)
-            disagreement = timing.disagreement(any(each.name == "initial_belief" for each in found.surface.parameters))
-            if disagreement and free is None and fixed.isdisjoint(timing.values):
-                values, intervals = timing.values, timing.intervals()
+        values, intervals, disagreement = dict[str, Any](), {}, ""
+        if has_labels := (sample.changed != UNKNOWN).any():
+            timing, disagreement = check_timing(found.surface)
+            if disagreement and free is None and fixed.isdisjoint(own := timing.surface.value(timing.surface.best)):
+                values, intervals = own, intervals_of(timing, draw_around_peak(timing))
                 found, choices, rival = searched(problem.replace(**values), fixed.union(values))
                 choices.append(f"with all free, {disagreement}, so the fit was made again with those")
                 disagreement = ""
-        surface, draws = found.surface, draw_around_peak(found, random)
+        surface, draws = found.surface, draw_around_peak(found)
         fitted = surface.problem(surface.best)
         if layout_of(fitted).actions <= sample.last_action:
-            raise ValueError(
-                f"the log has the action {sample.last_action}, and at no value tried does the agent take it"
-            )
+            raise ValueError(f"the log has the action {sample.last_action}, which the agent takes at no value tried")
         if fault := sample.impossible(logs := sample.row_logs(fitted)):
             raise ValueError(f"even under the best values that were found, {fault}, or free lapse")
-        held_out = None
-        if (held := held_out_rows(sample, random)) is not None:
-            polish(second := surface.on(sample, counted=~held), draws, found.budget, random)
-            held_out = compare_held_out(sample, held, second.problem(second.best))
-        if has_labels(sample):
-            fitted = calibrated(fitted, log, _stand_ins(found, draws, random))
+        held_out = compare_held_out(found, draws)
+        if has_labels:
+            fitted = calibrated(fitted, log, _stand_ins(found, draws))
         values, intervals = values | surface.value(surface.best), intervals | intervals_of(found, draws)
-        for name, ends in intervals_of(rival, draw_around_peak(rival, random)).items() if rival else ():
+        for name, ends in intervals_of(rival, draw_around_peak(rival)).items() if rival else ():
             if name in intervals:
                 both = np.array([*ends, *intervals[name]])
                 intervals[name] = both.min(axis=0).tolist(), both.max(axis=0).tolist()
 
-    on_ridge = redundant(fitted, values)
+    on_ridge, log_likelihood = redundant(fitted, values), float(logs.sum())
     of_dread, confounded = _doubts_of_dread(found, draws, intervals, on_ridge)
     for each in surface.parameters:
         if each.name in on_ridge + confounded:  # Any value will do, for some value of the others.
             low, high = each.values(np.array([np.zeros_like(each.start), np.ones_like(each.start)])).tolist()
             intervals[each.name] = low, high
     unpinned = [each.name for each in surface.parameters if each.is_loose(*intervals[each.name])]
-    starts = [found.peaks[0].log_likelihood - peak.log_likelihood for peak in found.peaks]
-    doubts = [
-        *_doubts_of_search(found, starts),
-        *_doubts_of_values([name for name in unpinned if name not in confounded], on_ridge),
-        *of_dread,
-        *_doubts_of_model(surface, float(logs.sum()), held_out),
-    ]
+    doubts = [*_doubts_of_search(found, [name for name in unpinned if name not in confounded], on_ridge), *of_dread]
+    doubts += doubts_of_model(surface, log_likelihood, held_out)
     if disagreement:
-        doubts.append(
-            f"{disagreement}. Its alarms would misplace the change, so give the problem those values, and fix them"
-        )
+        advice = "give the problem those values, and fix them"
+        doubts.append(f"{disagreement}. Its alarms would misplace the change, so {advice}")
     for doubt in doubts:
         warn(doubt, FitWarning)
-    notes, assumed = [*log.notes, *choices], held_fixed(fitted, values, sample)
-    return Fit(fitted, values, intervals, float(logs.sum()), unpinned, held_out, doubts, starts, notes, assumed)
+    notes = [*log.notes, *choices]
+    assumed = {name: value for name, value in known_values(fitted, sample).items() if name not in values}
+    return Fit(fitted, values, intervals, log_likelihood, unpinned, held_out, doubts, found.shortfalls, notes, assumed)
 
 
 def _with_room_for(log: Log, problem: Problem) -> Problem:
@@ -188,29 +167,14 @@ def _with_room_for(log: Log, problem: Problem) -> Problem:
     return problem.replace(agent=ThresholdAgent([], [int(last)]))
 
 
-def _surface(
-    problem: Problem,
-    free: Sequence[str] | None,
-    fixed: Collection[str],
-    sample: Sample,
-    on_tries: Callable[[int], object],
-) -> Surface:
-    if free is not None:
-        return Surface(problem, parameters_of(problem, free, sample), sample, on_tries)
-    names = [name for name in informed_names(problem, sample) if name not in fixed]
-    # What this log never shows may still come up in the next, so it keeps the chance of half a row.
-    parameters = parameters_of(problem, names, sample, least_chance=0.5 / (len(sample) + 1))
-    return Surface(problem, parameters, sample, on_tries)
-
-
-def _stand_ins(found: Search, draws: Floats, random: np.random.Generator) -> list[Problem]:
+def _stand_ins(found: Search, draws: Floats) -> list[Problem]:
     """Fits that each leave out some episodes, where calibrating needs them. `draws` lie around the peak."""
     sample, numbers = found.surface.sample, len(found.surface.start)
     if numbers <= FEW_NUMBERS or not 1 < sample.episode_count < EPISODES_PER_NUMBER * numbers:
         return []
     folds = min(FOLDS, sample.episode_count)
     surfaces = [found.surface.on(sample.part(sample.episodes % folds != fold)) for fold in range(folds)]
-    return [surface.problem(polish(surface, draws, found.budget, random).point) for surface in surfaces]
+    return [surface.problem(found.polish(surface, draws).point) for surface in surfaces]
 
 
 class _Choice(NamedTuple):
@@ -221,24 +185,16 @@ class _Choice(NamedTuple):
     rival: Search | None = None
 
 
-def _naivety(problem: Problem) -> bool | None:
-    """The parameter `naive`, if just one agent has it."""
-    if sum("naive" in agent._parameters() for agent in problem._agents) != 1:
-        return None
-    return bool(values_of(problem, ["naive"])["naive"])
-
-
-def _likelier(given: Search, other: Search, naive: bool) -> _Choice:
-    """Choose between agents who are `naive` or not, as they were given, and the other kind."""
-    kinds = ["naive", "sophisticated"] if naive else ["sophisticated", "naive"]
+def _likelier(given: Search, other: Search) -> _Choice:
+    """Choose between agents who are naive or not, as they were given, and the other kind."""
+    kinds = ["naive" if value_of(each.surface.given, "naive") else "sophisticated" for each in (given, other)]
     if (gain := given.surface.highest - other.surface.highest) < -given.plausible_drop:
-        return _likelier(other, given, not naive)
+        return _likelier(other, given)
     if gain <= given.plausible_drop:
-        note = (
-            f"the log cannot tell naive agents from sophisticated ones. They stay {kinds[0]}; the intervals cover both"
-        )
-        return _Choice(given, [note], other)
-    margin = "who could not have made the log" if other.surface.rules_out_rows else f"by {gain:,.1f} in log-likelihood"
+        outcome = f"They stay {kinds[0]}; the intervals cover both"
+        return _Choice(given, [f"the log cannot tell naive agents from sophisticated ones. {outcome}"], other)
+    # A row that the others rule out has only a finite price in the search, so their true loss may be larger.
+    margin = f"by {gain:,.6g} or more in log-likelihood"
     return _Choice(given, [f"{kinds[0]} agents are likelier than {kinds[1]} ones, {margin}"])
 
 
@@ -263,26 +219,20 @@ def _preferred(herding: Search, simple: Search) -> _Choice:
     return _Choice(simple, [note])
 
 
-def _doubts_of_search(found: Search, shortfalls: list[float]) -> list[str]:
-    if found.is_sure:
-        return []
-    return [
-        f"the search may have missed the peak: only {found.agreeing} of {len(shortfalls)} independent starts reached "
-        f"the best log-likelihood, and the next fell {shortfalls[found.agreeing]:,.1f} short. The intervals were "
-        "widened to take in what other starts found. Raise the effort, or free fewer parameters"
-    ]
-
-
-def _doubts_of_values(unpinned: list[str], on_ridge: list[str]) -> list[str]:
-    doubts = []
+def _doubts_of_search(found: Search, unpinned: list[str], on_ridge: list[str]) -> Iterator[str]:
+    if not found.is_sure:
+        yield (
+            f"the search may have missed the peak: only {found.agreeing} of {len(found.peaks)} independent starts "
+            f"reached the best log-likelihood, and the next fell {found.shortfalls[found.agreeing]:,.1f} short. The "
+            "intervals were widened to take in what other starts found. Raise the effort, or free fewer parameters"
+        )
     if on_ridge := [name for name in on_ridge if name in unpinned]:
-        doubts.append(
+        yield (
             f"the log cannot pin down {', '.join(on_ridge)}: such an agent shows only where it switches action, just "
             "as a ThresholdAgent does, and many values give the same switch points. Free fewer"
         )
     if loose := [name for name in unpinned if name not in on_ridge]:
-        doubts.append(f"the log cannot pin down {', '.join(loose)}: values far apart fit it about as well")
-    return doubts
+        yield f"the log cannot pin down {', '.join(loose)}: values far apart fit it about as well"
 
 
 def _doubts_of_dread(
@@ -295,10 +245,8 @@ def _doubts_of_dread(
         return [], []
     lowest, highest = intervals.get("dread_power", [agent.dread_power] * 2)
     if not (agent.naive or lowest <= 1 <= highest):
-        held = [name for name in pair if name not in free]
-        return [
-            f"{free[0]} rests on {name} = {getattr(agent, name):g}, which was held. Free it too" for name in held
-        ], []
+        held = [f"{name} = {getattr(agent, name):g}" for name in pair if name not in free]
+        return [f"{free[0]} rests on {value}, which was held. Free it too" for value in held], []
 
     def combination(points: Floats) -> dict[str, Floats]:
         beta, bias = (surface.values(points).get(name, getattr(agent, name)) for name in pair)
@@ -312,22 +260,3 @@ def _doubts_of_dread(
         f"dread_power of 1, dread acts just as present bias does. At most a combination is known, {known}"
     )
     return [doubt], free
-
-
-def _doubts_of_model(surface: Surface, log_likelihood: float, held_out: dict[str, float] | None) -> list[str]:
-    doubts, sample = [], surface.sample
-    if held_out is None:
-        doubts.append("the log is too short to hold rows out, so the fit could not be checked")
-    elif is_clearly_worse(held_out):
-        doubts.append(
-            "the model fits no better than independent actions, and indeed worse: on held-out rows it scores "
-            f"{held_out['model']:.4f} a row against {held_out['independent']:.4f}, ±{held_out['error']:.2g}. "
-            "Free more of its parameters, or start from first_model"
-        )
-    elif explains_nothing(sample, log_likelihood, len(surface.start)):
-        seen = "the mean of the signal" if sample.layout.kind is PublicGaussian else "how often each action is taken"
-        doubts.append(
-            f"the model fits no better than independent actions that never change. It sees only a change of {seen}, "
-            "and this log shows no sign of a change in that, so an alarm would be little better than a timer"
-        )
-    return doubts

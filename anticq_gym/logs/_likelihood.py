@@ -14,14 +14,15 @@ import numpy as np
 
 from anticq_gym._support._checks import Flags, Floats, Integers, warn
 from anticq_gym._support._jit import kernel
-from anticq_gym.logs._events import changes_back, events_of, problem_for_logs, words_of
+from anticq_gym.logs._events import changes_back, events_of, model_for_logs, words_of
 from anticq_gym.logs._log import UNKNOWN, Log
-from anticq_gym.logs._read import read_and_warn
+from anticq_gym.logs._read import Reader
 from anticq_gym.model._events import Lanes, make_scratch
 from anticq_gym.model._follow import TRACK, restart, take_as_unseen, take_record
 from anticq_gym.model._packing import PublicGaussian, layout_of, pack
 from anticq_gym.model._problem import Problem
 from anticq_gym.solvers._detector import IMPOSSIBLE
+from anticq_gym.tasks._table import as_problem
 
 ALMOST_ONE = 1 - 1e-12
 """A problem may be sure of the change where a log says that it has not come. The log then has the last word."""
@@ -104,7 +105,7 @@ class Sample(Labels):
     def __init__(self, log: Log, problem: Problem) -> None:
         events, faults = events_of(log, problem)
         if faults:
-            raise ValueError(faults[min(faults)].text)
+            raise ValueError(faults[min(faults)])
         super().__init__(log)
         self.layout = layout_of(problem)
         self.events, self.actions = events[self.order], log._roles["action"][self.order]
@@ -164,8 +165,8 @@ def log_likelihood(problem: Problem | str, log: Any) -> float:
 
     `log` is anything that `read_log` takes. If a row is impossible, a warning names it, and the result is -inf.
     """
-    problem = problem_for_logs(problem)
-    sample = Sample(read_and_warn(log, known_words=words_of(problem)), problem)
+    problem = as_problem(model_for_logs(problem))
+    sample = Sample(Reader(log, known_words=words_of(problem)).whole(warn_of_notes=True), problem)
     logs = sample.row_logs(problem)
     if fault := sample.impossible(logs):
         warn(fault, RuntimeWarning)

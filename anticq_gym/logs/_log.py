@@ -102,6 +102,10 @@ class Log:
         """The column `changed`, which is all unknown in a log that lacks it."""
         return self._roles["changed"] if "changed" in self._roles else np.full(len(self), UNKNOWN)
 
+    def _word_fields(self) -> dict[str, Sequence[str]]:
+        """The words that were listed, as the fields in which a problem remembers them."""
+        return {f"{role}_words": words for role, words in self._listed.items()}
+
     def _take(self, rows: Any) -> "Log":
         roles, others = ({name: values[rows] for name, values in each.items()} for each in (self._roles, self._others))
         return Log(roles, others, self._rows[rows], self.notes, words=self._words, _listed=self._listed)
@@ -130,12 +134,3 @@ def _cell(value: Any) -> Any:
 def _as_csv(rows: Iterable[Any]) -> str:
     csv.writer(text := io.StringIO()).writerows(rows)
     return text.getvalue()
-
-
-def joined(parts: Sequence[Log]) -> Log:
-    """One log from consecutive parts of it."""
-    first = parts[0]
-    roles = {name: np.concatenate([part._roles[name] for part in parts]) for name in first._roles}
-    others = {name: np.concatenate([part._others[name] for part in parts]) for name in first._others}
-    rows = np.concatenate([part._rows for part in parts])
-    return Log(roles, others, rows, first.notes, words=first._words, _listed=first._listed)

@@ -7,7 +7,7 @@ import gzip
 import lzma
 import os
 import zlib
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -15,11 +15,11 @@ from typing import Any
 import numpy as np
 
 from anticq_gym._support._checks import brief
-from anticq_gym.logs._log import Log, joined
+from anticq_gym.logs._log import Log
 from anticq_gym.logs._reading._columns import Columns, renumbered
-from anticq_gym.logs._reading._csv import Splitter, lines_of
-from anticq_gym.logs._reading._notes import Fault, Notes
-from anticq_gym.logs._reading._order import KEEP_ORDER, OrderCheck, sorted_by
+from anticq_gym.logs._reading._csv import Splitter
+from anticq_gym.logs._reading._notes import Notes
+from anticq_gym.logs._reading._order import OrderCheck, sorted_by
 from anticq_gym.logs._reading._tables import columns_of
 
 MAX_ROWS = 20_000_000
@@ -60,31 +60,12 @@ def read_log(
     return Reader(source, columns, words, encoding, header, sort_by, reverse, keep_order, skip_bad_rows).whole()
 
 
-def read_and_warn(source: Any, **reading: Any) -> Log:
-    """For a function whose result has no place for the notes on its log: they become warnings."""
-    log = (reader := Reader(source, **reading)).whole()
-    already_told = [*reader.notes.warnings.values(), *(source.notes if isinstance(source, Log) else ())]
-    for note in log.notes:
-        if note not in already_told:
-            reader.notes.warn(note)
-    return log
-
-
-@contextlib.contextmanager
-def errors_of(name: str) -> Iterator[None]:
-    """Put a log's name before whatever is refused in it."""
-    try:
-        yield
-    except ValueError as error:
-        raise ValueError(f"{name}: {error}") from None
-
-
 @dataclass
 class Reader:
     """Yields a log in parts, as they arrive. The rows before a bad one are yielded before it is refused.
 
-    Beside `read_log`'s arguments, `known_words` are those that a problem remembers, and the log may lack the
-    `optional_roles` although `columns` names them.
+    Beside `read_log`'s arguments, `known_words` are those that a problem remembers, the log may lack the
+    `optional_roles` although `columns` names them, and messages call it by `name` unless it has a path.
     """
 
     source: Any
@@ -98,94 +79,73 @@ class Reader:
     skip_bad_rows: bool = False
     known_words: Mapping[str, Sequence[str]] | None = None
     optional_roles: Sequence[str] = ()
+    name: str = "the log"
 
     def __post_init__(self) -> None:
         self._is_path = isinstance(self.source, str | os.PathLike)
         self._is_text = self._is_path or (hasattr(self.source, "read") and not hasattr(self.source, "columns"))
         if self.header is not None and (isinstance(self.header, str) or not self._is_text):
             raise ValueError(f"header must be a list of names, and is for a file only; got {brief(self.header)}")
-        self.name = os.fspath(self.source) if self._is_path else "the log"
-        self.notes = Notes(self.name)
+        earlier_notes = self.source.notes if isinstance(self.source, Log) else []
+        self.notes = Notes(os.fspath(self.source) if self._is_path else self.name, self.skip_bad_rows, earlier_notes)
 
     def __iter__(self) -> Iterator[Log]:
-        reorders, order = self.sort_by or self.reverse, OrderCheck()
-        with errors_of(self.name):
-            for part in [self._reordered(_held(self._parts()))] if reorders else self._parts():
+        reorders, order = self.sort_by or self.reverse, OrderCheck(self.notes, self.reverse)
+        with self.notes.naming_errors():
+            for part in [self._reordered()] if reorders else self._parts():
                 if not self.keep_order and (reorders or not isinstance(self.source, Log)):
                     order.take(part)
-                    self._refuse_disorder(order, is_sure=len(part) > 1)
                 for start in range(0, len(part), PART_ROWS):
                     yield part._take(slice(start, start + PART_ROWS))
-            self._refuse_disorder(order, is_sure=True)
-        self.notes.finish()
+            order.refuse_disorder(is_sure=True)
 
-    def whole(self) -> Log:
-        log = _held(iter(self))
-        log.notes = self.notes.texts()
+    def whole(self, warn_of_notes: bool = False) -> Log:
+        log = _joined(self)
+        log.notes = [*self.notes.warnings.values(), *self.notes.texts()]
+        self.notes.finish(warn_of_notes)
         return log
 
-    def refuse_or_skip(self, faults: Sequence[Fault]) -> None:
-        for fault in faults:
-            if not self.skip_bad_rows:
-                hint = ". For a monitor that goes on past such rows, give --skip-bad-rows or skip_bad_rows=True"
-                raise ValueError(fault.text + hint * self.notes.live)
-            self.notes.skip(fault)
-
-    def _refuse_disorder(self, order: OrderCheck, is_sure: bool) -> None:
-        if evidence := order.newest_first(is_sure):
-            way_out = "Leave out" if self.reverse else "Give"
-            raise ValueError(
-                f"the newest row comes first{' once it is reversed' * self.reverse}: {evidence}. {way_out} --reverse "
-                f"or read_log's reverse=True, or use --sort-by. {KEEP_ORDER}"
-            )
-        if disorder := order.disorder():
-            if not (self.notes.live and self.skip_bad_rows):
-                raise ValueError(disorder)
-            self.notes.add_warning("order", disorder)  # A monitor that must go on outlives a clock that is set back.
-
-    def _reordered(self, log: Log) -> Log:
-        log = log._take(slice(None, None, -1)) if self.reverse else log
-        names = [self.sort_by] if isinstance(self.sort_by, str) else self.sort_by
-        return sorted_by(log, names, self.keep_order) if names else log
+    def _reordered(self) -> Log:
+        log = _joined(self._parts())._take(slice(None, None, -1 if self.reverse else 1))
+        return sorted_by(log, self.sort_by, self.keep_order) if self.sort_by else log
 
     def _parts(self) -> Iterator[Log]:
         count, known_words = 0, dict(self.known_words or {})
         columns = Columns(self.columns or {}, self.words or {}, known_words, self.optional_roles, self.notes)
         for part, faults in self._parts_and_faults(columns):
-            part = part._take(part._rows < faults[0].row) if faults and not self.skip_bad_rows else part
+            part = part._take(part._rows < min(faults)) if faults and not self.skip_bad_rows else part
             if len(part):
                 count += len(part)
                 yield renumbered(part, known_words, self.notes)
-            self.refuse_or_skip(faults)
+            self.notes.refuse_or_skip(faults[row] for row in sorted(faults))
         if not count:
             raise ValueError("; ".join(["it has no rows", *self.notes.warnings.values()]))
         columns.finish(trust_minus_one=isinstance(self.source, Mapping))  # `Log.to_dict` writes -1 for "not known".
 
-    def _parts_and_faults(self, columns: Columns) -> Iterator[tuple[Log, list[Fault]]]:
+    def _parts_and_faults(self, columns: Columns) -> Iterator[tuple[Log, dict[int, str]]]:
         if isinstance(self.source, Log):
-            for note in self.source.notes:
-                self.notes.add(note)
-            yield self.source, []
+            yield self.source, {}
         elif not self._is_text:
             header, cells = columns_of(self.source, columns.action_name)
             columns.take_header(header, table=cells)
-            yield columns.read(cells, np.arange(1, len(cells[0]) + 1), [])
+            yield columns.read(cells, np.arange(1, len(cells[0]) + 1), {})
         else:
-            opener = _OPENERS.get(Path(self.name).suffix.lower(), open)
+            opener = _OPENERS.get(Path(self.notes.name).suffix.lower(), open)
             with opener(self.source, "rb") if self._is_path else contextlib.nullcontext(self.source) as file:
                 self.notes.live = not (hasattr(file, "seekable") and file.seekable())
                 try:
-                    yield from Splitter(self.header, columns, self.notes).parts(
-                        lines_of(file, self.encoding, self.notes)
-                    )
+                    yield from Splitter(self.header, columns, self.notes).parts(file, self.encoding)
                 except (csv.Error, EOFError, OSError, lzma.LZMAError, zlib.error) as error:
                     raise ValueError(f"it cannot be read: {error}") from None
 
 
-def _held(parts: Iterator[Log]) -> Log:
+def _joined(parts: Iterable[Log]) -> Log:
     held, count = [], 0
     for part in parts:
         held.append(part)
         if (count := count + len(part)) > MAX_ROWS:
             raise ValueError(f"there are more rows than the limit of {MAX_ROWS:,} for a log in memory")
-    return joined(held)
+    roles = {name: np.concatenate([part._roles[name] for part in held]) for name in held[0]._roles}
+    others = {name: np.concatenate([part._others[name] for part in held]) for name in held[0]._others}
+    rows = np.concatenate([part._rows for part in held])
+    return Log(roles, others, rows, words=held[0]._words, _listed=held[0]._listed)

@@ -27,9 +27,9 @@ ROUND_PLACES = (0.0, 0.5, 1.0)
 """An agent's parameter is exactly 0, or at a limit, at one of these places of the cube, and no draw would hit them."""
 
 
-def draw_around_peak(search: Search, random: np.random.Generator) -> Floats:
+def draw_around_peak(search: Search) -> Floats:
     """Return draws in proportion to the likelihood. The surface's record gains the points that bound the intervals."""
-    surface, budget = search.surface, search.budget
+    surface, budget, random = search.surface, search.budget, search.random
     best, size = surface.best, len(surface.start)
     covariance = surface.slope(best)[1]
     _try_profiles(surface, best, covariance, search.plausible_drop)
@@ -45,7 +45,7 @@ def draw_around_peak(search: Search, random: np.random.Generator) -> Floats:
         walkers.move(temperature, spread)
         draws.append(walkers.points.copy())
     if surface.jumps:
-        _try_ends_of_plateau(search, random)
+        _try_ends_of_plateau(search)
     return np.concatenate(draws)
 
 
@@ -58,8 +58,7 @@ def intervals_of(
     """
     surface, values_at = search.surface, values_at or search.surface.values
     rivals = search.peaks[: 1 if search.is_sure else max(len(search.peaks) // 2, search.budget.agreeing)]
-    shortfall = rivals[0].log_likelihood - rivals[-1].log_likelihood
-    plausible = surface.within(search.plausible_drop + shortfall)
+    plausible = surface.within(search.plausible_drop + search.shortfalls[len(rivals) - 1])
     if not search.is_sure:
         plausible = np.vstack([plausible, *(peak.point for peak in rivals)])
     drawn, reached = values_at(draws), values_at(plausible)
@@ -70,9 +69,9 @@ def intervals_of(
     return intervals
 
 
-def _try_ends_of_plateau(search: Search, random: np.random.Generator) -> None:
+def _try_ends_of_plateau(search: Search) -> None:
     """Along each of the agents' axes, step outwards from the furthest plausible points, and try the round places."""
-    surface, count = search.surface, search.budget.walkers
+    surface, count, random = search.surface, search.budget.walkers, search.random
     for axis in np.flatnonzero(surface.switching):
         for side in [-1, 1] * (search.budget.moves // 10):
             plausible = surface.within(search.plausible_drop)

@@ -10,19 +10,16 @@ model then tells of changes that the log says did not happen.
 
 import copy
 import math
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Iterator
 
 import numpy as np
 from scipy.special import chdtri
 
 from anticq_gym._support._checks import Flags, Floats, Integers
-from anticq_gym.logs._fitting._intervals import draw_around_peak, intervals_of
 from anticq_gym.logs._fitting._parameters import FEWEST_STARTS, parameters_of
-from anticq_gym.logs._fitting._search import search
+from anticq_gym.logs._fitting._search import Search
 from anticq_gym.logs._fitting._surface import IMPOSSIBLE_ROW, Surface
 from anticq_gym.logs._likelihood import Sample
-from anticq_gym.logs._log import UNKNOWN
 from anticq_gym.model._agents import SignalAgent
 from anticq_gym.model._packing import PublicGaussian, layout_of
 from anticq_gym.model._problem import Problem
@@ -38,23 +35,19 @@ LEAST_LOSS = 0.002
 """A smaller loss of log-likelihood in each row is not worth a warning, however clear."""
 
 
-def held_out_rows(sample: Sample, random: np.random.Generator) -> Flags | None:
-    """A quarter of the rows, from before the change and from after it alike. None for a log that is too short."""
-    if len(sample) < FEWEST_ROWS:
+def compare_held_out(found: Search, draws: Floats) -> dict[str, float] | None:
+    """`Fit.held_out`, for a quarter of the rows from before the change and after it. `draws` lie around the peak."""
+    if len(sample := found.surface.sample) < FEWEST_ROWS:
         return None
-    units = _units(sample)
+    # A unit is what is held out as one, and is independent of the others.
+    units = sample.episodes if sample.episode_count >= FEWEST_EPISODES else np.arange(len(sample))
     # Units are dealt out kind by kind. A unit's kind is which values of `changed` it has, as the bits of a number.
     kinds = np.zeros(units.max() + 1, np.int64)
     np.bitwise_or.at(kinds, units, 2 ** (sample.changed + 1))
-    held = np.zeros(len(kinds), bool)
-    for kind in np.unique(kinds):
-        held[random.permutation(np.flatnonzero(kinds == kind))[1::ONE_IN]] = True
-    return held[units]
-
-
-def compare_held_out(sample: Sample, held: Flags, problem: Problem) -> dict[str, float]:
-    """`Fit.held_out`, for a problem that was fitted to the other rows."""
-    model = sample.row_logs(problem)[held]
+    held_units = [found.random.permutation(np.flatnonzero(kinds == kind))[1::ONE_IN] for kind in np.unique(kinds)]
+    held = np.isin(units, np.concatenate(held_units))
+    found.polish(second := found.surface.on(sample, counted=~held), draws)
+    model = sample.row_logs(second.problem(second.best))[held]
     model = np.where(model == -np.inf, IMPOSSIBLE_ROW, model)
     independent = _independent_logs(sample, sample.changed + 1, ~held)[held]
     return {
@@ -63,23 +56,27 @@ def compare_held_out(sample: Sample, held: Flags, problem: Problem) -> dict[str,
         "rows_after": int((sample.changed[held] == 1).sum()),
         "model": float(model.mean()),
         "independent": float(independent.mean()),
-        "error": half_width(model - independent, _units(sample)[held]),
+        "error": half_width(model - independent, units[held]),
     }
 
 
-def is_clearly_worse(held_out: dict[str, float]) -> bool:
-    return held_out["independent"] - held_out["model"] > max(CLEARLY * held_out["error"], LEAST_LOSS)
-
-
-def explains_nothing(sample: Sample, log_likelihood: float, numbers: int) -> bool:
-    """Whether the fit beats actions that never change by no more than its free `numbers` would by luck."""
+def doubts_of_model(surface: Surface, log_likelihood: float, held_out: dict[str, float] | None) -> Iterator[str]:
+    sample = surface.sample
     unchanging = _independent_logs(sample, np.zeros(len(sample), np.int64), np.ones(len(sample), bool)).sum()
-    return bool(2 * (log_likelihood - unchanging) < chdtri(numbers, 0.05))
-
-
-def _units(sample: Sample) -> Integers:
-    """What is held out as one, and is independent of the others."""
-    return sample.episodes if sample.episode_count >= FEWEST_EPISODES else np.arange(len(sample))
+    if held_out is None:
+        yield "the log is too short to hold rows out, so the fit could not be checked"
+    elif held_out["independent"] - held_out["model"] > max(CLEARLY * held_out["error"], LEAST_LOSS):
+        yield (
+            "the model fits no better than independent actions, and indeed worse: on held-out rows it scores "
+            f"{held_out['model']:.4f} a row against {held_out['independent']:.4f}, ±{held_out['error']:.2g}. "
+            "Free more of its parameters, or start from first_model"
+        )
+    elif 2 * (log_likelihood - unchanging) < chdtri(len(surface.start), 0.05):  # Its free numbers gain so much by luck.
+        seen = "the mean of the signal" if sample.layout.kind is PublicGaussian else "how often each action is taken"
+        yield (
+            f"the model fits no better than independent actions that never change. It sees only a change of {seen}, "
+            "and this log shows no sign of a change in that, so an alarm would be little better than a timer"
+        )
 
 
 def _independent_logs(sample: Sample, states: Integers, learned_from: Flags) -> Floats:
@@ -114,34 +111,19 @@ _SILENT = Problem(
 """Its actions say nothing, so that fitting it fits `changed` alone."""
 
 
-class Timing:
-    """A fit to `changed` alone, which starts from the values of a `fitted` problem."""
-
-    def __init__(self, fitted: Problem, sample: Sample, on_tries: Callable[[int], object]) -> None:
-        self._fitted, self._sample, self._random = fitted, sample, np.random.default_rng(0)
-        silent = _SILENT.replace(change_rate=fitted.change_rate, initial_belief=fitted.initial_belief)
-        labels = copy.copy(sample)
-        labels.layout, labels.events = layout_of(silent), np.zeros_like(sample.events)
-        names = ["change_rate", "initial_belief"] if sample.episode_count >= FEWEST_STARTS else ["change_rate"]
-        self._surface = Surface(silent, parameters_of(silent, names, labels), labels, on_tries)
-        self._search = search(self._surface, 1.0, self._random)
-        self.values = self._surface.value(self._surface.best)
-
-    def intervals(self) -> dict[str, tuple[Any, Any]]:
-        return intervals_of(self._search, draw_around_peak(self._search, self._random))
-
-    def disagreement(self, start_was_free: bool) -> str:
-        """How the fitted problem differs from what `changed` says. It is empty if the two agree."""
-        fitted, surface, first_rows = self._fitted, self._surface, self._sample.changed[self._sample.starts]
-        gain = surface.highest - surface(surface.start[None])[0]
-        # Alarms would then place the change before the first row, where the log never has it.
-        made_up = start_was_free and float(fitted.initial_belief) > fitted.change_rate and (first_rows == 0).all()
-        if gain < CLEAR_GAIN and not made_up:
-            return ""
-        theirs = " and ".join(f"{name} {getattr(fitted, name):.2g}" for name in self.values)
-        own = " and ".join(f"{round(value, 6):.2g}" for value in self.values.values())
-        return f"the model has {theirs}, where the column changed alone gives {own}"
-
-
-def has_labels(sample: Sample) -> bool:
-    return bool((sample.changed != UNKNOWN).any())
+def check_timing(found: Surface) -> tuple[Search, str]:
+    """Fit `changed` alone, from the best problem that was `found`. If the two disagree, also say how."""
+    fitted, labels = found.problem(found.best), copy.copy(found.sample)
+    silent = _SILENT.replace(change_rate=fitted.change_rate, initial_belief=fitted.initial_belief)
+    labels.layout, labels.events = layout_of(silent), np.zeros_like(labels.events)
+    names = ["change_rate", "initial_belief"] if labels.episode_count >= FEWEST_STARTS else ["change_rate"]
+    surface = Surface(silent, parameters_of(silent, names, labels), labels, found.on_tries)
+    timing = Search(surface, 1.0, np.random.default_rng(0))
+    gain = surface.highest - surface(surface.start[None])[0]
+    # A high initial belief makes alarms place the change before the first row, where this log may never have it.
+    begins_high = found.value(found.best).get("initial_belief", 0) > fitted.change_rate
+    if gain < CLEAR_GAIN and not (begins_high and (labels.changed[labels.starts] == 0).all()):
+        return timing, ""
+    theirs = " and ".join(f"{name} {getattr(fitted, name):.2g}" for name in names)
+    own = " and ".join(f"{round(value, 6):.2g}" for value in surface.value(surface.best).values())
+    return timing, f"the model has {theirs}, where the column changed alone gives {own}"

@@ -2,11 +2,11 @@
 
 import contextlib
 import math
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import expit, logit
+from scipy.special import expit
 
 from anticq_gym._support import _checks
 from anticq_gym._support._checks import Floats
@@ -49,17 +49,23 @@ class Parameter(NamedTuple):
         return self.name not in (*_OF_PROBLEMS, *_OF_PUBLIC_SIGNALS, "shares")
 
 
-def parameters_of(problem: Problem, free: Sequence[str], sample: Sample, least_chance: float = 0.0) -> list[Parameter]:
-    """Check the names in `free`. The lapse, or else the chance of each signal, is kept above `least_chance`."""
-    known, names = _known_names(problem, sample), list(dict.fromkeys([free] if isinstance(free, str) else free))
-    for name in names:
+def parameters_of(
+    problem: Problem, free: Sequence[str] | None, sample: Sample, fixed: Collection[str] = ()
+) -> list[Parameter]:
+    """Check the names in `free`. By default they are all that the log can inform, but for the `fixed` ones."""
+    known, least_chance = known_values(problem, sample), 0.0
+    if free is None:
+        free = [name for name in informed_names(problem, sample) if name not in fixed]
+        least_chance = 0.5 / (len(sample) + 1)  # What this log never shows may come up in the next. It gets half a row.
+    parameters = []
+    for name in dict.fromkeys([free] if isinstance(free, str) else free):
         if name in ("delay_cost", "false_alarm_cost"):
             raise ValueError(f"{name} cannot be fitted: it is yours to choose, and has no effect on what agents do")
         if name == "shares" and not isinstance(problem.agent, Population):
             raise ValueError("shares can be fitted only where the agent is a Population; see docs/logs.md for a file")
         _checks.choice("parameter to free", name, known)
-        problem.replace(**{name: _current(problem, name)})  # This refuses a name that two members share.
-    parameters = [_parameter(problem, name, sample, least_chance) for name in names]
+        problem.replace(**{name: known[name]})  # This refuses a name that two members share.
+        parameters.append(_parameter(problem, name, sample, least_chance))
     if not 1 <= (count := _count(parameters)) <= MAX_NUMBERS:
         raise ValueError(
             f"free must stand for 1 to {MAX_NUMBERS} numbers, and stands for {count}. Choose from: {', '.join(known)}"
@@ -69,8 +75,8 @@ def parameters_of(problem: Problem, free: Sequence[str], sample: Sample, least_c
 
 def informed_names(problem: Problem, sample: Sample) -> list[str]:
     """The names of all the parameters that a log can inform together."""
-    chosen: list[Parameter] = []
-    for name in _known_names(problem, sample):
+    known, chosen = known_values(problem, sample), list[Parameter]()
+    for name in known:
         parameter = _parameter(problem, name, sample, 0.0)
         owners = [agent for agent in problem._agents if name in agent._parameters()]
         left_out = (
@@ -78,7 +84,7 @@ def informed_names(problem: Problem, sample: Sample) -> list[str]:
             or name == "dread_power"  # It says what dread is, and means nothing where there is none.
             or (name == "lapse" and problem._reveals_signal)  # The signal matrix can stand in for it.
             or len(owners) > 1
-            or (owners and redundant(problem, values_of(problem, [each.name for each in (*chosen, parameter)])))
+            or (owners and redundant(problem, {each.name: known[each.name] for each in (*chosen, parameter)}))
             or not len(parameter.start)
             or _count([*chosen, parameter]) > MAX_NUMBERS
         )
@@ -87,13 +93,14 @@ def informed_names(problem: Problem, sample: Sample) -> list[str]:
     return [parameter.name for parameter in chosen]
 
 
-def values_of(problem: Problem, names: Iterable[str]) -> dict[str, Any]:
-    return {name: _current(problem, name) for name in names}
-
-
-def held_fixed(problem: Problem, free: Collection[str], sample: Sample) -> dict[str, Any]:
-    """The values that a fit could have freed, and did not."""
-    return values_of(problem, [name for name in _known_names(problem, sample) if name not in free])
+def known_values(problem: Problem, sample: Sample) -> dict[str, Any]:
+    """By name, the problem's own value of each parameter that a fit could free."""
+    names = [name for name in _OF_PROBLEMS if value_of(problem, name) is not None]
+    names += _OF_PUBLIC_SIGNALS if sample.layout.kind is PublicGaussian else ()
+    # Of parameters that make up for each other, the first is fitted by default. Let that be the weight of anticipation.
+    of_agent = sorted(problem.agent._parameters(), key=lambda name: name != "beta")
+    names += [name for name in of_agent if _is_continuous(problem, name)]
+    return {name: value_of(problem, name) for name in names}
 
 
 def _count(parameters: Sequence[Parameter]) -> int:
@@ -108,7 +115,7 @@ def _is_continuous(problem: Problem, name: str) -> bool:
     """A user's parameter may also be a word, a flag or a count. Only building the agent tells a count from a weight."""
     if name not in _of_users(problem):
         return name not in ("members", "actions", "days", "naive")
-    if (value := np.asarray(_current(problem, name))).dtype.kind != "i":
+    if (value := np.asarray(value_of(problem, name))).dtype.kind != "i":
         return value.dtype.kind == "f"
     for step in (0.001, -0.001):
         with contextlib.suppress(ValueError), few_probes():
@@ -117,7 +124,7 @@ def _is_continuous(problem: Problem, name: str) -> bool:
     return False
 
 
-def _current(problem: Problem, name: str) -> Any:
+def value_of(problem: Problem, name: str) -> Any:
     """The problem's own value. An agent that is no population has a lapse of 0."""
     if name in (of_users := _of_users(problem)):
         return of_users[name]
@@ -125,19 +132,13 @@ def _current(problem: Problem, name: str) -> Any:
     return next((getattr(owner, name) for owner in owners if hasattr(owner, name)), 0.0)
 
 
-def _known_names(problem: Problem, sample: Sample) -> list[str]:
-    names = [name for name in _OF_PROBLEMS if _current(problem, name) is not None]
-    names += _OF_PUBLIC_SIGNALS if sample.layout.kind is PublicGaussian else ()
-    # Of parameters that make up for each other, the first is fitted by default. Let that be the weight of anticipation.
-    of_agent = sorted(problem.agent._parameters(), key=lambda name: name != "beta")
-    names += [name for name in of_agent if _is_continuous(problem, name)]
-    return list(dict.fromkeys(names))
-
-
 def _parameter(problem: Problem, name: str, sample: Sample, least_chance: float) -> Parameter:
-    given = _current(problem, name)
+    """The lapse, or else the chance of each signal, is kept above `least_chance`."""
+    given = value_of(problem, name)
     if name in _of_users(problem):
-        return _any_number(name, given)
+        # Of either sign, with 0 in the middle. The scale is logarithmic, but for what is small beside the given value.
+        unit, span = (float(np.abs(given).max()) or 1.0) / 10, math.asinh(10 * USERS_RANGE)
+        return _scaled(name, given, lambda place: unit * np.sinh(span * (2 * place - 1)))
     if name == "change_rate":
         return _logarithmic(name, given, max(min(1e-5, given / 10), 1e-9), 1.0)
     if name == "signal_matrix":
@@ -147,7 +148,7 @@ def _parameter(problem: Problem, name: str, sample: Sample, least_chance: float)
         if problem._reveals_signal:
             return _linear(name, given, -largest, largest)
         # The sign of a private signal has no effect on what agents do.
-        return _logarithmic(name, given or 1.0, math.copysign(0.02, given), math.copysign(largest, given))
+        return _logarithmic(name, given or 1.0, *sorted(np.copysign([0.02, largest], given)))
     if name in _OF_PUBLIC_SIGNALS:
         low, high = float(sample.actions.min()), float(sample.actions.max())
         span = high - low or 1.0
@@ -157,90 +158,53 @@ def _parameter(problem: Problem, name: str, sample: Sample, least_chance: float)
     if name in ("shares", "bin_matrices"):
         return _rows(name, given, least_chance if name == "bin_matrices" else 0.0)
     if name in ("lapse", "initial_belief", "present_bias"):
-        return _chance(name, given, least_chance if name == "lapse" else 0.0)
+        least = least_chance if name == "lapse" else 0.0
+        return _scaled(name, given, lambda place: least + (1 - least) * _chance_at(place), walls=(0, 1))
     if name == "dread_power":
         return _linear(name, given, 0, 6)
     if name == "switch_points":
-        return _scaled(
-            name,
-            given,
-            lambda place: expit(SWITCH_RANGE * (2 * np.sort(place) - 1)),
-            lambda value: (logit(value) / SWITCH_RANGE + 1) / 2,
-        )
+        return _scaled(name, given, lambda place: expit(SWITCH_RANGE * (2 * np.sort(place) - 1)))
     if name == "reward_matrix":
         largest = 2 * max(float(np.abs(given).max()), 1e-6)
         return _linear(name, given, -largest, largest)
     # Any other number of an agent runs from 0 to 100 times its given value, which lies near the middle.
     unit = given or 0.2
-    return _scaled(
-        name,
-        given,
-        lambda place: unit * place / (1 - 0.99 * place),
-        lambda value: value / (unit + 0.99 * value),
-        goes_lower=False,
-    )
+    return _scaled(name, given, lambda place: unit * place / (1 - 0.99 * place), walls=(0,))
 
 
-def _scaled(
-    name: str, given: Any, value_at: Any, place_of: Any, goes_lower: bool = True, goes_higher: bool = True
-) -> Parameter:
-    """`value_at` maps the cube to values, and `place_of` is its inverse.
-
-    `goes_lower` and `goes_higher` say whether the parameter could go beyond that end of the search.
-    """
+def _scaled(name: str, given: Any, value_at: Callable[[Floats], Floats], walls: Collection[int] = ()) -> Parameter:
+    """`value_at` rises with the place in the cube. The parameter could go beyond each end that is not among `walls`."""
 
     def values(places: Floats) -> Floats:
         return value_at(places).reshape(len(places), *np.shape(given))
 
     def is_loose(low: Any, high: Any) -> bool:
-        low, high = np.sort([place_of(np.ravel(low)), place_of(np.ravel(high))], axis=0)
-        at_limit = (goes_lower & (low < AT_LIMIT)) | (goes_higher & (high > 1 - AT_LIMIT))
+        low, high = _place_of(value_at, np.ravel(low)), _place_of(value_at, np.ravel(high))
+        at_limit = ((0 not in walls) & (low < AT_LIMIT)) | ((1 not in walls) & (high > 1 - AT_LIMIT))
         return bool(((high - low > LOOSE_WIDTH) | at_limit).any())
 
-    return Parameter(name, np.clip(place_of(np.ravel(given)), 0, 1), values, is_loose)
+    return Parameter(name, _place_of(value_at, np.ravel(given)), values, is_loose)
+
+
+def _place_of(value_at: Callable[[Floats], Floats], values: Floats) -> Floats:
+    """The inverse of a scale, by bisection down to the last digit. A value beyond the scale gets its end."""
+    places = np.zeros(values.shape)
+    for step in 0.5 ** np.arange(1, 64):
+        places = np.where(value_at(places + step) <= values, places + step, places)
+    return places
 
 
 def _linear(name: str, given: Any, low: float, high: float) -> Parameter:
-    return _scaled(name, given, lambda place: low + (high - low) * place, lambda value: (value - low) / (high - low))
+    return _scaled(name, given, lambda place: low + (high - low) * place)
 
 
 def _logarithmic(name: str, given: float, low: float, high: float) -> Parameter:
-    span = math.log(high / low)
-    return _scaled(
-        name, given, lambda place: high * np.exp(span * (place - 1)), lambda value: 1 + np.log(value / high) / span
-    )
-
-
-def _any_number(name: str, given: Any) -> Parameter:
-    """Of either sign, with 0 in the middle. The scale is logarithmic, but for what is small beside the given value."""
-    unit = (float(np.abs(given).max()) or 1.0) / 10
-    span = math.asinh(10 * USERS_RANGE)
-    return _scaled(
-        name,
-        given,
-        lambda place: unit * np.sinh(span * (2 * place - 1)),
-        lambda value: (np.arcsinh(value / unit) / span + 1) / 2,
-    )
+    return _scaled(name, given, lambda place: high * np.exp(math.log(high / low) * (place - 1)))
 
 
 def _chance_at(place: Floats) -> Floats:
     """On this scale a count tells as much about a chance near 0 or 1 as about one near a half."""
     return np.sin(0.5 * np.pi * place) ** 2
-
-
-def _place_of_chance(chance: Floats) -> Floats:
-    return np.arcsin(np.sqrt(np.clip(chance, 0, 1))) / (0.5 * np.pi)
-
-
-def _chance(name: str, given: float, least: float) -> Parameter:
-    return _scaled(
-        name,
-        given,
-        lambda place: least + (1 - least) * _chance_at(place),
-        lambda value: _place_of_chance((value - least) / (1 - least)),
-        goes_lower=False,
-        goes_higher=False,
-    )
 
 
 def _rows(name: str, given: Any, least: float, arrange: Callable[[Floats], Floats] = np.asarray) -> Parameter:
@@ -258,7 +222,7 @@ def _rows(name: str, given: Any, least: float, arrange: Callable[[Floats], Float
         return bool((np.subtract(high, low) > LOOSE_WIDTH).any())
 
     left = np.maximum(1 - rows.cumsum(axis=1) + rows, 1e-12)
-    return Parameter(name, _place_of_chance(rows / left)[:, :-1].ravel(), values, is_loose)
+    return Parameter(name, _place_of(_chance_at, rows / left)[:, :-1].ravel(), values, is_loose)
 
 
 def _signal_matrix(problem: Problem, least: float) -> Parameter:

@@ -45,124 +45,91 @@ class Peak(NamedTuple):
     point: Floats
 
 
-class Budget(NamedTuple):
-    """How much a search may do. The numbers trade time against the chance of missing the peak."""
+class Budget:
+    """How much a search may do. The numbers trade time against the chance of missing the peak.
 
-    fewest_starts: int
-    most_starts: int
-    agreeing: int
-    """So many starts must reach the highest peak."""
-    population: int
-    generations: int
-    growing_walkers: int
-    """0 where tries are too dear for that kind of start."""
-    walkers: int
-    moves: int
-    """For the intervals."""
+    Attributes:
+        agreeing: So many starts must reach the highest peak.
+        growing_walkers: 0 where tries are too dear for that kind of start.
+        walkers: These and their `moves` are for the intervals.
+    """
 
-
-def _batched_budget(surface: Surface, effort: float) -> Budget:
-    size, problem = len(surface.start), surface.given
-    population = int(np.clip(9 * size, 32, 96) * max(effort, 1) ** 0.5)
-    generations = 5 + int(min(35 * size, 250) * min(effort, effort**0.5))
-    # A try is dearer with more rows, and with more pairs of a signal and a switch point.
-    pairs = problem._signal_count * sum(len(member.table.switch_points[0]) for member in problem._members)
-    work_of_try = WORK_OF_TRY + min(len(surface.sample), MOST_ROWS) * (WORK_OF_ROW + pairs)
-    affordable = max(effort, 1) * WORK_OF_STARTS / (population * generations * work_of_try)
-    return Budget(
-        fewest_starts=6,
-        most_starts=int(np.clip(affordable, 6, 15)),
-        agreeing=3,
-        population=population,
-        generations=generations,
-        growing_walkers=max(int(128 * effort * min(1 + surface.switching.sum(), 4)), 32),
-        walkers=64,
-        moves=20 + int(150 * effort),
-    )
+    def __init__(self, surface: Surface, effort: float) -> None:
+        size, switching, problem = len(surface.start), surface.switching.sum(), surface.given
+        if surface.batched:
+            self.population = int(np.clip(9 * size, 32, 96) * max(effort, 1) ** 0.5)
+            self.generations = 5 + int(min(35 * size, 250) * min(effort, effort**0.5))
+            # A try is dearer with more rows, and with more pairs of a signal and a switch point.
+            pairs = problem._signal_count * sum(len(member.table.switch_points[0]) for member in problem._members)
+            work_of_try = WORK_OF_TRY + min(len(surface.sample), MOST_ROWS) * (WORK_OF_ROW + pairs)
+            affordable = max(effort, 1) * WORK_OF_STARTS / (self.population * self.generations * work_of_try)
+            self.fewest_starts, self.most_starts, self.agreeing = 6, int(np.clip(affordable, 6, 15)), 3
+            self.growing_walkers = max(int(128 * effort * min(1 + switching, 4)), 32)
+            self.walkers, self.moves = 64, 20 + int(150 * effort)
+        else:  # Each try builds a whole problem, which takes a hundred times as long as one of a batch.
+            is_slow = surface.of_users or any(each.name in SLOW_NAMES for each in surface.parameters)
+            tries_of_start = effort * (150 + 400 * min(size, 3)) / (4 if is_slow else 1)
+            self.population = int(min(max(6 * size, 12), max(tries_of_start / 20, 6)))
+            self.generations = int(tries_of_start / self.population)
+            self.fewest_starts, self.most_starts, self.agreeing = 3, 8 if surface.of_users else 4, 2
+            self.growing_walkers = max(int(16 * effort * min(switching, 3)), 12) if surface.of_users else 0
+            self.walkers = 12
+            self.moves = 4 + int(1.5 * tries_of_start / self.walkers)
 
 
-def _plain_budget(surface: Surface, effort: float) -> Budget:
-    """Each try builds a whole problem, which takes a hundred times as long as one of a batch."""
-    size, walkers = len(surface.start), 12
-    tries_of_start = effort * (150 + 400 * min(size, 3))
-    if surface.of_users or any(each.name in SLOW_NAMES for each in surface.parameters):
-        tries_of_start /= 4
-    population = int(min(max(6 * size, 12), max(tries_of_start / 20, 6)))
-    return Budget(
-        fewest_starts=3,
-        most_starts=8 if surface.of_users else 4,
-        agreeing=2,
-        population=population,
-        generations=int(tries_of_start / population),
-        growing_walkers=max(int(16 * effort * min(surface.switching.sum(), 3)), 12) * surface.of_users,
-        walkers=walkers,
-        moves=4 + int(1.5 * tries_of_start / walkers),
-    )
+class Search:
+    """Makes the starts. The best point that they found is `surface.best`.
 
+    Attributes:
+        peaks: One for each start, the highest first. The `shortfalls` say how far each lies under the first.
+        agreeing: How many are as high as the first, to within the `plausible_drop`. It `is_sure` if enough are.
+    """
 
-class Search(NamedTuple):
-    """What the starts found. The best point itself is `surface.best`."""
+    def __init__(self, surface: Surface, effort: float, random: np.random.Generator) -> None:
+        self.surface, self.budget, self.random = surface, Budget(surface, effort), random
+        self.plausible_drop = PLAUSIBLE_AMONG_JUMPS if surface.jumps else PLAUSIBLE
+        self.peaks: list[Peak] = []
+        explored = _some_episodes(surface, random)
+        for number in range(self.budget.most_starts):
+            self.peaks.append(self._start(explored, number))
+            self.peaks.sort(key=lambda peak: -peak.log_likelihood)
+            self.shortfalls = [self.peaks[0].log_likelihood - peak.log_likelihood for peak in self.peaks]
+            self.agreeing = sum(shortfall <= self.plausible_drop for shortfall in self.shortfalls)
+            self.is_sure = self.agreeing >= self.budget.agreeing
+            if self.is_sure and number + 1 >= self.budget.fewest_starts:
+                break
+        surface(surface.start[None])  # The given problem may be the best of all.
+        if explored is not surface:
+            self.polish(surface, explored.within(self.plausible_drop + len(surface.start)))
 
-    surface: Surface
-    budget: Budget
-    peaks: list[Peak]
-    """One for each start, the highest first."""
+    def polish(self, surface: Surface, points: Floats) -> Peak:
+        """Find the peak among points that are already near it."""
+        population = points[self.random.integers(len(points), size=self.budget.population)]
+        if surface.jumps:
+            return _evolve(surface, population, self.budget.generations // 2, self.random)
+        return _climb(surface, population[surface(population).argmax()], self.random)
 
-    @property
-    def plausible_drop(self) -> float:
-        return PLAUSIBLE_AMONG_JUMPS if self.surface.jumps else PLAUSIBLE
-
-    @property
-    def agreeing(self) -> int:
-        return sum(peak.log_likelihood >= self.peaks[0].log_likelihood - self.plausible_drop for peak in self.peaks)
-
-    @property
-    def is_sure(self) -> bool:
-        return self.agreeing >= self.budget.agreeing
-
-
-def search(surface: Surface, effort: float, random: np.random.Generator) -> Search:
-    budget = _batched_budget(surface, effort) if surface.batched else _plain_budget(surface, effort)
-    found, explored = Search(surface, budget, []), _some_episodes(surface, random)
-    for number in range(budget.most_starts):
-        found.peaks.append(_start(explored, number, budget, random))
-        found.peaks.sort(key=lambda peak: -peak.log_likelihood)
-        if number + 1 >= budget.fewest_starts and found.is_sure:
-            break
-    surface(surface.start[None])  # The given problem may be the best of all.
-    if explored is not surface:
-        polish(surface, explored.within(found.plausible_drop + len(surface.start)), budget, random)
-    return found
-
-
-def polish(surface: Surface, points: Floats, budget: Budget, random: np.random.Generator) -> Peak:
-    """Find the peak among points that are already near it."""
-    population = points[random.integers(len(points), size=budget.population)]
-    if surface.jumps:
-        return _evolve(surface, population, budget.generations // 2, random)
-    return _climb(surface, population[surface(population).argmax()], random)
+    def _start(self, surface: Surface, number: int) -> Peak:
+        """Only the first start is told the given problem's values."""
+        budget, random = self.budget, self.random
+        if not surface.jumps:
+            return _climb(surface, _scattered(surface, 1, random)[0] if number else surface.start, random)
+        # Walkers are for several switch points above all, and then take two starts in three. Otherwise they take one.
+        # A user's parameter has so wide a range that evolution is of use only near the given value.
+        walks = number % 3 > 0 if surface.switching.sum() > 1 else number % 3 == 1
+        if budget.growing_walkers and (walks or (surface.of_users and number)):
+            return self.polish(surface, follow_growing_log(surface, budget.growing_walkers, random))
+        population = _scattered(surface, budget.population, random)
+        population[0] = population[0] if number else surface.start
+        return _evolve(surface, population, budget.generations, random)
 
 
 def _some_episodes(surface: Surface, random: np.random.Generator) -> Surface:
     sample = surface.sample
-    count = math.ceil(sample.episode_count * MOST_ROWS / len(sample))
-    if len(sample) <= MOST_ROWS or (count := max(count, FEWEST_EPISODES)) >= sample.episode_count:
+    count = max(math.ceil(sample.episode_count * MOST_ROWS / len(sample)), FEWEST_EPISODES)
+    if count >= sample.episode_count:
         return surface
     return surface.on(sample.part(random.permutation(sample.episode_count)[sample.episodes] < count))
-
-
-def _start(surface: Surface, number: int, budget: Budget, random: np.random.Generator) -> Peak:
-    """Only the first start is told the given problem's values."""
-    if not surface.jumps:
-        return _climb(surface, _scattered(surface, 1, random)[0] if number else surface.start, random)
-    # Walkers are for several switch points above all, and then take two starts in three. Otherwise they take one.
-    # A user's parameter has so wide a range that evolution is of use only near the given value.
-    walks = number % 3 > 0 if surface.switching.sum() > 1 else number % 3 == 1
-    if budget.growing_walkers and (walks or (surface.of_users and number)):
-        return polish(surface, follow_growing_log(surface, budget.growing_walkers, random), budget, random)
-    population = _scattered(surface, budget.population, random)
-    population[0] = population[0] if number else surface.start
-    return _evolve(surface, population, budget.generations, random)
 
 
 def _scattered(surface: Surface, count: int, random: np.random.Generator) -> Floats:

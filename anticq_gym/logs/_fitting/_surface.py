@@ -55,7 +55,7 @@ class Surface:
         on_tries: Callable[[int], object],
         counted: Flags | None = None,
     ) -> None:
-        self.given, self.parameters, self.sample, self._on_tries = problem, parameters, sample, on_tries
+        self.given, self.parameters, self.sample, self.on_tries = problem, parameters, sample, on_tries
         self._counted = np.ones(len(sample), bool) if counted is None else counted
         self.start = np.concatenate([each.start for each in parameters])
         self.switching = np.concatenate([np.full(len(each.start), each.of_agent) for each in parameters])
@@ -73,7 +73,7 @@ class Surface:
 
     def on(self, sample: Sample, counted: Flags | None = None) -> "Surface":
         """The same parameters for other rows, with a record of its own."""
-        return Surface(self.given, self.parameters, sample, self._on_tries, counted)
+        return Surface(self.given, self.parameters, sample, self.on_tries, counted)
 
     def values(self, points: Floats) -> dict[str, Floats]:
         return {each.name: each.values(points[:, self._axes[each.name]]) for each in self.parameters}
@@ -124,18 +124,13 @@ class Surface:
         top = self.in_order(self.within(1e-9))
         return top[np.abs(top - (top.min(axis=0) + top.max(axis=0)) / 2).sum(axis=1).argmin()]
 
-    @property
-    def rules_out_rows(self) -> bool:
-        """Whether some row is impossible even at the best point."""
-        return bool((self._row_logs(self.best) <= IMPOSSIBLE_ROW).any())
-
     def _first_rows(self, longest: int) -> Integers:
         """Cut the rows into blocks. Each lies in one episode, and counts whole or not at all."""
         return np.flatnonzero((self.sample.steps % longest == 0) | (self._counted != np.roll(self._counted, 1)))
 
     def _block_logs(self, points: Floats, firsts: Integers) -> Floats:
         """By counted block and by point."""
-        self._on_tries(len(points))
+        self.on_tries(len(points))
         if self.batched:
             batch = _batch.batch_of(self.given, self.values(points), self.sample.layout.actions)
             logs = _batch.block_logs(batch, self.sample, firsts)

@@ -10,7 +10,7 @@ import numpy as np
 from anticq_gym._support._checks import brief, choice
 from anticq_gym.logs._log import FORMAT, FORMAT_COLUMN, ROLES, UNKNOWN, Log
 from anticq_gym.logs._reading._cells import MISSING, WORD_FLAGS, EpisodeNames, Meanings, key_of, plain
-from anticq_gym.logs._reading._notes import Fault, Notes
+from anticq_gym.logs._reading._notes import Notes
 from anticq_gym.logs._reading._order import moments
 
 MAX_COLUMNS = 1000
@@ -21,6 +21,7 @@ _LIKELY_NAMES = {
 }
 """Columns that may have been meant for a role, which would be a silent loss if nobody said so."""
 _TOTALS = ("total", "totals", "grand_total", "sum", "total:")
+_DELETE_OR_SKIP = "Delete it, or give --skip-bad-rows"
 _WITHOUT = {"episode": "all rows were read as one episode", "changed": "no change is taken as known"}
 
 
@@ -92,8 +93,8 @@ class Columns:
                 ways = f"read_log(log, words={{{role!r}: {list(words)}}}) for those, or else read_log(log)"
                 raise ValueError(f"{role} may hold the problem's codes, or be numbered from 0. Pass {ways}")
 
-    def read(self, columns: Sequence[Any], rows: Any, faults: list[Fault]) -> tuple[Log, list[Fault]]:
-        """Return the rows that can be read. The faults of the others are added to `faults`, in the file's order."""
+    def read(self, columns: Sequence[Any], rows: Any, faults: dict[int, str]) -> tuple[Log, dict[int, str]]:
+        """Return the rows that can be read. The faults of the others are added to `faults`."""
         cells_of = {role: columns[place] for role, place in self.places.items()}
         if any(isinstance(key, float) and key > FORMAT for key in map(key_of, set(cells_of.pop(FORMAT_COLUMN, ())))):
             raise ValueError(f"its format is newer than format {FORMAT}; upgrade anticq-gym to read it")
@@ -107,19 +108,17 @@ class Columns:
         if len(rows) and not self._has_rows:
             self._has_rows, first = True, [str(column[0]) for column in columns]
             if np.isnan(roles["action"][0]) and _opens_with_units(columns, cells_of["action"], roles["action"]):
-                complaints[0] = (
-                    f"{brief(first)} looks like units or a second header. Delete it, or give --skip-bad-rows"
-                )
+                complaints[0] = f"{brief(first)} looks like units or a second header. {_DELETE_OR_SKIP}"
             for place, name in enumerate(self.header):  # As pandas saves its index. It is kept only for dates.
                 if name == "" and any(moments(first[place])):
                     self._others.setdefault("date", place)
         if len(rows) > 1 and plain(columns[0][-1]) in _TOTALS and columns[0][-1] not in columns[0][:-1]:
-            complaints[len(rows) - 1] = "it looks like a row of totals. Delete it, or give --skip-bad-rows"
-        faults += [Fault(int(rows[place]), f"row {rows[place]}: {text}") for place, text in complaints.items()]
+            complaints[len(rows) - 1] = f"it looks like a row of totals. {_DELETE_OR_SKIP}"
+        faults |= {int(rows[place]): f"row {rows[place]}: {text}" for place, text in complaints.items()}
         others = {name: _objects(columns[place]) for name, place in self._others.items()}
         listed = {role: words for role in ("action", "second_action") if (words := self._meanings[role].listed)}
         log = Log(roles, others, np.array(rows, np.int64), words=self._meanings["action"].words, _listed=listed)
-        return log._take(np.delete(np.arange(len(log)), list(complaints))) if complaints else log, sorted(faults)
+        return log._take(np.delete(np.arange(len(log)), list(complaints))) if complaints else log, faults
 
     def finish(self, trust_minus_one: bool) -> None:
         """If no cell of `changed` said "before", those that were read as "not known" may have meant it."""

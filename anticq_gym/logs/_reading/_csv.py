@@ -13,7 +13,7 @@ import numpy as np
 from anticq_gym._support._text import encoding_of
 from anticq_gym.logs._log import Log
 from anticq_gym.logs._reading._columns import Columns
-from anticq_gym.logs._reading._notes import Fault, Notes
+from anticq_gym.logs._reading._notes import Notes
 
 PIECE, MAX_LINE_LENGTH = 2**16, 2**20
 MAX_LINES = 100
@@ -24,7 +24,7 @@ _NO_HEADER = "If the log has no header, as after `tail -f`, name its columns wit
 _NO_TEXT = "If it is text, name its encoding with --encoding or encoding=. Save a workbook or an archive as CSV"
 
 
-def lines_of(file: Any, encoding: str | None, notes: Notes) -> Iterator[list[str]]:
+def _lines_of(file: Any, encoding: str | None, notes: Notes) -> Iterator[list[str]]:
     """Yield the whole lines that have arrived, each with its own line end, and last an empty list."""
     rest = ""
     try:
@@ -61,8 +61,8 @@ class Splitter:
         self._lines: list[str] = []
         self._lines_before = 0
 
-    def parts(self, arrivals: Iterator[list[str]]) -> Iterator[tuple[Log, list[Fault]]]:
-        for arrived in arrivals:
+    def parts(self, file: Any, encoding: str | None) -> Iterator[tuple[Log, dict[int, str]]]:
+        for arrived in _lines_of(file, encoding, self._notes):
             self._lines += arrived
             if self._delimiter or self._find_header(arrived):
                 yield self._part(ended=not arrived)
@@ -107,8 +107,8 @@ class Splitter:
         is_header = self._columns.names_action(below) and not any(map(self._columns.is_action, below))
         return is_header and sum(map(bool, cells)) == 1
 
-    def _part(self, ended: bool) -> tuple[Log, list[Fault]]:
-        lines, width, faults = self._lines, len(self._columns.header), list[Fault]()
+    def _part(self, ended: bool) -> tuple[Log, dict[int, str]]:
+        lines, width, faults = self._lines, len(self._columns.header), dict[int, str]()
         if cells := self._plain_cells():
             rows, used = np.arange(len(lines)) + self._lines_before + 1, len(lines)
         else:
@@ -125,7 +125,7 @@ class Splitter:
         is_plain = len(cells) == len(header) * len(self._lines)
         return cells if is_plain and {"", header[action]}.isdisjoint(cells[action :: len(header)]) else []
 
-    def _cells_row_by_row(self, ended: bool, faults: list[Fault]) -> tuple[list[str], Any, int]:
+    def _cells_row_by_row(self, ended: bool, faults: dict[int, str]) -> tuple[list[str], Any, int]:
         """Return the cells, the rows that they make, and how many lines are used up.
 
         To a CSV parser, a stray quote such as a ditto mark opens a cell that swallows the rows below it. Real cells
@@ -139,7 +139,7 @@ class Splitter:
                 swallows = sum(map(self._looks_like_row, lines[start:end][:MAX_LINES])) > 1
                 if swallows or end > start + MAX_LINES or (ended and end > len(lines)):
                     cause = "takes in rows of their own" if swallows else "is not closed"
-                    faults.append(Fault(row, f"row {row} opens a quote that {cause}. Delete it, or pass a data frame"))
+                    faults[row] = f"row {row} opens a quote that {cause}. Delete it, or pass a data frame"
                     records, offset, start = self._parsed(lines[start + 1 :], self._delimiter), start + 1, start + 1
                     continue
                 if end > len(lines):
@@ -157,7 +157,7 @@ class Splitter:
         cells = line.split(self._delimiter)
         return len(cells) >= len(self._columns.header) and any(map(self._columns.is_action, cells))
 
-    def _mended(self, record: list[str], row: int, line: str, faults: list[Fault]) -> list[str]:
+    def _mended(self, record: list[str], row: int, line: str, faults: dict[int, str]) -> list[str]:
         """Give an odd record the header's width. If it is no row, account for it and return nothing."""
         width = len(self._columns.header)
         if not "".join(record).strip("\x1a \t") and (width > 1 or '"' not in line):  # A lone "" is a missing value.
@@ -166,7 +166,7 @@ class Splitter:
             self._notes.add_row(row, "the header again, and passed over")
         elif any(record[width:]):
             hint = "; a decimal comma needs quotes" * (self._delimiter == ",")
-            faults.append(Fault(row, f"row {row} has {len(record)} cells under {width} columns{hint}"))
+            faults[row] = f"row {row} has {len(record)} cells under {width} columns{hint}"
         else:
             if len(record) < width:
                 self._notes.add_row(row, "fewer cells than the header has, so the last ones were read as empty")

@@ -20,6 +20,7 @@ import numpy as np
 from anticq_gym._support._checks import Integers, brief, choice
 from anticq_gym.logs._log import Log
 from anticq_gym.logs._reading._cells import plain
+from anticq_gym.logs._reading._notes import Notes
 
 DAY = 86_400 * 10**9
 _NAMES = "january february march april may june july august september october november december"
@@ -148,7 +149,8 @@ class _Course:
 class OrderCheck:
     """Follows the columns of a log that hold times. Each has the course of the reading that is kindest to the log."""
 
-    def __init__(self) -> None:
+    def __init__(self, notes: Notes, is_reversed: bool) -> None:
+        self._notes, self._is_reversed = notes, is_reversed
         self._times: dict[str, Times | None] = {}
         self._by_reading: dict[tuple[str, int], _Course] = defaultdict(_Course)
         self._courses: dict[str, _Course] = {}
@@ -179,25 +181,28 @@ class OrderCheck:
             self._courses[name] = min(courses, key=lambda course: course.falls.total())
             if name in self._must_rise and not self._courses[name].rises and _RISING.fullmatch(plain(name)):
                 self._across_episodes[name].take(readings[min(readings)], np.zeros(len(log), int), log._rows)
+        self.refuse_disorder(is_sure=len(log) > 1)
 
-    def newest_first(self, is_sure: bool) -> str:
-        """Why the log seems newest first, if it does. A few falls of a counter prove that only if it `is_sure`.
+    def refuse_disorder(self, is_sure: bool) -> None:
+        """A few falls of a counter prove that the log is newest first only if it `is_sure`.
 
         Where nothing rises within an episode, as when each has one date, the order of the episodes must tell.
         """
         has_risen = any(course.rises for course in self._courses.values())
         for name, course in [*self._courses.items(), *(() if has_risen else self._across_episodes.items())]:
             if course.is_backwards(enough_falls=1 if name in self._falling() else 2 if is_sure else SURE_FALLS):
-                return f"{brief(name)} falls from row {course.first_fall} on"
-        return ""
-
-    def disorder(self) -> str:
-        """Why the rows are out of order, if they are, and the ways out."""
-        for name in self._falling():
+                raise ValueError(
+                    f"the newest row comes first{' once it is reversed' * self._is_reversed}: {brief(name)} falls from "
+                    f"row {course.first_fall} on. {'Leave out' if self._is_reversed else 'Give'} --reverse or "
+                    f"read_log's reverse=True, or use --sort-by. {KEEP_ORDER}"
+                )
+        for name in self._falling()[:1]:
             where = f"{brief(name)} falls within an episode at row {self._courses[name].first_fall}"
             ways = f"If a new episode begins there, name the episodes in a column. To sort, give --sort-by {name!r}"
-            return f"the rows are out of order: {where}. {ways} or sort_by=. {KEEP_ORDER}"
-        return ""
+            disorder = f"the rows are out of order: {where}. {ways} or sort_by=. {KEEP_ORDER}"
+            if not (self._notes.live and self._notes.skips):
+                raise ValueError(disorder)
+            self._notes.add_warning("order", disorder)  # A monitor that must go on outlives a clock that is set back.
 
     def _falling(self) -> list[str]:
         """Beside dates that are in order, dates that go up and down are something else, such as birthdays."""
@@ -210,10 +215,11 @@ def _sample(cells: Any) -> list[Any]:
     return list(itertools.islice((cell for cell in cells if cell not in (None, "") and cell == cell), 20))
 
 
-def sorted_by(log: Log, names: Sequence[str], keeps_ties: bool) -> Log:
+def sorted_by(log: Log, names: str | Sequence[str], keeps_ties: bool) -> Log:
     """Sort a log by columns of dates, times or numbers. Rows that tie keep their order."""
     if not (spelled := {plain(name): name for name in log._others}):
         raise ValueError(f"there is no column to sort by: it has only {', '.join(log.columns)}")
+    names = [names] if isinstance(names, str) else names
     columns = [_readings(log, spelled[choice("column to sort by", plain(name), spelled)]) for name in names]
     keys, other_keys = (list(zip(*(column[reading] for column in columns), strict=True)) for reading in (0, -1))
     order = sorted(range(len(log)), key=keys.__getitem__)

@@ -4,61 +4,50 @@ import contextlib
 import os
 import signal
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
 
-from anticq_gym._support._checks import Integers
 from anticq_gym.logs._log import Log
-from anticq_gym.logs._watching._tracker import NEVER, Part, Tracker, grown
-from anticq_gym.model._mixture import Mixture, widest
+from anticq_gym.logs._watching._tracker import NEVER, Part, Tracker
+from anticq_gym.model._mixture import Mixture
 from anticq_gym.solvers import Detector
+
+OnAlarm = Callable[[dict[str, Any]], object]
 
 
 class Alarms:
-    """Watches the beliefs that a tracker finds.
+    """Raises the alarms on the beliefs that a tracker finds, and keeps an entry for each."""
 
-    Attributes:
-        steps: For each episode, the step of its alarm, or `NEVER`.
-    """
-
-    def __init__(
-        self, detector: Detector, tracker: Tracker, on_alarm: Callable[[dict[str, Any]], object] | None
-    ) -> None:
+    def __init__(self, detector: Detector, tracker: Tracker, on_alarm: OnAlarm | None) -> None:
         self._detector, self._tracker, self._on_alarm = detector, tracker, on_alarm
-        self._at_once = detector._alarms_at(tracker.first_state, widest(detector.problem).initial_bin)[0]
-        self.steps = np.zeros(0, np.int64)
         self._entries: dict[int, dict[str, Any]] = {}
 
     def take(self, part: Part) -> None:
-        self.steps = grown(self.steps, len(self._tracker), NEVER)
-        states = part.rows if part.summaries is None else part.summaries
-        stops = self._at_once | self._detector._alarms_at(states, part.events["bin"])
-        places = np.flatnonzero(stops & (self.steps[part.episodes] == NEVER))
+        at_once, alarms = self._detector.alarm_step == 0, part.histories["alarm"]
+        stops = at_once | self._detector._alarms_at(part.states, part.events["bin"])
+        places = np.flatnonzero(stops & (alarms[part.episodes] == NEVER))
         firsts = np.sort(places[np.unique(part.episodes[places], return_index=True)[1]])
         for place, episode in zip(firsts.tolist(), part.episodes[firsts].tolist(), strict=True):
-            if self._at_once:
+            if at_once:
                 entry = self._entry(episode, 0, self._tracker.first_state[0])
             else:
-                entry = self._entry(episode, int(part.rows["step"][place]), states[place])
+                entry = self._entry(episode, int(part.rows["step"][place]), part.states[place])
                 entry["row"] = int(part.log._rows[place])
                 entry["columns"] = {name: _plain(values[place]) for name, values in part.log._others.items()}
-            self.steps[episode], self._entries[episode] = entry["alarm"], entry
+            alarms[episode], self._entries[episode] = entry["alarm"], entry
             if self._on_alarm:
                 self._on_alarm(dict(entry))
 
     def entries(self, has_changed: bool) -> list[dict[str, Any]]:
         """`Detection.episodes`. An episode whose rows were all skipped is there too, with none."""
-        tracker, entries = self._tracker, []
-        changes = np.where(tracker.timed, tracker.changes, NEVER).tolist()
-        for episode, (rows, change) in enumerate(zip(tracker.tracks["steps"].tolist(), changes, strict=True)):
-            entry = self._entries.get(episode) or self._entry(episode, None, tracker.states[episode])
-            entry["rows"] = rows
+        states, entries = self._tracker.states(), []
+        for episode, (rows, change, timed) in enumerate(self._tracker.histories[["rows", "change", "timed"]].tolist()):
+            entries.append((self._entries.get(episode) or self._entry(episode, None, states[episode])) | {"rows": rows})
             if has_changed:
-                entry["changed"] = change if change < NEVER else None
-            entries.append(entry)
+                entries[-1]["changed"] = change if timed and change < NEVER else None
         return entries
 
     def _entry(self, episode: int, alarm: int | None, state: Any) -> dict[str, Any]:
@@ -91,9 +80,11 @@ class BeliefsFile:
         self._path = Path(path)
         self._file: IO[str] | None = None
 
-    def take(self, part: Part, alarms: Integers) -> None:
+    def take(self, part: Part) -> None:
+        if not len(part.log):
+            return
         log, steps = part.log, part.rows["step"]
-        at_alarm = steps == np.maximum(alarms[part.episodes], 1)
+        at_alarm = steps == np.maximum(part.histories["alarm"][part.episodes], 1)
         columns = {"row": log._rows, "step": steps, "belief": part.rows["belief"], "alarm": at_alarm.astype(np.int64)}
         for name, cells in log._others.items():
             while name in columns:
@@ -115,26 +106,26 @@ class BeliefsFile:
 
 
 @contextlib.contextmanager
+def handling(signals: Iterable[int], handler: Any) -> Iterator[None]:
+    """Give some signals another handler until the end of the block. No thread but the main one gets signals."""
+    in_main_thread = threading.current_thread() is threading.main_thread()
+    with contextlib.ExitStack() as restoring:
+        for number in signals if in_main_thread else ():
+            restoring.callback(signal.signal, number, signal.signal(number, handler))
+        yield
+
+
+@contextlib.contextmanager
 def uninterrupted() -> Iterator[None]:
     """Hold back Ctrl-C and SIGTERM until the end of the block. A second one gets through, in case the block hangs."""
     held: list[int] = []
-    in_main_thread = threading.current_thread() is threading.main_thread()  # No other gets signals.
-    handlers = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM) if in_main_thread}
-    handlers = {number: handler for number, handler in handlers.items() if callable(handler)}
-
-    def restore() -> None:
-        for number, handler in handlers.items():
-            signal.signal(number, handler)
 
     def hold(number: int, frame: object) -> None:
+        if held:
+            raise KeyboardInterrupt
         held.append(number)
-        restore()
 
-    for number in handlers:
-        signal.signal(number, hold)
-    try:
+    with handling([each for each in (signal.SIGINT, signal.SIGTERM) if callable(signal.getsignal(each))], hold):
         yield
-    finally:
-        restore()
     if held:
         signal.raise_signal(held[0])

@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 
 from anticq_gym._support import _checks
-from anticq_gym._support._checks import Integers
 from anticq_gym._support._files import replace_file
 from anticq_gym._support._style import own_style, short
 from anticq_gym.envs._render._picture import ALARM, Mark, Row, draw
 from anticq_gym.logs._events import signals_in_units
-from anticq_gym.logs._watching._tracker import Part, Tracker
+from anticq_gym.logs._reading._notes import Notes
+from anticq_gym.logs._watching._tracker import Part
 from anticq_gym.model._mixture import widest
 from anticq_gym.model._packing import PublicGaussian, layout_of
 from anticq_gym.solvers import Detector
@@ -38,37 +38,30 @@ class Picture:
         self._names = None if names is None else list(dict.fromkeys(str(name).strip() for name in listed))
         if self._names is not None and not 1 <= len(self._names) <= MOST_EPISODES:
             raise ValueError(f"a picture has room for 1 to {MOST_EPISODES} episodes, got {len(self._names)}")
-        self._episodes: dict[int, str] = {}
-        """The names of those to draw, by number."""
-        self._looked_at = 0
         self._kept: dict[int, tuple[Any, Any]] = {}
+        """By episode, its events and its rows."""
         self._words: Mapping[float, str] = {}
 
-    @property
-    def absent(self) -> list[str]:
-        """The names that no episode so far has."""
-        return [name for name in self._names or () if name not in self._episodes.values()]
-
-    def take(self, part: Part, tracker: Tracker, alarms: Integers) -> None:
-        for episode in range(self._looked_at, len(tracker)):
-            name = str(tracker.names[episode])
-            if episode < FIRST_EPISODES if self._names is None else name in self._names:
-                self._episodes[episode] = name
-        self._looked_at, self._words = len(tracker), part.log._words
-        for episode in self._episodes:
-            if (own := part.episodes == episode).any():
+    def take(self, part: Part) -> None:
+        self._words = part.log._words
+        for episode, name in dict(zip(part.episodes.tolist(), part.log._names(), strict=True)).items():
+            if episode < FIRST_EPISODES if self._names is None else str(name) in self._names:
                 events, rows = self._kept.get(episode, (part.events[:0], part.rows[:0]))
+                own = part.episodes == episode
                 events, rows = np.append(events, part.events[own]), np.append(rows, part.rows[own])
-                last = min(max(alarms[episode] + MOST_STEPS // 2, MOST_STEPS), rows["step"][-1])
+                last = min(max(part.histories["alarm"][episode] + MOST_STEPS // 2, MOST_STEPS), rows["step"][-1])
                 kept = (last - MOST_STEPS < rows["step"]) & (rows["step"] <= last)
                 self._kept[episode] = events[kept], rows[kept]
 
-    def save(self, detector: Detector, entries: list[dict[str, Any]], tracker: Tracker) -> bool:
-        """Return whether there was anything to draw."""
-        if not self._kept:
-            return False
-        order = sorted(self._kept, key=lambda each: self._names.index(self._episodes[each]) if self._names else each)
-        rows = [self._row(detector, entries[episode], tracker, episode) for episode in order]
+    def save(self, detector: Detector, entries: list[dict[str, Any]], histories: Any, notes: Notes) -> None:
+        names = {episode: str(entries[episode]["episode"]) for episode in self._kept}
+        if (absent := [name for name in self._names or () if name not in names.values()]) or not names:
+            lacks = f"there is no episode {_checks.brief(absent)[1:-1]} to draw" if absent else "no row came"
+            notes.add_warning("picture", lacks + ", so the picture was not written" * (not names))
+        if not names:
+            return
+        order = sorted(names, key=lambda episode: self._names.index(names[episode]) if self._names else episode)
+        rows = [self._row(detector, entries[episode], histories[episode], *self._kept[episode]) for episode in order]
         are_first = self._names is None and len(order) < len(entries)
         heading = f"the first {len(order)} of {len(entries):,} episodes" if are_first else ""
         with own_style(), warnings.catch_warnings():
@@ -76,15 +69,14 @@ class Picture:
             figure = draw(heading, rows, WIDTH, ROW_HEIGHT)
             figure.savefig(image := io.BytesIO(), format=self._format, dpi=110)
         replace_file(self.path, [image.getvalue()])
-        return True
 
-    def _row(self, detector: Detector, entry: dict[str, Any], tracker: Tracker, episode: int) -> Row:
-        layout, (events, rows) = layout_of(problem := widest(detector.problem)), self._kept[episode]
+    def _row(self, detector: Detector, entry: dict[str, Any], history: Any, events: Any, rows: Any) -> Row:
+        layout = layout_of(problem := widest(detector.problem))
         alarm, change = entry["alarm"], entry.get("changed")
-        is_false = alarm is not None and tracker.timed[episode] and alarm < tracker.changes[episode]
+        is_false = history["timed"] and history["alarm"] < history["change"]
         label, colour = ("false alarm", FALSE_ALARM) if is_false else ("alarm", ALARM)
         title = "no alarm" if alarm is None else f"{label} at step {alarm:,}"
-        if tracker.timed[episode]:
+        if history["timed"]:
             title += "; the change never came" if change is None else f"; the change came at step {change:,}"
         if layout.kind is PublicGaussian:
             values, names = signals_in_units(events["reading"], problem), []

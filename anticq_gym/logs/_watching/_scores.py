@@ -18,7 +18,7 @@ from anticq_gym._support._checks import Flags, Floats, Integers
 from anticq_gym._support._jit import kernel
 from anticq_gym.baselines._likelihoods import Evidence, designs_of
 from anticq_gym.baselines._recursions import Recursion, recursion_of
-from anticq_gym.logs._watching._tracker import NEVER, Part, Tracker, grown
+from anticq_gym.logs._watching._tracker import NEVER, Part, grown
 from anticq_gym.model._filter import interval_of
 from anticq_gym.model._mixture import Mixture
 from anticq_gym.model._problem import Problem
@@ -51,13 +51,12 @@ class Rival:
         self._statistics, self.states = np.zeros(0), np.zeros(0, _STATE)
         self.waiting = np.zeros((GROUPS, len(self._ladder)), np.int64)
 
-    def take(self, part: Part, episode_count: int) -> None:
-        first_level = np.searchsorted(self._ladder, self._recursion.start)
+    def take(self, part: Part) -> None:
+        episode_count, first_level = len(part.histories), np.searchsorted(self._ladder, self._recursion.start)
         self.states = grown(self.states, episode_count, (first_level, first_level))
         self._statistics = grown(self._statistics, episode_count, self._recursion.start)
-        gains = (
-            self._evidence.of_events(part.events, part.rows["last_bin"]) if self._evidence else np.ones(len(part.rows))
-        )
+        last_bins = part.rows["last_bin"]
+        gains = self._evidence.of_events(part.events, last_bins) if self._evidence else np.ones(len(last_bins))
         statistics = self._recursion.run(self._statistics, part.episodes, gains)
         _climb_ladder(self._ladder, statistics, part.episodes, part.rows, self.states, self.waiting)
 
@@ -99,12 +98,9 @@ class Scores:
     `rivals` has the designs of each. The one that is quickest at our number of false alarms is compared with us.
     """
 
-    def __init__(
-        self, problem: Problem, tracker: Tracker, alarms: Integers, rivals: Mapping[str, Sequence[Rival]]
-    ) -> None:
-        self._problem, self._rivals, self._episodes = problem, rivals, np.flatnonzero(tracker.timed)
-        changes, lengths = tracker.changes[self._episodes], tracker.tracks["steps"][self._episodes]
-        alarms = alarms[self._episodes]
+    def __init__(self, problem: Problem, histories: Any, rivals: Mapping[str, Sequence[Rival]]) -> None:
+        self._problem, self._rivals, self._episodes = problem, rivals, np.flatnonzero(histories["timed"])
+        changes, lengths, alarms = (histories[name][self._episodes] for name in ("change", "rows", "alarm"))
         self._has_change, self._longest_delays = changes < NEVER, np.maximum(lengths - changes, 0)
         self._false, self._silent = alarms < changes, alarms == NEVER
         self._delays = np.maximum(np.minimum(alarms, lengths) - changes, 0)
@@ -114,12 +110,7 @@ class Scores:
             for name, designs in rivals.items()
         }
 
-    def summary(self) -> dict[str, Any]:
-        """The fields of `Detection` that compare the alarms."""
-        comparison = self._comparison()
-        return {"methods": self._methods(), "comparison": comparison, "verdict": _verdict(comparison)}
-
-    def _methods(self) -> dict[str, dict[str, Any]]:
+    def methods(self) -> dict[str, dict[str, Any]]:
         """`Detection.methods`. A rival without a threshold of its own gets the lowest with no more false alarms."""
         methods = {"optimal": self._method(self._false, self._silent, int(self._delays.sum()))}
         for name, designs in self._rivals.items():
@@ -131,7 +122,7 @@ class Scores:
             methods[name] = self._method(false, silent, int(rival.waiting[:, : place + 1].sum()))
         return methods
 
-    def _comparison(self) -> dict[str, dict[str, Any]] | None:
+    def comparison(self) -> dict[str, dict[str, Any]] | None:
         """`Detection.comparison`, by resampling groups of episodes. The first sample is the log itself."""
         if self._false.sum() < FEWEST_FALSE_ALARMS or not self._has_change.any():
             return None
@@ -177,7 +168,7 @@ class Scores:
         }
 
 
-def _verdict(comparison: Mapping[str, Mapping[str, Any]] | None) -> str:
+def verdict_of(comparison: Mapping[str, Mapping[str, Any]] | None) -> str:
     if comparison is None:
         needed = f"That takes a change, and at least {FEWEST_FALSE_ALARMS} false alarms of ours to match theirs to."
         return f"This log cannot show that the alarm is any better than CUSUM, Shiryaev's rule or a timer. {needed}"
