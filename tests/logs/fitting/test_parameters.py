@@ -25,7 +25,8 @@ def leaning(beta):
 def test_the_search_starts_at_the_problems_own_values(problem):
     sample = Sample(simulate_log(problem, episodes=2, steps=20), problem)
     for name, value in known_values(problem, sample).items():
-        if name != "lapse" or not problem._reveals_signal:  # A public Gaussian signal takes no lapse.
+        # A lone agent has no share to fit, and a public Gaussian signal takes no lapse.
+        if name != "shares" and (name != "lapse" or not problem._reveals_signal):
             (parameter,) = parameters_of(problem, [name], sample)
             assert ((parameter.start >= 0) & (parameter.start <= 1)).all()
             assert parameter.values(parameter.start[None])[0] == pytest.approx(np.array(value), abs=1e-12), name
