@@ -34,7 +34,8 @@ _INNER = {**_OPTIONS, "pipeline_class": PartCompiler, **_known(no_cpython_wrappe
 _INLINED = {**_INNER, **_known(forceinline=True)}
 
 
-def _compile(function: Function, allocates: bool) -> Function:
+def kernel(function: Function, allocates: bool = False) -> Function:
+    """Compile a function. One that allocates no array is spared all reference counting."""
     if numba.config.DISABLE_JIT:
         # Compiled integers wrap around in silence, and the random generator relies on that.
         return np.errstate(all="ignore")(function)
@@ -62,14 +63,9 @@ def _types_of(arguments: tuple[Any, ...]) -> tuple[Any, ...]:
     return tuple(numba.typeof(value) for value in arguments)
 
 
-def kernel(function: Function) -> Function:
-    """Compile a function that allocates no array, which spares it all reference counting."""
-    return _compile(function, allocates=False)
-
-
 def allocating(function: Function) -> Function:
     """Compile a function that makes arrays."""
-    return _compile(function, allocates=True)
+    return kernel(function, allocates=True)
 
 
 def inline(function: Function) -> Function:
@@ -97,13 +93,10 @@ def by_class(choices: Mapping[type, Callable[..., Any]]) -> Callable[..., Any]:
     return choose
 
 
-def specialise(function: Function, *examples: Any) -> Function:
-    """Return `function` for arguments typed exactly as `examples`, without numba's check on each call.
+def specialise(function: Any, *examples: Any) -> Callable[..., Any]:
+    """Return a kernel for arguments typed exactly as `examples`, without numba's check on each call.
 
     The check costs more than a whole env step. The caller answers for the types.
     """
-    if numba.config.DISABLE_JIT:
-        return function
-    compile_for = getattr(function, "compile", lambda types: None)
-    entry_point = compile_for(_types_of(examples))
-    return cast(Function, entry_point) if callable(entry_point) else function
+    entry_point = None if numba.config.DISABLE_JIT else function.compile(_types_of(examples))
+    return entry_point if callable(entry_point) else function

@@ -12,12 +12,10 @@ import contextlib
 import functools
 import gc
 import hashlib
-import os
 import pickle
 import re
-import secrets
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -25,7 +23,7 @@ import llvmlite
 import numba
 import numpy as np
 
-from anticq_gym._support._files import take_lock
+from anticq_gym._support._files import replace_file, take_lock
 
 _IMPORT = re.compile(rb"^(?:from (anticq_gym[\w.]*) import (\([^)]*\)|.*)|import (anticq_gym[\w.]*))", re.MULTILINE)
 
@@ -83,17 +81,8 @@ class _KernelFiles:
     def save(self, key: Any, kernel: Any) -> None:
         from numba.core.serialize import dumps
 
-        body, path = dumps((key, kernel)), self._path(key)
-        partial = self._folder / f"{secrets.token_hex(6)}.partial"
-        try:
-            self._folder.mkdir(parents=True, exist_ok=True)
-            partial.write_bytes(self._checksum(key, body) + body)
-            os.replace(partial, path)
-        finally:
-            partial.unlink(missing_ok=True)
-
-    def flush(self) -> None:
-        """A file's name says what it holds, so none can be out of date."""
+        body = dumps((key, kernel))
+        replace_file(self._path(key), [self._checksum(key, body), body])
 
     def lock(self) -> Any:
         """Take the lock on compiling this kernel, as a context manager. It is None on a disk that has no locks."""
@@ -105,90 +94,65 @@ class _KernelFiles:
         return repr((self._module, self._name, self._source, versions, key)).encode()
 
     def _path(self, key: Any) -> Path:
-        return self._folder / f"{self._name}-{hashlib.sha256(self._identity(key)).hexdigest()[:20]}.nbc"
+        return self._folder / f"{self._name}-{hashlib.sha256(self._identity(key)).hexdigest()[:10]}.nbc"
 
     def _checksum(self, key: Any, body: bytes) -> bytes:
         """It covers the identity too, so a sound file under the wrong name is never opened."""
         return hashlib.sha256(self._identity(key) + body).digest()
 
 
-class _Cache:
-    """What a numba dispatcher asks for its kernels. Any failure in here only means that the kernel is compiled."""
+def _or_none(function: Callable[..., Any]) -> Callable[..., Any]:
+    """The same function, returning None where it fails. A failure of the cache only means that a kernel is compiled."""
 
-    def __init__(self, function: Any) -> None:
-        from numba.core.caching import FunctionCache
-
-        self._numbas = FunctionCache(function)
-        if not hasattr(self._numbas, "_cache_file"):
-            raise AttributeError("this numba would write its own index and data files")
-        self._files = self._numbas._cache_file = _KernelFiles(function, self._numbas.cache_path)
-        self.held_lock = contextlib.ExitStack()
-
-    def has(self, signature: Any, dispatcher: Any) -> bool:
-        """Unlike a try at loading, this does not start numba's compiler, which takes longer than a small solve."""
+    def attempt(*arguments: Any) -> Any:
         with contextlib.suppress(Exception):
-            return self._files.has(self._numbas._index_key(signature, dispatcher.targetctx.codegen()))
-        return False
+            return function(*arguments)
 
-    def load_overload(self, signature: Any, *rest: Any) -> Any:
-        """On a miss, wait for any process that is compiling the same kernel, and look again."""
-        if (found := self._load(signature, *rest)) is None:
-            _announce("compiling kernels. It takes some seconds, and they are kept for later runs.")
-            with contextlib.suppress(Exception):
-                if lock := self._files.lock():
-                    self.held_lock.enter_context(lock)
-            found = self._load(signature, *rest)
-        return found
+    return attempt
 
-    def save_overload(self, *arguments: Any) -> None:
-        with contextlib.suppress(Exception):
-            self._numbas.save_overload(*arguments)
 
-    def _load(self, *arguments: Any) -> Any:
-        with contextlib.suppress(Exception):
-            return self._numbas.load_overload(*arguments)
-        return None
+@_or_none
+def _give_cache(dispatcher: Any) -> Any:
+    """Give a dispatcher numba's cache, over our files. A read-only install without a home has no folder for them."""
+    from numba.core.caching import FunctionCache
 
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self._numbas, name)
+    cache = FunctionCache(dispatcher.py_func)
+    if not hasattr(cache, "_cache_file"):
+        raise AttributeError("this numba would write its own index and data files")
+    cache._cache_file = _KernelFiles(dispatcher.py_func, cache.cache_path)
+    cache.load_overload, cache.save_overload = _or_none(cache.load_overload), _or_none(cache.save_overload)
+    dispatcher._cache = cache
+    return cache
 
 
 @functools.cache
-def _announce(message: str) -> None:
+def _announce(are_kept: bool) -> None:
     """Say it once, and only on a terminal."""
     if sys.stderr is not None and sys.stderr.isatty():
-        print(f"anticq-gym: {message}", file=sys.stderr)
-
-
-@contextlib.contextmanager
-def _without_collecting() -> Iterator[None]:
-    """The compiler makes so many objects that the search for garbage among them would take a tenth of its time."""
-    was_enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_enabled:
-            gc.enable()
+        fate = "are kept for later runs" if are_kept else "cannot be kept: try setting NUMBA_CACHE_DIR"
+        print(f"anticq-gym: compiling kernels. It takes some seconds, and they {fate}.", file=sys.stderr)
 
 
 def keep_on_disk(dispatcher: Any) -> Callable[[Any], bool]:
     """Give a dispatcher its cache. Return a function that tells whether that has the kernel for some argument types."""
-    compile_now: Any = getattr(dispatcher, "compile", None)
-    try:
-        cache = _Cache(dispatcher.py_func)
-    except Exception:  # numba has changed, or no folder can hold the cache, as in a read-only install without a home.
+    cache, load_or_compile = _give_cache(dispatcher), dispatcher.compile
 
-        def compile_and_say_so(signature: Any) -> Any:
-            _announce("compiling kernels. It takes some seconds, and they cannot be kept: try setting NUMBA_CACHE_DIR.")
-            return compile_now(signature)
-
-        dispatcher.compile = compile_and_say_so
-        return lambda signature: False
+    @_or_none
+    def is_on_disk(signature: Any) -> bool:
+        """Unlike a try at loading, this does not start numba's compiler, which takes longer than a small solve."""
+        return cache and cache._cache_file.has(cache._index_key(signature, dispatcher.targetctx.codegen()))
 
     def compile_in_turn(signature: Any) -> Any:
-        with cache.held_lock, _without_collecting():
-            return compile_now(signature)
+        """numba looks on the disk first, so one who has waited for the lock finds what its holder has compiled."""
+        with contextlib.ExitStack() as afterwards:
+            if signature not in dispatcher.signatures and not is_on_disk(signature):
+                _announce(are_kept=cache is not None)
+                if cache and (lock := _or_none(cache._cache_file.lock)()):
+                    afterwards.enter_context(lock)
+            if gc.isenabled():  # Searching the compiler's many objects for garbage would take a tenth of its time.
+                gc.disable()
+                afterwards.callback(gc.enable)
+            return load_or_compile(signature)
 
-    dispatcher._cache, dispatcher.compile = cache, compile_in_turn
-    return lambda signature: cache.has(signature, dispatcher)
+    dispatcher.compile = compile_in_turn
+    return is_on_disk

@@ -1,7 +1,5 @@
 """How every Matplotlib figure of this package is drawn."""
 
-import contextlib
-from collections.abc import Iterator
 from typing import Any
 
 import matplotlib.style
@@ -18,11 +16,9 @@ STYLE: Any = {
 }
 
 
-@contextlib.contextmanager
-def own_style() -> Iterator[None]:
+def own_style() -> Any:
     """The user's matplotlibrc has no say, since it may ask for LaTeX or fonts that are not there."""
-    with matplotlib.style.context(["default", STYLE]):
-        yield
+    return matplotlib.style.context(["default", STYLE])
 
 
 def short(name: str) -> str:

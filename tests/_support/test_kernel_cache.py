@@ -135,7 +135,7 @@ tripling.triple(2)
 def test_a_lock_that_is_never_released_only_delays(cache, monkeypatch):
     compilations(2.5)
     monkeypatch.setattr(_kernel_cache, "LONGEST_WAIT", 0.1)
-    with sys.modules["tripling"].triple._cache._files.lock():
+    with sys.modules["tripling"].triple._cache._cache_file.lock():
         assert compilations() == 1
 
 
