@@ -34,10 +34,8 @@ def _find_policy(name: str, setup: Setup, normalizer: str | None) -> Any:
     if ":" in name:
         return find_object(name)
     baselines = baselines_for(setup)
-    if (
-        setup.memory and setup.task._anticipates and not setup.mixture
-    ):  # It follows a belief of its own, so it needs the events.
-        baselines["anticipation-blind"] = anticipation_blind
+    if setup.memory and setup.task._anticipates and not setup.mixture:
+        baselines["anticipation-blind"] = anticipation_blind  # It follows a belief of its own, so it needs the events.
     if _checks.choice("policy for this task", name, [*baselines, "optimal"]) == "optimal":
         return optimal_policy(DetectionEnv(**setup.keywords()))
     return baselines[name](setup.family or setup.task)

@@ -11,16 +11,8 @@ from anticq_gym.model._problem import Problem
 
 
 def print_json(data: Any) -> None:
-    print(json.dumps(_finite(data), indent=2, default=str))
-
-
-def _finite(data: Any) -> Any:
-    """JSON has no NaN or infinity."""
-    if isinstance(data, Mapping):
-        return {key: _finite(value) for key, value in data.items()}
-    if isinstance(data, list | tuple):
-        return [_finite(item) for item in data]
-    return None if isinstance(data, float) and not math.isfinite(data) else data
+    """JSON has no NaN or infinity, so they become null."""
+    print(json.dumps(json.loads(json.dumps(data, default=str), parse_constant=lambda _: None), indent=2))
 
 
 def print_table(rows: Sequence[Mapping[str, Any]], formats: Mapping[str, str]) -> None:

@@ -42,72 +42,60 @@ def _sweep(text: str) -> tuple[str, Any]:
     return key, tuple(values)
 
 
-def make_parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
-        prog="anticq",
-        description="Quickest change detection from the decisions of anticipatory agents, with the true optimum.",
-        allow_abbrev=False,
+def _add_assignments(sub: argparse.ArgumentParser, flag: str, form: str, purpose: str, read: Any) -> None:
+    sub.add_argument(flag, type=read, action="append", default=[], metavar=form, help=f"{purpose}; may be repeated")
+
+
+def _add_integer(sub: argparse.ArgumentParser, flag: str, default: int, purpose: str = "") -> None:
+    sub.add_argument(flag, type=int, default=default, metavar="N", help=f"{purpose} (default: {default})".strip())
+
+
+def _add_training_arguments(sub: argparse.ArgumentParser, name: str, setting: str) -> None:
+    """`name` is that of the command, and `setting` shows how it names a learner's setting."""
+    sub.add_argument(
+        "--steps", type=int, help="the training budget (default: 2,000,000 on a ladder's rung, and else 1,000,000)"
     )
+    sweep = "change a parameter of the problem, as in beta=0.1, or sweep it, as in beta=0,0.1,0.2"
+    _add_assignments(sub, "--param", "KEY=VALUE[,VALUE...]", sweep, _sweep)
+    sub.add_argument(
+        "--ceiling",
+        action="store_true",
+        help="on a Memory task, also train each learner shown the belief, to tell what it loses to memory from what it "
+        "loses to noisy rewards",
+    )
+    sub.add_argument("--published", action="store_true", help="show our results of the same task and budget too")
+    _add_assignments(sub, "--set", setting, "change a learner's setting, or sweep it as --param does", _sweep)
+    sub.add_argument("--out", metavar="DIR", help=f"the run folder; the same command resumes it (default: runs/{name})")
+
+
+def make_parser() -> argparse.ArgumentParser:
+    about = "Quickest change detection from the decisions of anticipatory agents, with the true optimum."
+    parser = argparse.ArgumentParser(prog="anticq", description=about, allow_abbrev=False)
     parser.add_argument("--version", action="version", version=f"anticq-gym {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
     def command(name: str, summary: str, example: str, *, task: bool = False) -> argparse.ArgumentParser:
-        description = f"{summary[0].upper()}{summary[1:]}."
-        sub = commands.add_parser(
-            name,
-            help=summary,
-            description=description,
-            epilog=f"example: anticq {name} {example}",
-            allow_abbrev=False,
-        )
+        description, epilog = f"{summary[0].upper()}{summary[1:]}.", f"example: anticq {name} {example}"
+        sub = commands.add_parser(name, help=summary, description=description, epilog=epilog, allow_abbrev=False)
         sub.add_argument("--json", action="store_true", help="print the results as JSON")
         if task:
             sub.add_argument("task", help=_TASK)
-            assignments(sub, "--param", "KEY=VALUE", "change a parameter of the problem, as in alpha=1")
+            purpose = "change a parameter of the problem, as in alpha=1"
+            _add_assignments(sub, "--param", "KEY=VALUE", purpose, _assignment)
         return sub
-
-    def assignments(sub: argparse.ArgumentParser, flag: str, form: str, purpose: str, read: Any = _assignment) -> None:
-        sub.add_argument(
-            flag,
-            type=read,
-            action="append",
-            default=[],
-            metavar=form,
-            help=f"{purpose}; may be repeated",
-        )
-
-    def training(sub: argparse.ArgumentParser, form: str) -> None:
-        sub.add_argument(
-            "--steps", type=int, help="the training budget (default: 2,000,000 on a ladder's rung, and else 1,000,000)"
-        )
-        sweep = "change a parameter of the problem, as in beta=0.1, or sweep it, as in beta=0,0.1,0.2"
-        assignments(sub, "--param", "KEY=VALUE[,VALUE...]", sweep, _sweep)
-        sub.add_argument(
-            "--ceiling",
-            action="store_true",
-            help="on a Memory task, also train each learner shown the belief, to tell what it loses to memory from "
-            "what it loses to noisy rewards",
-        )
-        sub.add_argument("--published", action="store_true", help="show our results of the same task and budget too")
-        assignments(sub, "--set", form, "change a learner's setting, or sweep it as --param does", _sweep)
-        sub.add_argument(
-            "--out",
-            metavar="DIR",
-            help=f"the run folder; the same command resumes it (default: runs/{sub.prog.split()[-1]})",
-        )
 
     command("list", "list the tasks", "--json")
 
     solve = command("solve", "find the optimal detector", "Betting --param alpha=1", task=True)
     solve.add_argument("--tolerance", type=float, help="the widest that the bounds on the cost should be")
     solve.add_argument("--method", default="exact", help="exact (the default), or grid for the paper's method")
-    solve.add_argument("--grid-points", type=int, default=1000, metavar="N", help="for the grid (default: 1000)")
+    _add_integer(solve, "--grid-points", 1000, "for the grid")
 
     train = command("train", "train one learner, score it and save it", "Ratings --learner dqn --out runs/dqn")
     train.add_argument("task", help=_TASK)
     train.add_argument("--learner", help=f"{_LEARNERS} (default: ppo, and gru_ppo on a Memory task)")
-    train.add_argument("--seed", type=int, default=0, help="(default: 0)")
-    training(train, "KEY=VALUE[,VALUE...]")
+    _add_integer(train, "--seed", 0)
+    _add_training_arguments(train, "train", "KEY=VALUE[,VALUE...]")
 
     evaluate = command("evaluate", "score a policy against the optimum", "Betting model.zip", task=True)
     evaluate.add_argument(
@@ -116,7 +104,7 @@ def make_parser() -> argparse.ArgumentParser:
         "optimal, or a baseline such as timer",
     )
     evaluate.add_argument("--episodes", type=int, help="where it must simulate (default: as a sharp score needs)")
-    evaluate.add_argument("--seed", type=int, default=0, help="picks those episodes (default: 0)")
+    _add_integer(evaluate, "--seed", 0, "picks those episodes")
     evaluate.add_argument(
         "--normalizer", metavar="FILE", help="the VecNormalize that the model was trained under (.pkl)"
     )
@@ -142,18 +130,10 @@ def make_parser() -> argparse.ArgumentParser:
         metavar="LEARNER",
         help=f"{_LEARNERS}; reference (the default) is all the built-in ones that suit a task, and none only reports",
     )
-    compare.add_argument(
-        "--seeds", type=int, default=3, metavar="N", help="how many seeds; ranking learners takes about 5 (default: 3)"
-    )
+    _add_integer(compare, "--seeds", 3, "how many seeds; ranking learners takes about 5")
     compare.add_argument("--memory-seeds", type=int, metavar="N", help="how many on Memory tasks, if that differs")
-    compare.add_argument(
-        "--first-seed",
-        type=int,
-        default=0,
-        metavar="N",
-        help="tune on other seeds than you publish (default: 0)",
-    )
-    training(compare, "LEARNER.KEY=VALUE[,VALUE...]")
+    _add_integer(compare, "--first-seed", 0, "tune on other seeds than you publish")
+    _add_training_arguments(compare, "compare", "LEARNER.KEY=VALUE[,VALUE...]")
     where = compare.add_mutually_exclusive_group()
     where.add_argument("--workers", type=int, metavar="N", help="local processes (default: one for each usable CPU)")
     where.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
@@ -170,16 +150,13 @@ def add_log_commands(command: Callable[..., argparse.ArgumentParser]) -> None:
     simulate = command(
         "simulate", "write a log of agents' decisions", "Betting --episodes 200 --steps 60 --out log.csv", task=True
     )
-    simulate.add_argument("--episodes", type=int, default=200, help="(default: 200)")
-    simulate.add_argument("--steps", type=int, default=60, help="agents in each episode (default: 60)")
-    simulate.add_argument("--seed", type=int, default=0, help="(default: 0)")
+    _add_integer(simulate, "--episodes", 200)
+    _add_integer(simulate, "--steps", 60, "agents in each episode")
+    _add_integer(simulate, "--seed", 0)
     simulate.add_argument("--out", metavar="FILE", help="the CSV file to write (default: standard output)")
 
     detect = command(
-        "detect",
-        "raise an alarm on a log of decisions",
-        "fitted.toml new.csv --false-alarm-rate 0.05",
-        task=True,
+        "detect", "raise an alarm on a log of decisions", "fitted.toml new.csv --false-alarm-rate 0.05", task=True
     )
     detect.add_argument(
         "--false-alarm-rate",
@@ -211,7 +188,7 @@ def add_log_commands(command: Callable[..., argparse.ArgumentParser]) -> None:
         "shares, or an agent's own, such as switch_points (default: all that the log can inform, but for "
         "what --param sets)",
     )
-    fit.add_argument("--seed", type=int, default=0, help="fixes the search (default: 0)")
+    _add_integer(fit, "--seed", 0, "fixes the search")
     fit.add_argument("--effort", type=float, default=1.0, help="scales the search (default: 1)")
     fit.add_argument("--out", metavar="FILE", help="the problem file to write (.toml)")
     # The task may be left out, and `run_fit` then finds the log in its place. With nargs="?", argparse would refuse an
