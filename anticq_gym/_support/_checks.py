@@ -8,7 +8,7 @@ import math
 import numbers
 import reprlib
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -56,14 +56,16 @@ def flag(name: str, value: Any) -> bool:
     return bool(value)
 
 
-def array(name: str, value: Any, ndim: int, shape: str) -> Floats:
-    """Return `value` as a finite float array of `ndim` dimensions; `shape` describes it in words."""
+def array(name: str, value: Any, ndim: int, shape: str, fits: Callable[..., bool] | None = None) -> Floats:
+    """Return `value` as a finite float array of `ndim` dimensions, whose lengths pass `fits`. `shape` says which do."""
     try:
         result = np.asarray(value)
     except ValueError:
         result = np.asarray(None)
     if result.dtype.kind not in "iuf" or result.ndim != ndim:
         raise ValueError(f"{name} must be {shape}, got {reprlib.repr(value)}")
+    if fits and not fits(*result.shape):
+        raise ValueError(f"{name} must be {shape}, got shape {result.shape}")
     if not (np.abs(result) <= MAX_MAGNITUDE).all():
         raise ValueError(
             f"{name} must hold finite numbers in [{-MAX_MAGNITUDE:g}, {MAX_MAGNITUDE:g}], got {reprlib.repr(value)}"
@@ -74,10 +76,7 @@ def array(name: str, value: Any, ndim: int, shape: str) -> Floats:
 def state_matrix(name: str, value: Any, max_columns: int) -> Floats:
     """Return a matrix with one row for each hidden state."""
     shape = f"a matrix of numbers with 2 rows (before, after) and 1 to {max_columns} columns"
-    matrix = array(name, value, 2, shape)
-    if len(matrix) != 2 or not 1 <= matrix.shape[1] <= max_columns:
-        raise ValueError(f"{name} must be {shape}, got shape {matrix.shape}")
-    return matrix
+    return array(name, value, 2, shape, lambda rows, columns: rows == 2 and 1 <= columns <= max_columns)
 
 
 def probability_rows(name: str, rows: Any) -> None:
@@ -112,6 +111,16 @@ def build(cls: Any, data: Mapping[str, Any], noun: str) -> Any:
         if item.default is dataclasses.MISSING and item.name not in data:
             raise ValueError(f"the {noun} {item.name!r} is missing")
     return cls(**data)
+
+
+def instance(name: str, cls: Any, given: Any, wanted: str, noun: str = "key") -> Any:
+    """Accept an instance of a dataclass, or the table that a file has in its place. `wanted` describes them."""
+    if not isinstance(given, cls | Mapping):
+        raise ValueError(f"{name} must be {wanted}, got {brief(given)}")
+    try:
+        return given if isinstance(given, cls) else build(cls, given, noun)
+    except ValueError as error:
+        raise ValueError(f"{name}: {error}") from None
 
 
 def frozen(values: Any) -> Any:

@@ -120,7 +120,7 @@ class CompiledEnv:
         return self._meter.counting(step, self._episodes, restarts) if self._meter else step
 
     def __getstate__(self) -> dict[str, Any]:
-        rebuilt = ("_reset", "_step", "_packed", "_state", "_scratch", "_delays", "_changes")
+        rebuilt = ("_reset", "_step", "_packed", "_state", "_scratch", "_work", "_delays", "_changes")
         return {name: value for name, value in vars(self).items() if name not in rebuilt}
 
     def __setstate__(self, state: dict[str, Any]) -> None:

@@ -89,9 +89,9 @@ class Options(NamedTuple):
     step_limit: int
     reward: int
     memory: bool
-    second_column: int
-    reading_column: int
-    bin_column: int
+    second_column: int = 0
+    reading_column: int = 0
+    bin_column: int = 0
     way_column: int = 0
     action_count: int = 2
 
@@ -236,7 +236,7 @@ def _public_gaussian(packed: PublicGaussian, lanes: Lanes, chosen: Any, scratch:
     for index in chosen:
         lane = lanes[index]
         lane["reading"] = normal(lane) + packed.problems[lane["problem"]]["shift"] * lane["changed"]
-        weigh_reading(packed, lane)
+        weigh_reading(packed, lane, scratch)
 
 
 _draw_events = by_class(

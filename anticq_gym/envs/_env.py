@@ -151,7 +151,7 @@ class DetectionEnv(CompiledEnv, gym.Env[Any, Any]):
         self._scratch = make_scratch(packed, self._setup.layout.actions, 1)
         self._delays, self._changes = self._lanes["delay"], self._lanes["changed"]
         # An env that only names a task, as for `evaluate`, never waits for its kernels.
-        self._reset = functools.partial(self._first_reset, kernels.reset_one)
+        self._reset: Any = functools.partial(self._first_reset, kernels.reset_one)
         self._step = self._metered(functools.partial(self._first_step, kernels.step_one), restarts=False)
 
     def _first_reset(self, kernel: Any, *arguments: Any) -> None:

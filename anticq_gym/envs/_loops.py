@@ -9,25 +9,27 @@ from anticq_gym._support._checks import Flags, Floats, Integers
 from anticq_gym._support._jit import inline, kernel, unsigned
 from anticq_gym.envs._dynamics import Options, agents_act, begin, carry_on, raise_alarm
 from anticq_gym.envs._observe import Observations, observe_all, observe_belief, observe_one, scaled_log_odds
-from anticq_gym.model._events import Lanes, make_scratch
+from anticq_gym.model._events import Lanes
 from anticq_gym.model._nudge import STOP
 from anticq_gym.model._packing import Packed
 
 BAD_ACTION = -1
 AFTER_THE_END = -2
+Outputs = tuple[Observations, Floats, Flags, Integers, Flags]
+"""The observations, rewards, terminations, delays and false alarms of a step of many envs."""
 
 
-class Scratch(NamedTuple):
+class Workspace(NamedTuple):
+    """What the kernels of a vector env work with, besides its lanes."""
+
+    contexts: Observations
+    restarts: bool
+    """Whether a step resets the envs whose episodes had ended."""
     events: Any
     beliefs: Floats
     going: NDArray[np.uint32]
     stopping: NDArray[np.uint32]
     starting: NDArray[np.uint32]
-
-    @classmethod
-    def make(cls, packed: Packed, actions: int, lanes: int) -> "Scratch":
-        queues = (np.zeros(lanes, np.uint32) for _ in range(3))
-        return cls(make_scratch(packed, actions, lanes), np.zeros(lanes), *queues)
 
 
 @kernel
@@ -53,18 +55,12 @@ def step_one(
 
 @kernel
 def reset_many(
-    problems: Any,
-    options: Options,
-    contexts: Observations,
-    lanes: Lanes,
-    scratch: Scratch,
-    chosen: Flags,
-    observations: Observations,
+    problems: Any, options: Options, lanes: Lanes, work: Workspace, chosen: Flags, observations: Observations
 ) -> None:
     for index in range(len(lanes)):
         if chosen[index]:
             begin(problems, lanes[index])
-    observe_all(problems, options, contexts, lanes, scratch.beliefs, observations)
+    observe_all(problems, options, work.contexts, lanes, work.beliefs, observations)
 
 
 @inline
@@ -83,57 +79,47 @@ def refusal(options: Options, episodes: Any, restart: bool, actions: Integers) -
 
 
 @inline
-def _sort(lanes: Lanes, actions: Integers, scratch: Scratch) -> tuple[int, int, int]:
+def _sort(lanes: Lanes, actions: Integers, work: Workspace) -> tuple[int, int, int]:
     """Queue the lanes by what they do next, without a branch. Return the queues' lengths."""
     going = stopping = starting = 0
     for index in range(len(lanes)):
         over, stop = int(lanes[index]["ended"]), int(actions[index] == STOP)
-        scratch.going[unsigned(going)] = index
-        scratch.stopping[unsigned(stopping)] = index
-        scratch.starting[unsigned(starting)] = index
+        work.going[unsigned(going)] = index
+        work.stopping[unsigned(stopping)] = index
+        work.starting[unsigned(starting)] = index
         going, stopping, starting = going + 1 - (over | stop), stopping + (stop & ~over), starting + over
     return going, stopping, starting
 
 
 @kernel
 def step_many(
-    packed: Packed,
-    options: Options,
-    contexts: Observations,
-    lanes: Lanes,
-    scratch: Scratch,
-    restart: bool,
-    actions: Integers,
-    observations: Observations,
-    rewards: Floats,
-    terminated: Flags,
-    delays: Integers,
-    false_alarms: Flags,
+    packed: Packed, options: Options, lanes: Lanes, work: Workspace, actions: Integers, outputs: Outputs
 ) -> int:
-    """Step every lane, into outputs that hold zeros; with `restart`, reset those that had ended.
+    """Step every lane, into outputs that hold zeros.
 
     Returns how many episodes ended, or an error code before anything has changed.
 
     Each stage runs over all of its lanes before the next begins, because short loops without
     unpredictable branches let the processor work on several lanes at once.
     """
-    code = refusal(options, lanes, restart, actions)
+    observations, rewards, terminated, delays, false_alarms = outputs
+    code = refusal(options, lanes, work.restarts, actions)
     if code != 0:
         return code
-    going, stopping, starting = _sort(lanes, actions, scratch)
-    for index in scratch.starting[:starting]:
+    going, stopping, starting = _sort(lanes, actions, work)
+    for index in work.starting[:starting]:
         begin(packed.problems, lanes[index])
-    for index in scratch.going[:going]:
+    for index in work.going[:going]:
         rewards[index] = carry_on(packed.problems, options, lanes[index], actions[index])
         if lanes[index]["steps"] >= options.step_limit:
-            scratch.stopping[unsigned(stopping)] = index
+            work.stopping[unsigned(stopping)] = index
             stopping += 1
-    agents_act(packed, lanes, scratch.going[:going], scratch.events)
-    for index in scratch.stopping[:stopping]:
+    agents_act(packed, lanes, work.going[:going], work.events)
+    for index in work.stopping[:stopping]:
         lane = lanes[index]
         rewards[index] += raise_alarm(packed.problems, options, lane)
         terminated[index], delays[index], false_alarms[index] = True, lane["delay"], lane["changed"] == 0
-    observe_all(packed.problems, options, contexts, lanes, scratch.beliefs, observations)
+    observe_all(packed.problems, options, work.contexts, lanes, work.beliefs, observations)
     return stopping
 
 

@@ -104,12 +104,7 @@ class Setup:
         limit = None if self.step_limit == NO_LIMIT else self.step_limit
         rare = {name: getattr(self, name) for name in ("info", "split", "num_problems", "streams")}
         given = {name: value for name, value in rare.items() if value != getattr(Setup, name)}
-        return {
-            "problem": self.task,
-            "observation": self.observation,
-            "reward": self.reward,
-            "step_limit": limit,
-        } | given
+        return dict(problem=self.task, observation=self.observation, reward=self.reward, step_limit=limit, **given)
 
     def replace(self, **fields: Any) -> "Setup":
         return dataclasses.replace(self, **fields)
@@ -173,23 +168,23 @@ class Setup:
     def layout(self) -> Layout:
         return self.task._layout if isinstance(self.task, Family) else layout_of(self.task)
 
+    @property
+    def _parts(self) -> dict[str, list[float]]:
+        """The parts of one stream's observation, in order, each with the least value of each of its columns."""
+        layout = self.layout
+        bins, ways = ([0.0] * count if count > 1 else [] for count in (layout.bins, layout.ways))
+        if not self.memory:
+            return {"belief": [0.0, -1.0], "bin": bins}
+        first, second = [0.0] * layout.actions, [0.0] * layout.second_actions
+        reading = [-1.0] if layout.kind is PublicGaussian else [0.0] * layout.physical
+        return {"first": first, "second": second, "reading": reading, "bin": bins, "way": ways}
+
     @functools.cached_property
     def options(self) -> Options:
-        layout, memory = self.layout, self.memory
-        after_actions = layout.actions + layout.second_actions
-        has_reading = layout.physical or layout.kind is PublicGaussian
-        first_bin = after_actions + 1 if memory else BELIEF_COLUMNS
-        bins = layout.bins if layout.bins > 1 else 0
-        return Options(
-            step_limit=self.step_limit,
-            reward=REWARDS.index(self.reward),
-            memory=memory,
-            second_column=layout.actions if memory and layout.second_actions else 0,
-            reading_column=after_actions if memory and has_reading else 0,
-            bin_column=first_bin if bins else 0,
-            way_column=after_actions + has_reading + bins if memory and layout.ways > 1 else 0,
-            action_count=self.action_count,
-        )
+        names = [name for name, columns in self._parts.items() for _ in columns]
+        starts = {f"{name}_column": names.index(name) for name in ("second", "reading", "bin", "way") if name in names}
+        reward = REWARDS.index(self.reward)
+        return Options(self.step_limit, reward, self.memory, **starts, action_count=self.action_count)
 
     @property
     def action_count(self) -> int:
@@ -198,13 +193,7 @@ class Setup:
 
     @functools.cached_property
     def bounds(self) -> tuple[Observations, Observations]:
-        layout = self.layout
-        bins = [0.0] * (layout.bins if layout.bins > 1 else 0)
-        if not self.memory or layout.kind is PublicGaussian:
-            low = [0.0, -1.0, *bins]
-        else:
-            low = [0.0] * (layout.actions + layout.second_actions + layout.physical) + bins
-            low += [0.0] * (layout.ways if layout.ways > 1 else 0)
+        low = [least for columns in self._parts.values() for least in columns]
         if self.streams > 1:
             low += [0.0] * added_columns(self.streams, self.memory)
         least, most = self.family._bounds if self.family else ([], [])

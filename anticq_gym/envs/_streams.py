@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from anticq_gym._support._checks import Flags, Floats, Integers
+from anticq_gym._support._checks import Flags, Integers
 from anticq_gym._support._jit import inline, kernel, unsigned
 from anticq_gym.envs._dynamics import Options, agents_act, begin, carry_on, fork, raise_alarm, uniform
-from anticq_gym.envs._loops import Scratch, refusal
+from anticq_gym.envs._loops import Outputs, Workspace, refusal
 from anticq_gym.envs._observe import Observations, observe_one
 from anticq_gym.model._events import Lanes
 from anticq_gym.model._nudge import STOP
@@ -139,13 +139,7 @@ def step_one(
 
 @kernel
 def reset_many(
-    problems: Any,
-    options: Options,
-    contexts: Observations,
-    streams: Streams,
-    scratch: Scratch,
-    chosen: Flags,
-    observations: Observations,
+    problems: Any, options: Options, streams: Streams, work: Workspace, chosen: Flags, observations: Observations
 ) -> None:
     for env in range(len(streams.turns)):
         if chosen[env]:
@@ -155,31 +149,21 @@ def reset_many(
 
 @kernel
 def step_many(
-    packed: Packed,
-    options: Options,
-    contexts: Observations,
-    streams: Streams,
-    scratch: Scratch,
-    restart: bool,
-    actions: Integers,
-    observations: Observations,
-    rewards: Floats,
-    terminated: Flags,
-    delays: Integers,
-    false_alarms: Flags,
+    packed: Packed, options: Options, streams: Streams, work: Workspace, actions: Integers, outputs: Outputs
 ) -> int:
     """`delays` and `false_alarms` have a column for each stream."""
-    code = refusal(options, streams.turns, restart, actions)
+    observations, rewards, terminated, delays, false_alarms = outputs
+    code = refusal(options, streams.turns, work.restarts, actions)
     if code != 0:
         return code
     going = endings = 0
     for env in range(len(streams.turns)):
-        scratch.going[unsigned(going)] = env
+        work.going[unsigned(going)] = env
         going += int((actions[env] != STOP) & ~streams.turns[env]["ended"])
-    for place, env in enumerate(scratch.going[:going]):
-        scratch.going[place] = acting = _shown_lane(streams, env)
+    for place, env in enumerate(work.going[:going]):
+        work.going[place] = acting = _shown_lane(streams, env)
         rewards[env] = carry_on(packed.problems, options, streams.lanes[acting], actions[env])
-    agents_act(packed, streams.lanes, scratch.going[:going], scratch.events)
+    agents_act(packed, streams.lanes, work.going[:going], work.events)
     for env in range(len(streams.turns)):
         if streams.turns[env]["ended"]:
             _begin(packed.problems, streams, env)
@@ -193,7 +177,7 @@ def step_many(
     # This loop has no branch, so it fetches many lanes into the processor's cache at once, each from end to end.
     for env in range(len(streams.turns)):
         lane = streams.lanes[_shown_lane(streams, env)]
-        scratch.beliefs[env] = lane["key"] + lane["changed"]
+        work.beliefs[env] = lane["key"] + lane["changed"]
     for env in range(len(streams.turns)):
         _show(packed.problems, options, streams, env, observations[env])
     return endings

@@ -14,9 +14,10 @@ from anticq_gym._support._checks import Flags, Floats
 from anticq_gym._support._jit import specialise
 from anticq_gym.envs._base import CompiledEnv, as_actions, bad_action, check_options
 from anticq_gym.envs._dynamics import seed_generators
-from anticq_gym.envs._loops import BAD_ACTION, Scratch
+from anticq_gym.envs._loops import BAD_ACTION, Workspace
 from anticq_gym.envs._observe import Observations
 from anticq_gym.envs._setup import RENDER_MODES, Setup, time_limit
+from anticq_gym.model._events import make_scratch
 
 _FLOAT32, _INT64, _BOOL = np.dtype(np.float32), np.dtype(np.int64), np.dtype(np.bool_)
 MAX_LANES, MAX_OBSERVED = 2**24, 2**27
@@ -88,10 +89,8 @@ class DetectionVectorEnv(CompiledEnv, VectorEnv[Observations, Any, Any]):
         terminated, truncated = zeros(count, _BOOL), zeros(count, _BOOL)
         delays, false_alarms = zeros(self._info_shape, _INT64), zeros(self._info_shape, _BOOL)
         restarting: Any = self._episodes["ended"].copy() if self._time_limit else None
-        endings = self._step(
-            self._packed, self._options, self._contexts, self._state, self._scratch, self._next_step, actions,
-            observations, rewards, terminated, delays, false_alarms,
-        )  # fmt: skip
+        outputs = observations, rewards, terminated, delays, false_alarms
+        endings = self._step(self._packed, self._options, self._state, self._work, actions, outputs)
         if endings == BAD_ACTION:
             raise bad_action(actions, self._options.action_count)
         if endings < 0:
@@ -167,9 +166,7 @@ class DetectionVectorEnv(CompiledEnv, VectorEnv[Observations, Any, Any]):
 
     def _restart(self, chosen: Flags) -> Observations:
         observations = np.zeros(self._shape, _FLOAT32)
-        self._reset(
-            self._packed.problems, self._options, self._contexts, self._state, self._scratch, chosen, observations
-        )
+        self._reset(self._packed.problems, self._options, self._state, self._work, chosen, observations)
         if self._time_limit:
             self._elapsed[chosen] = 0
         if self._viewers:
@@ -188,17 +185,16 @@ class DetectionVectorEnv(CompiledEnv, VectorEnv[Observations, Any, Any]):
         return observations, final | _masked(self._full_info(), np.ones_like(ended)) if self._full else final
 
     def _bind(self, kernels: Any) -> None:
-        packed, options = self._packed, self._options
-        self._contexts = self._setup.pool.contexts
-        self._scratch = scratch = Scratch.make(packed, self._setup.layout.actions, self.num_envs)
+        packed, count = self._packed, self.num_envs
+        events = make_scratch(packed, self._setup.layout.actions, count)
+        queues = (np.zeros(count, np.uint32) for _ in range(3))
+        self._work = Workspace(self._setup.pool.contexts, self._next_step, events, np.zeros(count), *queues)
         self._info_shape = self._batch if self._turns is None else self._lanes_by_env().shape
-        common = (options, self._contexts, self._state, scratch)
+        common = self._options, self._state, self._work
         flags, integers, rows = np.zeros(2, _BOOL), np.zeros(2, _INT64), np.zeros((2, 2), _FLOAT32)
         self._reset = specialise(kernels.reset_many, packed.problems, *common, flags, rows)
-        infos = np.zeros(self._info_shape, _INT64), np.zeros(self._info_shape, _BOOL)
-        outputs = (rows, np.zeros(2), flags, *infos)
-        step = specialise(kernels.step_many, packed, *common, True, integers, *outputs)
-        self._step = self._metered(step, self._next_step)
+        outputs = rows, np.zeros(2), flags, np.zeros(self._info_shape, _INT64), np.zeros(self._info_shape, _BOOL)
+        self._step = self._metered(specialise(kernels.step_many, packed, *common, integers, outputs), self._next_step)
 
 
 def _final_info(delays: Any, false_alarms: Flags, ended: Flags) -> dict[str, Any]:

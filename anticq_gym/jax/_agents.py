@@ -21,7 +21,7 @@ from anticq_gym.jax._state import Event, Situation
 from anticq_gym.jax._tables import CERTAIN, edges_reached, evidence_of, look_up, stacked
 from anticq_gym.model._problem import Problem
 from anticq_gym.model._switches import tie_reaches
-from anticq_gym.model._tables import Tables, make_tables, regions_of_bin, signals_of
+from anticq_gym.model._tables import make_tables, regions_of_bin, signals_of
 
 ROUNDS_TO_ONE = 53 * math.log(2)
 """From these log-odds on, a float64 belief is 1."""
@@ -153,20 +153,16 @@ def _gains(problem: Problem) -> Floats:
     return gains
 
 
-def _shifts(setup: Setup) -> Floats:
-    """By problem. As in the numba envs, the sign of a shift shows only in the observation."""
-    return np.array([abs(problem.signal_shift or 0) for problem in setup.pool.problems])
-
-
 class PrivateGaussianAgents:
     """Given the hidden state, private log-odds are normal. An action's chance is the mean share who take it."""
 
     def __init__(self, setup: Setup) -> None:
         tables = [make_tables(way) for problem in setup.pool.problems for way in problem._ways]
         axes = len(setup.pool.problems), setup.layout.ways
-        self._shifts = _shifts(setup)
+        self._shifts = np.array([each.shift for each in tables[:: setup.layout.ways]])
         self._switches = stacked([each.starts for each in tables], axes, np.inf)
-        self._shares = stacked([_shares(each, setup.layout.actions) for each in tables], axes)
+        self._shares = stacked([(each.shares @ np.eye(setup.layout.actions)[each.choices]).T for each in tables], axes)
+        """The share of the agents who take each action, by action and by interval between the switch points."""
         self._shares_up_to = self._shares.cumsum(axis=2)[:, :, :-1]
 
     def act(self, draw: jax.Array, situation: Situation, event: Event) -> Event:
@@ -196,17 +192,11 @@ class PrivateGaussianAgents:
         return look_up(shares.T, edges_reached(0, scores)) + (jnp.diff(shares) * tails).sum(axis=-1)
 
 
-def _shares(tables: Tables, actions: int) -> Floats:
-    """The share of the agents who take each action, by action and by interval between the switch points."""
-    shares: Floats = tables.shares @ np.eye(actions)[tables.choices]
-    return shares.T
-
-
 class PublicGaussianAgents:
     """The signal itself is the event."""
 
     def __init__(self, setup: Setup) -> None:
-        self._shifts = _shifts(setup)
+        self._shifts = setup.packed.problems["shift"]  # Their sizes: a shift's sign shows only in the observation.
 
     def act(self, draw: jax.Array, situation: Situation, event: Event) -> Event:
         reading = normal(draw) + look_up(self._shifts, situation.problem) * event.changed

@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from anticq_gym.model._packing import join
+
 CERTAIN = 1e30
 """The log-odds of a belief of 1. Unlike infinity, it can be added to its opposite without giving NaN."""
 MOST_EDGES_TO_COUNT = 32
@@ -19,12 +21,8 @@ class Tables:
 
 def stacked(arrays: Sequence[Any], axes: tuple[int, ...], padding: float = 0) -> Any:
     """Arrange arrays along the leading `axes`, padding each to the shape of the largest."""
-    arrays = [np.asarray(array) for array in arrays]
-    shape = np.max([array.shape for array in arrays], axis=0)
-    table = np.full((len(arrays), *shape), padding, arrays[0].dtype)
-    for row, array in zip(table, arrays, strict=True):
-        row[tuple(map(slice, array.shape))] = array
-    return table.reshape(*axes, *shape)
+    table = join([np.asarray(array)[None] for array in arrays], padding)
+    return table.reshape(*axes, *table.shape[1:])
 
 
 def evidence_of(before: Any, after: Any, xp: Any = np) -> Any:

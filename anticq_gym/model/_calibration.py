@@ -6,7 +6,6 @@ k-th smallest of the past ones with a chance of at most 1 - k / (n + 1). This is
 """
 
 import math
-from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -51,7 +50,8 @@ class Calibration:
                 "the model's own rate instead, give --param calibration=false or replace(calibration=None)"
             )
         count, changes = len(self.highest_before), len(self.highest_after)
-        if count < (needed := episodes_needed(rate)):
+        needed = max(math.ceil(min(1 / rate, _checks.MAX_MAGNITUDE) - 1 - _ROUNDING), 1)
+        if count < needed:
             lowest = f", or ask for a rate of {math.ceil(1000 / (count + 1)) / 1000:g} or more" * (count > 1)
             column = ". If its rows belong to several episodes, name their column with --episode-column" * (count == 1)
             raise ValueError(
@@ -87,20 +87,8 @@ class Calibration:
         return ""
 
 
-def episodes_needed(rate: float) -> int:
-    """How many past episodes it takes to calibrate to a false-alarm rate."""
-    return max(math.ceil(min(1 / rate, _checks.MAX_MAGNITUDE) - 1 - _ROUNDING), 1)
-
-
 def as_calibration(given: Any) -> Calibration | None:
     """Accept the table of a problem file. False is none, since TOML cannot say None."""
     if given is None or given is False:
         return None
-    if isinstance(given, Calibration):
-        return given
-    if not isinstance(given, Mapping):
-        raise ValueError(f"calibration must be as `fit` wrote it, or false for none, got {_checks.brief(given)}")
-    try:
-        return _checks.build(Calibration, given, "key")
-    except ValueError as error:
-        raise ValueError(f"calibration: {error}") from None
+    return _checks.instance("calibration", Calibration, given, "as `fit` wrote it, or false for none")

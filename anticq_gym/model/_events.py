@@ -49,11 +49,6 @@ LANE = np.dtype(
 )
 
 
-def make_memo(actions: int, slots: int) -> Floats:
-    """Room for `remembered_likelihoods`. `slots` is a power of two."""
-    return np.full((slots, actions + 1, 2), -1.0)
-
-
 @inline
 def row_of(problems: Any, lane: Any) -> int:
     """The row of the packed arrays for the lane's problem and its way to continue."""
@@ -94,7 +89,7 @@ def weigh_move(packed: Any, lane: Any) -> None:
 
 
 @inline
-def weigh_reading(packed: Any, lane: Any) -> None:
+def weigh_reading(packed: PublicGaussian, lane: Any, scratch: Any) -> None:
     """For a public Gaussian signal, only the ratio of the two densities."""
     shift = packed.problems[lane["problem"]]["shift"]
     lane["before"], lane["after"] = math.exp(min(shift * (0.5 * shift - lane["reading"]), 700.0)), 1.0
@@ -188,17 +183,13 @@ def _weigh_private_gaussian(packed: PrivateGaussian, lane: Any, scratch: Any) ->
     lane["before"], lane["after"] = likelihoods[lane["first_action"], 0], likelihoods[lane["first_action"], 1]
 
 
-def _weigh_public_gaussian(packed: PublicGaussian, lane: Any, scratch: Any) -> None:
-    weigh_reading(packed, lane)
-
-
 weigh_event = by_class(
     {
         OneStage: _weigh_one_stage,
         OneStageWithState: _weigh_with_state,
         TwoStage: _weigh_two_stage,
         PrivateGaussian: _weigh_private_gaussian,
-        PublicGaussian: _weigh_public_gaussian,
+        PublicGaussian: weigh_reading,
     }
 )
 """Set the likelihoods of the event in a lane: its actions, its reading, and its move from `last_bin` to `bin`."""
@@ -207,5 +198,6 @@ weigh_event = by_class(
 def make_scratch(packed: Any, actions: int, lanes: int) -> Any:
     """The working space that the functions above take."""
     if isinstance(packed, PrivateGaussian):
-        return make_memo(actions, 2 ** min(8 + lanes.bit_length() * 2 // 3, 18 - actions.bit_length()))
+        slots = 2 ** min(8 + lanes.bit_length() * 2 // 3, 18 - actions.bit_length())  # `slot_of` needs a power of two.
+        return np.full((slots, actions + 1, 2), -1.0)
     return np.zeros(packed.signals.shape[1] + lanes if isinstance(packed, TwoStage) else 0, np.int64)

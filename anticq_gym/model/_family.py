@@ -150,7 +150,6 @@ def _pool(split: str, given: Any) -> Pool:
         if not (isinstance(pair, list | tuple) and len(pair) == 2 and isinstance(pair[0], Problem)):
             raise ValueError(f"{split}[{index}] must be a pair of a Problem and its context, got {_checks.brief(pair)}")
     shape = f"lists of up to {MAX_CONTEXT} numbers, all of one length"
-    contexts = _checks.array(f"the contexts of {split}", [context for _, context in pairs], 2, shape)
-    if contexts.shape[1] > MAX_CONTEXT:
-        raise ValueError(f"the contexts of {split} must be {shape}")
-    return Pool([problem for problem, _ in pairs], contexts)
+    problems, contexts = zip(*pairs, strict=True)
+    rows = _checks.array(f"the contexts of {split}", contexts, 2, shape, lambda _, length: length <= MAX_CONTEXT)
+    return Pool(problems, rows)

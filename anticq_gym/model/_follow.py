@@ -82,17 +82,11 @@ def take_as_unseen(packed: Any, lane: Any, bin: int) -> None:
     lane["before"], lane["after"] = before, after
 
 
-def _weigh_a_move(packed: Any, lane: Any) -> None:
-    weigh_move(packed, lane)
-
-
-def _weigh_no_move(packed: Any, lane: Any) -> None:
+def _no_move(packed: Any, lane: Any) -> None:
     """Without a physical state, the actions are all that there is to see."""
 
 
-_weigh_any_move = by_class(
-    {kind: _weigh_a_move if "moves" in kind._fields else _weigh_no_move for kind in get_args(Packed)}
-)
+_weigh_any_move = by_class({kind: weigh_move if "moves" in kind._fields else _no_move for kind in get_args(Packed)})
 
 
 @inline
@@ -116,19 +110,14 @@ def _advance(packed: Any, lane: Any, chance: float) -> None:
         lane["peak"], lane["peak_step"] = fresh, lane["steps"]
     lane["peak"] *= lane["after"] / chance
     update_belief(packed, lane)
-    nearly_sure = lane["sure_log_odds"] > 0.0
-    if nearly_sure or lane["belief"] > NEARLY_SURE:
-        _update_log_odds(lane, lane["sure_log_odds"] if nearly_sure else _exact_log_odds(last_belief), change_rate)
+    if lane["sure_log_odds"] > 0.0 or lane["belief"] > NEARLY_SURE:
+        _update_log_odds(lane, last_belief, change_rate)
 
 
 @inline
-def _exact_log_odds(belief: float) -> float:
-    return np.log(belief) - np.log1p(-belief)
-
-
-@inline
-def _update_log_odds(lane: Any, last: float, change_rate: float) -> None:
+def _update_log_odds(lane: Any, last_belief: float, change_rate: float) -> None:
     """Bayes' rule once more, in the form that cannot round to certainty."""
+    last = lane["sure_log_odds"] if lane["sure_log_odds"] > 0.0 else np.log(last_belief) - np.log1p(-last_belief)
     predicted = np.logaddexp(last, np.log(change_rate)) - np.log1p(-change_rate)
     log_odds = predicted + np.log(lane["after"]) - np.log(lane["before"])
     lane["belief"] = belief_at(log_odds)

@@ -120,12 +120,12 @@ def layout_of(problem: Problem) -> Layout:
     return Layout(kind, actions, problem._ways[0]._second_actions, problem.bins, len(problem._ways))
 
 
-def _joined(arrays: Sequence[Any]) -> Any:
-    """Concatenate, with zeros where the other axes differ: a signal or a member that never comes up."""
+def join(arrays: Sequence[Any], padding: float = 0) -> Any:
+    """Concatenate, and pad where the other axes differ. A zero stands for a signal or a member that never comes up."""
     shapes = {array.shape[1:] for array in arrays}
     if len(shapes) == 1 and arrays[0].dtype.names is None:
-        return np.concatenate(arrays)
-    joined, row = np.zeros((sum(map(len, arrays)), *map(max, zip(*shapes, strict=True))), arrays[0].dtype), 0
+        return np.ascontiguousarray(np.concatenate(arrays))
+    joined, row = np.full((sum(map(len, arrays)), *map(max, zip(*shapes, strict=True))), padding, arrays[0].dtype), 0
     for array in arrays:
         joined[(slice(row, row := row + len(array)), *map(slice, array.shape[1:]))] = array
     return joined
@@ -173,34 +173,31 @@ def pack(problems: Sequence[Problem]) -> Packed:
     tables = [make(way) for way in ways]
 
     def rows(name: str) -> Any:
-        return _joined([getattr(own, name) for own in tables])
+        return join([getattr(own, name) for own in tables])
 
     def stacked(name: str) -> Any:
-        return _joined([getattr(own, name)[None] for own in tables])
+        return join([getattr(own, name)[None] for own in tables])
 
-    def signals() -> Floats:
-        before, after = stacked("signal_matrix").transpose(1, 0, 2)
-        with np.errstate(all="ignore"):
-            return np.stack([before, after, np.where(after > 0, before / after, np.inf)], axis=-1)
-
-    def edges() -> Floats:
-        counts = np.diff(stacked("lookup")).reshape(-1, 1)
-        padded = np.full((len(counts), counts.max()), np.inf)
-        padded[np.arange(counts.max()) < counts] = rows("starts")
-        return padded
-
-    makers: dict[str, Any] = {
-        "problems": lambda: _numbers(problems, tables),
-        "lookup": lambda: np.append(0, np.cumsum(np.diff(stacked("lookup")))),
-        "signal_sums_by_region": lambda: _joined(list(map(_signal_chances, ways, tables))).cumsum(axis=-1),
-        "move_sums": lambda: stacked("moves").cumsum(axis=-1),
-        "signals": signals,
-        "edges": edges,
-        **{name: functools.partial(rows, name) for name in ("starts", "responses", "rewards")},
-        **{name: functools.partial(stacked, name) for name in ("moves", "knots", "choices", "shares")},
-    }
-    packed: Packed = layout.kind(*(np.ascontiguousarray(makers[name]()) for name in layout.kind._fields))
-    return packed
+    numbers = _numbers(problems, tables)
+    if layout.kind is PublicGaussian:
+        return PublicGaussian(numbers)
+    counts = np.diff(stacked("lookup")).reshape(-1, 1)
+    lookup = np.append(0, counts.cumsum())
+    if layout.kind is PrivateGaussian:
+        return PrivateGaussian(numbers, lookup, rows("starts"), stacked("choices"), stacked("shares"))
+    edges = np.full((len(counts), counts.max()), np.inf)
+    edges[np.arange(counts.max()) < counts] = rows("starts")
+    signal_sums = join(list(map(_signal_chances, ways, tables))).cumsum(axis=-1)
+    first_stage = numbers, lookup, edges, rows("responses"), signal_sums
+    if layout.kind is OneStage:
+        return OneStage(*first_stage)
+    moves = stacked("moves")
+    if layout.kind is OneStageWithState:
+        return OneStageWithState(*first_stage, moves, moves.cumsum(axis=-1))
+    before, after = stacked("signal_matrix").transpose(1, 0, 2)
+    with np.errstate(all="ignore"):
+        signals = np.ascontiguousarray(np.stack([before, after, np.where(after > 0, before / after, np.inf)], axis=-1))
+    return TwoStage(*first_stage, moves, moves.cumsum(axis=-1), signals, stacked("knots"), rows("rewards"))
 
 
 @functools.lru_cache(maxsize=32)

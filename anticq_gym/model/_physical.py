@@ -1,6 +1,7 @@
 """Continuous things as tables: users' functions of the physical state, and Gaussian signals cut into levels."""
 
 import heapq
+import itertools
 import math
 import numbers
 import reprlib
@@ -25,35 +26,19 @@ _CHECKED = np.linspace(1e-9, 1 - 1e-9, 17)
 _FITTED = 0.5 + np.array([-0.5, 0.5]) / math.sqrt(3)
 
 
-def call(name: str, function: Callable[..., Any], *arguments: Any) -> float:
-    """Call a user's function, and name it and its arguments if it fails or returns no finite number."""
+def call(name: str, function: Callable[..., Any], *arguments: Any, for_action: bool = False) -> float:
+    """Call a user's function, and name it and its arguments if it fails, or returns no finite number or no action."""
     try:
         value = function(*arguments)
     except Exception as error:
-        raise ValueError(f"{name}{arguments!r} raised {error!r}") from error
+        raise ValueError(f"{name}({', '.join(map(repr, arguments))}) raised {error!r}") from error
     if type(value) is not float and isinstance(value, np.ndarray | np.generic) and value.ndim == 0:
         value = value.item()
-    if not isinstance(value, _REAL) or not abs(float(value)) <= MAX_MAGNITUDE:
-        raise ValueError(
-            f"{name}{arguments!r} must return a finite number, within the limit of ±{MAX_MAGNITUDE:g}, "
-            f"got {reprlib.repr(value)}"
-        )
-    return float(value)
-
-
-def call_for_action(name: str, function: Callable[[Any], Any], argument: Any) -> int:
-    """The same for a function that returns a public action."""
-    try:
-        action = function(argument)
-    except Exception as error:
-        raise ValueError(f"{name}({argument!r}) raised {error!r}") from error
-    if isinstance(action, np.ndarray | np.generic) and action.ndim == 0:
-        action = action.item()
-    if not isinstance(action, _REAL) or action not in range(MAX_ACTIONS):
-        raise ValueError(
-            f"{name}({argument!r}) must return an integer from 0 to {MAX_ACTIONS - 1}, got {reprlib.repr(action)}"
-        )
-    return int(float(action))
+    if isinstance(value, _REAL) and (value in range(MAX_ACTIONS) if for_action else abs(float(value)) <= MAX_MAGNITUDE):
+        return float(value)
+    number = f"a finite number, within the limit of ±{MAX_MAGNITUDE:g}"
+    wanted = f"an integer from 0 to {MAX_ACTIONS - 1}" if for_action else number
+    raise ValueError(f"{name}({', '.join(map(repr, arguments))}) must return {wanted}, got {reprlib.repr(value)}")
 
 
 def bin_kernel(density: Callable[[float, float, int], float], bins: int) -> Floats:
@@ -75,6 +60,13 @@ def bin_kernel(density: Callable[[float, float, int], float], bins: int) -> Floa
     return np.einsum("sinj,n->sij", rows / totals, GAUSS_WEIGHTS)
 
 
+def rewards_at(reward: Callable[..., float], firsts: Sequence[Any], seconds: int, points: Sequence[float]) -> Floats:
+    """A two-stage agent's rewards, by first action, second action, hidden state and point of the physical state."""
+    cases = itertools.product(firsts, range(seconds), (0, 1), points)
+    values = [call("reward", reward, first, second, point, state) for first, second, state, point in cases]
+    return np.reshape(values, (len(firsts), seconds, 2, len(points)))
+
+
 def tabulate_rewards(
     reward: Callable[..., float], firsts: Sequence[Any], seconds: int, bins: int
 ) -> tuple[Floats, Floats]:
@@ -85,16 +77,7 @@ def tabulate_rewards(
     """
 
     def fit(start: float, end: float) -> tuple[float, float, float, Floats]:
-        points = (start + (end - start) * np.append(_FITTED, _CHECKED)).tolist()
-        values = np.array(
-            [
-                call("reward", reward, first, second, point, state)
-                for first in firsts
-                for second in range(seconds)
-                for state in (0, 1)
-                for point in points
-            ]
-        ).reshape(len(firsts), seconds, 2, -1)
+        values = rewards_at(reward, firsts, seconds, (start + (end - start) * np.append(_FITTED, _CHECKED)).tolist())
         slope = (values[..., 1:2] - values[..., :1]) / (_FITTED[1] - _FITTED[0])
         line = values[..., :1] + slope * (np.array([0, 1, *_CHECKED]) - _FITTED[0])
         error = np.abs(line[..., 2:] - values[..., 2:]).max() if end - start > 1e-6 else 0.0

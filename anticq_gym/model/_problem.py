@@ -14,7 +14,7 @@ import tomli_w
 from anticq_gym._support import _checks
 from anticq_gym._support._checks import Floats
 from anticq_gym._support._text import read_toml
-from anticq_gym.model._agents import DeadlineAgent, LotteryTable, ParametricAgent, Population, SignalAgent, as_agent
+from anticq_gym.model._agents import ParametricAgent, Population, SignalAgent, as_agent
 from anticq_gym.model._agents._population import Widened
 from anticq_gym.model._agents._table import Agent, Member
 from anticq_gym.model._calibration import as_calibration
@@ -92,10 +92,8 @@ class Problem:
             "calibration": as_calibration(self.calibration),
             **_signals(self.signal_matrix, self.signal_shift),
         }
-        for name, value in checked.items():
-            object.__setattr__(self, name, value)
-        initial_bin = _checks.integer("initial_bin", self.initial_bin, 0, self.bins - 1)
-        object.__setattr__(self, "initial_bin", initial_bin)
+        vars(self).update(checked)
+        vars(self).update(initial_bin=_checks.integer("initial_bin", self.initial_bin, 0, self.bins - 1))
         if self.signal_shift is None and (self.signal_mean, self.signal_scale) != (0, 1):
             raise ValueError("signal_mean and signal_scale are for Gaussian signals; this problem has a signal_matrix")
         for name in (name for agent in self._parametric_agents for name in agent.parameters):
@@ -178,10 +176,12 @@ class Problem:
     @property
     def _format(self) -> int:
         """Format 2 added nudges; 3 planners, log words and nudges with a physical state; 4 calibration and dread."""
-        agents = [plain for agent in self._agents for plain in agent._plain_agents]
-        if self.calibration or any(getattr(agent, "dread_power", 1) != 1 for agent in agents):
+        data = self._to_dict()
+        ways = [data, *data.get("nudges", [])]
+        agents = [member for way in ways for member in way["agent"].get("members", [way["agent"]])]
+        if self.calibration or any("dread_power" in agent for agent in agents):
             return 4
-        planners = any(isinstance(agent, DeadlineAgent | LotteryTable) for agent in agents)
+        planners = any(agent["kind"] in ("deadline", "lottery") for agent in agents)
         if planners or self.action_words or self.second_action_words or (self.nudges and self._physical):
             return 3
         return 2 if self.nudges else 1
@@ -294,7 +294,7 @@ class Problem:
                     f"(the actions - 1) may be {MAX_GAUSSIAN_LOTTERY:,}. Give a signal_matrix"
                 )
             return
-        if (signals := self._member_signals) > MAX_SIGNALS and members[0].table.knots:
+        if (signals := self._table_signals[1]) > MAX_SIGNALS and members[0].table.knots:
             raise ValueError(
                 f"the population is too large: with a second stage, members × signals + the outcomes of a lapse "
                 f"may be {MAX_SIGNALS}, and is {signals}"
@@ -306,19 +306,16 @@ class Problem:
             )
 
     @property
-    def _levels(self) -> int:
-        """How many values a private signal has in the tables."""
-        return self.signal_levels if self.signal_shift is not None and self._physical else self._signal_count
-
-    @property
-    def _member_signals(self) -> int:
-        """The pairs of a member and a signal that it can see."""
-        return sum(1 if member.reads == "nothing" else self._levels for member in self._members)
+    def _table_signals(self) -> tuple[int, int]:
+        """How many values a private signal has in the tables, and how many pairs of a member and one that it sees."""
+        levels = self.signal_levels if self.signal_shift is not None and self._physical else self._signal_count
+        return levels, sum(1 if member.reads == "nothing" else levels for member in self._members)
 
     @property
     def _table_entries(self) -> int:
         """Each signal has a region for each switch point, and each region a response to each of those pairs."""
-        return self.bins * _switch_count(self._members) * self._levels * self._member_signals
+        levels, pairs = self._table_signals
+        return self.bins * _switch_count(self._members) * levels * pairs
 
 
 _FIELDS = [item.name for item in dataclasses.fields(Problem)]
@@ -347,15 +344,10 @@ def _nudges(given: Any) -> tuple[Nudge, ...]:
         raise ValueError(f"nudges must be a list, such as [Nudge(agent, cost)], got {_checks.brief(given)}")
     if len(given) > MAX_NUDGES:
         raise ValueError(f"a problem may have up to {MAX_NUDGES} nudges, got {len(given)}")
-    nudges = []
-    for index, nudge in enumerate(given):
-        if not isinstance(nudge, Nudge | Mapping):
-            raise ValueError(f"nudges[{index}] must be a Nudge(agent, cost), got {_checks.brief(nudge)}")
-        try:
-            nudges.append(nudge if isinstance(nudge, Nudge) else _checks.build(Nudge, nudge, "nudge key"))
-        except ValueError as error:
-            raise ValueError(f"nudges[{index}]: {error}") from None
-    return tuple(nudges)
+    return tuple(
+        _checks.instance(f"nudges[{index}]", Nudge, nudge, "a Nudge(agent, cost)", "nudge key")
+        for index, nudge in enumerate(given)
+    )
 
 
 def _words(name: str, given: Any) -> tuple[str, ...]:
@@ -391,10 +383,9 @@ def _bin_matrices(value: Any) -> Any:
     if value is None:
         return None
     shape = f"two square matrices (before, after) of 1 to {MAX_BINS} bins"
-    matrices = _checks.array("bin_matrices", value, 3, shape)
-    bins = matrices.shape[1]
-    if matrices.shape != (2, bins, bins) or not 1 <= bins <= MAX_BINS:
-        raise ValueError(f"bin_matrices must be {shape}, got shape {matrices.shape}")
+    matrices = _checks.array(
+        "bin_matrices", value, 3, shape, lambda states, rows, columns: states == 2 and 1 <= rows == columns <= MAX_BINS
+    )
     _checks.probability_rows("bin_matrices", matrices)
     return _checks.frozen(matrices)
 

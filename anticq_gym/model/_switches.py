@@ -54,12 +54,7 @@ def find_switches(rule: Callable[[Floats], Integers], probes: Floats, limit: int
         left, left_answer = _bisect(rule, left, left_answer, right, right_answer)
         points, after = np.append(points, left), np.append(after, left_answer)
         more = left_answer != right_answer
-        left, left_answer, right, right_answer = (
-            left[more],
-            left_answer[more],
-            right[more],
-            right_answer[more],
-        )
+        left, left_answer, right, right_answer = left[more], left_answer[more], right[more], right_answer[more]
     order = np.argsort(points)
     return points[order], np.append(answers[0], after[order])
 

@@ -135,10 +135,8 @@ def _finite(problem: Problem) -> dict[str, Any]:
         starts += own_starts
         responses += own_responses
         lookup.append(len(starts))
-    before, after = (
-        [each.member.share * each.before for each in signals],
-        [each.member.share * each.after for each in signals],
-    )
+    before = [each.member.share * each.before for each in signals]
+    after = [each.member.share * each.after for each in signals]
     return {
         "shift": 0.0,
         "signal_matrix": np.array([before, after]),

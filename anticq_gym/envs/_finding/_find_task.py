@@ -54,7 +54,7 @@ def find_task(task: Any, changes: Mapping[str, Any] | None = None) -> tuple[str,
     """Return a name for a task to be scored, and its setup with any `changes` to its parameters, reward or streams.
 
     `task` is what `find_keywords` takes, or an env. The step limit is the default one, and the infos tell nothing
-    before an episode's end.
+    before an episode's end. The name is "Whisper1", "Whisper1Memory", or with unusual rewards "Whisper1(reward=flat)".
     """
     name, setup = _as_given(task)
     if setup.step_limit < setup.fair_limit:
@@ -65,13 +65,8 @@ def find_task(task: Any, changes: Mapping[str, Any] | None = None) -> tuple[str,
     changes = dict(changes or {})
     own = {key: changes.pop(key, getattr(setup, key)) for key in _ENV_CHANGES}
     setup = Setup.parse(setup.task.replace(**changes) if changes else setup.task, observation=setup.observation, **own)
-    return task_name(name, setup.observation, setup.reward), setup
-
-
-def task_name(name: str, observation: str, reward: str) -> str:
-    """What outputs call a task: "Whisper1", "Whisper1Memory", or with unusual rewards "Whisper1(reward=flat)"."""
-    name = name.removesuffix("Memory") + "Memory" * (observation == "memory")
-    return name if reward == DEFAULT_REWARDS[observation] else f"{name}(reward={reward})"
+    name = name.removesuffix("Memory") + "Memory" * setup.memory
+    return name if setup.reward == DEFAULT_REWARDS[setup.observation] else f"{name}(reward={setup.reward})", setup
 
 
 def _as_given(task: Any) -> tuple[str, Setup]:

@@ -15,11 +15,10 @@ from anticq_gym.envs._setup import Setup
 from anticq_gym.model._events import Lanes
 from anticq_gym.model._packing import layout_of
 from anticq_gym.model._problem import Problem
-from anticq_gym.model._tables import Tables, tables_of
+from anticq_gym.model._tables import tables_of
 
 if TYPE_CHECKING:
     from anticq_gym.envs._render._picture import Row
-
 
 HERDING = 0.01
 """An agent herds when its actions move the log-odds by less than this."""
@@ -36,14 +35,6 @@ def action_name(problem: Problem, action: int, way: int | None = None) -> str:
     if kind == "deadline":
         return f"day {action}"
     return _ACTION_NAMES[kind][action] if kind in _ACTION_NAMES else f"action {action}"
-
-
-def herds(tables: Tables, before: Any, after: Any, last_bin: Any, bin: Any) -> Any:
-    """Whether actions tell nothing of the change, given the likelihoods of their event, the bin's move included."""
-    move_before, move_after = tables.moves[:, last_bin, bin]
-    with np.errstate(all="ignore"):
-        evidence = np.log(after / before * move_before / move_after)
-    return (np.abs(evidence) < HERDING) & (not tables.reveals_signal)
 
 
 @dataclass
@@ -67,8 +58,12 @@ class Episode:
         return int(last["steps"] - last["delay"]) if self.ended and last["changed"] else None
 
     def _herds(self, time: int) -> bool:
+        """Whether the actions told nothing of the change. A lane's likelihoods include the bin's move."""
         step, tables = self.steps[time], tables_of(self.problem._ways[self.steps[time]["way"]])
-        return time > 0 and bool(herds(tables, step["before"], step["after"], self.steps[time - 1]["bin"], step["bin"]))
+        move_before, move_after = tables.moves[:, self.steps[time - 1]["bin"], step["bin"]]
+        with np.errstate(all="ignore"):
+            evidence = np.log(step["after"] / step["before"] * move_before / move_after)
+        return time > 0 and not tables.reveals_signal and bool(abs(evidence) < HERDING)
 
     def _signal(self, step: Any) -> Any:
         return math.copysign(1, self.problem.signal_shift or 1) * step["reading"]

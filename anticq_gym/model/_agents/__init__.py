@@ -6,41 +6,16 @@ from typing import Any
 from anticq_gym._support import _checks
 from anticq_gym.model._agents._deposit import DepositAgent
 from anticq_gym.model._agents._investor import InvestorAgent
-from anticq_gym.model._agents._parametric import ParametricAgent
+from anticq_gym.model._agents._parametric import ParametricAgent as ParametricAgent
 from anticq_gym.model._agents._planning._deadline import DeadlineAgent
 from anticq_gym.model._agents._population import Population
 from anticq_gym.model._agents._reward_matrix import RewardMatrixAgent
-from anticq_gym.model._agents._simple import FunctionAgent, SignalAgent, ThresholdAgent
+from anticq_gym.model._agents._simple import FunctionAgent as FunctionAgent
+from anticq_gym.model._agents._simple import SignalAgent, ThresholdAgent
 from anticq_gym.model._agents._table import Agent, AgentTable, LotteryTable
 
-__all__ = [
-    "KINDS",
-    "DeadlineAgent",
-    "DepositAgent",
-    "FunctionAgent",
-    "InvestorAgent",
-    "LotteryTable",
-    "ParametricAgent",
-    "Population",
-    "RewardMatrixAgent",
-    "SignalAgent",
-    "ThresholdAgent",
-]
-
-KINDS: dict[str, Any] = {
-    agent.kind: agent
-    for agent in (
-        SignalAgent,
-        RewardMatrixAgent,
-        InvestorAgent,
-        DepositAgent,
-        DeadlineAgent,
-        ThresholdAgent,
-        Population,
-        AgentTable,
-        LotteryTable,
-    )
-}
+_BUILT_IN = SignalAgent, RewardMatrixAgent, InvestorAgent, DepositAgent, DeadlineAgent, ThresholdAgent, Population
+KINDS: dict[str, Any] = {agent.kind: agent for agent in (*_BUILT_IN, AgentTable, LotteryTable)}
 
 
 def as_agent(agent: Any) -> Agent:

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from anticq_gym._support._checks import Floats
-from anticq_gym.model._physical import call
+from anticq_gym.model._physical import call, rewards_at
 
 if TYPE_CHECKING:
     from anticq_gym.model._problem import Problem
@@ -33,15 +33,7 @@ def check_assumptions(
     spans = all(isinstance(first, numbers.Real) for first in firsts) and (min(firsts), max(firsts)) == (0, 1)
     grid = _GRID.tolist()
     mixes = [np.array([1 - each, each]) for each in (grid if belief is None else [belief])]
-    rewards = np.array(
-        [
-            [
-                [[call("reward", reward, first, second, point, state) for state in (0, 1)] for second in range(seconds)]
-                for point in grid
-            ]
-            for first in (grid if spans else firsts)
-        ]
-    )
+    rewards = np.moveaxis(rewards_at(reward, grid if spans else firsts, seconds, grid), -1, 1)
     slack, mixed = 1e-9 * max(np.abs(rewards).max(), 1e-300), np.array([rewards @ mix for mix in mixes])
     gains = mixed[..., -1] - mixed[..., 0]  # The paper's delta, by belief, first action and physical state.
     binary = seconds == 2

@@ -30,10 +30,6 @@ class DepositAgent(Rule):
     def __post_init__(self) -> None:
         self._set(beta=_checks.number("beta", self.beta, 0))
 
-    @property
-    def _anticipates(self) -> bool:
-        return self.beta > 0
-
     def _outlook(self, deposit: int, beliefs: Floats, moves: Floats) -> tuple[Floats, Floats]:
         """The chance of taking the new option, and the utility beyond that of keeping the known one for sure."""
         bins = moves.shape[1]
@@ -52,21 +48,14 @@ class DepositAgent(Rule):
         gains = paying - not_paying > TIE * takes_new
         return np.where(takes_new > 0, gains, self.beta > 0).astype(np.int64)
 
-    def _table(self, bin_matrices: Floats, signals: int) -> AgentTable:
+    def _table(self, bin_matrices: Floats) -> AgentTable:
         return self._compiled(_checks.frozen(bin_matrices))
 
     @functools.lru_cache(maxsize=64)  # noqa: B019  Families and fits make many problems with one agent.
     def _compiled(self, moves: tuple[Any, ...]) -> AgentTable:
-        bin_matrices = np.array(moves)
-        bins = bin_matrices.shape[1]
-        probes = probe_beliefs(PROBE_STEPS // 4)
-        points, plans = zip(
-            *(
-                find_switches(functools.partial(self._decide, bin_matrices[:, bin]), probes, MAX_SWITCHES)
-                for bin in range(bins)
-            ),
-            strict=True,
-        )
+        bins, probes = len(moves[0]), probe_beliefs(PROBE_STEPS // 4)
+        rules = [functools.partial(self._decide, from_bin) for from_bin in np.swapaxes(moves, 0, 1)]
+        points, plans = zip(*(find_switches(rule, probes, MAX_SWITCHES) for rule in rules), strict=True)
         knots = np.arange(bins + 1) / bins
         rewards = np.full((2, bins, 2, 2, 2), 4.0)
         for deposit in (0, 1):

@@ -32,10 +32,6 @@ class InvestorAgent(Rule):
         for name in ("alpha", "u_A", "g", "interest", "wealth"):
             self._set(**{name: _checks.number(name, getattr(self, name), 0, above=name == "wealth")})
 
-    @property
-    def _anticipates(self) -> bool:
-        return self.alpha > 0
-
     def _decide(self, aversion: Floats) -> Integers:
         best_stake = self.alpha / (2 * (1 + self.alpha) * np.maximum(aversion, 1e-100))
         stake = np.minimum(best_stake, self.wealth)
@@ -43,12 +39,10 @@ class InvestorAgent(Rule):
         safe = self.g + self.interest - aversion * self.interest * (2 * self.wealth + self.interest)
         return (risky > safe + TIE * np.abs(safe)).astype(np.int64)
 
-    def _table(self, bin_matrices: Floats, signals: int) -> AgentTable:
-        return _compiled(self)
+    def _table(self, bin_matrices: Floats) -> AgentTable:
+        return self._compiled()
 
-
-@functools.lru_cache(maxsize=64)
-def _compiled(agent: InvestorAgent) -> AgentTable:
-    """Families and fits make many problems with one agent."""
-    points, plans = find_switches(agent._decide, probe_beliefs(PROBE_STEPS), MAX_SWITCHES)
-    return AgentTable._one_stage(points.tolist(), plans.tolist(), 2)
+    @functools.lru_cache(maxsize=64)  # noqa: B019  Families and fits make many problems with one agent.
+    def _compiled(self) -> AgentTable:
+        points, plans = find_switches(self._decide, probe_beliefs(PROBE_STEPS), MAX_SWITCHES)
+        return AgentTable._one_stage(points.tolist(), plans.tolist(), 2)

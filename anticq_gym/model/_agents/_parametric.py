@@ -49,10 +49,6 @@ class ParametricAgent(Agent):
     def _anticipates(self) -> bool:
         return bool(np.any(self._values["beta"])) if "beta" in self._values else self._built._anticipates
 
-    @property
-    def _plain_agents(self) -> list[Agent]:
-        return self._built._plain_agents
-
     def _members(self, bin_matrices: Floats, signals: int) -> tuple[Member, ...]:
         return self._built._members(bin_matrices, signals)
 
@@ -68,6 +64,3 @@ class ParametricAgent(Agent):
 
     def __setstate__(self, state: bytes) -> None:
         vars(self).update(cloudpickle.loads(state))
-
-    def __deepcopy__(self, memo: dict[int, Any]) -> "ParametricAgent":
-        return self

@@ -39,19 +39,13 @@ class Population(Agent):
                 raise ValueError(f"each of members must be an agent, got {_checks.brief(member)}")
         count = len(self.members)
         given = [1 / count] * count if self.shares is None else self.shares
-        shares = _checks.array("shares", given, 1, "a list of numbers")
-        if len(shares) != count:
-            raise ValueError(f"shares must have one number for each of the {count} members, got {len(shares)}")
+        shares = _checks.array("shares", given, 1, f"one number for each of the {count} members", lambda n: n == count)
         _checks.probability_rows("shares", shares)
         self._set(members=self.members, shares=shares, lapse=_checks.number("lapse", self.lapse, 0, 1))
 
     @property
     def _anticipates(self) -> bool:
         return any(member._anticipates for member in self.members)
-
-    @property
-    def _plain_agents(self) -> list[Agent]:
-        return [agent for member in self.members for agent in member._plain_agents]
 
     def _with_fixed_numbers(self) -> Agent:
         return dataclasses.replace(self, members=[member._with_fixed_numbers() for member in self.members])

@@ -30,7 +30,7 @@ class RewardMatrixAgent(Rule):
             if (doubt * before + belief * after) + TIE * (doubt * abs(before) + belief * abs(after)) >= best
         )
 
-    def _table(self, bin_matrices: Floats, signals: int) -> AgentTable:
+    def _table(self, bin_matrices: Floats) -> AgentTable:
         return self._compiled()
 
     @functools.lru_cache(maxsize=64)  # noqa: B019  Families and fits make many problems with one agent.

@@ -9,9 +9,9 @@ import numpy as np
 
 from anticq_gym._support import _checks
 from anticq_gym._support._checks import Floats, Integers
-from anticq_gym.model._agents._table import AgentTable, Member, Rule, indices, rising_beliefs
+from anticq_gym.model._agents._table import Agent, AgentTable, Member, Rule, indices, rising_beliefs
 from anticq_gym.model._limits import MAX_ACTIONS, MAX_SWITCHES
-from anticq_gym.model._physical import call_for_action
+from anticq_gym.model._physical import call
 from anticq_gym.model._switches import PROBE_STEPS, find_switches, probe_beliefs
 
 PROBES = contextvars.ContextVar("probes", default=PROBE_STEPS)
@@ -19,16 +19,13 @@ PROBES = contextvars.ContextVar("probes", default=PROBE_STEPS)
 
 
 @dataclass(frozen=True)
-class SignalAgent(Rule):
+class SignalAgent(Agent):
     """Makes its signal public, which gives classical quickest detection."""
 
     kind: str = field(default="signal", init=False, repr=False)
 
-    def _table(self, bin_matrices: Floats, signals: int) -> AgentTable:
-        return AgentTable._one_stage((), (0,), signals)
-
     def _members(self, bin_matrices: Floats, signals: int) -> tuple[Member, ...]:
-        return (Member(self._table(bin_matrices, signals), reads="signal"),)
+        return (Member(AgentTable._one_stage((), (0,), signals), reads="signal"),)
 
 
 @dataclass(frozen=True)
@@ -46,7 +43,7 @@ class ThresholdAgent(Rule):
             raise ValueError(f"{len(points)} switch_points need {len(points) + 1} actions, got {len(actions)}")
         vars(self).update(switch_points=tuple(points), actions=tuple(actions))
 
-    def _table(self, bin_matrices: Floats, signals: int) -> AgentTable:
+    def _table(self, bin_matrices: Floats) -> AgentTable:
         return AgentTable._one_stage(self.switch_points, self.actions, max(self.actions) + 1)
 
 
@@ -62,7 +59,7 @@ class FunctionAgent(AgentTable):
             raise ValueError(f"decide must be a function from a belief to an action, got {decide!r}")
 
         def rule(beliefs: Floats) -> Integers:
-            return np.array([call_for_action("decide", decide, belief) for belief in beliefs.tolist()], np.int64)
+            return np.array([call("decide", decide, belief, for_action=True) for belief in beliefs.tolist()], np.int64)
 
         sample = np.linspace(0, 1, min(256, PROBES.get()) + 1)
         first, again = rule(sample), rule(sample[::-1])[::-1]

@@ -24,12 +24,7 @@ class Agent(ABC):
     @property
     def _anticipates(self) -> bool:
         """Whether it has a term for anticipation that can be told from its other rewards, and gives it any weight."""
-        return False
-
-    @property
-    def _plain_agents(self) -> list["Agent"]:
-        """The agents that it is made of, of which none is a population or a `ParametricAgent`."""
-        return [self]
+        return any(getattr(self, weight, 0) > 0 for weight in ("alpha", "beta"))  # The built-in agents' names for it.
 
     def _with_fixed_numbers(self) -> "Agent":
         """The same agent, with its public actions numbered in a way that does not depend on which of them it takes."""
@@ -45,13 +40,15 @@ class Agent(ABC):
 
     def _parameters(self) -> list[str]:
         """The keywords of `gym.make` that go to this agent."""
-        if not dataclasses.is_dataclass(self) or isinstance(self, AgentTable):
+        if not dataclasses.is_dataclass(self) or isinstance(self, AgentTable | LotteryTable):
             return []
         return [item.name for item in dataclasses.fields(self) if item.init]
 
     def _set(self, **values: Any) -> None:
-        for name, value in values.items():
-            object.__setattr__(self, name, _checks.frozen(value))
+        vars(self).update({name: _checks.frozen(value) for name, value in values.items()})
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Agent":
+        return self
 
 
 class Member(NamedTuple):
@@ -72,10 +69,10 @@ class Rule(Agent):
     """A deterministic agent."""
 
     @abstractmethod
-    def _table(self, bin_matrices: Floats, signals: int) -> "AgentTable": ...
+    def _table(self, bin_matrices: Floats) -> "AgentTable": ...
 
     def _members(self, bin_matrices: Floats, signals: int) -> tuple[Member, ...]:
-        return (Member(self._table(bin_matrices, signals)),)
+        return (Member(self._table(bin_matrices)),)
 
 
 @dataclass(frozen=True)
@@ -129,13 +126,11 @@ class AgentTable(Rule):
         if knots[0] != 0 or knots[-1] != 1 or (np.diff(knots) <= 0).any():
             raise ValueError("knots must rise from 0 to 1")
         shape = f"an array of plans × segments × second actions (1 to {MAX_SECOND_ACTIONS}) × 2 × 2"
-        rewards = _checks.array("rewards", self.rewards, 5, shape)
-        seconds = min(rewards.shape[2], MAX_SECOND_ACTIONS)
-        if rewards.shape != (len(self.actions), len(knots) - 1, seconds, 2, 2):
-            raise ValueError(f"rewards must be {shape}, got shape {rewards.shape}")
+        allowed = [(len(self.actions), len(knots) - 1, seconds, 2, 2) for seconds in range(1, MAX_SECOND_ACTIONS + 1)]
+        rewards = _checks.array("rewards", self.rewards, 5, shape, lambda *lengths: lengths in allowed)
         self._set(knots=knots, rewards=rewards)
 
-    def _table(self, bin_matrices: Floats, signals: int) -> "AgentTable":
+    def _table(self, bin_matrices: Floats) -> "AgentTable":
         bins = bin_matrices.shape[1]
         if len(self.plans) not in (1, bins) or (
             self.knots and not np.isin(np.arange(bins + 1) / bins, self.knots).all()
@@ -179,9 +174,6 @@ class LotteryTable(Agent):
             raise ValueError(f"chances must be {shape}, got shape {chances.shape}")
         _checks.probability_rows("chances", chances)
         self._set(switch_points=points, chances=chances)
-
-    def _parameters(self) -> list[str]:
-        return []
 
     def _members(self, bin_matrices: Floats, signals: int) -> tuple[Member, ...]:
         chances = np.array(self.chances) / np.sum(self.chances, axis=1, keepdims=True)

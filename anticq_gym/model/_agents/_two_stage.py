@@ -17,7 +17,7 @@ from anticq_gym.model._agents._assumptions import check_assumptions
 from anticq_gym.model._agents._simple import PROBES
 from anticq_gym.model._agents._table import AgentTable, Rule
 from anticq_gym.model._limits import MAX_ACTIONS, MAX_SECOND_ACTIONS, MAX_SWITCHES
-from anticq_gym.model._physical import GAUSS_NODES, GAUSS_WEIGHTS, call, tabulate_rewards
+from anticq_gym.model._physical import GAUSS_NODES, GAUSS_WEIGHTS, call, rewards_at, tabulate_rewards
 from anticq_gym.model._switches import find_switches, probe_beliefs
 
 if TYPE_CHECKING:
@@ -132,12 +132,7 @@ class TwoStageAgent(Rule):
         second_actions: int = 2,
         public: Callable[[Any], Hashable] | None = None,
     ) -> None:
-        for name, function in {
-            "reward": reward,
-            "anticipation": anticipation,
-            "psi": psi,
-            "public": public,
-        }.items():
+        for name, function in {"reward": reward, "anticipation": anticipation, "psi": psi, "public": public}.items():
             if not callable(function) and (function is not None or name == "reward"):
                 raise ValueError(f"{name} must be a function, got {function!r}")
         if anticipation is not None and psi is not None:
@@ -169,11 +164,8 @@ class TwoStageAgent(Rule):
     def second_action(self, belief: float, first: Any, physical: float) -> int:
         """The equilibrium's second action."""
         belief, physical = _checks.number("belief", belief, 0, 1), _checks.number("physical", physical, 0, 1)
-        rewards = [
-            [call("reward", self._reward, first, second, physical, state) for state in (0, 1)]
-            for second in range(self._seconds)
-        ]
-        return int(np.argmax(np.array(rewards) @ [1 - belief, belief]))
+        rewards = rewards_at(self._reward, [first], self._seconds, [physical]).reshape(-1, 2)
+        return int(np.argmax(rewards @ [1 - belief, belief]))
 
     def assumptions(self, problem: Problem, belief: float | None = None) -> dict[str, bool]:
         """Which of the paper's assumptions "A1" to "A9" hold at all private beliefs, or at one, checked on a grid."""
@@ -227,20 +219,15 @@ class TwoStageAgent(Rule):
         numbers |= {look: action for action, look in enumerate(sorted({*looks} - {*numbers}), spare_action)}
         return dataclasses.replace(table, actions=tuple(numbers[looks[action]] for action in table.actions))
 
-    @functools.cached_property
-    def _compiled(self) -> dict[bytes, tuple[AgentTable, list[int]]]:
-        """By the physical state's moves. It is made on first use, since older pickles lack it."""
-        return {}
-
-    def _table(self, bin_matrices: Floats, signals: int) -> AgentTable:
+    def _table(self, bin_matrices: Floats) -> AgentTable:
         return self._table_and_looks(bin_matrices)[0]
 
     def _table_and_looks(self, bin_matrices: Floats) -> tuple[AgentTable, list[int]]:
         """The table, and the entry of `_looks` that each of its public actions stands for."""
-        key = bin_matrices.tobytes()
-        if key not in self._compiled:
-            self._compiled[key] = self._compile(bin_matrices)
-        return self._compiled[key]
+        compiled = vars(self).setdefault("_compiled", {})  # It is made here, since older pickles lack it.
+        if (key := bin_matrices.tobytes()) not in compiled:
+            compiled[key] = self._compile(bin_matrices)
+        return compiled[key]
 
     def _compile(self, moves: Floats) -> tuple[AgentTable, list[int]]:
         @functools.cache
@@ -292,9 +279,6 @@ class TwoStageAgent(Rule):
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _restore, (type(self), cloudpickle.dumps(vars(self)))  # Plain pickle refuses lambdas.
-
-    def __deepcopy__(self, memo: dict[int, Any]) -> TwoStageAgent:
-        return self
 
 
 def _restore(cls: type[TwoStageAgent], state: bytes) -> TwoStageAgent:

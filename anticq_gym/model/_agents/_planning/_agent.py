@@ -21,7 +21,7 @@ from anticq_gym.model._agents._planning._equilibrium import (
 )
 from anticq_gym.model._agents._table import LotteryTable
 from anticq_gym.model._limits import MAX_ACTIONS
-from anticq_gym.model._physical import call, call_for_action
+from anticq_gym.model._physical import call
 
 MAX_HORIZON = 300
 MAX_SIZE = 1_000_000
@@ -178,7 +178,7 @@ def _sequences(moves: Floats, policies: Integers, start: int, limit: int) -> Int
 
 def _public_action(public: Public, sequence: tuple[int, ...], strict: bool) -> int:
     try:
-        return call_for_action("public", public, sequence)
+        return int(call("public", public, sequence, for_action=True))
     except ValueError:
         if strict:
             raise

@@ -55,11 +55,7 @@ class DeadlineAgent(Rule):
         data = super()._as_data(bin_matrices, signals)
         return {name: value for name, value in data.items() if (name, value) != ("dread_power", 1)}
 
-    @property
-    def _anticipates(self) -> bool:
-        return self.beta > 0
-
-    def _table(self, bin_matrices: Floats, signals: int) -> AgentTable:
+    def _table(self, bin_matrices: Floats) -> AgentTable:
         """The extended Bellman equation of `PlanningAgent` has a closed form here.
 
         A longer wait costs more, so at each belief there is a shortest wait k that is no better than acting now. A

@@ -55,9 +55,7 @@ class Stage(NamedTuple):
 
 def checked_transitions(transitions: Any) -> Floats:
     shape = "an array of actions × states × states"
-    moves = _checks.array("transitions", transitions, 3, shape)
-    if moves.shape[1] != moves.shape[2] or not moves.size:
-        raise ValueError(f"transitions must be {shape}, got shape {moves.shape}")
+    moves = _checks.array("transitions", transitions, 3, shape, lambda *sizes: all(sizes) and sizes[1] == sizes[2])
     _checks.probability_rows("transitions", moves)
     return moves
 
