@@ -56,11 +56,7 @@ BASELINES += ["one-kind"]
 """The names that results and the command use."""
 
 
-def playing(memory: bool, nudges: bool = False) -> Makers:
-    """The baselines that can play a Memory task or a belief task, with nudges or without."""
-    return {**(_WITH_NUDGES if nudges else {}), **(_OF_THE_EVENTS if memory else _OF_THE_BELIEF), "timer": timer}
-
-
 def baselines_for(setup: Setup) -> Makers:
     """The baselines that can play a task. The blind one is scored on its Memory twin, by `evaluate_blind`."""
-    return playing(setup.memory, setup.layout.ways > 1) | ({"one-kind": one_kind} if setup.mixture else {})
+    makers = (_WITH_NUDGES if setup.layout.ways > 1 else {}) | (_OF_THE_EVENTS if setup.memory else _OF_THE_BELIEF)
+    return makers | {"timer": timer} | ({"one-kind": one_kind} if setup.mixture else {})

@@ -4,10 +4,11 @@ import numpy as np
 
 from anticq_gym.baselines._tasks import watch
 from anticq_gym.model._events import make_scratch
-from anticq_gym.model._follow import EVENT, TRACK, follow_lanes
+from anticq_gym.model._follow import TRACK, follow_lanes
 from anticq_gym.model._mixture import Mixture
 from anticq_gym.model._nudge import STOP
 from anticq_gym.model._packing import pack
+from anticq_gym.solvers._mixture._bounds import last_events_of
 from anticq_gym.solvers._optimal_policy import MemoryPolicy
 from anticq_gym.solvers._policy import ActionTable
 from anticq_gym.solvers._solve import kinds_optima
@@ -27,9 +28,7 @@ def one_kind(mixture: Mixture | str) -> MemoryPolicy:
     tracks = np.zeros(len(solutions) * EPISODES, TRACK)  # One for each kind and episode, until it stops.
     tracks["problem"], episodes = np.divmod(np.arange(len(tracks)), EPISODES)
     for step, (_, lanes) in enumerate(watch(task, seed=1, episodes=EPISODES)):
-        events, beliefs = np.zeros(len(tracks), EVENT), lanes["belief"][episodes]
-        for name in EVENT.names or ():
-            events[name] = lanes[name][episodes]
+        events, beliefs = last_events_of(lanes, episodes), lanes["belief"][episodes]
         follow_lanes(packed, tracks, scratch, events, np.full(len(tracks), step == 0), np.empty(len(tracks)))
         stops = table.actions(tracks["belief"], tracks["problem"] * task._layout.bins + tracks["bin"]) == STOP
         paid = np.where(stops, prices.false_alarm_cost * (1 - beliefs), prices.delay_cost * beliefs)

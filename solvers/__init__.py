@@ -6,9 +6,8 @@ from anticq_gym.solvers._false_alarm_rate import tradeoff_curve
 from anticq_gym.solvers._mixture._bounds import MixtureSolution
 from anticq_gym.solvers._optimal_policy import optimal_policy
 from anticq_gym.solvers._policy import IntervalPolicy
-from anticq_gym.solvers._scoring._evaluate import evaluate
+from anticq_gym.solvers._scoring._evaluate import RunLengths, evaluate, run_lengths
 from anticq_gym.solvers._scoring._evaluation import Evaluation
-from anticq_gym.solvers._scoring._run_lengths import RunLengths, run_lengths
 from anticq_gym.solvers._solution import AccuracyWarning, Solution
 from anticq_gym.solvers._solve import solve, subgame_equilibrium
 

@@ -18,11 +18,10 @@ from anticq_gym.model._nudge import FIRST_NUDGE, STOP
 from anticq_gym.model._packing import Layout, PublicGaussian, layout_of, packed_of
 from anticq_gym.model._problem import Problem
 from anticq_gym.solvers._false_alarm_rate import quickest_within
-from anticq_gym.solvers._mixture._policy import MixturePolicy
-from anticq_gym.solvers._optimal_policy import MemoryPolicy
+from anticq_gym.solvers._optimal_policy import MemoryPolicy, MixturePolicy
 from anticq_gym.solvers._policy import IntervalPolicy, Intervals, regions_of
 from anticq_gym.solvers._solution import AccuracyWarning
-from anticq_gym.solvers._solve import optimum, solve_mixture, vouched
+from anticq_gym.solvers._solve import optimum, vouched
 from anticq_gym.tasks._table import as_problem, as_problem_or_mixture
 
 IMPOSSIBLE = (
@@ -267,7 +266,7 @@ class MixtureDetector(Detector):
             )
         threshold = threshold if threshold is None else _checks.number("threshold", threshold, 0, 1)
         mixture: Any = as_problem_or_mixture(problem)
-        self._adopt(MixturePolicy(mixture, solve_mixture(mixture) if threshold is None else None, threshold))
+        self._adopt(MixturePolicy(mixture, threshold))
         self.reset()
 
     def _adopt(self, policy: MixturePolicy) -> None:
@@ -278,7 +277,7 @@ class MixtureDetector(Detector):
     def reset(self) -> None:
         """Start again from the kinds' shares and initial beliefs."""
         self._bank, self.alarm_step, self.ruled_out = self._banks.start(1), None, 0
-        self._judge(self._banks.summaries(self._bank))
+        self._judge(self._banks.first_summary)
 
     def update(self, action: Any, second_action: Any = None, physical: Any = None, *, nudge: Any = _NOT_SAID) -> bool:
         """Take in one agent, and return `alarm`."""
@@ -325,15 +324,12 @@ class MixtureDetector(Detector):
         return self._memory_policy.stops(states)
 
     def __getstate__(self) -> dict[str, Any]:
-        bank = {name: self._bank[name].tolist() for name in self._bank.dtype.names}
         counts = {"alarm_step": self.alarm_step, "ruled_out": self.ruled_out}
-        return {"format": MIXTURE_FORMAT, "policy": self._memory_policy, "bank": bank, **counts}
+        return {"format": MIXTURE_FORMAT, "policy": self._memory_policy, "bank": self._bank.copy(), **counts}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self._adopt(upgrade_mixture_rule(state)["policy"])
-        self._bank, self.alarm_step, self.ruled_out = self._banks.start(1), state["alarm_step"], state["ruled_out"]
-        for name, values in state["bank"].items():
-            self._bank[name] = values
+        self._bank, self.alarm_step, self.ruled_out = state["bank"], state["alarm_step"], state["ruled_out"]
         self._judge(self._banks.summaries(self._bank))
 
 

@@ -10,9 +10,7 @@ from anticq_gym.envs._setup import Setup
 
 def for_each_stream(policy: Any, setup: Setup) -> Any:
     """A policy for `setup`, from one for a single stream of it."""
-    if setup.streams == 1:
-        return policy
-    return EachStream(policy, setup.streams, len(setup.one_stream.bounds[0]), len(setup.bounds[0]))
+    return policy if setup.streams == 1 else EachStream(policy, setup)
 
 
 class _Copies(NamedTuple):
@@ -32,16 +30,12 @@ class EachStream:
 
     The policy has Stable-Baselines3's `predict`, and clears its state where `episode_start` is set. That state is None,
     an array with a row for each env, or a tuple of such states.
-
-    Args:
-        policy: The policy for one stream.
-        streams: How many streams there are.
-        own_columns: How many columns of an observation are the shown stream's own. That stream follows, one-hot.
-        columns: How many there are in all.
+    An observation has the shown stream's own columns first, and then that stream, one-hot.
     """
 
-    def __init__(self, policy: Any, streams: int, own_columns: int, columns: int) -> None:
-        self.policy, self.streams, self._own_columns, self._columns = policy, streams, own_columns, columns
+    def __init__(self, policy: Any, setup: Setup) -> None:
+        self.policy, self.streams = policy, setup.streams
+        self._own_columns, self._columns = len(setup.one_stream.bounds[0]), len(setup.bounds[0])
 
     def __call__(self, observations: Any) -> Integers:
         """Act on one observation or a batch, if the policy has no memory."""

@@ -27,7 +27,7 @@ from anticq_gym.solvers._policy_cost import cost_and_parts, quadrature_rule
 from anticq_gym.solvers._search._goal import Goal, first_cells, is_rare
 from anticq_gym.solvers._search._rounds import Search
 from anticq_gym.solvers._solution import AccuracyWarning
-from anticq_gym.solvers._solve import by_quadrature, solution_of, solve_by_quadrature, solve_exactly
+from anticq_gym.solvers._solve import find_solution, solve_exactly
 from anticq_gym.tasks._table import as_problem
 
 LEAST_RATE = 1e-13
@@ -47,8 +47,6 @@ LEAST_WORK, LINKS_PER_SOLVED_CELL, RARE_WORK = 1000, 14, 2
 """What any call counts for; about what a cell of a solution does; and how much more a link does for a rare change."""
 NARROWEST_BRACKET = 1e-12
 """In log-odds. Many histories lead to almost the same belief, so even so small a step can change the rate."""
-WORTHWHILE = 1e-3
-"""The search goes on beyond the plain thresholds while other rules might save more than this share of the waiting."""
 NARROWEST_PRICES = 0.02
 """In their log. The rate can jump between two false-alarm costs, however near they are."""
 GAP_IN_RATE, GAP_IN_WAITING = 2.0, 1.1
@@ -72,18 +70,6 @@ class _Rule(NamedTuple):
     rate_error: float
 
 
-class _Optimal(NamedTuple):
-    """The rule that is optimal at one false-alarm cost. The price and the cost are in steps of delay."""
-
-    rule: _Rule
-    price: float
-    cost: float
-
-    @property
-    def waiting(self) -> float:
-        return self.cost - self.price * self.rule.rate
-
-
 def quickest_within(problem: Problem, rate: float) -> tuple[IntervalPolicy, float, str]:
     """Return the rule, the least false-alarm cost whose optimal rule keeps within the rate, and any warning."""
     if rate < LEAST_RATE:
@@ -97,14 +83,12 @@ def quickest_within(problem: Problem, rate: float) -> tuple[IntervalPolicy, floa
     best = _lowest_threshold(rater, IntervalPolicy([[]] * problem.bins), THRESHOLD_WORK)
     assert best, "the first threshold tried keeps within the rate"
     cut_short, waiting = rater.work >= THRESHOLD_WORK, rater.waiting(best)
-    optimal, least_waiting = _vary_price(rater, waiting.cost)
-    may_gain = least_waiting < (1 - WORTHWHILE) * waiting.cost - waiting.error
-    if may_gain and rater.keeps_within(optimal.rule) and not _is_plain_threshold(optimal.rule.policy):
-        rival = _lowest_threshold(rater, optimal.rule.policy, ALL_WORK) or optimal.rule
+    false_alarm_cost, optimal = _lowest_price(rater, waiting.cost)
+    if optimal and not _is_plain_threshold(optimal.policy):
+        rival = _lowest_threshold(rater, optimal.policy, ALL_WORK) or optimal
         # Where the errors leave it in doubt, the threshold stays, so that no threshold is quicker.
         if (other := rater.waiting(rival)).cost + other.error < waiting.cost - waiting.error:
             best, waiting = rival, other
-    false_alarm_cost = min(optimal.price * problem.delay_cost, MAX_MAGNITUDE)
     return best.policy, false_alarm_cost, _warning(rater, best, waiting.cost, cut_short)
 
 
@@ -142,17 +126,12 @@ class _Rater:
         in_steps = tuple(cost / self.problem.delay_cost for cost in self.problem._way_costs)
         return self._estimate(rule.policy, Prices(1.0, 0.0, in_steps), COST_PRECISION, None, WAITING_CELLS)
 
-    def optimal_at(self, price: float) -> _Optimal:
-        delay_cost = self.problem.delay_cost
-        problem = self.problem.replace(false_alarm_cost=min(price * delay_cost, MAX_MAGNITUDE))
-        if by_quadrature(problem):
-            solution = solve_by_quadrature(problem)
-        else:
-            search = Search(Bellman(problem, first_cells(problem)), Goal.share_of_cost(COST_PRECISION), SOLVE_CELLS)
-            solution = solution_of(search.estimated(), certified=False)
+    def optimal_at(self, false_alarm_cost: float) -> _Rule:
+        problem = self.problem.replace(false_alarm_cost=min(false_alarm_cost, MAX_MAGNITUDE))
+        solution = find_solution(problem, Goal.share_of_cost(COST_PRECISION), SOLVE_CELLS, certify=False)
         self._spend(LINKS_PER_SOLVED_CELL * solution.pieces)
         # A rough rate will do, since a threshold is added to the last of these rules to close what is left.
-        return _Optimal(self.rate_of(solution.policy, CELL_LIMITS[:-1]), price, solution.cost / delay_cost)
+        return self.rate_of(solution.policy, CELL_LIMITS[:-1])
 
     def _estimate(
         self, policy: IntervalPolicy, prices: Prices, share: float, start: _Estimate | None, most_cells: int
@@ -162,10 +141,8 @@ class _Rater:
         Prices can pick out one part of the cost, such as the false-alarm rate. Cells that suit one part can be far too
         coarse for another, so each needs a call of its own.
         """
-        if (rule := quadrature_rule(self.problem, policy.regions)) is not None:
-            (delay, rate, delay_error, rate_error), links = rule.at_start(self.problem), 0
-            error = prices.delay * delay_error + prices.false_alarm * rate_error
-            found = _Estimate(prices.delay * delay + prices.false_alarm * rate, error)
+        if rule := quadrature_rule(self.problem, policy.regions):
+            found, links = _Estimate(*rule.at_start().at_prices(prices.delay, prices.false_alarm)), 0
         else:
             cells = first_cells(self.problem) if start is None or start.cells is None else start.cells
             bellman = Bellman(self.problem, cells, policy.regions, prices)
@@ -185,21 +162,15 @@ def _lowest_threshold(rater: _Rater, base: IntervalPolicy, work_limit: int) -> _
 
     On any one episode a lower threshold stops no later. So it waits no longer, and has no fewer false alarms.
     """
-    within: dict[float, _Rule] = {}
 
-    @functools.cache
-    def excess(log_odds: float) -> float:
+    def rule_at(log_odds: float) -> _Rule:
         threshold = float(scipy.special.expit(log_odds))
-        rule = rater.rate_of(IntervalPolicy.from_regions([stopping_from(threshold, own) for own in base.regions]))
-        if rater.keeps_within(rule):
-            within[log_odds] = rule
-        return rater.excess(rule) if rater.work < work_limit else 0.0  # A zero ends the search.
+        return rater.rate_of(IntervalPolicy.from_regions([stopping_from(threshold, own) for own in base.regions]))
 
     # A rule that stops only from 1 - rate on keeps within the rate. A few floats more allow for rounding.
     highest = _surely_stopping_from(base) if any(base.intervals) else 1 - rater.rate + 4 * math.ulp(1)
     start = float(scipy.special.logit(min(highest, 1 - math.ulp(1))))
-    _seek_zero(excess, start, start, NARROWEST_BRACKET)
-    if not within:
+    if not (within := _descend(rater, rule_at, start, start, NARROWEST_BRACKET, work_limit)):
         return None
     # Thresholds with the same rate make the same rule. The middle one is the least open to rounding in the belief.
     rate = within[min(within)].rate
@@ -207,47 +178,44 @@ def _lowest_threshold(rater: _Rater, base: IntervalPolicy, work_limit: int) -> _
     return alike[len(alike) // 2]
 
 
-def _vary_price(rater: _Rater, waiting: float) -> tuple[_Optimal, float]:
-    """Find the least false-alarm cost whose optimal rule keeps within the rate, given the best threshold's waiting.
+def _lowest_price(rater: _Rater, waiting: float) -> tuple[float, _Rule | None]:
+    """The least false-alarm cost whose optimal rule keeps within the rate, and that rule, if there is one."""
 
-    Also return a lower bound on the waiting of any rule that keeps within the rate. If no cost is high enough, the
-    rule is that of the highest.
+    def rule_at(log_price: float) -> _Rule:
+        return rater.optimal_at(math.exp(log_price))
+
+    # The best threshold's `waiting` grows about as the log of 1 / rate, and the price is the slope of that curve.
+    guess = rater.problem.delay_cost * (1 + waiting) / (rater.rate * (1 - math.log(rater.rate)))
+    start, highest = math.log(min(guess, MAX_MAGNITUDE)), math.log(MAX_MAGNITUDE)
+    within = _descend(rater, rule_at, start, highest, NARROWEST_PRICES, rater.work + PRICE_WORK)
+    lowest = min(within, default=highest)
+    return min(math.exp(lowest), MAX_MAGNITUDE), within.get(lowest)
+
+
+def _descend(
+    rater: _Rater, rule_at: Callable[[float], _Rule], point: float, highest: float, narrowest: float, work_limit: int
+) -> dict[float, _Rule]:
+    """Close in on the lowest point, up to `highest`, whose rule keeps within the rate. Return those found that do.
+
+    The rate is about proportional to the odds against at a threshold, and to one over a price. So its excess falls
+    with a slope of about one in the log of either.
     """
-    tried: list[_Optimal] = []
-    work_limit = rater.work + PRICE_WORK
-
-    def best() -> tuple[_Optimal, float]:
-        within = [each for each in tried if rater.keeps_within(each.rule)]
-        least_waiting = max(each.cost - each.price * rater.rate for each in tried)  # No rule costs less at that price.
-        return min(within, key=lambda each: each.price, default=tried[-1]), least_waiting
+    within: dict[float, _Rule] = {}
 
     @functools.cache
-    def excess(log_price: float) -> float:
-        tried.append(rater.optimal_at(math.exp(log_price)))
-        found, least_waiting = best()
-        near_enough = found.rule.rate + 3 * found.rule.rate_error >= rater.rate
-        settled = near_enough or least_waiting >= (1 - WORTHWHILE) * found.waiting or rater.work >= work_limit
-        return 0.0 if settled and rater.keeps_within(found.rule) else rater.excess(tried[-1].rule)
+    def excess(point: float) -> float:
+        if rater.keeps_within(rule := rule_at(point)):
+            within[point] = rule
+        return 0.0 if within and rater.work >= work_limit else rater.excess(rule)  # A zero ends the search.
 
-    # The waiting grows about as the log of 1 / rate, and the price is the slope of that curve.
-    price, highest = (1 + waiting) / (rater.rate * (1 - math.log(rater.rate))), MAX_MAGNITUDE / rater.problem.delay_cost
-    _seek_zero(excess, math.log(min(price, highest)), math.log(highest), NARROWEST_PRICES)
-    return best()
-
-
-def _seek_zero(excess: Callable[[float], float], point: float, highest: float, narrowest: float) -> None:
-    """Call `excess` ever nearer to where it changes sign, if that is not above `highest`. A zero ends the search.
-
-    The rate is about proportional to the odds against at a threshold, and to one over a price. So `excess` falls with
-    a slope of about one in the log of either.
-    """
     step = narrowest
     while excess(point) < 0 or (excess(point) > 0 and point < highest):
         step = max(abs(excess(point)), 2 * step)
         last, point = point, min(point + math.copysign(step, excess(point)), highest)
         if excess(last) * excess(point) < 0:
             scipy.optimize.brentq(excess, last, point, xtol=narrowest, maxiter=200, disp=False)
-            return
+            break
+    return within
 
 
 def _surely_stopping_from(policy: IntervalPolicy) -> float:
@@ -289,15 +257,6 @@ SMALLEST_COST = 1e-3
 """In steps of delay. The error of a cost below this is judged against this."""
 
 
-class _Point(NamedTuple):
-    """The optimal rule at one false-alarm cost."""
-
-    rate: float
-    delay: float
-    error: float
-    """How far it may be from the true curve, as a share of its cost."""
-
-
 def tradeoff_curve(problem: Problem | str, points: int = 25) -> tuple[Floats, Floats]:
     """Return false-alarm rates, rising, and the least mean delay at each, from `points` solves.
 
@@ -314,14 +273,18 @@ def tradeoff_curve(problem: Problem | str, points: int = 25) -> tuple[Floats, Fl
     usual_price = max(problem.false_alarm_cost, problem.delay_cost)
     cheaper = np.geomspace(usual_price, LOWEST_PRICE * problem.delay_cost, points // 2)
     dearer = np.geomspace(HIGHEST_PRICE * usual_price, usual_price, (points - 1) // 2, endpoint=False)
-    curve = _lower_hull([_point_at(problem, float(price)) for price in (0, *cheaper, *dearer)])
-    if (error := max(point.error for point in curve)) > ACCURACY:
+    prices = np.minimum([0, *cheaper, *dearer], MAX_MAGNITUDE)
+    rates, delays, errors = np.transpose(sorted(_point_at(problem, price) for price in prices.tolist()))
+    # Their small errors can put some points above the convex curve through the rest. Those are the best at no price.
+    kept = np.unique((problem.delay_cost * delays + np.outer(prices, rates)).argmin(axis=1))
+    if (error := errors[kept].max()) > ACCURACY:
         warn(f"the solver reached its limit: a point's cost holds only to {error:.1%}", AccuracyWarning)
-    return np.array([point.rate for point in curve]), np.array([point.delay for point in curve])
+    return rates[kept], delays[kept]
 
 
-def _point_at(problem: Problem, price: float) -> _Point:
-    problem = problem.replace(false_alarm_cost=min(price, MAX_MAGNITUDE))
+def _point_at(problem: Problem, price: float) -> tuple[float, float, float]:
+    """The rate and the delay of the optimal rule at a false-alarm cost, and their error as a share of its cost."""
+    problem = problem.replace(false_alarm_cost=price)
     goal = Goal.of(problem, None)._replace(aim=ACCURACY)
     solution = solve_exactly(problem, goal)
     score = cost_and_parts(problem, solution.policy.regions, NO_LIMIT, goal)
@@ -331,21 +294,4 @@ def _point_at(problem: Problem, price: float) -> _Point:
             f"false_alarm_cost, since the curve runs to {HIGHEST_PRICE} times that"
         )
     error = (score.error + solution._error) / max(score.cost, SMALLEST_COST * problem.delay_cost)
-    return _Point(score.false_alarm_rate, score.delay, error)
-
-
-def _lower_hull(points: list[_Point]) -> list[_Point]:
-    """The falling, convex curve under the points. It leaves out those that their own small errors put above it."""
-    hull: list[_Point] = []
-    for point in sorted(points):
-        if not hull or point.delay < hull[-1].delay:
-            while len(hull) > 1 and _lies_above(hull[-1], hull[-2], point):
-                hull.pop()
-            hull.append(point)
-    return hull
-
-
-def _lies_above(middle: _Point, left: _Point, right: _Point) -> bool:
-    """Whether `middle` lies above the line from `left` to `right`."""
-    share = (middle.rate - left.rate) / (right.rate - left.rate)
-    return middle.delay > left.delay + share * (right.delay - left.delay)
+    return score.false_alarm_rate, score.delay, error

@@ -4,17 +4,16 @@ A grid smears every jump of the value, so it is kept as a cross-check and certif
 """
 
 import dataclasses
-from typing import Any
 
 import numpy as np
 import scipy
 
-from anticq_gym._support._checks import Floats
 from anticq_gym.model._problem import Problem
 from anticq_gym.model._tables import tables_of
 from anticq_gym.solvers._pieces._bellman import stopping_cost
-from anticq_gym.solvers._pieces._cells import Cells, make_cells, start_weights
+from anticq_gym.solvers._pieces._cells import make_cells, start_weights
 from anticq_gym.solvers._pieces._transitions import point_chain
+from anticq_gym.solvers._search._equations import step_matrix
 from anticq_gym.solvers._solution import Solution
 
 MAX_WORK, SWEEP_WORK = 1e10, 10_000
@@ -31,11 +30,15 @@ def solve_grid(problem: Problem, points: int, tolerance: float) -> Solution:
 def _on_grid(problem: Problem, points: int, tolerance: float) -> Solution:
     beliefs = np.tile(np.linspace(0, 1, points), problem.bins)
     cells = make_cells(beliefs, np.repeat(np.arange(problem.bins), points))  # Each grid point begins a cell.
-    steps = scipy.sparse.vstack([_step_matrix(way, cells) for way in problem._ways], format="csr")
+    count = len(beliefs)
+    at_ends = np.arange(count)[:, None] + np.outer(beliefs < 1, [0, 1])  # And the next one stands for its high end.
+    chains = (point_chain(tables_of(way), beliefs, cells.bin, cells) for way in problem._ways)
+    to_ends = scipy.sparse.vstack([step_matrix(chain, count)[:count] for chain in chains], format="csr")
+    steps = to_ends @ scipy.sparse.eye_array(count, format="csr")[at_ends.ravel()]
     step_costs = np.add.outer(problem._way_costs, problem.delay_cost * beliefs)
     stopping = stopping_cost(problem.false_alarm_cost, beliefs)
 
-    values = np.zeros(len(beliefs))
+    values = np.zeros(count)
     for _ in range(int(MAX_WORK / (steps.nnz + step_costs.size + SWEEP_WORK))):
         continuing = step_costs + (steps @ values).reshape(step_costs.shape)
         last, values = values, np.minimum(stopping, continuing.min(axis=0))
@@ -43,21 +46,6 @@ def _on_grid(problem: Problem, points: int, tolerance: float) -> Solution:
         if converged := bool(np.abs(values - last).max() <= tolerance * problem.change_rate):
             break
 
-    def at_both_ends(at_points: Floats) -> Floats:
-        at_next_points = np.where(beliefs < 1, np.roll(at_points, -1, axis=-1), at_points)
-        return np.stack([at_points, at_next_points], axis=-1)
-
-    cost = float((start_weights(problem, cells) * at_both_ends(values)).sum())
-    going = at_both_ends(continuing)
-    return Solution(problem, cost, (cost, cost), False, converged, cells, at_both_ends(values), going)
-
-
-def _step_matrix(way: Problem, cells: Cells) -> Any:
-    """The chances of moving between grid points. A belief between two points is shared between them."""
-    count, chain = len(cells.low), point_chain(tables_of(way), cells.low, cells.bin, cells)
-    links = slice(chain.first[-1])
-    chances, targets, positions = chain.chance[links, 0], chain.target[links, 0], chain.position[links, 0]
-    sources = np.repeat(np.arange(count), np.diff(chain.first))
-    shares = np.append(chances * (1 - positions), chances * positions)
-    neighbours = np.append(targets, np.minimum(targets + 1, count - 1))
-    return scipy.sparse.csr_array((shares, (np.tile(sources, 2), neighbours)), shape=(count, count))
+    cost = float((start_weights(problem, cells) * values[at_ends]).sum())
+    going = continuing.take(at_ends, axis=1)
+    return Solution(problem, cost, (cost, cost), False, converged, cells, values[at_ends], going)

@@ -5,21 +5,30 @@ from typing import Any
 
 import numpy as np
 
-from anticq_gym._stored._policies import MEMORY_POLICY_FORMAT, upgrade_memory_policy
-from anticq_gym._support._checks import Integers
+from anticq_gym._stored._policies import (
+    MEMORY_POLICY_FORMAT,
+    MIXTURE_FORMAT,
+    upgrade_memory_policy,
+    upgrade_mixture_rule,
+)
+from anticq_gym._support._checks import Flags, Floats, Integers, warn
 from anticq_gym.envs._finding._read_env import read_env
 from anticq_gym.envs._setup import Setup
 from anticq_gym.model._events import make_scratch
 from anticq_gym.model._family import SPLITS, Family
-from anticq_gym.model._follow import TRACK, follow_lanes, require_known_start
+from anticq_gym.model._follow import EVENT, TRACK, follow_lanes, require_known_start
 from anticq_gym.model._mixture import Mixture
 from anticq_gym.model._packing import pack
 from anticq_gym.model._problem import Problem
 from anticq_gym.solvers._each_stream import for_each_stream
-from anticq_gym.solvers._mixture._policy import MixturePolicy
+from anticq_gym.solvers._mixture._bank import Advantages, Banks
 from anticq_gym.solvers._policy import ActionTable, IntervalPolicy, regions_of
-from anticq_gym.solvers._reading_events import ReadsEvents
 from anticq_gym.solvers._solve import optimum, rough_optimum, solve_mixture, vouched
+from anticq_gym.tasks._table import as_task
+
+FEW_RULED_OUT, SHARE_RULED_OUT = 10, 1e-4
+"""A model may rule out so many events, and this share more, without a warning. Even the right one rules out about one
+in 1e7, since the physical state is shown in float32, and perhaps a few more in the rest of that episode."""
 
 
 def optimal_policy(env: Any) -> Any:
@@ -32,7 +41,7 @@ def optimal_policy(env: Any) -> Any:
     """
     setup = read_env(env).setup
     if setup.mixture:
-        return MixturePolicy(setup.mixture, solve_mixture(setup.mixture))
+        return MixturePolicy(setup.mixture)
     if setup.family:
         return MemoryPolicy(setup.family, _rough_policy) if setup.memory else ByContext(setup.family, _rough_policy)
     policy = vouched(optimum(setup.problem)).policy
@@ -101,6 +110,50 @@ def _keys(contexts: Any) -> list[bytes]:
     return list(rows.view(f"V{rows.itemsize * rows.shape[1]}").ravel().tolist())
 
 
+class ReadsEvents:
+    """Reads the observations of one Memory task, and warns if its model rules out many of their events."""
+
+    def __init__(self, setup: Setup) -> None:
+        self._setup, self._events_seen, self._ruled_out = setup, 0, 0.0
+
+    def _count_ruled_out(self, chances: Floats, afresh: bool) -> None:
+        """`chances` are those that the model gave to a batch of events."""
+        self._events_seen = len(chances) + (0 if afresh else self._events_seen)
+        self._ruled_out = len(chances) - np.count_nonzero(chances) + (0 if afresh else self._ruled_out)
+        if self._ruled_out > FEW_RULED_OUT + SHARE_RULED_OUT * self._events_seen:
+            self._ruled_out = -np.inf  # It warns once in a run.
+            warn(
+                "the policy's model rules out some of the events in this env, so it was made for other agents. It "
+                "takes those actions as unseen. Make it from this env's problem, or give its problem a lapse"
+            )
+
+    def _read(self, observation: Any, state: Any) -> tuple[Any, Flags]:
+        """Return each observation's `EVENT`, and which are those of a reset. Only a reset shows no action."""
+        layout, options = self._setup.layout, self._setup.options
+        rows = np.atleast_2d(np.asarray(observation, np.float32))
+        shown, width = rows[:, : layout.actions], len(self._setup.bounds[0])
+        if rows.shape[1:] != (width,) or ((shown != 0) & (shown != 1)).any() or not np.isfinite(rows).all():
+            raise ValueError(
+                f"this policy reads the {width} numbers of its problem's Memory observation, and "
+                "these are something else. On a belief task, use solve(problem).policy"
+            )
+        at_reset = ~shown.any(axis=1)
+        if state is None and not at_reset.all():
+            raise ValueError("this policy must see an episode from its reset, and get back the state that it returns")
+        events = np.zeros(len(rows), EVENT)
+        events["first_action"] = shown.argmax(axis=1)
+        for name, first_column, count in (
+            ("second_action", options.second_column, layout.second_actions),
+            ("bin", options.bin_column, layout.bins),
+            ("way", options.way_column, layout.ways),
+        ):
+            if first_column:
+                events[name] = rows[:, first_column : first_column + count].argmax(axis=1)
+        if options.reading_column:
+            events["reading"] = rows[:, options.reading_column]
+        return events, np.asarray(at_reset)
+
+
 class MemoryPolicy(ReadsEvents):
     """Follows the belief from Memory observations, and then acts as a policy of the belief would.
 
@@ -135,17 +188,17 @@ class MemoryPolicy(ReadsEvents):
         self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = True
     ) -> tuple[Integers, Any]:
         """Act on one observation or a batch. The state holds each episode's belief, as `TRACK` records."""
-        rows, at_reset = self._read(observation, state)
+        events, at_reset = self._read(observation, state)
         # NumPy copies records field by field, which is far slower than copying their bytes.
-        tracks = np.zeros(len(rows), TRACK) if state is None else state.view(np.uint8).copy().view(TRACK)
+        tracks = np.zeros(len(events), TRACK) if state is None else state.view(np.uint8).copy().view(TRACK)
         if self._by_context and at_reset.any():
-            tracks["problem"][at_reset] = self._by_context.places(rows[at_reset])
+            tracks["problem"][at_reset] = self._by_context.places(np.atleast_2d(observation)[at_reset])
         if self._packed_problems < len(self._problems):
             self._packed, self._packed_problems = pack(self._problems), len(self._problems)
             self._table = ActionTable([regions for policy in self._policies for regions in policy.regions])
 
-        scratch, chances = make_scratch(self._packed, self._agents_actions, 1), np.empty(len(rows))
-        events = self._events(rows, self._packed.problems["reading_scale"][tracks["problem"]])
+        scratch, chances = make_scratch(self._packed, self._agents_actions, 1), np.empty(len(events))
+        events["reading"] *= self._packed.problems["reading_scale"][tracks["problem"]]  # The env divided by it.
         follow_lanes(self._packed, tracks, scratch, events, at_reset, chances)
         if self._model is None:
             self._count_ruled_out(chances, afresh=state is None)
@@ -167,3 +220,42 @@ class MemoryPolicy(ReadsEvents):
             MemoryPolicy.__init__(self, state["task"], _rough_policy, state["model"])
             if by_context := state["by_context"]:
                 self._by_context, self._problems, self._policies = by_context, by_context.problems, by_context.made
+
+
+class MixturePolicy(ReadsEvents):
+    """Keeps a bank of filters for each episode. It stops as the mixture's solution says, or above a `threshold`."""
+
+    def __init__(self, mixture: Mixture, threshold: float | None = None) -> None:
+        super().__init__(Setup(mixture, "memory", split="test"))
+        solution = solve_mixture(mixture) if threshold is None else None
+        self.threshold, self._haste = threshold, solution._haste if solution else 1.0
+        self.banks = Banks(mixture, solution._advantages if solution else None)
+
+    def stops(self, summaries: Any) -> Flags:
+        """Whether to raise the alarm, at each `SUMMARY` of a bank."""
+        if self.threshold is not None:
+            return np.asarray(summaries["belief"] > self.threshold)
+        return np.asarray(summaries["stopping_gap"] <= self._haste * summaries["waiting_gap"])
+
+    def predict(
+        self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = True
+    ) -> tuple[Integers, Any]:
+        """Act on one observation or a batch. The state holds each episode's bank."""
+        events, at_reset = self._read(observation, state)
+        banks = self.banks.start(len(events)) if state is None else state.view(np.uint8).copy().view(state.dtype)
+        banks[at_reset], going = self.banks.start(1), np.flatnonzero(~at_reset)
+        summaries = self.banks.first_summary.repeat(len(events))
+        summaries[going] = self.banks.follow(banks, going, events.take(going))
+        self._count_ruled_out(summaries["event_chance"][going], afresh=state is None)
+        return self.stops(summaries).astype(np.int64).reshape(np.shape(observation)[:-1]), banks
+
+    def __getstate__(self) -> dict[str, Any]:
+        rule = {"threshold": self.threshold, "haste": self._haste, "advantages": tuple(self.banks.advantages)}
+        return {"format": MIXTURE_FORMAT, "mixture": self.banks.mixture._to_dict(), **rule}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = upgrade_mixture_rule(state)
+        self.threshold, self._haste, mixture = state["threshold"], state["haste"], as_task(state["mixture"])
+        assert isinstance(mixture, Mixture)
+        super().__init__(Setup(mixture, "memory", split="test"))
+        self.banks = Banks(mixture, Advantages(*state["advantages"]))

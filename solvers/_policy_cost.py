@@ -13,6 +13,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy
 
 from anticq_gym._support._checks import Floats
 from anticq_gym._support._uncompiled import uncompiled_while_small
@@ -45,8 +46,6 @@ RATE_ACCURACY = 1e-6
 TINY_CHANCE, NO_CHANCE = 1e-3, 1e-6
 """The step limit is ignored only if a bound on the chance of reaching it is under the first. A bound that is under the
 second is not worth tightening."""
-MOST_INTERVALS_FOR_QUADRATURE = 20
-"""Each interval takes a panel of nodes, so a policy with more goes to the cells."""
 WINDOWS = 3, 10, 100
 """In mean delays. Each gives a bound on the chance of lasting long, and the best is kept."""
 
@@ -178,14 +177,13 @@ def cost_of_policy(
     prices = prices or Prices.of(problem)
     if any(in_bin[-1][2] != STOP for in_bin in regions):
         return _ENDLESS
-    if (rule := quadrature_rule(problem, regions)) is not None:
-        (delay, rate, delay_error, rate_error), longest = rule.at_start(problem), rule.longest_delay()
+    if rule := quadrature_rule(problem, regions):
+        results, longest = rule.at_start(), rule.longest_delay
         truncated = _outlasts(step_limit, problem.change_rate, longest)
-        delay_error, rate_error = delay_error + truncated * longest, rate_error + truncated
-        cost = prices.delay * delay + prices.false_alarm * rate
-        error = prices.delay * delay_error + prices.false_alarm * rate_error
+        cost, error = results.at_prices(prices.delay, prices.false_alarm)
         owed_to_limit = truncated * (prices.delay * longest + prices.false_alarm)
-        score = PolicyCost(cost, delay, rate, 0.0, error, delay_error, rate_error)
+        errors = error + owed_to_limit, results.delay_error + truncated * longest, results.false_alarm_error + truncated
+        score = PolicyCost(cost, results.delay, results.false_alarm_rate, 0.0, *errors)
     else:
         found = Search(Bellman(problem, first_cells(problem), regions, prices), goal, pieces).certified()
         cost, (lower, upper, ceiling), cells = found.cost, found.bounds, found.bellman.cells
@@ -207,12 +205,12 @@ def cost_of_policy(
     return score._replace(limit_matters=truncated > TINY_CHANCE or owed_to_limit > harmless)
 
 
-def quadrature_rule(problem: Problem, regions: Sequence[Regions]) -> _quadrature.Rule | None:
-    """The policy as a rule for quadrature, if it is one."""
-    stops = stopping_set_of(regions[0])
-    if len(stops) < MOST_INTERVALS_FOR_QUADRATURE and _quadrature.applies(problem, stops[-1][0]):
-        return _quadrature.rule_of(problem, stops)
-    return None
+def quadrature_rule(problem: Problem, regions: Sequence[Regions]) -> _quadrature.Threshold | None:
+    """The policy, which stops at the top, as a threshold on a public Gaussian signal, if it is one."""
+    (lowest, _), *others = stopping_set_of(regions[0])
+    if others or not _quadrature.applies(problem, lowest):
+        return None
+    return _quadrature.Threshold(problem, float(scipy.special.logit(lowest)))
 
 
 def _outlasts(steps: int, rate: float, delay: float) -> float:

@@ -1,4 +1,4 @@
-"""The solver's front doors: the optimal detector, and the equilibrium of a finite time-inconsistent problem."""
+"""The optimal detector, by the method that suits the problem; and the equilibrium of a time-inconsistent problem."""
 
 import dataclasses
 import functools
@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import scipy
 
 from anticq_gym._support import _checks
 from anticq_gym._support._checks import Floats, Integers, warn
@@ -18,12 +19,13 @@ from anticq_gym.model._physical import call
 from anticq_gym.model._problem import Problem
 from anticq_gym.solvers._certificate import _quadrature
 from anticq_gym.solvers._certificate._bounds import Bounds
+from anticq_gym.solvers._certificate._quadrature import DELAY, FALSE_ALARMS, Threshold
 from anticq_gym.solvers._grid import solve_grid
 from anticq_gym.solvers._mixture._bounds import LEAST_CHANGE_RATE, MixtureSolution, bound
-from anticq_gym.solvers._pieces._bellman import Bellman, Prices
-from anticq_gym.solvers._search._best_threshold import EVEN_CELLS, LOG_ODDS_CELLS, best_threshold, on_cells
+from anticq_gym.solvers._pieces._bellman import Bellman, Prices, stopping_cost
+from anticq_gym.solvers._pieces._cells import ends, make_cells
 from anticq_gym.solvers._search._goal import Goal, first_cells
-from anticq_gym.solvers._search._rounds import MAX_PIECES, Approximation, Search
+from anticq_gym.solvers._search._rounds import MAX_PIECES, Search
 from anticq_gym.solvers._solution import AccuracyWarning, Solution
 from anticq_gym.tasks._table import as_problem_or_mixture
 
@@ -34,6 +36,8 @@ GRID_TOLERANCE = 1e-9
 ROUGH_AIM, ROUGHER_AIM, LARGE_FAMILY = 2e-4, 9e-3, 512
 """The aims for the problems of a family, and of one with more than so many. They trade the wait against the error of
 the family's mean."""
+EVEN_CELLS, LOG_ODDS_CELLS = 300, 700
+"""A value from quadrature is stored on so many cells that are even in the belief, and so many in the log-odds."""
 
 
 def solve(
@@ -133,11 +137,7 @@ def rough_optimum(problem: Problem, aim: float = ROUGH_AIM) -> Solution:
 @uncompiled_while_small
 def solve_exactly(problem: Problem, goal: Goal, max_pieces: int = MAX_PIECES) -> Solution:
     """A certified solution, without a warning if it has not converged."""
-    if by_quadrature(problem) and max_pieces >= EVEN_CELLS + LOG_ODDS_CELLS:
-        solution = solve_by_quadrature(problem)
-    else:
-        bellman = Bellman(problem, first_cells(problem))
-        solution = solution_of(Search(bellman, goal, max_pieces).certified(), certified=True)
+    solution = find_solution(problem, goal, max_pieces, certify=True)
     lower, upper = solution.bounds
     if not (math.isfinite(lower + solution.cost + upper) and np.isfinite(solution._going).all()):
         raise FloatingPointError("the solver found no finite value for this problem; please report it")
@@ -145,24 +145,48 @@ def solve_exactly(problem: Problem, goal: Goal, max_pieces: int = MAX_PIECES) ->
     return dataclasses.replace(solution, converged=upper - lower <= goal.acceptable(solution.cost))
 
 
-def by_quadrature(problem: Problem) -> bool:
-    return problem.false_alarm_cost > 0 and _quadrature.applies(problem)
+def find_solution(problem: Problem, goal: Goal, max_pieces: int, certify: bool) -> Solution:
+    """Unless it is to `certify`, a search on cells ends when its own estimate meets the goal, and gives no bounds."""
+    if problem.false_alarm_cost > 0 and _quadrature.applies(problem) and max_pieces >= EVEN_CELLS + LOG_ODDS_CELLS:
+        return solve_by_quadrature(problem)
+    search = Search(Bellman(problem, first_cells(problem)), goal, max_pieces)
+    found = search.certified() if certify else search.estimated()
+    bellman, costs = found.bellman, found.certificate.lookahead.costs[:-1]
+    # A way that is not allowed on a cell loses to stopping all over it. Any finite cost that clearly loses will do.
+    going = np.where(np.isinf(costs), 2 * bellman.stopping + bellman.prices.delay, costs)
+    bounds = float(found.bounds.lower), float(found.bounds.upper)
+    return Solution(problem, found.cost, bounds, certify, True, bellman.cells, found.values, going)
+
+
+def best_threshold(problem: Problem) -> float:
+    """In log-odds. Shiryaev showed that one threshold is optimal, and that continuing ties with stopping there."""
+
+    def log_of_price_ratio(log_odds: float) -> float:
+        price, _ = Threshold(problem, log_odds).price_of_a_tie()
+        return math.log(price / problem.false_alarm_cost)
+
+    # Above `highest` the next step's delay costs more than stopping. Below `lowest` it costs less than the false
+    # alarms which that step alone saves.
+    highest = math.log(problem.false_alarm_cost / problem.delay_cost)
+    lowest, margin = highest + math.log(problem.change_rate), 1e-3
+    return float(scipy.optimize.brentq(log_of_price_ratio, lowest - margin, highest + margin, xtol=1e-12))
 
 
 def solve_by_quadrature(problem: Problem) -> Solution:
-    threshold = _quadrature.Threshold(problem, best_threshold(problem))
+    """For a public Gaussian signal: the best threshold, with its value stored on cells."""
+    threshold = Threshold(problem, best_threshold(problem))
     cost, (lower, upper, _) = threshold.cost_and_bounds()
-    return Solution(problem, cost, (lower, upper), True, True, *on_cells(problem, threshold))
-
-
-def solution_of(found: Approximation, certified: bool) -> Solution:
-    bellman, (lower, upper, _) = found.bellman, found.bounds
-    if not certified:
-        lower, upper = max(found.cost - found.estimate, 0.0), found.cost + found.estimate
-    # A way that is not allowed on a cell loses to stopping all over it. Any finite cost that clearly loses will do.
-    going = np.where(np.isinf(found.costs), 2 * bellman.stopping + bellman.prices.delay, found.costs)
-    bounds = float(lower), float(upper)
-    return Solution(bellman.problem, found.cost, bounds, certified, True, bellman.cells, found.values, going)
+    edge = scipy.special.expit(threshold.log_odds)
+    lowest = min(math.log(problem.change_rate), threshold.log_odds) - 3
+    in_log_odds = scipy.special.expit(np.linspace(lowest, threshold.log_odds, LOG_ODDS_CELLS, endpoint=False))
+    starts = np.concatenate([np.linspace(0, edge, EVEN_CELLS), in_log_odds, [1.0]])
+    cells = make_cells(starts, np.zeros(len(starts), np.int64))
+    stopping = stopping_cost(problem.false_alarm_cost, ends(cells))
+    means, _ = threshold.continuing(scipy.special.logit(ends(cells).ravel()))
+    going = (means[:, [DELAY, FALSE_ALARMS]] @ [problem.delay_cost, problem.false_alarm_cost]).reshape(-1, 2)
+    # Rounding must not make it seem better to continue just above the threshold.
+    going = np.where((cells.low >= edge)[:, None], np.maximum(going, stopping), going)
+    return Solution(problem, cost, (lower, upper), True, True, cells, np.minimum(going, stopping), going)
 
 
 def subgame_equilibrium(

@@ -1,4 +1,4 @@
-"""Costs and bounds for a public Gaussian signal, by quadrature in the log-odds.
+"""The cost of a threshold on a public Gaussian signal, and bounds on the optimum, by quadrature in the log-odds.
 
 One step moves the log-odds by a normal amount, whose standard deviation is the signal's shift. So the mean delay and
 the chance of a false alarm are smooth functions of the log-odds, and obey linear integral equations. A few hundred
@@ -24,7 +24,6 @@ from anticq_gym.model._problem import Problem
 from anticq_gym.model._tables import tables_of
 from anticq_gym.solvers._certificate._bounds import Bounds
 from anticq_gym.solvers._pieces._cells import EPSILON
-from anticq_gym.solvers._policy import Intervals
 
 MAX_NODES = 3000
 """The equations are dense, so a problem that needs more nodes than this is quicker to solve on cells."""
@@ -90,17 +89,13 @@ def applies(problem: Problem, highest: float | None = None) -> bool:
     return bool(NODES_PER_PANEL * panels <= MAX_NODES)
 
 
-def _nodes_and_weights(problem: Problem, spans: Intervals) -> tuple[Floats, Floats]:
-    """Cut each span of the log-odds into equal panels, and put the Gauss–Legendre rule on each."""
-    nodes, weights = [np.zeros(0)], [np.zeros(0)]
-    for low, high in spans:
-        low = max(low, _lowest_log_odds(problem))
-        if low < high:
-            edges = np.linspace(low, high, math.ceil((high - low) / _panel_width(problem)) + 1)
-            half_widths = np.diff(edges)[:, None] / 2
-            nodes.append((edges[:-1, None] + half_widths * (1 + _UNIT_NODES)).ravel())
-            weights.append((half_widths * _UNIT_WEIGHTS).ravel())
-    return np.concatenate(nodes), np.concatenate(weights)
+def _nodes_and_weights(problem: Problem, highest: float) -> tuple[Floats, Floats]:
+    """Cut the log-odds below `highest` into equal panels, and put the Gauss–Legendre rule on each."""
+    lowest = _lowest_log_odds(problem)
+    highest = max(highest, lowest)
+    edges = np.linspace(lowest, highest, math.ceil((highest - lowest) / _panel_width(problem)) + 1)
+    half_widths = np.diff(edges)[:, None] / 2
+    return (edges[:-1, None] + half_widths * (1 + _UNIT_NODES)).ravel(), (half_widths * _UNIT_WEIGHTS).ravel()
 
 
 class Results(NamedTuple):
@@ -111,36 +106,42 @@ class Results(NamedTuple):
     delay_error: float
     false_alarm_error: float
 
+    def at_prices(self, delay: float, false_alarm: float) -> tuple[float, float]:
+        """The cost, and a bound on its error."""
+        cost = delay * self.delay + false_alarm * self.false_alarm_rate
+        return cost, delay * self.delay_error + false_alarm * self.false_alarm_error
 
-class Rule:
-    """The rule that continues while the log-odds lie in one of `spans`, and stops elsewhere."""
 
-    def __init__(self, problem: Problem, spans: Intervals) -> None:
-        self._rate, self._shift, self._spans = problem.change_rate, tables_of(problem).shift, spans
-        self._nodes, self._weights = _nodes_and_weights(problem, spans)
+class Threshold:
+    """The rule that stops from these log-odds up.
+
+    Attributes:
+        longest_delay: A bound on the mean delay that is still to come, from any belief.
+    """
+
+    def __init__(self, problem: Problem, log_odds: float) -> None:
+        self._problem, self.log_odds = problem, log_odds
+        self._rate, self._shift = problem.change_rate, tables_of(problem).shift
+        self._nodes, self._weights = _nodes_and_weights(problem, log_odds)
         # A node is known to a few units of rounding, which the densities magnify by 1 / shift.
         self._rounding = ROUNDING_UNITS * EPSILON * (1 + np.abs(self._nodes).max(initial=0) / self._shift)
 
         # From each node, if the change has come: the mean delay, of which each step is one.
         after = self._step(self._nodes, changed=True)
-        self._changed, errors = _solve(after, np.ones(len(after)), 0.0, self._rounding)
+        self._changed, errors = _solve(after, np.ones(len(after)), self._rounding)
         longest = float((self._changed + errors).max(initial=0)) + 1
         self._changed_error = float(errors.max(initial=0)) + _quadrature_error(longest, steps=2 * longest)
-        self._longest_delay = longest + self._changed_error
+        self.longest_delay = longest + self._changed_error
 
         # From each node, if it has not come: all three means.
         before = (1 - self._rate) * self._step(self._nodes, changed=False)
-        costs, cost_errors = self._first_step_costs(self._nodes, after @ self._changed)
-        self._unchanged, self._unchanged_errors = _solve(before, costs, cost_errors, self._rounding)
+        costs = self._first_step_costs(self._nodes, after @ self._changed)
+        self._unchanged, self._unchanged_errors = _solve(before, costs, self._rounding)
 
-    def longest_delay(self) -> float:
-        """A bound on the mean delay that is still to come, from any belief."""
-        return self._longest_delay
-
-    def at_start(self, problem: Problem) -> Results:
-        start = scipy.special.logit(float(problem.initial_belief))
-        if not any(low <= start < high for low, high in self._spans):
-            return Results(0.0, 1 - float(problem.initial_belief), 0.0, EPSILON)
+    def at_start(self) -> Results:
+        belief = float(self._problem.initial_belief)
+        if (start := scipy.special.logit(belief)) >= self.log_odds:
+            return Results(0.0, 1 - belief, 0.0, EPSILON)
         (means,), (errors,) = self.continuing(np.array([start]))
         return Results(*means[[DELAY, FALSE_ALARMS]].tolist(), *errors[[DELAY, FALSE_ALARMS]].tolist())
 
@@ -148,10 +149,9 @@ class Rule:
         """The three means if one more step is taken and the rule is followed after it, and bounds on their errors."""
         before = (1 - self._rate) * self._step(log_odds, changed=False)
         later_delay = self._step(log_odds, changed=True) @ self._changed
-        costs, cost_errors = self._first_step_costs(log_odds, later_delay)
-        means = costs + before @ self._unchanged
+        means = self._first_step_costs(log_odds, later_delay) + before @ self._unchanged
         largest = (self._unchanged + self._unchanged_errors).max(axis=0, initial=0)
-        errors = cost_errors + before @ self._unchanged_errors + _quadrature_error(largest, steps=1 / self._rate)
+        errors = before @ self._unchanged_errors + _quadrature_error(largest, steps=1 / self._rate)
         belief, no_change = scipy.special.expit(log_odds), scipy.special.expit(-log_odds)
         means, errors = no_change[:, None] * means, no_change[:, None] * errors
         means[:, DELAY] += belief * (1 + later_delay)
@@ -159,16 +159,10 @@ class Rule:
         errors[:, DELAY] += self._changed_error * (belief + self._rate * (means + errors)[:, _STEPS])
         return means, errors + self._rounding * means
 
-    def _first_step_costs(self, log_odds: Floats, later_delay: Floats) -> tuple[Floats, Floats]:
-        """What a step from before the change adds to each mean, and the rounding that is not in proportion to that.
-
-        If the step brings the change, `later_delay` follows.
-        """
-        stops, cancelled = self._chance_of_stopping(log_odds)
-        costs = np.column_stack([self._rate * later_delay, (1 - self._rate) * stops, np.ones(len(log_odds))])
-        errors = np.zeros_like(costs)
-        errors[:, FALSE_ALARMS] = 2 * self._rounding * cancelled
-        return costs, errors
+    def _first_step_costs(self, log_odds: Floats, later_delay: Floats) -> Floats:
+        """What a step from before the change adds to each mean. If it brings the change, `later_delay` follows."""
+        stops = scipy.special.ndtr((self._next_means(log_odds, changed=False) - self.log_odds) / self._shift)
+        return np.column_stack([self._rate * later_delay, (1 - self._rate) * stops, np.ones(len(log_odds))])
 
     def _next_means(self, log_odds: Floats, changed: bool) -> Floats:
         """The mean of the next log-odds. From a belief of 1 it is finite, but far above every node."""
@@ -180,53 +174,6 @@ class Rule:
         squares = ((self._nodes - self._next_means(log_odds, changed)[:, None]) / self._shift) ** 2
         densities = np.exp(-0.5 * squares, out=np.zeros_like(squares), where=squares < TAIL**2)
         return densities * (self._weights / (self._shift * math.sqrt(2 * math.pi)))
-
-    def _chance_of_stopping(self, log_odds: Floats) -> tuple[Floats, Floats]:
-        """The chance that a step without a change ends outside the spans, and how much was subtracted to find it."""
-        means, (chances, cancelled) = self._next_means(log_odds, changed=False), np.zeros((2, len(log_odds)))
-        edges = [-math.inf, *(edge for span in self._spans for edge in span), math.inf]
-        for low, high in zip(edges[::2], edges[1::2], strict=True):
-            below, above = (low - means) / self._shift, (high - means) / self._shift
-            # Working from the nearer tail keeps a small chance accurate.
-            larger, smaller = scipy.special.ndtr(np.where(below > 0, [-below, -above], [above, below]))
-            chances += larger - smaller
-            cancelled += smaller
-        return chances, cancelled
-
-
-def _solve(step: Floats, costs: Floats, cost_errors: Any, rounding: float) -> tuple[Floats, Floats]:
-    """Solve values = costs + step @ values, and bound what rounding has done to them."""
-    if not len(step):
-        return costs, costs
-    factors = scipy.linalg.lu_factor(np.eye(len(step)) - step)
-    values = scipy.linalg.lu_solve(factors, costs)
-    residuals = np.abs(costs + step @ values - values) + cost_errors + rounding * np.abs(values)
-    # A node's residual counts as often as the node is met, which the same equations tell. Doubling that covers the
-    # rounding of this second solve.
-    return values, 2 * np.abs(scipy.linalg.lu_solve(factors, residuals))
-
-
-def _quadrature_error(largest: Any, steps: float) -> Any:
-    """What the nodes can miss over an episode of this many steps, if no node's value exceeds `largest`.
-
-    Between the nodes, a value is what one step adds, which is at most 1, and a weighted sum of the nodes' values,
-    whose weights add up to less than 2.
-    """
-    return ERROR_PER_STEP * (1 + 2 * largest) * steps
-
-
-def rule_of(problem: Problem, stops: Intervals) -> Rule:
-    """The rule that stops on these intervals of the belief, of which the last reaches 1."""
-    edges = scipy.special.logit([0.0, *(edge for interval in stops for edge in interval)][:-1]).tolist()
-    return Rule(problem, [(low, high) for low, high in zip(edges[::2], edges[1::2], strict=True) if low < high])
-
-
-class Threshold(Rule):
-    """The rule that stops from these log-odds up."""
-
-    def __init__(self, problem: Problem, log_odds: float) -> None:
-        super().__init__(problem, [(-math.inf, log_odds)])
-        self._problem, self.log_odds = problem, log_odds
 
     def price_of_a_tie(self) -> tuple[float, float]:
         """The false-alarm cost at which continuing from the threshold ties with stopping, and its relative error.
@@ -240,12 +187,31 @@ class Threshold(Rule):
 
     def cost_and_bounds(self) -> tuple[float, Bounds]:
         """This rule's cost, and bounds on the optimal cost. They hold for any threshold, and are narrow at the best."""
-        problem, results = self._problem, self.at_start(self._problem)
-        prices = np.array([problem.delay_cost, problem.false_alarm_cost])
-        cost = float(prices @ [results.delay, results.false_alarm_rate])
-        error = float(prices @ [results.delay_error, results.false_alarm_error])
+        problem = self._problem
+        cost, error = self.at_start().at_prices(problem.delay_cost, problem.false_alarm_cost)
         # The threshold is exactly optimal at the price at which it ties. Scaling the price by a factor changes no
         # rule's cost by more than that factor, so the true optimum cannot be lower by more.
         price, price_error = self.price_of_a_tie()
         mismatch = abs(price / problem.false_alarm_cost - 1) + price_error
         return cost, Bounds(max(cost - error, 0.0) * max(1 - mismatch, 0.0), cost + error)
+
+
+def _solve(step: Floats, costs: Floats, rounding: float) -> tuple[Floats, Floats]:
+    """Solve values = costs + step @ values, and bound what rounding has done to them."""
+    if not len(step):
+        return costs, costs
+    factors = scipy.linalg.lu_factor(np.eye(len(step)) - step)
+    values = scipy.linalg.lu_solve(factors, costs)
+    residuals = np.abs(costs + step @ values - values) + rounding * np.abs(values)
+    # A node's residual counts as often as the node is met, which the same equations tell. Doubling that covers the
+    # rounding of this second solve.
+    return values, 2 * np.abs(scipy.linalg.lu_solve(factors, residuals))
+
+
+def _quadrature_error(largest: Any, steps: float) -> Any:
+    """What the nodes can miss over an episode of this many steps, if no node's value exceeds `largest`.
+
+    Between the nodes, a value is what one step adds, which is at most 1, and a weighted sum of the nodes' values,
+    whose weights add up to less than 2.
+    """
+    return ERROR_PER_STEP * (1 + 2 * largest) * steps

@@ -1,1 +1,1 @@
-"""Detection when the kind is unknown: a `_bank` of filters, `_bounds` on the optimum, and the `_policy`."""
+"""Detection when the kind is unknown: a `_bank` of filters, and `_bounds` on the optimum."""

@@ -3,7 +3,6 @@
 The gap of an action is Q - V under one kind: what it costs beyond the best action of one who is told that kind.
 """
 
-import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -76,18 +75,14 @@ class Banks:
             require_known_start(kind)
         self.mixture, rows = mixture, len(mixture.kinds) * mixture._layout.bins
         self.advantages = advantages or Advantages(np.arange(rows + 1), *np.zeros((3, rows)))
-        self._packed = pack(mixture.kinds)
+        self._packed, self._first = pack(mixture.kinds), np.zeros((1, len(mixture.kinds)), FILTER)
+        self._first["chance"], self._first["bin"] = mixture.shares, self._packed.problems["initial_bin"]
+        self._first["belief"] = self._first["peak"] = self._packed.problems["initial_belief"]
+        self.first_summary = self.summaries(self._first)
 
     def start(self, count: int) -> Any:
         """So many banks before any event."""
-        return copied(self._first, np.zeros(count, np.int64))
-
-    @functools.cached_property
-    def _first(self) -> Any:
-        bank, numbers = np.zeros((1, len(self.mixture.kinds)), FILTER), self._packed.problems
-        bank["chance"], bank["bin"] = self.mixture.shares, numbers["initial_bin"]
-        bank["belief"] = bank["peak"] = numbers["initial_belief"]
-        return bank
+        return self._first.repeat(count, axis=0)
 
     def follow(self, banks: Any, places: Integers, events: Any) -> Any:
         """Give each `EVENT` in turn to the bank at its place, and return a `SUMMARY` after each."""
@@ -97,15 +92,11 @@ class Banks:
         return summaries
 
     def summaries(self, banks: Any) -> Any:
-        """A `SUMMARY` of each bank as it stands."""
+        """A `SUMMARY` of each bank as it stands. It runs uncompiled, and so is for a few."""
         summaries = np.zeros(len(banks), SUMMARY)
-        _summarise_all(self.advantages, banks, summaries)
+        for bank, summary in zip(banks, summaries, strict=True):
+            _summarise(self.advantages, bank, summary)
         return summaries
-
-
-def copied(banks: Any, places: Integers) -> Any:
-    """`banks[places]`. NumPy would copy records field by field, which is far slower."""
-    return banks.view(np.uint8).take(places, axis=0).view(FILTER)
 
 
 @inline
@@ -152,12 +143,6 @@ def _summarise(advantages: Advantages, bank: Any, summary: Any) -> None:
             summary["fingerprint"] += chance * np.sqrt(row + 2.0 + belief)
             if chance > summary["kind_chance"]:
                 summary["kind"], summary["kind_chance"], summary["peak_step"] = kind, chance, bank[kind]["peak_step"]
-
-
-@kernel
-def _summarise_all(advantages: Advantages, banks: Any, summaries: Any) -> None:
-    for index in range(len(banks)):
-        _summarise(advantages, banks[index], summaries[index])
 
 
 @kernel

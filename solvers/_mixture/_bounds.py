@@ -27,7 +27,7 @@ from anticq_gym.model._events import LANE, Lanes, make_scratch
 from anticq_gym.model._follow import EVENT
 from anticq_gym.model._mixture import Mixture
 from anticq_gym.model._nudge import STOP, WAIT
-from anticq_gym.solvers._mixture._bank import Advantages, Banks, copied
+from anticq_gym.solvers._mixture._bank import Advantages, Banks
 from anticq_gym.solvers._solution import Solution
 
 LEAST_CHANGE_RATE = 1e-4
@@ -107,7 +107,7 @@ def _sample(banks: Banks, count: int, seed: int, haste: float) -> tuple[list[_Le
     start_streams(lanes, paths, paths.astype(np.uint64) + np.uint64(seed))
     _begin(setup.packed.problems, lanes)
     states, nodes, levels, true_states = banks.start(1), np.zeros(count, np.int64), [], []
-    summaries = banks.summaries(states)
+    summaries = banks.first_summary
     for _ in range(setup.step_limit + 1):
         levels.append(_Level(paths, nodes, summaries["stopping_gap"].copy(), summaries["waiting_gap"].copy()))
         checked = paths[: np.searchsorted(paths, CHECKED_PATHS)]
@@ -116,13 +116,13 @@ def _sample(banks: Banks, count: int, seed: int, haste: float) -> tuple[list[_Le
         paths, nodes = paths[going], nodes[going]
         if not len(paths):
             break
-        events = np.zeros(len(paths), EVENT)
-        _wait(setup.packed, setup.options, lanes, paths, scratch, events)
+        _wait(setup.packed, setup.options, lanes, paths, scratch)
+        events = last_events_of(lanes, paths)
         # The bank is updated once for each node and event. Then the nodes whose banks have become equal are merged.
         keys = nodes << 24 | events["bin"].astype(np.int64) << 16 | events["second_action"].astype(np.int64) << 8
         keys = np.arange(len(paths)) if setup.layout.second_actions else keys | events["first_action"]
         _, firsts, branches = np.unique(keys, return_index=True, return_inverse=True)
-        states = copied(states, nodes[firsts])
+        states = states.take(nodes[firsts], axis=0)
         summaries = banks.follow(states, np.arange(len(firsts)), events[firsts])
         prints = summaries["fingerprint"] + 1j * summaries["belief"]
         _, firsts, merged = np.unique(prints, return_index=True, return_inverse=True)
@@ -159,6 +159,11 @@ def _interpolation_error(banks: Banks, solutions: Sequence[Solution], true_state
     return float((waiting + stopping).mean())
 
 
+def last_events_of(lanes: Lanes, chosen: Integers) -> Any:
+    """The latest `EVENT` of each of the chosen lanes."""
+    return lanes.take(chosen)[list(EVENT.names or ())].astype(EVENT)
+
+
 @kernel
 def _begin(problems: Any, lanes: Lanes) -> None:
     for index in range(len(lanes)):
@@ -166,12 +171,8 @@ def _begin(problems: Any, lanes: Lanes) -> None:
 
 
 @kernel
-def _wait(packed: Any, options: Options, lanes: Lanes, chosen: Integers, scratch: Any, events: Any) -> None:
+def _wait(packed: Any, options: Options, lanes: Lanes, chosen: Integers, scratch: Any) -> None:
     """The env's step, in the chosen lanes alone."""
     for index in chosen:
         carry_on(packed.problems, options, lanes[index], WAIT)
     agents_act(packed, lanes, chosen, scratch)
-    for place in range(len(chosen)):
-        lane, event = lanes[chosen[place]], events[place]
-        event["first_action"], event["second_action"] = lane["first_action"], lane["second_action"]
-        event["reading"], event["bin"] = lane["reading"], lane["bin"]

@@ -108,10 +108,6 @@ class Bellman:
             self.running[action_of(np.arange(len(prices.ways)))[:, None] != self.actions] = np.inf
             self.stopping[self.actions != STOP] = np.inf
 
-    def on(self, cells: Cells) -> "Bellman":
-        """The same equation on other cells."""
-        return Bellman(self.problem, cells, self.regions, self.prices)
-
     def at(self, prices: Prices) -> "Bellman":
         """A policy's equation at other prices, on the same chain."""
         assert self.regions is not None, "the optimum's chain lacks the ways that its own prices rule out"

@@ -83,12 +83,8 @@ def float_after(belief: float) -> float:
 
 def cut_at(cells: Cells, regions: Sequence[Regions]) -> Cells:
     """Split cells so that each lies in one region of its bin."""
-    starts = [np.array([max(low, float_after(0)) for low, _, _ in own[1:]]) for own in regions]
-    for bin, own in enumerate(starts):
-        lows = cells.low[cells.first[bin] : cells.first[bin + 1]]
-        if (lows[np.searchsorted(lows, own, "right") - 1] != own).any():
-            return split(cells, np.concatenate(starts), np.repeat(np.arange(len(starts)), list(map(len, starts))))
-    return cells
+    starts = [[max(low, float_after(0)) for low, _, _ in own[1:]] for own in regions]
+    return split(cells, np.concatenate(starts), np.repeat(np.arange(len(starts)), list(map(len, starts))))
 
 
 @inline
@@ -125,14 +121,7 @@ def interpolate(cells: Cells, values: Floats, beliefs: Floats, bins: Integers) -
 
 def ends(cells: Cells) -> Floats:
     """The beliefs at which a value is stored."""
-    beliefs = np.empty((len(cells.low), 2))
-    beliefs[:, 0], beliefs[:, 1] = cells.low, cells.high
-    return beliefs
-
-
-def carry_over(old: Cells, values: Floats, new: Cells) -> Floats:
-    """A value on the old cells, read off at the ends of the new ones."""
-    return interpolate(old, values, ends(new).ravel(), new.bin.repeat(2)).reshape(-1, 2)
+    return np.column_stack([cells.low, cells.high])
 
 
 def start_weights(problem: Problem, cells: Cells) -> Floats:

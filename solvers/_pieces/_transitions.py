@@ -7,23 +7,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from anticq_gym._support._checks import Flags, Floats, Integers
-from anticq_gym._support._jit import by_class, inline, kernel
+from anticq_gym._support._jit import inline, kernel
 from anticq_gym.model._filter import likelihood_ratio, posterior, predict
-from anticq_gym.model._tables import Tables, region_of
+from anticq_gym.model._tables import Tables
 from anticq_gym.solvers._pieces._cells import Cells, along, locate, position_in
-from anticq_gym.solvers._pieces._outcomes import (
-    Gaussian,
-    Kind,
-    OneStage,
-    TwoStage,
-    Workspace,
-    gaussian_outcomes,
-    kind_of,
-    make_workspace,
-    most_outcomes,
-    one_stage_outcomes,
-)
-from anticq_gym.solvers._pieces._outcomes_two_stage import two_stage_outcomes
+from anticq_gym.solvers._pieces._outcomes import Span, Workspace, list_outcomes, make_workspace, most_outcomes
 
 MAX_LINKS = 6_000_000
 TOO_LARGE = (
@@ -58,8 +46,8 @@ class Chain(NamedTuple):
 
 def build_chain(ways: Sequence[Tables], sources: Cells, targets: Cells, wanted: Flags) -> Chain:
     """Link `sources` to `targets`. Only the rows that are `wanted`, by way and cell, get links."""
-    steps = [_step_of(tables, targets) for tables in ways]
-    room = min(int(np.count_nonzero(wanted)) * max(len(work.outcomes) for _, work in steps), MAX_LINKS)
+    workspaces = [make_workspace(tables, targets) for tables in ways]
+    room = min(int(np.count_nonzero(wanted)) * max(len(work.outcomes) for work in workspaces), MAX_LINKS)
     chain = Chain(
         np.zeros(wanted.size + 1, np.int64),
         np.empty((room, 2)),
@@ -69,20 +57,10 @@ def build_chain(ways: Sequence[Tables], sources: Cells, targets: Cells, wanted: 
         np.empty((room, 2), np.float32),
         np.zeros(wanted.size),
     )
-    for way, (kind, work) in enumerate(steps):
-        if not _fill(kind, ways[way], sources, targets, wanted[way], way * len(sources.low), work, chain):
+    for way, work in enumerate(workspaces):
+        if not _fill(ways[way], sources, targets, wanted[way], way, work, chain):
             raise ValueError(TOO_LARGE)
     return chain
-
-
-def _step_of(tables: Tables, targets: Cells) -> tuple[Kind, Workspace]:
-    if not tables.public_gaussian:
-        return kind_of(tables), make_workspace(tables, tables.actions)
-    # The value is linear on a cell, so knowing the cell of the new belief is as good as knowing the signal.
-    edges, count = targets.low[1:], len(targets.low)
-    switches = np.log(np.maximum(edges, 1e-300) / np.maximum(1 - edges, 1e-300))
-    kind = Gaussian(switches, np.arange(count).reshape(-1, 1), tables.shares, tables.shift)
-    return kind, make_workspace(tables, count)
 
 
 def one_way_each(chain: Chain, ways: Integers) -> Chain:
@@ -98,63 +76,30 @@ def one_way_each(chain: Chain, ways: Integers) -> Chain:
     return Chain(first, chance, target, position, cause, bend, chain.loose[rows])
 
 
-@inline
-def _straddles(tables: Tables, region: int, bin: int, high: float) -> float:
-    """1 if the agents change their response within the cell, so that its links hold only near its low end."""
-    return 1.0 if region + 1 < tables.lookup[bin + 1] and tables.starts[region + 1] <= high else 0.0
-
-
-def _one_stage(kind: OneStage, tables: Tables, bin: int, span: Any, predicted: Any, work: Workspace) -> Any:
-    region = region_of(tables, bin, span[0])
-    return one_stage_outcomes(tables, region, bin, work), _straddles(tables, region, bin, span[1])
-
-
-def _two_stage(kind: TwoStage, tables: Tables, bin: int, span: Any, predicted: Any, work: Workspace) -> Any:
-    region = region_of(tables, bin, span[0])
-    count, loose = two_stage_outcomes(tables, region, bin, predicted, work)
-    return count, max(loose, _straddles(tables, region, bin, span[1]))
-
-
-def _gaussian(kind: Gaussian, tables: Tables, bin: int, span: Any, predicted: Any, work: Workspace) -> Any:
-    return gaussian_outcomes(kind.switches, kind.choices, kind.shares, kind.shift, predicted, work)
-
-
-_list_outcomes = by_class({OneStage: _one_stage, TwoStage: _two_stage, Gaussian: _gaussian})
-"""Return how many there are, and the chance that they misdescribe the step."""
-
-
 @kernel
 def _fill(
-    kind: Kind,
-    tables: Tables,
-    sources: Cells,
-    targets: Cells,
-    wanted: Flags,
-    first_row: int,
-    work: Workspace,
-    chain: Chain,
+    tables: Tables, sources: Cells, targets: Cells, wanted: Flags, way: int, work: Workspace, chain: Chain
 ) -> bool:
     """Add the rows of one way. Return False if the chain has no room for them."""
-    link = chain.first[first_row]
-    for cell in range(len(sources.low)):
+    link = chain.first[way * len(wanted)]
+    for cell in range(len(wanted)):
+        row = way * len(wanted) + cell
         if wanted[cell]:
             span = sources.low[cell], sources.high[cell]
             predicted = predict(span[0], tables.change_rate), predict(span[1], tables.change_rate)
-            count, chain.loose[first_row + cell] = _list_outcomes(
-                kind, tables, sources.bin[cell], span, predicted, work
-            )
+            count, chain.loose[row] = list_outcomes(work.kind, tables, sources.bin[cell], span, predicted, work)
             for index in range(count):
                 if link == len(chain.cause):
                     return False
                 if _weigh_link(work.outcomes[index], predicted, chain, link):
                     _aim_link(tables, work.outcomes[index], index, predicted, targets, chain, link)
                     link += 1
-        chain.first[first_row + cell + 1] = link
+        chain.first[row + 1] = link
     return True
 
 
 @inline
-def _weigh_link(outcome: Any, predicted: tuple[float, float], chain: Chain, link: int) -> bool:
+def _weigh_link(outcome: Any, predicted: Span, chain: Chain, link: int) -> bool:
     likelihood, total = outcome["likelihood"], 0.0
     for end in range(2):
         chance = (1.0 - predicted[end]) * likelihood[end, 0] + predicted[end] * likelihood[end, 1]
@@ -171,13 +116,7 @@ def _weigh_link(outcome: Any, predicted: tuple[float, float], chain: Chain, link
 
 @inline
 def _aim_link(
-    tables: Tables,
-    outcome: Any,
-    index: int,
-    predicted: tuple[float, float],
-    targets: Cells,
-    chain: Chain,
-    link: int,
+    tables: Tables, outcome: Any, index: int, predicted: Span, targets: Cells, chain: Chain, link: int
 ) -> None:
     chain.cause[link] = index if tables.shift > 0.0 else outcome["ratio"]
     belief = 0.0
@@ -215,19 +154,14 @@ def peak_chance(chain: Chain, link: int) -> float:
     return max(chain.chance[link, 0], chain.chance[link, 1]) + chain.bend[link, 0] + chain.bend[link, 1]
 
 
-@inline
-def expected(chain: Chain, values: Floats, row: int, end: int) -> float:
-    """The mean value one step on."""
-    total = 0.0
-    for link in range(chain.first[row], chain.first[row + 1]):
-        total += chain.chance[link, end] * value_after(chain, values, link, end)
-    return total
-
-
 @kernel
-def _continue_costs(delay_cost: float, beliefs: Floats, chain: Chain, values: Floats, out: Floats) -> None:
-    for cell in range(len(beliefs)):
-        out[cell] = delay_cost * beliefs[cell] + expected(chain, values, cell, 0)
+def _add_next_values(chain: Chain, values: Floats, out: Floats) -> None:
+    """Add the mean value one step on, from the low end of each row's cell."""
+    for row in range(len(out)):
+        mean = 0.0
+        for link in range(chain.first[row], chain.first[row + 1]):
+            mean += chain.chance[link, 0] * value_after(chain, values, link, 0)
+        out[row] += mean
 
 
 def point_chain(tables: Tables, beliefs: Floats, bins: Integers, targets: Cells) -> Chain:
@@ -237,11 +171,8 @@ def point_chain(tables: Tables, beliefs: Floats, bins: Integers, targets: Cells)
 
 def continue_costs(tables: Tables, cells: Cells, values: Floats, beliefs: Floats, bins: Integers) -> Floats:
     """The cost of one more step from each belief, with `values` to follow."""
-    out = np.empty(len(beliefs))
-    gaussian_actions = len(cells.low) if tables.reveals_signal else tables.actions
-    batch = max(500_000 // most_outcomes(tables, gaussian_actions), 1)
+    costs, batch = tables.delay_cost * beliefs, max(500_000 // most_outcomes(tables, cells), 1)
     for start in range(0, len(beliefs), batch):
         part = slice(start, start + batch)
-        chain = point_chain(tables, beliefs[part], bins[part], cells)
-        _continue_costs(tables.delay_cost, beliefs[part], chain, values, out[part])
-    return out
+        _add_next_values(point_chain(tables, beliefs[part], bins[part], cells), values, costs[part])
+    return costs

@@ -1,6 +1,5 @@
 """What `evaluate` returns, and how it is made from the score that a method has found."""
 
-import dataclasses
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -87,12 +86,17 @@ def relative(regret: float, optimal: float) -> float:
     return math.inf if regret > 0 else 0.0
 
 
-def report(score: PolicyCost, solutions: Sequence[Solution], setup: Setup) -> Evaluation:
-    """Set the score against the optimum."""
+def report(
+    score: PolicyCost, solutions: Sequence[Solution], setup: Setup, mixture: MixtureSolution | None
+) -> Evaluation:
+    """Set the score against the optimum: the mean of the `solutions`, unless they are the kinds of a `mixture`."""
     optimal, exact = setup.streams * float(np.mean([each.cost for each in solutions])), score.episodes == 0
+    error, early = score.error + _error_of(solutions, setup), score.early_regret
+    if mixture:  # Only a policy that is told the kind can reach the optima of the kinds.
+        early = early / (score.cost - optimal) * (score.cost - mixture.cost) if score.cost > optimal else 0.0
+        optimal, error = mixture.cost, error + mixture._error
     regret = score.cost - optimal
-    error = score.error + setup.streams * float(np.mean([each._error for each in solutions]))
-    early = float(np.clip(score.early_regret, 0, max(regret, 0)))
+    early = float(np.clip(early, 0, max(regret, 0)))
     wrong_way = float(np.clip(score.nudge_regret, 0, max(regret - early, 0)))
     numbers = {name: getattr(score, name) for name in _TAKEN_OVER} | {"regret": regret, "error": error}
     numbers |= {"early_regret": early, "nudge_regret": wrong_way, "late_regret": regret - early - wrong_way}
@@ -100,7 +104,7 @@ def report(score: PolicyCost, solutions: Sequence[Solution], setup: Setup) -> Ev
         way_out = "Try simulate=True, or" if exact else "Try"
         raise ValueError(f"scoring failed to find a finite {', '.join(lost)}. {way_out} costs and rates nearer to 1")
     problem_regrets = None
-    if setup.family and score.problem_regrets is not None:
+    if setup.family and not mixture and score.problem_regrets is not None:
         pairs = zip(score.problem_regrets, solutions, strict=True)
         problem_regrets = tuple(relative(float(own), solution.cost) for own, solution in pairs)
     return Evaluation(
@@ -114,24 +118,15 @@ def report(score: PolicyCost, solutions: Sequence[Solution], setup: Setup) -> Ev
     )
 
 
-def against_mixture(result: Evaluation, solution: MixtureSolution) -> Evaluation:
-    """`result` was set against the optima of the kinds, which only a policy that is told the kind can reach."""
-    regret = result.cost - solution.cost
-    early = max(regret, 0) * result.early_regret / result.regret if result.regret > 0 else 0.0
-    return dataclasses.replace(
-        result,
-        regret=regret,
-        relative_regret=relative(regret, solution.cost),
-        error=result.error + solution._error,
-        early_regret=early,
-        late_regret=regret - early,
-        problem_regrets=None,
-    )
+def _error_of(solutions: Sequence[Solution], setup: Setup) -> float:
+    return setup.streams * float(np.mean([each._error for each in solutions]))
 
 
-def warn_if_inaccurate(result: Evaluation, score: PolicyCost, setup: Setup, tolerance: float | None) -> None:
+def warn_if_inaccurate(
+    result: Evaluation, solutions: Sequence[Solution], setup: Setup, tolerance: float | None
+) -> None:
     """Of a short step limit that episodes reach, or else of a large error that more episodes would not reduce."""
-    lasting_error = result.error if result.exact else result.error - score.error
+    lasting_error = result.error if result.exact else _error_of(solutions, setup)
     harmless = tolerance or max(Goal.of(problem, None).harmless for problem in setup.pool.problems)
     if setup.step_limit < setup.fair_limit and result.truncation_rate >= LEAST_SHOWN:
         message = (

@@ -30,8 +30,6 @@ UNCOUNTED = -1
 """In place of an episode's number, where a lane only plays on to keep the batch whole."""
 SEEDS_AT_ONCE = 4096
 """How many seeds are tried at a time, in the search for those that draw each problem of a family."""
-_AS_BYTES = np.dtype((np.void, LANE.itemsize))
-"""NumPy copies records field by field, which is far slower than copying their bytes."""
 
 
 class Step(NamedTuple):
@@ -119,20 +117,16 @@ def _seeds_in_turn(setup: Setup, episodes: int, seed: int) -> NDArray[np.uint64]
     """A seed for each episode, such that the env draws the problems of its family in their order, over and over."""
     problems, random = len(setup.pool.problems), np.random.default_rng(scoring_seeds(seed, 1))
     turns = math.ceil(episodes / problems)
-    seeds, found = np.zeros((turns, problems), np.uint64), np.zeros(problems, np.int64)
     batch, every_lane = Batch(EnvParts(setup), scoring_seeds(seed, SEEDS_AT_ONCE)), np.ones(SEEDS_AT_ONCE, bool)
-    while found.min() < turns:
-        tried = random.integers(2**63, 2**64, SEEDS_AT_ONCE, np.uint64)
-        start_streams(batch.lanes, every_lane, tried)
+    tried, drawn, counts = [], [], np.zeros(problems, np.int64)
+    while counts.min() < turns:
+        tried.append(random.integers(2**63, 2**64, SEEDS_AT_ONCE, np.uint64))
+        start_streams(batch.lanes, every_lane, tried[-1])
         batch.restart(every_lane)
-        order = np.argsort(batch.lanes["problem"], kind="stable")
-        drawn, tried = batch.lanes["problem"][order], tried[order]
-        earlier_draws = np.arange(SEEDS_AT_ONCE) - np.searchsorted(drawn, drawn)  # Of the same problem, in this batch.
-        turn = found[drawn] + earlier_draws
-        needed = turn < turns
-        seeds[turn[needed], drawn[needed]] = tried[needed]
-        found += np.bincount(drawn, minlength=problems)
-    return seeds.ravel()
+        drawn.append(batch.lanes["problem"].copy())
+        counts += np.bincount(drawn[-1], minlength=problems)
+    by_problem = np.concatenate(tried)[np.argsort(np.concatenate(drawn), kind="stable")]
+    return by_problem.take(np.add.outer(np.arange(turns), counts.cumsum() - counts).ravel())
 
 
 class Batch:
@@ -194,11 +188,11 @@ class Batch:
 
     def records(self, streams: Integers) -> Lanes:
         """A copy of the record of one stream in each env."""
-        return self.lanes.view(_AS_BYTES).take(self._first_lanes + streams).view(LANE)
+        return self.lanes.take(self._first_lanes + streams)
 
     def records_of(self, envs: Flags) -> Lanes:
         """A copy of the records of all streams in these envs."""
-        return self.lanes.view(_AS_BYTES).reshape(len(envs), -1)[envs].ravel().view(LANE)
+        return self.lanes.reshape(len(envs), -1).compress(envs, axis=0).ravel()
 
     def _gathered(self, in_step: Flags) -> Any:
         """The wrapped envs' observations as a batch, if each step and episode of the wrappers was one of the env's."""

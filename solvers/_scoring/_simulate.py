@@ -144,11 +144,8 @@ class Ledger:
         self, solution: Solution, episodes: Integers, beliefs: Floats, bins: Integers, actions: Integers
     ) -> None:
         """Enter the gaps of steps that continue."""
-        values, q, late = (
-            solution.value(beliefs, bins),
-            solution.q(beliefs, bins),
-            solution.action(beliefs, bins) == STOP,
-        )
+        values, q = solution.value(beliefs, bins), solution.q(beliefs, bins)
+        late = solution.action(beliefs, bins) == STOP
         taken, best_way = q[np.arange(len(q)), actions], np.delete(q, STOP, axis=1).min(axis=1)
         np.add.at(self._totals.gaps, episodes, taken - values)
         np.add.at(self._totals.late, episodes[late], np.maximum(taken - values, 0.0)[late])

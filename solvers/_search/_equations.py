@@ -14,6 +14,7 @@ from anticq_gym._support._checks import Flags, Floats, Integers
 from anticq_gym._support._jit import kernel
 from anticq_gym.solvers._pieces._bellman import Bellman
 from anticq_gym.solvers._pieces._cells import EPSILON
+from anticq_gym.solvers._pieces._transitions import Chain
 from anticq_gym.solvers._search._goal import first_cells
 
 COARSE_CELLS = 1000
@@ -29,18 +30,17 @@ WORK_PER_ITERATION, WORK_PER_FACTOR_ENTRY = 4, 10
 
 
 class Equations:
-    """The equations of all policies on one set of cells. `follow` picks the policy.
+    """The equations of all policies on one set of cells.
 
-    Attributes:
-        choices: The action at each end of a cell: a way to continue, or the number of ways for stopping.
+    A policy's `choices` are its action at each end of a cell: a way to continue, or the number of ways for stopping.
     """
 
     def __init__(self, bellman: Bellman) -> None:
-        self._bellman, self._all_steps = bellman, _step_matrix(bellman)
+        self._bellman, self._all_steps = bellman, step_matrix(bellman.chain, len(bellman.beliefs))
         self._rising = (2 * bellman.falling[::-1, None] + np.arange(2)).ravel()
         self._falling = self._rising[::-1].copy()
         self._corners = np.isin(bellman.cells.low, first_cells(bellman.problem).low)
-        self.choices: Integers = np.zeros(0, np.int64)
+        self._choices: Integers = np.zeros(0, np.int64)
         self.work = 0
 
     def ahead(self, values: Floats) -> Floats:
@@ -48,10 +48,8 @@ class Equations:
         self.work += self._bellman.size
         return (self._all_steps @ values.ravel()).reshape(2, -1, len(values)).transpose(1, 2, 0)
 
-    def follow(self, choices: Integers) -> None:
-        if np.array_equal(choices, self.choices):
-            return
-        bellman, self.choices = self._bellman, choices
+    def _follow(self, choices: Integers) -> None:
+        bellman, self._choices = self._bellman, choices
         count, actions = len(choices), len(bellman.running) + 1
         self._step = self._all_steps[((np.arange(2) * actions + choices) * count + np.arange(count)[:, None]).ravel()]
         self._exit = 1 + LEAK - self._step.diagonal()
@@ -62,9 +60,11 @@ class Equations:
         self._factors = scipy.sparse.linalg.splu(matrix.tocsc(), diag_pivot_thresh=0.0, options={"SymmetricMode": True})
         self.work += WORK_PER_ITERATION * bellman.size + WORK_PER_FACTOR_ENTRY * self._factors.nnz
 
-    def solve(self, costs: Floats, guess: Floats, allowed: Floats) -> Floats:
-        """The policy's value, if its action costs `costs` at each end. Residuals end up about as small as `allowed`."""
-        values, costs, scale = guess.flatten(), costs.ravel(), allowed.ravel()
+    def value_of(self, choices: Integers, paid: Floats, guess: Floats, allowed: Floats) -> Floats:
+        """`paid` is the cost of a step by action, cell and end. Residuals end up about as small as `allowed`."""
+        if not np.array_equal(choices, self._choices):
+            self._follow(choices)
+        values, costs, scale = guess.flatten(), chosen(paid, choices).ravel(), allowed.ravel()
         self._sweep(self._step, costs, values)
 
         def preconditioned(scaled: Floats) -> Floats:
@@ -80,7 +80,7 @@ class Equations:
         return (corrected if np.isfinite(corrected).all() else values).reshape(guess.shape)
 
     def visits(self) -> Floats:
-        """About how often an episode is at each end of a cell."""
+        """About how often an episode is at each end of a cell, under the policy that was last solved for."""
         start, backwards = self._bellman.start.ravel(), self._step.T.tocsr()
         visits = self._coarse.averaging.T @ self._factors.solve(self._coarse.interpolation.T @ start, "T")
         for _ in range(VISIT_SWEEPS):
@@ -99,9 +99,13 @@ class Equations:
         self.work += WORK_PER_ITERATION * self._bellman.size
 
 
-def _step_matrix(bellman: Bellman) -> Any:
+def chosen(by_action: Floats, choices: Integers) -> Floats:
+    """The entry of the chosen action, at each end of a cell."""
+    return np.take_along_axis(by_action, choices[None], axis=0)[0]
+
+
+def step_matrix(chain: Chain, count: int) -> Any:
     """The chances of the next unknowns, with a row for each end, action and cell. Stopping's rows are empty."""
-    chain, count = bellman.chain, len(bellman.beliefs)
     links = int(chain.first[-1])
     chance, position, target = chain.chance[:links].T, chain.position[:links].T, chain.target[:links].T
     entries = np.stack([chance * (1 - position), chance * position], axis=-1).ravel()

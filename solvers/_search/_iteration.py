@@ -10,7 +10,7 @@ from anticq_gym._support._jit import inline, kernel, subroutine
 from anticq_gym.solvers._pieces._bellman import Bellman
 from anticq_gym.solvers._pieces._cells import ROUNDING
 from anticq_gym.solvers._pieces._transitions import Chain, one_way_each, value_after
-from anticq_gym.solvers._search._equations import Equations
+from anticq_gym.solvers._search._equations import Equations, chosen
 from anticq_gym.solvers._search._goal import is_rare
 
 HISTORY = 12
@@ -34,21 +34,6 @@ class Sweep(NamedTuple):
     running: Floats
     stopping: Floats
     floor: float
-
-
-def sweep_until(
-    bellman: Bellman, running: Floats, stopping: Floats, floor: float, values: Floats, tolerance: float, limit: int
-) -> int:
-    """Sweep over `values` in place until none changes by more than `tolerance`, or `limit` times. Return how often.
-
-    Plain sweeps shrink the error by only 1 - change_rate each. Anderson acceleration removes that slow mode: it mixes
-    recent sweeps so that their changes cancel. Mixing can diverge, but plain sweeps cannot, so they are the fallback.
-    """
-    # Beliefs drift upwards in a herd, so going from the top down settles a whole herd in one sweep.
-    # Going up first does the same for a long run of reassuring actions.
-    sweep = Sweep(bellman.chain, np.concatenate([bellman.falling[::-1], bellman.falling]), running, stopping, floor)
-    changes, results = np.empty((2, min(HISTORY, limit) + 1, values.size))
-    return _mix(sweep, values, values.reshape(-1), changes, results, np.empty((2, values.size)), tolerance, limit)
 
 
 @inline
@@ -77,18 +62,16 @@ def _sweep(sweep: Sweep, values: Floats) -> None:
 
 
 @kernel
-def _mix(
-    sweep: Sweep,
-    values: Floats,
-    flat: Floats,
-    changes: Floats,
-    results: Floats,
-    spare: Floats,
-    tolerance: float,
-    limit: int,
-) -> int:
-    """`flat` is a view of `values`. The rows of `changes` and `results` hold differences between recent sweeps."""
-    change, best = spare[0], spare[1]
+def _mix(sweep: Sweep, values: Floats, flat: Floats, memory: Floats, tolerance: float, limit: int) -> int:
+    """Sweep over `values` in place until none changes by more than `tolerance`, or `limit` times. Return how often.
+
+    Plain sweeps shrink the error by only 1 - change_rate each. Anderson acceleration removes that slow mode: it mixes
+    recent sweeps so that their changes cancel. Mixing can diverge, but plain sweeps cannot, so they are the fallback.
+
+    `flat` is a view of `values`. The rows of `changes` and `results` hold differences between recent sweeps.
+    """
+    changes, results = memory[0], memory[1]
+    change, best = changes[-1], results[-1]  # The history never reaches these rows.
     stored, least, setbacks, mixing = -1, math.inf, 0, True
     _copy(flat, best)
     for done in range(1, limit + 1):
@@ -212,19 +195,28 @@ class Iteration:
     def work(self) -> int:
         return self._swept + (self._equations.work if self._equations else 0)
 
-    def solve(self, running: Floats, stopping: Floats, values: Floats, accuracy: float, budget: float) -> None:
-        """Solve for `values` in place, at these costs, so that the cost from the start is good to about `accuracy`."""
+    def solve(self, values: Floats, accuracy: float, budget: float) -> None:
+        """Solve for `values` in place, so that the cost from the start is good to about `accuracy`."""
+        bellman, highest = self.bellman, float(values.max())
         if not self.by_equations:
-            bellman, highest = self.bellman, float(values.max())
             steps = 1 + 1 / bellman.problem.change_rate + self._delay_at_most(highest)
             tolerance = max(ITERATION_SHARE * accuracy / steps, ROUNDING * highest)
             limit = int(min(max(budget / (2 * bellman.size), FEWEST_SWEEPS), MOST_SWEEPS))
-            sweeps = sweep_until(bellman, running, stopping, 0.0, values, tolerance, limit)
-            self._swept, self.by_equations = self._swept + 2 * bellman.size * sweeps, sweeps == MOST_SWEEPS
+            self.by_equations = self._sweep_until(bellman.running, 0.0, values, tolerance, limit) == MOST_SWEEPS
         if self.by_equations:
             allowed = self.allowed_residuals(values, accuracy)
-            self.iterate_policies(running, stopping, values, allowed, allowed)
-            np.clip(values, 0.0, stopping, out=values)  # Nearly singular equations can give anything.
+            self.iterate_policies(bellman.running, values, allowed, allowed)
+            np.clip(values, 0.0, bellman.stopping, out=values)  # Nearly singular equations can give anything.
+
+    def _sweep_until(self, running: Floats, floor: float, values: Floats, tolerance: float, limit: int) -> int:
+        # Beliefs drift upwards in a herd, so going from the top down settles a whole herd in one sweep.
+        # Going up first does the same for a long run of reassuring actions.
+        bellman, order = self.bellman, np.concatenate([self.bellman.falling[::-1], self.bellman.falling])
+        sweep = Sweep(bellman.chain, order, running, bellman.stopping, floor)
+        memory = np.empty((2, min(HISTORY, limit) + 2, values.size))
+        sweeps = _mix(sweep, values, values.reshape(-1), memory, tolerance, limit)
+        self._swept += 2 * bellman.size * sweeps
+        return sweeps
 
     def _delay_at_most(self, cost: float) -> float:
         price, longest = self.bellman.prices.delay, LONGEST_DELAY / self.bellman.problem.change_rate
@@ -239,26 +231,19 @@ class Iteration:
         per_belief = ITERATION_SHARE * accuracy / (1 + self._delay_at_most(size))
         return per_belief * (bellman.beliefs + bellman.problem.change_rate) + ROUNDING * size + NO_MASS
 
-    def iterate_policies(self, running: Floats, stopping: Floats, values: Floats, allowed: Floats, tie: Floats) -> None:
+    def iterate_policies(self, running: Floats, values: Floats, allowed: Floats, tie: Floats) -> None:
         """Improve the policy and solve for its value in turn, until no action is better by more than `tie`."""
-        paid, last = np.concatenate([running, stopping[None]]), None
+        paid, last = np.concatenate([running, self.bellman.stopping[None]]), None
         for _ in range(MOST_POLICIES):
             swept = values.copy()  # A sweep carries a change of policy along a whole herd.
-            self._swept += (
-                2 * self.bellman.size * sweep_until(self.bellman, running, stopping, -math.inf, swept, 0.0, 1)
-            )
+            self._sweep_until(running, -math.inf, swept, 0.0, 1)
             costs = paid + self.equations.ahead(swept)
             choices = costs.argmin(axis=0)
             if last is not None:
                 choices = np.where(chosen(costs, last) <= costs.min(axis=0) + tie, last, choices)
                 if np.array_equal(choices, last):
                     return
-            values[:] = self.value_of(last := choices, paid, values, allowed)
-
-    def value_of(self, choices: Integers, paid: Floats, guess: Floats, allowed: Floats) -> Floats:
-        """The value of taking these actions, by cell and end. `paid` is the cost of a step by action, cell and end."""
-        self.equations.follow(choices)
-        return self.equations.solve(chosen(paid, choices), guess, allowed)
+            values[:] = self.equations.value_of(last := choices, paid, values, allowed)
 
     def visits(self, costs: Floats) -> Floats:
         """About how often an episode continues from each end of a cell. `costs` is a lookahead's, after `solve`."""
@@ -273,13 +258,8 @@ class Iteration:
 def policy_cost(bellman: Bellman, accuracy: float) -> float:
     """The cost of a policy that surely ends, on the cells as they are. It has no bound."""
     values = np.where(np.isinf(bellman.stopping), 0.0, bellman.stopping)
-    Iteration(bellman).solve(bellman.running, bellman.stopping, values, accuracy, POLICY_BUDGET)
+    Iteration(bellman).solve(values, accuracy, POLICY_BUDGET)
     return bellman.at_start(values)
-
-
-def chosen(by_action: Floats, choices: Integers) -> Floats:
-    """The entry of the chosen action, at each end of a cell."""
-    return np.take_along_axis(by_action, choices[None], axis=0)[0]
 
 
 @kernel

@@ -13,8 +13,7 @@ import numpy as np
 from anticq_gym._support._checks import Flags, Floats, Integers
 from anticq_gym._support._jit import inline, kernel, subroutine
 from anticq_gym.model._filter import posterior, predict, pull_back
-from anticq_gym.solvers._certificate._bounds import Lookahead
-from anticq_gym.solvers._certificate._slack import ABOVE, BELOW, off_chord
+from anticq_gym.solvers._certificate._bounds import ABOVE, BELOW, Lookahead, off_chord
 from anticq_gym.solvers._pieces._bellman import Bellman
 from anticq_gym.solvers._pieces._cells import EPSILON, Cells, split
 from anticq_gym.solvers._pieces._transitions import Chain, image, one_way_each, peak_chance, value_after
@@ -94,6 +93,18 @@ NARROW = 1e-15
 _BREAK = np.dtype([("belief", "f8"), ("cell", "i8"), ("jump", "f8"), ("kink", "f8")])
 
 
+class _Splitting(NamedTuple):
+    """What the kernels of one refinement share. They fill `breaks`, with those that are worth `threshold` or more."""
+
+    cells: Cells
+    chain: Chain
+    change_rate: float
+    finite: bool
+    weights: Floats
+    threshold: float
+    breaks: Any
+
+
 def room_for_cells(bellman: Bellman, max_pieces: int) -> int:
     """How many cells may be added."""
     count, contests = len(bellman.beliefs), 0
@@ -117,12 +128,13 @@ def refine(bellman: Bellman, values: Floats, costs: Floats, priorities: Prioriti
     chosen = np.flatnonzero((scores > threshold) & (cells.high > cells.low))
     chosen = chosen[np.argsort(-scores[chosen], kind="stable")]
     breaks = np.zeros(min(room, max(MOST_GROWTH * count, FEW_CELLS)), _BREAK)
-    rate, finite = bellman.problem.change_rate, not bellman.ways[0].shift
+    rate = bellman.problem.change_rate
     if is_rare(bellman.problem):
         weights = weights * ~_slow_herds(cells, chain, rate)
-    found = _seed(finite, rate, cells, chain, values, costs, weights, scores, chosen, threshold, breaks)
+    splitting = _Splitting(cells, chain, rate, not bellman.ways[0].shift, weights, threshold, breaks)
+    found = _seed(splitting, values, costs, scores, chosen)
     if not bellman.ways[0].public_gaussian:  # A continuous signal smooths every break away.
-        found = _spread(finite, rate, cells, chain, *_sources(chain, weights), weights, threshold, breaks, found)
+        found = _spread(splitting, *_sources(chain, weights), found)
     return split(cells, breaks["belief"][:found], cells.bin[breaks["cell"][:found]])
 
 
@@ -147,24 +159,15 @@ def _record(breaks: Any, found: int, belief: float, cell: int, jump: float, kink
 
 
 @subroutine
-def _copy_break(
-    finite: bool,
-    change_rate: float,
-    cells: Cells,
-    chain: Chain,
-    cell: int,
-    link: int,
-    original: tuple[float, float, float],
-    breaks: Any,
-    found: int,
-) -> int:
-    """Record the copy that `link` makes in `cell` of a break, which is given as its belief, jump and kink."""
-    (target, jump, kink), low, high = original, cells.low[cell], cells.high[cell]
+def _copy_break(splitting: _Splitting, cell: int, link: int, at: float, jump: float, kink: float, found: int) -> int:
+    """Record the copy that `link` makes in `cell` of a break `at` a belief."""
+    cells, chain, change_rate, finite, _, _, breaks = splitting
+    low, high = cells.low[cell], cells.high[cell]
     ratio, start, end = chain.cause[link], image(cells, chain, link, 0), image(cells, chain, link, 1)
-    if finite and posterior(predict(low, change_rate), ratio) < target <= posterior(predict(high, change_rate), ratio):
-        belief = pull_back(target, change_rate, ratio, low, high)
-    elif not finite and start < target <= end:
-        belief = min(low + (high - low) * (target - start) / (end - start), high)
+    if finite and posterior(predict(low, change_rate), ratio) < at <= posterior(predict(high, change_rate), ratio):
+        belief = pull_back(at, change_rate, ratio, low, high)
+    elif not finite and start < at <= end:
+        belief = min(low + (high - low) * (at - start) / (end - start), high)
     else:
         return found
     chance = 0.5 * (chain.chance[link, 0] + chain.chance[link, 1])
@@ -191,20 +194,9 @@ def _leads(costs: Floats, cell: int) -> tuple[float, float]:
 
 
 @kernel
-def _seed(
-    finite: bool,
-    change_rate: float,
-    cells: Cells,
-    chain: Chain,
-    values: Floats,
-    costs: Floats,
-    weights: Floats,
-    scores: Floats,
-    chosen: Integers,
-    threshold: float,
-    breaks: Any,
-) -> int:
+def _seed(splitting: _Splitting, values: Floats, costs: Floats, scores: Floats, chosen: Integers) -> int:
     """Record the breaks that explain the scores of the `chosen` cells. Return how many there are."""
+    cells, chain, _, _, weights, threshold, breaks = splitting
     found = 0
     for cell in chosen:
         low, width = cells.low[cell], cells.high[cell] - cells.low[cell]
@@ -221,9 +213,7 @@ def _seed(
                 jump = abs(values[at, 0] - values[at - 1, 1])
                 kink = abs(_slope(cells, values, at) - _slope(cells, values, at - 1))
                 before = found
-                found = _copy_break(
-                    finite, change_rate, cells, chain, cell, link, (cells.low[at], jump, kink), breaks, found
-                )
+                found = _copy_break(splitting, cell, link, cells.low[at], jump, kink, found)
                 unexplained -= score * (found - before)
         if found > first and min(breaks[first]["belief"] - low, low + width - breaks[first]["belief"]) < RIM * width:
             unexplained = scores[cell]
@@ -236,41 +226,19 @@ def _seed(
 
 def _sources(chain: Chain, wanted: Floats) -> tuple[Integers, Integers, Integers]:
     """Turn the chain around: for each cell, the links whose image touches it, and their cells."""
-    first, nothing = np.zeros(len(wanted) + 2, np.int64), np.zeros(0, np.int64)
-    _list_sources(chain, wanted, first[1:], nothing, nothing)
-    first = first.cumsum()
-    links, owners = np.empty((2, first[-1]), np.int64)
-    _list_sources(chain, wanted, first, links, owners)
-    return first, links, owners
+    owners = np.repeat(np.arange(len(wanted)), np.diff(chain.first))
+    lows, highs = chain.target[: len(owners)].T
+    counts = np.maximum(highs - lows + 1, 0) * (wanted > 0)[owners]
+    links = np.repeat(np.arange(len(owners)), counts)  # Each link, once for every cell in its image.
+    targets = np.arange(len(links)) + (lows + counts - counts.cumsum())[links]
+    links = links[targets.argsort(kind="stable")]
+    return np.append(0, np.bincount(targets, minlength=len(wanted)).cumsum()), links, owners[links]
 
 
 @kernel
-def _list_sources(chain: Chain, wanted: Floats, places: Integers, links: Integers, owners: Integers) -> None:
-    """Put each link at the next of its targets' `places`. Without room for `links`, only count them."""
-    for cell in range(len(wanted)):
-        if wanted[cell] > 0.0:
-            for link in range(chain.first[cell], chain.first[cell + 1]):
-                for target in range(chain.target[link, 0], chain.target[link, 1] + 1):
-                    if len(links) > 0:
-                        links[places[target + 1]], owners[places[target + 1]] = link, cell
-                    places[target + 1] += 1
-
-
-@kernel
-def _spread(
-    finite: bool,
-    change_rate: float,
-    cells: Cells,
-    chain: Chain,
-    first: Integers,
-    links: Integers,
-    owners: Integers,
-    weights: Floats,
-    threshold: float,
-    breaks: Any,
-    found: int,
-) -> int:
+def _spread(splitting: _Splitting, first: Integers, links: Integers, owners: Integers, found: int) -> int:
     """Copy each break into the cells whose images hold it, and those copies in their turn. Return the new number."""
+    cells, chain, _, _, weights, threshold, breaks = splitting
     done = 0
     while done < found < len(breaks):
         entry = breaks[done]
@@ -284,7 +252,5 @@ def _spread(
             if left > 0.0 and right >= 0.0:
                 effect = peak_chance(chain, link) * (jump + kink * left * right / (left + right))
                 if weights[cell] * effect > COPY_COST * threshold:
-                    found = _copy_break(
-                        finite, change_rate, cells, chain, cell, link, (belief, jump, kink), breaks, found
-                    )
+                    found = _copy_break(splitting, cell, link, belief, jump, kink, found)
     return found

@@ -8,8 +8,9 @@ from support import problem_of
 from support.random_problems import random_nudged
 
 from anticq_gym import DepositAgent, Family, Nudge, SignalAgent, baselines
-from anticq_gym.baselines import BASELINES, playing
+from anticq_gym.baselines import BASELINES, baselines_for
 from anticq_gym.envs import DetectionEnv, DetectionVectorEnv
+from anticq_gym.envs._setup import Setup
 from anticq_gym.logs import simulate_log
 from anticq_gym.solvers import Detector, IntervalPolicy, evaluate, optimal_policy, solve, tradeoff_curve
 
@@ -62,14 +63,15 @@ def test_the_grid_finds_the_regions_of_the_nudges():
 def test_the_other_baselines_play_a_task_with_nudges_as_if_it_had_none():
     problem, played = CHEAP_POLL.replace(change_rate=0.2), {"fixed-way", "never-nudge"}
     for observation in ("belief", "memory"):
-        for name, make in playing(observation == "memory").items():
+        for name, make in baselines_for(Setup(problem.replace(nudges=[]), observation)).items():
             nudged, plain = (
                 evaluate(make(each), DetectionEnv(problem=each, observation=observation), episodes=200)
                 for each in (problem, problem.replace(nudges=[]))
             )
             assert (nudged.delay, nudged.nudge_cost) == (pytest.approx(plain.delay, abs=1e-4), 0), name
             played.add(name)
-    assert playing(True, nudges=True).keys() - playing(True).keys() == {"fixed-way", "never-nudge"}
+    with_nudges, without = (baselines_for(Setup(each, "memory")) for each in (problem, problem.replace(nudges=[])))
+    assert with_nudges.keys() - without.keys() == {"fixed-way", "never-nudge"}
     assert played == set(BASELINES) - {"optimal", "classical", "anticipation-blind", "one-kind"}
 
 
@@ -89,7 +91,8 @@ def test_a_family_with_nudges_is_played_even_after_a_pickle(observation):
 def test_a_baseline_finds_its_columns_where_nudges_meet_a_second_stage(name):
     problem, actions = TWO_STAGE["bins"], []
     for each in (problem, problem.replace(nudges=[])):
-        policy, envs = playing(memory=True)[name](each), DetectionVectorEnv(each, num_envs=100, observation="memory")
+        policy = baselines_for(Setup(each, "memory"))[name](each)
+        envs = DetectionVectorEnv(each, num_envs=100, observation="memory")
         observations, state, taken = envs.reset(seed=0)[0], None, []
         for _ in range(15):
             stops, state = policy.predict(observations, state)

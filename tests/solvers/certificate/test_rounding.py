@@ -9,8 +9,8 @@ from scipy.special import expit
 from anticq_gym import Population, ThresholdAgent
 from anticq_gym.model._filter import predict
 from anticq_gym.model._tables import tables_of
-from anticq_gym.solvers._certificate._quadrature import Rule
-from anticq_gym.solvers._certificate._slack import doubtful_share
+from anticq_gym.solvers._certificate._bounds import doubtful_share
+from anticq_gym.solvers._certificate._quadrature import Threshold
 from anticq_gym.solvers._pieces._cells import make_cells
 from anticq_gym.solvers._pieces._transitions import point_chain
 from anticq_gym.tasks._table import as_problem
@@ -55,14 +55,11 @@ def test_the_allowance_covers_differences_of_normal_tails():
     assert 0.01 < tightest <= 1
 
 
-@pytest.mark.parametrize("width", [1e-12, 1e-9, 1e-6])
-def test_quadrature_allows_for_the_difference_that_gives_a_narrow_stops_chance(width):
-    """The change is all but sure, so nearly every false alarm comes in the first step, in the narrow interval."""
-    rate, low = 1 - 2.0**-20, 13.7
-    problem = as_problem("Classical").replace(signal_shift=1.0, change_rate=rate)
-    found = Rule(problem, [(-math.inf, low), (low + width, 27.0)]).at_start(problem)
-    mean = mpmath.log(rate / (1 - mpmath.mpf(rate))) - 0.5
-    truth = (1 - rate) * (mpmath.ncdf(low + width - mean) - mpmath.ncdf(low - mean))
-    later = (1 - rate) ** 2  # The chance of a second step without the change.
-    others = Rule(problem, [(-math.inf, 27.0)]).at_start(problem).false_alarm_rate
-    assert abs(found.false_alarm_rate - others - truth) <= found.false_alarm_error + later * width
+@pytest.mark.parametrize("log_odds", [-30, 9, 13.4, 16, 20])
+def test_quadrature_allows_for_the_rounding_of_the_chance_of_stopping(log_odds):
+    """The change is all but sure, so nearly every false alarm comes in the first step."""
+    rate = 1 - 2.0**-20
+    found = Threshold(as_problem("Classical").replace(signal_shift=1.0, change_rate=rate), log_odds).at_start()
+    stops = mpmath.ncdf(mpmath.log(rate / (1 - mpmath.mpf(rate))) - 0.5 - log_odds)
+    later = (1 - rate) ** 2 * (1 - stops)  # The chance of a second step without the change.
+    assert -found.false_alarm_error <= found.false_alarm_rate - (1 - rate) * stops <= found.false_alarm_error + later

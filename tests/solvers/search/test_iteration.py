@@ -32,7 +32,7 @@ def test_policy_iteration_agrees_with_sweeps(make, seed, monkeypatch):
     bellman = Bellman(problem, split_every_bin(first_cells(problem), np.linspace(0, 1, 500)))
     swept, solved = bellman.stopping.copy(), bellman.stopping.copy()
     sweeps = Iteration(bellman)
-    sweeps.solve(bellman.running, bellman.stopping, swept, 1e-8, 1e9)
-    Iteration(bellman, by_equations=True).solve(bellman.running, bellman.stopping, solved, 1e-8, 1e9)
+    sweeps.solve(swept, 1e-8, 1e9)
+    Iteration(bellman, by_equations=True).solve(solved, 1e-8, 1e9)
     assert not sweeps.by_equations
     np.testing.assert_allclose(solved, swept, atol=1e-7)
