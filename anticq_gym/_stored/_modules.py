@@ -16,6 +16,7 @@ _NEW_NAMES = {
     "model._two_stage": "model._agents._two_stage",
     "solvers._partition": "solvers._pieces._cells",
     "solvers._scoring._layers": "envs._finding._layers",
+    "solvers._scoring._run_lengths": "solvers._scoring._evaluate",
 }
 
 

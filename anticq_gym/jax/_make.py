@@ -4,6 +4,7 @@ import copyreg
 from typing import Any
 
 from gymnax import wrappers
+from gymnax.environments.environment import Environment
 
 from anticq_gym.envs._finding._find_task import find_keywords
 from anticq_gym.envs._setup import Setup, time_limit
@@ -25,7 +26,10 @@ def make(task: Any, **keywords: Any) -> tuple[DetectionEnv, Params]:
     Raises:
         ValueError: For what `gym.make` refuses, for a `render_mode`, and for a change rate below 1e-5 unless
             `jax_enable_x64` is on.
+        ImportError: If gymnax is older than 1.1.
     """
+    if not hasattr(Environment, "is_truncated"):
+        raise ImportError('this needs gymnax 1.1 or later, whose step returns six values: pip install "gymnax>=1.1"')
     for name in ("LegacyStepAPIWrapper", "LogWrapper", "FlattenObservationWrapper", "StickyActionWrapper"):
         copyreg.pickle(getattr(wrappers, name), lambda wrapper: (_rebuilt, (type(wrapper), vars(wrapper))))
     if keywords.pop("render_mode", None) is not None:

@@ -2,7 +2,8 @@
 
 import contextlib
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -29,7 +30,8 @@ def as_played(setup: Setup, ceiling: bool) -> Setup:
     return setup.replace(observation="belief") if ceiling else setup
 
 
-class Usage(NamedTuple):
+@dataclass
+class Usage:
     """What a learner has used, in its own process and in those that it starts.
 
     Attributes:
@@ -57,7 +59,7 @@ class Usage(NamedTuple):
         return {
             "steps_used": self.steps_counted + (declared or 0),
             "steps_declared": declared,
-            "steps_unknown": declared is None and any(meter.noted("jax") for meter in self),
+            "steps_unknown": declared is None and bool(self.given.noted("jax") or self.elsewhere.noted("jax")),
             "steps_elsewhere": self.elsewhere.total(),
             "other_jax_envs": is_open and bool(self.elsewhere.noted("jax")),
             "hindsight": bool(self.given.noted("hindsight")) if is_open else None,
