@@ -8,49 +8,110 @@ and `<!-- end -->`, where NAME is one of those in `generated_parts`.
 
 import argparse
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
 from anticq_gym._support._style import own_style
-from anticq_gym.tasks._registry import SHORT_NAMES
+from anticq_gym.tasks._registry import CORE, CORE_BUDGET, TIERS
 from anticq_gym.tasks._table import ANTICIPATING
 from anticq_gym.training._published import FOLDER, Store, merged
 from anticq_gym.training._report._documents import template
-from anticq_gym.training._report._figures import ladder_figure, looks_of
-from anticq_gym.training._report._ranking import Estimate, leaderboard, medians
+from anticq_gym.training._report._figures import COLOURS
+from anticq_gym.training._report._ranking import Estimate, medians
 from anticq_gym.training._report._rows import Row, TaskResults, by_task
-from anticq_gym.training._report._tables import Table, estimate_text, regret_table, table_of
+from anticq_gym.training._report._tables import Table, estimate_text, table_of
 from anticq_gym.training._runs._records import read_records
 
 ROOT = Path(__file__).parents[1]
-PAGES = ["README.md", "docs/anticipation.md", "docs/leaderboard.md"]
-PICTURE = "docs/leaderboard/ladders.png"
-LONG_BUDGET, SHORT_BUDGET, BASIC_BUDGET = 20_000_000, 2_000_000, 1_000_000
+PAGES = ["README.md", "docs/learners.md", "docs/leaderboard.md"]
+PICTURE = "docs/leaderboard/memories.png"
+SHORT_BUDGET, BASIC_BUDGET = 2_000_000, 1_000_000
+MEMORIES = {"gru": "GRU", "lstm": "LSTM", "mingru": "minGRU", "delta": "delta rule", "attention": "attention"}
+OTHER_RUNGS = [task for tier in ("open", "streams", "strangers") for task in TIERS[tier] if task not in CORE]
+LEAST_DRAWN = 0.001
 NOTHING_YET = "No results yet."
 
-
-def rows_of(tasks: Sequence[TaskResults], tiers: Sequence[str], observation: str, steps: int) -> list[Row]:
-    """The learners' rows with this budget. Those that needed the rewards to show the belief are left out."""
-    rows = [row for task in tasks if task.name in SHORT_NAMES for row in task.rows() if row["tier"] in tiers]
-    rows = [row for row in rows if (row["observation"], row["steps"]) == (observation, steps)]
-    return [row for row in rows if not row["method"].endswith("(reward=expected)")]
+Summaries = dict[tuple[str, str, int | None], Row]
+"""By task, method and budget."""
 
 
-def headline_rows(tasks: Sequence[TaskResults]) -> list[Row]:
-    return rows_of(tasks, ["open", "streams"], "memory", LONG_BUDGET)
+def summaries_of(tasks: Sequence[TaskResults]) -> Summaries:
+    """The best of a task's last-k rules is also there, as "last-k"."""
+    summaries = medians([row for task in tasks for row in task.rows()])
+    found = {(each["task"], each["method"], each["steps"]): each for each in summaries}
+    for each in sorted(summaries, key=lambda each: each["cost"]):
+        if each["method"].startswith("last-"):
+            found.setdefault((each["task"], "last-k", None), each)
+    return found
 
 
 def markdown(table: Table) -> str:
     return template("table.md").render(tables=[table], notes=[]).strip() if len(table.lines) > 1 else NOTHING_YET
 
 
-def regrets(rows: Sequence[Row]) -> str:
-    """The tiers share the table, and its count of the tasks within 3%. Without the timer's rows there is no score."""
-    rows = [row | {"tier": rows[0]["tier"]} for row in rows]
-    return markdown(regret_table("", medians(rows), leaderboard(rows)))
+def regrets(found: Summaries, names: Sequence[str], steps: int, seeds: Mapping[str, int | None]) -> str:
+    """A column for each method in `seeds`, which says how many the page gives it. A cell with fewer or more says so.
+
+    A baseline has None, and "ceiling" is that of `gru_q`.
+    """
+
+    def cell(name: str, method: str) -> str:
+        summary = found.get((name, "gru_q" if method == "ceiling" else method, seeds[method] and steps), {})
+        if not (estimate := summary.get("ceiling" if method == "ceiling" else "estimate")):
+            return ""
+        return estimate_text(estimate) + f"; n={estimate.seeds}" * (seeds[method] not in (None, estimate.seeds))
+
+    lines = [(name.removesuffix("Memory"), {method: cell(name, method) for method in seeds}) for name in names]
+    return markdown(table_of("", "rung", lines))
 
 
-def anticipation_table(tasks: Sequence[TaskResults]) -> str:
+def sizes(found: Summaries) -> str:
+    """The fewest and the most weights over the core tier, and the state's size, which is the same on all."""
+    lines = []
+    for memory in MEMORIES:
+        if own := [found[key] for name in CORE if (key := (name, f"{memory}_q", CORE_BUDGET)) in found]:
+            weights = [each["weights"] for each in own]
+            cells = {"weights": f"{min(weights):,} to {max(weights):,}", "state": f"{own[0]['state_size']:,}"}
+            lines.append((f"{memory}_q", cells))
+    return markdown(table_of("", "learner", lines))
+
+
+def memories_figure(found: Summaries) -> Figure:
+    """For each rung and memory, the regret when taught and that from rewards, with lines for two rules."""
+    figure = Figure((10, 4.2), layout="constrained")
+    axes = figure.subplots()
+    rules = {"cusum": ("CUSUM", "-"), "last-k": ("best last-k rule", ":")}
+    for place, name in enumerate(CORE):
+        axes.axvspan(place - 0.5, place + 0.5, color="#f3f3f3" if place % 2 else "white", linewidth=0)
+        for method, (_, style) in rules.items():
+            if summary := found.get((name, method, None)):
+                axes.hlines(summary["estimate"].median, place - 0.46, place + 0.46, "#555555", style, linewidth=1)
+        for index, (memory, colour) in enumerate(zip(MEMORIES, COLOURS, strict=False)):
+            for kind, shift, fill in (("taught", -0.035, "white"), ("q", 0.035, colour)):
+                if summary := found.get((name, f"{memory}_{kind}", CORE_BUDGET)):
+                    median, low, high = np.maximum(summary["estimate"][:3], LEAST_DRAWN)
+                    across = place + 0.18 * (index - 2) + shift
+                    axes.vlines(across, low, high, colour, linewidth=0.9)
+                    axes.plot(across, median, "o", color=colour, markerfacecolor=fill, markersize=5.5)
+    axes.set(yscale="log", xlim=(-0.5, len(CORE) - 0.5), ylim=(0.8 * LEAST_DRAWN, None), ylabel="relative regret")
+    axes.set_xticks(range(len(CORE)), [name.removesuffix("Memory") for name in CORE])
+    axes.yaxis.set_major_formatter(lambda share, _: f"{'≤' * bool(share <= 1.01 * LEAST_DRAWN)}{100 * share:,g}%")
+    axes.minorticks_off()
+    keys = [
+        Line2D([], [], color=colour, lw=5, label=name) for name, colour in zip(MEMORIES.values(), COLOURS, strict=False)
+    ]
+    for label, fill in (("from rewards", "black"), ("taught", "white")):
+        keys.append(Line2D([], [], ls="", marker="o", color="black", markerfacecolor=fill, label=label))
+    keys += [Line2D([], [], color="#555555", ls=style, lw=1, label=label) for label, style in rules.values()]
+    figure.legend(handles=keys, loc="outside upper center", ncols=len(keys), columnspacing=1.2, handlelength=1.4)
+    return figure
+
+
+def anticipation_table(found: Summaries) -> str:
     """Expected costs, so that the classical detector, which has no regret to speak of, can stand beside the rest."""
     columns = {
         "classical detector": ("", "classical", None),
@@ -60,8 +121,6 @@ def anticipation_table(tasks: Sequence[TaskResults]) -> str:
         "CUSUM, on the events": ("Memory", "cusum", None),
         "anticipation-blind": ("Memory", "anticipation-blind", None),
     }
-    summaries = medians([row for task in tasks for row in task.rows()])
-    found = {(each["task"], each["method"], each["steps"]): each for each in summaries}
     lines = {
         name: {
             heading: cost_text(found.get((name + suffix, method, steps)))
@@ -81,12 +140,16 @@ def cost_text(summary: Row | None) -> str:
 
 def generated_parts(tasks: Sequence[TaskResults]) -> dict[str, str]:
     """By marker."""
+    found = summaries_of(tasks)
+    headline = {"gru_q": 10, "ceiling": 5, **{f"{memory}_q": 5 for memory in MEMORIES if memory != "gru"}}
+    short = {"gru_q": 10, "gru_ppo": 10, "recurrent_ppo": 3, "stacked_ppo": 3, "hindsight": 10}
     return {
-        "anticipation": anticipation_table(tasks),
-        "headline": regrets(headline_rows(tasks)),
-        "two-million": regrets(rows_of(tasks, ["open", "streams"], "memory", SHORT_BUDGET)),
-        "ladders-from-the-belief": regrets(rows_of(tasks, ["hard", "nudge"], "belief", SHORT_BUDGET)),
-        "basic-from-the-belief": regrets(rows_of(tasks, ["basic"], "belief", BASIC_BUDGET)),
+        "anticipation": anticipation_table(found),
+        "headline": regrets(found, CORE, CORE_BUDGET, {**headline, "cusum": None, "last-k": None}),
+        "taught": regrets(found, CORE, CORE_BUDGET, {f"{memory}_taught": 3 for memory in MEMORIES}),
+        "other-rungs": regrets(found, OTHER_RUNGS, CORE_BUDGET, {"gru_q": 5}),
+        "two-million": regrets(found, TIERS["open"], SHORT_BUDGET, short),
+        "sizes": sizes(found),
     }
 
 
@@ -110,13 +173,9 @@ def publish(folders: Sequence[Path], replace: bool = False, root: Path = ROOT, s
         print(f"{folder}: {len(store.lines) - before:+,} results, which makes {len(store.lines):,}")
     store.write(store_folder)
     tasks = store.results()
-    rows, rungs = headline_rows(tasks), {task.name: task.reference["rung"] for task in tasks}
-    climbed = {row["task"] for row in rows}
-    rows += [row for task in tasks if task.name in climbed for row in task.rows() if not row["steps"]]
+    (root / PICTURE).parent.mkdir(exist_ok=True)
     with own_style():
-        if figure := ladder_figure(medians(rows), LONG_BUDGET, rungs, looks_of(rows)):
-            (root / PICTURE).parent.mkdir(exist_ok=True)
-            figure.savefig(root / PICTURE, dpi=110)
+        memories_figure(summaries_of(tasks)).savefig(root / PICTURE, dpi=110)
     parts = generated_parts(tasks)
     for page in PAGES:
         (root / page).write_text(rewritten(root, page, parts), "utf-8", newline="\n")

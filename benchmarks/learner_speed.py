@@ -1,23 +1,22 @@
 """Training speed of the recurrent learners, beside our recurrent PPO and beside memories from the library memax."""
 
 import contextlib
+import functools
 import runpy
 import tempfile
 import time
 from pathlib import Path
 from typing import Any
-from unittest import mock
 
 import gymnasium as gym
-import jax
 import torch
 from memax.equinox.semigroups.delta import DeltaNet
 from memax.equinox.set_actions.gru import GRU
 
 from anticq_gym.envs._finding._find_task import find_task
 from anticq_gym.training._runs._env_factory import EnvFactory, Usage
-from anticq_gym.training._runs._jax_cache import reusing_compiled_code
 from anticq_gym.training._runs._learner import loaded, make_learner
+from anticq_gym.training._worker import Worker, packed
 
 TASK, PEER, SEED = "Whisper1Memory", "gru_ppo", 1000
 BUDGET, SECONDS = 20_000_000, 4
@@ -28,7 +27,7 @@ MemaxMemory = runpy.run_path(str(Path(__file__).parents[1] / "examples/memax_mem
 
 class MemaxDelta(MemaxMemory):
     def model(self, key: Any) -> Any:
-        """With as many numbers in its matrix as our four heads have."""
+        """With as many numbers in its matrix as the four heads of our two layers have."""
         return DeltaNet(self.width, 16, key)
 
 
@@ -65,7 +64,7 @@ def timing(
 def learners() -> list[list[str]]:
     torch.set_num_threads(1)
     timings = {f"`{name}`": timing(name) for name in (PEER, "lru_ppo", "attention_ppo", "recurrent_ppo")}
-    timings |= {f"`{name}`": timing(name) for name in ("gru_q", "mingru_q", "delta_q", "attention_q")}
+    timings |= {f"`{name}`": timing(name) for name in ("gru_q", "lstm_q", "mingru_q", "delta_q", "attention_q")}
     for name, memory in (("GRU", MemaxGRU), ("DeltaNet", MemaxDelta)):
         timings[f"Q(λ) with memax's {name}"] = timing("gru_q", memory=memory)
     table = [["learner", "start-up", "steps a second", f"against `{PEER}`"]]
@@ -75,13 +74,12 @@ def learners() -> list[list[str]]:
 
 
 def further_seed() -> list[list[str]]:
-    """Two starts of `gru_q` as a worker makes them, beginning with an empty cache."""
+    """Two starts of `gru_q`, each in a new worker, beginning with an empty cache."""
     seconds = []
-    with tempfile.TemporaryDirectory() as folder, mock.patch("tempfile.tempdir", folder):
+    with tempfile.TemporaryDirectory() as folder:
         for seed in (SEED, SEED + 1):
-            jax.clear_caches()
-            with reusing_compiled_code():
-                seconds.append(timing("gru_q", seed=seed, seconds=0)[0])
+            with contextlib.closing(Worker([str(Path(__file__).parent)], jax_cache=folder)) as worker:
+                seconds.append(worker.call(packed(functools.partial(timing, "gru_q", seed=seed, seconds=0), {}))[0])
     first, further = seconds
     header = ["start-up of `gru_q`", "first seed", "a further seed", "ratio"]
     return [header, [TASK, f"{first:.1f} s", f"{further:.1f} s", f"{further / first:.2f}"]]

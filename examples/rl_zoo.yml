@@ -38,6 +38,7 @@ anticq/Nudge3-v0: *hard
 anticq/Streams2-v0: *hard
 anticq/Streams4-v0: *hard
 anticq/Streams8-v0: *hard
+anticq/Streams16-v0: *hard
 
 # The Memory IDs pay flat rewards, whose last one is large, so these scale the rewards in training.
 anticq/ClassicalMemory-v1: &flat
@@ -72,6 +73,7 @@ anticq/Nudge3Memory-v1: *open
 anticq/Streams2Memory-v1: *open
 anticq/Streams4Memory-v1: *open
 anticq/Streams8Memory-v1: *open
+anticq/Streams16Memory-v1: *open
 anticq/Strangers1Memory-v1: *open
 anticq/Strangers2Memory-v1: *open
 anticq/Strangers3Memory-v1: *open

@@ -21,7 +21,8 @@ from anticq_gym.model._mixture import Mixture
 from anticq_gym.model._packing import pack
 from anticq_gym.model._problem import Problem
 from anticq_gym.solvers._each_stream import for_each_stream
-from anticq_gym.solvers._mixture._bank import Advantages, Banks
+from anticq_gym.solvers._gaps import Advantages
+from anticq_gym.solvers._mixture._bank import Banks
 from anticq_gym.solvers._policy import ActionTable, IntervalPolicy, regions_of
 from anticq_gym.solvers._solve import optimum, rough_optimum, solve_mixture, vouched
 from anticq_gym.tasks._table import as_task

@@ -1,6 +1,6 @@
 """Reference learners, the benchmark that compares any learner with them, and its published results.
 
-`published_results` needs no extra, `recurrent_q` the `jax` extra, and the others the `train` extra.
+`published_results` needs no extra, `recurrent_q` and `teach` the `jax` extra, and the others the `train` extra.
 """
 
 import importlib
@@ -15,8 +15,18 @@ if TYPE_CHECKING:
     from anticq_gym.training._policies._store import load_policy
     from anticq_gym.training._published import published_results
     from anticq_gym.training._sb3_env import SB3VecEnv
+    from anticq_gym.training._teach import teach
 
-__all__ = ["Comparison", "SB3VecEnv", "compare", "load_policy", "memory_ppo", "published_results", "recurrent_q"]
+__all__ = [
+    "Comparison",
+    "SB3VecEnv",
+    "compare",
+    "load_policy",
+    "memory_ppo",
+    "published_results",
+    "recurrent_q",
+    "teach",
+]
 
 _MODULES = {
     "Comparison": "_compare",
@@ -26,6 +36,7 @@ _MODULES = {
     "memory_ppo": "_learners._memory_ppo",
     "published_results": "_published",
     "recurrent_q": "_learners._recurrent_q",
+    "teach": "_teach",
 }
 
 
@@ -34,7 +45,7 @@ def __getattr__(name: str) -> Any:
     if name not in _MODULES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     if name != "published_results":
-        _require("jax" if name == "recurrent_q" else "train")
+        _require("jax" if name in ("recurrent_q", "teach") else "train")
     return getattr(importlib.import_module(f"{__name__}.{_MODULES[name]}"), name)
 
 

@@ -12,11 +12,11 @@ from tqdm import tqdm
 from anticq_gym._support import _checks
 from anticq_gym._support._checks import require
 from anticq_gym.training._dispatch import run_locally, run_on_cluster, usable_cpus
-from anticq_gym.training._plan import name_learners, name_tasks, plan_jobs
+from anticq_gym.training._plan import core_budgets, name_learners, name_tasks, plan_jobs
 from anticq_gym.training._published import notes_on_unmatched, rows_beside
 from anticq_gym.training._report._documents import documents
 from anticq_gym.training._report._ranking import leaderboard, supported_orders
-from anticq_gym.training._report._rows import PUBLISHED, by_task
+from anticq_gym.training._report._rows import PUBLISHED, by_task, with_core_tier
 from anticq_gym.training._runs._folder import RunFolder
 from anticq_gym.training._runs._jobs import Job, Outcome
 from anticq_gym.training._worker import Libraries, library_settings
@@ -38,20 +38,23 @@ class Comparison:
             - `truncation_rate`: the share of episodes that ran to the step limit.
             - `tier`, `observation` and `reward`: what kind of task it is.
             - `hindsight`: on an open task, whether the learner asked for it. Elsewhere the last `info` always tells.
+            - `teacher`: whether the learner asked for one.
+            - `weights`: the numbers in the policy's `parameters()`, if it has that method, as torch's modules do.
+            - `state_size`: the numbers in the state that it returns for one env, unless it also has wrappers.
             - `over_budget`, `steps_unknown` (it used a JAX env and declared no steps), `steps_elsewhere` (in envs that
               `make_env` did not make) and `other_jax_envs`: what can keep a run from being ranked.
             - `seconds`: the CPU seconds of training, without those of scoring.
             - `model`: the policy's file, from the top of the folder.
 
             In the file, a name that a spreadsheet would run as a formula gets a leading apostrophe.
-        leaderboard: The methods within each `tier`, `observation`, `reward`, class of `hindsight` and budget (`steps`).
-            They are listed by the rungs that they have `solved`, and then by `iqm`: the interquartile mean, over the
-            tasks, of a method's median score. `low` and `high` are the same of the ends of each task's interval, and
-            NaN unless every task has five `seeds`. All three are NaN for a method that lacks one of the tier's tasks in
-            the folder. Each has its `steps_to_1_percent`. Unranked runs are left out.
+        leaderboard: The methods within each `tier`, `observation`, `reward`, budget (`steps`), and class of `hindsight`
+            and `teacher`. They are listed by the rungs that they have `solved`, and then by `iqm`: the interquartile
+            mean, over the tasks, of a method's median score. `low` and `high` are the same of the ends of each task's
+            interval, and NaN unless every task has five `seeds`. All three are NaN for a method that lacks one of the
+            tier's tasks in the folder. Each has its `steps_to_1_percent`. Unranked runs are left out.
         failures: The `task`, `method`, `seed` and `error` of each run that failed this time, and whether it was a
             `ceiling`. If it failed only in being scored, `model` is where its policy was kept.
-        folder: Where `results.csv`, `report.html`, `table.md` and `table.tex` are.
+        folder: Where `results.csv`, `curves.csv`, `report.html`, `table.md` and `table.tex` are.
         orders: What the seeds support: that on a `task`, with a budget of `steps`, the learner `better` has less regret
             than the learner `worse`. Each has five seeds there, and their intervals do not overlap.
         published: If they were asked for, the published rows that match. Each `method` ends in " (published)".
@@ -86,8 +89,8 @@ def compare(
 
     Args:
         tasks: Short names such as "Whisper1Memory", env IDs, problem files, problems, families, or envs without
-            wrappers. A mapping names them. "open", "streams", "strangers", "anticipation", "nudge", "hard" and "basic"
-            stand for those tiers.
+            wrappers. A mapping names them. "core", "open", "streams", "strangers", "anticipation", "nudge",
+            "hard" and "basic" stand for those tiers.
         learners: Names of built-in learners, "reference" for all of those that suit a task, `"module:train"`,
             or functions `train(make_env, seed, steps) -> policy`. A mapping names them.
         seeds: How many seeds, from 0, or a list of them.
@@ -108,7 +111,7 @@ def compare(
     setups, named, folder = name_tasks(tasks, params), name_learners(learners), RunFolder(out)
     if taken := [name for name in named if name.endswith(PUBLISHED)]:
         raise ValueError(f"a name such as {taken[0]!r} marks a published result; give the learner another")
-    jobs = plan_jobs(setups, named, seeds, memory_seeds, steps, settings, ceiling)
+    jobs = plan_jobs(setups, named, seeds, memory_seeds, steps, settings, ceiling, core_budgets(tasks, params))
     workers = usable_cpus() if workers is None else _checks.integer("workers", workers, 1, MAX_WORKERS)
     if scheduler is not None:
         require("dask")
@@ -122,7 +125,7 @@ def compare(
 
 def _write_results(folder: RunFolder, failures: list[dict[str, Any]], published: bool) -> Comparison:
     """They cover every run in the folder, whichever command made it."""
-    tasks = by_task(folder.records())
+    tasks = with_core_tier(by_task(folder.records()))
     rows, beside = [row for task in tasks for row in task.rows()], rows_beside(tasks) if published else []
     for name, content in documents(tasks, beside, failures):
         folder.write(name, content)

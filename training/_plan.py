@@ -12,7 +12,7 @@ from anticq_gym._support._checks import missing_from
 from anticq_gym._support._text import labelled
 from anticq_gym.envs._finding._find_task import find_task
 from anticq_gym.envs._setup import DEFAULT_REWARDS, Setup
-from anticq_gym.tasks._registry import GROUPS
+from anticq_gym.tasks._registry import CORE_BUDGET, GROUPS
 from anticq_gym.training._learners import BUILT_IN
 from anticq_gym.training._runs._env_factory import MAX_SEED
 from anticq_gym.training._runs._jobs import Job
@@ -76,6 +76,12 @@ def name_tasks(tasks: Any, params: Any = None) -> dict[str, Setup]:
     return named
 
 
+def core_budgets(tasks: Any, params: Any = None) -> dict[str, int]:
+    """The tier "core" has a budget of its own, which its tasks get where the tier is named."""
+    is_named = any(isinstance(task, str) and task == "core" for _, task in _with_given_names(tasks))
+    return dict.fromkeys(name_tasks("core", params), CORE_BUDGET) if is_named else {}
+
+
 def _changed_task(task: Any, changes: dict[str, Any], given_name: str | None) -> tuple[str, Setup]:
     """Unusual rewards come last in the name, in a given one too."""
     name, setup = find_task(task)
@@ -109,7 +115,8 @@ def _seed_list(name: str, seeds: Any) -> list[int]:
 
 def _suited(setup: Setup) -> list[str]:
     """The built-in learners that "reference" stands for."""
-    return [name for name, entry in BUILT_IN.items() if entry.suits(setup) and not entry.refusal(setup)]
+    kinds = {"memory" if setup.memory else "belief", *["open"] * setup.is_open}
+    return [name for name, entry in BUILT_IN.items() if entry.reference_on in kinds and not entry.refusal(setup)]
 
 
 def _lacks_jax(built_in: str) -> bool:
@@ -133,9 +140,11 @@ def plan_jobs(
     steps: int | None = None,
     settings: Mapping[str, Any] | None = None,
     ceiling: bool = False,
+    budgets: Mapping[str, int] | None = None,
 ) -> list[Job]:
     """Each task's optimum and baselines come first. The runs follow seed by seed, so that a comparison that is cut
-    short has something for every task. With `ceiling`, each run on a Memory task is followed by its twin."""
+    short has something for every task. With `ceiling`, each run on a Memory task is followed by its twin.
+    `budgets` are by task, for those that do not have the usual one."""
     if _checks.flag("ceiling", ceiling) and not any(setup.memory for setup in tasks.values()):
         raise ValueError("a ceiling shows a learner the belief, and all of these tasks already do; name a Memory task")
     seeds, settings = _seed_list("seeds", seeds), settings or {}
@@ -146,10 +155,11 @@ def plan_jobs(
         _checks.choice("learner in the settings", name, sorted({each for names in sources.values() for each in names}))
     runs = []
     for task, setup in tasks.items():
+        usual = {"steps": budgets[task]} if budgets and task in budgets else {}
         by_budget: dict[int, dict[str, Learner]] = {}
         for name, source in sources[task].items():
             for changes in _variants(f"the settings of {name}", settings.get(name)):
-                learner = make_learner(name, source, setup, budget | changes)
+                learner = make_learner(name, source, setup, usual | budget | changes)
                 _add("learner", by_budget.setdefault(learner.settings["steps"], {}), learner.name, learner)
         twins = [False, True] if ceiling and setup.memory else [False]
         for named in by_budget.values():

@@ -11,8 +11,8 @@ _TASK = (
     "a name from `anticq list`, a problem file (my.toml, or my.toml:Memory for its Memory task), or module:env/ID-v0"
 )
 _LEARNERS = (
-    "ppo, a2c, dqn, qrdqn, recurrent_ppo, stacked_ppo, gru_ppo, lru_ppo, attention_ppo, gru_q, mingru_q, delta_q, "
-    "attention_q, hindsight, or your own module:function"
+    "ppo, a2c, dqn, qrdqn, recurrent_ppo, stacked_ppo, gru_ppo, lru_ppo, attention_ppo, gru_q, lstm_q, mingru_q, "
+    "delta_q, attention_q, gru_taught (or another of those five memories), hindsight, or your own module:function"
 )
 
 
@@ -53,7 +53,7 @@ def _add_integer(sub: argparse.ArgumentParser, flag: str, default: int, purpose:
 def _add_training_arguments(sub: argparse.ArgumentParser, name: str, setting: str) -> None:
     """`name` is that of the command, and `setting` shows how it names a learner's setting."""
     sub.add_argument(
-        "--steps", type=int, help="the training budget (default: 2,000,000 on a ladder's rung, and else 1,000,000)"
+        "--steps", type=int, help="the budget (default: 20 million for core, 2 million on other rungs, else 1 million)"
     )
     sweep = "change a parameter of the problem, as in beta=0.1, or sweep it, as in beta=0,0.1,0.2"
     _add_assignments(sub, "--param", "KEY=VALUE[,VALUE...]", sweep, _sweep)
@@ -120,7 +120,7 @@ def make_parser() -> argparse.ArgumentParser:
         nargs="+",
         default=["Betting", "Ratings"],
         metavar="TASK",
-        help=f"a tier (open, streams, strangers, anticipation, nudge, hard, basic), or for each task "
+        help=f"a tier (core, open, streams, strangers, anticipation, nudge, hard, basic), or for each task "
         f"{_TASK} (default: Betting Ratings)",
     )
     compare.add_argument(

@@ -15,7 +15,12 @@ from anticq_gym.tasks._table import ANTICIPATING, BASIC, BUILT_IN, HARD, NUDGE_L
 RUNGS = [*HARD, *NUDGE_LADDER, *STREAM_LADDER, *STRANGERS]
 """The rungs of all ladders."""
 
+_CORE_RUNGS = ["Whisper3", "Contrarian1", "Contrarian3", "Crowd1", "Nudge2", "Streams8", "Streams16", "Strangers2"]
+CORE, CORE_BUDGET = [f"{name}Memory" for name in _CORE_RUNGS], 20_000_000
+"""The tasks that tell memories apart, and the steps of a run on them."""
+
 TIERS = {
+    "core": CORE,
     "basic": [name + suffix for suffix in ("", "Memory") for name in BASIC],
     "hard": [name + suffix for suffix in ("", "Memory") for name in HARD],
     "open": [f"{name}Memory" for name in [*HARD, *NUDGE_LADDER]],

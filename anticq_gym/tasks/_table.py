@@ -103,7 +103,7 @@ PLANNING = {
 }
 ANTICIPATING = ["Betting", "Accommodation", "TeamAwareness", "MarketShock", *PLANNING]
 """The tasks whose agents feel anticipation."""
-STREAM_LADDER = {"Streams2": 2, "Streams4": 4, "Streams8": 8}
+STREAM_LADDER = {"Streams2": 2, "Streams4": 4, "Streams8": 8, "Streams16": 16}
 """How many copies of one problem take turns."""
 TASKS = BASIC | PLANNING | _SINGLE_RUNGS | NUDGE_LADDER | dict.fromkeys(STREAM_LADDER, _rung(0.85, 0.05, 20))
 """The tasks that are one problem each. Where there are streams, it is that of one stream."""

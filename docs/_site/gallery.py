@@ -51,9 +51,9 @@ def episode_picture(name: str) -> Image.Image:
 
 
 def best_result(name: str, summaries: list[Row]) -> str:
-    """Of the learners without hindsight, at any budget."""
+    """Of the learners without hindsight or a teacher, at any budget."""
     own = [each for each in summaries if each["task"] == name and each["steps"] and not each["hindsight"]]
-    own = [each for each in own if not each["method"].startswith("learned_filter")]  # It was taught the belief.
+    own = [each for each in own if not (each["teacher"] or each["method"].startswith("learned_filter"))]
     if not own:
         return "none yet"
     best = min(own, key=lambda each: each["relative_regret"])

@@ -1,22 +1,20 @@
 """A bank of filters: each kind's belief and chance after any events, and the mean gaps that follow from them.
 
-The gap of an action is Q - V under one kind: what it costs beyond the best action of one who is told that kind.
+A gap is that under one kind: what an action costs beyond the best action of one who is told that kind.
 """
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from anticq_gym._support._checks import Floats, Integers
+from anticq_gym._support._checks import Integers
 from anticq_gym._support._jit import inline, kernel
 from anticq_gym.model._events import make_scratch
 from anticq_gym.model._filter import interval_of
 from anticq_gym.model._follow import TRACK, require_known_start, take_as_unseen, take_record
 from anticq_gym.model._mixture import Mixture
-from anticq_gym.model._nudge import STOP, WAIT
 from anticq_gym.model._packing import pack
-from anticq_gym.solvers._solution import Solution
+from anticq_gym.solvers._gaps import Advantages
 
 _KEPT = ("belief", "sure_log_odds", "peak", "peak_step", "steps", "bin")
 FILTER = np.dtype([("chance", "f8"), *((name, TRACK[name]) for name in _KEPT)], align=True)
@@ -34,37 +32,6 @@ SUMMARY = np.dtype(
         ("fingerprint", "f8"),  # Equal for banks with the same chances, beliefs and bins.
     ]
 )
-EXTRA_BELIEFS = 1 / (1 + np.exp(np.linspace(10, -10, 500)))
-"""A solution's cells are coarse where its own policy never goes, so they are also cut at these beliefs."""
-
-
-class Advantages(NamedTuple):
-    """What waiting costs beyond stopping, in linear pieces of the belief: kind after kind, and bin after bin."""
-
-    first: Integers
-    """Where the pieces of each kind and bin begin."""
-    lows: Floats
-    values: Floats
-    """At `lows`."""
-    slopes: Floats
-
-    @classmethod
-    def of(cls, solutions: Sequence[Solution]) -> "Advantages":
-        tables = []
-        for solution in solutions:
-            for bin in range(solution.problem.bins):
-                lows = np.union1d(solution._cells.low[solution._cells.bin == bin], EXTRA_BELIEFS)
-                highs = np.append(np.nextafter(lows[1:], 0), 1.0)
-                costs = solution.q([lows, highs], bin)
-                at_lows, at_highs = costs[..., WAIT] - costs[..., STOP]
-                tables.append([lows, at_lows, (at_highs - at_lows) / np.where(highs > lows, highs - lows, 1)])
-        return cls(np.cumsum([0, *(len(lows) for lows, _, _ in tables)]), *np.concatenate(tables, axis=1))
-
-    def at(self, rows: Integers, beliefs: Floats) -> Floats:
-        """A row is a kind and a bin. NumPy orders complex numbers by their real part first."""
-        starts = np.repeat(np.arange(len(self.first) - 1), np.diff(self.first)) + 1j * self.lows
-        pieces = np.searchsorted(starts, rows + 1j * beliefs, "right") - 1
-        return np.asarray(self.values[pieces] + self.slopes[pieces] * (beliefs - self.lows[pieces]))
 
 
 class Banks:

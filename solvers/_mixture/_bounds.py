@@ -27,7 +27,8 @@ from anticq_gym.model._events import LANE, Lanes, make_scratch
 from anticq_gym.model._follow import EVENT
 from anticq_gym.model._mixture import Mixture
 from anticq_gym.model._nudge import STOP, WAIT
-from anticq_gym.solvers._mixture._bank import Advantages, Banks
+from anticq_gym.solvers._gaps import Advantages
+from anticq_gym.solvers._mixture._bank import Banks
 from anticq_gym.solvers._solution import Solution
 
 LEAST_CHANGE_RATE = 1e-4

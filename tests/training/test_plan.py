@@ -10,7 +10,7 @@ from anticq_gym._support import _checks
 from anticq_gym.training._plan import name_tasks, plan_jobs
 from anticq_gym.training._runs._records import file_stem
 
-Q_LEARNERS = {"gru_q", "mingru_q", "delta_q", "attention_q"}
+Q_LEARNERS = {"gru_q", "lstm_q", "mingru_q", "delta_q", "attention_q"}
 
 
 def planned(task, learner):

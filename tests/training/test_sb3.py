@@ -185,7 +185,9 @@ def test_sb3_learns_streams_with_no_glue():
 
 def test_sealed_streams_hand_over_the_same_observations_and_rewards_and_nothing_else():
     keywords = find_task("Streams4Memory-v1")[1].keywords()
-    sealed = SB3VecEnv._around(SealedVectorEnv(hindsight=False, num_envs=4, autoreset_mode="Disabled", **keywords))
+    sealed = SB3VecEnv._around(
+        SealedVectorEnv(hindsight=False, teacher=False, num_envs=4, autoreset_mode="Disabled", **keywords)
+    )
     ours, plain = run(sealed)[1:-1], run(SB3VecEnv("Streams4Memory-v1", 4))[1:-1]
     assert data_equivalence(tuple(step[:3] for step in ours), tuple(step[:3] for step in plain), exact=True)
     assert {key for step in ours for info in step[3:] for key in info} == {

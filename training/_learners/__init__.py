@@ -1,4 +1,4 @@
-"""The built-in learners: their table is here, and their code in the files beside it.
+"""The built-in learners: their table is here, and their code beside it, but for `_teach.py` one folder up.
 
 A run folder never mixes two different learners under one name. It tells a user's learners apart by their code, but a
 built-in one by its version, so that editing a comment does not lock anybody's folder.
@@ -21,7 +21,8 @@ TUNED = tomllib.loads(resources.files(__package__).joinpath("settings.toml").rea
 DEFAULTS = TUNED.pop("defaults")
 """These two are the settings of Stable-Baselines3's learners."""
 
-_SB3, _PPO, _Q = "_sb3:train", "_memory_ppo:memory_ppo", "_recurrent_q:recurrent_q"
+_SB3, _PPO = "_learners._sb3:train", "_learners._memory_ppo:memory_ppo"
+_Q, _TEACH = "_learners._recurrent_q:recurrent_q", "_teach:teach"
 
 
 @dataclass(frozen=True)
@@ -30,15 +31,15 @@ class BuiltIn:
 
     Attributes:
         version: Raise it with any change that makes the same seed and settings train another policy.
-        suits: Whether the learner is among those that "reference" stands for on a task that it does not refuse.
-        train: Its `train(make_env, seed, steps)`, as "module:function" within this folder. That module also has
+        reference_on: The tasks on which "reference" stands for it too: "belief", "memory" or "open" ones, or None.
+        train: Its `train(make_env, seed, steps)`, as "module:function" within `training`. That module also has
             `check_settings(settings)`.
         settings: Keywords for `train`. They are recorded with each run, and a user can override them.
         refusal: Why it cannot learn a task, or None if it can. It is asked before any run begins.
     """
 
     version: int
-    suits: Callable[[Setup], bool]
+    reference_on: str | None
     train: str
     settings: Mapping[str, Any]
     refusal: Callable[[Setup], str | None] = lambda setup: None
@@ -46,7 +47,7 @@ class BuiltIn:
     @property
     def uses_jax(self) -> bool:
         """Whether it needs the `jax` extra, and not torch."""
-        return self.train == _Q
+        return self.train in (_Q, _TEACH)
 
     def settings_for(self, memory: bool) -> dict[str, Any]:
         """Fourier features and exploring starts both work on the belief, which a Memory task does not show."""
@@ -55,26 +56,14 @@ class BuiltIn:
 
     def check(self, settings: dict[str, Any]) -> None:
         """Refuse a setting that would fail or be ignored in a run. This imports torch or JAX."""
-        file, function = self.train.split(":")
-        module = importlib.import_module(f"{__package__}.{file}")
+        file, function = (_Q if self.uses_jax else self.train).split(":")  # `teach` passes its settings on.
+        module = importlib.import_module(f"anticq_gym.training.{file}")
         parameters = inspect.signature(getattr(module, function)).parameters.values()
         defaults = {each.name: each.default for each in parameters if each.kind is each.KEYWORD_ONLY}
         if self.train != _SB3:  # There the algorithm decides which are known.
             for name in settings:
                 _checks.choice("setting", name, ["steps", *defaults])
         module.check_settings(defaults | settings)
-
-
-def shows_the_belief(setup: Setup) -> bool:
-    return not setup.memory
-
-
-def needs_memory(setup: Setup) -> bool:
-    return setup.memory
-
-
-def hides_the_belief(setup: Setup) -> bool:
-    return setup.is_open
 
 
 def why_one_belief_is_not_enough(setup: Setup) -> str | None:
@@ -85,19 +74,20 @@ def why_one_belief_is_not_enough(setup: Setup) -> str | None:
 
 _LRU_SETTINGS = {"memory": "lru", "learning_rate": 0.018, "prediction_weight": 10.0}
 _ATTENTION_SETTINGS = {"memory": "attention", "learning_rate": 0.02, "prediction_weight": 10.0, "epochs": 2}
+_RATES = {"gru": 0.023, "lstm": 0.027, "mingru": 0.029, "delta": 0.018, "attention": 0.022}
+"""Each memory's learning rate. docs/learners.md says how they were tuned."""
+_BY_MEMORY = {memory: {"memory": memory, "learning_rate": rate} for memory, rate in _RATES.items()}
 BUILT_IN = {
-    "ppo": BuiltIn(1, shows_the_belief, _SB3, DEFAULTS | TUNED["ppo"]),
-    "a2c": BuiltIn(1, shows_the_belief, _SB3, DEFAULTS | TUNED["a2c"]),
-    "dqn": BuiltIn(1, shows_the_belief, _SB3, DEFAULTS | TUNED["dqn"]),
-    "qrdqn": BuiltIn(1, shows_the_belief, _SB3, DEFAULTS | TUNED["qrdqn"]),
-    "recurrent_ppo": BuiltIn(2, needs_memory, _SB3, DEFAULTS | TUNED["recurrent_ppo"]),
-    "stacked_ppo": BuiltIn(2, needs_memory, _SB3, DEFAULTS | TUNED["stacked_ppo"]),
-    "gru_ppo": BuiltIn(1, hides_the_belief, _PPO, {"memory": "gru"}),
-    "lru_ppo": BuiltIn(1, hides_the_belief, _PPO, _LRU_SETTINGS),
-    "attention_ppo": BuiltIn(1, hides_the_belief, _PPO, _ATTENTION_SETTINGS),
-    "gru_q": BuiltIn(1, hides_the_belief, _Q, {"memory": "gru"}),
-    "mingru_q": BuiltIn(1, hides_the_belief, _Q, {"memory": "mingru"}),
-    "delta_q": BuiltIn(1, hides_the_belief, _Q, {"memory": "delta", "learning_rate": 0.032}),
-    "attention_q": BuiltIn(1, hides_the_belief, _Q, {"memory": "attention"}),
-    "hindsight": BuiltIn(1, hides_the_belief, "_hindsight:train", {}, why_one_belief_is_not_enough),
+    "ppo": BuiltIn(1, "belief", _SB3, DEFAULTS | TUNED["ppo"]),
+    "a2c": BuiltIn(1, "belief", _SB3, DEFAULTS | TUNED["a2c"]),
+    "dqn": BuiltIn(1, "belief", _SB3, DEFAULTS | TUNED["dqn"]),
+    "qrdqn": BuiltIn(1, "belief", _SB3, DEFAULTS | TUNED["qrdqn"]),
+    "recurrent_ppo": BuiltIn(2, "memory", _SB3, DEFAULTS | TUNED["recurrent_ppo"]),
+    "stacked_ppo": BuiltIn(2, "memory", _SB3, DEFAULTS | TUNED["stacked_ppo"]),
+    "gru_ppo": BuiltIn(1, "open", _PPO, {"memory": "gru"}),
+    "lru_ppo": BuiltIn(1, "open", _PPO, _LRU_SETTINGS),
+    "attention_ppo": BuiltIn(1, "open", _PPO, _ATTENTION_SETTINGS),
+    **{f"{memory}_q": BuiltIn(2, "open", _Q, own) for memory, own in _BY_MEMORY.items()},
+    **{f"{memory}_taught": BuiltIn(1, None, _TEACH, own) for memory, own in _BY_MEMORY.items()},
+    "hindsight": BuiltIn(1, "open", "_learners._hindsight:train", {}, why_one_belief_is_not_enough),
 }

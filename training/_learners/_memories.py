@@ -1,24 +1,25 @@
-"""The memories that our recurrent learners can be given: a GRU, a linear recurrent unit, and attention.
+"""The memories that our torch learners can be given: a GRU, a linear recurrent unit, attention, and torch's cells.
 
-A memory is a torch module, and the learners ask three things of it.
-
-- `Memory(input_size, width)` makes one.
-- `state_size` is how many numbers it carries from step to step in each env. They are all zero at first.
-- `memory(inputs, starts, state)` reads a stretch of time and returns `(outputs, state)`. `starts` is true where an
-  episode begins, and there the memory must forget all that came before. The shapes are:
-
-      inputs (time, env, input_size)    starts (time, env)    state (env, state_size)    outputs (time, env, width)
-
-Stored policies name these classes, so they must not move or change what they compute.
+`INTERFACE` says what a memory is. Stored policies name these classes, so they and their arithmetic must stay.
 """
 
+import copy
+import functools
 import math
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from anticq_gym._support import _checks
+
+INTERFACE = """A memory is one of torch's cells, such as torch.nn.LSTMCell, or else a module class with these three:
+  Memory(input_size, width)      makes one
+  state_size                     how many numbers it carries in each env; they are zero at first
+  memory(inputs, starts, state)  reads a stretch of time, and returns (outputs, state). Where starts is true an episode
+                                 begins, and it must forget all that came before. The shapes are:
+    inputs (time, env, input_size)   starts (time, env)   state (env, state_size)   outputs (time, env, width)"""
 
 
 class GRU(nn.Module):
@@ -138,10 +139,44 @@ class Attention(nn.Module):
         return nn.functional.silu(self.read(found)), state
 
 
+class Cell(nn.Module):
+    """Runs one of torch's cells through time. One that is given made is copied, with its weights."""
+
+    def __init__(self, cell: Any, input_size: int, width: int) -> None:
+        super().__init__()
+        self.cell = cell(input_size, width) if isinstance(cell, type) else copy.deepcopy(cell)
+        self.is_lstm = isinstance(self.cell, nn.LSTMCell)
+        self.state_size = self.cell.hidden_size * (2 if self.is_lstm else 1)
+
+    def forward(self, inputs: Tensor, starts: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
+        outputs = []
+        for now, start in zip(inputs, starts, strict=True):
+            state = state * ~start.unsqueeze(-1)
+            state = torch.cat(self.cell(now, state.chunk(2, dim=1)), dim=1) if self.is_lstm else self.cell(now, state)
+            outputs.append(state[:, : self.cell.hidden_size])
+        return torch.stack(outputs), state
+
+
 MakeMemory = Callable[[int, int], nn.Module]
 MEMORIES: dict[str, MakeMemory] = {"gru": GRU, "lru": LRU, "attention": Attention}
 
 
-def memory_class(memory: str | MakeMemory) -> MakeMemory:
-    """A learner's `memory` setting is one of the names in `MEMORIES`, or a class of the user's."""
-    return memory if callable(memory) else MEMORIES[_checks.choice("memory", memory, MEMORIES)]
+def memory_class(memory: Any) -> MakeMemory:
+    """A learner's `memory` setting is one of the names in `MEMORIES`, one of torch's cells, or a user's class."""
+    if isinstance(memory, str):
+        return MEMORIES[_checks.choice("memory", memory, MEMORIES)]
+    is_cell = issubclass(memory if isinstance(memory, type) else type(memory), nn.RNNCellBase)
+    return functools.partial(Cell, memory) if is_cell else memory
+
+
+def tried_out(make: MakeMemory, input_size: int, width: int) -> nn.Module:
+    """Make a memory, and have it read three steps in two envs."""
+    try:
+        memory: Any = make(input_size, width)
+        state = torch.zeros(2, memory.state_size)
+        outputs, after = memory(torch.zeros(3, 2, input_size), torch.ones(3, 2).bool(), state)
+        if (outputs.shape, after.shape) != ((3, 2, width), state.shape):
+            raise ValueError(f"for 3 steps, 2 envs and a width of {width}, it gives {outputs.shape} and {after.shape}")
+    except Exception as error:
+        raise ValueError(f"this memory cannot be used: {type(error).__name__}: {error}\n{INTERFACE}") from error
+    return memory

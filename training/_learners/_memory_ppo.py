@@ -192,8 +192,9 @@ def memory_ppo(
     seed: int,
     steps: int,
     report: Callable[[int, Any], None] = lambda steps, policy: None,
+    report_losses: Callable[..., None] = lambda steps, **losses: None,
     *,
-    memory: str | MakeMemory = "gru",
+    memory: Any = "gru",
     memory_width: int = 32,
     head_width: int = 64,
     num_envs: int = 384,
@@ -220,7 +221,8 @@ def memory_ppo(
         seed: Seeds the envs and torch.
         steps: The budget of env steps.
         report: Called with the steps so far and the policy, after each update.
-        memory: "gru", "lru", "attention", or a class of your own, as docs/learners.md describes.
+        report_losses: Called as often, with the steps so far and the last minibatch's losses as keywords.
+        memory: "gru", "lru" or "attention"; one of torch's cells, such as `torch.nn.LSTMCell`; or a class of your own.
         memory_width: The size of the memory's output.
         head_width: The size of the hidden layer that follows the memory.
         num_envs: How many envs play at once.
@@ -292,7 +294,8 @@ def memory_ppo(
                 loss = value_weight * value_error + prediction_weight * prediction_error - policy_gain - exploration
                 descend(optimizer, loss, share_left * learning_rate, max_gradient_norm)
 
-        report((PROBE_STEPS + (done + 1) * rollout_steps) * num_envs, agent)
+        report(so_far := (PROBE_STEPS + (done + 1) * rollout_steps) * num_envs, agent)
+        report_losses(so_far, value_error=value_error.item(), prediction_error=prediction_error.item())
     env.close()
     return agent
 

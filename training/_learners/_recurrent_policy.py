@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from anticq_gym.training._learners._memories import MakeMemory
+from anticq_gym.training._learners._memories import MakeMemory, tried_out
 from anticq_gym.training._learners._policy_checks import as_batch, check_format
 
 FORMAT = 1
@@ -48,7 +48,7 @@ class RecurrentPolicy(nn.Module):
         super().__init__()
         self._arguments = (observation_size, action_count, memory, memory_width, head_width)
         self.observation_size, self.action_count = observation_size, action_count
-        self.memory: Any = memory(observation_size, memory_width)
+        self.memory: Any = tried_out(memory, observation_size, memory_width)
 
     def initial_state(self, envs: int) -> Tensor:
         return torch.zeros(envs, self.memory.state_size)

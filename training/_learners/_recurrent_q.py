@@ -1,16 +1,17 @@
-"""Recurrent Q(λ) in JAX, compiled with its envs: the learners `gru_q`, `mingru_q`, `delta_q` and `attention_q`.
+"""Recurrent Q(λ) in JAX, compiled with its envs: the learners `gru_q`, `lstm_q`, `mingru_q` and the like.
 
 It is written to be read from top to bottom, copied and edited. It is tuned for stopping problems, given as gymnax envs
 with discrete actions. It reads no info, state or parameter of the env, and its policy reads no reward. It finds the
 actions that end things by trying. Returns are not discounted, and a truncated episode counts as ended. There is no
 replay buffer and no target network: each rollout gives one gradient step.
 
-It adds four things to Q(λ), for which docs/learners.md gives the reasons.
+It adds five things to Q(λ), for which docs/learners.md gives the reasons.
 
 1. An action's value is a sum of three parts, each of which learns from other errors (`Values`).
 2. Each env explores at rates of its own, and ends things mostly where that is nearly best (`Exploration`).
-3. The network also learns to predict the next observation (`prediction_error`).
-4. The optimiser is SOAP.
+3. Some envs do not explore, so that it meets the states in which its policy would never stop (`GREEDY_SHARE`).
+4. The network also learns to predict the next observation (`prediction_error`).
+5. The optimiser is SOAP.
 
 The envs lie along the last axis of every array. Stored policies name `Network` and `Policy`, so these must not move.
 """
@@ -28,17 +29,25 @@ from gymnax.environments.spaces import Discrete
 from jax import Array
 from jax.lax import stop_gradient
 
-from anticq_gym.training._learners._jax_memories import TINY, MakeMemory, Weights, linear, memory_class, new_layer
+from anticq_gym.training._learners._jax_memories import (
+    MakeMemory,
+    Weights,
+    linear,
+    memory_class,
+    new_layer,
+    normalised,
+    tried_out,
+)
 from anticq_gym.training._learners._policy_checks import as_batch, check_format, check_numbers
 from anticq_gym.training._learners._soap import scale_by_soap
 
-FORMAT = 2
+FORMAT = 3
 """Of a pickled policy. Raise it, and keep reading the older ones, when the network's layers or arithmetic change."""
 MAX_OBSERVATION_SIZE = 500
 """The optimiser's statistics of a layer grow with the square of its inputs."""
-WIDEST_PREDICTED, LEADING_ENTRIES = 26, 2
+WIDEST_PREDICTED, LEADING_ENTRIES = 16, 2
 """Predicting all of an observation costs the square of its size. So of a wider one, only the first few entries are
-predicted. With streams, those tell what the agent did, and the rest mostly which stream is drawn next."""
+guessed, from the others. With streams, those few tell what the agent did, and the others which stream it is."""
 PROBE_STEPS = 128
 """Before training, each action is repeated this often in `PROBE_ENVS` envs."""
 PROBE_ENVS = 2
@@ -54,10 +63,15 @@ CONTINUING_SCALE, GAP_SCALE = 0.5, 0.015
 """These parts of a value are the smaller ones, and are scaled down once more."""
 ENDING_WEIGHT = 5.0
 """Few steps end things, yet all values rest on theirs. So their errors count this many times."""
-OBEYING_CHANCES, ENDING_CHANCES, SWITCHING_CHANCES = (0.12, 1.0), (1e-4, 0.01), (0.1, 0.7)
+OBEYING_CHANCES, ENDING_CHANCES, SWITCHING_CHANCES = (0.12, 1.0), (1e-4, 0.01), (0.3, 0.9)
 """The ranges over which the envs' rates of exploring are spread. `Exploration` says what each is."""
 ENDING_TEMPERATURE = 0.035
 """The chance of ending things falls by a factor of e for each such amount that continuing seems to add."""
+GREEDY_SHARE = 0.25
+"""This share of the envs ends things just where that looks best, as the final policy will. The others explore, and so
+soon leave a state in which the policy would wait for ever. These stay there, until their losses have mended it."""
+USUAL_AGE = 64
+"""The network reads the square root of an episode's age over this."""
 FEWEST_UPDATES = 2000
 """A small budget is spent on fewer envs, so that it still gives about this many updates."""
 ENVS_IN_A_GROUP = 16
@@ -81,35 +95,54 @@ class Values(NamedTuple):
 
 
 class Network:
-    """observation -> memory -> one hidden layer -> the values, and the prediction of the next observation."""
+    """observation -> memory -> one hidden layer -> the values, and the prediction of the next observation.
+
+    The hidden layer also reads the episode's age, so that a state in which the policy is stuck can be told from one
+    that it is passing through. Of a wide observation it reads the `guess` too, and predicts nothing itself.
+    """
+
+    is_wide = reads_age = False  # For stored networks that lack them.
 
     def __init__(self, observation_size: int, ends: np.ndarray, memory: MakeMemory, memory_width: int) -> None:
         """`ends` tells for each action whether it ends things."""
-        self.observation_size, self.ends, self.memory_width = observation_size, ends, memory_width
-        self.memory = memory(observation_size, memory_width)
-        self.same_kind = ends[:, None] == ends
+        self.observation_size, self.ends, self.is_wide = observation_size, ends, observation_size > WIDEST_PREDICTED
+        self.memory, self.memory_width = tried_out(memory, observation_size, memory_width)
+        self.same_kind, self.reads_age = ends[:, None] == ends, True
         # An entry of the next observation is predicted from the action, and from the entries that come after it.
-        count = observation_size if observation_size <= WIDEST_PREDICTED else LEADING_ENTRIES
-        later = np.triu(np.ones((count, observation_size)), 1)
-        self.predicted, self.predictors = np.nonzero(np.hstack([np.ones((count, len(ends))), later]))
+        count = 0 if self.is_wide else observation_size
+        self.predicted, self.predictors = np.nonzero(np.hstack([np.ones((count, len(ends))), 1 - np.tri(count)]))
 
     def initial_weights(self, generator: np.random.Generator, head_width: int) -> Weights:
-        hidden_bias = generator.normal(size=head_width)
+        def hidden(inputs: int) -> np.ndarray:
+            return new_layer(generator, self.memory_width + inputs, head_width, bias=generator.normal(size=head_width))
+
+        guessed = LEADING_ENTRIES if self.is_wide else 0
         return {
             "memory": self.memory.initial_weights(generator),
-            "hidden": new_layer(generator, self.memory_width + self.observation_size, head_width, bias=hidden_bias),
+            "hidden": hidden(self.observation_size + guessed + 1),
             "values": new_layer(generator, head_width, 2 + len(self.ends), OUTPUT_GAIN),
-            "prediction": new_layer(generator, head_width, len(self.predicted), OUTPUT_GAIN),
-        }
+            "prediction": new_layer(generator, head_width, guessed or len(self.predicted), OUTPUT_GAIN),
+        } | ({"guess": hidden(self.observation_size - guessed)} if guessed else {})
 
-    def step(self, weights: Weights, state: Array, observations: Array, starts: Array) -> tuple[Array, Array, Values]:
-        """Return the memory's new state, the hidden layer, and the values."""
-        inputs = INPUT_GAIN * observations
-        state, remembered = self.memory(weights["memory"], jnp.where(starts, 0, state), inputs)
-        hidden = linear(weights["hidden"], remembered, inputs)
-        hidden = jax.nn.relu(hidden * jax.lax.rsqrt(jnp.square(hidden).mean(axis=0) + TINY))
+    def step(self, weights: Weights, state: Array, observations: Array, ages: Array) -> tuple[Array, Array, Values]:
+        """Return the memory's new state, what `prediction_error` needs, and the values."""
+        inputs, state = INPUT_GAIN * observations, jnp.where(ages == 0, 0, state)
+        guess = self.guess(weights, state, inputs) if self.is_wide else inputs[:0]
+        state, remembered = self.memory(weights["memory"], state, inputs)
+        age = [jnp.sqrt(ages / USUAL_AGE)[None]] if self.reads_age else []
+        hidden = linear(weights["hidden"], remembered, inputs, INPUT_GAIN * stop_gradient(guess), *age)
+        hidden = jax.nn.relu(normalised(hidden))
         outputs = VALUE_SCALE * linear(weights["values"], hidden)
-        return state, hidden, Values(outputs[0], outputs[1], outputs[2:])
+        return state, guess if self.is_wide else hidden, Values(outputs[0], outputs[1], outputs[2:])
+
+    def guess(self, weights: Weights, state: Array, inputs: Array) -> Array:
+        """The leading entries of an observation, as the memory expects them when it is shown only the others.
+
+        So it learns to fetch what belongs to those others, which noisy rewards are slow to teach.
+        """
+        _, recalled = self.memory(weights["memory"], state, inputs.at[:LEADING_ENTRIES].set(0))
+        hidden = linear(weights["guess"], recalled, inputs[LEADING_ENTRIES:])
+        return linear(weights["prediction"], jax.nn.relu(normalised(hidden)))
 
     def shortfalls(self, values: Values) -> Array:
         """By action: how far its gap lies below that of the best action of its kind."""
@@ -120,12 +153,13 @@ class Network:
         continuing = jnp.where(self.ends[:, None], 0, CONTINUING_SCALE * values.continuing)
         return values.base + continuing - GAP_SCALE * self.shortfalls(values)
 
-    def prediction_error(self, weights: Weights, hidden: Array, taken: Array, before: Array, after: Array) -> Array:
-        """Half the squared error in predicting how the observation changes. The hidden layer gives the coefficients."""
-        terms = linear(weights["prediction"], hidden) * jnp.concatenate([taken, after])[self.predictors]
-        count = self.predicted[-1] + 1
-        change = jax.nn.one_hot(self.predicted, count, axis=0) @ terms
-        return jnp.square(before[:count] + change - after[:count]).sum(axis=0) / 2
+    def prediction_error(self, weights: Weights, features: Array, taken: Array, before: Array, after: Array) -> Array:
+        """That of the guess, or of a linear model of the observation's change, whose coefficients `features` give."""
+        if self.is_wide:
+            return jnp.square(features - before[:LEADING_ENTRIES]).sum(axis=0)
+        terms = linear(weights["prediction"], features) * jnp.concatenate([taken, after])[self.predictors]
+        change = jax.nn.one_hot(self.predicted, self.observation_size, axis=0) @ terms
+        return jnp.square(before + change - after).sum(axis=0) / 2
 
 
 class Policy:
@@ -139,10 +173,14 @@ class Policy:
     ) -> tuple[Any, Any]:
         """Act on one observation or a batch, as Stable-Baselines3's models do. Pass the state on to the next call."""
         batch, starts, shape = as_batch(observation, episode_start, self.observation_shape)
-        if state is None:
-            state = np.zeros((len(batch), self.network.memory.state_size), np.float32)
-        actions, state = _act(self.network, self.weights, state, batch, starts)
-        return np.array(actions).reshape(shape), np.array(state)
+        if state is None:  # The memory's state, and then the episode's age.
+            state = np.zeros((len(batch), self.network.memory.state_size + 1), np.float32)
+        # The envs lie last in memory too, so that turning the state costs nothing.
+        actions, state = _act(self.network, self.weights, np.transpose(state), batch, starts)
+        return np.array(actions).reshape(shape), np.array(state).T
+
+    def parameters(self) -> list[Array]:
+        return jax.tree.leaves(self.weights)
 
     def __getstate__(self) -> dict[str, Any]:
         """The weights are stored as NumPy arrays, so that a file does not depend on the version of JAX."""
@@ -157,8 +195,9 @@ class Policy:
 
 @functools.partial(jax.jit, static_argnums=0)
 def _act(network: Network, weights: Weights, state: Array, observations: Array, starts: Array) -> tuple[Array, Array]:
-    state, _, values = network.step(weights, state.T, observations.T, starts)
-    return network.q(values).argmax(axis=0), state.T
+    ages = jnp.where(starts, 0, state[-1])
+    state, _, values = network.step(weights, state[:-1], observations.T, ages)
+    return network.q(values).argmax(axis=0), jnp.vstack([state, ages + 1])
 
 
 def observation_shape(env: Any, params: Any) -> tuple[int, ...]:
@@ -205,18 +244,22 @@ class Exploration(NamedTuple):
     """Of ending things however bad that looks."""
     switching: np.ndarray
     """Of taking any action of the chosen kind, in place of the best one."""
+    greedy: Any = False
+    """Whether it is one of the envs that end things just where that looks best."""
 
     @classmethod
     def spread(cls, num_envs: int) -> "Exploration":
         """It is the same for every seed, so that JAX's cache of compiled code can serve them all."""
         ranges, generator = (OBEYING_CHANCES, ENDING_CHANCES, SWITCHING_CHANCES), np.random.default_rng(0)
-        return cls(*(generator.permutation(np.geomspace(*each, num_envs, dtype=np.float32)) for each in ranges))
+        spread = cls(*(generator.permutation(np.geomspace(*each, num_envs, dtype=np.float32)) for each in ranges))
+        return spread._replace(greedy=np.arange(num_envs) < GREEDY_SHARE * num_envs)
 
     def chances(self, network: Network, values: Values) -> tuple[Array, Array]:
         """By action: the chance of its kind, and its chance within that kind."""
         ends = network.ends[:, None]
         loss_by_ending = CONTINUING_SCALE * jnp.maximum(values.continuing, 0)
-        to_end = jnp.maximum(self.obeying * jnp.exp(-loss_by_ending / ENDING_TEMPERATURE), self.ending) * ends.any()
+        to_end = jnp.maximum(self.obeying * jnp.exp(-loss_by_ending / ENDING_TEMPERATURE), self.ending)
+        to_end = jnp.where(self.greedy, values.continuing < 0, to_end) * ends.any()
         is_best = (network.shortfalls(values) == 0).astype(jnp.float32)
         greedy, uniform = is_best / (network.same_kind @ is_best), 1 / network.same_kind.sum(axis=1, keepdims=True)
         return jnp.where(ends, to_end, 1 - to_end), (1 - self.switching) * greedy + self.switching * uniform
@@ -227,7 +270,8 @@ class Players(NamedTuple):
 
     env_states: Any
     observations: Array
-    starts: Array
+    ages: Array
+    """The steps so far in each episode."""
     memory_states: Array
 
 
@@ -250,6 +294,8 @@ class Step(NamedTuple):
     rewards: Array
     goes_on: Array
     prediction_error: Array
+    info: Any = None
+    """Only a teacher's loss reads it."""
 
 
 def roll_out(
@@ -260,24 +306,29 @@ def roll_out(
     network_step = jax.checkpoint(network.step, prevent_cse=False)
 
     def step(players: Players, luck: Luck) -> tuple[Players, Step]:
-        states, hidden, values = network_step(weights, players.memory_states, players.observations, players.starts)
+        states, features, values = network_step(weights, players.memory_states, players.observations, players.ages)
         of_kind, within_kind = exploration.chances(network, stop_gradient(values))
         actions = (jnp.cumsum(of_kind * within_kind, axis=0)[:-1] <= luck.draws).sum(axis=0)
         stepped = jax.vmap(env.step, in_axes=(0, 0, 0, None))(luck.env_keys, players.env_states, actions, params)
-        observations, env_states, rewards, terminated, truncated, _ = stepped
+        observations, env_states, rewards, terminated, truncated, info = stepped
         observations = as_columns(observations)
 
         taken, done = jax.nn.one_hot(actions, len(network.ends), axis=0), terminated | truncated
-        error = network.prediction_error(weights, hidden, taken, players.observations, observations)
+        error = network.prediction_error(weights, features, taken, players.observations, observations)
         # After an episode's last step comes another episode's observation, which is not to be predicted.
-        played = Step(values, taken, within_kind * (network.same_kind @ taken), rewards, ~done, error * ~done)
-        return Players(env_states, observations, done, states), played
+        played = Step(values, taken, within_kind * (network.same_kind @ taken), rewards, ~done, error * ~done, info)
+        return Players(env_states, observations, jnp.where(done, 0, players.ages + 1), states), played
 
     return jax.lax.scan(step, players, luck)
 
 
-def value_loss(network: Network, steps: Step, last: Values, reward_size: float, trace_decay: float) -> Array:
-    """A surrogate, whose gradient moves each part of the values along the traced errors that concern it."""
+def value_loss(
+    network: Network, steps: Step, last: Values, reward_size: float, trace_decay: float
+) -> tuple[Array, dict[str, Array]]:
+    """A surrogate, whose gradient moves each part of the values along the traced errors that concern it.
+
+    Its own value means nothing, so the mean squared TD error is reported beside it.
+    """
     q = jax.vmap(network.q)(stop_gradient(steps.values))
     next_best = jnp.concatenate([q[1:], network.q(stop_gradient(last))[None]]).max(axis=1)
     errors = steps.rewards * (1 / reward_size) + steps.goes_on * next_best - (q * steps.taken).sum(axis=1)
@@ -293,7 +344,8 @@ def value_loss(network: Network, steps: Step, last: Values, reward_size: float, 
     traces *= jnp.where(continues, 1, ENDING_WEIGHT)
     # A gap learns only from how its action differs from the usual one, so an error in the other parts cannot move it.
     gap = (steps.values.gaps * (steps.taken - steps.usual)).sum(axis=1)
-    return -(traces * (steps.values.base + continues * steps.values.continuing + gap)).mean()
+    surrogate = -(traces * (steps.values.base + continues * steps.values.continuing + gap)).mean()
+    return surrogate, {"td_error": jnp.square(errors).mean()}
 
 
 class Training(NamedTuple):
@@ -303,6 +355,7 @@ class Training(NamedTuple):
     optimizer_state: Any
     players: Players
     key: Array
+    losses: dict[str, Array]
 
 
 def recurrent_q(
@@ -310,8 +363,10 @@ def recurrent_q(
     seed: int,
     steps: int,
     report: Callable[[int, Any], None] = lambda steps, policy: None,
+    report_losses: Callable[..., None] = lambda steps, **losses: None,
+    objective: Callable[[Network, Step, Values, float], tuple[Array, dict[str, Array]]] | None = None,
     *,
-    memory: str | MakeMemory = "gru",
+    memory: Any = "gru",
     memory_width: int = 32,
     head_width: int = 64,
     num_envs: int = 128,
@@ -329,7 +384,10 @@ def recurrent_q(
         seed: Seeds the envs, the weights and the exploring.
         steps: The budget of env steps.
         report: Called with the steps so far and the policy, now and then.
-        memory: "gru", "mingru", "delta", "attention", or a class of your own, as docs/learners.md describes.
+        report_losses: Called as often, with the steps so far and the last rollout's losses as keywords.
+        objective: In place of `value_loss`. It is how `teach` trains this network.
+        memory: "gru", "lstm", "mingru", "delta" or "attention"; any flax `RNNCellBase`, as a class or made; or a class
+            of your own, as docs/learners.md describes.
         memory_width: The size of the memory's output.
         head_width: The size of the hidden layer that follows the memory.
         num_envs: How many envs play at once, if the budget is large.
@@ -355,13 +413,12 @@ def recurrent_q(
     reward_size, ends = probe(env, params, probe_key)
     network = Network(math.prod(shape), ends, memory_class(memory), memory_width)
     exploration = Exploration.spread(num_envs)
+    objective = objective or functools.partial(value_loss, trace_decay=trace_decay)
     optimizer = optax.chain(
         optax.clip_by_global_norm(max_gradient_norm),
         scale_by_soap(),
         optax.add_decayed_weights(weight_decay),
-        optax.scale_by_learning_rate(
-            lambda done: learning_rate * jnp.minimum((done + 1) / WARM_UP_UPDATES, 1) * (1 - done / updates) ** 2
-        ),
+        optax.scale_by_schedule(lambda done: jnp.minimum((done + 1) / WARM_UP_UPDATES, 1) * (1 - done / updates) ** 2),
     )
 
     @jax.jit
@@ -369,39 +426,48 @@ def recurrent_q(
         reset_key, play_key = jax.random.split(key)
         observations, states = jax.vmap(env.reset, in_axes=(0, None))(jax.random.split(reset_key, num_envs), params)
         memory_states = jnp.zeros((network.memory.state_size, num_envs))
-        players = Players(states, as_columns(observations), jnp.ones(num_envs, bool), memory_states)
-        return Training(weights, optimizer.init(weights), players, play_key)
+        players = Players(states, as_columns(observations), jnp.zeros(num_envs, int), memory_states)
+        no_losses = jax.tree.map(jnp.zeros_like, jax.eval_shape(loss, weights, players, key, 1.0)[1][1])
+        return Training(weights, optimizer.init(weights), players, play_key, no_losses)
 
-    def loss(weights: Weights, players: Players, key: Array, reward_size: float) -> tuple[Array, Players]:
+    def loss(weights: Weights, players: Players, key: Array, reward_size: float) -> tuple[Array, Any]:
         (env_key, action_key), draws = jax.random.split(key), (rollout_steps, num_envs)
         luck = Luck(jax.random.split(env_key, draws), jax.random.uniform(action_key, draws))
         players, played = roll_out(env, params, network, exploration, weights, players, luck)
-        last = network.step(weights, players.memory_states, players.observations, players.starts)[2]
-        values = value_loss(network, played, last, reward_size, trace_decay)
-        return values + prediction_weight * played.prediction_error.mean(), players
+        last = network.step(weights, players.memory_states, players.observations, players.ages)[2]
+        own, losses = objective(network, played, last, reward_size)
+        losses["prediction_error"] = played.prediction_error.mean()
+        return own + prediction_weight * losses["prediction_error"], (players, losses)
 
-    def update(reward_size: float, _: int, now: Training) -> Training:
-        key, next_key = jax.random.split(now.key)
-        gradient, players = jax.grad(loss, has_aux=True)(now.weights, now.players, key, reward_size)
-        changes, optimizer_state = optimizer.update(gradient, now.optimizer_state, now.weights)
-        return Training(optax.apply_updates(now.weights, changes), optimizer_state, players, next_key)
+    options = CPU_OPTIONS | dict(getattr(network.memory, "CPU_OPTIONS", ()))
 
-    @functools.partial(jax.jit, compiler_options=CPU_OPTIONS if jax.default_backend() == "cpu" else None)
-    def train(now: Training, count: int, reward_size: float) -> Training:
-        """What depends on the seed is an argument, so that other seeds can reuse the compiled code."""
-        return jax.lax.fori_loop(0, count, functools.partial(update, reward_size), now)
+    @functools.partial(jax.jit, compiler_options=options if jax.default_backend() == "cpu" else None)
+    def train(start: Training, count: int, reward_size: float, rate: float) -> Training:
+        """What varies most between runs is an argument, so that they can share the compiled code."""
+
+        def update(_: int, now: Training) -> Training:
+            key, next_key = jax.random.split(now.key)
+            gradient, (players, losses) = jax.grad(loss, has_aux=True)(now.weights, now.players, key, reward_size)
+            directions, optimizer_state = optimizer.update(gradient, now.optimizer_state, now.weights)
+            weights = optax.apply_updates(now.weights, jax.tree.map(lambda each: -rate * each, directions))
+            return Training(weights, optimizer_state, players, next_key, losses)
+
+        return jax.lax.fori_loop(0, count, update, start)
 
     training, done = begin(network.initial_weights(np.random.default_rng(seed), head_width), training_key), 0
     while done < updates:
         count = min(math.ceil(GROWTH_BETWEEN_REPORTS * (done + 1)), updates - done)
-        training, done = train(training, count, reward_size), done + count
+        training, done = train(training, count, reward_size, float(learning_rate)), done + count
         if not all(np.isfinite(each).all() for each in jax.tree.leaves(jax.device_get(training.weights))):
             raise FloatingPointError("the weights are no longer finite. Check the rewards, or lower learning_rate")
         report(probe_steps + done * update_steps, Policy(network, training.weights, shape))
+        report_losses(probe_steps + done * update_steps, **jax.tree.map(float, training.losses))
     return Policy(network, training.weights, shape)
 
 
 def check_settings(settings: dict[str, Any]) -> None:
     check_numbers(recurrent_q, settings, trace_decay=(0, 1))
-    if not callable(settings["memory"]):
-        memory_class(settings["memory"])(1, settings["memory_width"])  # It refuses a width that it cannot take.
+    if isinstance(settings["memory"], str):
+        tried_out(
+            memory_class(settings["memory"]), 1, settings["memory_width"]
+        )  # It refuses a width that it cannot take.

@@ -37,6 +37,7 @@ FORMAT = 2
 FOLDER = Path(__file__).parent
 KEY = ["task", "method", "steps", "ceiling", "seed"]
 TRAINING = ["seconds", "steps_used", "steps_declared", "steps_elsewhere", "hindsight", "steps_to_1_percent"]
+TRAINING += ["teacher", "weights", "state_size"]
 INDEXED = ["learner", "versions"]
 COLUMNS = [*KEY, *RESULT, *TRAINING, *INDEXED]
 _DIGEST_LENGTH = 8
@@ -67,7 +68,7 @@ class Store:
             return index[column][text] if column in INDEXED else json.loads(text)
 
         with (folder / "results.csv").open(encoding="utf-8", newline="") as file:
-            lines = [{column: value(column, text) for column, text in line.items()} for line in csv.DictReader(file)]
+            lines = [{name: value(name, line.get(name, "")) for name in COLUMNS} for line in csv.DictReader(file)]
         return cls(*upgrade_published(index["tasks"], lines)) if index["format"] == 1 else cls(index["tasks"], lines)
 
     def write(self, folder: Path = FOLDER) -> None:

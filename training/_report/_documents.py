@@ -4,7 +4,7 @@ import csv
 import html
 import io
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from importlib import resources
 from typing import Any
 
@@ -12,7 +12,7 @@ import jinja2
 
 from anticq_gym._support._text import inert, printable
 from anticq_gym.training._report._ranking import by_kind
-from anticq_gym.training._report._rows import COLUMNS, Row, TaskResults
+from anticq_gym.training._report._rows import COLUMNS, CURVE_COLUMNS, Row, TaskResults
 from anticq_gym.training._report._tables import Table, notes, regret_tables
 
 MAX_LATEX_WIDTH, COLUMN_GAP = 82, 2
@@ -38,11 +38,12 @@ def documents(tasks: Sequence[TaskResults], beside: list[Row], failures: list[Ro
     from anticq_gym.training._report._page import render  # Imported late, because it loads Matplotlib.
 
     own = [row for task in tasks for row in task.rows()]
-    results, shown = _to_csv(own), own + beside
+    results, shown = _to_csv(own, COLUMNS), own + beside
     yield "results.csv", results
     tables = [table for rows in by_kind(shown) for table in regret_tables(rows)]
     for name in ("table.md", "table.tex"):
         yield name, template(name).render(tables=tables, notes=notes(shown)).encode()
+    yield "curves.csv", _to_csv((row for task in tasks for row in task.curves()), CURVE_COLUMNS)
     yield "report.html", render(template("report.html"), tasks, shown, failures, results)
 
 
@@ -55,9 +56,9 @@ def template(name: str) -> jinja2.Template:
     return environment.from_string(resources.files(__package__).joinpath(f"{name}.jinja").read_text("utf-8"))
 
 
-def _to_csv(rows: Sequence[Row]) -> bytes:
+def _to_csv(rows: Iterable[Row], columns: list[str]) -> bytes:
     text = io.StringIO()
-    writer = csv.DictWriter(text, COLUMNS)
+    writer = csv.DictWriter(text, columns)
     writer.writeheader()
     writer.writerows({name: inert(value) for name, value in row.items()} for row in rows)
     return text.getvalue().encode("utf-8", "replace")

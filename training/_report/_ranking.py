@@ -24,6 +24,7 @@ SOLVED = 0.03
 NEGLIGIBLE = 0.001
 """Two intervals of relative regret with a smaller gap would seem to touch in a table, and count as overlapping."""
 TIER_TITLES = {
+    "core": "Core tier",
     "open": "Open tier",
     "streams": "Streams ladder",
     "strangers": "Strangers ladder",
@@ -32,6 +33,8 @@ TIER_TITLES = {
     "basic": "Basic tier",
 }
 """In the order in which the tiers are shown."""
+_CLASS = ("tier", "observation", "reward", "hindsight", "teacher")
+"""Learners are ranked together only if they agree in these."""
 
 
 class Estimate(NamedTuple):
@@ -89,7 +92,7 @@ def medians(rows: Sequence[Row]) -> list[Row]:
     summaries = []
     for (task, method, steps), own in grouped(rows, lambda row: (row["task"], label(row), row["steps"])).items():
         own = own if steps else own[:1]  # A baseline's one result is repeated in the rows.
-        summary = {name: own[0][name] for name in ("tier", "observation", "reward", "hindsight")}
+        summary = {name: own[0][name] for name in (*_CLASS, "weights", "state_size")}
         summary |= {"task": task, "method": method, "steps": steps, "seeds": len(own) if steps else None}
         summary |= {"unmarked": own[0]["method"], "ranked": is_ranked(own[0])}
         summary |= {"estimate": _estimate(own), "ceiling": _estimate(own, "ceiling_")}
@@ -111,13 +114,13 @@ def supported_orders(rows: Sequence[Row]) -> list[Order]:
     Two learners with equal medians are so ordered with a chance of at most `CHANCE_TO_MISS` on each task.
     """
     entrants = [summary for summary in medians(rows) if summary["steps"] and summary["ranked"]]
-    contests = grouped(entrants, lambda each: (each["task"], each["steps"], each["hindsight"]))
+    contests = grouped(entrants, lambda each: (each["task"], each["steps"], each["hindsight"], bool(each["teacher"])))
     pairs = (pair for rivals in contests.values() for pair in itertools.permutations(rivals, 2))
     return [Order(a["task"], a["steps"], a["method"], b["method"]) for a, b in pairs if _is_below(a, b)]
 
 
 def by_kind(rows: Sequence[Row]) -> list[list[Row]]:
-    """The rows or summaries of the tasks that share a table and an overall score, with the open tier first."""
+    """The rows or summaries of the tasks that share a table and an overall score, in the order of `TIER_TITLES`."""
     kinds = grouped(rows, lambda row: (list(TIER_TITLES).index(row["tier"]), row["observation"], row["reward"]))
     return [kinds[kind] for kind in sorted(kinds)]
 
@@ -145,7 +148,7 @@ def _overall(own: Sequence[Row], timers: dict[str, float]) -> tuple[float, float
 def _standing(own: Sequence[Row], timers: dict[str, float]) -> Row:
     steps_to_close = statistics.median(summary["steps_to_1_percent"] for summary in own)
     return {
-        **{name: own[0][name] for name in ("tier", "observation", "reward", "hindsight", "steps")},
+        **{name: own[0][name] for name in (*_CLASS, "steps")},
         "method": own[0]["unmarked"],
         "label": own[0]["method"],
         "tasks": len(own),
@@ -157,10 +160,10 @@ def _standing(own: Sequence[Row], timers: dict[str, float]) -> Row:
 
 
 def _place(entry: Row) -> tuple[Any, ...]:
-    """Learners without hindsight come first and baselines last. Then go the budget, rungs solved, and the score."""
+    """Learners without help come first and baselines last. Then go the budget, rungs solved, and the score."""
     solved = 0 if entry["tier"] == "basic" else entry["solved"]
     score = -math.inf if math.isnan(entry["iqm"]) else entry["iqm"]
-    return not entry["steps"], bool(entry["hindsight"]), -(entry["steps"] or 0), -solved, -score
+    return not entry["steps"], bool(entry["teacher"]), bool(entry["hindsight"]), -(entry["steps"] or 0), -solved, -score
 
 
 def leaderboard(rows: Sequence[Row]) -> list[Row]:

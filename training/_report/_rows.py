@@ -3,12 +3,12 @@
 import functools
 import itertools
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
 from anticq_gym.solvers._scoring._evaluation import relative
-from anticq_gym.tasks._registry import SHORT_NAMES
+from anticq_gym.tasks._registry import CORE, CORE_BUDGET, SHORT_NAMES
 from anticq_gym.training._learners import LEEWAY
 from anticq_gym.training._runs._records import Record
 
@@ -22,11 +22,13 @@ RESULT = [
 ]
 """What a row copies from a score. A result that was not found by `evaluate` lacks some of these."""
 _OF_THE_RUN = ["steps_declared", "steps_unknown", "steps_elsewhere", "other_jax_envs", "model"]
+_OF_THE_RUN += ["teacher", "weights", "state_size"]
 COLUMNS = [
     *("task", "method", "steps", "seed", "relative_regret", "regret", "score", *RESULT, "steps_to_1_percent"),
     *("ceiling_regret", "ceiling_error", "ceiling_truncation_rate", "tier", "observation", "reward", "hindsight"),
     *("seconds", "steps_used", "over_budget", *_OF_THE_RUN),
 ]
+CURVE_COLUMNS = ["task", "method", "steps", "seed", "ceiling", "measure", "steps_so_far", "value"]
 PUBLISHED = " (published)"
 """Ends the name of a published learner that is set beside a user's."""
 CLOSE = 0.01
@@ -52,6 +54,7 @@ def marks(row: Row) -> list[str]:
     """What sets a run apart from the others."""
     applies = {
         "with hindsight": row["hindsight"],
+        "taught": row["teacher"],
         "used other envs": _used_other_envs(row),
         "over budget": row["over_budget"],
         "undeclared steps": row["steps_unknown"],
@@ -61,12 +64,13 @@ def marks(row: Row) -> list[str]:
 
 def is_ranked(row: Row) -> bool:
     """The optimum and the classical detector are bounds, not entrants."""
-    return row["method"] not in ("optimal", "classical") and set(marks(row)) <= {"with hindsight"}
+    return row["method"] not in ("optimal", "classical") and set(marks(row)) <= {"with hindsight", "taught"}
 
 
 def label(row: Row) -> str:
     """A method's name wherever it shows, with its marks."""
-    needless = "with hindsight" if row["method"].partition("(")[0].strip() == "hindsight" else None
+    name = row["method"].partition("(")[0].strip()
+    needless = "with hindsight" if name == "hindsight" else "taught" if name.endswith("_taught") else None
     return " ".join([row["method"], *(f"({mark})" for mark in marks(row) if mark != needless)])
 
 
@@ -89,6 +93,11 @@ class TaskResults:
     @property
     def optimal(self) -> float:
         return float(self.reference["results"]["optimal"]["cost"])
+
+    @property
+    def told(self) -> float:
+        """The optimum from which a ceiling's regret is measured. On a mixture, a ceiling is told the kind."""
+        return float(self.reference["results"]["optimal"].get("told") or self.optimal)
 
     @functools.cached_property
     def runs(self) -> list[Record]:
@@ -113,8 +122,7 @@ class TaskResults:
             # A ceiling that broke a rule explains no run that kept them.
             if ceiling and (is_ranked(ceiling) or not is_ranked(row)):
                 row |= {f"ceiling_{name}": ceiling[name] for name in ("regret", "error", "truncation_rate")}
-                # A mixture's ceiling is told the kind, so its regret is measured from the optimum of one who is.
-                row["ceiling_regret"] += self.optimal - self.reference["results"]["optimal"].get("told", self.optimal)
+                row["ceiling_regret"] += self.optimal - self.told
             rows.append(row)
         return rows
 
@@ -132,6 +140,17 @@ class TaskResults:
         }
         # Of a learner that used other envs, nobody can say that it went without hindsight.
         return row | {"hindsight": None if _used_other_envs(row) else run.get("hindsight")}
+
+    def curves(self) -> Iterator[Row]:
+        """The rows of `curves.csv`: each run's relative regret as it learned, and the losses that it reported."""
+        for run in sorted(self.records, key=_run_key):
+            is_ceiling = bool(run.get("ceiling"))
+            optimal = self.told if is_ceiling else self.optimal
+            regrets = [(steps, relative(cost - optimal, self.optimal)) for steps, cost in run["curve"]]
+            for measure, points in [("relative_regret", regrets), *run.get("losses", {}).items()]:
+                for point in points:
+                    values = self.name, *_run_key(run), is_ceiling, measure, *point
+                    yield dict(zip(CURVE_COLUMNS, values, strict=True))
 
     def _steps_to_close(self, run: Record) -> int | None:
         close = itertools.takewhile(lambda point: point[1] <= (1 + CLOSE) * self.optimal, reversed(run["curve"]))
@@ -163,6 +182,13 @@ def _run_key(run: Record) -> tuple[str, int, int]:
 def by_task(records: Sequence[Record]) -> list[TaskResults]:
     runs = grouped(_told_apart([record for record in records if record["method"]]), lambda run: run["task"])
     return in_order([TaskResults(each, runs.get(each["task"], [])) for each in records if not each["method"]])
+
+
+def with_core_tier(tasks: Sequence[TaskResults]) -> list[TaskResults]:
+    """Where all its tasks have runs with its budget, the core tier takes them over from their own tiers."""
+    core = [task for task in tasks if task.name in CORE and task.reference["rung"] and CORE_BUDGET in task.budgets]
+    moved = {task.name: TaskResults(task.reference | {"tier": "core"}, task.records) for task in core}
+    return [moved.get(task.name, task) if len(moved) == len(CORE) else task for task in tasks]
 
 
 def in_order(tasks: Sequence[TaskResults]) -> list[TaskResults]:

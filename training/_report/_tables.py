@@ -27,6 +27,7 @@ _NOTES = {
     "published": 'Runs marked "published" were trained when the step limit was a truncation. Their share of episodes '
     "at the limit was not kept, and their errors do not allow for one that the sample missed.",
     "with hindsight": "A learner with hindsight was told in training when each change had come, and is ranked apart.",
+    "taught": "A taught learner was given the exact belief and each action's gap in training, and is ranked apart.",
     "used other envs": "A run that used other envs than make_env's, or evaluate, may have seen the belief, and is not "
     "ranked.",
     "over budget": f"A run that is over budget took over {LEEWAY - 1:.0%} more steps than it was given, and is not "
@@ -140,6 +141,7 @@ def task_table(rows: Sequence[Row], detailed: bool = False) -> Table:
             for cause, part in _PARTS.items():
                 is_shown = math.isfinite(each[part]) and (has_nudges or part != "nudge_regret")
                 line[f"regret from {cause}"] = _number(relative(each[part], optimal), "z.1%") if is_shown else ""
+            line |= {name.replace("_", " "): _number(each[name], ",d") for name in ("weights", "state_size")}
             line["steps to 1%"] = _number(each["steps_to_1_percent"], ",.0f")
             line["CPU seconds"] = _number(each["seconds"], ",.0f")
         lines.append((with_budget(each["method"], each["steps"], budgets), line))

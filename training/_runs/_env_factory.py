@@ -63,6 +63,7 @@ class Usage:
             "steps_elsewhere": self.elsewhere.total(),
             "other_jax_envs": is_open and bool(self.elsewhere.noted("jax")),
             "hindsight": bool(self.given.noted("hindsight")) if is_open else None,
+            "teacher": bool(self.given.noted("teacher")),
         }
 
 
@@ -84,6 +85,7 @@ class EnvFactory:
         exploring_starts: bool = False,
         autoreset_mode: Any = "NextStep",
         hindsight: bool = False,
+        teacher: bool = False,
     ) -> Any:
         """Return a Gymnasium env; with `num_envs`, a vector env; with `sb3`, a Stable-Baselines3 `VecEnv`.
 
@@ -92,13 +94,14 @@ class EnvFactory:
             autoreset_mode: As in Gymnasium's vector envs.
             hindsight: On an open task, let an episode's last info tell when the change came. The run is then
                 ranked with the others that had hindsight. On other tasks the last info always tells.
+            teacher: Put in every info the exact `belief`, and the `gaps` Q - V of the actions, for the observation
+                that comes with it. The run is then ranked with the others that were taught.
         """
         count = _checks.integer("num_envs", num_envs or 1, 1, MAX_ENVS)
-        keywords = self._grant(exploring_starts, hindsight).keywords()
-        single: Any = SealedEnv if self._sealed else DetectionEnv
-        vector: Any = SealedVectorEnv if self._sealed else DetectionVectorEnv
-        if self._sealed:
-            keywords["hindsight"] = bool(hindsight)
+        setup, seal = self._grant(exploring_starts, hindsight, teacher)
+        keywords = setup.keywords() | seal
+        single: Any = SealedEnv if seal else DetectionEnv
+        vector: Any = SealedVectorEnv if seal else DetectionVectorEnv
         if self._made + count > MAX_ENVS:
             raise ValueError(f"one run may make at most {MAX_ENVS:,} envs")
         seed = self._first_seed + self._made  # No other env of this run has had it, or the next `count - 1`.
@@ -117,21 +120,22 @@ class EnvFactory:
             env.reset(seed=seed)
         return env
 
-    def jax(self, *, exploring_starts: bool = False, hindsight: bool = False) -> tuple[Any, Any]:
+    def jax(self, *, exploring_starts: bool = False, hindsight: bool = False, teacher: bool = False) -> tuple[Any, Any]:
         """Return the task as a gymnax env, and its parameters. The keywords are those of `make_env` itself.
 
         Compiled steps cannot be counted, so a learner that uses this must also call `declare_steps`.
         """
         from anticq_gym.jax import make
 
-        keywords = self._grant(exploring_starts, hindsight).keywords()
+        setup, seal = self._grant(exploring_starts, hindsight, teacher)
+        keywords = setup.keywords()
         with Meter.only(self._usage.given):
             env, params = make(keywords.pop("problem"), **keywords)
-        if not self._sealed:
+        if not seal:
             return env, params
         from anticq_gym.training._runs._sealed_jax_env import SealedJaxEnv
 
-        sealed = SealedJaxEnv(env, params, self._usage.given, bool(hindsight))
+        sealed = SealedJaxEnv(env, params, self._usage.given, **seal)
         return sealed, sealed.default_params
 
     def declare_steps(self, steps: int) -> None:
@@ -139,15 +143,18 @@ class EnvFactory:
         count = np.asarray(steps).item() if getattr(steps, "shape", None) == () else steps
         self._usage.given.note("declared", _checks.integer("the declared steps", count, 0))
 
-    def _grant(self, exploring_starts: bool, hindsight: bool) -> Setup:
-        """Check and record what the learner asks for, and return the setup of its env."""
+    def _grant(self, exploring_starts: bool, hindsight: bool, teacher: bool) -> tuple[Setup, dict[str, bool]]:
+        """Check and note what the learner asks for. Return its env's setup and, if that is sealed, what it tells."""
         if exploring_starts and self._sealed:
             raise ValueError(
                 "an open task has no exploring starts, since a learner there may not choose what the belief is. "
                 "Leave exploring_starts out"
             )
-        if _checks.flag("hindsight", hindsight):
-            self._usage.given.note("hindsight")
+        for name, is_asked_for in (("hindsight", hindsight), ("teacher", teacher)):
+            if _checks.flag(name, is_asked_for):
+                self._usage.given.note(name)
+        setup = self._setup
         if exploring_starts:
-            return self._setup.replace(task=self._setup.task.replace(initial_belief="uniform"))
-        return self._setup
+            setup = setup.replace(task=setup.task.replace(initial_belief="uniform"))
+        seal = {"hindsight": bool(hindsight) or not self._sealed, "teacher": bool(teacher)}
+        return setup, seal if self._sealed or teacher else {}

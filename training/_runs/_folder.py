@@ -17,7 +17,7 @@ from anticq_gym._support._files import LockHeldError, replace_file, take_lock
 from anticq_gym.training._runs._jobs import Job, Outcome, versions
 from anticq_gym.training._runs._records import FORMAT, Record, file_stem, read_records, read_versioned
 
-RESULTS, TABLES = "results.csv", ("table.md", "table.tex")
+RESULTS, TABLES = "results.csv", ("table.md", "table.tex", "curves.csv")
 OUTPUTS = [RESULTS, "report.html", *TABLES, "runs", "models"]
 _DIGEST_LENGTH = 8
 _WAY_OUT = "Give it another name, or choose another folder"

@@ -25,12 +25,13 @@ from anticq_gym.training._policies._store import SavedPolicy, check_saved, save_
 from anticq_gym.training._runs._env_factory import EnvFactory, Usage, as_played, learner_seed
 from anticq_gym.training._runs._learner import Learner, loaded
 from anticq_gym.training._runs._records import FORMAT, Record
-from anticq_gym.training._runs._score import curve_point, final_score, reference_results
+from anticq_gym.training._runs._score import curve_point, final_score, reference_results, size_of
 
 CHECKPOINTS = [int(1_000_000 * 2.0**power) for power in range(-12, 20)]
 """The steps at which learning curves may have their points. They are the same for everyone, so that curves compare."""
 FIRST_CHECKPOINT = 1 / 64
 """As a share of the budget."""
+MOST_LOSS_POINTS = 500
 _LIBRARIES = [
     *("gymnasium", "numpy", "numba", "torch", "stable-baselines3", "sb3-contrib"),
     *("jax", "jaxlib", "flax", "optax", "gymnax"),
@@ -132,6 +133,20 @@ class _Curve:
         return type(None), ()
 
 
+class _Losses:
+    """The `report_losses` that a learner is given. It keeps each loss as points of steps and value."""
+
+    def __init__(self, budget: int) -> None:
+        self._spacing = budget / MOST_LOSS_POINTS
+        self.points: dict[str, list[list[float]]] = {}
+
+    def __call__(self, steps_so_far: int, /, **losses: Any) -> None:
+        for name, value in losses.items():
+            points = self.points.setdefault(name, [])
+            if not points or steps_so_far >= points[-1][0] + self._spacing:
+                points.append([int(steps_so_far), float(value)])
+
+
 def _train_and_score(job: Job, learner: Learner, record: Record) -> Outcome:
     setup, own_seed = as_played(job.setup, job.ceiling), learner_seed(job.seed)
     keywords = {name: value for name, value in learner.settings.items() if name not in ("steps", "code")}
@@ -139,12 +154,12 @@ def _train_and_score(job: Job, learner: Learner, record: Record) -> Outcome:
         _start_afresh(own_seed, learner)
         with Usage.watch() as usage:
             make_env, curve = EnvFactory(job.setup, own_seed, usage, job.ceiling), _Curve(job, setup, usage)
-            if "report" in inspect.signature(function).parameters:
-                keywords["report"] = curve
+            offered = {"report": curve, "report_losses": (losses := _Losses(job.steps))}
+            keywords |= {name: offered[name] for name in offered.keys() & inspect.signature(function).parameters}
             began = _cpu_seconds()
             policy = function(make_env, own_seed, job.steps, **keywords)
             record["seconds"] = _cpu_seconds() - began - curve._seconds
-            record |= usage.facts(job.setup.is_open)
+            record |= usage.facts(job.setup.is_open) | {"losses": losses.points}
         record["defaults"] = _defaults(function, given={"steps", *keywords})
         saved: SavedPolicy | None = None
         try:
@@ -157,6 +172,7 @@ def _train_and_score(job: Job, learner: Learner, record: Record) -> Outcome:
             record["result"] = final_score(policy, setup, job.seed)
         except Exception:  # The training may have taken hours, so its policy is kept all the same.
             return Outcome(policy=saved, error=traceback.format_exc())
+        record |= size_of(policy, setup)
     used = record["steps_used"]
     record["curve"] = [*curve._points, [job.steps if used <= LEEWAY * job.steps else used, record["result"]["cost"]]]
     return Outcome(record, saved)

@@ -199,11 +199,11 @@ def _built_in_learner(name: str, built_in: str, setup: Setup, steps: int, change
             entry.check(settings)
         except ValueError as error:
             raise ValueError(f"{name}: {error}") from None
-    return Learner(name, settings, f"anticq_gym.training._learners.{entry.train}", built_in)
+    return Learner(name, settings, f"anticq_gym.training.{entry.train}", built_in)
 
 
 def _users_learner(name: str, source: Any, steps: int, changes: dict[str, Any]) -> Learner:
-    if taken := changes.keys() & {"code", "report"}:
+    if taken := changes.keys() & {"code", "report", "report_losses"}:
         raise ValueError(f"{name}: compare itself uses the setting {taken.pop()!r}; call yours something else")
     if isinstance(source, str):
         where, _, function_name = source.rpartition(":")
@@ -212,8 +212,8 @@ def _users_learner(name: str, source: Any, steps: int, changes: dict[str, Any]) 
     with loaded(source) as function:
         try:
             signature = inspect.signature(function)
-            report = {"report": None} if "report" in signature.parameters else {}
-            signature.bind("make_env", "seed", "steps", **changes, **report)
+            reports = dict.fromkeys(signature.parameters.keys() & {"report", "report_losses"})
+            signature.bind("make_env", "seed", "steps", **changes, **reports)
         except TypeError as error:
             call = ", ".join(["make_env", "seed", "steps", *(f"{key}=..." for key in changes)])
             raise ValueError(f"the learner {name} must be a function that takes train({call}): {error}") from None

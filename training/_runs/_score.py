@@ -16,14 +16,18 @@ from anticq_gym.baselines import baselines_for
 from anticq_gym.baselines._anticipation_blind import evaluate_blind
 from anticq_gym.baselines._thresholds import seen_directly
 from anticq_gym.envs import DetectionEnv
+from anticq_gym.envs._finding._read_env import EnvParts
 from anticq_gym.envs._meter import Meter
 from anticq_gym.envs._setup import Setup
 from anticq_gym.model._family import Pool
 from anticq_gym.solvers import Solution, evaluate, optimal_policy
 from anticq_gym.solvers._policy_cost import cost_and_parts
+from anticq_gym.solvers._scoring._actor import owner_of, prepare
 from anticq_gym.solvers._scoring._evaluate import rough_cost
+from anticq_gym.solvers._scoring._play import play
 from anticq_gym.solvers._search._goal import Goal
 from anticq_gym.solvers._solve import optima, solve_mixture
+from anticq_gym.training._policies._store import LANES
 from anticq_gym.training._runs._records import Record
 
 PARTS_TOLERANCE = 2e-3
@@ -46,6 +50,26 @@ def curve_point(policy: Any, setup: Setup, seed: int) -> float:
     random.setstate(pythons)
     np.random.set_state(numpys)
     return cost
+
+
+def size_of(policy: Any, setup: Setup) -> Record:
+    """The `weights` in a policy's `parameters()`, and one env's `state_size`. What it does not tell is left out."""
+    sizes = {}
+    with contextlib.suppress(Exception):
+        network = getattr(owner := owner_of(policy), "policy", owner)  # Stable-Baselines3's models hold theirs.
+        sizes["weights"] = _count(list(network.parameters()))
+    with contextlib.suppress(Exception), Meter.only(None):
+        actor, parts = prepare(policy, EnvParts(setup.for_scoring()))
+        next(play(actor, parts, LANES, 0))
+        if not (parts.wrappers or parts.layers):  # Those may hold a state of their own.
+            sizes["state_size"] = 0 if actor.state is None else _count(actor.state) // LANES
+    return sizes
+
+
+def _count(arrays: Any) -> int:
+    if isinstance(arrays, dict | list | tuple):
+        return sum(map(_count, arrays.values() if isinstance(arrays, dict) else arrays))
+    return math.prod(arrays.shape)
 
 
 def _env(setup: Setup) -> DetectionEnv:

@@ -1,4 +1,4 @@
-"""The JAX env that a learner is given on an open task. Like the other sealed envs, it hands over only what is seen.
+"""The JAX env that a learner is given on an open task, or with a teacher, like those of `_sealed_envs.py`.
 
 An ordinary JAX env shows more than a Gymnasium one: its state holds the change and the exact belief, and its
 parameters the change rate and the costs, which can also be replaced. Here all of those are withheld.
@@ -12,7 +12,7 @@ from flax import struct
 from gymnax.environments import environment
 
 from anticq_gym.envs._meter import Meter
-from anticq_gym.training._runs._sealed_envs import Withheld
+from anticq_gym.training._runs._sealed_envs import Withheld, lesson
 
 _ALWAYS_IN_INFO = ("terminated", "truncated", "final_observation", "discount")
 """gymnax's own keys, which say only that an episode has ended, and what it showed last."""
@@ -40,8 +40,10 @@ class SealedParams(environment.EnvParams):
 class SealedJaxEnv(environment.Environment[SealedState, SealedParams]):
     """Each step of a JAX env that is traced tells the running meter. Those of this env tell `meter` instead."""
 
-    def __init__(self, env: Any, params: Any, meter: Meter, hindsight: bool) -> None:
-        self._inner, self._params, self._meter, self._hindsight = env, params, meter, hindsight
+    _teacher = False  # For one that was pickled without it.
+
+    def __init__(self, env: Any, params: Any, meter: Meter | None, hindsight: bool, teacher: bool) -> None:
+        self._inner, self._params, self._meter, self._hindsight, self._teacher = env, params, meter, hindsight, teacher
 
     @property
     def name(self) -> str:
@@ -86,6 +88,9 @@ class SealedJaxEnv(environment.Environment[SealedState, SealedParams]):
         with Meter.only(self._meter):
             observation, hidden, *outcome, info = step(key, state._hidden, action, self._whole(params))
         shown = {name: value for name, value in info.items() if self._hindsight or name in _ALWAYS_IN_INFO}
+        if self._teacher:
+            stream = getattr(hidden, "stream", hidden)
+            shown |= lesson(self._inner._setup, stream.problem, stream.last.bin, stream.belief, jax.numpy)
         return observation, SealedState(hidden), *outcome, shown
 
     def _whole(self, params: SealedParams | None) -> Any:

@@ -25,8 +25,9 @@ def test_the_tuned_settings_pass_a_check_that_draws_no_random_number(name):
     [
         ("gru_q", {"memory_widht": 4}, "Did you mean 'memory_width'"),
         ("gru_q", {"seed": 4}, "unknown setting 'seed'"),
-        ("gru_q", {"memory": "lstm"}, "unknown memory"),
-        ("delta_q", {"memory_width": 30}, "multiple of the 4 heads"),
+        ("gru_q", {"memory": "lru"}, "unknown memory"),
+        ("delta_q", {"memory_width": 30}, "multiple of 4"),
+        ("gru_taught", {"memory_widht": 4}, "Did you mean 'memory_width'"),
         ("gru_ppo", {"initial_ending_chance": 1}, "initial_ending_chance must be"),
         ("gru_ppo", {"num_envs": None}, "num_envs must be"),
         ("hindsight", {"stretch": 1}, "stretch must be"),

@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from anticq_gym.training._learners._memories import GRU, LRU, MEMORIES, Attention
+from anticq_gym.training._learners._memories import GRU, LRU, MEMORIES, Attention, memory_class, tried_out
 
 STEPS, ENVS, INPUT_SIZE, WIDTH = 90, 4, 3, 6
 
@@ -56,3 +56,23 @@ def test_attention_sees_exactly_its_window():
     (inputs, starts), memory = stream(), Attention(INPUT_SIZE, WIDTH)
     from_nothing(memory, inputs.requires_grad_(), starts)[-1, 0].sum().backward()
     assert inputs.grad[:, 0].any(dim=1).tolist() == [False] * (STEPS - memory.WINDOW) + [True] * memory.WINDOW
+
+
+@pytest.mark.parametrize("name", ["RNN", "GRU", "LSTM"])
+def test_torchs_cells_read_each_episode_as_its_own_layers_do(name):
+    (inputs, starts), theirs = stream(), getattr(torch.nn, name)(INPUT_SIZE, WIDTH)
+    ours, starts[40, 0] = tried_out(memory_class(getattr(torch.nn, f"{name}Cell")), INPUT_SIZE, WIDTH), True
+    ours.cell.load_state_dict({key.removesuffix("_l0"): each for key, each in theirs.state_dict().items()})
+    torch.testing.assert_close(from_nothing(ours, inputs, starts)[40:, :1], theirs(inputs[40:, :1])[0])
+
+
+def test_a_cell_that_is_given_made_is_copied():
+    cell = torch.nn.GRUCell(INPUT_SIZE, WIDTH)
+    copied = tried_out(memory_class(cell), INPUT_SIZE, WIDTH).cell
+    assert copied is not cell and torch.equal(copied.weight_hh, cell.weight_hh)
+
+
+@pytest.mark.parametrize("memory", [torch.nn.LSTM, torch.nn.Linear, torch.nn.GRUCell(INPUT_SIZE, WIDTH + 1), 5])
+def test_anything_else_is_refused_with_the_interface(memory):
+    with pytest.raises(ValueError, match=r"(?s)cannot be used.*LSTMCell.*memory\(inputs, starts, state\)"):
+        tried_out(memory_class(memory), INPUT_SIZE, WIDTH)

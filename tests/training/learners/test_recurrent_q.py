@@ -14,7 +14,7 @@ from anticq_gym.jax import make  # noqa: E402
 from anticq_gym.solvers import evaluate  # noqa: E402
 from anticq_gym.training import load_policy, recurrent_q  # noqa: E402
 from anticq_gym.training._learners import _recurrent_q as q  # noqa: E402
-from anticq_gym.training._learners._jax_memories import MEMORIES, Attention, DeltaRule  # noqa: E402
+from anticq_gym.training._learners._jax_memories import MEMORIES  # noqa: E402
 from anticq_gym.training._learners._soap import scale_by_soap  # noqa: E402
 
 NUDGES = np.array([False, True, False, False])
@@ -44,12 +44,6 @@ def random_values(generator, *shape):
     return q.Values(*generator.normal(size=(2, *shape)), generator.normal(size=(*time, len(NUDGES), envs)))
 
 
-def test_the_memories_are_of_about_equal_size():
-    weights = [kind(6, 32).initial_weights(np.random.default_rng(0)) for kind in MEMORIES.values()]
-    sizes = [sum(each.size for each in jax.tree.leaves(own)) for own in weights]
-    assert max(sizes) < 1.4 * min(sizes)
-
-
 @pytest.mark.parametrize("memory", MEMORIES)
 def test_a_policy_remembers_its_own_episode_only_and_is_stored_whole(memory):
     policy, observations = untrained(memory), np.random.default_rng(1).random((2, 4, 3))
@@ -62,29 +56,6 @@ def test_a_policy_remembers_its_own_episode_only_and_is_stored_whole(memory):
     assert np.array_equal(stored[0], actions) and np.array_equal(stored[1], later)
 
 
-def test_the_delta_rule_can_flip_its_state():
-    memory, generator = DeltaRule(2, 32), np.random.default_rng(0)
-    weights = memory.initial_weights(generator)
-    weights["keep"][:, -1] = weights["step"][:, -1] = 30
-    step = jax.jit(jax.jacfwd(lambda state: memory(weights, state[:, None], np.ones((2, 1)))[0][:, 0]))
-    eigenvalues = np.linalg.eigvals(step(np.zeros(memory.state_size))).real
-    assert (eigenvalues.min(), eigenvalues.max()) == pytest.approx((-1, 1), abs=1e-3)
-
-
-def test_attention_is_the_plain_formula():
-    memory, generator = Attention(3, 32), np.random.default_rng(0)
-    weights, past = memory.initial_weights(generator), generator.normal(size=(memory.WINDOW + 1, 3))
-
-    def layer(name, inputs):
-        return weights[name] @ np.append(inputs, 1)
-
-    queries = layer("query", np.maximum(layer("embed", past[0]), 0)).reshape(3, -1)
-    shares = np.exp(past[:-1] @ queries / np.sqrt(3) + weights["by_age"])
-    read = past[:-1].T @ (shares / shares.sum(axis=0))
-    _, outputs = jax.jit(memory)(weights, past[1:].reshape(-1, 1), past[0][:, None])
-    assert outputs[:, 0] == pytest.approx(layer("output", np.maximum(layer("mix", read.ravel()), 0)), abs=1e-4)
-
-
 def test_the_values_move_along_the_traces_of_a_plain_loop():
     generator, network, (times, envs), decay = np.random.default_rng(0), untrained().network, (6, 5), 0.7
     values, last = random_values(generator, times, envs), random_values(generator, envs)
@@ -92,7 +63,7 @@ def test_the_values_move_along_the_traces_of_a_plain_loop():
     taken, goes_on = np.eye(4)[actions].swapaxes(1, 2), generator.random((times, envs)) < 0.8
 
     def loss(values):
-        return q.value_loss(network, q.Step(values, taken, 0.5 * taken, rewards, goes_on, None), last, 2.0, decay)
+        return q.value_loss(network, q.Step(values, taken, 0.5 * taken, rewards, goes_on, None), last, 2.0, decay)[0]
 
     def plain_q(base, continuing, gaps):
         behind = gaps[~NUDGES].max(axis=0) - gaps
@@ -114,7 +85,7 @@ def test_the_values_move_along_the_traces_of_a_plain_loop():
 @pytest.mark.parametrize("ends", [NUDGES, np.zeros(4, bool), np.array([True, True, False, False])])
 def test_exploring_gives_every_action_a_chance(ends):
     generator, network = np.random.default_rng(0), untrained(ends=ends).network
-    exploration = q.Exploration.spread(50)._replace(obeying=np.full(50, 0.5))
+    exploration = q.Exploration.spread(50)._replace(obeying=np.full(50, 0.5), greedy=False)
     of_kind, within_kind = jax.jit(lambda values: exploration.chances(network, values))(random_values(generator, 50))
     assert (of_kind * within_kind).sum(axis=0) == pytest.approx(1, abs=1e-5)
     assert (of_kind * within_kind > 0).all()
@@ -151,8 +122,8 @@ def test_bad_settings_are_refused():
         recurrent_q(None, 0, 10_000, trace_decay=2)
     with pytest.raises(ValueError, match=r"one update takes 1,024 steps, and the budget is 100"):
         recurrent_q(make("ClassicalMemory-v1"), 0, 100)
-    with pytest.raises(ValueError, match="multiple of the 4 heads"):
-        DeltaRule(2, 30)
+    with pytest.raises(ValueError, match="multiple of 4"):
+        MEMORIES["delta"](2, 30)
     with pytest.raises(ValueError, match="observations of 3 numbers"):
         untrained().predict(np.zeros(5))
 
@@ -220,18 +191,31 @@ def test_it_learns_in_compare_and_its_stored_policy_is_the_same(tmp_path, rough_
     rows = compare_here(["ClassicalMemory-v1"], ["gru_q"], seeds=[1000], steps=500_000, out=tmp_path).rows
     (row,) = [row for row in rows if row["method"] == "gru_q"]
     assert row["steps_declared"] and 495_000 < row["steps_used"] <= 500_000
+    assert (row["weights"], row["state_size"], row["teacher"]) == (3 * 32 * 35 + 64 * 36 + (4 + 5) * 65, 33, False)
+    assert "td_error" in (tmp_path / "curves.csv").read_text()
     stored = load_policy(tmp_path / row["model"])
     assert evaluate(stored, "ClassicalMemory", episodes=100, seed=1000).cost == row["cost"]
     assert evaluate(stored, "ClassicalMemory", episodes=2000).relative_regret < 0.1
 
 
-def test_the_prediction_grows_only_in_step_with_a_wide_observation():
-    def rows(size):
-        network = q.Network(size, NUDGES[:2], MEMORIES["gru"], 8)
-        return len(network.initial_weights(np.random.default_rng(0), 8)["prediction"])
+def test_a_wide_observation_is_guessed_without_its_leading_entries():
+    network, generator = q.Network(130, NUDGES[:2], MEMORIES["gru"], 8), np.random.default_rng(0)
+    weights, state, seen = network.initial_weights(generator, 8), np.ones((8, 1)), generator.random((130, 1))
+    assert len(weights["prediction"]) == q.LEADING_ENTRIES
 
-    assert rows(26) == 26 * 2 + 26 * 25 // 2  # Published tasks, which are no wider, have all entries predicted.
-    assert rows(130) < 3 * 130
+    def error(seen):
+        guess = network.step(weights, state, seen, np.ones(1))[1]
+        return guess.sum(), network.prediction_error(weights, guess, None, seen, None)
+
+    slopes, squared_error = jax.grad(error, has_aux=True)(seen)
+    assert not slopes[:2].any() and slopes[2:].all()
+    assert squared_error == pytest.approx(np.square(seen[:2]).sum(), abs=0.1)  # A new network guesses about 0.
+
+
+def test_greedy_envs_end_things_just_where_that_looks_best():
+    exploration, continuing = q.Exploration.spread(128), np.tile([-1e-3, 1e-3], 64)
+    of_kind, _ = exploration.chances(untrained().network, q.Values(np.zeros(128), continuing, np.zeros((4, 128))))
+    assert of_kind[1, :32].tolist() == [1, 0] * 16 and (of_kind[1, 32:] > 0).all()
 
 
 @pytest.mark.slow

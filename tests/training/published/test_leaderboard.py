@@ -32,7 +32,7 @@ def rows_in(store):
 def test_a_page_is_what_the_script_would_write(page):
     text = (ROOT / page).read_text("utf-8")
     assert text == script.rewritten(ROOT, page, script.generated_parts(Store.read().results()))
-    tables = {"headline", "two-million"} if page == "docs/leaderboard.md" else {"anticipation"}
+    tables = {"README.md": {"anticipation"}, "docs/learners.md": {"sizes"}}.get(page, {"headline", "taught"})
     assert tables <= set(re.findall(r"<!-- (\S+) -->", text))
     assert not re.search(r"(?m)^\|.*(learned_filter|reward=expected)", text)
 
@@ -99,23 +99,23 @@ def test_only_built_in_tasks_are_published(change):
 
 def test_unfinished_results_make_whole_pages(tmp_path):
     (tmp_path / "docs").mkdir()
-    for name in ("leaderboard.md", "anticipation.md"):
+    for name in ("leaderboard.md", "learners.md"):
         shutil.copy(ROOT / "docs" / name, tmp_path / "docs")
     (tmp_path / "README.md").write_text("Mine.\n<!-- anticipation --><!-- end -->\nAlso mine.\n")
     Store({}, []).write(tmp_path / "store")
-    records = runs(ONE, "gru_q", POOR, steps=LONG) + runs(TWO, "gru_q", GOOD[:2], steps=LONG)
-    records += runs(ONE, "gru_q", GOOD, steps=LONG, ceiling=True) + runs(ONE, "delta_q", GOOD, steps=LONG)
+    core, long = "Whisper3Memory", {"steps": LONG, "weights": 6000, "state_size": 33}
+    records = runs(core, "gru_q", POOR, **long) + runs(TWO, "gru_q", GOOD[:2], **long)
+    records += runs(core, "gru_q", GOOD, **long, ceiling=True) + runs(core, "delta_q", GOOD, **long)
+    records += runs(core, "gru_taught", GOOD[:3], **long, teacher=True)
     records += runs("DeadlineMemory", "recurrent_ppo", POOR, steps=1_000_000)
     records[-1]["result"]["truncation_rate"] = 0.05
     script.publish([folder_of(records, tmp_path / "folder")], root=tmp_path, store_folder=tmp_path / "store")
     page = (tmp_path / "docs/leaderboard.md").read_text("utf-8")
-    assert "| Whisper1Memory | 1.4% [1.0, 1.8] | 40% [20, 60] | 1.4% [1.0, 1.8] |" in page
-    assert "| Whisper2Memory |  | 1.1% (1.0 to 1.2); n=2 |  |" in page and script.NOTHING_YET in page
-    assert "| Deadline | 14.00 [12.00, 16.00]; 1% at the limit |" in (tmp_path / "docs/anticipation.md").read_text(
-        "utf-8"
-    )
-    (picture,) = re.findall(r"!\[.*\]\((.*)\)", page)
-    assert (tmp_path / "docs" / picture).exists()
+    assert "| Whisper3 | 40% [20, 60]; n=5 | 1.4% [1.0, 1.8] | 1.4% [1.0, 1.8] |" in page
+    assert "| Whisper3 | 1.2% (1.0 to 1.4) |" in page and "| Whisper2 | 1.1% (1.0 to 1.2); n=2 |" in page
+    assert "| Deadline | 14.00 [12.00, 16.00]; 1% at the limit |" in page and script.NOTHING_YET in page
+    assert "| delta_q | 6,000 to 6,000 | 33 |" in (tmp_path / "docs/learners.md").read_text("utf-8")
+    assert (tmp_path / "docs" / re.findall(r"!\[.*\]\((.*)\)", page)[0]).exists()
     assert re.fullmatch(r"(?s)Mine.*\| Deadline .*mine.\n", (tmp_path / "README.md").read_text())
     with pytest.raises(ValueError, match="no run folder"):
         script.publish([tmp_path / "docs"], root=tmp_path, store_folder=tmp_path / "store")

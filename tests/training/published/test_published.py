@@ -13,6 +13,7 @@ from support.runs import compare_here
 from anticq_gym.envs._finding._find_task import find_task, tier_of
 from anticq_gym.tasks._registry import TIERS
 from anticq_gym.training import compare, published_results
+from anticq_gym.training._learners import BUILT_IN
 from anticq_gym.training._published import (
     FIRST_TUNING_SEED,
     FOLDER,
@@ -57,10 +58,7 @@ def test_a_store_of_format_1_opens_with_its_expected_rewards_labelled():
 @pytest.mark.parametrize(
     ("methods", "tiers", "steps", "measure", "seeds"),
     [
-        (["gru_q"], ["open", "streams"], 20_000_000, "regret", 10),
-        (["gru_q"], ["open", "streams"], 20_000_000, "ceiling_regret", 5),
-        (["mingru_q", "delta_q", "attention_q"], ["open", "streams"], 20_000_000, "regret", 5),
-        (["gru_q", "gru_ppo", "hindsight"], ["open"], 2_000_000, "regret", 10),
+        (["gru_ppo", "hindsight"], ["open"], 2_000_000, "regret", 10),
     ],
 )
 def test_no_seed_is_missing_from_the_tables_that_rank(methods, tiers, steps, measure, seeds):
@@ -68,6 +66,14 @@ def test_no_seed_is_missing_from_the_tables_that_rank(methods, tiers, steps, mea
     tasks = [task for tier in tiers for task in TIERS[tier]]
     wanted = set(itertools.product(tasks, methods, range(seeds)))
     assert wanted and not wanted - {(row["task"], row["method"], row["seed"]) for row in rows}
+
+
+def test_only_the_present_version_of_each_q_learner_is_published():
+    lines = [line for line in Store.read().lines if line["method"] in BUILT_IN and BUILT_IN[line["method"]].uses_jax]
+    for line in lines:
+        learner = BUILT_IN[line["method"]]
+        assert line["learner"]["version"] == learner.version
+        assert line["learner"]["settings"] == {"steps": line["steps"], **learner.settings}
 
 
 def test_the_store_is_as_it_would_be_written(tmp_path):
@@ -90,7 +96,7 @@ def test_they_can_be_read_without_any_extra():
         sys.modules.update(dict.fromkeys(["torch", "stable_baselines3", "matplotlib", "jinja2", "jax"]))
         from anticq_gym import training
         print(len(training.published_results()))"""
-    assert int(python("-c", script).stdout) == len(published_results()) >= 2098
+    assert int(python("-c", script).stdout) == len(published_results()) > 1000
 
 
 def test_a_task_matches_by_its_problem_and_budget_and_not_by_its_name():

@@ -86,13 +86,14 @@ def test_every_output_has_the_share_of_episodes_at_the_limit():
     found = written(tasks_of(records))
     row = next(row for row in csv.DictReader(found.pop("results.csv").splitlines()) if row["steps"])
     assert [float(row[name]) for name in ("truncation_rate", "ceiling_truncation_rate")] == [0.88, 1 / 22_000]
+    del found["curves.csv"]
     for text in found.values():
         assert re.search(r"(?s)\s44\\?% at the limit.*\s0.0045\\?% at the limit", text)
 
 
 def test_every_output_tells_twins_and_settings_apart():
     records = runs("Whisper1", "a", GOOD) + runs(ONE, "a", GOOD) + runs(ONE, "a(width=1)", POOR)
-    for text in written(tasks_of(records)).values():
+    for text in written(tasks_of([record | {"curve": [[1, 11.0]]} for record in records])).values():
         assert re.search(r"Whisper1\b", text) and "Whisper1Memory" in text and "a(width=1)" in text
 
 

@@ -47,9 +47,7 @@ def test_an_open_task_plays_as_usual_and_tells_nothing_until_hindsight_is_asked_
     for ours, theirs in zip(sealed, plain, strict=True):
         np.testing.assert_allclose(ours, theirs, rtol=1e-6)
     assert np.array_equal(play(*make_env.jax(hindsight=True))[1]["delay"], plain_info["delay"])
-    assert usage.given.noted(
-        "hindsight"
-    )
+    assert usage.given.noted("hindsight")
 
 
 def test_an_open_task_withholds_its_state_and_its_parameters(usage):
