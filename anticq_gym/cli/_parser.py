@@ -12,7 +12,8 @@ _TASK = (
 )
 _LEARNERS = (
     "ppo, a2c, dqn, qrdqn, recurrent_ppo, stacked_ppo, gru_ppo, lru_ppo, attention_ppo, gru_q, lstm_q, mingru_q, "
-    "delta_q, attention_q, gru_taught (or another of those five memories), hindsight, or your own module:function"
+    "delta_q, attention_q, gru_taught, lstm_taught, mingru_taught, delta_taught, attention_taught, hindsight, "
+    "or your own module:function"
 )
 
 

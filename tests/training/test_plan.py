@@ -55,7 +55,7 @@ def test_without_jax_reference_goes_on_and_says_so(monkeypatch, capsys):
     assert not capsys.readouterr().err
     monkeypatch.setitem(_checks._MODULES, "jax", ["no_such_module"])
     assert with_jax - {job.learner.name for job in planned("Whisper1Memory", "reference")} == Q_LEARNERS
-    assert "goes on without gru_q, mingru_q, delta_q, attention_q" in capsys.readouterr().err
+    assert "goes on without gru_q, lstm_q, mingru_q, delta_q, attention_q" in capsys.readouterr().err
     with pytest.raises(ImportError, match=r"anticq-gym\[jax\]"):
         planned("Whisper1Memory", "gru_q")
 

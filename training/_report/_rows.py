@@ -146,7 +146,7 @@ class TaskResults:
         for run in sorted(self.records, key=_run_key):
             is_ceiling = bool(run.get("ceiling"))
             optimal = self.told if is_ceiling else self.optimal
-            regrets = [(steps, relative(cost - optimal, self.optimal)) for steps, cost in run["curve"]]
+            regrets = [(steps, relative(cost - optimal, self.optimal)) for steps, cost in run.get("curve", ())]
             for measure, points in [("relative_regret", regrets), *run.get("losses", {}).items()]:
                 for point in points:
                     values = self.name, *_run_key(run), is_ceiling, measure, *point
