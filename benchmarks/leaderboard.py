@@ -89,7 +89,8 @@ def memories_figure(found: Summaries) -> Figure:
         axes.axvspan(place - 0.5, place + 0.5, color="#f3f3f3" if place % 2 else "white", linewidth=0)
         for method, (_, style) in rules.items():
             if summary := found.get((name, method, None)):
-                axes.hlines(summary["estimate"].median, place - 0.46, place + 0.46, "#555555", style, linewidth=1)
+                height = max(summary["estimate"].median, LEAST_DRAWN)
+                axes.hlines(height, place - 0.46, place + 0.46, "#555555", style, linewidth=1)
         for index, (memory, colour) in enumerate(zip(MEMORIES, COLOURS, strict=False)):
             for kind, shift, fill in (("taught", -0.035, "white"), ("q", 0.035, colour)):
                 if summary := found.get((name, f"{memory}_{kind}", CORE_BUDGET)):

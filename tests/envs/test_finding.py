@@ -134,8 +134,7 @@ def test_a_users_own_id_is_found_with_or_without_its_version():
 def test_the_tiers():
     assert {word: len(names) for word, names in GROUPS.items()} == {
         **{"basic": 14, "hard": 16, "nudge": 3},
-        **{"open": 11, "streams": 4,
-        "core": 8, "anticipation": 6, "strangers": 3},
+        **{"open": 11, "streams": 4, "core": 8, "anticipation": 6, "strangers": 3},
     }
     anticipating = {name for name in BUILT_IN if as_task(name)._anticipates}
     assert {name.removesuffix("Memory") for name in GROUPS["anticipation"] + GROUPS["strangers"]} == anticipating
