@@ -59,6 +59,7 @@ def test_a_store_of_format_1_opens_with_its_expected_rewards_labelled():
     ("methods", "tiers", "steps", "measure", "seeds"),
     [
         (["gru_ppo", "hindsight"], ["open"], 2_000_000, "regret", 10),
+        (["gru_q"], ["core"], 20_000_000, "regret", 5),
     ],
 )
 def test_no_seed_is_missing_from_the_tables_that_rank(methods, tiers, steps, measure, seeds):
