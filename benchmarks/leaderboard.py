@@ -80,6 +80,11 @@ def sizes(found: Summaries) -> str:
     return markdown(table_of("", "learner", lines))
 
 
+def regret_label(share: float, _: object) -> str:
+    """For a tick of a log axis, on which smaller regrets are drawn at `LEAST_DRAWN`."""
+    return f"{'≤' * bool(share <= 1.01 * LEAST_DRAWN)}{100 * share:,g}%"
+
+
 def memories_figure(found: Summaries) -> Figure:
     """For each rung and memory, the regret when taught and that from rewards, with lines for two rules."""
     figure = Figure((10, 4.2), layout="constrained")
@@ -100,7 +105,7 @@ def memories_figure(found: Summaries) -> Figure:
                     axes.plot(across, median, "o", color=colour, markerfacecolor=fill, markersize=5.5)
     axes.set(yscale="log", xlim=(-0.5, len(CORE) - 0.5), ylim=(0.8 * LEAST_DRAWN, None), ylabel="relative regret")
     axes.set_xticks(range(len(CORE)), [name.removesuffix("Memory") for name in CORE])
-    axes.yaxis.set_major_formatter(lambda share, _: f"{'≤' * bool(share <= 1.01 * LEAST_DRAWN)}{100 * share:,g}%")
+    axes.yaxis.set_major_formatter(regret_label)
     axes.minorticks_off()
     keys = [
         Line2D([], [], color=colour, lw=5, label=name) for name, colour in zip(MEMORIES.values(), COLOURS, strict=False)

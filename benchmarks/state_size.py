@@ -11,6 +11,7 @@ from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
+from leaderboard import LEAST_DRAWN, regret_label
 from matplotlib.figure import Figure
 
 from anticq_gym._support._style import own_style
@@ -21,7 +22,6 @@ from anticq_gym.training._report._rows import Row, grouped
 
 OUT = Path(__file__).parents[1] / "docs/leaderboard"
 STREAMS, WIDTHS = [4, 8, 16, 32], [4, 8, 16, 32, 64]
-LEAST_DRAWN = 0.001
 
 
 def measured(folder: str, seeds: int) -> list[Row]:
@@ -53,7 +53,7 @@ def figure_of(rows: list[Row]) -> Figure:
         axes.vlines(list(by_width), list(map(min, regrets)), list(map(max, regrets)), colour, linewidth=0.9)
     axes.set(xscale="log", yscale="log", xlabel="numbers in the GRU's state", ylabel="relative regret when taught")
     axes.set_xticks(WIDTHS, list(map(str, WIDTHS)))
-    axes.yaxis.set_major_formatter(lambda share, _: f"{'≤' * bool(share <= 1.01 * LEAST_DRAWN)}{100 * share:,g}%")
+    axes.yaxis.set_major_formatter(regret_label)
     axes.minorticks_off()
     figure.legend(loc="outside right center")
     return figure

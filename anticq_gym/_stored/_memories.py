@@ -43,10 +43,8 @@ class Attention:
     def __call__(self, weights: Any, state: Array, inputs: Array) -> tuple[Array, Array]:
         size = len(inputs)
         state, embedded = jnp.concatenate([inputs, state[:-size]]), jax.nn.relu(_linear(weights["embed"], inputs))
-        window, queries = (
-            state.reshape(WINDOW, size, -1).T,
-            _linear(weights["query"], embedded).reshape(size, HEADS, -1).T,
-        )
+        window = state.reshape(WINDOW, size, -1).T
+        queries = _linear(weights["query"], embedded).reshape(size, HEADS, -1).T
         shares = jax.nn.softmax(queries / size**0.5 @ window + weights["by_age"].T)
         read = jnp.einsum("eha,eia->ihe", shares, window).reshape(HEADS * size, -1)
         return state, _linear(weights["output"], jax.nn.relu(_linear(weights["mix"], read)))

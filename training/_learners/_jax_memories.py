@@ -155,10 +155,8 @@ class MinGRUMixer:
         self.state_size = width
 
     def initial_weights(self, generator: Generator) -> Weights:
-        width, biases = (
-            self.state_size,
-            {"keep": np.linspace(*KEEP_LOGITS, self.state_size), "candidate": 0, "output": 0},
-        )
+        width = self.state_size
+        biases = {"keep": np.linspace(*KEEP_LOGITS, width), "candidate": 0, "output": 0}
         return {name: new_layer(generator, width, width, bias=bias) for name, bias in biases.items()}
 
     def __call__(self, weights: Weights, state: Array, inputs: Array) -> tuple[Array, Array]:

@@ -467,7 +467,5 @@ def recurrent_q(
 
 def check_settings(settings: dict[str, Any]) -> None:
     check_numbers(recurrent_q, settings, trace_decay=(0, 1))
-    if isinstance(settings["memory"], str):
-        tried_out(
-            memory_class(settings["memory"]), 1, settings["memory_width"]
-        )  # It refuses a width that it cannot take.
+    if isinstance(settings["memory"], str):  # Making it refuses a width that it cannot take.
+        tried_out(memory_class(settings["memory"]), 1, settings["memory_width"])
