@@ -62,7 +62,7 @@ def test_a_store_of_format_1_opens_with_its_expected_rewards_labelled():
         (["gru_q"], ["core"], 20_000_000, "regret", 10),
         (["gru_q"], ["core"], 20_000_000, "ceiling_regret", 5),
         (["gru_q"], ["open", "streams", "strangers"], 20_000_000, "regret", 5),
-        (["lstm_q", "mingru_q"], ["core"], 20_000_000, "regret", 5),
+        (["lstm_q", "mingru_q", "delta_q", "attention_q"], ["core"], 20_000_000, "regret", 5),
         (["gru_taught", "lstm_taught", "mingru_taught"], ["core"], 20_000_000, "regret", 3),
     ],
 )
