@@ -53,7 +53,11 @@ def markdown(table: Table) -> str:
     return template("table.md").render(tables=[table], notes=[]).strip() if len(table.lines) > 1 else NOTHING_YET
 
 
-def regrets(found: Summaries, names: Sequence[str], steps: int, seeds: Mapping[str, int | None]) -> str:
+def transposed(table: Table) -> Table:
+    return Table(table.caption, [list(column) for column in zip(*table.lines, strict=True)])
+
+
+def regrets(found: Summaries, names: Sequence[str], steps: int, seeds: Mapping[str, int | None]) -> Table:
     """A column for each method in `seeds`, which says how many the page gives it. A cell with fewer or more says so.
 
     A baseline has None, and "ceiling" is that of `gru_q`.
@@ -66,10 +70,10 @@ def regrets(found: Summaries, names: Sequence[str], steps: int, seeds: Mapping[s
         return estimate_text(estimate) + f"; n={estimate.seeds}" * (seeds[method] not in (None, estimate.seeds))
 
     lines = [(name.removesuffix("Memory"), {method: cell(name, method) for method in seeds}) for name in names]
-    return markdown(table_of("", "rung", lines))
+    return table_of("", "rung", lines)
 
 
-def sizes(found: Summaries) -> str:
+def sizes(found: Summaries) -> Table:
     """The fewest and the most weights over the core tier, and the state's size, which is the same on all."""
     lines = []
     for memory in MEMORIES:
@@ -77,7 +81,7 @@ def sizes(found: Summaries) -> str:
             weights = [each["weights"] for each in own]
             cells = {"weights": f"{min(weights):,} to {max(weights):,}", "state": f"{own[0]['state_size']:,}"}
             lines.append((f"{memory}_q", cells))
-    return markdown(table_of("", "learner", lines))
+    return table_of("", "learner", lines)
 
 
 def regret_label(share: float, _: object) -> str:
@@ -117,7 +121,7 @@ def memories_figure(found: Summaries) -> Figure:
     return figure
 
 
-def anticipation_table(found: Summaries) -> str:
+def anticipation_table(found: Summaries) -> Table:
     """Expected costs, so that the classical detector, which has no regret to speak of, can stand beside the rest."""
     columns = {
         "classical detector": ("", "classical", None),
@@ -134,7 +138,7 @@ def anticipation_table(found: Summaries) -> str:
         }
         for name in ANTICIPATING
     }
-    return markdown(table_of("", "expected cost", list(lines.items())))
+    return table_of("", "expected cost", list(lines.items()))
 
 
 def cost_text(summary: Row | None) -> str:
@@ -149,14 +153,15 @@ def generated_parts(tasks: Sequence[TaskResults]) -> dict[str, str]:
     found = summaries_of(tasks)
     headline = {"gru_q": 10, "ceiling": 5, **{f"{memory}_q": 5 for memory in MEMORIES if memory != "gru"}}
     short = {"gru_q": 10, "gru_ppo": 10, "recurrent_ppo": 3, "stacked_ppo": 3, "hindsight": 10}
-    return {
+    tables = {
         "anticipation": anticipation_table(found),
         "headline": regrets(found, CORE, CORE_BUDGET, {**headline, "cusum": None, "last-k": None}),
         "taught": regrets(found, CORE, CORE_BUDGET, {f"{memory}_taught": 3 for memory in MEMORIES}),
-        "other-rungs": regrets(found, OTHER_RUNGS, CORE_BUDGET, {"gru_q": 5}),
+        "other-rungs": transposed(regrets(found, OTHER_RUNGS, CORE_BUDGET, {"gru_q": 5})),
         "two-million": regrets(found, TIERS["open"], SHORT_BUDGET, short),
         "sizes": sizes(found),
     }
+    return {marker: markdown(table) for marker, table in tables.items()}
 
 
 def rewritten(root: Path, page: str, parts: dict[str, str]) -> str:
