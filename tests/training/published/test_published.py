@@ -64,6 +64,7 @@ def test_a_store_of_format_1_opens_with_its_expected_rewards_labelled():
         (["gru_q"], ["open", "streams", "strangers"], 20_000_000, "regret", 5),
         (["lstm_q", "mingru_q", "delta_q", "attention_q"], ["core"], 20_000_000, "regret", 5),
         (["gru_taught", "lstm_taught", "mingru_taught"], ["core"], 20_000_000, "regret", 3),
+        (["delta_taught", "attention_taught"], ["core"], 20_000_000, "regret", 3),
     ],
 )
 def test_no_seed_is_missing_from_the_tables_that_rank(methods, tiers, steps, measure, seeds):
