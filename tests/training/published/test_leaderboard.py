@@ -112,7 +112,8 @@ def test_unfinished_results_make_whole_pages(tmp_path):
     script.publish([folder_of(records, tmp_path / "folder")], root=tmp_path, store_folder=tmp_path / "store")
     page = (tmp_path / "docs/leaderboard.md").read_text("utf-8")
     assert "| Whisper3 | 40% [20, 60]; n=5 | 1.4% [1.0, 1.8] | 1.4% [1.0, 1.8] |" in page
-    assert "| Whisper3 | 1.2% (1.0 to 1.4) |" in page and "| gru_q | 1.1% (1.0 to 1.2); n=2 |" in page
+    assert "| Whisper3 | 1.2% (1.0 to 1.4) |" in page
+    assert "| rung | Whisper2 |\n| --- | ---: |\n| gru_q | 1.1% (1.0 to 1.2); n=2 |" in page
     assert "| Deadline | 14.00 [12.00, 16.00]; 1% at the limit |" in page and script.NOTHING_YET in page
     assert "| delta_q | 6,000 to 6,000 | 33 |" in (tmp_path / "docs/learners.md").read_text("utf-8")
     assert (tmp_path / "docs" / re.findall(r"!\[.*\]\((.*)\)", page)[0]).exists()
